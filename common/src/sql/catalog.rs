@@ -1,0 +1,139 @@
+//! All that a job's SQL can name: its inputs and the functions. There is no way from here to a file or a URL.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, SchemaRef};
+use chrono::{DateTime, Utc};
+use datafusion::catalog::{TableFunctionArgs, TableProvider};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{DFSchema, DFSchemaRef, TableReference};
+use datafusion::datasource::cte_worktable::CteWorkTable;
+use datafusion::datasource::provider_as_source;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner};
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::sql::planner::{ParserOptions, SqlToRel};
+
+use super::latest::INTERNAL;
+use super::session::template;
+
+/// These start a planning error, and the name follows.
+pub const UNKNOWN_TABLE: &str = "unknown source or table ";
+pub const UNKNOWN_TABLE_FUNCTION: &str = "unknown table function ";
+
+pub type Providers = HashMap<String, Arc<dyn TableProvider>>;
+
+pub struct Catalog<'a> {
+    pub inputs: &'a Providers,
+    pub now: DateTime<Utc>,
+}
+
+impl Catalog<'_> {
+    pub fn planner(&self) -> SqlToRel<'_, Self> {
+        // Names have their final spelling already.
+        let options = ParserOptions::from(&self.options().sql_parser).with_enable_ident_normalization(false);
+        SqlToRel::new_with_options(self, options)
+    }
+
+    pub fn simplifier(&self, schema: DFSchemaRef) -> ExprSimplifier {
+        let context = SimplifyContext::builder()
+            .with_schema(schema)
+            .with_config_options(Arc::clone(template().config_options()))
+            .with_query_execution_start_time(Some(self.now));
+        ExprSimplifier::new(context.build())
+    }
+}
+
+/// Whether SQL's `reference` means the source or table `name`. No two of those differ only in letter case.
+pub fn refers_to(reference: &TableReference, name: &str) -> bool {
+    reference.schema().is_none() && reference.table().to_lowercase() == name.to_lowercase()
+}
+
+pub fn function_names() -> Vec<String> {
+    let session = template();
+    let mut names = public(session.scalar_functions());
+    names.extend(public(session.aggregate_functions()));
+    names.extend(public(session.window_functions()));
+    names.extend(public(session.higher_order_functions()));
+    names
+}
+
+fn public<T>(functions: &HashMap<String, T>) -> Vec<String> {
+    let mut names: Vec<String> = functions.keys().filter(|name| !name.starts_with(INTERNAL)).cloned().collect();
+    names.sort();
+    names
+}
+
+fn look_up<T: Clone>(functions: &HashMap<String, T>, name: &str) -> Option<T> {
+    functions.get(name).filter(|_| !name.starts_with(INTERNAL)).cloned()
+}
+
+impl ContextProvider for Catalog<'_> {
+    fn get_table_source(&self, reference: TableReference) -> Result<Arc<dyn TableSource>> {
+        match self.inputs.iter().find(|(name, _)| refers_to(&reference, name)) {
+            Some((_, provider)) => Ok(provider_as_source(Arc::clone(provider))),
+            None => Err(DataFusionError::Plan(format!("{UNKNOWN_TABLE}{reference}"))),
+        }
+    }
+
+    fn get_table_function_source(&self, name: &str, args: Vec<Expr>) -> Result<Arc<dyn TableSource>> {
+        let function = template().table_functions().get(&name.to_lowercase());
+        let function = function.ok_or_else(|| DataFusionError::Plan(format!("{UNKNOWN_TABLE_FUNCTION}{name}")))?;
+        let schema = Arc::new(DFSchema::empty());
+        let simplifier = self.simplifier(Arc::clone(&schema));
+        let args = args.into_iter().map(|arg| simplifier.simplify(simplifier.coerce(arg, &schema)?));
+        let args = args.collect::<Result<Vec<_>>>()?;
+        function.create_table_provider_with_args(TableFunctionArgs::new(&args, template())).map(provider_as_source)
+    }
+
+    fn create_cte_work_table(&self, name: &str, schema: SchemaRef) -> Result<Arc<dyn TableSource>> {
+        Ok(provider_as_source(Arc::new(CteWorkTable::new(name, schema))))
+    }
+
+    fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
+        template().expr_planners()
+    }
+
+    fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        look_up(template().scalar_functions(), name)
+    }
+
+    fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
+        look_up(template().higher_order_functions(), name)
+    }
+
+    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
+        look_up(template().aggregate_functions(), name)
+    }
+
+    fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
+        look_up(template().window_functions(), name)
+    }
+
+    fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
+        None
+    }
+
+    fn options(&self) -> &ConfigOptions {
+        template().config_options()
+    }
+
+    fn udf_names(&self) -> Vec<String> {
+        public(template().scalar_functions())
+    }
+
+    fn higher_order_function_names(&self) -> Vec<String> {
+        public(template().higher_order_functions())
+    }
+
+    fn udaf_names(&self) -> Vec<String> {
+        public(template().aggregate_functions())
+    }
+
+    fn udwf_names(&self) -> Vec<String> {
+        public(template().window_functions())
+    }
+}

@@ -1,0 +1,103 @@
+//! DataFusion's and Arrow's errors in the words of a job file.
+
+use std::sync::LazyLock;
+
+use arrow::datatypes::DataType;
+use arrow::error::ArrowError;
+use datafusion::common::SchemaError;
+use datafusion::error::DataFusionError;
+use datafusion::sql::sqlparser::parser::ParserError;
+use regex::Regex;
+
+const MAX_CHARS: usize = 400;
+
+/// Patterns and their replacements, applied in this order.
+const REWORDINGS: &[(&str, &str)] = &[
+    (r"(?s)\.?\s*This issue was likely caused by a bug.*", ""),
+    (r"(?s).*No function matches the given name and argument types '(\w+)\(\)'.*", "`$1` needs arguments"),
+    (r"(?s).*No function matches the given name and argument types '(\w+)(\(.*?\))'.*", "`$1` does not take $2"),
+    (
+        r"(?s)^Failed to coerce arguments to satisfy a call to '(\w+)' function: coercion from (.*) to the sig.*",
+        "`$1` does not take ($2)",
+    ),
+    (r"(?s)^Projections require unique expression names.*", "two columns of a SELECT have the same name"),
+    (
+        r"(?s)^Physical plan does not support logical expression (Exists|InSubquery|ScalarSubquery).*",
+        "a subquery cannot stand in this place",
+    ),
+    (
+        r"(?s)^Physical plan does not support logical expression (AggregateFunction|WindowFunction).*",
+        "an aggregate or window function cannot stand in this place",
+    ),
+    (r"(?s)^Physical plan does not support logical expression.*", "an expression cannot stand in this place"),
+    (r"(?s)^Unsupported ast node in sqltorel.*", "this kind of expression is not supported"),
+    // What follows is the debug form of a syntax tree.
+    (r"(?s):?\s*(?:\w+\()*\[?\b[A-Z]\w+ \{ \w+: .*", ""),
+    (
+        r"(?:Error during planning|This feature is not implemented|Invalid argument error|(?:Arrow|Execution|External|Internal|Schema|SQL|Cast|Compute|Parser) error): ",
+        "",
+    ),
+    (r"Divide by zero error", "division by zero"),
+    (r#"\b(?:Large)?Utf8(?:View)?\("(.*?)"\)"#, "'$1'"),
+    (r"\b(?:U?Int\d+|Float\d+|Boolean)\(([^()]*)\)", "$1"),
+    (r"\b(?:Large)?Utf8(?:View)?\b|\bString\b", "text"),
+    (r"\bU?Int(?:8|16|32|64)(?:Type)?\b", "int"),
+    (r"\bFloat(?:16|32|64)(?:Type)?\b", "double"),
+    (r"\bDecimal\d+\((\d+), ?(-?\d+)\)", "decimal($1,$2)"),
+    (r"\bDecimal\d+\b", "decimal"),
+    (r"\bBoolean\b", "bool"),
+    (r"\bDate(?:32|64)\b", "date"),
+    (r"\bTimestamp\((?:[^()]|\([^()]*\))*\)", "timestamp"),
+    (r"\bTime(?:32|64)\([^()]*\)", "time"),
+    (r"\b(?:Interval|Duration)\([^()]*\)", "interval"),
+    (r"\b(?:Large)?Binary(?:View)?\b", "bytes"),
+    (r"\b(?:Large|FixedSize)?List(?:View)?\(", "list("),
+    (r"\bStruct\(", "struct("),
+    (r"\bNull\b", "null"),
+    (r"\b(?:NativeType|TypeSignatureClass|DataType)::| \(DataType: [^()]*\)", ""),
+    (r"\s+", " "),
+];
+
+/// One line for a user: no Rust type, no prefix, and the job file's names for Arrow's types.
+pub fn plain_message(error: &DataFusionError) -> String {
+    let text = match error.find_root() {
+        DataFusionError::SchemaError(fault, _) => match fault.as_ref() {
+            SchemaError::FieldNotFound { field, .. } => return format!("unknown column `{}`", field.flat_name()),
+            SchemaError::AmbiguousReference { field } => {
+                return format!("more than one table has a column `{}`", field.name);
+            }
+            SchemaError::DuplicateQualifiedField { name, .. } | SchemaError::DuplicateUnqualifiedField { name } => {
+                return format!("two columns are named `{name}`");
+            }
+        },
+        DataFusionError::SQL(fault, _) => match fault.as_ref() {
+            ParserError::TokenizerError(text) | ParserError::ParserError(text) => text.clone(),
+            ParserError::RecursionLimitExceeded => "the SQL is nested too deeply".into(),
+        },
+        DataFusionError::ArrowError(fault, _) => match fault.as_ref() {
+            ArrowError::ArithmeticOverflow(text) => format!("a number is too large for its type: {text}"),
+            other => other.to_string(),
+        },
+        other => other.message().into_owned(),
+    };
+    let text = reword(text.split(DataFusionError::BACK_TRACE_SEP).next().unwrap_or_default());
+    let mut line: String = text.trim().trim_end_matches('.').chars().take(MAX_CHARS).collect();
+    // `GROUP BY ...` keeps its capital, and `Cannot ...` does not.
+    if line.chars().nth(1).is_some_and(|second| second.is_lowercase())
+        && let Some(first) = line.get_mut(..1)
+    {
+        first.make_ascii_lowercase();
+    }
+    line
+}
+
+pub(super) fn type_name(kind: &DataType) -> String {
+    reword(&kind.to_string())
+}
+
+fn reword(text: &str) -> String {
+    static COMPILED: LazyLock<Vec<(Regex, &str)>> = LazyLock::new(|| {
+        REWORDINGS.iter().map(|(pattern, with)| (Regex::new(pattern).expect("the patterns are fixed"), *with)).collect()
+    });
+    COMPILED.iter().fold(text.to_owned(), |text, (pattern, with)| pattern.replace_all(&text, *with).into_owned())
+}

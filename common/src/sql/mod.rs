@@ -1,0 +1,25 @@
+//! A job's SQL on DataFusion: validated before any data is read, then planned for each run.
+//!
+//! [`Program`] holds a job's [`Query`]s in the order in which they are built, and [`Checks`] judges a source's rows.
+//! Both see only the job's own sources and tables, so SQL can reach no file and no URL.
+
+mod aligned;
+mod catalog;
+mod checks;
+mod has_word;
+mod latest;
+mod message;
+mod mistake;
+mod program;
+mod query;
+mod session;
+mod spelling;
+mod stored;
+mod syntax;
+mod ties;
+
+pub use checks::Checks;
+pub use message::plain_message;
+pub use program::Program;
+pub use query::Query;
+pub use session::{Joins, aggregate_functions, scalar_functions, session};

@@ -1,0 +1,73 @@
+//! DataFusion as Thresher sets it up, so that one physical plan runs in this process and on Ballista alike.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock};
+
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SessionState, SessionStateBuilder, SessionStateDefaults};
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
+use datafusion::prelude::SessionConfig;
+
+use super::{has_word, latest};
+
+const BATCH_ROWS: usize = 8192;
+/// A join's smaller side is shared by all partitions while it is under this size, or failing a size, this many rows.
+const SHARED_SIDE_BYTES: usize = 32 << 20;
+const SHARED_SIDE_ROWS: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Joins {
+    Hash,
+    /// Slower, but it spills: the second attempt when memory ran out.
+    SortMerge,
+}
+
+/// DataFusion's functions and ours, those that rewrites introduce included.
+pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
+    let mut functions = SessionStateDefaults::default_scalar_functions();
+    functions.extend([has_word::function(), latest::pack(), latest::unpack()].map(Arc::new));
+    functions
+}
+
+pub fn aggregate_functions() -> Vec<Arc<AggregateUDF>> {
+    let mut functions = SessionStateDefaults::default_aggregate_functions();
+    functions.push(Arc::new(latest::greatest()));
+    functions
+}
+
+pub fn session(partitions: usize, runtime: Arc<RuntimeEnv>, joins: Joins) -> SessionState {
+    // With one partition DataFusion plans a hash join whatever it is told.
+    let partitions = partitions.max(if joins == Joins::SortMerge { 2 } else { 1 });
+    let mut config = SessionConfig::new().with_target_partitions(partitions).with_batch_size(BATCH_ROWS);
+    config.options_mut().sql_parser.collect_spans = true;
+
+    let optimizer = &mut config.options_mut().optimizer;
+    optimizer.prefer_hash_join = joins == Joins::Hash;
+    optimizer.hash_join_single_partition_threshold = SHARED_SIDE_BYTES;
+    optimizer.hash_join_single_partition_threshold_rows = SHARED_SIDE_ROWS;
+    // Splits are balanced already, and on a cluster each exchange is a stage that writes its rows to disk.
+    optimizer.enable_round_robin_repartition = false;
+    // These share state between operators, which may be in different processes.
+    optimizer.enable_dynamic_filter_pushdown = false;
+    optimizer.enable_join_dynamic_filter_pushdown = false;
+    optimizer.enable_topk_dynamic_filter_pushdown = false;
+    optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    optimizer.enable_physical_uncorrelated_scalar_subquery = false;
+
+    SessionStateBuilder::new()
+        .with_config(config)
+        .with_runtime_env(runtime)
+        .with_default_features()
+        .with_table_factories(HashMap::new())
+        .with_file_formats(Vec::new())
+        .with_scalar_functions(scalar_functions())
+        .with_aggregate_functions(aggregate_functions())
+        .with_optimizer_rule(Arc::new(latest::PackLatest))
+        .build()
+}
+
+/// A session for planning alone, built once because registering the functions takes milliseconds.
+pub(super) fn template() -> &'static SessionState {
+    static TEMPLATE: LazyLock<SessionState> = LazyLock::new(|| session(2, Arc::default(), Joins::Hash));
+    &TEMPLATE
+}

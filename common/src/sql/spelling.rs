@@ -1,0 +1,41 @@
+//! Lets a name that has capitals be written without quotes, in any letter case.
+//!
+//! DataFusion folds unquoted names to lower case, and then does not find a column `Price`. So its folding is off, and
+//! each unquoted word gets the spelling of the name that it matches instead.
+
+use std::collections::HashMap;
+
+/// The known spellings of each name, by its lower case.
+#[derive(Debug, Clone, Default)]
+pub struct Spellings(HashMap<String, Vec<String>>);
+
+impl Spellings {
+    pub fn of<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut spellings = Self::default();
+        for name in names {
+            let known = spellings.0.entry(name.to_lowercase()).or_default();
+            if !known.iter().any(|spelling| spelling == name) {
+                known.push(name.to_owned());
+            }
+        }
+        spellings
+    }
+
+    /// Adds the names that have no spelling yet.
+    pub fn or<'a>(mut self, names: impl IntoIterator<Item = &'a str>) -> Self {
+        for name in names {
+            self.0.entry(name.to_lowercase()).or_insert_with(|| vec![name.to_owned()]);
+        }
+        self
+    }
+
+    /// Where several names differ only in case, a word must match one exactly, or it is folded as usual.
+    pub fn spell(&self, word: &str) -> String {
+        let lower = word.to_lowercase();
+        match self.0.get(&lower).map(Vec::as_slice) {
+            Some([only]) => only.clone(),
+            Some(several) if several.iter().any(|spelling| spelling == word) => word.to_owned(),
+            _ => lower,
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The types in which a table is stored: those that Parquet holds and that Spark, DuckDB and Polars all read.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, FieldRef, Schema, TimeUnit};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, cast, lit};
+use datafusion::physical_expr::expressions::{self, Column};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+/// The stored form of a column's type, or the remedy where it has none.
+pub fn stored_type(kind: &DataType) -> Result<DataType, &'static str> {
+    match kind {
+        // The difference of two timestamps, as seconds like the job file's `duration`.
+        DataType::Duration(_) => Ok(DataType::Float64),
+        other => plain_type(other),
+    }
+}
+
+fn plain_type(kind: &DataType) -> Result<DataType, &'static str> {
+    use DataType::*;
+    let inner = |field: &FieldRef, name: &str| Ok(Field::new(name, plain_type(field.data_type())?, true));
+    Ok(match kind {
+        Null | Utf8 | LargeUtf8 | Utf8View | Time32(_) | Time64(_) => Utf8View,
+        Boolean | Int8 | Int16 | Int32 | Int64 | Float32 | Float64 => kind.clone(),
+        UInt8 | UInt16 | UInt32 | UInt64 => Int64,
+        Float16 => Float32,
+        Date32 | Date64 => Date32,
+        Timestamp(_, zone) => Timestamp(TimeUnit::Microsecond, zone.clone()),
+        Binary | LargeBinary | BinaryView | FixedSizeBinary(_) => Binary,
+        Decimal32(digits, scale) | Decimal64(digits, scale) | Decimal128(digits, scale) | Decimal256(digits, scale) => {
+            if *digits > DECIMAL128_MAX_PRECISION || *scale < 0 {
+                return Err("CAST it to DOUBLE, or to a DECIMAL of at most 38 digits");
+            }
+            Decimal128(*digits, *scale)
+        }
+        Dictionary(_, values) => plain_type(values)?,
+        RunEndEncoded(_, values) => plain_type(values.data_type())?,
+        List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
+            List(Arc::new(inner(item, Field::LIST_FIELD_DEFAULT_NAME)?))
+        }
+        Struct(fields) if !fields.is_empty() => {
+            Struct(fields.iter().map(|field| inner(field, field.name())).collect::<Result<_, &str>>()?)
+        }
+        Map(entries, sorted) => {
+            let Struct(pair) = entries.data_type() else { return Err("select its keys and values as lists") };
+            // A key is never null.
+            let pair = pair.iter().enumerate().map(|(at, field)| Ok(inner(field, field.name())?.with_nullable(at > 0)));
+            Map(Arc::new(Field::new(entries.name(), Struct(pair.collect::<Result<_, &str>>()?), false)), *sorted)
+        }
+        Duration(_) | Interval(_) => {
+            return Err("store it as seconds, with `date_part('epoch', ...)`, or CAST it to TEXT");
+        }
+        Struct(_) | Union(..) => return Err("select its parts as columns"),
+    })
+}
+
+/// Gives the plan's columns the names and types of `schema`.
+pub fn convert(plan: LogicalPlan, schema: &Schema) -> Result<LogicalPlan> {
+    let columns = plan.schema().iter().zip(schema.fields()).map(|((table, field), stored)| {
+        let column = Expr::from((table, field));
+        let value = match field.data_type() {
+            same if same == stored.data_type() => column,
+            DataType::Duration(unit) => cast(cast(column, DataType::Int64), DataType::Float64) / lit(per_second(unit)),
+            _ => cast(column, stored.data_type().clone()),
+        };
+        value.alias(stored.name())
+    });
+    Projection::try_new(columns.collect(), Arc::new(plan)).map(LogicalPlan::Projection)
+}
+
+fn per_second(unit: &TimeUnit) -> f64 {
+    match unit {
+        TimeUnit::Second => 1.0,
+        TimeUnit::Millisecond => 1e3,
+        TimeUnit::Microsecond => 1e6,
+        TimeUnit::Nanosecond => 1e9,
+    }
+}
+
+/// Undoes what the optimizer is free to do to a type, such as exchanging one layout of text for another.
+pub fn conform(plan: Arc<dyn ExecutionPlan>, schema: &Schema) -> Result<Arc<dyn ExecutionPlan>> {
+    let actual = plan.schema();
+    let pairs = || actual.fields().iter().zip(schema.fields());
+    if pairs().all(|(field, stored)| field.data_type() == stored.data_type()) {
+        return Ok(plan);
+    }
+    let columns = pairs().enumerate().map(|(index, (field, stored))| {
+        let column = Arc::new(Column::new(field.name(), index));
+        Ok((expressions::cast(column, &actual, stored.data_type().clone())?, stored.name().clone()))
+    });
+    Ok(Arc::new(ProjectionExec::try_new(columns.collect::<Result<Vec<_>>>()?, plan)?))
+}
