@@ -1,0 +1,5 @@
+"""The benchmark's cases by name. A new case is a module here and an entry in this list."""
+
+from cases import crops, recipes
+
+CASES = {case.name: case for case in [crops.CASE, recipes.CASE]}

@@ -1,0 +1,57 @@
+"""What a benchmark case declares: its input, the programs to time, and the output they must agree on."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+Command = Sequence[str | Path]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The choices on the command line that decide which programs run."""
+
+    bin_dir: Path
+    spark: bool
+
+
+@dataclass(frozen=True)
+class Contender:
+    """One program in a case.
+
+    `stage(input, output)` is entered once for each run, with an output path that does not exist yet, and gives the
+    command to time. What it does before and after (a first run, starting a cluster) is not timed. Other runs share
+    the input, so it must not be changed.
+    """
+
+    name: str
+    stage: Callable[[Path, Path], AbstractContextManager[Command]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A folder of Parquet files in the output. With no columns named, only its rows are counted."""
+
+    path: str
+    partition_by: Sequence[str] = ()
+    exact: Sequence[str] = ()
+    """Columns whose values must be equal as text."""
+    doubles: Sequence[str] = ()
+    """Columns whose sums must be close."""
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    """A peer's name for a column, and Thresher's."""
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    job: str
+    """The job whose input generate.py writes."""
+    rows: int
+    contenders: Callable[[Setup], Sequence[Contender]]
+    """The first is the one that the others are compared with."""
+    tables: Sequence[Table]
+    csv_files: Sequence[str] = ()
+    skew: float = 0.0
+    by_default: bool = True

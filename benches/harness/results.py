@@ -1,0 +1,38 @@
+"""Writes a case's samples as a Markdown table of medians and ratios."""
+
+from statistics import median
+
+from harness.case import Case
+from harness.measure import Sample
+
+
+def megabytes(size: float) -> str:
+    return f"{size / 1e6:,.1f} MB"
+
+
+def medians(samples: list[Sample]) -> tuple[float, float, float]:
+    return (
+        median(sample.seconds for sample in samples),
+        median(sample.peak_bytes for sample in samples),
+        median(sample.output_bytes for sample in samples),
+    )
+
+
+def markdown(case: Case, rows: int, input_bytes: int, samples: dict[str, list[Sample]]) -> str:
+    first_name, first = next(iter(samples.items()))
+    base_seconds, base_peak, base_size = medians(first)
+    lines = [
+        f"### {case.name}: {rows:,} rows, {megabytes(input_bytes)}",
+        "",
+        "| Program | Time | Range | Ratio | Peak memory | Ratio | Output | Ratio |",
+        "|---|--:|--:|--:|--:|--:|--:|--:|",
+    ]
+    for name, own in samples.items():
+        seconds, peak, size = medians(own)
+        times = [sample.seconds for sample in own]
+        lines.append(
+            f"| {name} | {seconds:.2f} s | {min(times):.2f} to {max(times):.2f} s | {seconds / base_seconds:.2f} "
+            f"| {megabytes(peak)} | {peak / base_peak:.2f} | {megabytes(size)} | {size / base_size:.2f} |"
+        )
+    runs = "One run each" if len(first) == 1 else f"Medians of {len(first)} runs"
+    return "\n".join([*lines, "", f"{runs}; all outputs agree. A ratio above 1 is more than {first_name} needs."])

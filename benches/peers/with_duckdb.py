@@ -1,0 +1,146 @@
+#!/usr/bin/env python3
+"""Both jobs in DuckDB, on inputs from generate.py: with_duckdb.py crops|recipes INPUT OUTPUT"""
+
+import sys
+from pathlib import Path
+
+import duckdb
+
+PARQUET = "FORMAT parquet, COMPRESSION snappy"
+
+
+def reasons(checks: dict[str, str]) -> str:
+    """The names of the failed checks, or NULL. Passing rows never build a list."""
+    failed = ", ".join(f"CASE WHEN ({sql}) IS NOT TRUE THEN '{name}' END" for name, sql in checks.items())
+    passed = " AND ".join(f"({sql})" for sql in checks.values())
+    return f"CASE WHEN {passed} THEN NULL ELSE list_filter([{failed}], lambda x: x IS NOT NULL) END"
+
+
+def amount(column: str) -> dict[str, str]:
+    return {column: f'isfinite("{column}") AND "{column}" >= 0'}
+
+
+def scan(folder: Path) -> str:
+    return f"""
+        SELECT * REPLACE (lower(trim(crop_name)) AS crop_name, lpad(trim(fips_cd), 5, '0') AS fips_cd),
+               file_index AS _file, file_row_number AS _row
+        FROM read_parquet('{folder}/*.parquet', hive_partitioning = false)"""
+
+
+def save(db: duckdb.DuckDBPyConnection, folder: Path, query: str) -> None:
+    folder.mkdir(parents=True)
+    db.sql(f"COPY ({query}) TO '{folder}' ({PARQUET}, PER_THREAD_OUTPUT)")
+
+
+def crops(db: duckdb.DuckDBPyConnection, source: Path, output: Path) -> None:
+    """A year at a time, which is faster and smaller than all years in one query."""
+    county_checks = {
+        "percent": "abandonment_percent BETWEEN 0 AND 100",
+        "area": "coalesce(abandoned_area, 0) >= 0",
+        "key": "crop_name IS NOT NULL AND regexp_full_match(fips_cd, '\\d{5}')",
+    }
+    field_checks = (
+        amount("yield")
+        | amount("land_area")
+        | amount("planted_area")
+        | {
+            "land_id": "land_id <> ''",
+            "planted_within_land": "planted_area <= land_area",
+            "units": "yield_units = 'bushels' AND area_units = 'acres'",
+            "has_abandonment": "abandonment_percent IS NOT NULL",
+        }
+    )
+    for year in sorted(path.name for path in (source / "crop_yield").iterdir()):
+        db.sql(f"""
+            CREATE OR REPLACE TABLE counties AS
+            SELECT * REPLACE (coalesce(_errors, CASE WHEN row_number() OVER (
+                PARTITION BY fips_cd, crop_name, _errors IS NULL ORDER BY _file, _row
+            ) > 1 THEN ['duplicate_key'] END) AS _errors)
+            FROM (SELECT *, {reasons(county_checks)} AS _errors
+                  FROM ({scan(source / "county_crop_abandonment" / year)}));
+
+            CREATE OR REPLACE TABLE fields AS
+            SELECT *, {reasons(field_checks)} AS _errors FROM (
+                SELECT f.* REPLACE (trim(land_id) AS land_id, lower(trim(yield_units)) AS yield_units,
+                                    lower(trim(area_units)) AS area_units), abandonment_percent
+                FROM ({scan(source / "crop_yield" / year)}) f
+                LEFT JOIN (FROM counties WHERE _errors IS NULL) USING (fips_cd, crop_name));
+
+            UPDATE fields SET _errors = ['duplicate_key'] FROM (
+                SELECT crop_name, land_id, min((_file::BIGINT << 40) + _row) AS first
+                FROM fields WHERE _errors IS NULL GROUP BY ALL HAVING count(*) > 1) repeats
+            WHERE fields.crop_name = repeats.crop_name AND fields.land_id = repeats.land_id
+              AND _errors IS NULL AND (_file::BIGINT << 40) + _row > first;
+
+            CREATE OR REPLACE VIEW production AS
+            SELECT * EXCLUDE (_file, _row, _errors, abandonment_percent),
+                   planted_area * (abandonment_percent / 100) AS abandoned_area,
+                   (planted_area - abandoned_area) * "yield" AS crop_production
+            FROM fields WHERE _errors IS NULL""")
+        save(db, output / "field_level_production" / year, "FROM production")
+        rollup = """
+            SELECT fips_cd, crop_name, sum(planted_area) AS total_planted_area,
+                   sum(abandoned_area) AS total_abandoned_area, sum(crop_production) AS total_production,
+                   total_production / nullif(total_planted_area - total_abandoned_area, 0) AS county_yield
+            FROM production GROUP BY ALL"""
+        save(db, output / "county_rollup" / year, rollup)
+        save(db, output / "rejected/crop_yield" / year, "FROM fields WHERE _errors IS NOT NULL")
+        save(db, output / "rejected/county_crop_abandonment" / year, "FROM counties WHERE _errors IS NOT NULL")
+
+
+def recipes(db: duckdb.DuckDBPyConnection, source: Path, output: Path) -> None:
+    names = [
+        "name",
+        "ingredients",
+        "url",
+        "image",
+        "cookTime",
+        "recipeYield",
+        "datePublished",
+        "prepTime",
+        "description",
+    ]
+    columns = ", ".join(f"{name}: 'VARCHAR'" for name in names)
+    checks = {
+        "has_identity": "name IS NOT NULL OR url IS NOT NULL",
+        "has_a_time": "cookTime NOT IN ('', 'PT') OR prepTime NOT IN ('', 'PT')",
+        "duration": "minutes IS NOT NULL",
+    }
+    db.sql("""CREATE MACRO secs(t) AS
+              CASE WHEN t IN ('', 'PT') THEN 0 ELSE epoch(try_cast(trim(replace(replace(replace(replace(replace(
+                  t[2:], 'T', ''), 'D', ' day '), 'H', ' hour '), 'M', ' minute '), 'S', ' second '))
+                  AS INTERVAL)) END""")
+    for day in sorted(source.glob("*/*/*")):
+        folder = "year={}/month={}/day={}".format(*map(int, day.parts[-3:]))
+        db.sql(f"""
+            CREATE OR REPLACE TABLE events AS
+            SELECT *, {reasons(checks)} AS _errors FROM (
+                SELECT *, (secs(cookTime) + secs(prepTime)) / 60 AS minutes
+                FROM read_ndjson('{day}/*.json', columns = {{{columns}}}, ignore_errors = true));
+            UPDATE events SET _errors = ['duplicate_key'] FROM (
+                SELECT url, name, max(rowid) AS last FROM events WHERE _errors IS NULL
+                GROUP BY ALL HAVING count(*) > 1) repeats
+            WHERE events.url = repeats.url AND events.name = repeats.name
+              AND _errors IS NULL AND events.rowid < last""")
+        for table, condition in (("recipes", "IS NULL"), ("rejected/recipe_changes", "IS NOT NULL")):
+            save(db, output / table / folder, f"FROM events WHERE _errors {condition}")
+    db.sql(f"""
+        COPY (
+            SELECT *, CASE WHEN total_cook_time < 30 THEN 'easy' WHEN total_cook_time <= 60 THEN 'medium'
+                           ELSE 'hard' END AS difficulty
+            FROM (
+                SELECT url, name, arg_max(minutes, year * 10000 + month * 100 + day) AS total_cook_time,
+                       arg_max_null(regexp_matches(ingredients, '(?i)\\bbeef(e?s)?\\b'),
+                                    year * 10000 + month * 100 + day) AS has_ingredient
+                FROM '{output}/recipes/*/*/*/*.parquet' GROUP BY url, name)
+        ) TO '{output}/current_recipes' ({PARQUET}, PER_THREAD_OUTPUT);
+        COPY (
+            SELECT difficulty, round(avg(total_cook_time), 2) AS avg_total_cooking_time
+            FROM '{output}/current_recipes/*.parquet' WHERE has_ingredient GROUP BY ALL ORDER BY 2
+        ) TO '{output}/report.csv'""")
+
+
+if __name__ == "__main__":
+    job, source, output = sys.argv[1:]
+    db = duckdb.connect(config={"preserve_insertion_order": job == "recipes"})
+    {"crops": crops, "recipes": recipes}[job](db, Path(source), Path(output))

@@ -1,0 +1,133 @@
+"""Shows that the benchmark can be believed: it refuses damaged outputs, and measures the program and not itself.
+
+Run as `benches/run --self-test`. DuckDB stands in for Thresher, so no build is needed.
+"""
+
+import shutil
+import sys
+import tempfile
+import unittest
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import duckdb
+
+from cases import CASES
+from harness import inputs, programs, rounds
+from harness.case import Command, Contender, Setup
+from harness.failure import BenchmarkError
+from harness.measure import measure, output_size
+
+FIELDS = "field_level_production/harvest_year=2020"
+MB = 1_000_000
+Damage = Callable[[Path], object]
+
+
+def rewrite(folder: str, query: str) -> Damage:
+    """Replaces a folder's rows, which the query reads as `stored`."""
+
+    def damage(output: Path) -> None:
+        with duckdb.connect() as db:
+            db.read_parquet(f"{output / folder}/*.parquet", hive_partitioning=False).to_table("stored")
+            shutil.rmtree(output / folder)
+            (output / folder).mkdir()
+            db.sql(query).write_parquet(f"{output / folder}/data.parquet")
+
+    return damage
+
+
+class Agreement(unittest.TestCase):
+    scratch: Path
+
+    @classmethod
+    def setUpClass(cls) -> None:
+        cls.scratch = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
+
+    def compare(self, job: str, damage: Damage) -> None:
+        """Runs a case between two copies of DuckDB's output, the second one damaged."""
+        source, good = inputs.generated(self.scratch, job, 20_000, 0.0), self.scratch / job
+        if not good.exists():
+            with programs.duckdb(job).stage(source, good) as command:
+                measure(command, good)
+
+        def copy(name: str, change: Damage) -> Contender:
+            @contextmanager
+            def stage(_: Path, output: Path) -> Iterator[Command]:
+                change(shutil.copytree(good, output))
+                yield ["true"]
+
+            return Contender(name, stage)
+
+        case = replace(CASES[job], contenders=lambda _: [copy("good", lambda _: None), copy("damaged", damage)])
+        rounds.run(case, Setup(self.scratch, spark=False), source, self.scratch, runs=1)
+
+    def refuses(self, job: str, damage: Damage, message: str) -> None:
+        with self.assertRaisesRegex(BenchmarkError, message):
+            self.compare(job, damage)
+
+    def test_order_does_not_matter(self) -> None:
+        self.compare("crops", rewrite(FIELDS, "FROM stored ORDER BY land_id DESC"))
+
+    def test_lost_row(self) -> None:
+        self.refuses("crops", rewrite(FIELDS, "FROM stored OFFSET 1"), "harvest_year=2020: rows")
+
+    def test_lost_partition(self) -> None:
+        self.refuses("crops", lambda output: shutil.rmtree(output / FIELDS), "against absent")
+
+    def test_lost_column(self) -> None:
+        self.refuses("recipes", rewrite("current_recipes", "SELECT * EXCLUDE (url) FROM stored"), "cannot read")
+
+    def test_one_changed_text(self) -> None:
+        query = "SELECT * REPLACE (if(rowid = 0, 'rye', crop_name) AS crop_name) FROM stored"
+        self.refuses("crops", rewrite(FIELDS, query), "checksum")
+
+    def test_one_changed_number(self) -> None:
+        query = "SELECT * REPLACE (crop_production + (rowid = 0)::INT AS crop_production) FROM stored"
+        self.refuses("crops", rewrite(FIELDS, query), ": sum of crop_production")
+
+    def test_numbers_in_the_wrong_rows(self) -> None:
+        query = """SELECT * EXCLUDE (crop_production), moved AS crop_production
+                   FROM stored POSITIONAL JOIN (SELECT crop_production AS moved FROM stored ORDER BY 1)"""
+        self.refuses("crops", rewrite(FIELDS, query), "weighted sum of crop_production")
+
+    def test_lost_rejected_row(self) -> None:
+        damage = rewrite("rejected/crop_yield/harvest_year=2020", "FROM stored OFFSET 1")
+        self.refuses("crops", damage, "rejected/crop_yield: rows")
+
+    def test_changed_report(self) -> None:
+        def damage(output: Path) -> None:
+            report = output / "report.csv"
+            report.write_text(report.read_text().replace("hard,", "hard,1"))
+
+        self.refuses("recipes", damage, "report.csv: line 4, column 2")
+
+
+class Measurement(unittest.TestCase):
+    def setUp(self) -> None:
+        self.output = Path(self.enterContext(tempfile.TemporaryDirectory())) / "output"
+
+    def peak(self, script: str) -> int:
+        return measure([sys.executable, "-c", script], self.output).peak_bytes
+
+    def test_peak_is_not_inherited(self) -> None:
+        ballast = b"x" * (300 * MB)
+        self.assertLess(self.peak("pass"), len(ballast) / 10)
+
+    def test_peak_is_the_programs(self) -> None:
+        self.assertAlmostEqual(self.peak(f"b'x' * {200 * MB}"), 200 * MB, delta=30 * MB)
+
+    @unittest.skipUnless(sys.platform == "linux", "only Linux lets a process adopt orphans")
+    def test_peak_includes_a_process_left_behind(self) -> None:
+        self.assertGreater(self.peak(f"import os; os.fork() or b'x' * {200 * MB}"), 200 * MB)
+
+    def test_failed_program(self) -> None:
+        with self.assertRaisesRegex(BenchmarkError, "exit code 3"):
+            self.peak("raise SystemExit(3)")
+
+    def test_size_leaves_out_bookkeeping(self) -> None:
+        for name in ("table/a.parquet", "rejected/s/a.parquet", "_runs/r/report.json", "_thresher/manifest"):
+            (self.output / name).parent.mkdir(parents=True)
+            (self.output / name).write_bytes(b"12345")
+        self.assertEqual(output_size(self.output), 10)

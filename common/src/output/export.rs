@@ -1,0 +1,144 @@
+//! The single file of a table with `file`, and the first rows of a table for the terminal.
+
+use std::io::{self, Write};
+
+use arrow::array::{Array, RecordBatch};
+use arrow::datatypes::{DataType, SchemaRef};
+use arrow::error::ArrowError;
+use arrow::json::writer::{JsonArray, LineDelimited};
+use arrow::json::{ArrayWriter, LineDelimitedWriter, WriterBuilder};
+use arrow::util::display::ArrayFormatter;
+use serde::{Deserialize, Serialize};
+
+use super::parquet::ParquetFile;
+use super::partition::{text_options, value_text};
+use crate::job::ExportFormat;
+use crate::storage::{Flusher, Writer};
+use crate::{Error, Result};
+
+pub enum ExportFile {
+    Csv(Box<csv::Writer<Writer>>),
+    Json(ArrayWriter<Writer>),
+    Jsonl(LineDelimitedWriter<Writer>),
+    Parquet(Box<ParquetFile>),
+}
+
+fn write_failed(error: impl Into<io::Error>) -> Error {
+    Error::io("write", "a table's file", error.into())
+}
+
+fn csv_failed(error: csv::Error) -> Error {
+    match error.into_kind() {
+        csv::ErrorKind::Io(error) => write_failed(error),
+        other => Error::internal(format!("{other:?}")),
+    }
+}
+
+fn json_failed(error: ArrowError) -> Error {
+    match error {
+        ArrowError::IoError(_, error) => write_failed(error),
+        other => other.into(),
+    }
+}
+
+impl ExportFile {
+    pub fn create(format: ExportFormat, writer: Writer, sample: &RecordBatch) -> Result<Self> {
+        let json = WriterBuilder::new().with_explicit_nulls(true);
+        Ok(match format {
+            ExportFormat::Csv => {
+                let mut csv = csv::Writer::from_writer(writer);
+                let names = sample.schema_ref().fields().iter().map(|field| inert(field.name().clone()));
+                csv.write_record(names).map_err(csv_failed)?;
+                Self::Csv(Box::new(csv))
+            }
+            ExportFormat::Json => Self::Json(json.build::<_, JsonArray>(writer)),
+            ExportFormat::Jsonl => Self::Jsonl(json.build::<_, LineDelimited>(writer)),
+            ExportFormat::Parquet => Self::Parquet(Box::new(ParquetFile::create(writer, sample)?)),
+        })
+    }
+
+    pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        match self {
+            Self::Csv(csv) => write_csv(csv, batch),
+            Self::Json(json) => json.write(batch).map_err(json_failed),
+            Self::Jsonl(json) => json.write(batch).map_err(json_failed),
+            Self::Parquet(parquet) => parquet.write(batch),
+        }
+    }
+
+    /// Gives the file's size.
+    pub fn finish(self, flusher: &mut Flusher) -> Result<u64> {
+        match self {
+            Self::Csv(csv) => csv.into_inner().map_err(|error| write_failed(error.into_error()))?.finish(flusher),
+            Self::Json(mut json) => {
+                json.finish().map_err(json_failed)?;
+                let mut writer = json.into_inner();
+                writer.write_all(b"\n").map_err(write_failed)?;
+                writer.finish(flusher)
+            }
+            Self::Jsonl(json) => json.into_inner().finish(flusher),
+            Self::Parquet(parquet) => parquet.finish(flusher),
+        }
+    }
+}
+
+fn write_csv(csv: &mut csv::Writer<Writer>, batch: &RecordBatch) -> Result<()> {
+    let options = text_options();
+    let formatters = batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options));
+    let formatters = formatters.collect::<Result<Vec<_>, _>>()?;
+    let mut cell = String::new();
+    for row in 0..batch.num_rows() {
+        for (formatter, column) in formatters.iter().zip(batch.columns()) {
+            cell.clear();
+            formatter.value(row).write(&mut cell)?;
+            if matches!(column.data_type(), DataType::Utf8View | DataType::Utf8 | DataType::LargeUtf8) {
+                cell = inert(cell);
+            }
+            csv.write_field(&cell).map_err(csv_failed)?;
+        }
+        csv.write_record(None::<&[u8]>).map_err(csv_failed)?;
+    }
+    Ok(())
+}
+
+/// Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text.
+fn inert(mut text: String) -> String {
+    if text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']) {
+        text.insert(0, '\'');
+    }
+    text
+}
+
+/// A small table in full, as text.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Preview {
+    pub columns: Vec<String>,
+    pub rows: Vec<Vec<Option<String>>>,
+}
+
+impl Preview {
+    const ROWS: usize = 30;
+    const COLUMNS: usize = 16;
+    const CELL_CHARS: usize = 80;
+
+    pub(super) fn new(schema: &SchemaRef) -> Option<Self> {
+        let columns: Vec<String> = schema.fields().iter().map(|field| field.name().clone()).collect();
+        (columns.len() <= Self::COLUMNS).then_some(Self { columns, rows: Vec::new() })
+    }
+
+    /// `None` once the table is no longer small.
+    pub(super) fn with(mut self, batch: &RecordBatch) -> Result<Option<Self>> {
+        if self.rows.len() + batch.num_rows() > Self::ROWS {
+            return Ok(None);
+        }
+        let short = |text: String| match text.char_indices().nth(Self::CELL_CHARS) {
+            Some((end, _)) => format!("{}…", &text[..end]),
+            None => text,
+        };
+        for row in 0..batch.num_rows() {
+            let cells = batch.columns().iter().map(|column| Ok(value_text(column, row)?.map(short)));
+            self.rows.push(cells.collect::<Result<_>>()?);
+        }
+        Ok(Some(self))
+    }
+}

@@ -1,0 +1,199 @@
+//! The step that reads a table's files, staged or published, for the tables built from it.
+
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, StringArray, UInt32Array, new_null_array};
+use arrow::compute::{CastOptions, cast_with_options, take};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use bytes::Bytes;
+use datafusion_proto::protobuf;
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
+};
+use parquet::file::reader::{ChunkReader, Length};
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use super::PartitionKey;
+use crate::error::find_own;
+use crate::plan::message::parsed;
+use crate::plan::{Pull, Work};
+use crate::storage::{FileRef, Reader};
+use crate::{Error, Result};
+
+const BATCH_ROWS: usize = 8192;
+const SLICE_BYTES: u64 = 16 << 20;
+const STRICT: CastOptions = CastOptions { safe: false, format_options: arrow::util::display::FormatOptions::new() };
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TableFile {
+    pub file: FileRef,
+    pub partition: PartitionKey,
+    pub rows: u64,
+}
+
+/// One of `count` equal shares of a file's row groups.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Slice {
+    of: TableFile,
+    index: u64,
+    count: u64,
+}
+
+impl TableFile {
+    pub(crate) fn slices(&self) -> impl Iterator<Item = Slice> {
+        let count = self.file.size.div_ceil(SLICE_BYTES);
+        (0..count).map(move |index| Slice { of: self.clone(), index, count })
+    }
+}
+
+impl Slice {
+    pub(crate) fn weight(&self) -> u64 {
+        self.of.file.size / self.count
+    }
+}
+
+/// Gives the columns of `schema` by name. A file from before a column was added gives nulls for it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ReadTable {
+    #[serde(serialize_with = "encode_schema", deserialize_with = "decode_schema")]
+    schema: SchemaRef,
+}
+
+fn encode_schema<S: serde::Serializer>(schema: &SchemaRef, out: S) -> Result<S::Ok, S::Error> {
+    protobuf::Schema::try_from(schema.as_ref()).map_err(serde::ser::Error::custom)?.encode_to_vec().serialize(out)
+}
+
+fn decode_schema<'de, D: serde::Deserializer<'de>>(input: D) -> Result<SchemaRef, D::Error> {
+    let encoded = protobuf::Schema::decode(&*Vec::<u8>::deserialize(input)?).map_err(serde::de::Error::custom)?;
+    Schema::try_from(&encoded).map(Arc::new).map_err(serde::de::Error::custom)
+}
+
+impl ReadTable {
+    pub fn new(schema: &Schema) -> Self {
+        Self { schema: Arc::new(schema.clone()) }
+    }
+
+    pub(crate) fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    pub(crate) fn start(&self) -> impl Work + use<> {
+        Reading { schema: self.schema(), waiting: VecDeque::new(), current: None, rows: 0 }
+    }
+}
+
+struct Reading {
+    schema: SchemaRef,
+    waiting: VecDeque<Slice>,
+    current: Option<OpenSlice>,
+    rows: u64,
+}
+
+struct OpenSlice {
+    file: FileRef,
+    batches: ParquetRecordBatchReader,
+    /// For each column that is in the path, a batch's worth of its value.
+    constants: Vec<Option<ArrayRef>>,
+}
+
+fn damaged(file: &FileRef, cause: impl Display) -> Error {
+    Error::output(
+        &file.location,
+        format!("this stored file cannot be read as the table now is: {cause}"),
+        "restore it from a backup, or rebuild the output with --full-refresh",
+    )
+}
+
+impl OpenSlice {
+    fn open(slice: Slice, schema: &Schema) -> Result<Self> {
+        let Slice { of: TableFile { file, partition, rows }, index, count } = slice;
+        let failed = |error| find_own(&error).unwrap_or_else(|| damaged(&file, error));
+        let chunks = Chunks(Reader::open(&file)?);
+        let found = ArrowReaderMetadata::load(&chunks, ArrowReaderOptions::new()).map_err(failed)?;
+        let as_view = |field: &Arc<Field>| match field.data_type() {
+            DataType::Utf8 => Field::clone(field).with_data_type(DataType::Utf8View),
+            _ => Field::clone(field),
+        };
+        let viewed = Arc::new(Schema::new(found.schema().fields().iter().map(as_view).collect::<Vec<_>>()));
+        let options = ArrowReaderOptions::new().with_schema(viewed.clone());
+        let metadata = ArrowReaderMetadata::try_new(found.metadata().clone(), options).map_err(failed)?;
+
+        let wanted = schema.fields().iter().filter_map(|field| viewed.index_of(field.name()).ok());
+        let groups = metadata.metadata().num_row_groups() as u64;
+        let share = (groups * index / count) as usize..(groups * (index + 1) / count) as usize;
+        let projection = ProjectionMask::roots(metadata.parquet_schema(), wanted);
+        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(chunks, metadata);
+        let builder = builder.with_projection(projection).with_row_groups(share.collect()).with_batch_size(BATCH_ROWS);
+
+        let values = partition.values();
+        let constant = |field: &Arc<Field>| {
+            let (_, value) = values.iter().find(|(name, _)| name == field.name())?;
+            let value = cast_with_options(&StringArray::from(vec![value.as_deref()]), field.data_type(), &STRICT);
+            Some(value.and_then(|value| take(&value, &UInt32Array::from_value(0, BATCH_ROWS.min(rows as usize)), None)))
+        };
+        let constants: Result<_, _> = schema.fields().iter().map(|field| constant(field).transpose()).collect();
+        let constants = constants.map_err(|error| damaged(&file, error))?;
+        Ok(Self { batches: builder.build().map_err(failed)?, constants, file })
+    }
+
+    fn next(&mut self, schema: &SchemaRef) -> Result<Option<RecordBatch>> {
+        let failed = |error| find_own(&error).unwrap_or_else(|| damaged(&self.file, error));
+        let Some(batch) = self.batches.next().transpose().map_err(failed)? else { return Ok(None) };
+        let column = |(field, constant): (&Arc<Field>, &Option<ArrayRef>)| match (
+            constant,
+            batch.column_by_name(field.name()),
+        ) {
+            (Some(constant), _) => Ok(constant.slice(0, batch.num_rows().min(constant.len()))),
+            (None, Some(column)) => cast_with_options(column, field.data_type(), &STRICT),
+            (None, None) => Ok(new_null_array(field.data_type(), batch.num_rows())),
+        };
+        let columns =
+            schema.fields().iter().zip(&self.constants).map(column).collect::<Result<_, _>>().map_err(failed)?;
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        RecordBatch::try_new_with_options(schema.clone(), columns, &options).map(Some).map_err(failed)
+    }
+}
+
+impl Work for Reading {
+    fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        self.waiting.extend(parsed::<Slice>(&[batch])?);
+        Ok(())
+    }
+
+    fn pull(&mut self, _: bool) -> Result<Pull> {
+        if let Some(batch) = self.current.as_mut().map_or(Ok(None), |slice| slice.next(&self.schema))? {
+            self.rows += batch.num_rows() as u64;
+            return Ok(Pull::Batch(batch));
+        }
+        self.current = self.waiting.pop_front().map(|slice| OpenSlice::open(slice, &self.schema)).transpose()?;
+        Ok(if self.current.is_some() { Pull::Busy } else { Pull::Idle })
+    }
+
+    fn rows(&self) -> u64 {
+        self.rows
+    }
+}
+
+struct Chunks(Reader);
+
+impl Length for Chunks {
+    fn len(&self) -> u64 {
+        self.0.size()
+    }
+}
+
+impl ChunkReader for Chunks {
+    type T = std::io::BufReader<Box<dyn std::io::Read + Send>>;
+
+    fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
+        Ok(std::io::BufReader::with_capacity(1024, Box::new(self.0.stream(start))))
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
+        Ok(self.0.range(start..start + length as u64).map_err(std::io::Error::from)?)
+    }
+}

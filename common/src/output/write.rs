@@ -1,0 +1,244 @@
+//! The step that writes its input to staged files, one or more for each partition.
+//!
+//! Every attempt of a task names its files afresh, and only those that it reports are published.
+//! So a task that runs twice, or wakes late, cannot touch what another has written.
+
+use std::collections::BTreeMap;
+
+use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::compute::interleave_record_batch;
+use arrow::compute::kernels::cmp::distinct;
+use arrow::datatypes::SchemaRef;
+use arrow::row::{RowConverter, SortField};
+use serde::{Deserialize, Serialize};
+
+use super::export::{ExportFile, Preview};
+use super::parquet::ParquetFile;
+use super::partition::{PartitionKey, value_text};
+use crate::job::ExportFormat;
+use crate::plan::message::{Kind, Outbox};
+use crate::plan::{Pull, Work};
+use crate::storage::{Flusher, Location, Writer, unique_name};
+use crate::{Error, Result};
+
+const OPEN_FILES: usize = 12;
+/// What a task's open files may buffer, and what it may hold of batches that mix partitions.
+const BUFFER_BYTES: usize = 64 << 20;
+const BATCH_ROWS: usize = 8192;
+/// The longest name that file systems allow.
+const NAME_BYTES: usize = 255;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct WriteTable {
+    pub table: String,
+    /// Where the files are staged.
+    pub folder: Location,
+    /// Indices into the input's columns.
+    pub partition_columns: Vec<usize>,
+    /// Also write the rows as one file of this format. The input then has one partition.
+    pub export: Option<ExportFormat>,
+    /// Write a file even without rows, so that readers find the columns.
+    pub even_empty: bool,
+}
+
+/// The outcome for one staged file.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Written {
+    pub partition: PartitionKey,
+    pub name: String,
+    pub rows: u64,
+    pub size: u64,
+    pub export: Option<WrittenExport>,
+    /// All of this file's rows, if they are few and the table has no partitions.
+    pub preview: Option<Preview>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct WrittenExport {
+    pub name: String,
+    pub size: u64,
+}
+
+impl WriteTable {
+    pub(crate) fn start(&self, schema: SchemaRef) -> Result<impl Work + use<>> {
+        let stored = (0..schema.fields().len()).filter(|column| !self.partition_columns.contains(column)).collect();
+        Ok(Writing {
+            step: self.clone(),
+            schema,
+            stored,
+            open: Vec::new(),
+            mixed: Vec::new(),
+            mixed_bytes: 0,
+            written: Vec::new(),
+            flusher: Flusher::default(),
+            rows: 0,
+            done: false,
+        })
+    }
+}
+
+struct Writing {
+    step: WriteTable,
+    schema: SchemaRef,
+    /// The columns that are in the files, and not in their path.
+    stored: Vec<usize>,
+    /// The least recently used first.
+    open: Vec<OpenFile>,
+    mixed: Vec<RecordBatch>,
+    mixed_bytes: usize,
+    written: Vec<Written>,
+    flusher: Flusher,
+    rows: u64,
+    done: bool,
+}
+
+struct OpenFile {
+    written: Written,
+    parquet: ParquetFile,
+    export: Option<(String, ExportFile)>,
+}
+
+impl Writing {
+    fn partition_arrays(&self, batch: &RecordBatch) -> Vec<ArrayRef> {
+        self.step.partition_columns.iter().map(|&column| batch.column(column).clone()).collect()
+    }
+
+    fn key(&self, batch: &RecordBatch, row: usize) -> Result<PartitionKey> {
+        let values =
+            self.partition_arrays(batch).iter().map(|array| value_text(array, row)).collect::<Result<Vec<_>>>()?;
+        let names = self.step.partition_columns.iter().map(|&column| self.schema.field(column).name().as_str());
+        let key = PartitionKey::new(names.zip(values.iter().map(Option::as_deref)));
+        match key.as_str().split('/').find(|folder| folder.len() > NAME_BYTES) {
+            Some(folder) => Err(Error::Query {
+                stage: format!("writing {}", self.step.table),
+                cause: format!(
+                    "the partition `{}…` is too long for a folder name",
+                    &folder[..folder.floor_char_boundary(60)]
+                ),
+                remedy: "partition by a column of short values".into(),
+            }),
+            None => Ok(key),
+        }
+    }
+
+    fn is_one_partition(&self, batch: &RecordBatch) -> Result<bool> {
+        for array in self.partition_arrays(batch) {
+            if distinct(&array, &arrow::array::Scalar::new(array.slice(0, 1)))?.true_count() > 0 {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn write(&mut self, key: PartitionKey, batch: &RecordBatch) -> Result<()> {
+        let batch = batch.project(&self.stored)?;
+        let mut file = match self.open.iter().position(|file| file.written.partition == key) {
+            Some(index) => self.open.remove(index),
+            None => self.create(key, &batch)?,
+        };
+        file.parquet.write(&batch)?;
+        if let Some((_, export)) = &mut file.export {
+            export.write(&batch)?;
+        }
+        file.written.rows += batch.num_rows() as u64;
+        file.written.preview = file.written.preview.map_or(Ok(None), |preview| preview.with(&batch))?;
+        self.open.push(file);
+
+        let buffered = |open: &[OpenFile]| open.iter().map(|file| file.parquet.memory()).sum::<usize>();
+        while self.open.len() > OPEN_FILES || (self.open.len() > 1 && buffered(&self.open) > BUFFER_BYTES) {
+            self.close_oldest()?;
+        }
+        Ok(())
+    }
+
+    fn create(&self, partition: PartitionKey, sample: &RecordBatch) -> Result<OpenFile> {
+        let writer = |name: &str| Writer::create(self.step.folder.join(name));
+        let name = format!("part-{}.parquet", unique_name());
+        let export = self.step.export.map(|format| {
+            let name = format!("{}.export", unique_name());
+            ExportFile::create(format, writer(&name)?, sample).map(|file| (name, file))
+        });
+        let preview = Preview::new(&self.schema).filter(|_| partition.is_whole());
+        Ok(OpenFile {
+            parquet: ParquetFile::create(writer(&name)?, sample)?,
+            export: export.transpose()?,
+            written: Written { partition, name, rows: 0, size: 0, export: None, preview },
+        })
+    }
+
+    fn close_oldest(&mut self) -> Result<()> {
+        let OpenFile { mut written, parquet, export } = self.open.remove(0);
+        written.size = parquet.finish(&mut self.flusher)?;
+        if let Some((name, file)) = export {
+            written.export = Some(WrittenExport { name, size: file.finish(&mut self.flusher)? });
+        }
+        self.written.push(written);
+        Ok(())
+    }
+
+    /// Sorts many mixed batches out at once, so that each partition gets few files.
+    fn write_mixed(&mut self) -> Result<()> {
+        let batches = std::mem::take(&mut self.mixed);
+        self.mixed_bytes = 0;
+        let types = self.step.partition_columns.iter().map(|&column| self.schema.field(column).data_type().clone());
+        let converter = RowConverter::new(types.map(SortField::new).collect())?;
+        let mut partitions: BTreeMap<Vec<u8>, Vec<(usize, usize)>> = BTreeMap::new();
+        for (index, batch) in batches.iter().enumerate() {
+            for (row, values) in converter.convert_columns(&self.partition_arrays(batch))?.iter().enumerate() {
+                match partitions.get_mut(values.data()) {
+                    Some(rows) => rows.push((index, row)),
+                    None => drop(partitions.insert(values.data().to_vec(), vec![(index, row)])),
+                }
+            }
+        }
+        let batches: Vec<&RecordBatch> = batches.iter().collect();
+        for rows in partitions.values() {
+            let key = self.key(batches[rows[0].0], rows[0].1)?;
+            for rows in rows.chunks(BATCH_ROWS) {
+                self.write(key.clone(), &interleave_record_batch(&batches, rows)?)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Work for Writing {
+    fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        self.rows += batch.num_rows() as u64;
+        if batch.num_rows() == 0 {
+            return Ok(());
+        }
+        let batch = RecordBatch::try_new(self.schema.clone(), batch.columns().to_vec())?;
+        // Held rows go first, since a table may be sorted.
+        if self.mixed.is_empty() && self.is_one_partition(&batch)? {
+            return self.write(self.key(&batch, 0)?, &batch);
+        }
+        let sorted_out = self.is_one_partition(&batch)?;
+        self.mixed_bytes += batch.columns().iter().map(|column| column.get_array_memory_size()).sum::<usize>();
+        self.mixed.push(batch);
+        if sorted_out || self.mixed_bytes > BUFFER_BYTES { self.write_mixed() } else { Ok(()) }
+    }
+
+    fn pull(&mut self, ended: bool) -> Result<Pull> {
+        if !ended || std::mem::replace(&mut self.done, true) {
+            return Ok(Pull::Idle);
+        }
+        if !self.mixed.is_empty() {
+            self.write_mixed()?;
+        }
+        if self.rows == 0 && self.step.even_empty {
+            self.write(PartitionKey::default(), &RecordBatch::new_empty(self.schema.clone()))?;
+        }
+        while !self.open.is_empty() {
+            self.close_oldest()?;
+        }
+        self.flusher.wait()?;
+        let mut outbox = Outbox::default();
+        self.written.iter().try_for_each(|written| outbox.send_json(0, Kind::Outcome, written))?;
+        outbox.idle()
+    }
+
+    fn rows(&self) -> u64 {
+        self.rows
+    }
+}

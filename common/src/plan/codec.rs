@@ -1,0 +1,42 @@
+//! Sends steps to workers.
+
+use std::sync::Arc;
+
+use ballista_core::serde::BallistaPhysicalExtensionCodec;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::execution::TaskContext;
+use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+
+use super::{Plan, StepExec};
+use crate::Error;
+
+/// No protobuf message starts with a zero byte, so this tells our operators from Ballista's.
+const MARK: u8 = 0;
+
+#[derive(Debug, Default)]
+pub struct Codec(BallistaPhysicalExtensionCodec);
+
+impl PhysicalExtensionCodec for Codec {
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        inputs: &[Plan],
+        context: &TaskContext,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<Plan> {
+        let [MARK, json @ ..] = bytes else { return self.0.try_decode(bytes, inputs, context, converter) };
+        let input = inputs.first().ok_or_else(|| internal_datafusion_err!("a step has one input"))?;
+        Ok(StepExec::described(Arc::new(serde_json::from_slice(json).map_err(Error::internal)?), input.clone()))
+    }
+
+    fn try_encode(
+        &self,
+        plan: Plan,
+        bytes: &mut Vec<u8>,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<()> {
+        let Some(step) = plan.downcast_ref::<StepExec>() else { return self.0.try_encode(plan, bytes, converter) };
+        bytes.push(MARK);
+        Ok(serde_json::to_writer(bytes, &step.description).map_err(Error::internal)?)
+    }
+}

@@ -1,0 +1,196 @@
+//! The one operator that runs any [`Step`].
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use arrow::array::RecordBatch;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics, internal_datafusion_err};
+use datafusion::execution::TaskContext;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::statistics::StatisticsArgs;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+    SendableRecordBatchStream,
+};
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Plan, Pull, Step, Work};
+
+/// A task, as the run report lists it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct TaskRecord {
+    pub stage: String,
+    pub worker: String,
+    pub rows: u64,
+    pub millis: u64,
+    pub attempt: u32,
+}
+
+/// A session extension in which the steps of a local run record their tasks.
+#[derive(Debug, Default)]
+pub struct TaskLog(pub Mutex<Vec<TaskRecord>>);
+
+/// A session extension that learns the most rows that any step of one task handled.
+#[derive(Debug, Default)]
+pub struct RowCount(pub AtomicU64);
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Description {
+    stage: String,
+    step: Step,
+    /// Rows and bytes, by which DataFusion chooses the sides of a join.
+    estimate: Option<(u64, u64)>,
+}
+
+#[derive(Debug, Clone)]
+pub struct StepExec {
+    pub(super) description: Arc<Description>,
+    input: Plan,
+    properties: Arc<PlanProperties>,
+}
+
+impl StepExec {
+    /// `stage` names its tasks in the run report.
+    pub fn plan(stage: impl Into<String>, step: Step, input: Plan) -> Plan {
+        Self::described(Arc::new(Description { stage: stage.into(), step, estimate: None }), input)
+    }
+
+    pub(super) fn scan(stage: String, step: Step, input: Plan, rows: u64, bytes: u64) -> Plan {
+        Self::described(Arc::new(Description { stage, step, estimate: Some((rows, bytes)) }), input)
+    }
+
+    pub(super) fn described(description: Arc<Description>, input: Plan) -> Plan {
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(description.step.schema()),
+            Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
+        Arc::new(Self { description, input, properties: Arc::new(properties) })
+    }
+
+    pub fn stage(&self) -> &str {
+        &self.description.stage
+    }
+}
+
+impl DisplayAs for StepExec {
+    fn fmt_as(&self, _: DisplayFormatType, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{}: {}", self.name(), self.stage())
+    }
+}
+
+impl ExecutionPlan for StepExec {
+    fn name(&self) -> &str {
+        self.description.step.name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.input]
+    }
+
+    /// A table's `ORDER BY` must survive below its writer.
+    fn maintains_input_order(&self) -> Vec<bool> {
+        vec![matches!(self.description.step, Step::WriteTable(_))]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+        let input = children.pop().ok_or_else(|| internal_datafusion_err!("a step has one input"))?;
+        Ok(Self::described(self.description.clone(), input))
+    }
+
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        let mut statistics = Statistics::new_unknown(&self.schema());
+        if let Some((rows, bytes)) = self.description.estimate {
+            let shares = args.partition().map_or(1, |_| self.properties.partitioning.partition_count());
+            statistics.num_rows = Precision::Inexact(rows as usize / shares);
+            statistics.total_byte_size = Precision::Inexact(bytes as usize / shares);
+        }
+        Ok(Arc::new(statistics))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let task = Task {
+            work: self.description.step.start(self.input.schema(), &context)?,
+            input: Some(self.input.execute(partition, context.clone())?),
+            description: self.description.clone(),
+            context,
+            started: None,
+        };
+        let batches = stream::try_unfold(task, |mut task| async { Ok(task.next().await?.map(|batch| (batch, task))) });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}
+
+struct Task {
+    work: Box<dyn Work>,
+    /// `None` once it has ended.
+    input: Option<SendableRecordBatchStream>,
+    description: Arc<Description>,
+    context: Arc<TaskContext>,
+    started: Option<Instant>,
+}
+
+impl Task {
+    async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        loop {
+            // Gives other tasks, and a cancellation, their turn.
+            tokio::task::yield_now().await;
+            match (self.work.pull(self.input.is_none())?, &mut self.input) {
+                (Pull::Batch(batch), _) => return Ok(Some(batch)),
+                (Pull::Busy, _) => {}
+                (Pull::Idle, Some(input)) => match input.next().await.transpose()? {
+                    Some(batch) => {
+                        self.started.get_or_insert_with(Instant::now);
+                        self.work.push(batch)?;
+                    }
+                    None => self.input = None,
+                },
+                (Pull::Idle, None) => {
+                    self.record();
+                    return Ok(None);
+                }
+            }
+        }
+    }
+
+    fn record(&self) {
+        let config = self.context.session_config();
+        if let Some(count) = config.get_extension::<RowCount>() {
+            count.0.fetch_max(self.work.rows(), Ordering::Relaxed);
+        }
+        // A scan runs within the task of whatever reads it.
+        if let Some(log) = config.get_extension::<TaskLog>().filter(|_| self.description.step.row_schema().is_none()) {
+            log.0.lock().push(TaskRecord {
+                stage: self.description.stage.clone(),
+                worker: "local".into(),
+                rows: self.work.rows(),
+                millis: self.started.map_or(0, |started| started.elapsed().as_millis() as u64),
+                attempt: 1,
+            });
+        }
+    }
+}

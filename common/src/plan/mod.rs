@@ -1,0 +1,53 @@
+//! Thresher's steps as DataFusion operators.
+//!
+//! Every step is a [`StepExec`] above either a list of work or another plan. The same plans run
+//! in one process and on Ballista, which cuts them into stages at each [`exchange`].
+
+mod codec;
+mod exec;
+pub mod message;
+mod provider;
+mod shape;
+mod step;
+
+use std::sync::Arc;
+
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::{ExecutionPlan, Partitioning};
+use serde::Serialize;
+
+pub use codec::Codec;
+pub use exec::{RowCount, StepExec, TaskLog, TaskRecord};
+pub use provider::Provider;
+pub use shape::Shape;
+pub use step::{Pull, Step, Work};
+
+use self::message::{Kind, Outbox};
+use crate::{Error, Result};
+
+pub type Plan = Arc<dyn ExecutionPlan>;
+
+/// A leaf that hands each task its share of `items`, of about equal weight.
+///
+/// It must be DataFusion's own memory source: Ballista restricts that to a task's partitions, and
+/// would give all of a custom leaf to every task.
+pub fn work_list<T: Serialize>(items: &[T], weight: impl Fn(&T) -> u64, shape: &Shape) -> Result<Plan> {
+    let weights: Vec<u64> = items.iter().map(weight).collect();
+    let task = |share: std::ops::Range<usize>| {
+        let mut outbox = Outbox::default();
+        for item in &items[share] {
+            outbox.send_json(0, Kind::Work, item)?;
+        }
+        Ok(vec![outbox.take()?])
+    };
+    let tasks = shape.share(&weights).into_iter().map(task).collect::<Result<Vec<_>>>()?;
+    Ok(MemorySourceConfig::try_new_exec(&tasks, message::schema(), None).map_err(Error::internal)?)
+}
+
+/// Brings the messages of each route together in one of `tasks` tasks.
+pub fn exchange(input: Plan, tasks: usize) -> Result<Plan> {
+    let by_route = Partitioning::Hash(vec![Arc::new(Column::new("route", 0))], tasks);
+    Ok(Arc::new(RepartitionExec::try_new(input, by_route).map_err(Error::internal)?))
+}

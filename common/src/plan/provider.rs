@@ -1,0 +1,86 @@
+//! What a table's SQL reads: a source's accepted rows, or another table's files.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::logical_expr::{Expr, TableType};
+
+use super::{Plan, Shape, Step, StepExec, work_list};
+use crate::Result;
+use crate::job::Source;
+use crate::output::{ReadTable, TableFile};
+use crate::quality::{JudgedSplit, Rows, View};
+
+/// What an Arrow value is taken to weigh where only rows are known.
+const VALUE_BYTES: u64 = 16;
+
+#[derive(Debug)]
+pub struct Provider {
+    name: String,
+    schema: SchemaRef,
+    /// `None` for a table.
+    source: Option<Arc<Source>>,
+    work: Plan,
+    rows: u64,
+    bytes: u64,
+}
+
+impl Provider {
+    pub fn accepted(source: &Arc<Source>, splits: &[&JudgedSplit], shape: &Shape) -> Result<Self> {
+        let splits: Vec<_> = splits.iter().filter(|split| split.counts.accepted > 0).collect();
+        Ok(Self {
+            name: source.name.clone(),
+            schema: source.schema(),
+            source: Some(source.clone()),
+            work: work_list(&splits, |split| split.split.weight(), shape)?,
+            rows: splits.iter().map(|split| split.counts.accepted).sum(),
+            bytes: splits.iter().map(|split| split.split.weight()).sum(),
+        })
+    }
+
+    pub fn table(name: &str, schema: &SchemaRef, files: &[TableFile], shape: &Shape) -> Result<Self> {
+        let slices: Vec<_> = files.iter().flat_map(TableFile::slices).collect();
+        Ok(Self {
+            name: name.to_owned(),
+            schema: schema.clone(),
+            source: None,
+            work: work_list(&slices, |slice| slice.weight(), shape)?,
+            rows: files.iter().map(|file| file.rows).sum(),
+            bytes: files.iter().map(|file| file.file.size).sum(),
+        })
+    }
+
+    /// A plan that gives these columns of every row.
+    pub fn read(&self, columns: Vec<usize>) -> Result<Plan> {
+        let share = self.bytes / self.schema.fields().len().max(1) as u64;
+        let bytes = columns.len().max(1) as u64 * share.max(self.rows * VALUE_BYTES);
+        let step = match &self.source {
+            Some(source) => Step::View(View { source: source.clone(), rows: Rows::Accepted(columns) }),
+            None => Step::ReadTable(ReadTable::new(&self.schema.project(&columns)?)),
+        };
+        Ok(StepExec::scan(format!("read {}", self.name), step, self.work.clone(), self.rows, bytes))
+    }
+}
+
+#[async_trait]
+impl TableProvider for Provider {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> datafusion::error::Result<Plan> {
+        Ok(self.read(projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()))?)
+    }
+}

@@ -1,0 +1,55 @@
+//! What both programs need of their process: signals, and a panic that never reaches the user as one.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Once;
+
+use parking_lot::Mutex;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::resources::STACK_BYTES;
+use crate::{Error, Result};
+
+static LAST_PANIC: Mutex<String> = Mutex::new(String::new());
+
+/// Calls `work` with a deep stack. If it panics, that is an internal error and no backtrace.
+pub fn guarded<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            *LAST_PANIC.lock() = panic.payload_as_str().unwrap_or("no cause is known").to_owned();
+            if std::env::var_os("THRESHER_BACKTRACE").is_some() {
+                usual(panic);
+            }
+        }));
+    });
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, AssertUnwindSafe(work));
+        thread.map_err(Error::internal)?.join().map_err(|_| panicked())?
+    })
+}
+
+/// The error for a thread or task that has panicked.
+pub fn panicked() -> Error {
+    Error::internal(LAST_PANIC.lock())
+}
+
+/// Cancels `token` at the first SIGINT or SIGTERM. A second one ends the process at once.
+pub fn on_interrupt(token: CancellationToken) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().map_err(Error::internal)?;
+    let listen = |kind| runtime.block_on(async { signal(kind) }).map_err(Error::internal);
+    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    // With a handler, a limit on file size gives a failed write and not a dead process.
+    drop(listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+    let wait = async move {
+        loop {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            if token.is_cancelled() {
+                std::process::exit(1);
+            }
+            token.cancel();
+        }
+    };
+    std::thread::Builder::new().spawn(move || runtime.block_on(wait)).map(drop).map_err(Error::internal)
+}

@@ -1,0 +1,119 @@
+//! The step that brings equal key hashes together: it finds duplicates, or rows whose reference
+//! has no match.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::buffer::Buffer;
+use datafusion::execution::memory_pool::MemoryPool;
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
+use serde::{Deserialize, Serialize};
+
+use super::pairs::{Buckets, Position, REFERENCED, pairs, send_failed};
+use crate::Result;
+use crate::job::Keep;
+use crate::plan::message::{Kind, Outbox, messages};
+use crate::plan::{Pull, Work};
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub enum Compare {
+    Duplicates(Keep),
+    Unmatched,
+}
+
+impl Compare {
+    pub(crate) fn start(self, pool: &Arc<dyn MemoryPool>) -> impl Work + use<> {
+        let (buckets, outbox) = (Buckets::new(pool), Outbox::default());
+        Comparing { compare: self, buckets, seen: HashTable::new(), failed: Vec::new(), outbox, rows: 0 }
+    }
+}
+
+/// Two rows have the same key: fails one or both, and leaves in `held` the one to compare later rows with.
+#[inline]
+pub(super) fn resolve(keep: Keep, held: &mut Position, other: Position, failed: &mut Vec<Position>) {
+    let (first, last) = (other.min(*held), other.max(*held));
+    match keep {
+        Keep::First => {
+            *held = first;
+            failed.push(last);
+        }
+        Keep::Last => {
+            *held = last;
+            failed.push(first);
+        }
+        Keep::None => failed.extend([first, last]),
+    }
+}
+
+struct Comparing {
+    compare: Compare,
+    buckets: Buckets,
+    /// A hash, in halves so that an entry takes 24 bytes, and a position.
+    seen: HashTable<([u64; 2], Position)>,
+    failed: Vec<Position>,
+    outbox: Outbox,
+    rows: u64,
+}
+
+impl Comparing {
+    fn compare_bucket(&mut self, blocks: &[Buffer]) {
+        let all =
+            || blocks.iter().flat_map(|block| pairs(block)).map(|(hash, at)| ([hash as u64, (hash >> 64) as u64], at));
+        let rehash = |(hash, _): &([u64; 2], Position)| hash[0];
+        self.seen.clear();
+        match self.compare {
+            Compare::Duplicates(keep) => all().for_each(|(hash, at)| {
+                self.rows += 1;
+                match self.seen.entry(hash[0], |(seen, _)| *seen == hash, rehash) {
+                    Entry::Occupied(mut held) => resolve(keep, &mut held.get_mut().1, at, &mut self.failed),
+                    Entry::Vacant(vacant) => drop(vacant.insert((hash, at))),
+                }
+            }),
+            Compare::Unmatched => {
+                for (hash, at) in all().filter(|(_, at)| *at == REFERENCED) {
+                    self.seen.entry(hash[0], |(seen, _)| *seen == hash, rehash).or_insert((hash, at));
+                }
+                for (hash, at) in all().filter(|(_, at)| *at != REFERENCED) {
+                    self.rows += 1;
+                    if self.seen.find(hash[0], |(seen, _)| *seen == hash).is_none() {
+                        self.failed.push(at);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Work for Comparing {
+    fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        let mut bytes = 0;
+        for message in messages(&batch) {
+            bytes += message.body.len() + size_of::<Buffer>();
+            match message.kind {
+                Kind::Pairs => self.buckets.add(message.route, message.body),
+                kind => self.outbox.send(message.route, kind, &message.body),
+            }
+        }
+        self.buckets.reserve(bytes)
+    }
+
+    fn pull(&mut self, ended: bool) -> Result<Pull> {
+        if !ended {
+            return self.outbox.idle();
+        }
+        let Some(blocks) = self.buckets.pop()? else {
+            send_failed(&mut self.failed, &mut self.outbox);
+            return self.outbox.idle();
+        };
+        self.compare_bucket(&blocks);
+        if self.failed.len() >= 1 << 17 {
+            send_failed(&mut self.failed, &mut self.outbox);
+        }
+        self.outbox.busy()
+    }
+
+    fn rows(&self) -> u64 {
+        self.rows
+    }
+}

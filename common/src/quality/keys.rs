@@ -1,0 +1,91 @@
+//! The keys of a referenced source's accepted rows.
+
+use arrow::array::RecordBatch;
+use hashbrown::HashTable;
+use serde::{Deserialize, Serialize};
+
+use super::hash::{Hasher, complete};
+use super::pairs::{REFERENCED, Sender};
+use crate::Result;
+use crate::plan::message::{Kind, Outbox};
+use crate::plan::{Pull, Work};
+use crate::storage::{FileRef, Location, Reader, stage};
+
+/// The step that hashes its input's rows, which are the `on` columns of a reference.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Keys {
+    /// Stages them in this folder, for every judging task to load. Its outcome is a [`FileRef`].
+    Broadcast(Location),
+    /// Sends them to a [`super::Compare`].
+    Exchange,
+}
+
+impl Keys {
+    pub(crate) fn start(&self) -> impl Work + use<> {
+        let (hasher, sender, outbox) = (Hasher::default(), Sender::new(), Outbox::default());
+        Hashing { keys: self.clone(), hasher, staged: Vec::new(), sender, outbox, rows: 0 }
+    }
+}
+
+struct Hashing {
+    keys: Keys,
+    hasher: Hasher,
+    staged: Vec<u8>,
+    sender: Sender,
+    outbox: Outbox,
+    rows: u64,
+}
+
+impl Work for Hashing {
+    fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        self.rows += batch.num_rows() as u64;
+        let complete = complete(batch.columns());
+        let hashes = self.hasher.hash(batch.columns(), batch.num_rows())?.iter().enumerate();
+        let mut last = None;
+        for (_, &hash) in hashes.filter(|(row, _)| complete.as_ref().is_none_or(|rows| rows.is_valid(*row))) {
+            match self.keys {
+                _ if last.replace(hash) == Some(hash) => {}
+                Keys::Broadcast(_) => self.staged.extend(hash.to_le_bytes()),
+                Keys::Exchange => self.sender.send(hash, REFERENCED, &mut self.outbox),
+            }
+        }
+        Ok(())
+    }
+
+    fn pull(&mut self, ended: bool) -> Result<Pull> {
+        match &self.keys {
+            Keys::Broadcast(folder) if ended && !self.staged.is_empty() => {
+                self.outbox.send_json(0, Kind::Outcome, &stage(folder, "keys", &std::mem::take(&mut self.staged))?)?;
+            }
+            Keys::Exchange if ended => self.sender.flush(&mut self.outbox),
+            _ => {}
+        }
+        self.outbox.idle()
+    }
+
+    fn rows(&self) -> u64 {
+        self.rows
+    }
+}
+
+/// Broadcast keys, loaded.
+#[derive(Debug)]
+pub(super) struct KeySet(HashTable<u128>);
+
+impl KeySet {
+    pub fn load(files: &[FileRef]) -> Result<Self> {
+        let mut set = HashTable::with_capacity(files.iter().map(|file| file.size as usize / 16).sum());
+        for file in files {
+            for hash in Reader::open(file)?.range(0..file.size)?.as_chunks().0 {
+                let hash = u128::from_le_bytes(*hash);
+                set.entry(hash as u64, |known| *known == hash, |known| *known as u64).or_insert(hash);
+            }
+        }
+        Ok(Self(set))
+    }
+
+    #[inline]
+    pub fn contains(&self, hash: u128) -> bool {
+        self.0.find(hash as u64, |known| *known == hash).is_some()
+    }
+}

@@ -1,0 +1,139 @@
+//! Pairs of a key's hash and a row's position: sending them by bucket, and holding them until all
+//! have arrived.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use arrow::buffer::Buffer;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
+
+use crate::plan::message::{Kind, Outbox};
+use crate::{Error, Result};
+
+/// A split's id, then a row's index in the split, so that positions order as rows do.
+pub type Position = u64;
+
+/// The position that marks a hash as a referenced source's key.
+pub const REFERENCED: Position = Position::MAX;
+const ROW_BITS: u32 = 40;
+const PAIR_BYTES: usize = 24;
+/// Enough that a bucket's pairs usually fit the processor's cache, and that 1,000 tasks have work.
+const BUCKETS: usize = 1024;
+const BLOCK_BYTES: usize = 32 * PAIR_BYTES;
+
+pub fn position(split: u32, row: u64) -> Position {
+    u64::from(split) << ROW_BITS | row
+}
+
+pub fn pairs(block: &[u8]) -> impl Iterator<Item = (u128, Position)> {
+    block.as_chunks::<PAIR_BYTES>().0.iter().map(|pair| {
+        let hash = u128::from_le_bytes(*pair.first_chunk().expect("a pair has 24 bytes"));
+        (hash, u64::from_le_bytes(*pair.last_chunk().expect("a pair has 24 bytes")))
+    })
+}
+
+/// Sends the rows at these positions to their splits as failed, and forgets them.
+pub fn send_failed(positions: &mut Vec<Position>, outbox: &mut Outbox) {
+    positions.sort_unstable();
+    for same_split in positions.chunk_by(|a, b| a >> ROW_BITS == b >> ROW_BITS) {
+        let rows: Vec<u8> = same_split.iter().flat_map(|at| (at & ((1 << ROW_BITS) - 1)).to_le_bytes()).collect();
+        outbox.send((same_split[0] >> ROW_BITS) as u32, Kind::Failed, &rows);
+    }
+    positions.clear();
+}
+
+pub struct Sender {
+    blocks: Vec<[u8; BLOCK_BYTES]>,
+    filled: Vec<u16>,
+}
+
+impl Sender {
+    pub fn new() -> Self {
+        Self { blocks: vec![[0; BLOCK_BYTES]; BUCKETS], filled: vec![0; BUCKETS] }
+    }
+
+    #[inline]
+    pub fn send(&mut self, hash: u128, position: Position, outbox: &mut Outbox) {
+        let bucket = (hash >> 64) as usize % BUCKETS;
+        let (block, at) = (&mut self.blocks[bucket], usize::from(self.filled[bucket]));
+        block[at..at + 16].copy_from_slice(&hash.to_le_bytes());
+        block[at + 16..at + PAIR_BYTES].copy_from_slice(&position.to_le_bytes());
+        self.filled[bucket] = ((at + PAIR_BYTES) % BLOCK_BYTES) as u16;
+        if at + PAIR_BYTES == BLOCK_BYTES {
+            outbox.send(bucket as u32, Kind::Pairs, block);
+        }
+    }
+
+    pub fn flush(&mut self, outbox: &mut Outbox) {
+        for (bucket, filled) in self.filled.iter_mut().enumerate().filter(|(_, filled)| **filled > 0) {
+            outbox.send(bucket as u32, Kind::Pairs, &self.blocks[bucket][..usize::from(std::mem::take(filled))]);
+        }
+    }
+}
+
+/// Holds blocks by bucket, on disk once memory is short.
+pub struct Buckets {
+    buckets: BTreeMap<u32, Bucket>,
+    reservation: MemoryReservation,
+    spill: Option<File>,
+    spilled: u64,
+}
+
+#[derive(Default)]
+struct Bucket {
+    held: Vec<Buffer>,
+    spilled: Vec<Range<u64>>,
+}
+
+fn spill_failed(error: io::Error) -> Error {
+    Error::io("spill to", std::env::temp_dir().display(), error)
+}
+
+impl Buckets {
+    pub fn new(pool: &Arc<dyn MemoryPool>) -> Self {
+        let reservation = MemoryConsumer::new("key hashes").with_can_spill(true).register(pool);
+        Self { buckets: BTreeMap::new(), reservation, spill: None, spilled: 0 }
+    }
+
+    pub fn add(&mut self, bucket: u32, block: Buffer) {
+        self.buckets.entry(bucket).or_default().held.push(block);
+    }
+
+    /// Accounts for the memory of the blocks just added.
+    pub fn reserve(&mut self, bytes: usize) -> Result<()> {
+        if self.reservation.try_grow(bytes).is_err() {
+            self.spill().map_err(spill_failed)?;
+            self.reservation.free();
+        }
+        Ok(())
+    }
+
+    fn spill(&mut self) -> io::Result<()> {
+        let file = self.spill.take().map_or_else(tempfile::tempfile, Ok)?;
+        let mut writer = BufWriter::with_capacity(1 << 20, &*self.spill.insert(file));
+        for bucket in self.buckets.values_mut().filter(|bucket| !bucket.held.is_empty()) {
+            let start = self.spilled;
+            for block in bucket.held.drain(..) {
+                writer.write_all(&block)?;
+                self.spilled += block.len() as u64;
+            }
+            bucket.spilled.push(start..self.spilled);
+        }
+        writer.flush()
+    }
+
+    /// Takes all the blocks of one bucket.
+    pub fn pop(&mut self) -> Result<Option<Vec<Buffer>>> {
+        let Some((_, Bucket { mut held, spilled })) = self.buckets.pop_first() else { return Ok(None) };
+        for (range, file) in spilled.into_iter().zip(self.spill.iter().cycle()) {
+            let mut block = vec![0; (range.end - range.start) as usize];
+            file.read_exact_at(&mut block, range.start).map_err(spill_failed)?;
+            held.push(Buffer::from_vec(block));
+        }
+        Ok(Some(held))
+    }
+}

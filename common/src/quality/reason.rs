@@ -1,0 +1,85 @@
+//! The reasons for which a source's rows can fail, and counts of them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::job::{OnFail, Source};
+
+/// An index into [`Reasons`]. They are numbered in the order in which a row is judged.
+pub type Reason = u32;
+
+pub struct Reasons {
+    columns: usize,
+    reasons: Vec<(String, OnFail)>,
+}
+
+impl Reasons {
+    pub const MALFORMED: Reason = 0;
+
+    pub fn of(source: &Source) -> Self {
+        let mut reasons = vec![("malformed".to_owned(), OnFail::Reject)];
+        for column in &source.columns {
+            let on_invalid = if column.warn_on_invalid { OnFail::Warn } else { OnFail::Reject };
+            reasons.push((format!("{}.missing", column.name), OnFail::Reject));
+            reasons.push((format!("{}.invalid", column.name), on_invalid));
+        }
+        reasons.extend(source.checks.iter().map(|check| (check.name.clone(), check.on_fail)));
+        reasons.push(("duplicate_key".to_owned(), OnFail::Reject));
+        Self { columns: source.columns.len(), reasons }
+    }
+
+    pub fn missing(column: usize) -> Reason {
+        1 + 2 * column as Reason
+    }
+
+    pub fn invalid(column: usize) -> Reason {
+        2 + 2 * column as Reason
+    }
+
+    pub fn check(&self, check: usize) -> Reason {
+        (1 + 2 * self.columns + check) as Reason
+    }
+
+    pub fn duplicate(&self) -> Reason {
+        self.reasons.len() as Reason - 1
+    }
+
+    pub fn name(&self, reason: Reason) -> &str {
+        &self.reasons[reason as usize].0
+    }
+
+    /// Whether a row with these reasons is rejected, and not merely warned.
+    pub fn reject(&self, reasons: &[Reason]) -> bool {
+        reasons.iter().any(|&reason| self.reasons[reason as usize].1 != OnFail::Warn)
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    pub read: u64,
+    pub accepted: u64,
+    pub rejected: u64,
+    /// Accepted rows that have a warning.
+    pub warned: u64,
+    /// Failing rows by reason.
+    pub checks: BTreeMap<String, u64>,
+}
+
+impl Counts {
+    pub fn add(&mut self, other: &Self) {
+        self.read += other.read;
+        self.accepted += other.accepted;
+        self.rejected += other.rejected;
+        self.warned += other.warned;
+        for (reason, rows) in &other.checks {
+            *self.checks.entry(reason.clone()).or_default() += rows;
+        }
+    }
+
+    pub fn sum<'a>(all: impl IntoIterator<Item = &'a Self>) -> Self {
+        let mut sum = Self::default();
+        all.into_iter().for_each(|counts| sum.add(counts));
+        sum
+    }
+}

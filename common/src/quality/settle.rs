@@ -1,0 +1,130 @@
+//! The step that adds what an exchange found to each split's verdict, counts it and stages it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{BooleanBufferBuilder, RecordBatch};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::reason::{Counts, Reasons};
+use super::verdict::{Verdict, VerdictBuilder};
+use crate::input::Findings;
+use crate::job::Source;
+use crate::plan::message::{Kind, Outbox, messages};
+use crate::plan::{Pull, Work};
+use crate::storage::{FileRef, Location, stage};
+use crate::{Error, Result};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Settle {
+    pub source: Arc<Source>,
+    /// The check that rows sent as failed have failed. Without one they are duplicates.
+    pub check: Option<usize>,
+    pub folder: Location,
+}
+
+/// The outcome for one split.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Settled {
+    pub split: u32,
+    /// One for each part.
+    pub findings: Vec<Findings>,
+    pub verdict: Option<FileRef>,
+    pub counts: Counts,
+}
+
+impl Settle {
+    pub(crate) fn start(&self) -> impl Work + use<> {
+        let reasons = Reasons::of(&self.source);
+        Settling { settle: self.clone(), reasons, splits: BTreeMap::new(), outbox: Outbox::default(), rows: 0 }
+    }
+}
+
+struct Settling {
+    settle: Settle,
+    reasons: Reasons,
+    splits: BTreeMap<u32, Gathered>,
+    outbox: Outbox,
+    rows: u64,
+}
+
+struct Gathered {
+    verdict: Option<Verdict>,
+    findings: Vec<Findings>,
+    failed: BooleanBufferBuilder,
+}
+
+impl Settling {
+    fn settle(&self, split: u32, mut gathered: Gathered) -> Result<Settled> {
+        let mut judged = gathered.verdict.ok_or_else(|| Error::internal("a split's verdict was lost"))?;
+        let added = self.settle.check.map_or(self.reasons.duplicate(), |check| self.reasons.check(check));
+        let mut verdict = VerdictBuilder::default();
+        let mut rows_by_set = Vec::new();
+        let mut push = |row, reasons: &[_]| {
+            let set = verdict.push(row, reasons);
+            rows_by_set.resize(rows_by_set.len().max(set + 1), 0);
+            rows_by_set[set] += 1;
+        };
+        let mut reasons = Vec::new();
+        let failed = gathered.failed.finish();
+        for failed in failed.set_indices().map(|row| row as u64).chain([u64::MAX]) {
+            while let Some((row, set)) = judged.next_before(failed) {
+                push(row, &judged.sets[set]);
+            }
+            if failed != u64::MAX {
+                reasons.clear();
+                reasons.extend(judged.next_before(failed + 1).iter().flat_map(|(_, set)| &judged.sets[*set]));
+                reasons.push(added);
+                push(failed, &reasons);
+            }
+        }
+
+        let mut counts = Counts { read: judged.rows, ..Counts::default() };
+        for (reasons, rows) in verdict.sets().zip(&rows_by_set) {
+            *if self.reasons.reject(reasons) { &mut counts.rejected } else { &mut counts.warned } += rows;
+            for &reason in reasons {
+                *counts.checks.entry(self.reasons.name(reason).to_owned()).or_default() += rows;
+            }
+        }
+        counts.accepted = counts.read - counts.rejected;
+        let staged =
+            (!rows_by_set.is_empty()).then(|| stage(&self.settle.folder, "verdict", &verdict.encode(counts.read)));
+        Ok(Settled { split, findings: gathered.findings, verdict: staged.transpose()?, counts })
+    }
+}
+
+impl Work for Settling {
+    fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        for message in messages(&batch) {
+            let empty = || Gathered { verdict: None, findings: Vec::new(), failed: BooleanBufferBuilder::new(0) };
+            let split = self.splits.entry(message.route).or_insert_with(empty);
+            match message.kind {
+                Kind::Verdict => split.verdict = Some(Verdict::decode(Bytes::copy_from_slice(&message.body))?),
+                Kind::Outcome => split.findings = message.json()?,
+                Kind::Failed => {
+                    for row in message.body.as_chunks().0.iter().map(|row| u64::from_le_bytes(*row) as usize) {
+                        split.failed.resize(split.failed.len().max(row + 1));
+                        split.failed.set_bit(row, true);
+                    }
+                }
+                Kind::Work | Kind::Pairs => return Err(Error::internal("a message reached the wrong step")),
+            }
+        }
+        Ok(())
+    }
+
+    fn pull(&mut self, ended: bool) -> Result<Pull> {
+        let Some((split, gathered)) = ended.then(|| self.splits.pop_first()).flatten() else {
+            return self.outbox.idle();
+        };
+        let settled = self.settle(split, gathered)?;
+        self.rows += settled.counts.read;
+        self.outbox.send_json(split, Kind::Outcome, &settled)?;
+        self.outbox.busy()
+    }
+
+    fn rows(&self) -> u64 {
+        self.rows
+    }
+}

@@ -1,0 +1,86 @@
+//! A split's verdict: its row count, and the positions and reasons of the rows that failed.
+//!
+//! Encoded as varints: the row count; the distinct sets of reasons; then for each failed row its
+//! distance from the one before and its set. Even if every row fails, that is two bytes a row.
+
+use bytes::{Buf, Bytes};
+use indexmap::IndexSet;
+use prost::encoding::{decode_varint, encode_varint};
+
+use super::reason::Reason;
+use crate::storage::{FileRef, Reader};
+use crate::{Error, Result};
+
+#[derive(Default)]
+pub struct VerdictBuilder {
+    sets: IndexSet<Vec<Reason>, foldhash::fast::RandomState>,
+    entries: Vec<u8>,
+    last: u64,
+}
+
+impl VerdictBuilder {
+    /// Rows come in ascending order. Gives the index of the set of reasons.
+    pub fn push(&mut self, row: u64, reasons: &[Reason]) -> usize {
+        let set = self.sets.get_index_of(reasons).unwrap_or_else(|| self.sets.insert_full(reasons.to_vec()).0);
+        encode_varint(row - self.last, &mut self.entries);
+        encode_varint(set as u64, &mut self.entries);
+        self.last = row;
+        set
+    }
+
+    pub fn sets(&self) -> impl Iterator<Item = &[Reason]> {
+        self.sets.iter().map(Vec::as_slice)
+    }
+
+    pub fn encode(&self, rows: u64) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        encode_varint(rows, &mut bytes);
+        encode_varint(self.sets.len() as u64, &mut bytes);
+        for set in &self.sets {
+            encode_varint(set.len() as u64, &mut bytes);
+            set.iter().for_each(|&reason| encode_varint(reason.into(), &mut bytes));
+        }
+        bytes.extend(&self.entries);
+        bytes
+    }
+}
+
+/// Gives the failed rows in order.
+#[derive(Default)]
+pub struct Verdict {
+    pub rows: u64,
+    pub sets: Vec<Vec<Reason>>,
+    entries: Bytes,
+    next: Option<(u64, usize)>,
+}
+
+impl Verdict {
+    pub fn decode(mut bytes: Bytes) -> Result<Self> {
+        let mut number = || decode_varint(&mut bytes).map_err(Error::internal);
+        let rows = number()?;
+        let mut sets = Vec::new();
+        for _ in 0..number()? {
+            sets.push((0..number()?).map(|_| Ok(number()? as Reason)).collect::<Result<_>>()?);
+        }
+        let mut verdict = Self { rows, sets, entries: bytes, next: None };
+        verdict.advance(0);
+        Ok(verdict)
+    }
+
+    /// A split in which no row failed has no file.
+    pub fn read(file: Option<&FileRef>) -> Result<Self> {
+        file.map_or(Ok(Self::default()), |file| Self::decode(Reader::open(file)?.range(0..file.size)?))
+    }
+
+    /// The next failed row and the index of its set, if it lies before `end`.
+    pub fn next_before(&mut self, end: u64) -> Option<(u64, usize)> {
+        let entry = self.next.filter(|(row, _)| *row < end)?;
+        self.advance(entry.0);
+        Some(entry)
+    }
+
+    fn advance(&mut self, last: u64) {
+        let mut number = || self.entries.has_remaining().then(|| decode_varint(&mut self.entries).ok()).flatten();
+        self.next = number().and_then(|distance| Some((last + distance, number()? as usize)));
+    }
+}

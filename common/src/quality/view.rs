@@ -1,0 +1,195 @@
+//! The step that reads judged splits as their accepted, rejected or warned rows.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use arrow::array::{
+    ArrayRef, BooleanArray, BooleanBufferBuilder, Int64Array, ListBuilder, RecordBatch, RecordBatchOptions,
+    StringBuilder, StringViewArray,
+};
+use arrow::compute::filter_record_batch;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use serde::{Deserialize, Serialize};
+
+use super::reason::Reasons;
+use super::split::{JudgedSplit, Part, PartReader, arrays, needs};
+use super::verdict::Verdict;
+use crate::input::Batch;
+use crate::job::Source;
+use crate::plan::message::parsed;
+use crate::plan::{Pull, Work};
+use crate::{Error, Result};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct View {
+    pub source: Arc<Source>,
+    pub rows: Rows,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Rows {
+    /// With these columns.
+    Accepted(Vec<usize>),
+    /// With all columns, and `_errors`, `_file`, `_row` and `_raw`, like `Warned`.
+    Rejected,
+    Warned,
+}
+
+impl View {
+    fn columns(&self) -> Vec<usize> {
+        match &self.rows {
+            Rows::Accepted(columns) => columns.clone(),
+            Rows::Rejected | Rows::Warned => (0..self.source.columns.len()).collect(),
+        }
+    }
+
+    pub fn schema(&self) -> SchemaRef {
+        let mut fields: Vec<Field> =
+            self.columns().into_iter().map(|index| self.source.columns[index].field()).collect();
+        if !matches!(self.rows, Rows::Accepted(_)) {
+            fields.extend([
+                Field::new("_errors", DataType::new_list(DataType::Utf8, true), true),
+                Field::new("_file", DataType::Utf8View, true),
+                Field::new("_row", DataType::Int64, true),
+                Field::new("_raw", DataType::Utf8View, true),
+            ]);
+        }
+        Arc::new(Schema::new(fields))
+    }
+
+    pub(crate) fn start(&self) -> impl Work + use<> {
+        Viewing {
+            view: self.clone(),
+            columns: self.columns(),
+            schema: self.schema(),
+            reasons: Reasons::of(&self.source),
+            splits: VecDeque::new(),
+            parts: VecDeque::new(),
+            verdict: Verdict::default(),
+            rejects: Vec::new(),
+            part_end: 0,
+            current: None,
+            rows: 0,
+        }
+    }
+}
+
+struct Viewing {
+    view: View,
+    columns: Vec<usize>,
+    schema: SchemaRef,
+    reasons: Reasons,
+    splits: VecDeque<JudgedSplit>,
+    /// What is left of the current split.
+    parts: VecDeque<Part>,
+    verdict: Verdict,
+    /// For each of the verdict's sets of reasons, whether it rejects.
+    rejects: Vec<bool>,
+    /// The index in the split of the row after the current part.
+    part_end: u64,
+    current: Option<Reading>,
+    rows: u64,
+}
+
+struct Reading {
+    part: Part,
+    reader: PartReader,
+    /// The rows that have come, and how many must.
+    rows: u64,
+    expected: u64,
+    /// For rejected or warned rows, the set of reasons of each.
+    sets: Vec<u32>,
+}
+
+impl Viewing {
+    fn open(&mut self, part: Part) -> Result<Option<Reading>> {
+        let start = self.part_end;
+        self.part_end += part.rows;
+        let (mut only, mut sets) = (None, Vec::new());
+        if !matches!(self.view.rows, Rows::Accepted(_)) {
+            let rows: &mut Vec<u64> = only.insert(Vec::new());
+            while let Some((row, set)) = self.verdict.next_before(self.part_end) {
+                if self.rejects[set] == (self.view.rows == Rows::Rejected) {
+                    rows.push(row - start);
+                    sets.push(set as u32);
+                }
+            }
+        }
+        let expected = only.as_ref().map_or(part.rows, |rows| rows.len() as u64);
+        if expected == 0 {
+            return Ok(None);
+        }
+        let needs = needs(&self.view.source, self.columns.iter().copied());
+        let reader = PartReader::open(&self.view.source, &part, &needs, only)?;
+        Ok(Some(Reading { part, reader, rows: 0, expected, sets }))
+    }
+
+    fn read(&mut self, mut reading: Reading) -> Result<Pull> {
+        let batch = reading.reader.next_batch()?;
+        let rows = reading.rows + batch.as_ref().map_or(0, |batch| batch.rows as u64);
+        if rows > reading.expected || (batch.is_none() && rows < reading.expected) {
+            return Err(Error::changed(&reading.part.piece.file.location));
+        }
+        let Some(batch) = batch else { return reading.reader.finish().map(|_| Pull::Busy) };
+        let shown = match self.view.rows {
+            Rows::Accepted(_) => self.accepted(&batch, self.part_end - reading.part.rows + reading.rows)?,
+            Rows::Rejected | Rows::Warned => self.with_reasons(&batch, &reading)?,
+        };
+        self.current = Some(Reading { rows, ..reading });
+        self.rows += shown.num_rows() as u64;
+        Ok(if shown.num_rows() == 0 { Pull::Busy } else { Pull::Batch(shown) })
+    }
+
+    fn accepted(&mut self, batch: &Batch, first: u64) -> Result<RecordBatch> {
+        let mut kept = BooleanBufferBuilder::new(batch.rows);
+        kept.append_n(batch.rows, true);
+        while let Some((row, set)) = self.verdict.next_before(first + batch.rows as u64) {
+            kept.set_bit((row - first) as usize, !self.rejects[set]);
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.rows));
+        let all = RecordBatch::try_new_with_options(self.schema.clone(), arrays(batch, &self.columns), &options)?;
+        Ok(filter_record_batch(&all, &BooleanArray::new(kept.finish(), None))?)
+    }
+
+    fn with_reasons(&self, batch: &Batch, reading: &Reading) -> Result<RecordBatch> {
+        let mut errors = ListBuilder::new(StringBuilder::new());
+        for &set in &reading.sets[reading.rows as usize..][..batch.rows] {
+            errors.append_value(self.verdict.sets[set as usize].iter().map(|&reason| Some(self.reasons.name(reason))));
+        }
+        let lines = batch.origins.iter().map(|origin| (reading.part.first_line + origin.line) as i64);
+        let mut columns = arrays(batch, &self.columns);
+        columns.extend([
+            Arc::new(errors.finish()) as ArrayRef,
+            Arc::new(StringViewArray::from_iter_values(std::iter::repeat_n(&reading.part.name, batch.rows))),
+            Arc::new(Int64Array::from_iter_values(lines)),
+            Arc::new(StringViewArray::from_iter_values(batch.origins.iter().map(|origin| &origin.raw))),
+        ]);
+        Ok(RecordBatch::try_new(self.schema.clone(), columns)?)
+    }
+}
+
+impl Work for Viewing {
+    fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        self.splits.extend(parsed::<JudgedSplit>(&[batch])?);
+        Ok(())
+    }
+
+    fn pull(&mut self, _: bool) -> Result<Pull> {
+        if let Some(reading) = self.current.take() {
+            return self.read(reading);
+        } else if let Some(part) = self.parts.pop_front() {
+            self.current = self.open(part)?;
+        } else if let Some(split) = self.splits.pop_front() {
+            self.verdict = Verdict::read(split.verdict.as_ref())?;
+            self.rejects = self.verdict.sets.iter().map(|set| self.reasons.reject(set)).collect();
+            (self.parts, self.part_end) = (split.split.parts.into(), 0);
+        } else {
+            return Ok(Pull::Idle);
+        }
+        Ok(Pull::Busy)
+    }
+
+    fn rows(&self) -> u64 {
+        self.rows
+    }
+}

@@ -1,0 +1,102 @@
+//! Lists the files of a source.
+
+use std::collections::HashSet;
+use std::fs::{self, Metadata};
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+
+use super::{FileRef, Location, stamp};
+use crate::{Error, Result};
+
+#[derive(Debug, Default)]
+pub struct Listing {
+    /// Ordered by path.
+    pub files: Vec<FileRef>,
+    /// What could not be listed, and why.
+    pub passed_over: Vec<(Location, &'static str)>,
+    /// The symbolic links that were followed.
+    pub links: Vec<Location>,
+}
+
+/// The files at or under `root`, or `None` if there is no such thing.
+///
+/// Names that start with `.` or `_` are left out, and so is the folder `excluded`. Symbolic links
+/// are followed after everything else, and never into a folder that was already listed.
+pub fn list(root: &Location, excluded: &Location) -> Result<Option<Listing>> {
+    let metadata = match fs::metadata(root.path()) {
+        Ok(metadata) => metadata,
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(None),
+        Err(error) => return Err(Error::io("list", root, error)),
+    };
+    let mut walk = Walk::default();
+    let (real_root, real_excluded) = (root.real(), excluded.real());
+    walk.folders.extend(fs::metadata(excluded.path()).ok().as_ref().map(identity));
+    walk.visit(root.clone(), &metadata)?;
+    while let Some(link) = walk.pending_links.pop() {
+        let target = link.real();
+        match fs::metadata(link.path()) {
+            Ok(_) if target.below(&real_excluded).is_some() => {}
+            Ok(metadata) if metadata.is_dir() && real_root.below(&target).is_some() => {
+                walk.listing.passed_over.push((link, "it is a symbolic link that loops back"));
+            }
+            Ok(metadata) => {
+                walk.listing.links.push(link.clone());
+                walk.visit(link, &metadata)?;
+            }
+            Err(_) => walk.listing.passed_over.push((link, "it is a symbolic link that leads nowhere")),
+        }
+    }
+    walk.listing.files.sort_by(|a, b| a.location.cmp(&b.location));
+    Ok(Some(walk.listing))
+}
+
+#[derive(Default)]
+struct Walk {
+    listing: Listing,
+    folders: HashSet<(u64, u64)>,
+    pending_links: Vec<Location>,
+}
+
+impl Walk {
+    fn visit(&mut self, location: Location, metadata: &Metadata) -> Result<()> {
+        if metadata.is_file() {
+            self.listing.files.push(FileRef { location, size: metadata.len(), stamp: Some(stamp(metadata)) });
+        } else if metadata.is_symlink() {
+            self.pending_links.push(location);
+        } else if !metadata.is_dir() {
+            self.listing.passed_over.push((location, "it is not a regular file"));
+        } else if self.folders.insert(identity(metadata)) {
+            for (child, metadata) in children(&location)? {
+                self.visit(child, &metadata)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn identity(metadata: &Metadata) -> (u64, u64) {
+    (metadata.dev(), metadata.ino())
+}
+
+/// Collected before any is visited, so that only one folder is open at a time.
+fn children(folder: &Location) -> Result<Vec<(Location, Metadata)>> {
+    let failed = |error| Error::io("list", folder, error);
+    let mut children = Vec::new();
+    for entry in fs::read_dir(folder.path()).map_err(failed)? {
+        let entry = entry.map_err(failed)?;
+        let name = entry.file_name();
+        if matches!(name.as_encoded_bytes().first(), Some(b'.' | b'_')) {
+            continue;
+        }
+        let Some(name) = name.to_str() else {
+            return Err(Error::input(entry.path().display(), "the name is not valid UTF-8", "rename it"));
+        };
+        match entry.metadata() {
+            Ok(metadata) => children.push((folder.join(name), metadata)),
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => return Err(failed(error)),
+        }
+    }
+    children.sort_by(|a, b| a.0.cmp(&b.0));
+    Ok(children)
+}

@@ -1,0 +1,100 @@
+//! The address of a file or folder.
+
+use std::fmt;
+use std::path::{Component, Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result};
+
+/// An absolute path without `.` or `..` in it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Location(String);
+
+/// What is wrong with a location, and the remedy.
+pub type Fault = (String, &'static str);
+
+impl Location {
+    /// A path, relative to the working folder or absolute.
+    pub fn from_path(path: &Path) -> Result<Self> {
+        let working = std::env::current_dir().map_err(|error| Error::io("find", "the working folder", error))?;
+        Self::normal(&working.join(path)).map_err(|(cause, remedy)| Error::usage(cause, remedy))
+    }
+
+    /// A path or URL from the command line.
+    pub fn from_argument(text: &str) -> Result<Self> {
+        Self::from_path(Path::new(""))?.resolve(text).map_err(|(cause, remedy)| Error::usage(cause, remedy))
+    }
+
+    /// A path or URL that a user wrote, relative to this folder or absolute.
+    pub fn resolve(&self, text: &str) -> Result<Self, Fault> {
+        match text.split_once("://") {
+            Some(("file", path)) => Self::normal(&Path::new("/").join(path)),
+            Some((scheme, _)) => Err((format!("`{scheme}://` locations are not supported"), "give a path")),
+            None => Self::normal(&self.path().join(text)),
+        }
+    }
+
+    fn normal(path: &Path) -> Result<Self, Fault> {
+        let mut normal = PathBuf::new();
+        for component in path.components() {
+            match component {
+                // The parent of a symbolic link is that of its target, as the shell's `ls` has it.
+                Component::ParentDir => {
+                    if normal.is_symlink() {
+                        normal = normal.canonicalize().unwrap_or(normal);
+                    }
+                    normal.pop();
+                }
+                other => normal.push(other),
+            }
+        }
+        match normal.to_str() {
+            Some(text) if !text.contains('\0') => Ok(Self(text.to_owned())),
+            _ => Err((format!("the path {} is not valid UTF-8 text", normal.display()), "rename it")),
+        }
+    }
+
+    /// What lies at `relative`, a path of plain names, under this folder.
+    pub fn join(&self, relative: &str) -> Self {
+        match relative {
+            "" => self.clone(),
+            _ => Self(format!("{}/{relative}", self.0.trim_end_matches('/'))),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        Path::new(&self.0)
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn name(&self) -> &str {
+        self.0.rsplit('/').next().unwrap_or_default()
+    }
+
+    /// The path from `folder` down to here, if this lies in it or is it.
+    pub fn below(&self, folder: &Self) -> Option<&str> {
+        match self.0.strip_prefix(folder.0.trim_end_matches('/'))? {
+            "" => Some(""),
+            rest => rest.strip_prefix('/'),
+        }
+    }
+
+    /// The same place with symbolic links followed, as far as it exists.
+    pub fn real(&self) -> Self {
+        let existing = self.path().ancestors().find_map(|ancestor| Some((ancestor, ancestor.canonicalize().ok()?)));
+        existing
+            .and_then(|(ancestor, real)| Self::normal(&real.join(self.path().strip_prefix(ancestor).ok()?)).ok())
+            .unwrap_or_else(|| self.clone())
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}

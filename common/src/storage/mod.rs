@@ -1,0 +1,35 @@
+//! Where files lie, and reading, writing and listing them.
+//!
+//! The calls block. Readers and writers are busy decoding and encoding between calls, so they are
+//! plain loops on a compute thread.
+
+mod list;
+mod location;
+mod read;
+mod write;
+
+use serde::{Deserialize, Serialize};
+
+pub use list::{Listing, list};
+pub use location::Location;
+pub use read::{Reader, read_all};
+pub use write::{Flusher, Writer, stage};
+
+/// A file as it was listed. Reading fails once it no longer is that.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileRef {
+    pub location: Location,
+    pub size: u64,
+    /// The modification time in nanoseconds. Files that Thresher wrote never change, and have none.
+    pub stamp: Option<String>,
+}
+
+/// A name that no other attempt of any task uses.
+pub fn unique_name() -> String {
+    format!("{:016x}", rand::random::<u64>())
+}
+
+fn stamp(metadata: &std::fs::Metadata) -> String {
+    use std::os::unix::fs::MetadataExt;
+    format!("{}.{:09}", metadata.mtime(), metadata.mtime_nsec())
+}

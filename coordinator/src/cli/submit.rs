@@ -1,0 +1,65 @@
+//! `coordinator submit`.
+
+use chrono::{NaiveDate, Utc};
+use thresher_common::process::{guarded, on_interrupt};
+use thresher_common::{Error, Result, resources};
+use tokio_util::sync::CancellationToken;
+
+use super::args::{RunArgs, Submit};
+use super::{print, summary, tell};
+use crate::report::Report;
+use crate::request::{Request, Scope};
+use crate::run::{Host, run};
+use crate::runner::Local;
+
+pub fn submit(args: Submit) -> Result<u8> {
+    let date = args.date.unwrap_or_else(|| Utc::now().date_naive());
+    let scope = match (args.full_refresh, args.partition.is_empty()) {
+        (false, true) => Ok(Scope::Changed),
+        (false, false) => Ok(Scope::Partitions(args.partition)),
+        (true, true) => Ok(Scope::FullRefresh),
+        (true, false) => Err(Error::usage(
+            "--full-refresh drops all that is stored, so it cannot be limited by --partition",
+            "--partition alone rebuilds that partition",
+        )),
+    };
+    let request = scope.and_then(|scope| {
+        let (file, overrides) = args.job.read()?;
+        Ok(Request { file, overrides, date, scope, ignore_gates: args.ignore_gates, tuning: args.run.tuning.clone() })
+    });
+    Ok(carry_out(request, date, &args.run))
+}
+
+/// Runs a request and shows its report, whatever goes wrong. Gives the exit code.
+pub fn carry_out(request: Result<Request>, date: NaiveDate, args: &RunArgs) -> u8 {
+    let mut report = Report::new(date);
+    match request.and_then(|request| guarded(|| run_here(&request, report.clone(), args))) {
+        Ok(ended) => report = ended,
+        Err(error) => report.end(Some(&error)),
+    }
+    show(&report, args.json)
+}
+
+fn run_here(request: &Request, report: Report, args: &RunArgs) -> Result<Report> {
+    let cancel = CancellationToken::new();
+    on_interrupt(cancel.clone())?;
+    let threads = args.threads.map_or_else(resources::default_threads, usize::from);
+    let runner = Local::new(threads, args.memory.unwrap_or_else(resources::default_memory), cancel.clone())?;
+    Ok(run(request, report, &Host { runner: &runner, cancel: &cancel, guard: &|_| Ok(()), progress: &tell }))
+}
+
+/// Gives the exit code.
+pub fn show(report: &Report, json: bool) -> u8 {
+    const SHOWN: usize = 20;
+    print(&if json { report.json() } else { summary::of(report) });
+    for warning in report.warnings.iter().take(SHOWN) {
+        tell(&format!("warning: {warning}"));
+    }
+    if report.warnings.len() > SHOWN {
+        tell(&format!("warning: {} more are in the run report", report.warnings.len() - SHOWN));
+    }
+    if let Some(error) = &report.error {
+        tell(&format!("error: {error}"));
+    }
+    report.exit_code.unwrap_or(0)
+}

@@ -1,0 +1,113 @@
+//! A run report, for a person at a terminal.
+
+use std::cmp::Reverse;
+use std::fmt::Write;
+
+use comfy_table::{CellAlignment, Table, presets};
+use thresher_common::output::Preview;
+use thresher_common::quality::Counts;
+use thresher_common::wording::{counted, grouped};
+
+use crate::report::{Report, Status};
+
+const REASONS: usize = 5;
+
+pub fn of(report: &Report) -> String {
+    if report.sources.is_empty() && report.error.is_some() {
+        return String::new();
+    }
+    let mut text = format!("{}: run {} {}\n", report.job, report.run, outcome(report));
+    if report.sources.values().any(|source| source.files > 0) {
+        let rows = report.sources.iter().map(|(name, source)| {
+            let Counts { read, accepted, rejected, warned, .. } = source.counts;
+            [name.clone()].into_iter().chain([read, accepted, rejected, warned].map(grouped)).collect()
+        });
+        text += &format!("\n{}", table(&["source", "read", "accepted", "rejected", "warned"], 1..5, rows));
+    }
+    for (name, source) in report.sources.iter().filter(|(_, source)| !source.counts.checks.is_empty()) {
+        let _ = writeln!(text, "\n{name} failed: {}", leading_reasons(&source.counts));
+        for (kind, rows) in [("rejected", source.counts.rejected), ("warned", source.counts.warned)] {
+            if rows > 0 && report.status == Status::Succeeded {
+                let _ = writeln!(text, "  {kind} rows: {}", path(report, &format!("{kind}/{name}")));
+            }
+        }
+    }
+    if report.status == Status::Succeeded && !report.tables.is_empty() {
+        let rows = report.tables.iter().map(|(name, table)| {
+            let written = if table.rebuilt { grouped(table.rows) } else { "unchanged".into() };
+            vec![name.clone(), written, grouped(table.stored_rows), path(report, &table.path)]
+        });
+        text += &format!("\n{}", table(&["table", "rows written", "rows in all", "where"], 1..3, rows));
+        for table in report.tables.values() {
+            if let Some(preview) = table.preview.as_ref().filter(|preview| !preview.rows.is_empty()) {
+                text += &format!("\n{}\n{}", table.path, in_full(preview));
+            }
+        }
+    }
+    printable(&text)
+}
+
+fn outcome(report: &Report) -> String {
+    let partitions = &report.partitions;
+    let mut text = match report.status {
+        Status::Queued | Status::Running => return format!("is {}", report.status),
+        Status::Succeeded => format!("succeeded in {:.2} s", report.millis as f64 / 1000.0),
+        Status::Gated => return "was stopped by a quality gate".into(),
+        Status::Cancelled => return "was cancelled".into(),
+        Status::Failed => return "failed".into(),
+    };
+    let _ = write!(text, "; {} processed", counted(partitions.processed, "partition"));
+    for (count, word) in
+        [(partitions.skipped, "skipped"), (partitions.frozen, "of them frozen"), (partitions.pruned, "pruned")]
+    {
+        if count > 0 {
+            let _ = write!(text, ", {} {word}", grouped(count));
+        }
+    }
+    text
+}
+
+pub fn leading_reasons(counts: &Counts) -> String {
+    let mut reasons: Vec<_> = counts.checks.iter().collect();
+    reasons.sort_by_key(|(_, rows)| Reverse(**rows));
+    let mut shown: Vec<String> =
+        reasons.iter().take(REASONS).map(|(reason, rows)| format!("{reason} {}", grouped(**rows))).collect();
+    if reasons.len() > REASONS {
+        shown.push(format!("and {}", counted(reasons.len() - REASONS, "more reason")));
+    }
+    shown.join(", ")
+}
+
+/// Relative to the working folder where it lies in that.
+fn path(report: &Report, within: &str) -> String {
+    let path = std::path::Path::new(&report.output).join(within);
+    let working = std::env::current_dir().ok().filter(|working| working.parent().is_some());
+    working.and_then(|working| path.strip_prefix(working).ok()).unwrap_or(&path).display().to_string()
+}
+
+fn in_full(preview: &Preview) -> String {
+    let is_number = |cell: &Option<String>| cell.as_ref().is_none_or(|text| text.parse::<f64>().is_ok());
+    let numeric = (0..preview.columns.len())
+        .filter(|&column| preview.rows.iter().all(|row| row.get(column).is_some_and(is_number)));
+    let rows = preview.rows.iter().map(|row| row.iter().map(|cell| cell.clone().unwrap_or_default()).collect());
+    table(&preview.columns, numeric, rows)
+}
+
+/// Columns without borders. Those in `numeric` are aligned to the right.
+pub fn table(
+    header: &[impl AsRef<str>],
+    numeric: impl Iterator<Item = usize>,
+    rows: impl Iterator<Item = Vec<String>>,
+) -> String {
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING).set_header(header.iter().map(AsRef::as_ref)).add_rows(rows);
+    for column in numeric {
+        table.column_mut(column).into_iter().for_each(|column| column.set_cell_alignment(CellAlignment::Right));
+    }
+    table.trim_fmt() + "\n"
+}
+
+/// Text without the control characters that a terminal would act on.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() && c != '\n' { char::REPLACEMENT_CHARACTER } else { c }).collect()
+}

@@ -1,0 +1,11 @@
+//! Plans, runs and publishes jobs. The command line is the interface; see [`main`].
+
+mod cli;
+mod plan;
+mod report;
+mod request;
+mod run;
+mod runner;
+mod store;
+
+pub use cli::main;

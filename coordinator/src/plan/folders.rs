@@ -1,0 +1,126 @@
+//! What a file's folders say: `name=value` pairs and dates.
+
+use chrono::{Datelike, NaiveDate};
+use thresher_common::Result;
+use thresher_common::input::folded;
+use thresher_common::job::{Partitioning, Source};
+use thresher_common::output::{PartitionKey, unescape, value_text};
+use thresher_common::quality::folder_value;
+
+/// The columns that `name=value` folders give, with their text. The deepest folder of a name wins.
+/// The date columns of a dated source are left to [`date_in`].
+pub fn named_values(source: &Source, folders: &[&str]) -> Vec<(usize, String)> {
+    let pairs: Vec<(String, &str)> = (folders.iter().rev())
+        .filter_map(|folder| folder.split_once('='))
+        .filter_map(|(name, value)| Some((folded(&unescape(name)?), value)))
+        .collect();
+    if pairs.is_empty() {
+        return Vec::new();
+    }
+    let is_date = |index: &usize| source.partitioning == Partitioning::Date && source.partition_columns.contains(index);
+    let value = |index: usize| {
+        let column = &source.columns[index];
+        let mut names = [&column.name].into_iter().chain(&column.from).map(|name| folded(name));
+        let (_, value) = names.find_map(|name| pairs.iter().find(|(folder, _)| *folder == name))?;
+        Some((index, unescape(value).unwrap_or_default()))
+    };
+    (0..source.columns.len()).filter(|index| !is_date(index)).filter_map(value).collect()
+}
+
+/// A folder's text as output folders have it, so that `01` and `1` are one partition.
+pub fn canonical(source: &Source, column: usize, text: &str) -> Result<Option<String>> {
+    value_text(&folder_value(source, column, text).array, 0)
+}
+
+/// The partition that `given` names, if it has every partition column.
+pub fn partition_of(source: &Source, given: &[(usize, String)]) -> Result<Option<PartitionKey>> {
+    let mut values = Vec::new();
+    for &column in &source.partition_columns {
+        let Some((_, text)) = given.iter().find(|(index, _)| *index == column) else { return Ok(None) };
+        values.push((source.columns[column].name.as_str(), canonical(source, column, text)?));
+    }
+    Ok(Some(PartitionKey::new(values.iter().map(|(name, value)| (*name, value.as_deref())))))
+}
+
+/// The deepest date among the folders. One that has the form of a date but is in no calendar is an error.
+pub fn date_in(folders: &[&str], names: &[String]) -> Result<Option<NaiveDate>, String> {
+    let number = |text: &str, digits: std::ops::RangeInclusive<usize>| {
+        (digits.contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())).then(|| text.parse().ok())?
+    };
+    let parts = |year, month, day| Some((number(year, 4..=4)?, number(month, 1..=2)?, number(day, 1..=2)?));
+    let value = |folder: usize, place: usize| match folders[folder].split_once('=') {
+        Some((name, value)) if [["year", "month", "day"][place], &folded(&names[place])].contains(&&*folded(name)) => {
+            value
+        }
+        _ => folders[folder],
+    };
+    let found = (0..folders.len()).rev().find_map(|last| {
+        let text = folders[last].split_once('=').map_or(folders[last], |(_, value)| value);
+        match text.split('-').collect::<Vec<_>>()[..] {
+            [year, month, day] => parts(year, month, day),
+            _ => last.checked_sub(2).and_then(|first| parts(value(first, 0), value(first + 1, 1), value(last, 2))),
+        }
+    });
+    let date = |(year, month, day): (u32, u32, u32)| {
+        NaiveDate::from_ymd_opt(year as i32, month, day).ok_or_else(|| format!("{year}-{month:02}-{day:02}"))
+    };
+    found.map(date).transpose()
+}
+
+/// A day as the values of a source's three date columns.
+pub fn day_values(source: &Source, day: NaiveDate) -> impl Iterator<Item = (usize, String)> {
+    source.partition_columns.iter().copied().zip([
+        day.year().to_string(),
+        day.month().to_string(),
+        day.day().to_string(),
+    ])
+}
+
+pub fn day_key(source: &Source, day: NaiveDate) -> PartitionKey {
+    let values: Vec<_> = day_values(source, day).collect();
+    PartitionKey::new(
+        values.iter().map(|(column, value)| (source.columns[*column].name.as_str(), Some(value.as_str()))),
+    )
+}
+
+/// The day of a dated source's partition.
+pub fn day_of(key: &PartitionKey) -> Option<NaiveDate> {
+    let mut numbers = key.as_str().split('/').map(|folder| folder.rsplit('=').next()?.parse::<u32>().ok());
+    let mut next = || numbers.next().flatten();
+    NaiveDate::from_ymd_opt(next()? as i32, next()?, next()?)
+}
+
+/// A source's partition as `--partition` names it.
+pub fn described(source: &Source, key: &PartitionKey) -> String {
+    match day_of(key).filter(|_| source.partitioning == Partitioning::Date) {
+        Some(day) => format!("date={day}"),
+        None if key.is_whole() => "its only partition".into(),
+        None => key.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dates_are_found_at_any_depth() {
+        let names = ["y", "m", "d"].map(String::from);
+        for (path, expected) in [
+            ("2019/11/29", Ok(Some("2019-11-29"))),
+            ("eu/2019/1/2/10", Ok(Some("2019-01-02"))),
+            ("2019-11-29/late", Ok(Some("2019-11-29"))),
+            ("date=2019-11-29", Ok(Some("2019-11-29"))),
+            ("year=2019/month=01/day=09", Ok(Some("2019-01-09"))),
+            ("y=2019/m=1/d=9", Ok(Some("2019-01-09"))),
+            ("2024-01-01/2019/11/29", Ok(Some("2019-11-29"))),
+            ("year=2019/day=01/month=09", Ok(None)),
+            ("2019/11", Ok(None)),
+            ("19/11/29", Ok(None)),
+            ("2019/02/30", Err("2019-02-30".to_owned())),
+        ] {
+            let found = date_in(&path.split('/').collect::<Vec<_>>(), &names);
+            assert_eq!(found, expected.map(|day| day.map(|day| day.parse().unwrap())), "{path}");
+        }
+    }
+}

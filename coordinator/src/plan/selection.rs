@@ -1,0 +1,66 @@
+//! `--partition NAME=VALUE`. Values of one name are alternatives; different names must all match.
+
+use std::collections::BTreeMap;
+
+use chrono::NaiveDate;
+use thresher_common::job::{Job, Partitioning, Source};
+use thresher_common::output::{PartitionKey, unescape};
+use thresher_common::wording::did_you_mean;
+use thresher_common::{Error, Result};
+
+use super::folders::{canonical, day_key};
+
+const DATE: &str = "date";
+
+/// What the flags ask of one source: for each name, the folders of which a partition must have one.
+pub struct Selection(BTreeMap<String, Vec<PartitionKey>>);
+
+fn names(source: &Source) -> Vec<String> {
+    let date = (source.partitioning == Partitioning::Date).then(|| DATE.to_owned());
+    source.partition_names().into_iter().chain(date).collect()
+}
+
+/// Refuses a name or a value that no source could match.
+pub fn check(job: &Job, pairs: &[(String, String)]) -> Result<()> {
+    let known: Vec<String> = job.sources.iter().flat_map(|source| names(source)).collect();
+    if let Some((name, _)) = pairs.iter().find(|(name, _)| !known.contains(name)) {
+        let cause = format!("--partition {name}: no source is partitioned by `{name}`");
+        return Err(Error::usage(cause, did_you_mean(name, known.iter().map(String::as_str))));
+    }
+    job.sources.iter().try_for_each(|source| Selection::of(source, pairs).map(drop))
+}
+
+impl Selection {
+    /// `None` if the source has none of the names.
+    pub fn of(source: &Source, pairs: &[(String, String)]) -> Result<Option<Self>> {
+        let mut wanted: BTreeMap<String, Vec<PartitionKey>> = BTreeMap::new();
+        for (name, text) in pairs.iter().filter(|(name, _)| names(source).contains(name)) {
+            let wrong =
+                |kind: String, remedy| Error::usage(format!("--partition {name}={text}: this is no {kind}"), remedy);
+            let key = match source.column_index(name).filter(|column| source.partition_columns.contains(column)) {
+                Some(column) => {
+                    let text = unescape(text);
+                    let value = canonical(source, column, text.as_deref().unwrap_or_default())?;
+                    if value.is_none() && text.is_some() {
+                        return Err(wrong(
+                            source.columns[column].kind.to_string(),
+                            "give the value as its folder has it",
+                        ));
+                    }
+                    PartitionKey::new([(name.as_str(), value.as_deref())])
+                }
+                None => day_key(source, text.parse::<NaiveDate>().map_err(|_| wrong(DATE.into(), "write YYYY-MM-DD"))?),
+            };
+            wanted.entry(name.clone()).or_default().push(key);
+        }
+        Ok((!wanted.is_empty()).then_some(Self(wanted)))
+    }
+
+    /// A source that is one partition holds every value.
+    pub fn matches(&self, key: &PartitionKey) -> bool {
+        let has = |wanted: &PartitionKey| {
+            wanted.as_str().split('/').all(|folder| key.as_str().split('/').any(|own| own == folder))
+        };
+        key.is_whole() || self.0.values().all(|alternatives| alternatives.iter().any(has))
+    }
+}

@@ -1,0 +1,165 @@
+//! Lists a source's files and finds out what each is. A file that the manifest knows is not opened.
+
+use std::collections::{HashMap, HashSet};
+use std::io::Read;
+
+use chrono::NaiveDate;
+use thresher_common::digest::Digest;
+use thresher_common::input::{Piece, Probe, probe};
+use thresher_common::job::{Job, Partitioning, Source};
+use thresher_common::output::PartitionKey;
+use thresher_common::parallel::try_map;
+use thresher_common::storage::{self, FileRef, Location, Reader};
+use thresher_common::{Error, Result};
+
+use super::folders;
+use super::splits::Sizing;
+use crate::store::manifest::{InputFile, StoredSource};
+
+/// A file of a source.
+#[derive(Debug, Clone)]
+pub struct Found {
+    pub file: FileRef,
+    pub input: InputFile,
+    /// The columns that its folders give.
+    pub given: Vec<(usize, String)>,
+    pub place: Place,
+    /// Set if it was opened. A file that cannot be read fails only a run that needs it.
+    pub pieces: Option<Result<Vec<Piece>>>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Place {
+    Partition(PartitionKey),
+    Day(NaiveDate),
+    /// Its folders name no partition, or no day.
+    Nowhere,
+}
+
+#[derive(Debug, Default)]
+pub struct Survey {
+    /// Ordered by path.
+    pub files: Vec<Found>,
+    pub skipped: Vec<(InputFile, String)>,
+    pub warnings: Vec<String>,
+}
+
+pub struct Surveyor<'a> {
+    pub job: &'a Job,
+    pub sizing: &'a Sizing,
+    pub pruned_before: Option<NaiveDate>,
+    /// Refuses a location that the job may not touch.
+    pub guard: &'a dyn Fn(&Location) -> Result<()>,
+}
+
+impl Surveyor<'_> {
+    pub fn survey(&self, source: &Source, rules: &Digest, stored: &StoredSource) -> Result<Survey> {
+        let listing = storage::list(&source.location, &self.job.output)?.ok_or_else(|| {
+            let cause = format!("the source `{}` is missing: there is no such file or folder", source.name);
+            Error::input(&source.location, cause, "check --input, and `input` and the source's `path` in the job file")
+        })?;
+        listing.links.iter().try_for_each(self.guard)?;
+        let mut survey = Survey::default();
+        survey
+            .warnings
+            .extend(listing.passed_over.iter().map(|(at, why)| format!("{} was skipped: {why}", self.name(at))));
+
+        let mut files = Vec::new();
+        for file in listing.files {
+            let found = self.place(source, file, &mut survey.warnings)?;
+            if !matches!(found.place, Place::Day(day) if Some(day) < self.pruned_before) {
+                files.push(found);
+            }
+        }
+
+        let same_rules = stored.rules == *rules;
+        let skipped: HashMap<_, _> =
+            stored.skipped.iter().filter(|_| same_rules).map(|(file, why)| (file, why)).collect();
+        let read = stored.partitions.values().flat_map(|partition| &partition.inputs);
+        let read = read.chain(stored.undated.iter().map(|(file, _)| file));
+        let known: HashMap<_, _> = read.map(|file| ((&file.path, file.size, &file.stamp), &file.content)).collect();
+        let known =
+            |file: &InputFile| known.get(&(&file.path, file.size, &file.stamp)).map(|content| (*content).clone());
+        let new = |found: &Found| !(skipped.contains_key(&found.input) || same_rules && known(&found.input).is_some());
+
+        let new: Vec<&Found> = files.iter().filter(|found| new(found)).collect();
+        let target = self.sizing.target(new.iter().map(|found| found.file.size).sum());
+        let probes = try_map(&new, |found| Ok((found.input.path.clone(), found.probe(source, target))))?;
+        let mut probes: HashMap<_, _> = probes.into_iter().collect();
+        for mut found in files {
+            let skipped = skipped.get(&found.input).map(|why| Ok(Probe::Skipped { reason: (*why).clone() }));
+            found.pieces = match probes.remove(&found.input.path).or(skipped) {
+                Some(Ok(Probe::Skipped { reason })) => {
+                    survey.warnings.push(format!("{} was skipped: {reason}", found.input.path));
+                    survey.skipped.push((found.input, reason));
+                    continue;
+                }
+                Some(Ok(Probe::Pieces(pieces))) => Some(Ok(pieces)),
+                Some(Err(error)) => Some(Err(error)),
+                None => None,
+            };
+            survey.files.push(found);
+        }
+
+        if source.partitioning == Partitioning::Date {
+            let contents = try_map(
+                &survey.files.iter().filter(|found| found.place == Place::Nowhere).collect::<Vec<_>>(),
+                |found| known(&found.input).flatten().map_or_else(|| content(&found.file), Ok),
+            )?;
+            for (found, content) in survey.files.iter_mut().filter(|found| found.place == Place::Nowhere).zip(contents)
+            {
+                found.input.content = Some(content);
+            }
+        }
+        let mut seen = HashSet::new();
+        survey.warnings.retain(|warning| seen.insert(warning.clone()));
+        Ok(survey)
+    }
+
+    fn name<'a>(&self, location: &'a Location) -> &'a str {
+        match location.below(&self.job.input) {
+            Some("") => location.name(),
+            below => below.unwrap_or(location.as_str()),
+        }
+    }
+
+    fn place(&self, source: &Source, file: FileRef, warnings: &mut Vec<String>) -> Result<Found> {
+        let path = self.name(&file.location).to_owned();
+        let below = file.location.below(&self.job.input).or(file.location.below(&source.location)).unwrap_or_default();
+        let mut folders: Vec<&str> = below.split('/').collect();
+        folders.pop();
+        let mut given = folders::named_values(source, &folders);
+        let place = match source.partitioning {
+            Partitioning::Columns => folders::partition_of(source, &given)?.map_or(Place::Nowhere, Place::Partition),
+            Partitioning::Date => {
+                let day = folders::date_in(&folders, &source.partition_names()).unwrap_or_else(|text| {
+                    warnings.push(format!("the files in {} count as undated: {text} is no date", folders.join("/")));
+                    None
+                });
+                // An undated file's values are set once its day is known.
+                given.extend(folders::day_values(source, day.unwrap_or_default()));
+                day.map_or(Place::Nowhere, Place::Day)
+            }
+        };
+        let input = InputFile { path, size: file.size, stamp: file.stamp.clone().unwrap_or_default(), content: None };
+        Ok(Found { file, input, given, place, pieces: None })
+    }
+}
+
+impl Found {
+    pub fn probe(&self, source: &Source, target: u64) -> Result<Probe> {
+        probe(source, &self.file, &self.given.iter().map(|(column, _)| *column).collect::<Vec<_>>(), target)
+    }
+}
+
+fn content(file: &FileRef) -> Result<Digest> {
+    let reader = Reader::open(file)?;
+    let (mut stream, mut hasher) = (reader.stream(0), xxhash_rust::xxh3::Xxh3::new());
+    let mut buffer = vec![0; 256 << 10];
+    loop {
+        match stream.read(&mut buffer).map_err(|error| Error::io("read", &file.location, error))? {
+            0 => return reader.check_unchanged().map(|()| hasher.digest128().into()),
+            length => hasher.update(&buffer[..length]),
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! The run report: what `--json` prints and `_runs/RUN/report.json` holds.
+
+use std::fmt;
+
+use chrono::{DateTime, NaiveDate, TimeDelta, Utc};
+use indexmap::IndexMap;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use thresher_common::Error;
+use thresher_common::output::Preview;
+use thresher_common::plan::TaskRecord;
+use thresher_common::quality::Counts;
+
+const FORMAT: u32 = 1;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Report {
+    pub format: u32,
+    pub job: String,
+    pub run: String,
+    pub status: Status,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    /// The command's exit code, once the run has ended.
+    pub exit_code: Option<u8>,
+    pub started: DateTime<Utc>,
+    pub millis: u64,
+    /// The execution day.
+    pub date: NaiveDate,
+    pub output: String,
+    pub sources: IndexMap<String, SourceReport>,
+    pub tables: IndexMap<String, TableReport>,
+    pub partitions: PartitionCounts,
+    pub tasks: Vec<TaskRecord>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    Queued,
+    Running,
+    Succeeded,
+    Failed,
+    Gated,
+    Cancelled,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct SourceReport {
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub files: u64,
+    /// Each form of file that was met, with the number of such files and one of their names.
+    pub detected: Vec<serde_json::Value>,
+    pub undeclared_columns: Vec<String>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct TableReport {
+    /// The rows that this run wrote.
+    pub rows: u64,
+    pub stored_rows: u64,
+    pub rebuilt: bool,
+    /// Relative to the output.
+    pub path: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub preview: Option<Preview>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct PartitionCounts {
+    pub processed: u64,
+    pub skipped: u64,
+    /// Those among the skipped that are frozen.
+    pub frozen: u64,
+    pub pruned: u64,
+}
+
+impl Report {
+    pub fn new(date: NaiveDate) -> Self {
+        let started = distinct_now();
+        let fraction = (u64::from(started.timestamp_subsec_nanos()) << 16) / 1_000_000_000;
+        Self {
+            format: FORMAT,
+            job: String::new(),
+            run: format!("{}-{fraction:04x}", started.format("%Y%m%dT%H%M%SZ")),
+            status: Status::Queued,
+            error: None,
+            exit_code: None,
+            started,
+            millis: 0,
+            date,
+            output: String::new(),
+            sources: IndexMap::new(),
+            tables: IndexMap::new(),
+            partitions: PartitionCounts::default(),
+            tasks: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
+
+    pub fn end(&mut self, error: Option<&Error>) {
+        self.millis = (Utc::now() - self.started).num_milliseconds().max(0) as u64;
+        self.error = error.map(Error::to_string);
+        self.exit_code = Some(error.map_or(0, Error::exit_code));
+        self.status = match error {
+            None => Status::Succeeded,
+            Some(Error::Gated { .. }) => Status::Gated,
+            Some(Error::Cancelled) => Status::Cancelled,
+            Some(_) => Status::Failed,
+        };
+    }
+
+    /// A report that a later release wrote gives `None`, like one that is damaged.
+    pub fn parse(json: &[u8]) -> Option<Self> {
+        serde_json::from_slice::<Self>(json).ok().filter(|report| report.format <= FORMAT)
+    }
+
+    pub fn json(&self) -> String {
+        serde_json::to_string_pretty(self).expect("a report has only string keys") + "\n"
+    }
+}
+
+/// Runs are named by their start, so that names sort as runs do. No two in a process get the same.
+fn distinct_now() -> DateTime<Utc> {
+    static LAST: Mutex<DateTime<Utc>> = Mutex::new(DateTime::UNIX_EPOCH);
+    let mut last = LAST.lock();
+    *last = Utc::now().max(*last + TimeDelta::microseconds(16));
+    *last
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&format!("{self:?}").to_lowercase())
+    }
+}

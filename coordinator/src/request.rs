@@ -1,0 +1,41 @@
+//! What a user asks of a run. It is the same for a local run and for one on a cluster.
+
+use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
+use thresher_common::job::{JobFile, Overrides};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Request {
+    pub file: JobFile,
+    pub overrides: Overrides,
+    /// The execution day.
+    pub date: NaiveDate,
+    pub scope: Scope,
+    pub ignore_gates: bool,
+    pub tuning: Tuning,
+}
+
+/// The partitions that a run processes.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Scope {
+    Changed,
+    /// All, as if nothing were stored.
+    FullRefresh,
+    /// Those with these names and values.
+    Partitions(Vec<(String, String)>),
+    /// None, and the days before this one are removed.
+    Prune(NaiveDate),
+}
+
+/// Settings that change how a run works, and never its result.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, clap::Args)]
+#[command(next_help_heading = "Tuning")]
+pub struct Tuning {
+    /// Bytes of input in a split [default: 1MiB to 16MiB, by the size of the input]
+    #[arg(long, value_name = "SIZE", value_parser = thresher_common::resources::parse_bytes, hide_short_help = true)]
+    pub split_size: Option<u64>,
+
+    /// The most keys of a referenced source that every task loads; more are joined [default: 1000000]
+    #[arg(long, value_name = "N", hide_short_help = true)]
+    pub broadcast_keys: Option<u64>,
+}

@@ -1,0 +1,263 @@
+//! Builds what a table's plan calls for, into the staging folder.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use datafusion::catalog::TableProvider;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::physical_plan::ExecutionPlanProperties;
+use thresher_common::digest::Digest;
+use thresher_common::output::{PartitionKey, TableFile, WriteTable, Written};
+use thresher_common::plan::message::parsed;
+use thresher_common::plan::{Plan, Provider, Step, StepExec};
+use thresher_common::sql::{self, Joins, Query};
+use thresher_common::storage::FileRef;
+use thresher_common::wording::some_of;
+use thresher_common::{Error, Result};
+
+use super::Context;
+use super::judge::Verdicts;
+use crate::plan::tables::TablePlan;
+use crate::report::{Report, TableReport};
+use crate::store::manifest::{Columns, Manifest, StoredFile, StoredTable, TablePartition};
+
+pub fn staged_file(table_folder: &str, file: &Written) -> StoredFile {
+    let path = format!("{}/{}", file.partition.within(table_folder), file.name);
+    StoredFile { path, rows: file.rows, size: file.size, staged: Some(file.name.clone()) }
+}
+
+/// Gives the table as the manifest will have it. `new` has the tables that it reads.
+pub fn table(
+    context: &Context,
+    query: &Query,
+    plan: TablePlan,
+    old: Option<&StoredTable>,
+    new: &Manifest,
+    verdicts: &mut Verdicts,
+    report: &mut Report,
+) -> Result<StoredTable> {
+    let build = Build::new(context, query);
+    let TablePlan { whole, build: units, reads, kept, .. } = plan;
+    let mut table =
+        StoredTable { partitions: kept, partition_by: query.table.partition_by.clone(), ..StoredTable::default() };
+    if let Some(old) = old {
+        table.columns.clone_from(&old.columns);
+        if !table.partitions.is_empty() {
+            table.reads.clone_from(&old.reads);
+        }
+        if whole && units.is_empty() {
+            (table.whole, table.export, table.preview) = (old.whole.clone(), old.export.clone(), old.preview.clone());
+        }
+    }
+    table.reads.extend(query.reads.iter().cloned());
+    table.reads.sort();
+    table.reads.dedup();
+
+    let mut rows = 0;
+    if !units.is_empty() {
+        let mut inputs: HashMap<String, Arc<dyn TableProvider>> = HashMap::new();
+        for (name, keys) in &reads {
+            let provider = match verdicts.index_of(name) {
+                Some(source) => verdicts.accepted(source, keys.iter())?,
+                None => {
+                    let read = context.program.queries.iter().find(|query| query.table.name == *name);
+                    let read = read.ok_or_else(|| Error::internal(format!("the table {name} was not planned")))?;
+                    let partitions = keys.iter().map(|key| (key, &new.tables[name].partitions[key]));
+                    stored_rows(context, name, &read.schema, partitions)?
+                }
+            };
+            inputs.insert(name.clone(), Arc::new(provider));
+        }
+        (context.host.progress)(&format!("building {}", query.table.name));
+        let written = build.run(&inputs)?;
+        rows = build.add(&mut table, &units, whole, written)?;
+        build.conform(&mut table, report)?;
+    }
+    let used: Vec<&Digest> = table.partitions.values().map(|partition| &partition.columns).collect();
+    table.columns.retain(|digest, _| used.contains(&digest));
+
+    let entry = TableReport {
+        rows,
+        stored_rows: table.files().map(|file| file.rows).sum(),
+        rebuilt: !units.is_empty(),
+        path: query.table.export.as_ref().map_or(&query.table.name, |export| &export.path).clone(),
+        preview: table.preview.clone(),
+    };
+    report.tables.insert(query.table.name.clone(), entry);
+    Ok(table)
+}
+
+fn stored_rows<'a>(
+    context: &Context,
+    name: &str,
+    schema: &SchemaRef,
+    partitions: impl Iterator<Item = (&'a PartitionKey, &'a TablePartition)>,
+) -> Result<Provider> {
+    let mut files = Vec::new();
+    for (key, partition) in partitions {
+        files.extend(partition.files.iter().map(|file| {
+            let location = file
+                .staged
+                .as_ref()
+                .map_or_else(|| context.job.output.join(&file.path), |name| context.staged.join(name));
+            TableFile {
+                file: FileRef { location, size: file.size, stamp: None },
+                partition: key.clone(),
+                rows: file.rows,
+            }
+        }));
+    }
+    Provider::table(name, schema, &files, &context.shape())
+}
+
+struct Build<'a> {
+    context: &'a Context<'a>,
+    query: &'a Query,
+    /// Where its Parquet files go. Those of a table with `file` are only for the tables that read it.
+    folder: String,
+    columns: Columns,
+    columns_digest: Digest,
+}
+
+impl<'a> Build<'a> {
+    fn new(context: &'a Context, query: &'a Query) -> Self {
+        let name = &query.table.name;
+        let folder = if query.table.export.is_some() { format!("_thresher/tables/{name}") } else { name.clone() };
+        let columns: Columns =
+            query.schema.fields().iter().map(|field| (field.name().clone(), field.data_type().to_string())).collect();
+        Self { context, query, folder, columns_digest: Digest::of(&columns), columns }
+    }
+
+    fn run(&self, inputs: &HashMap<String, Arc<dyn TableProvider>>) -> Result<Vec<Written>> {
+        let attempt = |joins| {
+            let session = sql::session(self.context.shape().slots, Arc::new(RuntimeEnv::default()), joins);
+            self.write(futures::executor::block_on(self.query.plan(&session, inputs, self.context.now))?)
+        };
+        match attempt(Joins::Hash) {
+            // A hash join cannot spill.
+            Err(Error::Memory { .. }) => attempt(Joins::SortMerge),
+            result => result,
+        }
+    }
+
+    fn write(&self, rows: Plan) -> Result<Vec<Written>> {
+        let table = &self.query.table;
+        let schema = rows.schema();
+        let write = |rows: Plan| {
+            let step = WriteTable {
+                table: table.name.clone(),
+                folder: self.context.staged.clone(),
+                partition_columns: self.query.partition_columns.clone(),
+                export: table.export.as_ref().map(|export| export.format),
+                even_empty: table.partition_by.is_empty() && rows.output_partitioning().partition_count() == 1,
+            };
+            let plan = StepExec::plan(format!("build {}", table.name), Step::WriteTable(step), rows);
+            parsed::<Written>(&self.context.host.runner.run(&format!("building {}", table.name), plan)?)
+        };
+        match write(rows)? {
+            written if written.is_empty() && table.partition_by.is_empty() => write(
+                Provider::table(&table.name, &schema, &[], &self.context.shape())?
+                    .read((0..schema.fields().len()).collect())?,
+            ),
+            written => Ok(written),
+        }
+    }
+
+    /// Adds the built units to the table, and gives their rows.
+    fn add(
+        &self,
+        table: &mut StoredTable,
+        units: &BTreeMap<PartitionKey, Digest>,
+        whole: bool,
+        written: Vec<Written>,
+    ) -> Result<u64> {
+        let empty = |version: &Digest| TablePartition {
+            version: version.clone(),
+            columns: self.columns_digest.clone(),
+            files: Vec::new(),
+        };
+        table.whole = units.get(&PartitionKey::default()).filter(|_| whole).cloned();
+        let mut built: BTreeMap<_, _> =
+            units.iter().filter(|_| !whole).map(|(key, version)| (key.clone(), empty(version))).collect();
+        let mut previews = Vec::new();
+        let mut rows = 0;
+        // What a whole table now has for a frozen partition is not all of it, so the stored one stays.
+        for file in written.into_iter().filter(|file| !(whole && table.partitions.contains_key(&file.partition))) {
+            let partition = match &table.whole {
+                Some(version) => built.entry(file.partition.clone()).or_insert_with(|| empty(version)),
+                None => built.get_mut(&file.partition).ok_or_else(|| {
+                    Error::internal(format!(
+                        "building {} by partition gave rows of {}",
+                        self.query.table.name, file.partition
+                    ))
+                })?,
+            };
+            partition.files.push(staged_file(&self.folder, &file));
+            rows += file.rows;
+            if let (Some(export), Some(staged)) = (&self.query.table.export, file.export) {
+                table.export = Some(StoredFile {
+                    path: export.path.clone(),
+                    rows: file.rows,
+                    size: staged.size,
+                    staged: Some(staged.name),
+                });
+            }
+            previews.push(file.preview);
+        }
+        if previews.len() == 1 {
+            table.preview = previews.pop().flatten();
+        }
+        table.partitions.append(&mut built);
+        table.columns.insert(self.columns_digest.clone(), self.columns.clone());
+        Ok(rows)
+    }
+
+    /// Gives kept partitions the table's present columns where that loses nothing, since readers
+    /// expect all files of a folder to have the same.
+    fn conform(&self, table: &mut StoredTable, report: &mut Report) -> Result<()> {
+        let name = &self.query.table.name;
+        let other = table
+            .partitions
+            .iter()
+            .filter(|(_, partition)| partition.columns != self.columns_digest && !partition.files.is_empty());
+        let fits = |partition: &TablePartition| {
+            table
+                .columns
+                .get(&partition.columns)
+                .is_some_and(|old| old.iter().all(|column| self.columns.contains(column)))
+        };
+        let (fitting, unfit): (Vec<_>, Vec<_>) = other.partition(|(_, partition)| fits(partition));
+        let listed = |partitions: &[(&PartitionKey, _)]| some_of(partitions.iter().map(|(key, _)| key.as_str()));
+        if !unfit.is_empty() {
+            report.warnings.push(format!(
+                "{name}: a column was removed or has another type, but these partitions could not be built again and keep their \
+                 old columns: {}. Tables built from it read both; other readers must merge columns by name (`union_by_name` in \
+                 DuckDB, `mergeSchema` in Spark)",
+                listed(&unfit)
+            ));
+        }
+        if fitting.is_empty() {
+            return Ok(());
+        }
+        report.warnings.push(format!(
+            "{name}: its columns have changed, but these partitions could not be built again, so they keep their rows and have \
+             null in the new columns: {}",
+            listed(&fitting)
+        ));
+        let rows = stored_rows(self.context, name, &self.query.schema, fitting.iter().copied())?;
+        let written = self.write(rows.read((0..self.columns.len()).collect())?)?;
+        let mut files: BTreeMap<PartitionKey, Vec<StoredFile>> = BTreeMap::new();
+        written
+            .iter()
+            .for_each(|file| files.entry(file.partition.clone()).or_default().push(staged_file(&self.folder, file)));
+        for (key, files) in files {
+            let count = |files: &[StoredFile]| files.iter().map(|file| file.rows).sum::<u64>();
+            let partition = table.partitions.get_mut(&key).filter(|partition| count(&partition.files) == count(&files));
+            let partition =
+                partition.ok_or_else(|| Error::internal(format!("rewriting {key} of {name} changed its rows")))?;
+            (partition.files, partition.columns) = (files, self.columns_digest.clone());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,281 @@
+//! A run, from the job file to the report: plan, judge, gate, build, publish.
+
+mod build;
+mod gate;
+mod judge;
+mod prepare;
+mod rejects;
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use chrono::{DateTime, Utc};
+use thresher_common::job::Job;
+use thresher_common::plan::Shape;
+use thresher_common::sql::Program;
+use thresher_common::storage::Location;
+use thresher_common::wording::{counted, some_of};
+use thresher_common::{Error, Result};
+use tokio_util::sync::CancellationToken;
+
+use self::judge::Verdicts;
+pub use self::prepare::prepare;
+use crate::plan::sources::{self, SourcePlan, State};
+use crate::plan::splits::Sizing;
+use crate::plan::survey::Surveyor;
+use crate::plan::{day_of, tables};
+use crate::report::{PartitionCounts, Report, SourceReport, Status};
+use crate::request::{Request, Scope};
+use crate::runner::Runner;
+use crate::store::manifest::{Manifest, StoredSource};
+use crate::store::{Store, history};
+
+/// A report lists no more warnings than this, and counts the rest.
+const MAX_WARNINGS: usize = 1000;
+
+/// What surrounds a run.
+pub struct Host<'a> {
+    pub runner: &'a dyn Runner,
+    pub cancel: &'a CancellationToken,
+    /// Refuses a location that the job may not touch.
+    pub guard: &'a dyn Fn(&Location) -> Result<()>,
+    /// Told what the run begins next.
+    pub progress: &'a dyn Fn(&str),
+}
+
+/// Runs a job to its end, which the returned report describes.
+pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
+    report.status = Status::Running;
+    let opened = prepare(request, &mut report, host.guard)
+        .and_then(|(job, program)| Ok((Store::open(&job.output, &job.name, &report.run)?, job, program)));
+    let ((mut store, old), job, program) = match opened {
+        Ok(opened) => opened,
+        Err(error) => {
+            report.end(Some(&error));
+            return report;
+        }
+    };
+    let context = Context {
+        job: &job,
+        program: &program,
+        request,
+        host,
+        run: report.run.clone(),
+        now: report.started,
+        staged: store.files(),
+    };
+    let result = context.flow(&mut store, &old, &mut report);
+    context.conclude(&mut report, result.as_ref().err());
+    if let Err(error) = history::record(store.output(), &report) {
+        report.warnings.push(format!("the run report was not stored: {}", error.to_string().replace("\nhelp: ", "; ")));
+    }
+    report
+}
+
+/// What every step of a run shares.
+struct Context<'a> {
+    job: &'a Job,
+    program: &'a Program,
+    request: &'a Request,
+    host: &'a Host<'a>,
+    run: String,
+    /// What `now()` gives.
+    now: DateTime<Utc>,
+    /// The folder in which tasks stage their files.
+    staged: Location,
+}
+
+impl Context<'_> {
+    fn shape(&self) -> Shape {
+        let shape = self.host.runner.shape();
+        Shape { task_bytes: shape.task_bytes.map(|bytes| self.request.tuning.split_size.unwrap_or(bytes)), ..shape }
+    }
+
+    fn sizing(&self) -> Sizing {
+        Sizing { slots: self.shape().slots, fixed: self.request.tuning.split_size }
+    }
+
+    fn flow(&self, store: &mut Store, old: &Manifest, report: &mut Report) -> Result<()> {
+        let mut new = Manifest::empty(&self.job.name);
+        let nothing = new.clone();
+        let base = if self.request.scope == Scope::FullRefresh { &nothing } else { old };
+        self.check_scope(old)?;
+        new.pruned_before = match self.request.scope {
+            Scope::Prune(before) => base.pruned_before.max(Some(before)),
+            _ => base.pruned_before,
+        };
+        let missing = self.missing_files(base, report);
+
+        let plans = self.plan_sources(base, &new, &missing, report)?;
+        let mut verdicts = Verdicts::new(self, &plans);
+        verdicts.judge_changed(report)?;
+        new.sources = rejects::write(self, &verdicts)?;
+        self.apply_gates(gate::breaches(&verdicts, &new.sources), &new, report)?;
+
+        let mut inputs: BTreeMap<_, _> =
+            plans.iter().map(|plan| (plan.source.name.clone(), tables::Input::of_source(plan))).collect();
+        let mut out_of_date = 0;
+        for query in &self.program.queries {
+            let (name, stored) = (&query.table.name, base.tables.get(&query.table.name));
+            let mut plan = self.table_planner(&inputs, &missing).plan(query, stored)?;
+            report.warnings.append(&mut plan.warnings);
+            out_of_date += plan.out_of_date;
+            let table = build::table(self, query, plan, stored, &new, &mut verdicts, report)?;
+            inputs.insert(name.clone(), tables::Input::of_table(&table, stored));
+            new.tables.insert(name.clone(), table);
+        }
+        self.apply_gates(gate::late_breaches(&verdicts), &new, report)?;
+        self.keep_retired(base, &mut new, &self.table_planner(&inputs, &missing), report);
+        self.warn_out_of_date(&plans, out_of_date, report);
+
+        if self.host.cancel.is_cancelled() {
+            return Err(Error::Cancelled);
+        }
+        new.run.clone_from(&old.run);
+        if new == *old && !old.run.is_empty() {
+            return Ok(());
+        }
+        new.run.clone_from(&self.run);
+        report.tasks.extend(self.host.runner.take_tasks());
+        let mut as_committed = report.clone();
+        self.conclude(&mut as_committed, None);
+        store.commit(old, &new, &as_committed)?.publish()
+    }
+
+    fn table_planner<'a>(
+        &'a self,
+        inputs: &'a BTreeMap<String, tables::Input>,
+        missing: &'a HashSet<String>,
+    ) -> tables::Planner<'a> {
+        let all_changes = matches!(self.request.scope, Scope::Changed | Scope::FullRefresh);
+        tables::Planner { run: &self.run, all_changes, missing, inputs }
+    }
+
+    fn check_scope(&self, old: &Manifest) -> Result<()> {
+        let days = old.sources.values().filter(|source| source.dated).flat_map(|source| source.partitions.keys());
+        match (&self.request.scope, days.filter_map(day_of).max()) {
+            (Scope::FullRefresh, Some(newest)) if self.request.date < newest => Err(Error::usage(
+                format!("--full-refresh with --date {} would drop the stored days up to {newest}", self.request.date),
+                format!("give --date {newest} or later"),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// The manifest's files that someone has removed or changed in size.
+    fn missing_files(&self, manifest: &Manifest, report: &mut Report) -> HashSet<String> {
+        let size = |path: &str| self.job.output.join(path).path().metadata().ok().map(|found| found.len());
+        let missing = manifest.files().chain(manifest.exports()).filter(|file| size(&file.path) != Some(file.size));
+        let missing: BTreeSet<String> = missing.map(|file| file.path.clone()).collect();
+        if !missing.is_empty() {
+            report.warnings.push(format!(
+                "stored files are gone or altered, and are made again as far as their input is there: {}",
+                some_of(&missing)
+            ));
+        }
+        missing.into_iter().collect()
+    }
+
+    fn plan_sources(
+        &self,
+        old: &Manifest,
+        new: &Manifest,
+        missing: &HashSet<String>,
+        report: &mut Report,
+    ) -> Result<Vec<SourcePlan>> {
+        let (sizing, pruned_before, nothing) = (self.sizing(), new.pruned_before, StoredSource::default());
+        let surveyor = Surveyor { job: self.job, sizing: &sizing, pruned_before, guard: self.host.guard };
+        let mut plans = Vec::new();
+        for source in &self.job.sources {
+            let stored = old.sources.get(&source.name).unwrap_or(&nothing);
+            let rules = sources::rules(source, self.program, &self.run);
+            let survey = surveyor.survey(source, &rules, stored)?;
+            let (today, scope) = (self.request.date, &self.request.scope);
+            let planner = sources::Planner { today, scope, pruned_before, missing, earlier: &plans };
+            let mut plan = planner.plan(source, rules, survey, stored)?;
+            report.warnings.append(&mut plan.warnings);
+            report.sources.insert(source.name.clone(), SourceReport::default());
+            plans.push(plan);
+        }
+        prepare::check_retired_sources(self.job, old)?;
+        prepare::check_selection_matches(self.request, &plans)?;
+        report.partitions = partition_counts(&plans);
+        Ok(plans)
+    }
+
+    fn apply_gates(&self, breaches: Vec<String>, new: &Manifest, report: &mut Report) -> Result<()> {
+        if self.request.ignore_gates || breaches.is_empty() {
+            report.warnings.extend(breaches.iter().map(|breach| format!("a gate was ignored: {breach}")));
+            return Ok(());
+        }
+        let partitions = new.sources.values().flat_map(|source| source.partitions.values());
+        let rows = partitions.flat_map(|partition| &partition.files).filter(|file| file.staged.is_some());
+        history::keep_rows(&self.job.output, &self.run, &self.staged, rows)?;
+        report.tables.clear();
+        let rejected = history::folder(&self.job.output, &self.run).join("rejected").to_string();
+        Err(Error::Gated { breaches: gate::abridged(breaches), rejected })
+    }
+
+    /// A table that the job no longer has is removed, unless it could not be built again.
+    fn keep_retired(&self, old: &Manifest, new: &mut Manifest, planner: &tables::Planner, report: &mut Report) {
+        for (name, table) in old.tables.iter().filter(|(name, _)| !planner.inputs.contains_key(*name)) {
+            let path = table.export.as_ref().map(|file| &file.path);
+            let mut table = table.clone();
+            if new.exports().any(|file| Some(&file.path) == path) {
+                table.export = None;
+            }
+            report.warnings.push(match planner.frozen_source(&table).filter(|_| !self.is_folder_taken(name)) {
+                Some(source) => {
+                    let warning = format!(
+                        "{name} is no longer in the job, but stays as it is: it holds rows of {source} whose input is gone. \
+                         --full-refresh removes it, with all frozen partitions"
+                    );
+                    new.tables.insert(name.clone(), table);
+                    warning
+                }
+                None => format!("{name} is no longer in the job, and was removed"),
+            });
+        }
+    }
+
+    fn is_folder_taken(&self, name: &str) -> bool {
+        let exports = self.job.tables.iter().filter_map(|table| table.export.as_ref());
+        exports.into_iter().any(|export| export.path.split('/').next() == Some(name))
+    }
+
+    fn warn_out_of_date(&self, plans: &[SourcePlan], table_units: usize, report: &mut Report) {
+        let partitions = plans.iter().flat_map(|plan| &plan.out_of_date).collect::<BTreeSet<_>>().len();
+        let left = match (partitions, table_units) {
+            (0, 0) => return,
+            (0, units) => counted(units, "table partition"),
+            (partitions, _) => counted(partitions, "partition"),
+        };
+        let verb = if left.starts_with("1 ") { "remains" } else { "remain" };
+        report.warnings.push(format!("{left} {verb} out of date; `submit` without --partition brings all up to date"));
+    }
+
+    fn conclude(&self, report: &mut Report, error: Option<&Error>) {
+        report.tasks.extend(self.host.runner.take_tasks());
+        if report.warnings.len() > MAX_WARNINGS {
+            let more = report.warnings.split_off(MAX_WARNINGS).len();
+            report.warnings.push(format!("{} not listed", counted(more, "further warning")));
+        }
+        report.end(error);
+    }
+}
+
+/// A partition that several sources have counts once.
+fn partition_counts(plans: &[SourcePlan]) -> PartitionCounts {
+    let partitions = || plans.iter().flat_map(|plan| &plan.partitions);
+    let with = |state| {
+        partitions().filter(|(_, partition)| partition.state == state).map(|(key, _)| key).collect::<BTreeSet<_>>()
+    };
+    let all: BTreeSet<_> =
+        partitions().map(|(key, _)| key).chain(plans.iter().flat_map(|plan| &plan.out_of_date)).collect();
+    let processed = with(State::Process);
+    PartitionCounts {
+        processed: processed.len() as u64,
+        skipped: (all.len() - processed.len()) as u64,
+        frozen: with(State::Frozen).difference(&processed).count() as u64,
+        pruned: plans.iter().flat_map(|plan| &plan.pruned).collect::<BTreeSet<_>>().len() as u64,
+    }
+}

@@ -1,0 +1,97 @@
+//! Finds what is wrong with a job or a call before any row is read.
+
+use thresher_common::job::{Job, Partitioning};
+use thresher_common::sql::Program;
+use thresher_common::storage::Location;
+use thresher_common::{Error, Result};
+
+use crate::plan::selection::{self, Selection};
+use crate::plan::sources::SourcePlan;
+use crate::report::Report;
+use crate::request::{Request, Scope};
+use crate::store::manifest::Manifest;
+
+/// Parses and validates the job, and names it in the report.
+pub fn prepare(
+    request: &Request,
+    report: &mut Report,
+    guard: &dyn Fn(&Location) -> Result<()>,
+) -> Result<(Job, Program)> {
+    let job = Job::parse(request.file.clone(), &request.overrides)?;
+    report.job.clone_from(&job.name);
+    report.output = job.output.to_string();
+    let program = futures::executor::block_on(Program::compile(&job))?;
+    job.sources.iter().map(|source| &source.location).chain([&job.output]).try_for_each(guard)?;
+    check_locations(&job)?;
+    match &request.scope {
+        Scope::Partitions(pairs) => selection::check(&job, pairs)?,
+        Scope::Prune(_) if job.sources.iter().all(|source| source.partitioning != Partitioning::Date) => {
+            let cause = "prune removes days, and no source of this job has `partition_by_date`";
+            return Err(Error::usage(
+                cause,
+                "remove the input that you no longer want, and submit with --full-refresh",
+            ));
+        }
+        _ => {}
+    }
+    Ok((job, program))
+}
+
+/// A job's own output is never its input.
+fn check_locations(job: &Job) -> Result<()> {
+    let output = job.output.real();
+    for source in &job.sources {
+        let location = source.location.real();
+        let Some(inside) = location.below(&output) else { continue };
+        let first = inside.split('/').next().unwrap_or_default();
+        let is_table = job.tables.iter().any(|table| match &table.export {
+            Some(export) => {
+                location.below(&output.join(&export.path)).or(output.join(&export.path).below(&location)).is_some()
+            }
+            None => table.name == first,
+        });
+        if is_table || ["", "rejected", "warned", "_runs", "_thresher"].contains(&first) {
+            return Err(Error::usage(
+                format!("the source `{}` lies where the job writes: {}", source.name, source.location),
+                "give the job an output folder of its own",
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// Without its source, history would be dropped from every table that was built from it.
+pub fn check_retired_sources(job: &Job, old: &Manifest) -> Result<()> {
+    for (name, source) in old.sources.iter().filter(|(name, _)| job.source(name).is_none()) {
+        let is_there = |file: &crate::store::manifest::InputFile| {
+            let found = job.input.resolve(&file.path).ok().and_then(|location| location.path().metadata().ok());
+            found.is_some_and(|found| file.content.is_none() || found.len() == file.size)
+        };
+        let partitions = source.partitions.iter().filter(|(key, _)| !key.is_whole());
+        if let Some((key, _)) = partitions.into_iter().find(|(_, partition)| !partition.inputs.iter().all(is_there)) {
+            return Err(Error::usage(
+                format!(
+                    "the source `{name}` is no longer in the job, but the output holds history of it whose input is gone, such as {key}"
+                ),
+                "keep the source under that name, or give its history up with --full-refresh",
+            ));
+        }
+    }
+    Ok(())
+}
+
+pub fn check_selection_matches(request: &Request, plans: &[SourcePlan]) -> Result<()> {
+    let Scope::Partitions(pairs) = &request.scope else { return Ok(()) };
+    for plan in plans {
+        if Selection::of(&plan.source, pairs)?
+            .is_some_and(|selection| plan.partitions.keys().any(|key| selection.matches(key)))
+        {
+            return Ok(());
+        }
+    }
+    let flags: Vec<String> = pairs.iter().map(|(name, value)| format!("--partition {name}={value}")).collect();
+    Err(Error::usage(
+        format!("{}: the input has no such partition", flags.join(" ")),
+        format!("check the value; a day after --date {} waits, and a pruned day does not come back", request.date),
+    ))
+}

@@ -1,0 +1,89 @@
+//! Writes the rejected and warned rows of the processed partitions, and verifies that none is lost.
+
+use std::collections::BTreeMap;
+
+use thresher_common::output::{PartitionKey, WriteTable, Written};
+use thresher_common::plan::message::parsed;
+use thresher_common::plan::{Step, StepExec, work_list};
+use thresher_common::quality::{Counts, Rows, View};
+use thresher_common::{Error, Result};
+
+use super::Context;
+use super::build::staged_file;
+use super::judge::Verdicts;
+use crate::plan::sources::State;
+use crate::store::manifest::{SourcePartition, StoredSource};
+
+/// Gives the sources as the manifest will have them.
+pub fn write(context: &Context, verdicts: &Verdicts) -> Result<BTreeMap<String, StoredSource>> {
+    let mut sources = BTreeMap::new();
+    for (index, plan) in verdicts.plans.iter().enumerate() {
+        let mut processed: BTreeMap<PartitionKey, SourcePartition> = BTreeMap::new();
+        for (key, judged) in verdicts.judged(index, State::Process) {
+            let partition = &plan.partitions[key];
+            let stored = SourcePartition {
+                rules: plan.stored.rules.clone(),
+                version: partition.version.clone(),
+                inputs: partition.files.iter().map(|found| found.input.clone()).collect(),
+                counts: judged.counts.clone(),
+                files: Vec::new(),
+            };
+            processed.insert(key.clone(), stored);
+        }
+        write_rows(
+            context,
+            verdicts,
+            index,
+            ("rejected", Rows::Rejected, |counts| counts.read - counts.accepted),
+            &mut processed,
+        )?;
+        write_rows(context, verdicts, index, ("warned", Rows::Warned, |counts| counts.warned), &mut processed)?;
+        let mut stored = plan.stored.clone();
+        stored.partitions.append(&mut processed);
+        sources.insert(plan.source.name.clone(), stored);
+    }
+    Ok(sources)
+}
+
+fn write_rows(
+    context: &Context,
+    verdicts: &Verdicts,
+    index: usize,
+    (kind, rows, count): (&str, Rows, fn(&Counts) -> u64),
+    processed: &mut BTreeMap<PartitionKey, SourcePartition>,
+) -> Result<()> {
+    let plan = &verdicts.plans[index];
+    let source = &plan.source;
+    let splits = verdicts.judged(index, State::Process).flat_map(|(_, judged)| &judged.splits);
+    let splits: Vec<_> = splits.filter(|split| count(&split.counts) > 0).collect();
+    if splits.is_empty() {
+        return Ok(());
+    }
+    let folder = format!("{kind}/{}", source.name);
+    let stage = format!("write {folder}");
+    // Files need a column besides those in their path, and `_errors` is always one.
+    let write = WriteTable {
+        table: folder.clone(),
+        folder: context.staged.clone(),
+        partition_columns: source.partition_columns.clone(),
+        export: None,
+        even_empty: false,
+    };
+    let work = work_list(&splits, |split| split.split.weight(), &context.shape())?;
+    let view = StepExec::plan(&stage, Step::View(View { source: source.clone(), rows }), work);
+    let outcome =
+        context.host.runner.run(&format!("writing {folder}"), StepExec::plan(&stage, Step::WriteTable(write), view))?;
+
+    let lost = || {
+        Error::internal(format!("the {kind} rows of {} that were written are not those that were counted", source.name))
+    };
+    let mut written: BTreeMap<PartitionKey, u64> = BTreeMap::new();
+    for file in parsed::<Written>(&outcome)? {
+        let key = if plan.is_whole() { PartitionKey::default() } else { file.partition.clone() };
+        processed.get_mut(&key).ok_or_else(lost)?.files.push(staged_file(&folder, &file));
+        *written.entry(key).or_default() += file.rows;
+    }
+    let exact =
+        processed.iter().all(|(key, partition)| written.get(key).copied().unwrap_or(0) == count(&partition.counts));
+    if exact { Ok(()) } else { Err(lost()) }
+}

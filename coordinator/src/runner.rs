@@ -1,0 +1,82 @@
+//! Where plans run.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use datafusion::execution::TaskContext;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::collect;
+use thresher_common::plan::{Plan, Shape, TaskLog, TaskRecord};
+use thresher_common::sql::{self, Joins};
+use thresher_common::{Error, Result, resources};
+use tokio::runtime::Runtime;
+use tokio_util::sync::CancellationToken;
+
+/// Runs the plans of one run, one after another.
+pub trait Runner {
+    fn shape(&self) -> Shape;
+
+    /// The most input that one plan judges. A partition's key hashes are held until it is done, so
+    /// this bounds memory.
+    fn wave_bytes(&self) -> u64;
+
+    /// Blocks until the plan has ended, and gives its messages. `stage` names it in errors.
+    fn run(&self, stage: &str, plan: Plan) -> Result<Vec<RecordBatch>>;
+
+    /// The tasks that have run since the last call.
+    fn take_tasks(&self) -> Vec<TaskRecord>;
+}
+
+/// Runs plans in this process.
+pub struct Local {
+    threads: usize,
+    runtime: Runtime,
+    context: Arc<TaskContext>,
+    log: Arc<TaskLog>,
+    cancel: CancellationToken,
+}
+
+impl Local {
+    pub fn new(threads: usize, memory: u64, cancel: CancellationToken) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(threads)
+            .thread_stack_size(resources::STACK_BYTES)
+            .enable_time()
+            .build()
+            .map_err(|error| Error::usage(format!("cannot start {threads} threads: {error}"), "lower --threads"))?;
+        let environment: Arc<RuntimeEnv> = resources::runtime_env(memory)?;
+        let session = sql::session(threads, environment, Joins::Hash);
+        let log = Arc::new(TaskLog::default());
+        let config = session.config().clone().with_extension(log.clone());
+        let context = Arc::new(TaskContext::from(&session).with_session_config(config));
+        Ok(Self { threads, runtime, context, log, cancel })
+    }
+}
+
+impl Runner for Local {
+    fn shape(&self) -> Shape {
+        Shape { slots: self.threads, task_bytes: None }
+    }
+
+    fn wave_bytes(&self) -> u64 {
+        self.threads as u64 * (48 << 20)
+    }
+
+    fn run(&self, stage: &str, plan: Plan) -> Result<Vec<RecordBatch>> {
+        let work = self.runtime.spawn(collect(Arc::new(CoalescePartitionsExec::new(plan)), self.context.clone()));
+        let abort = work.abort_handle();
+        match futures::executor::block_on(self.cancel.run_until_cancelled(work)) {
+            Some(Ok(result)) => result.map_err(|error| Error::from_plan(stage, &error)),
+            Some(Err(_)) => Err(thresher_common::process::panicked()),
+            None => {
+                abort.abort();
+                Err(Error::Cancelled)
+            }
+        }
+    }
+
+    fn take_tasks(&self) -> Vec<TaskRecord> {
+        std::mem::take(&mut self.log.0.lock())
+    }
+}

@@ -1,0 +1,118 @@
+//! The file-system calls that publishing is made of. Each can be made to fail by [`fault`].
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+use rustix::io::Errno;
+use thresher_common::storage::Location;
+use thresher_common::{Error, Result};
+
+use super::fault;
+
+fn change<T>(action: &str, location: &Location, call: impl FnOnce() -> io::Result<T>) -> Result<T> {
+    fault::inject().and_then(|()| call()).map_err(|error| Error::io(action, location, error))
+}
+
+fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+}
+
+pub fn exists(location: &Location) -> bool {
+    location.path().symlink_metadata().is_ok()
+}
+
+pub fn parent(location: &Location) -> Location {
+    location.resolve("..").unwrap_or_else(|_| location.clone())
+}
+
+/// The names in a folder, sorted. A folder that does not exist has none.
+pub fn names(folder: &Location) -> Result<Vec<String>> {
+    let entries = match fs::read_dir(folder.path()) {
+        Err(error) if is_absent(&error) => return Ok(Vec::new()),
+        entries => entries.and_then(Iterator::collect::<io::Result<Vec<_>>>),
+    };
+    let entries = entries.map_err(|error| Error::io("list", folder, error))?;
+    let mut names: Vec<String> = entries.iter().filter_map(|entry| entry.file_name().into_string().ok()).collect();
+    names.sort();
+    Ok(names)
+}
+
+pub fn create_folder(folder: &Location) -> Result<()> {
+    change("create", folder, || fs::create_dir_all(folder.path()))
+}
+
+/// Writes a file and flushes it to disk.
+pub fn write(file: &Location, bytes: &[u8]) -> Result<()> {
+    change("write", file, || {
+        File::create(file.path()).and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()))
+    })
+}
+
+pub fn flush_folder(folder: &Location) -> Result<()> {
+    change("flush", folder, || match File::open(folder.path()) {
+        Err(error) if is_absent(&error) => Ok(()),
+        folder => folder?.sync_all(),
+    })
+}
+
+pub fn rename(from: &Location, to: &Location) -> Result<()> {
+    change("write", to, || fs::rename(from.path(), to.path()))
+}
+
+/// Gives a file its name unless that is taken, atomically. Says whether it did.
+pub fn rename_if_free(from: &Location, to: &Location) -> Result<bool> {
+    change("write", to, || {
+        let renamed = match renameat_with(CWD, from.path(), CWD, to.path(), RenameFlags::NOREPLACE) {
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => fs::hard_link(from.path(), to.path()),
+            renamed => renamed.map_err(io::Error::from),
+        };
+        renamed
+            .map(|()| true)
+            .or_else(|error| if error.kind() == ErrorKind::AlreadyExists { Ok(false) } else { Err(error) })
+    })
+}
+
+/// Swaps two folders atomically. Says whether it did: network file systems cannot.
+pub fn exchange(one: &Location, other: &Location) -> Result<bool> {
+    change("write", other, || match renameat_with(CWD, one.path(), CWD, other.path(), RenameFlags::EXCHANGE) {
+        Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => Ok(false),
+        swapped => Ok(swapped.map(|()| true)?),
+    })
+}
+
+pub fn remove_file(file: &Location) -> Result<()> {
+    change("remove", file, || {
+        fs::remove_file(file.path()).or_else(|error| if is_absent(&error) { Ok(()) } else { Err(error) })
+    })
+}
+
+/// Moves everything in a folder, whatever its name, to another.
+pub fn move_contents(from: &Location, to: &Location) -> Result<()> {
+    let Ok(entries) = fs::read_dir(from.path()) else { return Ok(()) };
+    for entry in entries {
+        change("write", to, || {
+            let entry = entry?;
+            fs::create_dir_all(to.path())?;
+            fs::rename(entry.path(), to.path().join(entry.file_name()))
+        })?;
+    }
+    Ok(())
+}
+
+/// Removes a folder, and those above it up to `root`, as far as they are empty.
+pub fn remove_empty(folder: &Location, root: &Location) {
+    let inside = folder.path().ancestors().take_while(|folder| *folder != root.path());
+    for folder in inside {
+        if fs::remove_dir(folder).is_err_and(|error| !is_absent(&error)) {
+            break;
+        }
+    }
+}
+
+/// Removes a staging folder. What cannot be removed now is removed by the next run.
+pub fn discard(staging: &Location) {
+    // Without their folder, tasks that are still running can add no more files.
+    let _ = fs::rename(staging.join("files").path(), staging.join("discarded").path());
+    let _ = fs::remove_dir_all(staging.path());
+}

@@ -1,0 +1,209 @@
+//! Moves a run's files to where readers look.
+//!
+//! Before the commit, each changed folder is assembled in staging and a journal lists the moves.
+//! After it, each folder is swapped with the old one in a single call. Every move can tell whether
+//! it was already made, so [`finish`] may be repeated after a crash at any point.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rustix::fs::{Access, access};
+use serde::{Deserialize, Serialize};
+use thresher_common::parallel::try_map;
+use thresher_common::storage::{Location, read_all};
+use thresher_common::{Error, Result};
+
+use super::manifest::{Manifest, StoredFile};
+use super::{disk, history};
+use crate::report::Report;
+
+const FORMAT: u32 = 1;
+const JOURNAL: &str = "journal.json";
+const REPORT: &str = "report.json";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Journal {
+    format: u32,
+    /// Those that go come first, since one that comes may lie inside one of them.
+    folders: Vec<FolderMove>,
+    exports: Vec<ExportMove>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct FolderMove {
+    path: String,
+    old: Vec<String>,
+    new: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct ExportMove {
+    path: String,
+    /// The new file's name in staging, or `None` if the file goes.
+    staged: Option<String>,
+    /// Whether a file that is there now is ours.
+    replaces: bool,
+}
+
+impl Journal {
+    pub fn between(old: &Manifest, new: &Manifest) -> Self {
+        let mut folders: BTreeMap<&str, FolderMove> = BTreeMap::new();
+        for (folder, name) in old.files().map(StoredFile::folder_and_name) {
+            folders.entry(folder).or_default().old.push(name.to_owned());
+        }
+        for (folder, name) in new.files().map(StoredFile::folder_and_name) {
+            folders.entry(folder).or_default().new.push(name.to_owned());
+        }
+        let changed = folders.into_iter().filter(|(_, folder)| folder.old != folder.new);
+        let mut folders: Vec<_> =
+            changed.map(|(path, folder)| FolderMove { path: path.to_owned(), ..folder }).collect();
+        folders.sort_by_key(|folder| !folder.new.is_empty());
+
+        let has = |manifest: &Manifest, path: &str| manifest.exports().any(|file| file.path == path);
+        let going = old.exports().filter(|file| !has(new, &file.path));
+        let exports = going.chain(new.exports().filter(|file| file.staged.is_some())).map(|file| ExportMove {
+            path: file.path.clone(),
+            staged: file.staged.clone(),
+            replaces: has(old, &file.path),
+        });
+        Self { format: FORMAT, folders, exports: exports.collect() }
+    }
+
+    /// Finds what would stop a move, while the run can still fail without a trace.
+    pub fn check(&self, output: &Location) -> Result<()> {
+        let in_the_way = |location: &Location| {
+            Error::output(location, "this is in the way, and Thresher did not write it", "move it away, then run again")
+        };
+        let mut folders: BTreeSet<Location> = BTreeSet::new();
+        for export in &self.exports {
+            let file = output.join(&export.path);
+            if export.staged.is_some() && (file.path().is_dir() || (!export.replaces && disk::exists(&file))) {
+                return Err(in_the_way(&file));
+            }
+            folders.insert(above(output, &export.path));
+        }
+        for folder in &self.folders {
+            if output.join(&folder.path).path().is_symlink() {
+                return Err(in_the_way(&output.join(&folder.path)));
+            }
+            folders.extend([output.join(&folder.path), above(output, &folder.path)]);
+        }
+        let device =
+            |path: &std::path::Path| path.metadata().ok().map(|found| std::os::unix::fs::MetadataExt::dev(&found));
+        let own_device = device(output.path());
+        for folder in &folders {
+            let Some(existing) = folder.path().ancestors().find(|path| path.symlink_metadata().is_ok()) else {
+                continue;
+            };
+            let location = Location::from_path(existing)?;
+            if !existing.is_dir() {
+                return Err(in_the_way(&location));
+            }
+            if device(existing) != own_device {
+                let cause = "this is on another file system than the output, so files cannot be moved to it atomically";
+                return Err(Error::output(&location, cause, "keep the whole output on one file system"));
+            }
+            access(existing, Access::WRITE_OK).map_err(|error| Error::io("write", &location, error.into()))?;
+        }
+        Ok(())
+    }
+
+    /// Returns once all that [`finish`] needs is on disk.
+    pub fn assemble(&self, staging: &Location, files: &Location, report: &Report) -> Result<()> {
+        let coming: Vec<_> = self.folders.iter().enumerate().filter(|(_, folder)| !folder.new.is_empty()).collect();
+        let assembled = try_map(&coming, |(index, folder)| {
+            let assembled = slot(staging, *index);
+            disk::create_folder(&assembled)?;
+            folder.new.iter().try_for_each(|name| disk::rename(&files.join(name), &assembled.join(name)))?;
+            Ok(assembled)
+        })?;
+        for name in self.exports.iter().filter_map(|export| export.staged.as_ref()) {
+            disk::rename(&files.join(name), &staging.join(name))?;
+        }
+        disk::write(&staging.join(REPORT), report.json().as_bytes())?;
+        disk::write(&staging.join(JOURNAL), &serde_json::to_vec(self).map_err(Error::internal)?)?;
+        try_map(&[assembled, vec![staging.clone(), disk::parent(staging)]].concat(), disk::flush_folder).map(drop)
+    }
+}
+
+fn slot(staging: &Location, index: usize) -> Location {
+    staging.join(&format!("folder-{index}"))
+}
+
+/// The folder that holds `path`.
+fn above(output: &Location, path: &str) -> Location {
+    output.join(path.rsplit_once('/').map_or("", |(folder, _)| folder))
+}
+
+/// Makes the moves of a committed run that are still to be made.
+pub fn finish(output: &Location, staging: &Location) -> Result<()> {
+    let location = staging.join(JOURNAL);
+    if !disk::exists(&location) {
+        return Ok(());
+    }
+    let journal =
+        serde_json::from_slice::<Journal>(&read_all(&location)?).ok().filter(|journal| journal.format == FORMAT);
+    let journal = journal.ok_or_else(|| {
+        Error::output(&location, "the journal of an interrupted run cannot be read", "use the release that wrote it")
+    })?;
+
+    for (index, folder) in journal.folders.iter().enumerate() {
+        folder.make(output, &slot(staging, index))?;
+    }
+    for export in &journal.exports {
+        export.make(output, staging)?;
+    }
+    let paths =
+        journal.folders.iter().map(|folder| &folder.path).chain(journal.exports.iter().map(|export| &export.path));
+    let changed: BTreeSet<&str> = paths.flat_map(|path| path.match_indices('/').map(|(end, _)| &path[..end])).collect();
+    let changed: Vec<Location> = changed.into_iter().chain([""]).map(|folder| output.join(folder)).collect();
+    try_map(&changed, disk::flush_folder)?;
+
+    if disk::exists(&staging.join(REPORT)) {
+        let folder = history::folder(output, staging.name());
+        disk::create_folder(&folder)?;
+        disk::rename(&staging.join(REPORT), &folder.join(REPORT))?;
+    }
+    disk::remove_file(&location)
+}
+
+impl FolderMove {
+    fn make(&self, output: &Location, slot: &Location) -> Result<()> {
+        let target = output.join(&self.path);
+        let aside = disk::parent(slot).join(&format!("{}-old", slot.name()));
+        match self.new.first() {
+            Some(name) if disk::exists(&slot.join(name)) => {
+                if !disk::exists(&target) {
+                    disk::create_folder(&above(output, &self.path))?;
+                    disk::rename(slot, &target)?;
+                } else if !disk::exchange(slot, &target)? {
+                    disk::rename(&target, &aside)?;
+                    disk::rename(slot, &target)?;
+                }
+            }
+            None if self.old.iter().any(|name| disk::exists(&target.join(name))) => disk::rename(&target, &aside)?,
+            _ => {}
+        }
+        for replaced in [slot, &aside].into_iter().filter(|folder| disk::exists(folder)) {
+            self.old.iter().try_for_each(|name| disk::remove_file(&replaced.join(name)))?;
+            // Whatever is left was put there by someone else.
+            disk::move_contents(replaced, &target)?;
+        }
+        if self.new.is_empty() {
+            disk::remove_empty(&target, output);
+        }
+        Ok(())
+    }
+}
+
+impl ExportMove {
+    fn make(&self, output: &Location, staging: &Location) -> Result<()> {
+        let (target, folder) = (output.join(&self.path), above(output, &self.path));
+        match self.staged.as_ref().map(|name| staging.join(name)) {
+            Some(staged) if disk::exists(&staged) => {
+                disk::create_folder(&folder).and_then(|()| disk::rename(&staged, &target))
+            }
+            Some(_) => Ok(()),
+            None => disk::remove_file(&target).map(|()| disk::remove_empty(&folder, output)),
+        }
+    }
+}
