@@ -1,0 +1,173 @@
+//! Reads Parquet, JSON and CSV files as a source's columns.
+//!
+//! [`probe`] detects a file's form and cuts it into pieces, and a [`PieceReader`] reads one of
+//! them. Both guess: where a record starts, the encoding, each column's decimal mark. [`review`]
+//! holds the guesses against what the whole file showed, and has it read again if one was wrong.
+//! So a clean file is read once, and the result never depends on the cuts.
+
+mod csv;
+mod detect;
+mod json;
+mod names;
+mod parquet;
+mod review;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::detect::probe;
+pub use self::names::folded;
+pub use self::review::{Detected, Findings, Review, Settled, review};
+
+use self::parquet::ParquetReader;
+use self::text::{TextForm, TextReader};
+use crate::Result;
+use crate::job::Source;
+use crate::storage::{FileRef, Reader};
+use crate::value::{ColumnBuilder, Style, Values};
+
+pub const MAX_COLUMNS: usize = 10_000;
+const MAX_RECORD_BYTES: usize = 64 << 20;
+const MAX_DEPTH: usize = 128;
+
+const BATCH_ROWS: usize = 8192;
+const BATCH_BYTES: usize = 4 << 20;
+
+/// Part of one file, read by one task.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Piece {
+    pub file: FileRef,
+    /// About the work, in bytes.
+    pub weight: u64,
+    /// Rows of a Parquet file. In text, the bytes among which the piece's records start.
+    range: Range<u64>,
+    /// `None` for Parquet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    text: Option<TextForm>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    given: Vec<usize>,
+    /// The columns whose style is not the usual one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    styles: Vec<(usize, Style)>,
+    /// On a file's first piece only.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    notes: Option<Notes>,
+}
+
+/// What a header or a footer showed that belongs in the run report.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+struct Notes {
+    undeclared: Vec<String>,
+    warnings: Vec<String>,
+}
+
+#[derive(Debug)]
+pub enum Probe {
+    Skipped {
+        reason: String,
+    },
+    /// In file order, and at least one.
+    Pieces(Vec<Piece>),
+}
+
+/// What a reader's caller wants of a column.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Nothing,
+    /// Only which values of an optional text column are invalid. The array may be anything.
+    Validity,
+    Values,
+}
+
+#[derive(Debug)]
+pub struct Batch {
+    pub rows: usize,
+    /// One for each source column: `None` if it is not needed, and all null if the file lacks it.
+    pub columns: Vec<Option<Values>>,
+    /// Ascending. Such rows are null in every column, and invalid in none.
+    pub malformed: Vec<u32>,
+    /// One for each row, if the reader was asked for certain records only.
+    pub origins: Vec<Origin>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Origin {
+    /// From 0, within the piece.
+    pub line: u64,
+    pub raw: String,
+}
+
+pub struct PieceReader {
+    file: Reader,
+    records: Records,
+}
+
+enum Records {
+    Parquet(Box<ParquetReader>),
+    Text(Box<TextReader>),
+}
+
+/// A column that is needed, and what builds it.
+struct Sink {
+    column: usize,
+    /// Its values come from folders, so the file's are not read.
+    given: bool,
+    /// Only invalid values matter, and no text can be one.
+    ignores_text: bool,
+    builder: ColumnBuilder,
+}
+
+impl PieceReader {
+    /// `only` lists records by their place in the piece, ascending from 0. Just those come then,
+    /// each with its origin.
+    pub fn open(source: &Arc<Source>, piece: &Piece, needs: &[Need], only: Option<Vec<u64>>) -> Result<Self> {
+        let file = Reader::open(&piece.file)?;
+        let needed = needs.iter().zip(&source.columns).enumerate().filter(|(_, (need, _))| **need != Need::Nothing);
+        let sinks = needed
+            .map(|(index, (need, column))| Sink {
+                column: index,
+                given: piece.given.contains(&index),
+                ignores_text: *need == Need::Validity && column.digits.is_none(),
+                builder: ColumnBuilder::new(source, index).with_style(piece.style(index)),
+            })
+            .collect();
+        let range = piece.range.clone();
+        let records = match &piece.text {
+            None => Records::Parquet(Box::new(ParquetReader::open(source, &file, range, sinks, only)?)),
+            Some(form) => Records::Text(Box::new(TextReader::open(source, &file, form, range, sinks, only)?)),
+        };
+        Ok(Self { file, records })
+    }
+
+    /// The next rows, of which there is at least one.
+    pub fn next_batch(&mut self) -> Result<Option<Batch>> {
+        match &mut self.records {
+            Records::Parquet(reader) => reader.next_batch(),
+            Records::Text(reader) => reader.next_batch(),
+        }
+    }
+
+    pub fn finish(self) -> Result<Findings> {
+        self.file.check_unchanged()?;
+        Ok(match self.records {
+            Records::Parquet(reader) => reader.finish(),
+            Records::Text(reader) => reader.finish(),
+        })
+    }
+}
+
+impl Piece {
+    fn style(&self, column: usize) -> Style {
+        self.styles.iter().find(|(styled, _)| *styled == column).map(|(_, style)| *style).unwrap_or_default()
+    }
+}
+
+/// The most rows in a batch. A null takes room too, so very wide batches are shorter.
+fn batch_rows(columns: usize) -> usize {
+    (BATCH_BYTES / 8 / columns.max(1)).clamp(1, BATCH_ROWS)
+}

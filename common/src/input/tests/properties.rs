@@ -1,0 +1,116 @@
+//! Seeded properties of record splitting. Every read also compares several targets, and `only`.
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use proptest::test_runner::RngSeed;
+use serde_json::{Value, json};
+
+use super::*;
+
+const TEXT: &str = "[a-c é🌽,;:\"\\\\{}\\[\\]\n\t]{0,12}";
+const JSON_PARTS: &[&str] = &[
+    "{",
+    "}",
+    "[",
+    "]",
+    ",",
+    ":",
+    "\"",
+    "\\",
+    "\n",
+    " ",
+    "\"id\"",
+    "\"name\":",
+    "{\"id\":1}",
+    "{\"id\":",
+    "},{",
+    "1",
+    "-",
+    ".5",
+    "e",
+    "null",
+    "\"é\"",
+    "\\u00",
+    "\t",
+    "\r",
+];
+const CSV_PARTS: &[&str] = &[",", "\"", "\"\"", "\n", "\r\n", "1", "a", " ", "\\", "1,a\n", ",\"", "é", "\r"];
+
+fn soup(parts: &'static [&'static str], most: usize) -> impl Strategy<Value = String> {
+    vec(select(parts), 0..most).prop_map(|parts| parts.concat())
+}
+
+fn extras() -> impl Strategy<Value = Value> {
+    let leaf = prop_oneof![Just(Value::Null), any::<f64>().prop_map(Value::from), TEXT.prop_map(Value::from)];
+    leaf.prop_recursive(3, 12, 4, |inner| {
+        prop_oneof![vec(inner.clone(), 0..4).prop_map(Value::from), inner.prop_map(|inner| json!({ "id": inner }))]
+    })
+}
+
+fn expected<'a>(names: impl Iterator<Item = &'a String>) -> Vec<String> {
+    names.enumerate().map(|(id, name)| format!("{id}|{}", name.trim())).collect()
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn json_is_read_as_serde_wrote_it(records in vec((TEXT, extras()), 1..8), layout in 0..5) {
+        let record = |(id, (name, extra)): (usize, &(String, Value))| json!({ "id": id, "extra": extra, "name": name });
+        let values: Vec<Value> = records.iter().enumerate().map(record).collect();
+        let text = match layout {
+            0 => values.iter().map(|value| format!("{value}\n")).collect(),
+            1 => values.iter().map(|value| format!("{value}")).collect(),
+            2 => values.iter().map(|value| format!("{value:#}\n")).collect(),
+            3 => format!("{}", json!(values)),
+            _ => format!("{:#}", json!(values)),
+        };
+        let outcome = read("data", text, "", ID_NAME).unwrap();
+        prop_assert_eq!(outcome.rows, expected(records.iter().map(|(name, _)| name)));
+        prop_assert_eq!(outcome.raws.iter().map(|raw| serde_json::from_str(raw).unwrap()).collect::<Vec<Value>>(), values);
+    }
+
+    #[test]
+    fn a_line_is_malformed_unless_serde_finds_an_object(values in vec(soup(JSON_PARTS, 5), 1..30)) {
+        let lines: Vec<String> = values.iter().map(|value| format!("{{\"x\":{}}}", value.replace(['\n', '\r'], ""))).collect();
+        let outcome = read("data", lines.join("\n"), "format = 'jsonl'", ID_NAME).unwrap();
+        let broken = |line: &String| serde_json::from_str::<serde::de::IgnoredAny>(line).is_err();
+        let malformed: Vec<bool> = outcome.rows.iter().map(|row| row == "malformed").collect();
+        prop_assert_eq!(malformed, lines.iter().map(broken).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn csv_is_read_as_the_csv_crate_wrote_it(names in vec(TEXT, 1..12), delimiter in select(&b",;\t|"[..])) {
+        let mut writer = ::csv::WriterBuilder::new().delimiter(delimiter).from_writer(Vec::new());
+        writer.write_record(["name", "id"]).unwrap();
+        for (id, name) in names.iter().enumerate() {
+            writer.write_record([name, &id.to_string()]).unwrap();
+        }
+        let outcome = read("data", writer.into_inner().unwrap(), "", ID_NAME).unwrap();
+        prop_assert_eq!(outcome.rows, expected(names.iter()));
+    }
+
+    #[test]
+    fn damaged_json_is_the_same_at_every_target(start in select(&["", "[", "{\"id\":0}\n"][..]), text in soup(JSON_PARTS, 50)) {
+        let result = read("a.json", format!("{start}{text}"), "format = 'json'", ID_NAME);
+        prop_assert!(result.is_ok() || text.trim().is_empty(), "{result:?}");
+    }
+
+    #[test]
+    fn damaged_csv_is_the_same_at_every_target(text in soup(CSV_PARTS, 50)) {
+        let outcome = read("a.csv", format!("id,name\n{text}"), "decimal = '.'", ID_NAME).unwrap();
+        prop_assert!(outcome.lines.is_sorted_by(|line, next| line < next));
+    }
+
+    #[test]
+    fn any_bytes_are_read_or_explained(
+        name in select(&["a.csv", "a.json", "a.parquet", "a.csv.gz", "a"][..]),
+        start in select(vec![&b""[..], b"id,name\n", b"{\"name\":\"", b"[{", b"\xff\xfe", b"\x1f\x8b", b"PAR1", b"sep="]),
+        bytes in vec(any::<u8>(), 0..60),
+    ) {
+        if let Err(message) = read(name, [start, &bytes].concat(), "", ID_NAME) {
+            prop_assert!(message.starts_with("skipped: ") || message.contains(&format!("/{name}: ")), "{message}");
+        }
+    }
+}

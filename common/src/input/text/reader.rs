@@ -1,0 +1,183 @@
+//! Reads one piece of a text file into batches.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::iter::Peekable;
+use std::ops::Range;
+
+use encoding_rs::{Encoding, UTF_8};
+use serde::{Deserialize, Serialize};
+
+use super::{Frame, Limit, Parser, Scrap, Syntax, TextForm, Window};
+use crate::Result;
+use crate::input::csv::CsvParser;
+use crate::input::json::JsonParser;
+use crate::input::{BATCH_BYTES, Batch, Findings, Origin, Sink, batch_rows};
+use crate::job::Source;
+use crate::storage::Reader;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct TextFindings {
+    /// Where the first record that is not the piece's own starts.
+    pub end: u64,
+    pub lines: u64,
+    /// The line of the last record, where the file is taken to have only one.
+    pub last_line: u64,
+    /// Records with a character that takes several bytes of valid UTF-8.
+    pub utf8: u64,
+    /// Records that are not UTF-8, and of those the ones that look like Windows-1252.
+    pub undecodable: u64,
+    pub western: u64,
+    pub too_long: u64,
+    pub too_deep: u64,
+    pub too_wide: bool,
+    pub unclosed: bool,
+    pub undeclared: BTreeSet<String>,
+}
+
+pub struct TextReader {
+    window: Window,
+    end: u64,
+    encoding: &'static Encoding,
+    counts_records: bool,
+    parser: Box<dyn Parser>,
+    sinks: Vec<Sink>,
+    width: usize,
+    only: Option<Peekable<std::vec::IntoIter<u64>>>,
+    records: u64,
+    findings: TextFindings,
+}
+
+impl TextReader {
+    pub fn open(
+        source: &Source,
+        file: &Reader,
+        form: &TextForm,
+        range: Range<u64>,
+        sinks: Vec<Sink>,
+        only: Option<Vec<u64>>,
+    ) -> Result<Self> {
+        Ok(Self {
+            window: form.text.window(file, range.start, form.newline)?,
+            end: range.end,
+            encoding: form.text.framed_encoding(),
+            counts_records: form.counts_records(),
+            parser: match &form.syntax {
+                Syntax::Json(layout) => Box::new(JsonParser::new(source, *layout, &sinks)),
+                Syntax::Csv(dialect) => Box::new(CsvParser::new(dialect, form.newline, &sinks)),
+            },
+            sinks,
+            width: source.columns.len(),
+            only: only.map(|only| only.into_iter().peekable()),
+            records: 0,
+            findings: TextFindings::default(),
+        })
+    }
+
+    pub fn next_batch(&mut self) -> Result<Option<Batch>> {
+        let mut batch = Batch { rows: 0, columns: vec![None; self.width], malformed: Vec::new(), origins: Vec::new() };
+        let (most_rows, mut bytes) = (batch_rows(self.sinks.len()), 0);
+        while batch.rows < most_rows && bytes < BATCH_BYTES {
+            let wanted = match self.only.as_mut().map(Peekable::peek) {
+                None => true,
+                Some(Some(next)) => *next <= self.records,
+                Some(None) => break,
+            };
+            self.parser.skip_gap(&mut self.window)?;
+            if self.window.offset() >= self.end || self.window.is_at_end()? {
+                break;
+            }
+            let line = (wanted && self.only.is_some()).then(|| self.line());
+            if self.counts_records {
+                self.findings.last_line = self.window.line();
+            }
+            match self.parser.frame(&mut self.window, wanted)? {
+                Frame::Blank => continue,
+                Frame::Sound { length, stride } => {
+                    if wanted {
+                        self.add_sound(&mut batch, length, line);
+                        bytes += length;
+                    }
+                    self.window.advance(stride);
+                }
+                Frame::Broken(scrap) if wanted => {
+                    self.add_broken(&mut batch, &scrap, line);
+                    bytes += scrap.bytes.len();
+                }
+                Frame::Broken(_) => {}
+            }
+            self.records += 1;
+            if wanted {
+                batch.rows += 1;
+                self.only.as_mut().and_then(Iterator::next);
+            }
+        }
+        if batch.rows == 0 {
+            return Ok(None);
+        }
+        for sink in &mut self.sinks {
+            batch.columns[sink.column] = Some(sink.builder.finish());
+        }
+        Ok(Some(batch))
+    }
+
+    pub fn finish(mut self) -> Findings {
+        self.findings.end = self.window.offset();
+        self.findings.lines = self.window.line();
+        self.parser.finish(&self.window, &mut self.findings);
+        let evidence = self.sinks.iter_mut().map(|sink| (sink.column, sink.builder.take_evidence()));
+        Findings::new(self.records, evidence, Some(self.findings))
+    }
+
+    fn line(&mut self) -> u64 {
+        if self.counts_records { self.records } else { self.window.line() }
+    }
+
+    #[inline]
+    fn add_sound(&mut self, batch: &mut Batch, length: usize, line: Option<u64>) {
+        let bytes = &self.window.rest()[..length];
+        batch.origins.extend(line.map(|line| origin(line, bytes, self.encoding)));
+        if self.encoding != UTF_8 {
+            let record = self.encoding.decode_without_bom_handling(bytes).0;
+            if let Cow::Owned(record) = &record {
+                self.parser.locate(record);
+            }
+            self.parser.push(&record, &mut self.sinks);
+        } else if let Ok(record) = simdutf8::basic::from_utf8(bytes) {
+            self.findings.utf8 += u64::from(!record.is_ascii());
+            self.parser.push(record, &mut self.sinks);
+        } else {
+            self.findings.weigh_undecodable(bytes);
+            self.add_malformed(batch);
+        }
+    }
+
+    fn add_broken(&mut self, batch: &mut Batch, scrap: &Scrap, line: Option<u64>) {
+        self.findings.too_long += u64::from(scrap.limit == Some(Limit::Size));
+        self.findings.too_deep += u64::from(scrap.limit == Some(Limit::Depth));
+        batch.origins.extend(line.map(|line| origin(line, &scrap.bytes, self.encoding)));
+        self.add_malformed(batch);
+    }
+
+    fn add_malformed(&mut self, batch: &mut Batch) {
+        batch.malformed.push(batch.rows as u32);
+        self.sinks.iter_mut().for_each(|sink| sink.builder.push_null());
+    }
+}
+
+impl TextFindings {
+    fn weigh_undecodable(&mut self, record: &[u8]) {
+        // Windows-1252 has no character for five of these, and `þ` and `ÿ` are more often damage.
+        let is_western = |byte: &u8| !matches!(byte, 0x81 | 0x8d | 0x8f | 0x90 | 0x9d | 0xfe | 0xff);
+        self.undecodable += 1;
+        if record.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) {
+            self.utf8 += 1;
+        } else {
+            self.western += u64::from(record.iter().filter(|byte| !byte.is_ascii()).all(is_western));
+        }
+    }
+}
+
+fn origin(line: u64, record: &[u8], encoding: &'static Encoding) -> Origin {
+    Origin { line, raw: encoding.decode_without_bom_handling(record).0.trim_end_matches('\r').to_owned() }
+}

@@ -1,0 +1,227 @@
+//! Dates and timestamps as people write them.
+//!
+//! `03/04/2019` has two readings. [`parse`] gives both, and its caller decides for a whole column.
+
+use chrono::format::{Parsed, StrftimeItems};
+use chrono::{Datelike, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta};
+
+/// A date and time as written, and the zone's seconds east of UTC (0 if none is given).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Moment {
+    pub date: NaiveDate,
+    pub time: NaiveTime,
+    pub offset: i32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    Certain(Moment),
+    /// Two numbers and then a year. At least one order is a real date.
+    Numeric {
+        day_first: Option<Moment>,
+        month_first: Option<Moment>,
+        dotted: bool,
+    },
+}
+
+impl Moment {
+    /// The date as written, in days since 1970.
+    pub fn days(self) -> i32 {
+        self.date.num_days_from_ce() - 719_163
+    }
+
+    pub fn utc(self) -> Option<NaiveDateTime> {
+        self.date.and_time(self.time).checked_sub_signed(TimeDelta::seconds(self.offset.into()))
+    }
+}
+
+const MONTHS: [&str; 12] = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+];
+const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+
+/// Reads a trimmed text. A year always has four digits, since a century would be a guess.
+pub fn parse(text: &str) -> Option<Reading> {
+    let mut cursor = Cursor(text.as_bytes());
+    if cursor.name(&WEEKDAYS).is_some() {
+        cursor.skip(b"., ");
+    }
+    if let Some(month) = cursor.name(&MONTHS) {
+        cursor.skip(b".-/ ");
+        let day = cursor.digits(1, 2)?;
+        cursor.ordinal_suffix();
+        cursor.skip(b",-/ ");
+        let year = cursor.digits(4, 4)?;
+        return cursor.finish(year, month, day).map(Reading::Certain);
+    }
+    if let Some(packed) = cursor.digits(8, 8) {
+        return cursor.finish(packed / 10_000, packed / 100 % 100, packed % 100).map(Reading::Certain);
+    }
+    if let Some(year) = cursor.digits(4, 4) {
+        let separator = cursor.one_of(b"-/.")?;
+        let month = cursor.digits(1, 2).or_else(|| cursor.name(&MONTHS))?;
+        cursor.one_of(&[separator])?;
+        let day = cursor.digits(1, 2)?;
+        return cursor.finish(year, month, day).map(Reading::Certain);
+    }
+    let first = cursor.digits(1, 2)?;
+    let mut named = cursor;
+    named.ordinal_suffix();
+    named.skip(b".-/ ");
+    if let Some(month) = named.name(&MONTHS) {
+        named.skip(b".,-/ ");
+        let year = named.digits(4, 4)?;
+        return named.finish(year, month, first).map(Reading::Certain);
+    }
+    let separator = cursor.one_of(b"-/.")?;
+    cursor.skip(b" ");
+    let second = cursor.digits(1, 2)?;
+    cursor.one_of(&[separator])?;
+    cursor.skip(b" ");
+    let year = cursor.digits(4, 4)?;
+    match (cursor.finish(year, second, first), cursor.finish(year, first, second)) {
+        (None, None) => None,
+        (Some(moment), _) if first == second => Some(Reading::Certain(moment)),
+        (day_first, month_first) => Some(Reading::Numeric { day_first, month_first, dotted: separator == b'.' }),
+    }
+}
+
+/// Reads a text by strftime codes. A missing day of the month is the first, and a missing time midnight.
+pub fn parse_as(text: &str, format: &str) -> Option<Moment> {
+    let mut parsed = Parsed::new();
+    chrono::format::parse(&mut parsed, text, StrftimeItems::new(format)).ok()?;
+    let offset = parsed.offset().unwrap_or(0);
+    if parsed.timestamp().is_some() {
+        let local = parsed.to_naive_datetime_with_offset(offset).ok()?;
+        return Some(Moment { date: local.date(), time: local.time(), offset });
+    }
+    if parsed.month().is_some() && parsed.day().is_none() {
+        parsed.set_day(1).ok()?;
+    }
+    if parsed.hour_mod_12().is_some() && parsed.minute().is_none() {
+        parsed.set_minute(0).ok()?;
+    }
+    let time = if parsed.hour_mod_12().is_some() { parsed.to_naive_time().ok()? } else { NaiveTime::MIN };
+    Some(Moment { date: parsed.to_naive_date().ok()?, time, offset })
+}
+
+/// An unambiguous timestamp, in UTC.
+pub fn iso_timestamp(text: &str) -> Option<NaiveDateTime> {
+    match parse(text)? {
+        Reading::Certain(moment) => moment.utc(),
+        Reading::Numeric { .. } => None,
+    }
+}
+
+/// The unread rest of a text. A method that finds nothing consumes nothing.
+#[derive(Clone, Copy)]
+struct Cursor<'a>(&'a [u8]);
+
+impl Cursor<'_> {
+    fn run(&self, accept: impl Fn(&u8) -> bool) -> usize {
+        self.0.iter().take_while(|byte| accept(byte)).count()
+    }
+
+    fn take_number(&mut self, length: usize) -> u32 {
+        let (digits, rest) = self.0.split_at(length);
+        self.0 = rest;
+        digits.iter().fold(0, |number, digit| number * 10 + u32::from(digit - b'0'))
+    }
+
+    fn digits(&mut self, fewest: usize, most: usize) -> Option<u32> {
+        let length = self.run(u8::is_ascii_digit);
+        (fewest..=most).contains(&length).then(|| self.take_number(length))
+    }
+
+    fn one_of(&mut self, bytes: &[u8]) -> Option<u8> {
+        let (&first, rest) = self.0.split_first().filter(|(first, _)| bytes.contains(first))?;
+        self.0 = rest;
+        Some(first)
+    }
+
+    fn skip(&mut self, bytes: &[u8]) {
+        self.0 = &self.0[self.run(|byte| bytes.contains(byte))..];
+    }
+
+    fn word(&mut self, words: &[&str]) -> Option<usize> {
+        let (word, rest) = self.0.split_at(self.run(u8::is_ascii_alphabetic));
+        let index = words.iter().position(|known| word.eq_ignore_ascii_case(known.as_bytes()))?;
+        self.0 = rest;
+        Some(index)
+    }
+
+    /// The number, from 1, of a name that is written in full or cut to three letters or more.
+    fn name(&mut self, names: &[&str]) -> Option<u32> {
+        let (word, rest) = self.0.split_at(self.run(u8::is_ascii_alphabetic));
+        if word.len() < 3 {
+            return None;
+        }
+        let matches =
+            |name: &&str| name.as_bytes().get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word));
+        let index = names.iter().position(matches)?;
+        self.0 = rest;
+        Some(index as u32 + 1)
+    }
+
+    fn ordinal_suffix(&mut self) {
+        self.word(&["st", "nd", "rd", "th"]);
+    }
+
+    /// Reads the time and zone that may follow a date, up to the end of the text.
+    fn finish(mut self, year: u32, month: u32, day: u32) -> Option<Moment> {
+        let date = NaiveDate::from_ymd_opt(year as i32, month, day).filter(|_| year > 0)?;
+        let mut time = NaiveTime::MIN;
+        if self.one_of(b"Tt ,").is_some() {
+            self.skip(b" ");
+            time = self.time()?;
+            self.skip(b" ");
+        }
+        let offset = self.zone()?;
+        self.0.is_empty().then_some(Moment { date, time, offset })
+    }
+
+    fn time(&mut self) -> Option<NaiveTime> {
+        let (mut hour, minute, second) = match self.digits(6, 6) {
+            Some(packed) => (packed / 10_000, packed / 100 % 100, packed % 100),
+            None => {
+                let hour = self.digits(1, 2)?;
+                self.one_of(b":")?;
+                let minute = self.digits(2, 2)?;
+                (hour, minute, if self.one_of(b":").is_some() { self.digits(2, 2)? } else { 0 })
+            }
+        };
+        let mut micros = 0;
+        if self.one_of(b".,").is_some() {
+            let length = Some(self.run(u8::is_ascii_digit).min(6)).filter(|length| *length > 0)?;
+            micros = self.take_number(length) * 10u32.pow(6 - length as u32);
+            self.skip(b"0123456789");
+        }
+        self.skip(b" ");
+        if let Some(afternoon) = self.word(&["am", "pm"]) {
+            hour = Some(hour).filter(|hour| (1..=12).contains(hour))? % 12 + 12 * afternoon as u32;
+        }
+        NaiveTime::from_hms_micro_opt(hour, minute, second, micros)
+    }
+
+    fn zone(&mut self) -> Option<i32> {
+        self.word(&["z", "utc", "gmt"]);
+        let Some(sign) = self.one_of(b"+-") else { return Some(0) };
+        let (hours, minutes) = match self.digits(4, 4) {
+            Some(packed) => (packed / 100, packed % 100),
+            None => (self.digits(1, 2)?, if self.one_of(b":").is_some() { self.digits(2, 2)? } else { 0 }),
+        };
+        let seconds = (hours <= 18 && minutes < 60).then_some((hours * 3600 + minutes * 60) as i32)?;
+        Some(if sign == b'-' { -seconds } else { seconds })
+    }
+}

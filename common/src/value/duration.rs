@@ -1,0 +1,52 @@
+//! ISO 8601 durations, as seconds.
+
+/// Why a text is no duration.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    /// Months and years have no fixed length.
+    Calendar,
+    Malformed,
+}
+
+const DATE_UNITS: &[(u8, f64)] = &[(b'Y', 0.0), (b'M', 0.0), (b'W', 604_800.0), (b'D', 86_400.0)];
+const TIME_UNITS: &[(u8, f64)] = &[(b'H', 3_600.0), (b'M', 60.0), (b'S', 1.0)];
+
+/// The seconds in a trimmed text, or `None` for `P` and `PT`, which give no time at all.
+pub fn parse(text: &str) -> Result<Option<f64>, Fault> {
+    let [b'P' | b'p', rest @ ..] = text.as_bytes() else { return Err(Fault::Malformed) };
+    let (date, time) = match rest.iter().position(|byte| matches!(byte, b'T' | b't')) {
+        Some(at) => (&rest[..at], &rest[at + 1..]),
+        None => (rest, &[][..]),
+    };
+    if date.is_empty() && time.is_empty() {
+        return Ok(None);
+    }
+    let seconds = add_parts(add_parts(0.0, date, DATE_UNITS)?, time, TIME_UNITS)?;
+    if seconds.is_finite() { Ok(Some(seconds)) } else { Err(Fault::Malformed) }
+}
+
+/// Adds `1H30M` and the like, whose units come in the order of `units` and once each.
+fn add_parts(mut seconds: f64, mut text: &[u8], mut units: &[(u8, f64)]) -> Result<f64, Fault> {
+    let mut calendar = false;
+    while !text.is_empty() {
+        let length = text.iter().position(u8::is_ascii_alphabetic).ok_or(Fault::Malformed)?;
+        let amount = amount(&text[..length]).ok_or(Fault::Malformed)?;
+        let letter = text[length].to_ascii_uppercase();
+        let place = units.iter().position(|(unit, _)| *unit == letter).ok_or(Fault::Malformed)?;
+        calendar |= units[place].1 == 0.0 && amount != 0.0;
+        seconds += amount * units[place].1;
+        (text, units) = (&text[length + 1..], &units[place + 1..]);
+    }
+    if calendar { Err(Fault::Calendar) } else { Ok(seconds) }
+}
+
+fn amount(text: &[u8]) -> Option<f64> {
+    let digits = |part: &[u8]| !part.is_empty() && part.iter().all(u8::is_ascii_digit);
+    match text.iter().position(|byte| matches!(byte, b'.' | b',')) {
+        None if digits(text) => fast_float2::parse(text).ok(),
+        Some(at) if digits(&text[..at]) && digits(&text[at + 1..]) => {
+            fast_float2::parse([&text[..at], b".", &text[at + 1..]].concat()).ok()
+        }
+        _ => None,
+    }
+}

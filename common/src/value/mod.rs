@@ -1,0 +1,31 @@
+//! Turns what a file holds into a column's typed, cleaned values.
+
+mod builder;
+mod convert;
+pub mod date;
+pub mod duration;
+pub mod number;
+mod style;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use arrow::array::ArrayRef;
+
+pub use builder::ColumnBuilder;
+pub use convert::Converter;
+pub use style::{Ambiguity, DateOrder, Evidence, Style, decide_styles};
+
+/// One column of a batch. A null that is not listed as invalid had no value in the input.
+#[derive(Debug, Clone)]
+pub struct Values {
+    pub array: ArrayRef,
+    /// The rows whose value was not of the column's type, ascending.
+    pub invalid: Vec<u32>,
+}
+
+impl From<ArrayRef> for Values {
+    fn from(array: ArrayRef) -> Self {
+        Self { array, invalid: Vec::new() }
+    }
+}
