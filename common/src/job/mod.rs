@@ -10,6 +10,8 @@ mod params;
 mod source;
 mod sql;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

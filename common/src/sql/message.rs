@@ -31,6 +31,18 @@ const REWORDINGS: &[(&str, &str)] = &[
     ),
     (r"(?s)^Physical plan does not support logical expression.*", "an expression cannot stand in this place"),
     (r"(?s)^Unsupported ast node in sqltorel.*", "this kind of expression is not supported"),
+    (r"(?s)^Unsupported ast node.*", "this kind of FROM clause is not supported"),
+    (
+        r"(?s).*?Function '(\w+)' failed to match any signature.*?but received (.*?)(?: \(DataType|\.).*",
+        "`$1` does not take $2",
+    ),
+    (r#"(?s)^Column in (.*?) must be in GROUP BY.*?column "(.*?)" must.*"#, "`$2` in $1 is not in GROUP BY"),
+    (
+        r"(?s)^Cannot create filter with non-boolean predicate '(.*)' returning (.*)",
+        "a condition must be true or false, but `$1` is of type $2",
+    ),
+    (r"(?s)Syntax\(\s*~+.*error: (.*?)\s*~+\s*\)", "$1"),
+    (r"Can't cast value (\S+) to type .*", "$1 is out of range for the type that it is cast to"),
     // What follows is the debug form of a syntax tree.
     (r"(?s):?\s*(?:\w+\()*\[?\b[A-Z]\w+ \{ \w+: .*", ""),
     (
@@ -64,7 +76,7 @@ pub fn plain_message(error: &DataFusionError) -> String {
         DataFusionError::SchemaError(fault, _) => match fault.as_ref() {
             SchemaError::FieldNotFound { field, .. } => return format!("unknown column `{}`", field.flat_name()),
             SchemaError::AmbiguousReference { field } => {
-                return format!("more than one table has a column `{}`", field.name);
+                return format!("more than one column is named `{}`", field.name);
             }
             SchemaError::DuplicateQualifiedField { name, .. } | SchemaError::DuplicateUnqualifiedField { name } => {
                 return format!("two columns are named `{name}`");

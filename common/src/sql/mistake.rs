@@ -46,7 +46,7 @@ impl Mistake {
                     (&field.name, column_remedy(field, valid_fields, tokens))
                 }
                 SchemaError::AmbiguousReference { field } => {
-                    (&field.name, format!("say which you mean, as in `TABLE.{}`", field.name))
+                    (&field.name, format!("say which you mean, as in `TABLE.{}`, or rename one with AS", field.name))
                 }
                 SchemaError::DuplicateQualifiedField { name, .. } | SchemaError::DuplicateUnqualifiedField { name } => {
                     (name, "rename one of the columns, or one of their tables, with AS".into())
@@ -83,6 +83,8 @@ impl Mistake {
         let mentions = |words: &[&str]| words.iter().any(|word| cause.contains(word));
         let remedy = if mentions(&["same name"]) {
             "rename one with AS"
+        } else if mentions(&["must be true or false"]) {
+            "compare it with something, as in `amount >= 0`"
         } else if mentions(&["GROUP BY"]) {
             "add the column to GROUP BY, or put it inside an aggregate such as max()"
         } else if mentions(&["does not take", "coerc", "cast", "type"]) {

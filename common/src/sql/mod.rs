@@ -16,6 +16,8 @@ mod session;
 mod spelling;
 mod stored;
 mod syntax;
+#[cfg(test)]
+mod tests;
 mod ties;
 
 pub use checks::Checks;

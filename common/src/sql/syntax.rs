@@ -19,8 +19,10 @@ use crate::job::{Param, Params};
 use crate::wording::did_you_mean;
 
 const MAX_NESTING: usize = 50;
-/// The parser builds `a + b + c + ...` in a loop, but all that walks the tree afterwards recurses.
-const MAX_CHAIN: usize = 500;
+/// The parser builds `a + b + c + ...` in a loop, but what walks the tree afterwards recurses.
+pub const MAX_CHAIN: usize = 200;
+/// A join or a union takes the stack of this many operators.
+const RELATION_WEIGHT: usize = 4;
 
 pub struct Tokens<'a> {
     text: &'a str,
@@ -147,7 +149,7 @@ impl<'a> Tokens<'a> {
                 Token::Comma => operators = 0,
                 _ if is_keyword(token, &[WHEN]) => operators = 0,
                 _ if is_keyword(token, &[UNION, EXCEPT, INTERSECT, JOIN]) => {
-                    (operators, relations) = (0, relations + 1)
+                    (operators, relations) = (0, relations + RELATION_WEIGHT)
                 }
                 _ if is_keyword(token, &[AND, OR, IS, IN, LIKE, ILIKE, BETWEEN, AT]) => operators += 1,
                 Token::Word(_)
@@ -158,7 +160,10 @@ impl<'a> Tokens<'a> {
                 _ => operators += 1,
             }
             if around + operators + relations > MAX_CHAIN {
-                let cause = format!("the SQL is over the limit of {MAX_CHAIN} operators in a row");
+                let relations = MAX_CHAIN / RELATION_WEIGHT;
+                let cause = format!(
+                    "the SQL is over the limit of {MAX_CHAIN} operators, or {relations} joins or unions, in a row"
+                );
                 return Err(Mistake::new(Some(self.range(*span)), cause, "use IN (...) for a list, or split it up"));
             }
         }
