@@ -33,7 +33,7 @@ pub fn probe(source: &Source, file: &FileRef, given: &[usize], target: u64) -> R
         Some(format) => format == FileFormat::Parquet,
         None => head.starts_with(b"PAR1") && (name.format() == Some(FileFormat::Parquet) || !is_text(&head)),
     };
-    let (text, notes, cuts) = if is_parquet {
+    let (text, mut notes, cuts) = if is_parquet {
         let (notes, cuts) = parquet::probe(source, &reader, given, target.max(1))?;
         (None, notes, cuts)
     } else {
@@ -46,7 +46,6 @@ pub fn probe(source: &Source, file: &FileRef, given: &[usize], target: u64) -> R
             }
         }
     };
-    let mut notes = notes;
     let piece = |(range, weight)| Piece {
         file: file.clone(),
         weight,

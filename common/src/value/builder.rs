@@ -14,6 +14,9 @@ use crate::job::{Column, ColumnType, DecimalMark, Source};
 /// What tools write for no value. In a text column these are ordinary words.
 const NO_VALUE: [&str; 6] = ["NA", "N/A", "#N/A", "null", "None", "\\N"];
 
+/// Left to itself, Arrow grows its blocks to 2 MiB, which every batch would then hold for each column.
+const TEXT_BLOCK_BYTES: u32 = 32 << 10;
+
 enum Sink {
     Text(StringViewBuilder),
     Int(Int64Builder),
@@ -41,7 +44,7 @@ impl ColumnBuilder {
     pub fn new(source: &Source, column: usize) -> Self {
         let column = source.columns[column].clone();
         let sink = match column.kind {
-            ColumnType::Text => Sink::Text(StringViewBuilder::new()),
+            ColumnType::Text => Sink::Text(StringViewBuilder::new().with_fixed_block_size(TEXT_BLOCK_BYTES)),
             ColumnType::Int => Sink::Int(Int64Builder::new()),
             ColumnType::Double => Sink::Double(Float64Builder::new()),
             ColumnType::Decimal { precision, scale } => {

@@ -41,7 +41,8 @@ impl Converter {
     pub fn convert(&mut self, array: &ArrayRef) -> Result<Values> {
         use {ColumnType as C, DataType as D};
         let kind = self.builder.column().kind;
-        let direct = self.builder.missing().is_empty();
+        // A marker such as `(D)` is never a stored number, so it does not cost numbers their fast path.
+        let direct = self.builder.missing().iter().all(|marker| marker.parse::<f64>().is_err());
         match (array.data_type(), kind) {
             (D::Null, _) => Ok(new_null_array(&kind.data_type(), array.len()).into()),
             (D::Dictionary(key, _), _) if **key == D::Int32 => self.dictionary(array),

@@ -6,7 +6,7 @@
 use memchr::{memchr, memrchr};
 
 use super::keys::Keys;
-use super::scan::{self, Kind, Stop};
+use super::scan::{self, Kind, Scan, Stop};
 use super::{BYTE_ORDER_MARK, Stream, limit};
 use crate::Result;
 use crate::input::MAX_RECORD_BYTES;
@@ -164,25 +164,26 @@ fn not_a_record(window: &Window, layout: &Stream, broken: Option<&Broken>) -> Op
         return Some(1);
     }
     let scanned = scan::value(ahead, 0, 0).map(|(end, _)| end);
-    if let Some(end) = scanned.ok().and_then(|end| nested_list_end(ahead, end)) {
-        return Some(end);
+    if layout.indent.is_none() && !looks_like_a_record(ahead, scanned, window.offset(), broken) {
+        return Some(scanned.unwrap_or(1));
     }
-    if layout.indent.is_some() {
-        return None;
-    }
+    // This reads far ahead, so it comes last: whatever it finds, the search gets that far or ends.
+    nested_list_end(ahead, scanned.ok()?)
+}
+
+fn looks_like_a_record(ahead: &[u8], scanned: Scan<usize>, offset: u64, broken: Option<&Broken>) -> bool {
     // Braces in a string have no bare quote after them.
     let has_key = ahead.get(scan::space(ahead, 1)) == Some(&b'"');
     let (sound, reached) = match scanned {
         Ok(end) => (has_key, end),
         Err(Stop { at, .. }) => (has_key && at + MARGIN > LOOK_AHEAD, at),
     };
-    let starts = broken.map_or(sound, |broken| {
-        let reached = window.offset() + reached as u64;
+    broken.map_or(sound, |broken| {
+        let reached = offset + reached as u64;
         let alike = opening(ahead).is_some_and(|key| broken.opening.as_ref().is_none_or(|broken| broken == key));
         // A record that is cut short may have taken its neighbour for one of its own values.
         if sound { alike || reached > broken.error } else { alike && reached != broken.error }
-    });
-    (!starts).then_some(scanned.unwrap_or(1))
+    })
 }
 
 /// Where a run of objects ends, if it ends as a list inside a record does.

@@ -46,7 +46,7 @@ impl ParquetFile {
         footer.filter(countable).ok_or_else(|| self.blame(no_footer(self.reader.location())))
     }
 
-    /// Runs a call that decodes the row group with this index, and gives `None` if that fails.
+    /// Runs a call that decodes the row group with this index. Its `None` means that the group is corrupt.
     pub fn decode<T>(&self, group: usize, call: impl FnOnce() -> Option<T>) -> Result<T> {
         guarded(call).ok_or_else(|| {
             let cause = format!("row group {} of this Parquet file is corrupt", group + 1);

@@ -154,3 +154,21 @@ fn a_file_that_changes_while_it_is_read_fails() {
     std::fs::write(sample.file.location.path(), "id").unwrap();
     assert_eq!(reader.finish().unwrap_err(), crate::Error::changed(&sample.file.location));
 }
+
+#[test]
+fn records_are_the_same_across_reads_and_batches() {
+    let name = |id: usize| "é".repeat(if id == 500 { 200_000 } else { id % 23 });
+    let broken = |id: usize| id % 997 == 5;
+    let json = |id| format!("{{\"id\":{id},\"name\":\"{}{}", name(id), if broken(id) { "" } else { "\"}" });
+    let csv = |id| format!("{id},\"{}{}", name(id), if broken(id) { "" } else { "\"" });
+    let joined = |record: &dyn Fn(usize) -> String, gap| (0..9000).map(record).collect::<Vec<_>>().join(gap);
+    let row = |id| if broken(id) { "malformed".into() } else { format!("{id}|{}", name(id)) };
+    let rows: Vec<String> = (0..9000).map(row).collect();
+    for text in [joined(&json, "\n"), format!("[{}]", joined(&json, ",")), format!("id,name\n{}", joined(&csv, "\r\n"))]
+    {
+        let sample = Sample::new("data", &text);
+        for target in [u64::MAX, 100_000] {
+            assert!(sample.read_at(&source("", ID_NAME), target).unwrap().rows == rows, "{}", &text[..8]);
+        }
+    }
+}

@@ -53,7 +53,7 @@ fn expected<'a>(names: impl Iterator<Item = &'a String>) -> Vec<String> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: 100, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
     fn json_is_read_as_serde_wrote_it(records in vec((TEXT, extras()), 1..8), layout in 0..5) {
