@@ -70,6 +70,16 @@ impl Error {
         matches!(self, Self::Storage { passing: true, .. })
     }
 
+    /// Names the stage in an error that a worker raised without knowing it.
+    pub fn in_stage(mut self, name: &str) -> Self {
+        if let Self::Query { stage, .. } | Self::Memory { stage } = &mut self
+            && stage.is_empty()
+        {
+            name.clone_into(stage);
+        }
+        self
+    }
+
     pub fn usage(cause: impl Display, remedy: impl Display) -> Self {
         Self::Usage { cause: cause.to_string(), remedy: remedy.to_string() }
     }

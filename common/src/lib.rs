@@ -5,6 +5,7 @@
 //! they change without notice.
 #![doc(hidden)]
 
+pub mod cluster;
 pub mod digest;
 pub mod error;
 pub mod input;

@@ -62,3 +62,14 @@ pub fn runtime_env(memory: u64) -> Result<Arc<RuntimeEnv>> {
         .build_arc()
         .map_err(Error::internal)
 }
+
+pub fn parse_threads(text: &str) -> Result<usize, &'static str> {
+    text.parse().ok().filter(|count| (1..=4096).contains(count)).ok_or("give a whole number from 1 to 4096")
+}
+
+/// The threads on which plans run.
+pub fn compute_runtime(threads: usize) -> Result<tokio::runtime::Runtime> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    let runtime = builder.worker_threads(threads).thread_stack_size(STACK_BYTES).enable_all().build();
+    runtime.map_err(|error| Error::usage(format!("cannot start {threads} threads: {}", error.kind()), "ask for fewer"))
+}

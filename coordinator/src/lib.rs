@@ -6,6 +6,7 @@ mod report;
 mod request;
 mod run;
 mod runner;
+mod service;
 mod store;
 
 pub use cli::main;

@@ -24,8 +24,14 @@ pub trait Runner {
     /// Blocks until the plan has ended, and gives its messages. `stage` names it in errors.
     fn run(&self, stage: &str, plan: Plan) -> Result<Vec<RecordBatch>>;
 
-    /// The tasks that have run since the last call.
-    fn take_tasks(&self) -> Vec<TaskRecord>;
+    /// What has happened since the last call.
+    fn take_activity(&self) -> Activity;
+}
+
+#[derive(Default)]
+pub struct Activity {
+    pub tasks: Vec<TaskRecord>,
+    pub warnings: Vec<String>,
 }
 
 /// Runs plans in this process.
@@ -39,12 +45,7 @@ pub struct Local {
 
 impl Local {
     pub fn new(threads: usize, memory: u64, cancel: CancellationToken) -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(threads)
-            .thread_stack_size(resources::STACK_BYTES)
-            .enable_time()
-            .build()
-            .map_err(|error| Error::usage(format!("cannot start {threads} threads: {error}"), "lower --threads"))?;
+        let runtime = resources::compute_runtime(threads)?;
         let environment: Arc<RuntimeEnv> = resources::runtime_env(memory)?;
         let session = sql::session(threads, environment, Joins::Hash);
         let log = Arc::new(TaskLog::default());
@@ -76,7 +77,7 @@ impl Runner for Local {
         }
     }
 
-    fn take_tasks(&self) -> Vec<TaskRecord> {
-        std::mem::take(&mut self.log.0.lock())
+    fn take_activity(&self) -> Activity {
+        Activity { tasks: std::mem::take(&mut self.log.0.lock()), warnings: Vec::new() }
     }
 }

@@ -1,0 +1,108 @@
+//! Runs the tasks that a coordinator sends, on Ballista's executor, and serves their shuffle files
+//! to other workers by Arrow Flight. The command line is the interface; see [`main`].
+
+mod fault;
+mod member;
+mod task;
+mod work_folder;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use arrow_flight::flight_service_server::FlightServiceServer;
+use ballista_executor::flight_service::BallistaFlightService;
+use clap::Parser;
+use thresher_common::cluster::{self, FlightClients, Listener, SecurityArgs};
+use thresher_common::process::{guarded, on_interrupt};
+use thresher_common::{Error, Result, resources};
+use thresher_proto::{Hello, MAX_MESSAGE_BYTES, VERSION};
+use tokio::runtime::Builder;
+use tokio_util::sync::CancellationToken;
+
+use self::member::Member;
+use self::task::Tasks;
+use self::work_folder::WorkFolder;
+
+/// A Thresher worker: runs tasks for `coordinator serve`. SIGTERM drains it.
+#[derive(Parser)]
+#[command(name = "worker", version)]
+struct Args {
+    /// The coordinator's URL; several are tried in turn
+    #[arg(long, env = "THRESHER_COORDINATOR", value_name = "URL", value_delimiter = ',', required = true)]
+    coordinator: Vec<String>,
+
+    /// Where to serve shuffle files to other workers; port 0 is any free one
+    #[arg(long, env = "THRESHER_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:0")]
+    listen: String,
+
+    /// The host by which others reach this worker [default: that of --listen, or else the one that it connects from]
+    #[arg(long, env = "THRESHER_ADVERTISE", value_name = "HOST")]
+    advertise: Option<String>,
+
+    /// Tasks to run at once [default: one for each core]
+    #[arg(long, env = "THRESHER_SLOTS", value_name = "N", value_parser = resources::parse_threads)]
+    slots: Option<usize>,
+
+    /// What keys, joins, sorts and aggregates may hold before they spill to disk [default: half the machine's]
+    #[arg(long, env = "THRESHER_MEMORY", value_name = "SIZE", value_parser = resources::parse_memory)]
+    memory: Option<u64>,
+
+    /// Where to keep shuffle files [default: the system's temporary folder]
+    #[arg(long, env = "THRESHER_WORK_DIR", value_name = "PATH")]
+    work_dir: Option<PathBuf>,
+
+    #[command(flatten)]
+    security: SecurityArgs,
+}
+
+/// Runs the `worker` program with this process's arguments.
+pub fn main() -> ExitCode {
+    let args = Args::parse();
+    match guarded(|| work(args)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            error.exit_code().into()
+        }
+    }
+}
+
+fn work(args: Args) -> Result<()> {
+    cluster::start_logging();
+    let security = args.security.load()?;
+    args.coordinator.iter().try_for_each(|url| security.endpoint(url).map(drop))?;
+    let drain = CancellationToken::new();
+    on_interrupt(drain.clone())?;
+    let slots = args.slots.unwrap_or_else(resources::default_threads);
+    let memory = args.memory.unwrap_or_else(resources::default_memory);
+    let folder = WorkFolder::create(&args.work_dir.unwrap_or_else(std::env::temp_dir))?;
+
+    // Tasks keep their threads busy, so heartbeats and Arrow Flight have threads of their own.
+    let compute = resources::compute_runtime(slots)?;
+    let network =
+        Builder::new_multi_thread().worker_threads(slots.div_ceil(4)).enable_all().build().map_err(Error::internal)?;
+    let result = network.block_on(async {
+        let Listener { address, incoming, mut server } =
+            security.listen(security.listen_address(&args.listen).await?).await?;
+        let flight = FlightServiceServer::new(BallistaFlightService::new(folder.shuffle()))
+            .max_decoding_message_size(MAX_MESSAGE_BYTES)
+            .max_encoding_message_size(MAX_MESSAGE_BYTES);
+        let (_health, health) = tonic_health::server::health_reporter();
+        let serving = server.add_service(flight).add_service(health).serve_with_incoming(incoming);
+        tracing::info!("serving Arrow Flight on {address}");
+
+        let host = args.advertise.or_else(|| (!address.ip().is_unspecified()).then(|| address.ip().to_string()));
+        let hello = Hello { version: VERSION.into(), host, port: address.port().into(), slots: slots as u32, memory };
+        let clients = Arc::new(FlightClients::new(security.clone()));
+        let tasks = Arc::new(Tasks::new(folder.shuffle(), slots, resources::runtime_env(memory)?, clients));
+        let member = Member { security, hello, tasks, folder: &folder, compute: compute.handle(), drain };
+        tokio::select! {
+            left = member.serve(&args.coordinator) => left,
+            stopped = serving => Err(Error::internal(format!("the Arrow Flight service stopped: {stopped:?}"))),
+        }
+    });
+    compute.shutdown_timeout(cluster::HEARTBEAT);
+    network.shutdown_background();
+    result
+}

@@ -77,6 +77,13 @@ impl Counts {
         }
     }
 
+    /// The commonest first.
+    pub fn leading_reasons(&self) -> Vec<(&str, u64)> {
+        let mut reasons: Vec<_> = self.checks.iter().map(|(reason, rows)| (reason.as_str(), *rows)).collect();
+        reasons.sort_by_key(|(_, rows)| std::cmp::Reverse(*rows));
+        reasons
+    }
+
     pub fn sum<'a>(all: impl IntoIterator<Item = &'a Self>) -> Self {
         let mut sum = Self::default();
         all.into_iter().for_each(|counts| sum.add(counts));

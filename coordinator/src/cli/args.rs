@@ -1,13 +1,13 @@
 //! The commands and their flags.
 
-use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use chrono::NaiveDate;
 use clap::{Args, Parser, Subcommand};
 use thresher_common::Result;
+use thresher_common::cluster::SecurityArgs;
 use thresher_common::job::{JobFile, Overrides};
-use thresher_common::resources::parse_memory;
+use thresher_common::resources::{parse_memory, parse_threads};
 use thresher_common::storage::Location;
 
 use crate::request::Tuning;
@@ -27,6 +27,34 @@ pub enum Command {
     /// Run a job
     #[command(after_help = EXIT_CODES)]
     Submit(Box<Submit>),
+    /// List a job's past runs, with quality over time
+    Runs {
+        #[command(flatten)]
+        job: JobArgs,
+        /// Print the run reports as a JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Remove old days for good, and rebuild what depended on them
+    Prune(Box<Prune>),
+    /// Coordinate a cluster of workers
+    Serve(crate::service::Serve),
+    /// Show a run on a cluster, or list them
+    Status {
+        /// The run, as `submit --detach` printed it
+        run: Option<String>,
+        #[command(flatten)]
+        ask: Ask,
+    },
+    /// Stop a run on a cluster
+    Cancel {
+        /// The run, as `submit --detach` printed it
+        run: String,
+        #[command(flatten)]
+        ask: Ask,
+    },
+    /// List a cluster's workers
+    Workers(Ask),
 }
 
 #[derive(Args)]
@@ -72,6 +100,23 @@ pub struct Submit {
     pub run: RunArgs,
 }
 
+#[derive(Args)]
+pub struct Prune {
+    #[command(flatten)]
+    pub job: JobArgs,
+
+    /// The first day to keep
+    #[arg(long, value_name = "YYYY-MM-DD", value_parser = day)]
+    pub before: NaiveDate,
+
+    /// Say what would be removed, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+
+    #[command(flatten)]
+    pub run: RunArgs,
+}
+
 /// Where and how a run works.
 #[derive(Args)]
 pub struct RunArgs {
@@ -80,15 +125,43 @@ pub struct RunArgs {
     pub json: bool,
 
     /// Threads to work with [default: all cores]
-    #[arg(long, value_name = "N", value_parser = count)]
-    pub threads: Option<NonZeroUsize>,
+    #[arg(long, value_name = "N", value_parser = parse_threads)]
+    pub threads: Option<usize>,
 
     /// What keys, joins, sorts and aggregates may hold before they spill to disk [default: half the machine's]
     #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
     pub memory: Option<u64>,
 
+    /// Print the run's name and return, without waiting for its end
+    #[arg(long, requires = "cluster")]
+    pub detach: bool,
+
+    #[command(flatten)]
+    pub cluster: ClusterArgs,
+
     #[command(flatten)]
     pub tuning: Tuning,
+}
+
+#[derive(Args)]
+pub struct ClusterArgs {
+    /// The URL of `coordinator serve`; several are tried in turn
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    pub cluster: Vec<String>,
+
+    #[command(flatten)]
+    pub security: SecurityArgs,
+}
+
+/// A question to a cluster.
+#[derive(Args)]
+pub struct Ask {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+
+    #[command(flatten)]
+    pub cluster: ClusterArgs,
 }
 
 impl JobArgs {
@@ -107,8 +180,4 @@ fn pair(text: &str) -> Result<(String, String), &'static str> {
 fn day(text: &str) -> Result<NaiveDate, &'static str> {
     let has_year = text.split('-').next().is_some_and(|year| year.len() == 4);
     text.parse().ok().filter(|_| has_year).ok_or("write a day of the calendar as YYYY-MM-DD, such as 2024-01-31")
-}
-
-fn count(text: &str) -> Result<NonZeroUsize, &'static str> {
-    text.parse().ok().filter(|count: &NonZeroUsize| count.get() <= 4096).ok_or("give a whole number from 1 to 4096")
 }

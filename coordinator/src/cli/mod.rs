@@ -1,6 +1,9 @@
 //! The command line. Results go to stdout; progress and errors to stderr.
 
 mod args;
+mod prune;
+mod remote;
+mod runs;
 mod submit;
 mod summary;
 
@@ -26,6 +29,12 @@ pub fn main() -> ExitCode {
 fn dispatch(command: Command) -> Result<u8> {
     match command {
         Command::Submit(args) => submit::submit(*args),
+        Command::Runs { job, json } => runs::runs(&job, json),
+        Command::Prune(args) => prune::prune(*args),
+        Command::Serve(args) => crate::service::serve(args).map(|()| 0),
+        Command::Status { run, ask } => remote::status(run, &ask),
+        Command::Cancel { run, ask } => remote::cancel(&run, &ask),
+        Command::Workers(ask) => remote::workers(&ask),
     }
 }
 
@@ -37,4 +46,8 @@ fn print(text: &str) {
 /// Prints a line of progress, a warning or an error. What a file holds cannot steer the terminal.
 fn tell(line: &str) {
     let _ = writeln!(std::io::stderr(), "{}", summary::printable(line));
+}
+
+fn json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string_pretty(value).expect("results have only string keys") + "\n"
 }

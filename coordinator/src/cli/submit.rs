@@ -6,7 +6,7 @@ use thresher_common::{Error, Result, resources};
 use tokio_util::sync::CancellationToken;
 
 use super::args::{RunArgs, Submit};
-use super::{print, summary, tell};
+use super::{print, remote, summary, tell};
 use crate::report::Report;
 use crate::request::{Request, Scope};
 use crate::run::{Host, run};
@@ -33,9 +33,21 @@ pub fn submit(args: Submit) -> Result<u8> {
 /// Runs a request and shows its report, whatever goes wrong. Gives the exit code.
 pub fn carry_out(request: Result<Request>, date: NaiveDate, args: &RunArgs) -> u8 {
     let mut report = Report::new(date);
-    match request.and_then(|request| guarded(|| run_here(&request, report.clone(), args))) {
-        Ok(ended) => report = ended,
-        Err(error) => report.end(Some(&error)),
+    let result = request.and_then(|request| {
+        if args.cluster.cluster.is_empty() {
+            return guarded(|| run_here(&request, report.clone(), args)).map(|ended| report = ended);
+        }
+        if args.threads.is_some() || args.memory.is_some() {
+            tell("warning: --threads and --memory have no effect with --cluster; each worker has --slots and --memory");
+        }
+        remote::run(&request, &args.cluster, args.detach, &mut report)
+    });
+    if let Err(error) = result {
+        report.end(Some(&error));
+    }
+    if report.exit_code.is_none() && !args.json {
+        print(&format!("{}\n", report.run));
+        return 0;
     }
     show(&report, args.json)
 }
@@ -43,9 +55,13 @@ pub fn carry_out(request: Result<Request>, date: NaiveDate, args: &RunArgs) -> u
 fn run_here(request: &Request, report: Report, args: &RunArgs) -> Result<Report> {
     let cancel = CancellationToken::new();
     on_interrupt(cancel.clone())?;
-    let threads = args.threads.map_or_else(resources::default_threads, usize::from);
+    let threads = args.threads.unwrap_or_else(resources::default_threads);
     let runner = Local::new(threads, args.memory.unwrap_or_else(resources::default_memory), cancel.clone())?;
-    Ok(run(request, report, &Host { runner: &runner, cancel: &cancel, guard: &|_| Ok(()), progress: &tell }))
+    Ok(run(
+        request,
+        report,
+        &Host { runner: &runner, cancel: &cancel, guard: &|_| Ok(()), progress: &tell, begun: &|_| {} },
+    ))
 }
 
 /// Gives the exit code.

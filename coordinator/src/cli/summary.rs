@@ -1,6 +1,5 @@
 //! A run report, for a person at a terminal.
 
-use std::cmp::Reverse;
 use std::fmt::Write;
 
 use comfy_table::{CellAlignment, Table, presets};
@@ -67,11 +66,10 @@ fn outcome(report: &Report) -> String {
     text
 }
 
-pub fn leading_reasons(counts: &Counts) -> String {
-    let mut reasons: Vec<_> = counts.checks.iter().collect();
-    reasons.sort_by_key(|(_, rows)| Reverse(**rows));
+fn leading_reasons(counts: &Counts) -> String {
+    let reasons = counts.leading_reasons();
     let mut shown: Vec<String> =
-        reasons.iter().take(REASONS).map(|(reason, rows)| format!("{reason} {}", grouped(**rows))).collect();
+        reasons.iter().take(REASONS).map(|(reason, rows)| format!("{reason} {}", grouped(*rows))).collect();
     if reasons.len() > REASONS {
         shown.push(format!("and {}", counted(reasons.len() - REASONS, "more reason")));
     }

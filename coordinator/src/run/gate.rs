@@ -77,9 +77,8 @@ fn of_partition(source: &Source, key: &PartitionKey, counts: &Counts) -> Vec<Str
 }
 
 fn leading_reason(counts: &Counts) -> String {
-    let leading = counts.checks.iter().rev().max_by_key(|(_, rows)| **rows);
-    leading
-        .map_or_else(String::new, |(reason, rows)| format!("; the leading reason is `{reason}` ({})", grouped(*rows)))
+    let leading = counts.leading_reasons().first().copied();
+    leading.map_or_else(String::new, |(reason, rows)| format!("; the leading reason is `{reason}` ({})", grouped(rows)))
 }
 
 pub fn abridged(mut breaches: Vec<String>) -> Vec<String> {

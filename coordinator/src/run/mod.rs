@@ -40,6 +40,8 @@ pub struct Host<'a> {
     pub guard: &'a dyn Fn(&Location) -> Result<()>,
     /// Told what the run begins next.
     pub progress: &'a dyn Fn(&str),
+    /// Told once the job is valid and the run holds its output.
+    pub begun: &'a dyn Fn(&Report),
 }
 
 /// Runs a job to its end, which the returned report describes.
@@ -54,6 +56,7 @@ pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
             return report;
         }
     };
+    (host.begun)(&report);
     let context = Context {
         job: &job,
         program: &program,
@@ -100,9 +103,14 @@ impl Context<'_> {
         let base = if self.request.scope == Scope::FullRefresh { &nothing } else { old };
         self.check_scope(old)?;
         new.pruned_before = match self.request.scope {
-            Scope::Prune(before) => base.pruned_before.max(Some(before)),
+            // A day in the future would keep all new input out until then.
+            Scope::Prune(before) => {
+                let latest = newest_day(old).and_then(|day| day.succ_opt()).max(Some(self.request.date));
+                base.pruned_before.max(Some(before).min(latest))
+            }
             _ => base.pruned_before,
         };
+        old.files().chain(old.exports()).try_for_each(|file| (self.host.guard)(&self.job.output.join(&file.path)))?;
         let missing = self.missing_files(base, report);
 
         let plans = self.plan_sources(base, &new, &missing, report)?;
@@ -134,8 +142,9 @@ impl Context<'_> {
         if new == *old && !old.run.is_empty() {
             return Ok(());
         }
+        new.files().chain(new.exports()).try_for_each(|file| (self.host.guard)(&self.job.output.join(&file.path)))?;
         new.run.clone_from(&self.run);
-        report.tasks.extend(self.host.runner.take_tasks());
+        self.add_activity(report);
         let mut as_committed = report.clone();
         self.conclude(&mut as_committed, None);
         store.commit(old, &new, &as_committed)?.publish()
@@ -151,11 +160,14 @@ impl Context<'_> {
     }
 
     fn check_scope(&self, old: &Manifest) -> Result<()> {
-        let days = old.sources.values().filter(|source| source.dated).flat_map(|source| source.partitions.keys());
-        match (&self.request.scope, days.filter_map(day_of).max()) {
+        match (&self.request.scope, newest_day(old)) {
             (Scope::FullRefresh, Some(newest)) if self.request.date < newest => Err(Error::usage(
                 format!("--full-refresh with --date {} would drop the stored days up to {newest}", self.request.date),
                 format!("give --date {newest} or later"),
+            )),
+            (Scope::Prune(_), _) if old.run.is_empty() => Err(Error::usage(
+                format!("{} holds no published run, so there is nothing to prune", self.job.output),
+                "check --output, and `output` in the job file",
             )),
             _ => Ok(()),
         }
@@ -253,8 +265,14 @@ impl Context<'_> {
         report.warnings.push(format!("{left} {verb} out of date; `submit` without --partition brings all up to date"));
     }
 
+    fn add_activity(&self, report: &mut Report) {
+        let activity = self.host.runner.take_activity();
+        report.tasks.extend(activity.tasks);
+        report.warnings.extend(activity.warnings);
+    }
+
     fn conclude(&self, report: &mut Report, error: Option<&Error>) {
-        report.tasks.extend(self.host.runner.take_tasks());
+        self.add_activity(report);
         if report.warnings.len() > MAX_WARNINGS {
             let more = report.warnings.split_off(MAX_WARNINGS).len();
             report.warnings.push(format!("{} not listed", counted(more, "further warning")));
@@ -278,4 +296,9 @@ fn partition_counts(plans: &[SourcePlan]) -> PartitionCounts {
         frozen: with(State::Frozen).difference(&processed).count() as u64,
         pruned: plans.iter().flat_map(|plan| &plan.pruned).collect::<BTreeSet<_>>().len() as u64,
     }
+}
+
+fn newest_day(manifest: &Manifest) -> Option<chrono::NaiveDate> {
+    let days = manifest.sources.values().filter(|source| source.dated).flat_map(|source| source.partitions.keys());
+    days.filter_map(day_of).max()
 }

@@ -22,6 +22,7 @@ pub fn prepare(
     report.output = job.output.to_string();
     let program = futures::executor::block_on(Program::compile(&job))?;
     job.sources.iter().map(|source| &source.location).chain([&job.output]).try_for_each(guard)?;
+    crate::store::own_locations(&job.output)?.iter().try_for_each(guard)?;
     check_locations(&job)?;
     match &request.scope {
         Scope::Partitions(pairs) => selection::check(&job, pairs)?,

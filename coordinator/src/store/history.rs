@@ -7,7 +7,7 @@ use super::disk;
 use super::manifest::StoredFile;
 use crate::report::{Report, Status};
 
-const RUNS: &str = "_runs";
+pub(super) const RUNS: &str = "_runs";
 const REPORT: &str = "report.json";
 const DRAFT: &str = ".report.json";
 const KEPT: usize = 200;

@@ -40,6 +40,16 @@ pub struct Committed<'a> {
     store: &'a mut Store,
 }
 
+/// What Thresher keeps in an output for itself, and would write through if it were a symbolic link.
+pub fn own_locations(output: &Location) -> Result<Vec<Location>> {
+    let mut locations = Vec::new();
+    for folder in [output.join(STATE), output.join(STATE).join("staging"), output.join(history::RUNS)] {
+        locations.push(folder.clone());
+        locations.extend(disk::names(&folder)?.iter().map(|name| folder.join(name)));
+    }
+    Ok(locations)
+}
+
 impl Store {
     /// Takes the lock, and finishes or removes whatever a crashed run left.
     pub fn open(output: &Location, job: &str, run: &str) -> Result<(Self, Manifest)> {

@@ -1,0 +1,168 @@
+//! The coordinator's side of one worker's membership.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballista_core::BALLISTA_PROTOCOL_VERSION;
+use ballista_core::serde::protobuf::{
+    ExecutorRegistration, ExecutorResource, ExecutorSpecification, executor_resource,
+};
+use thresher_common::cluster::{SILENCE, describe};
+use thresher_common::storage::unique_name;
+use thresher_proto::membership_server::Membership;
+use thresher_proto::{Empty, FromWorker, Hello, ToWorker, VERSION, Worker, from_worker, to_worker};
+use tokio::sync::mpsc::unbounded_channel;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::scheduler::{Outgoing, Scheduler, send};
+
+/// Ballista does not announce a task that is to be tried again, so idle workers also look by themselves.
+const RETRY_CHECK: Duration = Duration::from_millis(200);
+/// How long a draining worker with no task left stays for the sake of its shuffle files.
+const LINGER: Duration = Duration::from_secs(20);
+
+pub struct Members(pub Arc<Scheduler>);
+
+#[tonic::async_trait]
+impl Membership for Members {
+    type JoinStream = UnboundedReceiverStream<Result<ToWorker, Status>>;
+
+    async fn join(&self, request: Request<Streaming<FromWorker>>) -> Result<Response<Self::JoinStream>, Status> {
+        let peer = request.remote_addr().map(|address| address.ip().to_canonical());
+        let mut incoming = request.into_inner();
+        let Ok(Ok(Some(FromWorker { message: Some(from_worker::Message::Hello(hello)) }))) =
+            timeout(SILENCE, incoming.message()).await
+        else {
+            return Err(Status::invalid_argument("a worker must begin with Hello"));
+        };
+        let host =
+            admit(&hello, peer).inspect_err(|refusal| tracing::warn!("refused a worker: {}", refusal.message()))?;
+        let id = format!("worker-{}", &unique_name()[..8]);
+        let address = format!("{host}:{}", hello.port);
+        tracing::info!("{id} joined from {address} with {}", thresher_common::wording::counted(hello.slots, "slot"));
+
+        let vcores = ExecutorResource { resource: Some(executor_resource::Resource::Vcores(hello.slots)) };
+        let registration = ExecutorRegistration {
+            id: id.clone(),
+            host: Some(host),
+            port: hello.port,
+            grpc_port: 0,
+            specification: Some(ExecutorSpecification { resources: vec![vcores] }),
+            os_info: Some(Default::default()),
+            ballista_protocol_version: BALLISTA_PROTOCOL_VERSION,
+        };
+        let worker = Worker {
+            id,
+            address,
+            slots: hello.slots,
+            memory: hello.memory,
+            state: "active".into(),
+            running: 0,
+            tasks_done: 0,
+        };
+        let (outgoing, messages) = unbounded_channel();
+        send(&outgoing, to_worker::Message::Welcome(worker.id.clone()));
+        self.0.update(&worker, &outgoing);
+        tokio::spawn(Member { scheduler: self.0.clone(), worker, registration, outgoing }.serve(incoming));
+        Ok(Response::new(UnboundedReceiverStream::new(messages)))
+    }
+}
+
+/// The host by which others reach a worker, as a URL has it. A refusal is `cause; remedy`.
+fn admit(hello: &Hello, peer: Option<IpAddr>) -> Result<String, Status> {
+    if hello.version != VERSION {
+        return Err(Status::failed_precondition(format!(
+            "the worker is version {}, and the coordinator is version {VERSION}; run the same release of Thresher on both",
+            hello.version.escape_debug()
+        )));
+    }
+    let host = hello.host.clone().or(peer.map(|peer| peer.to_string())).unwrap_or_default();
+    match host.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(own) if own.is_loopback() && peer.is_some_and(|peer| !peer.is_loopback()) => {
+            Err(Status::failed_precondition(
+                "it listens on loopback, but joins from another machine; give it --listen with an address that other workers reach",
+            ))
+        }
+        Ok(IpAddr::V6(own)) => Ok(format!("[{own}]")),
+        _ if !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_')) => {
+            Ok(host)
+        }
+        _ => Err(Status::failed_precondition(format!(
+            "`{}` is no host; give --advertise a name or an address, without a port",
+            host.escape_debug()
+        ))),
+    }
+}
+
+struct Member {
+    scheduler: Arc<Scheduler>,
+    worker: Worker,
+    registration: ExecutorRegistration,
+    outgoing: Outgoing,
+}
+
+impl Member {
+    async fn serve(mut self, incoming: Streaming<FromWorker>) {
+        let ended = self.dispatch(incoming).await;
+        let id = &self.worker.id;
+        self.scheduler.remove(id, "it left").await;
+        match ended {
+            Ok(()) => {
+                tracing::info!("{id} has drained");
+                send(&self.outgoing, to_worker::Message::Release(Empty {}));
+            }
+            Err(status) => {
+                tracing::warn!("{id} is lost, and its work will be done again: {}", describe(&status));
+                let _ = self.outgoing.send(Err(status));
+            }
+        }
+    }
+
+    /// Keeps the worker's slots full until it has drained or is lost.
+    async fn dispatch(&mut self, mut incoming: Streaming<FromWorker>) -> Result<(), Status> {
+        let scheduler = self.scheduler.clone();
+        let mut work = scheduler.work.subscribe();
+        let (mut heard, mut last_task, mut draining) = (Instant::now(), Instant::now(), false);
+        let mut ended = Vec::new();
+        loop {
+            let free = if draining { 0 } else { self.worker.slots.saturating_sub(self.worker.running) };
+            let busy = scheduler.has_plans();
+            if !ended.is_empty() || (free > 0 && busy) {
+                self.worker.running +=
+                    scheduler.exchange(&self.registration, free, std::mem::take(&mut ended), &self.outgoing).await?;
+            }
+            scheduler.update(&self.worker, &self.outgoing);
+            let is_wanted =
+                || scheduler.needs(&self.worker.id) && scheduler.slots() > 0 && last_task.elapsed() < LINGER;
+            if draining && self.worker.running == 0 && !is_wanted() {
+                return Ok(());
+            }
+
+            let idle = self.worker.running < self.worker.slots;
+            tokio::select! {
+                biased;
+                message = incoming.message() => {
+                    heard = Instant::now();
+                    match message?.ok_or_else(|| Status::unavailable("it closed its connection"))?.message {
+                        Some(from_worker::Message::Done(done)) => {
+                            ended.push(scheduler.record(&self.worker.id, done)?);
+                            self.worker.running = self.worker.running.saturating_sub(1);
+                            self.worker.tasks_done += 1;
+                            last_task = heard;
+                        }
+                        Some(from_worker::Message::Drain(_)) => (draining, last_task, self.worker.state) = (true, heard, "draining".into()),
+                        _ => {}
+                    }
+                }
+                _ = work.changed(), if idle => {}
+                () = sleep(RETRY_CHECK), if idle && busy => {}
+                () = sleep_until(heard + SILENCE) => {
+                    return Err(Status::deadline_exceeded(format!("it was silent for {} s", SILENCE.as_secs())));
+                }
+            }
+        }
+    }
+}

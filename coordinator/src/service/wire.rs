@@ -1,0 +1,86 @@
+//! Requests, reports and errors as they cross gRPC.
+
+use thresher_common::job::{JobFile, Overrides};
+use thresher_common::storage::Location;
+use thresher_common::{Error, Result};
+use thresher_proto::{Pair, Run, SubmitRequest};
+use tonic::{Code, Status};
+
+use crate::report::Report;
+use crate::request::{Request, Scope, Tuning};
+
+pub fn encode_request(request: &Request) -> SubmitRequest {
+    let pairs = |pairs: &[(String, String)]| pairs.iter().cloned().map(|(name, value)| Pair { name, value }).collect();
+    SubmitRequest {
+        job_name: request.file.name().to_owned(),
+        job_folder: request.file.folder().to_string(),
+        job_text: request.file.text().to_owned(),
+        input: request.overrides.input.as_ref().map(Location::to_string),
+        output: request.overrides.output.as_ref().map(Location::to_string),
+        set: pairs(&request.overrides.set),
+        date: request.date.to_string(),
+        partitions: if let Scope::Partitions(wanted) = &request.scope { pairs(wanted) } else { Vec::new() },
+        full_refresh: request.scope == Scope::FullRefresh,
+        prune_before: if let Scope::Prune(day) = request.scope { Some(day.to_string()) } else { None },
+        ignore_gates: request.ignore_gates,
+        split_size: request.tuning.split_size,
+        broadcast_keys: request.tuning.broadcast_keys,
+    }
+}
+
+/// Trusts nothing: paths are made plain again, so that `..` cannot pass `--allow`.
+pub fn decode_request(request: SubmitRequest) -> Result<Request> {
+    let pairs = |pairs: Vec<Pair>| pairs.into_iter().map(|pair| (pair.name, pair.value)).collect();
+    let location = |text: Option<String>| text.as_deref().map(Location::from_argument).transpose();
+    let day = |text: &str| text.parse().map_err(|_| Error::usage(format!("`{text}` is no day"), "write YYYY-MM-DD"));
+    let scope = match (request.partitions.is_empty(), request.full_refresh, &request.prune_before) {
+        (true, false, None) => Scope::Changed,
+        (true, true, None) => Scope::FullRefresh,
+        (false, false, None) => Scope::Partitions(pairs(request.partitions)),
+        (true, false, Some(before)) => Scope::Prune(day(before)?),
+        _ => {
+            return Err(Error::usage(
+                "partitions, full_refresh and prune_before exclude each other",
+                "give one of them",
+            ));
+        }
+    };
+    if request.job_text.len() > 1 << 20 {
+        return Err(Error::usage("the job file is over the limit of 1 MiB", "split the job"));
+    }
+    Ok(Request {
+        file: JobFile::new(request.job_name, Location::from_argument(&request.job_folder)?, request.job_text),
+        overrides: Overrides {
+            input: location(request.input)?,
+            output: location(request.output)?,
+            set: pairs(request.set),
+        },
+        date: day(&request.date)?,
+        scope,
+        ignore_gates: request.ignore_gates,
+        tuning: Tuning {
+            split_size: request.split_size.map(|bytes| bytes.max(1)),
+            broadcast_keys: request.broadcast_keys,
+        },
+    })
+}
+
+pub fn encode_report(report: &Report) -> Run {
+    Run { report: report.json() }
+}
+
+pub fn decode_report(run: &Run) -> Result<Report> {
+    Report::parse(run.report.as_bytes()).ok_or_else(|| {
+        Error::cluster("the coordinator's report cannot be read", "use the coordinator's release of Thresher here too")
+    })
+}
+
+pub fn encode_error(error: Error) -> Status {
+    let code = if error.exit_code() == 2 { Code::InvalidArgument } else { Code::Aborted };
+    Status::with_details(code, error.to_string(), serde_json::to_vec(&error).unwrap_or_default().into())
+}
+
+/// `None` if the call failed on its way.
+pub fn decode_error(status: &Status) -> Option<Error> {
+    serde_json::from_slice(status.details()).ok()
+}

@@ -1,0 +1,154 @@
+//! A worker's side of its membership: joining, heartbeats, taking tasks and draining.
+//!
+//! When the stream ends, for whatever reason, the coordinator has already given this worker's tasks
+//! to others. So the worker drops all that it has, and joins again as a new one.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballista_core::serde::protobuf::TaskDefinition;
+use prost::Message as _;
+use thresher_common::cluster::{HEARTBEAT, Security};
+use thresher_common::{Error, Result};
+use thresher_proto::membership_client::MembershipClient;
+use thresher_proto::{Empty, FromWorker, Hello, MAX_MESSAGE_BYTES, ToWorker, from_worker, to_worker};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::task::JoinSet;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tokio_util::sync::CancellationToken;
+use tonic::{Code, Status, Streaming};
+
+use crate::task::Tasks;
+use crate::work_folder::WorkFolder;
+
+const FIRST_WAIT: Duration = Duration::from_millis(50);
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
+
+pub struct Member<'a> {
+    pub security: Security,
+    pub hello: Hello,
+    pub tasks: Arc<Tasks>,
+    pub folder: &'a WorkFolder,
+    pub compute: &'a Handle,
+    pub drain: CancellationToken,
+}
+
+type Outgoing = UnboundedSender<FromWorker>;
+
+/// A closed stream shows on its receiving side.
+fn send(outgoing: &Outgoing, message: from_worker::Message) {
+    let _ = outgoing.send(FromWorker { message: Some(message) });
+}
+
+/// The tasks of one plan.
+#[derive(Default)]
+struct PlanTasks {
+    cancel: CancellationToken,
+    running: usize,
+}
+
+impl Member<'_> {
+    /// Returns when the worker has drained, or is refused for good.
+    pub async fn serve(&self, urls: &[String]) -> Result<()> {
+        let (mut wait, mut last_error) = (FIRST_WAIT, HashMap::new());
+        for url in urls.iter().cycle() {
+            let Some(joined) = self.drain.run_until_cancelled(self.join(url)).await else { break };
+            match joined {
+                Ok((outgoing, incoming)) => {
+                    let ended = self.work(url, &outgoing, incoming).await;
+                    self.folder.remove(None);
+                    if let Err(status) = ended {
+                        tracing::warn!("no longer a member: {}", thresher_common::cluster::describe(&status));
+                    }
+                    wait = FIRST_WAIT;
+                    last_error.clear();
+                }
+                Err(error @ Error::Usage { .. }) => return Err(error),
+                Err(error) if last_error.insert(url, error.clone()).as_ref() != Some(&error) => {
+                    tracing::warn!("{}; trying again", error.to_string().replace("\nhelp: ", "; "));
+                }
+                Err(_) => {}
+            }
+            self.drain.run_until_cancelled(tokio::time::sleep(wait)).await;
+            if self.drain.is_cancelled() {
+                break;
+            }
+            wait = (wait * 2).min(LONGEST_WAIT);
+        }
+        tracing::info!("drained");
+        Ok(())
+    }
+
+    async fn join(&self, url: &str) -> Result<(Outgoing, Streaming<ToWorker>)> {
+        let client = MembershipClient::new(self.security.connect(url).await?);
+        let mut client =
+            client.max_decoding_message_size(MAX_MESSAGE_BYTES).max_encoding_message_size(MAX_MESSAGE_BYTES);
+        let (outgoing, messages) = unbounded_channel();
+        send(&outgoing, from_worker::Message::Hello(self.hello.clone()));
+        match client.join(UnboundedReceiverStream::new(messages)).await {
+            Ok(response) => Ok((outgoing, response.into_inner())),
+            Err(status) if status.code() == Code::FailedPrecondition => {
+                let (cause, remedy) = status.message().split_once("; ").unwrap_or((status.message(), "see its log"));
+                Err(Error::usage(format!("the coordinator at {url} refused this worker: {cause}"), remedy))
+            }
+            Err(status) => Err(self.security.unreachable(url, &status)),
+        }
+    }
+
+    /// `Ok` once the coordinator has released this worker.
+    async fn work(&self, url: &str, outgoing: &Outgoing, mut incoming: Streaming<ToWorker>) -> Result<(), Status> {
+        let mut plans: HashMap<String, PlanTasks> = HashMap::new();
+        let mut running = JoinSet::new();
+        let mut heartbeat = tokio::time::interval(HEARTBEAT);
+        let (mut id, mut draining) = (String::new(), false);
+        let ended = loop {
+            tokio::select! {
+                biased;
+                () = self.drain.cancelled(), if !draining => {
+                    tracing::info!("draining");
+                    draining = true;
+                    send(outgoing, from_worker::Message::Drain(Empty {}));
+                }
+                _ = heartbeat.tick() => send(outgoing, from_worker::Message::Heartbeat(Empty {})),
+                Some(done) = running.join_next() => {
+                    let Ok((plan, done)) = done else { break Err(Status::internal("a task stopped")) };
+                    send(outgoing, from_worker::Message::Done(done));
+                    plans.entry(String::clone(&plan)).or_default().running -= 1;
+                    self.remove_if_over(&mut plans, &plan);
+                }
+                message = incoming.message() => match message.map(|message| message.and_then(|message| message.message)) {
+                    Ok(Some(to_worker::Message::Welcome(given))) => {
+                        tracing::info!("joined {url} as {given}");
+                        id = given;
+                    }
+                    Ok(Some(to_worker::Message::Task(bytes))) => {
+                        let Ok(task) = TaskDefinition::decode(&*bytes) else { break Err(Status::internal("a task was unreadable")) };
+                        let (name, plan) = (task.job_id.clone(), plans.entry(task.job_id.clone()).or_default());
+                        plan.running += 1;
+                        let task = self.tasks.clone().run(task, id.clone(), plan.cancel.clone());
+                        running.spawn_on(async { (name, task.await) }, self.compute);
+                    }
+                    Ok(Some(to_worker::Message::Forget(plan))) => {
+                        plans.entry(plan.clone()).or_default().cancel.cancel();
+                        self.remove_if_over(&mut plans, &plan);
+                    }
+                    Ok(Some(to_worker::Message::Release(_))) => break Ok(()),
+                    Ok(None) => break Err(Status::unavailable("the coordinator closed the connection")),
+                    Err(status) => break Err(status),
+                },
+            }
+        };
+        plans.values().for_each(|plan| plan.cancel.cancel());
+        while running.join_next().await.is_some() {}
+        ended
+    }
+
+    fn remove_if_over(&self, plans: &mut HashMap<String, PlanTasks>, plan: &str) {
+        if plans.get(plan).is_some_and(|tasks| tasks.running == 0 && tasks.cancel.is_cancelled()) {
+            plans.remove(plan);
+            self.folder.remove(Some(plan));
+        }
+    }
+}
