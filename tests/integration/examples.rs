@@ -1,0 +1,47 @@
+//! The examples give the figures in their `expected.json`.
+
+use std::fs;
+
+use serde_json::Value;
+use thresher_tests::program::{python, repository, run};
+use thresher_tests::{Backend, Project, scenarios};
+
+scenarios![crops_give_their_figures, recipes_give_their_figures, recipes_take_another_ingredient];
+
+fn gives_its_figures(backend: &Backend, name: &str) {
+    let expected = fs::read(repository(&format!("examples/{name}/expected.json"))).unwrap();
+    let expected: Value = serde_json::from_slice(&expected).unwrap();
+    let project = Project::example(backend, name);
+    let report = project.submit(&[]).succeeds().report();
+    let output = project.output();
+
+    for (source, figures) in expected["sources"].as_object().unwrap() {
+        for (figure, value) in figures.as_object().unwrap() {
+            assert_eq!(&report["sources"][source][figure], value, "{figure} of {source}");
+        }
+        assert_eq!(output.rejected(source).len(), figures["rejected"]);
+        assert_eq!(output.warned(source).len(), figures["warned"]);
+    }
+    for (table, rows) in expected["tables"].as_object().unwrap() {
+        assert_eq!(&report["tables"][table]["rows"], rows, "rows of {table}");
+    }
+    run(python("benches/check.py").args([name, "data", "output"]).current_dir(project.root())).succeeds();
+}
+
+fn crops_give_their_figures(backend: &Backend) {
+    gives_its_figures(backend, "crops");
+}
+
+fn recipes_give_their_figures(backend: &Backend) {
+    gives_its_figures(backend, "recipes");
+}
+
+fn recipes_take_another_ingredient(backend: &Backend) {
+    let project = Project::example(backend, "recipes");
+    project.submit(&[]).succeeds();
+    let with_beef = project.output().text("report.csv");
+    project.submit(&["--set", "ingredient=ham"]).succeeds();
+    assert_ne!(project.output().text("report.csv"), with_beef);
+    let arguments = ["recipes", "data", "output", "--ingredient", "ham"];
+    run(python("benches/check.py").args(arguments).current_dir(project.root())).succeeds();
+}

@@ -1,0 +1,23 @@
+//! Tests of the built programs, through their command lines, files and reports. One binary keeps linking short.
+
+mod checks;
+mod columns;
+mod command_line;
+mod examples;
+mod folders;
+mod gates;
+mod generated;
+mod job_file;
+mod keys;
+mod library;
+mod messages;
+mod mistakes;
+mod output;
+mod properties;
+mod publishing;
+mod readers;
+mod reading;
+mod references;
+mod rejected;
+mod spills;
+mod sql;

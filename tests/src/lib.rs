@@ -1,0 +1,18 @@
+//! The harness of the integration tests. It drives the built programs as a user does, and links no engine code.
+//!
+//! A test makes a [`Project`], writes input files, calls `submit`, and looks at the [`Outcome`] and the [`Output`].
+//! Whatever goes wrong here panics, which fails the test.
+
+mod backend;
+pub mod input;
+mod outcome;
+mod output;
+pub mod program;
+mod project;
+mod rows;
+
+pub use backend::Backend;
+pub use outcome::Outcome;
+pub use output::{Output, Snapshot};
+pub use project::Project;
+pub use rows::Rows;

@@ -1,0 +1,108 @@
+//! Finds the programs under test and the Python that checks them, and runs them.
+
+use std::fs::File;
+use std::io::{Read, Seek};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use crate::Outcome;
+
+/// Far longer than any test needs. It turns a hang into a failure that shows the program's messages.
+const PATIENCE: Duration = Duration::from_secs(600);
+
+/// A path in the repository.
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().join(path)
+}
+
+/// `coordinator` or `worker`, from the build that made this test, without the caller's `THRESHER_*` settings.
+pub fn thresher(name: &str) -> Command {
+    let test = env::current_exe().unwrap();
+    let path = test.ancestors().nth(2).unwrap().join(name);
+    assert!(path.is_file(), "{} is missing. Run `cargo build --workspace` first, or use ./test.", path.display());
+    let mut command = Command::new(path);
+    for (variable, _) in env::vars_os().filter(|(variable, _)| variable.to_string_lossy().starts_with("THRESHER_")) {
+        command.env_remove(variable);
+    }
+    command.env_remove("RUST_LOG");
+    command
+}
+
+/// Python, about to run a script of the repository.
+pub fn python(script: &str) -> Command {
+    let python = env::var_os("THRESHER_TEST_PYTHON").expect(
+        "THRESHER_TEST_PYTHON is not set. Use ./test, or set it to a Python that has benches/requirements.txt.",
+    );
+    let mut command = Command::new(python);
+    command.arg(repository(script));
+    command
+}
+
+/// Runs a command to its end.
+pub fn run(command: &mut Command) -> Outcome {
+    Running::start(command).wait()
+}
+
+/// A process, which is killed if the test ends first.
+pub struct Running {
+    child: Child,
+    command: String,
+    // Files, because a pipe that nobody reads would block the process.
+    stdout: File,
+    stderr: File,
+}
+
+impl Running {
+    pub fn start(command: &mut Command) -> Self {
+        let (stdout, stderr) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
+        command.stdin(Stdio::null()).stdout(stdout.try_clone().unwrap()).stderr(stderr.try_clone().unwrap());
+        let child = command.spawn().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
+        Self { child, command: format!("{command:?}"), stdout, stderr }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Ends the process as a crash would.
+    pub fn kill(mut self) -> Outcome {
+        self.child.kill().unwrap();
+        self.wait()
+    }
+
+    pub fn wait(mut self) -> Outcome {
+        let start = Instant::now();
+        let status = loop {
+            if let Some(status) = self.child.try_wait().unwrap() {
+                break status;
+            }
+            assert!(start.elapsed() < PATIENCE, "{} hangs:\n{}", self.command, text(&mut self.stderr));
+            thread::sleep(Duration::from_millis(5));
+        };
+        let outcome = Outcome {
+            command: self.command.clone(),
+            code: status.code(),
+            stdout: text(&mut self.stdout),
+            stderr: text(&mut self.stderr),
+        };
+        assert!(!outcome.stderr.contains("panicked at"), "a user must never see a panic\n{outcome}");
+        outcome
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        // Either fails only if the process has ended already.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+fn text(file: &mut File) -> String {
+    let mut bytes = Vec::new();
+    file.rewind().unwrap();
+    file.read_to_end(&mut bytes).unwrap();
+    String::from_utf8_lossy(&bytes).into_owned()
+}

@@ -1,0 +1,110 @@
+//! A temporary folder with `job.toml`, its input under `data` and its output under `output`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::output::files;
+use crate::program::{repository, run, thresher};
+use crate::{Backend, Outcome, Output};
+
+/// Three lines, so that the rest of a job starts on line 4.
+const HEAD: &str = "name = \"test\"\ninput = \"data\"\noutput = \"output\"\n";
+
+pub struct Project<'a> {
+    backend: &'a Backend,
+    folder: TempDir,
+}
+
+impl<'a> Project<'a> {
+    /// A project with this job, to which `name`, `input` and `output` are added.
+    pub fn new(backend: &'a Backend, job: &str) -> Self {
+        let project = Self::empty(backend);
+        project.job(job);
+        project
+    }
+
+    pub fn empty(backend: &'a Backend) -> Self {
+        Self { backend, folder: tempfile::Builder::new().prefix("thresher-test-").tempdir().unwrap() }
+    }
+
+    /// A copy of the job file and the data of a folder in `examples`.
+    pub fn example(backend: &'a Backend, name: &str) -> Self {
+        let project = Self::empty(backend);
+        let example = repository("examples").join(name);
+        project.write("job.toml", fs::read(example.join("job.toml")).unwrap());
+        for file in files(&example.join("data")) {
+            project.input(&file, fs::read(example.join("data").join(&file)).unwrap());
+        }
+        project
+    }
+
+    /// Replaces the job, as `new` writes it.
+    pub fn job(&self, job: &str) -> &Self {
+        self.write("job.toml", format!("{HEAD}{job}"))
+    }
+
+    /// Writes a file under `data`.
+    pub fn input(&self, path: &str, content: impl AsRef<[u8]>) -> &Self {
+        self.write(&format!("data/{path}"), content)
+    }
+
+    /// Writes a file anywhere in the project.
+    pub fn write(&self, path: &str, content: impl AsRef<[u8]>) -> &Self {
+        let path = self.path(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
+        self
+    }
+
+    /// Removes a file or a folder.
+    pub fn remove(&self, path: &str) -> &Self {
+        let path = self.path(path);
+        if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }.unwrap();
+        self
+    }
+
+    pub fn root(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn path(&self, path: &str) -> PathBuf {
+        self.root().join(path)
+    }
+
+    /// `coordinator` with exactly these arguments, in the project's folder.
+    pub fn coordinator(&self, arguments: &[&str]) -> Command {
+        let mut command = thresher("coordinator");
+        command.current_dir(self.root()).args(arguments);
+        command
+    }
+
+    /// `coordinator submit JOB` on the back end, not yet started.
+    pub fn submission(&self, job: &str, flags: &[&str]) -> Command {
+        let mut command = self.coordinator(&["submit", job]);
+        command.args(self.backend.flags(flags));
+        command
+    }
+
+    /// Runs the job with `--json`.
+    pub fn submit(&self, flags: &[&str]) -> Outcome {
+        run(self.submission("job.toml", flags).arg("--json"))
+    }
+
+    /// Runs the job as a person would, for the summary in place of the report.
+    pub fn submit_plain(&self, flags: &[&str]) -> Outcome {
+        run(&mut self.submission("job.toml", flags))
+    }
+
+    /// Runs the job into another output folder, where it must succeed.
+    #[track_caller]
+    pub fn submit_to(&self, folder: &str, flags: &[&str]) -> (Outcome, Output) {
+        (self.submit(&[&["--output", folder], flags].concat()).succeeds(), Output::at(self.path(folder)))
+    }
+
+    pub fn output(&self) -> Output {
+        Output::at(self.path("output"))
+    }
+}
