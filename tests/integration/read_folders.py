@@ -16,7 +16,7 @@ import pyarrow.parquet
 
 def read(library: str, folder: str) -> Any:  # noqa: ANN401
     if library == "duckdb":
-        return duckdb.execute(f"FROM '{folder}/**/*.parquet'").to_arrow_table().to_pylist()
+        return duckdb.read_parquet(f"{folder}/**/*.parquet", hive_partitioning=True).to_arrow_table().to_pylist()
     if library == "polars":
         return polars.read_parquet(folder).to_dicts()
     return pyarrow.parquet.read_table(folder).to_pylist()
