@@ -106,3 +106,20 @@ fn work(args: Args) -> Result<()> {
     network.shutdown_background();
     result
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_flag_is_in_the_manual_and_has_a_variable() {
+        let manual = include_str!("../../docs/commands.md");
+        for argument in Args::command().get_arguments() {
+            let flag = argument.get_long().unwrap();
+            assert!(manual.contains(&format!("`--{flag}")), "docs/commands.md lacks --{flag}");
+            assert_eq!(argument.get_env().unwrap(), &*format!("THRESHER_{}", flag.to_uppercase().replace('-', "_")));
+        }
+    }
+}

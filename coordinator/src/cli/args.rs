@@ -181,3 +181,21 @@ fn day(text: &str) -> Result<NaiveDate, &'static str> {
     let has_year = text.split('-').next().is_some_and(|year| year.len() == 4);
     text.parse().ok().filter(|_| has_year).ok_or("write a day of the calendar as YYYY-MM-DD, such as 2024-01-31")
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_manual_has_every_command_and_flag() {
+        let manual = include_str!("../../../docs/commands.md");
+        for command in Cli::command().get_subcommands() {
+            assert!(manual.contains(&format!("`{}", command.get_name())), "{}", command.get_name());
+            for flag in command.get_arguments().filter_map(clap::Arg::get_long) {
+                assert!(manual.contains(&format!("`--{flag}")), "docs/commands.md lacks --{flag}");
+            }
+        }
+    }
+}

@@ -9,6 +9,8 @@ use thresher_proto::{Empty, MAX_MESSAGE_BYTES, RunId};
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 use tonic::{Response, Status};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
 
 use super::args::{Ask, ClusterArgs};
 use super::{print, submit, summary, tell};
@@ -29,8 +31,13 @@ fn connected<T>(args: &ClusterArgs, talk: impl AsyncFnOnce(Connection) -> Result
     runtime.block_on(async {
         let mut failure = Error::usage("no coordinator is named", "give --cluster URL");
         for url in &args.cluster {
-            match security.connect(url).await {
-                Ok(channel) => {
+            // A frozen coordinator still accepts connections, so it must answer a question too.
+let answered = async {
+    let channel = security.connect(url).await?;
+    let health = HealthClient::new(channel.clone()).check(HealthCheckRequest::default()).await;
+    health.map(|_| channel).map_err(|status| security.unreachable(url, &status))
+};
+match answered.await { Ok(channel) => {
                     let client = CoordinatorClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
                     return talk(Connection { client, url: url.clone(), security }).await;
                 }

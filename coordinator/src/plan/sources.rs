@@ -179,7 +179,7 @@ impl Planner<'_> {
                 || plan.partitions.get(&key).is_some_and(|partition| partition.state == State::Process)
                 || plan.stored.partitions.get(&key).is_some_and(has)
         };
-        plan.stored.undated = plan.stored.undated.iter().filter(|(file, day)| is_read(file, *day)).cloned().collect();
+        plan.stored.undated.retain(|(file, day)| is_read(file, *day));
         plan.warnings.extend(unreached.warnings(&source.name));
         Ok(plan)
     }
