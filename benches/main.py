@@ -55,9 +55,13 @@ def benchmark(args: argparse.Namespace) -> None:
     for name in args.cases:
         case = CASES[name]
         rows = args.rows or max(1, round(case.rows * args.scale))
-        source = inputs.generated(cache / "inputs", case.job, rows, case.skew)
-        samples = rounds.run(case, setup, source, cache / "outputs", args.runs)
-        print(results.markdown(case, rows, inputs.size(source), samples), end="\n\n", flush=True)
+        sources = [
+            (contender, inputs.generated(cache / "inputs", case.job, rows, contender.skew or case.skew, case.days))
+            for contender in case.contenders(setup)
+        ]
+        samples = rounds.run(case, sources, cache / "outputs", args.runs)
+        notes = [note for contender, _ in sources for note in contender.notes]
+        print(results.markdown(case, rows, inputs.size(sources[0][1]), samples), *notes, "", sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,14 +9,13 @@ import tempfile
 import unittest
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import duckdb
 
 from cases import CASES
 from harness import inputs, programs, rounds
-from harness.case import Command, Contender, Setup
+from harness.case import Command, Contender
 from harness.failure import BenchmarkError
 from harness.measure import measure, output_size
 
@@ -60,8 +59,8 @@ class Agreement(unittest.TestCase):
 
             return Contender(name, stage)
 
-        case = replace(CASES[job], contenders=lambda _: [copy("good", lambda _: None), copy("damaged", damage)])
-        rounds.run(case, Setup(self.scratch, spark=False), source, self.scratch, runs=1)
+        contenders = [copy("good", lambda _: None), copy("damaged", damage)]
+        rounds.run(CASES[job], [(contender, source) for contender in contenders], self.scratch, runs=1)
 
     def refuses(self, job: str, damage: Damage, message: str) -> None:
         with self.assertRaisesRegex(BenchmarkError, message):

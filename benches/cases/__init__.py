@@ -1,5 +1,8 @@
 """The benchmark's cases by name. A new case is a module here and an entry in this list."""
 
-from cases import crops, recipes
+from cases import cluster, crops, recipes, reruns
 
-CASES = {case.name: case for case in [crops.CASE, recipes.CASE]}
+CASES = {
+    case.name: case
+    for case in [crops.CASE, recipes.CASE, cluster.SCALING, cluster.SCHEDULING, reruns.IDLE, reruns.CORRECTION]
+}

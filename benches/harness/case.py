@@ -27,6 +27,12 @@ class Contender:
 
     name: str
     stage: Callable[[Path, Path], AbstractContextManager[Command]]
+    skew: float | None = None
+    """Gives it another input than the case's. Its output is compared with those of the same input."""
+    measures_memory: bool = True
+    """False where other processes than the command do the work."""
+    notes: Sequence[str] = ()
+    """What `stage` has measured besides, to be printed under the table."""
 
 
 @dataclass(frozen=True)
@@ -54,4 +60,6 @@ class Case:
     tables: Sequence[Table]
     csv_files: Sequence[str] = ()
     skew: float = 0.0
+    days: int | None = None
+    """The days that recipes are spread over, if not the generator's default."""
     by_default: bool = True

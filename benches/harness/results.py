@@ -30,9 +30,10 @@ def markdown(case: Case, rows: int, input_bytes: int, samples: dict[str, list[Sa
     for name, own in samples.items():
         seconds, peak, size = medians(own)
         times = [sample.seconds for sample in own]
+        memory = f"{megabytes(peak) if peak else ''} | {f'{peak / base_peak:.2f}' if peak and base_peak else ''}"
         lines.append(
             f"| {name} | {seconds:.2f} s | {min(times):.2f} to {max(times):.2f} s | {seconds / base_seconds:.2f} "
-            f"| {megabytes(peak)} | {peak / base_peak:.2f} | {megabytes(size)} | {size / base_size:.2f} |"
+            f"| {memory} | {megabytes(size)} | {size / base_size:.2f} |"
         )
     runs = "One run each" if len(first) == 1 else f"Medians of {len(first)} runs"
     return "\n".join([*lines, "", f"{runs}; all outputs agree. A ratio above 1 is more than {first_name} needs."])

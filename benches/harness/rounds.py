@@ -3,40 +3,42 @@
 import shutil
 import sys
 import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from harness import agreement, inputs
-from harness.case import Case, Setup
+from harness.case import Case, Contender
 from harness.failure import BenchmarkError
 from harness.measure import Sample, measure
 
 DIFFERENCES_SHOWN = 20
 
 
-def run(case: Case, setup: Setup, source: Path, scratch: Path, runs: int) -> dict[str, list[Sample]]:
+def run(case: Case, sources: Sequence[tuple[Contender, Path]], scratch: Path, runs: int) -> dict[str, list[Sample]]:
     """Each program's samples. After a failure, the logs and the outputs in question stay under `scratch`."""
-    contenders = case.contenders(setup)
-    samples: dict[str, list[Sample]] = {contender.name: [] for contender in contenders}
+    samples: dict[str, list[Sample]] = {contender.name: [] for contender, _ in sources}
     scratch.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(dir=scratch, prefix=f"{case.name}-"))
-    first: agreement.Fingerprint | None = None
-    inputs.warm(source)
+    firsts: dict[Path, tuple[str, agreement.Fingerprint]] = {}
+    for source in {source for _, source in sources}:
+        inputs.warm(source)
 
     for number in range(1, runs + 1):
-        for place, contender in enumerate(contenders, 1):
+        for place, (contender, source) in enumerate(sources, 1):
             output = folder / f"run{number}-program{place}"
             with contender.stage(source, output) as command:
                 sample = measure(command, output)
-            samples[contender.name].append(sample)
+            samples[contender.name].append(sample if contender.measures_memory else replace(sample, peak_bytes=0))
             print(f"{case.name} {number}/{runs}: {contender.name} {sample.seconds:.2f} s", file=sys.stderr)
 
             facts = agreement.fingerprint(case, output)
             if not facts:
                 raise BenchmarkError(f"{contender.name} wrote no rows to {output}")
-            if first is None:
-                first = facts
-            elif found := agreement.differences(first, facts):
-                raise BenchmarkError(disagreement(contenders[0].name, contender.name, found, folder))
+            if source not in firsts:
+                firsts[source] = (contender.name, facts)
+            elif found := agreement.differences(firsts[source][1], facts):
+                raise BenchmarkError(disagreement(firsts[source][0], contender.name, found, folder))
             else:
                 shutil.rmtree(output)
 
