@@ -1,6 +1,7 @@
 //! Tests of the built programs, through their command lines, files and reports. One binary keeps linking short.
 
 mod checks;
+mod cluster;
 mod columns;
 mod command_line;
 mod examples;

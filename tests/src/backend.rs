@@ -1,10 +1,12 @@
 //! Where a job runs. A scenario is written once, and runs on every back end.
 
+use crate::Cluster;
+
 /// A way to run jobs.
-#[derive(Debug)]
 pub enum Backend {
     /// In the process of `coordinator submit`.
     Local,
+    Cluster(Box<Cluster>),
 }
 
 impl Backend {
@@ -13,6 +15,12 @@ impl Backend {
     pub fn flags(&self, wanted: &[&str]) -> Vec<String> {
         match self {
             Self::Local => wanted.iter().map(ToString::to_string).collect(),
+            Self::Cluster(cluster) => {
+                let is_local = |flag: &str| ["--threads", "--memory"].iter().any(|local| flag.starts_with(local));
+                let is_its_value = |index: usize| index > 0 && ["--threads", "--memory"].contains(&wanted[index - 1]);
+                let kept = wanted.iter().enumerate().filter(|(index, flag)| !is_local(flag) && !is_its_value(*index));
+                kept.map(|(_, flag)| flag.to_string()).chain(cluster.flags()).collect()
+            }
         }
     }
 }
@@ -24,6 +32,7 @@ impl Backend {
 macro_rules! scenarios {
     ($($scenario:ident),+ $(,)?) => {
         $crate::scenarios!(@on local, $crate::Backend::Local, $($scenario)+);
+        $crate::scenarios!(@on cluster, $crate::Backend::Cluster(Box::new($crate::Cluster::start(2))), $($scenario)+);
     };
     (@on $module:ident, $backend:expr, $($scenario:ident)+) => {
         mod $module {

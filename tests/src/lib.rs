@@ -4,6 +4,7 @@
 //! Whatever goes wrong here panics, which fails the test.
 
 mod backend;
+mod cluster;
 pub mod input;
 mod outcome;
 mod output;
@@ -12,6 +13,7 @@ mod project;
 mod rows;
 
 pub use backend::Backend;
+pub use cluster::{Authority, Cluster};
 pub use outcome::Outcome;
 pub use output::{Output, Snapshot};
 pub use project::Project;

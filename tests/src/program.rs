@@ -1,16 +1,19 @@
 //! Finds the programs under test and the Python that checks them, and runs them.
 
 use std::fs::File;
-use std::io::{Read, Seek};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
+pub use rustix::process::Signal;
+use rustix::process::{Pid, kill_process};
+
 use crate::Outcome;
 
 /// Far longer than any test needs. It turns a hang into a failure that shows the program's messages.
-const PATIENCE: Duration = Duration::from_secs(600);
+const PATIENCE: Duration = Duration::from_secs(300);
 
 /// A path in the repository.
 pub fn repository(path: &str) -> PathBuf {
@@ -66,6 +69,27 @@ impl Running {
         self.child.id()
     }
 
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    fn state(&self) -> char {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
+        stat.rsplit_once(") ").unwrap().1.chars().next().unwrap()
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.state() == 'T'
+    }
+
+    /// Waits for a line with this text on stderr, and gives the rest of it.
+    #[track_caller]
+    pub fn await_log(&self, wanted: &str) -> String {
+        let find = || Some(text(&self.stderr).split_once(wanted)?.1.split_once('\n')?.0.to_owned());
+        wait_until(&format!("`{wanted}` from {}", self.command), || self.state() == 'Z' || find().is_some());
+        find().unwrap_or_else(|| panic!("{} ended without `{wanted}`:\n{}", self.command, text(&self.stderr)))
+    }
+
     /// Ends the process as a crash would.
     pub fn kill(mut self) -> Outcome {
         self.child.kill().unwrap();
@@ -78,14 +102,14 @@ impl Running {
             if let Some(status) = self.child.try_wait().unwrap() {
                 break status;
             }
-            assert!(start.elapsed() < PATIENCE, "{} hangs:\n{}", self.command, text(&mut self.stderr));
+            assert!(start.elapsed() < PATIENCE, "{} hangs:\n{}", self.command, text(&self.stderr));
             thread::sleep(Duration::from_millis(5));
         };
         let outcome = Outcome {
             command: self.command.clone(),
             code: status.code(),
-            stdout: text(&mut self.stdout),
-            stderr: text(&mut self.stderr),
+            stdout: text(&self.stdout),
+            stderr: text(&self.stderr),
         };
         assert!(!outcome.stderr.contains("panicked at"), "a user must never see a panic\n{outcome}");
         outcome
@@ -100,9 +124,18 @@ impl Drop for Running {
     }
 }
 
-fn text(file: &mut File) -> String {
-    let mut bytes = Vec::new();
-    file.rewind().unwrap();
-    file.read_to_end(&mut bytes).unwrap();
+/// Leaves the file's position alone, which the process shares.
+fn text(file: &File) -> String {
+    let mut bytes = vec![0; file.metadata().unwrap().len() as usize];
+    file.read_exact_at(&mut bytes, 0).unwrap();
     String::from_utf8_lossy(&bytes).into_owned()
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !is_so() {
+        assert!(start.elapsed() < PATIENCE, "waited in vain for {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
 }
