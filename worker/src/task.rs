@@ -117,7 +117,7 @@ impl Tasks {
             functions.higher_order_functions.clone(),
             codec.clone(),
         )?;
-        facts.stage = topmost_stage(&task.plan);
+        facts.stage = stage_of(&task.plan);
         let name = facts.stage.as_deref().unwrap_or("query");
         fault::before(name).map_err(datafusion::error::DataFusionError::from)?;
 
@@ -158,11 +158,13 @@ impl Tasks {
     }
 }
 
-fn topmost_stage(plan: &Plan) -> Option<String> {
-    match plan.downcast_ref::<StepExec>() {
-        Some(step) => Some(step.stage().to_owned()),
-        None => plan.children().into_iter().rev().find_map(topmost_stage),
+/// The stage of the first step that does more than read, or else of the last that reads.
+fn stage_of(plan: &Plan) -> Option<String> {
+    fn steps(plan: &Plan) -> Vec<&StepExec> {
+        plan.children().into_iter().flat_map(steps).chain(plan.downcast_ref::<StepExec>()).collect()
     }
+    let steps = steps(plan);
+    steps.iter().find(|step| !step.is_scan()).or(steps.last()).map(|step| step.stage().to_owned())
 }
 
 /// What Ballista is to do about a failure, and the error for the user unless it is Ballista's to mend.

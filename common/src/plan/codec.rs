@@ -6,12 +6,15 @@ use ballista_core::serde::BallistaPhysicalExtensionCodec;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+use prost::Message;
 
+use super::recursion::Encoded;
 use super::{Plan, StepExec};
 use crate::Error;
 
-/// No protobuf message starts with a zero byte, so this tells our operators from Ballista's.
-const MARK: u8 = 0;
+/// No protobuf message starts with a byte below 8, so these tell our operators from Ballista's.
+const STEP: u8 = 0;
+const RECURSION: u8 = 1;
 
 #[derive(Debug, Default)]
 pub struct Codec(BallistaPhysicalExtensionCodec);
@@ -24,7 +27,10 @@ impl PhysicalExtensionCodec for Codec {
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Plan> {
-        let [MARK, json @ ..] = bytes else { return self.0.try_decode(bytes, inputs, context, converter) };
+        if let [RECURSION, encoded @ ..] = bytes {
+            return Encoded::decode(encoded).map_err(Error::internal)?.into_plan(inputs, context, self);
+        }
+        let [STEP, json @ ..] = bytes else { return self.0.try_decode(bytes, inputs, context, converter) };
         let input = inputs.first().ok_or_else(|| internal_datafusion_err!("a step has one input"))?;
         Ok(StepExec::described(Arc::new(serde_json::from_slice(json).map_err(Error::internal)?), input.clone()))
     }
@@ -35,8 +41,12 @@ impl PhysicalExtensionCodec for Codec {
         bytes: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
+        if let Some(encoded) = Encoded::of(&plan, self)? {
+            bytes.push(RECURSION);
+            return Ok(encoded.encode(bytes).map_err(Error::internal)?);
+        }
         let Some(step) = plan.downcast_ref::<StepExec>() else { return self.0.try_encode(plan, bytes, converter) };
-        bytes.push(MARK);
+        bytes.push(STEP);
         Ok(serde_json::to_writer(bytes, &step.description).map_err(Error::internal)?)
     }
 }

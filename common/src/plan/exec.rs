@@ -77,6 +77,10 @@ impl StepExec {
         Arc::new(Self { description, input, properties: Arc::new(properties) })
     }
 
+    pub fn is_scan(&self) -> bool {
+        self.description.step.row_schema().is_some()
+    }
+
     pub fn stage(&self) -> &str {
         &self.description.stage
     }

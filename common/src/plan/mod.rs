@@ -7,6 +7,7 @@ mod codec;
 mod exec;
 pub mod message;
 mod provider;
+mod recursion;
 mod shape;
 mod step;
 
@@ -21,6 +22,7 @@ use serde::Serialize;
 pub use codec::Codec;
 pub use exec::{RowCount, StepExec, TaskLog, TaskRecord};
 pub use provider::Provider;
+pub use recursion::seal_recursions;
 pub use shape::Shape;
 pub use step::{Pull, Step, Work};
 

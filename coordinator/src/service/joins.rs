@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{JoinType, Result};
-use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_expr::expressions::{UnKnownColumn, lit};
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, PartitionMode};
+use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
@@ -19,22 +20,31 @@ use thresher_common::plan::Plan;
 
 pub fn for_ballista(plan: Plan) -> Result<Plan> {
     let mend = |plan: Plan| {
-        if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>()
-            && gives_rows_of_left_alone(*join.join_type())
-            && join.right().output_partitioning().partition_count() > 1
-        {
-            let all_right = Arc::new(CoalescePartitionsExec::new(join.right().clone()));
-            let in_one_task = replace_children_if_necessary(plan.clone(), vec![join.left().clone(), all_right])?;
-            return as_promised(in_one_task, &plan).map(Transformed::yes);
-        }
-        match plan.downcast_ref::<HashJoinExec>() {
-            Some(join) if *join.partition_mode() == PartitionMode::CollectLeft || join.null_aware => {
-                as_promised(plan.clone(), &plan).map(Transformed::yes)
+        let hash_join = plan.downcast_ref::<HashJoinExec>();
+        let needs_all_of_right = hash_join.is_some_and(|join| join.null_aware)
+            || plan
+                .downcast_ref::<NestedLoopJoinExec>()
+                .is_some_and(|join| gives_rows_of_left_alone(*join.join_type()));
+        let mended = match plan.children()[..] {
+            [left, right] if needs_all_of_right => {
+                replace_children_if_necessary(plan.clone(), vec![left.clone(), in_one_task(right.clone())?])?
             }
-            _ => Ok(Transformed::no(plan)),
-        }
+            _ if hash_join.is_some_and(|join| *join.partition_mode() == PartitionMode::CollectLeft) => plan.clone(),
+            _ => return Ok(Transformed::no(plan)),
+        };
+        as_promised(mended, &plan).map(Transformed::yes)
     };
     Ok(plan.transform_up(mend)?.data)
+}
+
+/// An exchange, because Ballista optimises each stage again and would remove a mere coalescing.
+fn in_one_task(plan: Plan) -> Result<Plan> {
+    // Ballista cannot exchange rows that have no column.
+    if plan.schema().fields().is_empty() {
+        let filled = in_one_task(Arc::new(ProjectionExec::try_new([(lit(true), "row".to_owned())], plan)?))?;
+        return Ok(Arc::new(ProjectionExec::try_new(Vec::<ProjectionExpr>::new(), filled)?));
+    }
+    Ok(Arc::new(RepartitionExec::try_new(plan, Partitioning::Hash(vec![lit(0)], 1))?))
 }
 
 fn gives_rows_of_left_alone(kind: JoinType) -> bool {
@@ -44,13 +54,9 @@ fn gives_rows_of_left_alone(kind: JoinType) -> bool {
 /// Gives `plan` the partitioning and order of `original`, however it comes to be run.
 fn as_promised(plan: Plan, original: &Plan) -> Result<Plan> {
     let partitioned: Plan = match original.output_partitioning() {
-        partitioning if partitioning.partition_count() == 1 => Arc::new(CoalescePartitionsExec::new(plan)),
+        partitioning if partitioning.partition_count() == 1 => in_one_task(plan)?,
         // A key that the join does not give cannot be relied on above it.
-        Partitioning::Hash(keys, _)
-            if keys.iter().any(|key| key.is::<datafusion::physical_expr::expressions::UnKnownColumn>()) =>
-        {
-            plan
-        }
+        Partitioning::Hash(keys, _) if keys.iter().any(|key| key.is::<UnKnownColumn>()) => plan,
         hashed @ Partitioning::Hash(..) => Arc::new(RepartitionExec::try_new(plan, hashed.clone())?),
         _ => plan,
     };

@@ -6,11 +6,9 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use ballista_core::serde::protobuf::job_status::Status;
 use ballista_core::serde::protobuf::{JobStatus, PartitionLocation};
-use datafusion::common::tree_node::TreeNode;
-use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use thresher_common::plan::{Plan, Shape, TaskRecord};
+use thresher_common::plan::{Plan, Shape, TaskRecord, seal_recursions};
 use thresher_common::{Error, Result};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
@@ -161,14 +159,8 @@ impl Runner for OnCluster<'_> {
     }
 
     fn run(&self, stage: &str, plan: Plan) -> Result<Vec<RecordBatch>> {
-        if plan.exists(|plan| Ok(plan.is::<RecursiveQueryExec>())).map_err(Error::internal)? {
-            let cause = format!("{stage}: a recursive query cannot be run on a cluster");
-            return Err(Error::usage(
-                cause,
-                "run this job without --cluster, or write the query without WITH RECURSIVE",
-            ));
-        }
-        self.network.block_on(self.run_to_end(stage, joins::for_ballista(plan).map_err(Error::internal)?))
+        let plan = seal_recursions(plan).and_then(joins::for_ballista).map_err(Error::internal)?;
+        self.network.block_on(self.run_to_end(stage, plan))
     }
 
     fn take_activity(&self) -> Activity {
