@@ -42,18 +42,18 @@ fn json_failed(error: ArrowError) -> Error {
 }
 
 impl ExportFile {
-    pub fn create(format: ExportFormat, writer: Writer, sample: &RecordBatch) -> Result<Self> {
+    pub fn create(format: ExportFormat, writer: Writer, schema: SchemaRef) -> Result<Self> {
         let json = WriterBuilder::new().with_explicit_nulls(true);
         Ok(match format {
             ExportFormat::Csv => {
                 let mut csv = csv::Writer::from_writer(writer);
-                let names = sample.schema_ref().fields().iter().map(|field| inert(field.name().clone()));
+                let names = schema.fields().iter().map(|field| inert(field.name().clone()));
                 csv.write_record(names).map_err(csv_failed)?;
                 Self::Csv(Box::new(csv))
             }
             ExportFormat::Json => Self::Json(json.build::<_, JsonArray>(writer)),
             ExportFormat::Jsonl => Self::Jsonl(json.build::<_, LineDelimited>(writer)),
-            ExportFormat::Parquet => Self::Parquet(Box::new(ParquetFile::create(writer, sample)?)),
+            ExportFormat::Parquet => Self::Parquet(Box::new(ParquetFile::create(writer, schema)?)),
         })
     }
 

@@ -134,7 +134,7 @@ impl Writing {
         let batch = batch.project(&self.stored)?;
         let mut file = match self.open.iter().position(|file| file.written.partition == key) {
             Some(index) => self.open.remove(index),
-            None => self.create(key, &batch)?,
+            None => self.create(key, batch.schema())?,
         };
         file.parquet.write(&batch)?;
         if let Some((_, export)) = &mut file.export {
@@ -151,16 +151,16 @@ impl Writing {
         Ok(())
     }
 
-    fn create(&self, partition: PartitionKey, sample: &RecordBatch) -> Result<OpenFile> {
+    fn create(&self, partition: PartitionKey, schema: SchemaRef) -> Result<OpenFile> {
         let writer = |name: &str| Writer::create(self.step.folder.join(name));
         let name = format!("part-{}.parquet", unique_name());
         let export = self.step.export.map(|format| {
             let name = format!("{}.export", unique_name());
-            ExportFile::create(format, writer(&name)?, sample).map(|file| (name, file))
+            ExportFile::create(format, writer(&name)?, schema.clone()).map(|file| (name, file))
         });
         let preview = Preview::new(&self.schema).filter(|_| partition.is_whole());
         Ok(OpenFile {
-            parquet: ParquetFile::create(writer(&name)?, sample)?,
+            parquet: ParquetFile::create(writer(&name)?, schema)?,
             export: export.transpose()?,
             written: Written { partition, name, rows: 0, size: 0, export: None, preview },
         })

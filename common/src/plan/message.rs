@@ -96,7 +96,13 @@ impl Outbox {
 
     /// What to give while there is more to do: a batch if one is full.
     pub fn busy(&mut self) -> Result<Pull> {
-        if self.bodies.values_slice().len() < Self::FULL { Ok(Pull::Busy) } else { self.take().map(Pull::Batch) }
+        if self.bodies.values_slice().len() < Self::FULL {
+            return Ok(Pull::Busy);
+        }
+        let batch = self.take()?;
+        // The next will be as large, and growing to that would copy it several times.
+        self.bodies = LargeBinaryBuilder::with_capacity(batch.num_rows(), Self::FULL + Self::FULL / 4);
+        Ok(Pull::Batch(batch))
     }
 
     /// What to give when all is done: whatever is left.

@@ -21,7 +21,7 @@ pub struct Writer {
 impl Writer {
     pub fn create(location: Location) -> Result<Self> {
         let file = File::create_new(location.path()).map_err(|error| Error::io("write", &location, error))?;
-        Ok(Self { location, file: BufWriter::with_capacity(64 << 10, file), size: 0 })
+        Ok(Self { location, file: BufWriter::with_capacity(256 << 10, file), size: 0 })
     }
 
     pub fn location(&self) -> &Location {
