@@ -35,6 +35,8 @@ pub struct Partition {
     pub state: State,
     /// Of what reading it now gives; if it is frozen, of what is stored.
     pub version: Digest,
+    /// The stored version, if it has changed but is dated after the execution day.
+    pub waits: Option<Digest>,
     pub files: Vec<Found>,
 }
 
@@ -94,6 +96,8 @@ struct Reference<'a> {
     /// Of all the target's partitions.
     version: Digest,
     any_frozen: bool,
+    /// Whether this run removes or processes any of the target's partitions.
+    any_changed: bool,
 }
 
 impl Reference<'_> {
@@ -103,6 +107,14 @@ impl Reference<'_> {
             None => (Some(&self.version), self.any_frozen),
             Some(found) => (found.map(|found| &found.version), found.is_some_and(|found| found.state == State::Frozen)),
         }
+    }
+
+    /// Whether this run removes or processes anything that `key` depends on.
+    fn reaches(&self, key: &PartitionKey) -> bool {
+        self.target.matching(key, self.on).map_or(self.any_changed, |key| {
+            self.target.pruned.contains(&key)
+                || self.target.partitions.get(&key).is_some_and(|found| found.state == State::Process)
+        })
     }
 }
 
@@ -155,6 +167,13 @@ impl Planner<'_> {
             present.entry(key).or_default().push(found);
         }
 
+        // New rules may give a folder's value another spelling. Its rows then move, and must not also stay.
+        let paths: HashSet<String> = present.values().flatten().map(|found| found.input.path.clone()).collect();
+        present.retain(|key, files| {
+            let moved = |stored: &SourcePartition| stored.inputs.iter().any(|input| paths.contains(&input.path));
+            dated || !files.is_empty() || !old.partitions.get(key).is_some_and(moved)
+        });
+
         let (partitions, out_of_date, pruned) = Default::default();
         let mut plan = SourcePlan { source: source.clone(), partitions, stored, out_of_date, pruned, warnings };
         let selection = match self.scope {
@@ -188,7 +207,10 @@ impl Planner<'_> {
         let reference = |(_, name, on)| {
             let target = self.earlier.iter().find(|plan| plan.source.name == name)?;
             let versions: Vec<_> = target.partitions.iter().map(|(key, partition)| (key, &partition.version)).collect();
-            Some(Reference { target, on, version: Digest::of(&versions), any_frozen: target.frozen().next().is_some() })
+            let any_frozen = target.frozen().next().is_some();
+            let any_changed = !target.pruned.is_empty()
+                || target.partitions.values().any(|partition| partition.state == State::Process);
+            Some(Reference { target, on, version: Digest::of(&versions), any_frozen, any_changed })
         };
         source.references().filter_map(reference).collect()
     }
@@ -231,10 +253,13 @@ impl Planner<'_> {
                 return None;
             }
             unreached.keys.extend(refers_to_frozen.then(name));
-            return Some(Partition { state: State::Process, version: version(&files), files });
+            // Judged without what it refers to, it must count as changed once that is back.
+            let version = if refers_to_frozen { Digest::of(&version(&files)) } else { version(&files) };
+            return Some(Partition { state: State::Process, version, waits: None, files });
         };
 
-        let is_stored = |found: &Found| stored.inputs.iter().any(|input| identity(input) == identity(&found.input));
+        let inputs: HashSet<_> = stored.inputs.iter().map(identity).collect();
+        let is_stored = |found: &Found| inputs.contains(&identity(&found.input));
         let here: HashSet<_> = files.iter().map(|found| (identity(&found.input).0, &found.input.content)).collect();
         let any_gone = stored.inputs.iter().any(|input| !here.contains(&(identity(input).0, &input.content)));
         let expired = any_gone && day.is_some_and(|day| day != self.today);
@@ -243,20 +268,29 @@ impl Planner<'_> {
             unreached.rules.extend((stored.rules != *rules).then(name));
             unreached.asked.extend(forced.then(name));
             unreached.files.extend((!forced && !files.iter().all(is_stored)).then(name));
-            return Some(Partition { state: State::Frozen, version: stored.version.clone(), files: Vec::new() });
+            let version = stored.version.clone();
+            return Some(Partition { state: State::Frozen, version, waits: None, files: Vec::new() });
         }
 
         let damaged = stored.files.iter().any(|file| self.missing.contains(&file.path));
         let changed = damaged || version(&files) != stored.version;
         let process = forced || (changed && !waits && matches!(self.scope, Scope::Changed));
+        // Pruning takes in nothing new, but judges again what referred to the days that it removes.
+        let follows = changed
+            && matches!(self.scope, Scope::Prune(_))
+            && references.iter().any(|reference| reference.reaches(key));
         if changed && !process {
             // Files that came later stay unread, if the stored ones are all there.
+            let count = files.len();
             if files.iter().filter(|found| is_stored(found)).count() == stored.inputs.len() {
                 files.retain(is_stored);
             }
-            plan.out_of_date.extend((!waits).then(|| key.clone()));
+            plan.out_of_date.extend((!waits && (!follows || files.len() < count)).then(|| key.clone()));
         }
-        Some(Partition { state: if process { State::Process } else { State::Keep }, version: version(&files), files })
+        let version = version(&files);
+        let state = if process || follows { State::Process } else { State::Keep };
+        let waits = (waits && !follows && version != stored.version).then(|| stored.version.clone());
+        Some(Partition { state, version, waits, files })
     }
 }
 

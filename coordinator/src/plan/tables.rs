@@ -20,15 +20,19 @@ use crate::store::manifest::{StoredTable, TablePartition};
 pub struct Input {
     pub partition_by: Vec<String>,
     pub partitions: BTreeMap<PartitionKey, InputPartition>,
-    /// Whether this run removed any of its partitions.
-    pub shrunk: bool,
+    /// The partitions that this run removes.
+    pub removed: BTreeSet<PartitionKey>,
 }
 
 #[derive(Debug)]
 pub struct InputPartition {
     pub version: Digest,
+    /// The stored version, if a change in it waits for a later execution day.
+    pub waits: Option<Digest>,
     /// Whether this run made it.
     pub fresh: bool,
+    /// Whether it is known to have no row.
+    pub empty: bool,
     /// Its name, if it is a source's partition that cannot be read again.
     pub frozen: Option<String>,
 }
@@ -37,25 +41,31 @@ impl Input {
     pub fn of_source(plan: &SourcePlan) -> Self {
         let partitions = plan.partitions.iter().map(|(key, partition)| {
             let frozen = (partition.state == State::Frozen).then(|| described(&plan.source, key));
-            (
-                key.clone(),
-                InputPartition { version: partition.version.clone(), fresh: partition.state == State::Process, frozen },
-            )
+            let (version, waits) = (partition.version.clone(), partition.waits.clone());
+            let fresh = partition.state == State::Process;
+            (key.clone(), InputPartition { version, waits, fresh, empty: false, frozen })
         });
         Self {
             partition_by: plan.stored.partition_by.clone(),
             partitions: partitions.collect(),
-            shrunk: !plan.pruned.is_empty(),
+            removed: plan.pruned.clone(),
         }
     }
 
     pub fn of_table(table: &StoredTable, old: Option<&StoredTable>) -> Self {
         let partitions = table.partitions.iter().map(|(key, partition)| {
             let fresh = old.and_then(|old| old.partitions.get(key)) != Some(partition);
-            (key.clone(), InputPartition { version: partition.version.clone(), fresh, frozen: None })
+            // Files get new names whenever they are written, and one version may be built with other rows after a thaw.
+            let version =
+                Digest::of(&(&partition.version, Vec::from_iter(partition.files.iter().map(|file| &file.path))));
+            (
+                key.clone(),
+                InputPartition { version, waits: None, fresh, empty: partition.files.is_empty(), frozen: None },
+            )
         });
-        let shrunk = old.is_some_and(|old| old.partitions.keys().any(|key| !table.partitions.contains_key(key)));
-        Self { partition_by: table.partition_by.clone(), partitions: partitions.collect(), shrunk }
+        let before = old.into_iter().flat_map(|old| old.partitions.keys());
+        let removed = before.filter(|key| !table.partitions.contains_key(key)).cloned().collect();
+        Self { partition_by: table.partition_by.clone(), partitions: partitions.collect(), removed }
     }
 
     fn has_frozen(&self) -> bool {
@@ -73,6 +83,8 @@ pub struct TablePlan {
     pub reads: BTreeMap<String, BTreeSet<PartitionKey>>,
     /// The stored partitions that stay.
     pub kept: BTreeMap<PartitionKey, TablePartition>,
+    /// For each unit that is or was built without frozen partitions, their number.
+    pub lacks: BTreeMap<PartitionKey, usize>,
     /// Units that have changed, and that this run leaves.
     pub out_of_date: usize,
     pub warnings: Vec<String>,
@@ -92,16 +104,21 @@ pub struct Planner<'a> {
 struct Share<'a> {
     partitions: Vec<(&'a PartitionKey, &'a InputPartition)>,
     version: Digest,
+    /// The version without the changes that wait, if any does.
+    before_waiting: Option<Digest>,
     fresh: bool,
     frozen: usize,
 }
 
 impl<'a> Share<'a> {
     fn of(partitions: Vec<(&'a PartitionKey, &'a InputPartition)>) -> Self {
+        let version = |of: fn(&InputPartition) -> &Digest| {
+            Digest::of(&partitions.iter().map(|(key, partition)| (key, of(partition))).collect::<Vec<_>>())
+        };
+        let waits = partitions.iter().any(|(_, partition)| partition.waits.is_some());
         Self {
-            version: Digest::of(
-                &partitions.iter().map(|(key, partition)| (key, &partition.version)).collect::<Vec<_>>(),
-            ),
+            version: version(|partition| &partition.version),
+            before_waiting: waits.then(|| version(|partition| partition.waits.as_ref().unwrap_or(&partition.version))),
             fresh: partitions.iter().any(|(_, partition)| partition.fresh),
             frozen: partitions.iter().filter(|(_, partition)| partition.frozen.is_some()).count(),
             partitions,
@@ -115,16 +132,29 @@ impl<'a> Share<'a> {
 
 /// How the units of a table read one input.
 enum Use<'a> {
-    ByUnit(BTreeMap<PartitionKey, Share<'a>>),
+    /// With the units of which this run removes a partition.
+    ByUnit(BTreeMap<PartitionKey, Share<'a>>, BTreeSet<PartitionKey>),
     Whole(Share<'a>),
 }
 
 impl<'a> Use<'a> {
     fn share(&self, unit: &PartitionKey) -> Option<&Share<'a>> {
         match self {
-            Self::ByUnit(shares) => shares.get(unit),
+            Self::ByUnit(shares, _) => shares.get(unit),
             Self::Whole(share) => Some(share),
         }
+    }
+
+    /// Whether this run makes or removes a partition that the unit reads.
+    fn reaches(&self, unit: &PartitionKey) -> bool {
+        self.share(unit).is_some_and(|share| share.fresh)
+            || matches!(self, Self::ByUnit(_, shrunk) if shrunk.contains(unit))
+    }
+
+    /// Whether the input is read by unit, and all that it has for this one passes a test.
+    fn has_only(&self, unit: &PartitionKey, test: fn(&InputPartition) -> bool) -> bool {
+        let mut partitions = self.share(unit).into_iter().flat_map(|share| &share.partitions);
+        matches!(self, Self::ByUnit(..)) && partitions.all(|(_, partition)| test(partition))
     }
 }
 
@@ -144,36 +174,55 @@ impl Planner<'_> {
         let mut plan = TablePlan { whole: aligned.is_none(), ..TablePlan::default() };
         let mut units: BTreeSet<PartitionKey> = plan.whole.then(PartitionKey::default).into_iter().collect();
         for (_, used) in &uses {
-            if let Use::ByUnit(shares) = used {
+            if let Use::ByUnit(shares, _) = used {
                 units.extend(shares.keys().cloned());
             }
         }
+        let history = old.map(|old| self.history(query, old, plan.whole)).unwrap_or_default();
         let mut unreached = Vec::new();
         for unit in units {
             let shares: Vec<Option<&Share>> = uses.iter().map(|(_, used)| used.share(&unit)).collect();
-            let versions: Vec<_> = shares.iter().map(|share| share.map(|share| &share.version)).collect();
-            let version = Digest::of(&(&query.rules, query.volatile.then_some(self.run), plan.whole, versions));
+            let version = |of: for<'s> fn(&'s Share) -> &'s Digest| {
+                let versions: Vec<_> = shares.iter().map(|share| share.map(of)).collect();
+                Digest::of(&(&query.rules, query.volatile.then_some(self.run), plan.whole, versions))
+            };
+            let before_waiting = (shares.iter().flatten().any(|share| share.before_waiting.is_some()))
+                .then(|| version(|share| share.before_waiting.as_ref().unwrap_or(&share.version)));
+            let version = version(|share| &share.version);
+            let lacks: usize = shares.iter().flatten().map(|share| share.frozen).sum();
+            let lacked = old.and_then(|old| old.lacks.get(&unit)).copied().unwrap_or(0);
             let stored = Stored::of(old, &unit, plan.whole);
-            let current = stored
-                .as_ref()
-                .is_some_and(|stored| stored.version == Some(&version) && !stored.is_damaged(self.missing));
-            let reached = uses.iter().zip(&shares).any(|((name, used), share)| {
-                let shrunk = self.inputs[*name].shrunk && !current;
-                shrunk
-                    || (share.is_some_and(|share| share.fresh)
-                        && (plan.whole || !current || matches!(used, Use::ByUnit(_))))
+            let current = stored.as_ref().is_some_and(|stored| {
+                let same = |own: &Digest| *own == version || Some(own) == before_waiting.as_ref();
+                stored.version.is_some_and(same) && lacked <= lacks && !stored.is_damaged(self.missing)
             });
-            let frozen = shares.iter().flatten().any(|share| share.is_all_frozen());
-            match stored {
-                Some(stored) if frozen || (current && self.all_changes) || (!reached && !self.all_changes) => {
+            let reached = uses
+                .iter()
+                .any(|(_, used)| used.reaches(&unit) && (plan.whole || !current || matches!(used, Use::ByUnit(..))));
+            let has_only = |test| uses.iter().any(|(_, used)| used.has_only(&unit, test));
+            // A table that was put between this one and its source has no rows for what was frozen by then.
+            let frozen = shares.iter().flatten().any(|share| share.is_all_frozen())
+                || (history.contains_key(&unit) && has_only(|partition| partition.empty));
+            let waits = before_waiting.is_some()
+                && uses.iter().all(|(_, used)| matches!(used, Use::Whole(_)) || !used.reaches(&unit))
+                && has_only(|partition| partition.waits.is_some());
+            let lacks = match stored {
+                Some(stored) if frozen || waits || (current && self.all_changes) || (!reached && !self.all_changes) => {
                     unreached.extend((frozen && !current).then(|| unit.clone()));
-                    plan.out_of_date += usize::from(!frozen && !current);
+                    plan.out_of_date += usize::from(!frozen && !waits && !current);
                     plan.kept
                         .extend(stored.partitions.into_iter().map(|(key, partition)| (key.clone(), partition.clone())));
+                    lacked
                 }
-                _ => drop(plan.build.insert(unit, version)),
-            }
+                _ => {
+                    plan.build.insert(unit.clone(), version);
+                    lacks
+                }
+            };
+            plan.lacks.extend((lacks > 0).then_some((unit, lacks)));
         }
+        let history = history.into_iter().filter(|(key, _)| !plan.build.contains_key(key));
+        plan.kept.extend(history.map(|(key, partition)| (key.clone(), partition.clone())));
 
         let table = &query.table.name;
         if !unreached.is_empty() {
@@ -185,9 +234,6 @@ impl Planner<'_> {
         }
         for (name, used) in &uses {
             self.add_reads(&mut plan, table, name, used);
-        }
-        if let Some(old) = old {
-            self.keep_history(&mut plan, query, old);
         }
         Ok(plan)
     }
@@ -213,16 +259,22 @@ impl Planner<'_> {
     }
 
     fn use_of(&self, query: &Query, name: &str, positions: Option<&Vec<usize>>) -> Use<'_> {
-        let partitions = self.inputs[name].partitions.iter();
-        let Some(positions) = positions else { return Use::Whole(Share::of(partitions.collect())) };
-        let mut by_unit: BTreeMap<PartitionKey, Vec<_>> = BTreeMap::new();
-        for (key, partition) in partitions {
+        let (partitions, removed) = (self.inputs[name].partitions.iter(), &self.inputs[name].removed);
+        let Some(positions) = positions else {
+            let share = Share::of(partitions.collect());
+            return Use::Whole(Share { fresh: share.fresh || !removed.is_empty(), ..share });
+        };
+        let unit_of = |key: &PartitionKey| {
             let values = key.values();
             let names = query.partition_columns.iter().map(|&column| query.schema.field(column).name().as_str());
-            let unit = PartitionKey::new(names.zip(positions.iter().map(|&position| values[position].1.as_deref())));
-            by_unit.entry(unit).or_default().push((key, partition));
+            PartitionKey::new(names.zip(positions.iter().map(|&position| values.get(position)?.1.as_deref())))
+        };
+        let mut by_unit: BTreeMap<PartitionKey, Vec<_>> = BTreeMap::new();
+        for (key, partition) in partitions {
+            by_unit.entry(unit_of(key)).or_default().push((key, partition));
         }
-        Use::ByUnit(by_unit.into_iter().map(|(unit, partitions)| (unit, Share::of(partitions))).collect())
+        let shares = by_unit.into_iter().map(|(unit, partitions)| (unit, Share::of(partitions)));
+        Use::ByUnit(shares.collect(), removed.iter().map(unit_of).collect())
     }
 
     fn add_reads(&self, plan: &mut TablePlan, table: &str, name: &str, used: &Use) {
@@ -240,24 +292,33 @@ impl Planner<'_> {
             .insert(name.to_owned(), readable.into_iter().map(|(key, _): (&PartitionKey, _)| key.clone()).collect());
     }
 
-    /// Keeps each stored partition that has the values of a frozen partition of a source that it was
-    /// built from, however the table is built now.
-    fn keep_history(&self, plan: &mut TablePlan, query: &Query, old: &StoredTable) {
+    /// The stored partitions that stand for a frozen partition of a source that they were built from, where the table
+    /// is no longer built from that source by partition.
+    fn history<'a>(
+        &self,
+        query: &Query,
+        old: &'a StoredTable,
+        whole: bool,
+    ) -> BTreeMap<&'a PartitionKey, &'a TablePartition> {
         let values = |key: &PartitionKey| key.values().into_iter().map(|(_, value)| value).collect::<Vec<_>>();
+        let named = |key: &PartitionKey| BTreeSet::from_iter(key.values());
         let alike = |input: &&Input| !old.partition_by.is_empty() && input.partition_by.len() == old.partition_by.len();
-        let sources = old.reads.iter().filter(|name| plan.whole || !query.reads.contains(name));
+        let sources = old.reads.iter().filter(|name| whole || !query.reads.contains(name));
         let partitions =
             sources.filter_map(|name| self.inputs.get(name)).filter(alike).flat_map(|input| &input.partitions);
-        let frozen: HashSet<_> =
-            partitions.filter(|(_, partition)| partition.frozen.is_some()).map(|(key, _)| values(key)).collect();
-        if frozen.is_empty() {
-            return;
+        let (by_name, by_value): (HashSet<_>, HashSet<_>) = partitions
+            .filter(|(_, partition)| partition.frozen.is_some())
+            .map(|(key, _)| (named(key), values(key)))
+            .unzip();
+        if by_name.is_empty() {
+            return BTreeMap::new();
         }
-        for (key, partition) in old.partitions.iter().filter(|(key, _)| frozen.contains(&values(key))) {
-            if !plan.build.contains_key(key) {
-                plan.kept.insert(key.clone(), partition.clone());
-            }
-        }
+        // Under other names, equal values mean nothing unless the partition was built by itself.
+        let stands_for_frozen = |(key, partition): &(&PartitionKey, &TablePartition)| {
+            by_name.contains(&named(key))
+                || (old.whole.as_ref() != Some(&partition.version) && by_value.contains(&values(key)))
+        };
+        old.partitions.iter().filter(stands_for_frozen).collect()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Builds what a table's plan calls for, into the staging folder.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
@@ -38,9 +38,13 @@ pub fn table(
     report: &mut Report,
 ) -> Result<StoredTable> {
     let build = Build::new(context, query);
-    let TablePlan { whole, build: units, reads, kept, .. } = plan;
-    let mut table =
-        StoredTable { partitions: kept, partition_by: query.table.partition_by.clone(), ..StoredTable::default() };
+    let TablePlan { whole, build: units, reads, kept, lacks, .. } = plan;
+    let mut table = StoredTable {
+        partitions: kept,
+        lacks,
+        partition_by: query.table.partition_by.clone(),
+        ..StoredTable::default()
+    };
     if let Some(old) = old {
         table.columns.clone_from(&old.columns);
         if !table.partitions.is_empty() {
@@ -74,8 +78,8 @@ pub fn table(
         rows = build.add(&mut table, &units, whole, written)?;
         build.conform(&mut table, report)?;
     }
-    let used: Vec<&Digest> = table.partitions.values().map(|partition| &partition.columns).collect();
-    table.columns.retain(|digest, _| used.contains(&digest));
+    let used: BTreeSet<&Digest> = table.partitions.values().map(|partition| &partition.columns).collect();
+    table.columns.retain(|digest, _| used.contains(digest));
 
     let entry = TableReport {
         rows,
@@ -232,8 +236,9 @@ impl<'a> Build<'a> {
         if !unfit.is_empty() {
             report.warnings.push(format!(
                 "{name}: a column was removed or has another type, but these partitions could not be built again and keep their \
-                 old columns: {}. Tables built from it read both; other readers must merge columns by name (`union_by_name` in \
-                 DuckDB, `mergeSchema` in Spark)",
+                 old columns: {}. Tables built from it cast the old values; if one cannot be cast, keep the column's \
+                 old type and add a new column. Other readers must merge columns by name (`union_by_name` in DuckDB, \
+                 `mergeSchema` in Spark)",
                 listed(&unfit)
             ));
         }

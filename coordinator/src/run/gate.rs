@@ -15,7 +15,7 @@ use crate::store::manifest::StoredSource;
 const SHOWN: usize = 20;
 
 /// What stops the run, given the partitions that it processes and the sources as they would be stored.
-pub fn breaches(verdicts: &Verdicts, sources: &BTreeMap<String, StoredSource>) -> Vec<String> {
+pub fn breaches(verdicts: &Verdicts, sources: &BTreeMap<String, StoredSource>, pruning: bool) -> Vec<String> {
     let mut breaches = Vec::new();
     for (index, plan) in verdicts.plans.iter().enumerate() {
         let source = &plan.source;
@@ -23,8 +23,10 @@ pub fn breaches(verdicts: &Verdicts, sources: &BTreeMap<String, StoredSource>) -
             verdicts.judged(index, State::Process).flat_map(|(key, judged)| of_partition(source, key, &judged.counts)),
         );
         let all = Counts::sum(sources[&source.name].partitions.values().map(|partition| &partition.counts));
-        // Pruning the last day is no fault of the input.
-        if all.accepted == 0 && plan.pruned.is_empty() {
+        // What pruning leaves is no fault of the input, unless the job has changed so that no stored partition fits.
+        let excused =
+            pruning && !(plan.partitions.is_empty() && plan.pruned.is_empty() && !plan.out_of_date.is_empty());
+        if all.accepted == 0 && !excused {
             breaches.push(match all.read {
                 0 => format!(
                     "{}: no row is accepted, because {} holds none up to the execution day",

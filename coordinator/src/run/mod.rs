@@ -117,7 +117,8 @@ impl Context<'_> {
         let mut verdicts = Verdicts::new(self, &plans);
         verdicts.judge_changed(report)?;
         new.sources = rejects::write(self, &verdicts)?;
-        self.apply_gates(gate::breaches(&verdicts, &new.sources), &new, report)?;
+        let pruning = matches!(self.request.scope, Scope::Prune(_));
+        self.apply_gates(gate::breaches(&verdicts, &new.sources, pruning), &new, report)?;
 
         let mut inputs: BTreeMap<_, _> =
             plans.iter().map(|plan| (plan.source.name.clone(), tables::Input::of_source(plan))).collect();
@@ -234,6 +235,9 @@ impl Context<'_> {
             let mut table = table.clone();
             if new.exports().any(|file| Some(&file.path) == path) {
                 table.export = None;
+            }
+            for read in table.reads.iter().filter_map(|name| planner.inputs.get(name)) {
+                table.partitions.retain(|key, _| !read.removed.contains(key));
             }
             report.warnings.push(match planner.frozen_source(&table).filter(|_| !self.is_folder_taken(name)) {
                 Some(source) => {

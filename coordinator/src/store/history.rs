@@ -4,7 +4,7 @@ use thresher_common::Result;
 use thresher_common::storage::{Location, read_all};
 
 use super::disk;
-use super::manifest::StoredFile;
+use super::manifest::{StoredFile, is_part};
 use crate::report::{Report, Status};
 
 pub(super) const RUNS: &str = "_runs";
@@ -68,10 +68,9 @@ pub fn record(output: &Location, latest: &Report) -> Result<()> {
 fn remove_own(folder: &Location) -> Result<()> {
     for name in disk::names(folder)? {
         let entry = folder.join(&name);
-        let part = name.strip_prefix("part-").and_then(|name| name.strip_suffix(".parquet"));
         if entry.path().is_dir() && !entry.path().is_symlink() {
             remove_own(&entry)?;
-        } else if name == REPORT || name == DRAFT || part.is_some_and(|id| id.len() == 16) {
+        } else if name == REPORT || name == DRAFT || is_part(&name) {
             disk::remove_file(&entry)?;
         }
     }

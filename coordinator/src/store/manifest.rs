@@ -72,6 +72,9 @@ pub struct StoredTable {
     /// The table's version, if it was built whole.
     pub whole: Option<Digest>,
     pub partitions: BTreeMap<PartitionKey, TablePartition>,
+    /// For each partition that was built without frozen ones, or for the whole table, their number.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub lacks: BTreeMap<PartitionKey, usize>,
     /// The columns that its partitions have, by their digest.
     pub columns: BTreeMap<Digest, Columns>,
     pub export: Option<StoredFile>,
@@ -128,6 +131,12 @@ impl StoredFile {
     }
 }
 
+/// Whether a file is named as Thresher names the Parquet files that it writes.
+pub(super) fn is_part(name: &str) -> bool {
+    let id = name.strip_prefix("part-").and_then(|name| name.strip_suffix(".parquet"));
+    id.is_some_and(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
 fn location(state: &Location, number: u64) -> Location {
     state.join(&format!("manifest-{number:08}.json"))
 }
@@ -145,7 +154,11 @@ pub(super) fn load(output: &Location, state: &Location, job: &str) -> Result<(u6
     }
     let Some(number) = numbers(state)?.into_iter().max() else { return Ok((0, Manifest::empty(job))) };
     let location = location(state, number);
-    let json = read_all(&location)?;
+    let json = match read_all(&location) {
+        // A reader holds no lock, so a run may have replaced it since the listing.
+        Err(_) if numbers(state)?.iter().any(|&other| other > number) => return load(output, state, job),
+        json => json?,
+    };
     let damaged = |cause: String| {
         let remedy = "restore the output from a backup, or write to a new one";
         Error::output(&location, format!("the manifest is damaged: {cause}"), remedy)

@@ -81,6 +81,8 @@ impl Store {
         for run in disk::names(&state.join("staging"))? {
             let staging = state.join("staging").join(&run);
             if run == manifest.run {
+                // The run may have died before its commit was on disk.
+                disk::flush_folder(&state)?;
                 publish::finish(output, &staging)?;
             }
             disk::discard(&staging);

@@ -12,7 +12,7 @@ use thresher_common::parallel::try_map;
 use thresher_common::storage::{Location, read_all};
 use thresher_common::{Error, Result};
 
-use super::manifest::{Manifest, StoredFile};
+use super::manifest::{Manifest, StoredFile, is_part};
 use super::{disk, history};
 use crate::report::Report;
 
@@ -84,6 +84,14 @@ impl Journal {
         for folder in &self.folders {
             if output.join(&folder.path).path().is_symlink() {
                 return Err(in_the_way(&output.join(&folder.path)));
+            }
+            let names = disk::names(&output.join(&folder.path))?;
+            if let Some(name) = names.iter().find(|name| is_part(name) && !folder.old.contains(name)) {
+                return Err(Error::output(
+                    output.join(&folder.path).join(name),
+                    "this file is named like Thresher's but is not in the manifest, so its rows might count twice",
+                    "restore a backup into an empty folder, `_thresher` included, or move such files away",
+                ));
             }
             folders.extend([output.join(&folder.path), above(output, &folder.path)]);
         }

@@ -1,0 +1,87 @@
+//! Outputs that earlier builds wrote, in `tests/fixtures`, still open; one of a later format is refused.
+
+use std::fs;
+
+use serde_json::{Value, json};
+use thresher_tests::program::{repository, run};
+use thresher_tests::{Backend, Outcome, Output, Project, scenarios};
+
+use super::daily::{numbers, stored, total};
+use super::state::{copy, staged};
+
+scenarios![
+    history_of_format_1_goes_on,
+    a_journal_of_format_1_is_finished,
+    a_later_format_is_refused,
+    a_damaged_manifest_is_named,
+];
+
+fn fixture<'a>(backend: &'a Backend, name: &str) -> Project<'a> {
+    let (project, folder) = (Project::empty(backend), repository("tests/fixtures/format-1"));
+    copy(&folder.join(name), &project.path("output"));
+    project.write("job.toml", fs::read(folder.join("job.toml")).unwrap()).input("s/dump.jsonl", "{\"n\": 2}\n");
+    project
+}
+
+fn runs(project: &Project) -> Outcome {
+    run(&mut project.coordinator(&["runs", "job.toml", "--json"]))
+}
+
+/// The last of Thresher's own files that has this in its name.
+fn own_file(project: &Project, name: &str) -> String {
+    let files = Output::at(project.path("output/_thresher")).published();
+    format!("_thresher/{}", files.iter().rfind(|file| file.contains(name)).unwrap())
+}
+
+fn history_of_format_1_goes_on(backend: &Backend) {
+    let project = fixture(backend, "history");
+    let reports = runs(&project).succeeds().report();
+    assert_eq!((&reports[0]["sources"]["s"]["read"], &reports[1]["partitions"]["pruned"]), (&json!(5), &json!(1)));
+
+    project.input("s/2020/02/29/a.jsonl", numbers(&[9])).input("s/2020/03/04/a.jsonl", numbers(&[4]));
+    let outcome = project.submit(&[]).succeeds();
+    // Were digests made in another way now, every stored output would take its rules for changed.
+    assert_eq!((outcome.warnings(), outcome.counts("s")), (String::new(), [1, 1, 0, 0]));
+    assert_eq!((stored(&project), total(&project)), (json!([[1, 1], [1, 100], [2, 2], [4, 4]]), 107));
+    assert_eq!(project.output().rejected("s").reasons("n"), json!([[-1, "positive"]]));
+    assert_eq!(project.output().warned("s").reasons("n"), json!([[100, "small"]]));
+}
+
+fn a_journal_of_format_1_is_finished(backend: &Backend) {
+    for by_runs in [true, false] {
+        let project = fixture(backend, "interrupted");
+        assert_eq!(total(&project), 103);
+        if by_runs {
+            assert_eq!(runs(&project).succeeds().report()[2]["status"], "succeeded");
+        } else {
+            project.submit(&[]).succeeds();
+        }
+        assert_eq!((stored(&project), total(&project)), (json!([[1, 1], [1, 100], [2, 2], [2, 20], [3, 3]]), 126));
+        assert_eq!(project.output().rejected("s").column("n"), json!([-3, -1]));
+        assert_eq!(staged(&project.output()), [""; 0]);
+    }
+}
+
+fn a_later_format_is_refused(backend: &Backend) {
+    for name in ["manifest-", "journal"] {
+        let project = fixture(backend, "interrupted");
+        let (output, file) = (project.output(), own_file(&project, name));
+        let mut content: Value = serde_json::from_str(&output.text(&file)).unwrap();
+        content["format"] = json!(2);
+        project.write(&format!("output/{file}"), content.to_string());
+        let (before, waiting) = (output.snapshot(), staged(&output));
+        for outcome in [runs(&project), project.submit(&[]), project.submit(&["--full-refresh"])] {
+            outcome.exits(1).says(&[&file, "release"]);
+        }
+        output.assert_unchanged(&before);
+        assert_eq!(staged(&output), waiting);
+    }
+}
+
+fn a_damaged_manifest_is_named(backend: &Backend) {
+    let project = fixture(backend, "history");
+    let (before, file) = (project.output().snapshot(), own_file(&project, "manifest-"));
+    project.write(&format!("output/{file}"), &project.output().text(&file)[..100]);
+    project.submit(&[]).exits(1).says(&[&file, "damaged", "backup"]);
+    project.output().assert_unchanged(&before);
+}

@@ -1,0 +1,15 @@
+//! Running again: what a rerun redoes, what history it keeps, and what a crash leaves.
+
+mod changes;
+mod corners;
+mod crashes;
+mod daily;
+mod disk;
+mod formats;
+mod frozen;
+mod model_days;
+mod model_years;
+mod prune;
+mod runs;
+mod state;
+mod undated;
