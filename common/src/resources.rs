@@ -1,13 +1,16 @@
 //! The cores and memory that a process may use.
 
+mod pool;
+
 use std::sync::Arc;
 
-use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 
 use crate::{Error, Result};
 
 const MIN_MEMORY: u64 = 16 << 20;
+/// A merge holds a few batches of each spilled file that it reads, and several sorts merge at once.
+const MEMORY_PER_MERGED_FILE: u64 = 16 << 20;
 
 /// Planning and evaluating SQL recurse as deep as it nests.
 pub const STACK_BYTES: usize = 64 << 20;
@@ -57,7 +60,8 @@ pub fn parse_memory(text: &str) -> Result<u64, String> {
 /// An environment whose operators spill to the temporary folder rather than hold more than `memory`.
 pub fn runtime_env(memory: u64) -> Result<Arc<RuntimeEnv>> {
     RuntimeEnvBuilder::new()
-        .with_memory_pool(Arc::new(FairSpillPool::new(usize::try_from(memory).unwrap_or(usize::MAX))))
+        .with_memory_pool(Arc::new(pool::SpillingPool::new(usize::try_from(memory).unwrap_or(usize::MAX))))
+        .with_max_spill_merge_fan_in((memory / MEMORY_PER_MERGED_FILE).clamp(4, 64) as usize)
         .with_max_temp_directory_size(u64::MAX)
         .build_arc()
         .map_err(Error::internal)

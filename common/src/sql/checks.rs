@@ -17,6 +17,7 @@ use datafusion::sql::planner::PlannerContext;
 use super::catalog::{Catalog, Providers};
 use super::message::{plain_message, type_name};
 use super::mistake::Mistake;
+use super::overflow::check_expression;
 use super::session::template;
 use super::spelling::Spellings;
 use super::syntax::{Parsed, Tokens};
@@ -162,6 +163,7 @@ impl<'a> Compiler<'a> {
         }
         let simplifier = catalog.simplifier(Arc::clone(&self.schema));
         let expr = simplifier.coerce(expr, &self.schema).map_err(planning)?;
+        let expr = check_expression(expr, &self.schema).map_err(planning)?.data;
         match expr.get_type(&self.schema).map_err(planning)? {
             DataType::Boolean => Ok(Parsed { tree: simplifier.simplify(expr).map_err(planning)?, params, volatile }),
             other => {

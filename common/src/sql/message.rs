@@ -43,6 +43,7 @@ const REWORDINGS: &[(&str, &str)] = &[
     ),
     (r"(?s)Syntax\(\s*~+.*error: (.*?)\s*~+\s*\)", "$1"),
     (r"Can't cast value (\S+) to type .*", "$1 is out of range for the type that it is cast to"),
+    (r"value of (-?\d+) is out of range U?Int64", "the whole number $1 is too large for 64 bits"),
     // What follows is the debug form of a syntax tree.
     (r"(?s):?\s*(?:\w+\()*\[?\b[A-Z]\w+ \{ \w+: .*", ""),
     (

@@ -6,9 +6,10 @@ use std::ops::Range;
 use datafusion::common::{Column, SchemaError};
 use datafusion::error::DataFusionError;
 
-use super::catalog;
 use super::message::plain_message;
+use super::subquery::correlated;
 use super::syntax::Tokens;
+use super::{catalog, using};
 use crate::Error;
 use crate::job::{JobFile, Sql};
 use crate::wording::{closest, did_you_mean};
@@ -83,6 +84,10 @@ impl Mistake {
         let mentions = |words: &[&str]| words.iter().any(|word| cause.contains(word));
         let remedy = if mentions(&["same name"]) {
             "rename one with AS"
+        } else if mentions(&[using::REFUSED]) {
+            "write the column without its table, or join with ON"
+        } else if mentions(&[correlated::REFUSED, "orrelated"]) {
+            "compute it for all keys in WITH, and JOIN that"
         } else if mentions(&["must be true or false"]) {
             "compare it with something, as in `amount >= 0`"
         } else if mentions(&["GROUP BY"]) {

@@ -6,19 +6,24 @@
 mod aligned;
 mod catalog;
 mod checks;
+mod copies;
 mod has_word;
 mod latest;
 mod message;
 mod mistake;
+mod overflow;
 mod program;
 mod query;
 mod session;
+mod shield;
 mod spelling;
 mod stored;
+mod subquery;
 mod syntax;
 #[cfg(test)]
 mod tests;
 mod ties;
+mod using;
 
 pub use checks::Checks;
 pub use message::plain_message;

@@ -20,7 +20,7 @@ use super::mistake::Mistake;
 use super::session::template;
 use super::spelling::Spellings;
 use super::syntax::Tokens;
-use super::{aligned, stored, ties};
+use super::{aligned, copies, overflow, shield, stored, subquery, ties, using};
 use crate::digest::Digest;
 use crate::job::{Job, JobFile, Table};
 use crate::wording::did_you_mean;
@@ -117,7 +117,7 @@ impl Query {
 
         let plan = ties::settle_sorts(analyzed(&self.tree, inputs, now)?, one_file)?;
         let plan = session.optimizer().optimize(stored::convert(plan, &self.schema)?, &session, |_, _| {})?;
-        let plan = ties::settle_functions(plan)?;
+        let plan = overflow::widen_sums(ties::settle_functions(plan)?)?;
         let plan = stored::conform(session.query_planner().create_physical_plan(&plan, &session).await?, &self.schema)?;
         // A sort ends in one partition, unless it was dropped because no two rows can differ.
         Ok(match one_file && plan.output_partitioning().partition_count() != 1 {
@@ -127,11 +127,14 @@ impl Query {
     }
 }
 
-/// The logical plan, with its final types.
+/// The logical plan, with its final types, and without the forms that DataFusion gets wrong.
 fn analyzed(tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> PlanResult<LogicalPlan> {
     let plan =
         Catalog { inputs, now }.planner().sql_statement_to_plan(ast::Statement::Query(Box::new(tree.clone())))?;
-    template().analyzer().execute_and_check(plan, template().config_options(), |_, _| {})
+    let plan = copies::count(using::merge_columns(plan, tree)?)?;
+    let plan = subquery::mend(shield::keep_nulls(plan)?)?;
+    let plan = template().analyzer().execute_and_check(plan, template().config_options(), |_, _| {})?;
+    subquery::correlated::prepare(shield::spell_out_null_keys(overflow::check_operators(plan)?)?)
 }
 
 fn stored_schema(plan: &LogicalPlan, tokens: &Tokens, tree: &ast::Query) -> Result<SchemaRef, Mistake> {
@@ -165,6 +168,10 @@ fn partition_columns(file: &JobFile, table: &Table, schema: &Schema) -> Result<V
             let cause = format!("`partition_by` names `{name}`, which is not a column of the query");
             return Err(file.error(span, cause, did_you_mean(name, names())));
         };
+        if name.starts_with(['_', '.']) {
+            let cause = format!("`{name}` cannot name a folder: readers skip those that start with `_` or `.`");
+            return Err(file.error(span, cause, "rename the column with AS"));
+        }
         let kind = schema.field(index).data_type();
         if kind.is_nested() || *kind == DataType::Binary {
             let cause = format!("`{name}` is of type {}, which cannot name a folder", type_name(kind));

@@ -6,9 +6,10 @@ use std::sync::{Arc, LazyLock};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SessionState, SessionStateBuilder, SessionStateDefaults};
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
 
-use super::{has_word, latest};
+use super::{has_word, latest, overflow, shield, subquery};
 
 const BATCH_ROWS: usize = 8192;
 /// A join's smaller side is shared by all partitions while it is under this size, or failing a size, this many rows.
@@ -26,6 +27,8 @@ pub enum Joins {
 pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
     let mut functions = SessionStateDefaults::default_scalar_functions();
     functions.extend([has_word::function(), latest::pack(), latest::unpack()].map(Arc::new));
+    functions.extend([subquery::membership(), subquery::only_row(), shield::function()].map(Arc::new));
+    functions.extend(overflow::functions().map(Arc::new));
     functions
 }
 
@@ -40,6 +43,8 @@ pub fn session(partitions: usize, runtime: Arc<RuntimeEnv>, joins: Joins) -> Ses
     let partitions = partitions.max(if joins == Joins::SortMerge { 2 } else { 1 });
     let mut config = SessionConfig::new().with_target_partitions(partitions).with_batch_size(BATCH_ROWS);
     config.options_mut().sql_parser.collect_spans = true;
+    // Each sort would set 10 MiB aside for its merge, which our pool grants when it is needed.
+    config.options_mut().execution.sort_spill_reservation_bytes = 0;
 
     let optimizer = &mut config.options_mut().optimizer;
     optimizer.prefer_hash_join = joins == Joins::Hash;
@@ -54,10 +59,19 @@ pub fn session(partitions: usize, runtime: Arc<RuntimeEnv>, joins: Joins) -> Ses
     optimizer.enable_aggregate_dynamic_filter_pushdown = false;
     optimizer.enable_physical_uncorrelated_scalar_subquery = false;
 
+    let mut planners = SessionStateDefaults::default_expr_planners();
+    planners.insert(0, Arc::new(overflow::SignedOperands));
+    // This rule finds columns by their bare names, and so takes one side of a join for the other. The logical
+    // optimizer has moved filters down already, and our scans take none.
+    let mut rules = PhysicalOptimizer::new().rules;
+    rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
+
     SessionStateBuilder::new()
         .with_config(config)
         .with_runtime_env(runtime)
         .with_default_features()
+        .with_expr_planners(planners)
+        .with_physical_optimizer_rules(rules)
         .with_table_factories(HashMap::new())
         .with_file_formats(Vec::new())
         .with_scalar_functions(scalar_functions())

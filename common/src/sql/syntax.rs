@@ -279,6 +279,17 @@ impl VisitorMut for Binder<'_> {
         }
     }
 
+    fn pre_visit_table_factor(&mut self, table: &mut ast::TableFactor) -> ControlFlow<Mistake> {
+        match table {
+            // DataFusion would read all rows.
+            ast::TableFactor::Table { sample: Some(_), .. } | ast::TableFactor::Derived { sample: Some(_), .. } => {
+                let at = self.tokens.find("tablesample").or_else(|| self.tokens.find("sample"));
+                ControlFlow::Break(Mistake::new(at, "sampling is not supported", "write `WHERE random() < 0.1`"))
+            }
+            _ => ControlFlow::Continue(()),
+        }
+    }
+
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Mistake> {
         match expr {
             // A function may share its name with a column, whose spelling it was then given.

@@ -146,7 +146,7 @@ fn tells_ties_apart(call: &WindowFunction) -> bool {
     }
 }
 
-fn named_like(original: &Expr, expr: Expr) -> Expr {
+pub fn named_like(original: &Expr, expr: Expr) -> Expr {
     let (table, name) = original.qualified_name();
     expr.alias_qualified(table, name)
 }

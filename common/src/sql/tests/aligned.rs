@@ -24,7 +24,7 @@ const BY_YEAR: &[(&str, &str)] = &[
     ("SELECT a.y, v, w FROM a JOIN b ON a.y = b.y AND a.k = b.k", "a[0] b[1]"),
     ("SELECT b.y, v, w FROM a, b WHERE a.y = b.y AND v < w", "a[0] b[1]"),
     ("SELECT y, v, w FROM a JOIN b USING (y, k)", "a[0] b[1]"),
-    ("SELECT a.y, v, w FROM a JOIN b ON a.y IS NOT DISTINCT FROM b.y", "a[0] b[1]"),
+    ("SELECT a.y, v, w FROM a JOIN b ON a.y IS NOT DISTINCT FROM b.y", "a[0]"),
     ("SELECT a.y, v, w FROM a JOIN b ON a.y = b.m", "a[0] b[0]"),
     ("SELECT a.y, v, w FROM a JOIN b ON a.y = b.y + 1", "a[0]"),
     ("SELECT c.y, v, label FROM c JOIN a ON a.y = c.y", "a[0]"),
