@@ -51,6 +51,7 @@ const REWORDINGS: &[(&str, &str)] = &[
         "",
     ),
     (r"Divide by zero error", "division by zero"),
+    (r"Arithmetic overflow: ", "a number is too large for its type: "),
     (r#"\b(?:Large)?Utf8(?:View)?\("(.*?)"\)"#, "'$1'"),
     (r"\b(?:U?Int\d+|Float\d+|Boolean)\(([^()]*)\)", "$1"),
     (r"\b(?:Large)?Utf8(?:View)?\b|\bString\b", "text"),
