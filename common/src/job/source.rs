@@ -207,6 +207,14 @@ fn column_indices(list: &Entry, columns: &[Column]) -> Result<Vec<usize>> {
 }
 
 fn partitioning(fields: &Fields, columns: &mut Vec<Column>) -> Result<(Partitioning, Vec<usize>)> {
+    for list in ["partition_by", "partition_by_date"].iter().filter_map(|key| fields.get(key)) {
+        for item in list.names()? {
+            if item.text()?.starts_with(['_', '.']) {
+                let cause = format!("readers would skip the folders of `{}` as hidden", item.text()?);
+                return Err(item.error(cause, "rename the column, and give its name in the input with `from`"));
+            }
+        }
+    }
     let Some(by_date) = fields.get("partition_by_date") else {
         let indices = fields.read("partition_by", |list| column_indices(list, columns))?;
         return Ok((Partitioning::Columns, indices.unwrap_or_default()));

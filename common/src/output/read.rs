@@ -104,7 +104,7 @@ fn damaged(file: &FileRef, cause: impl Display) -> Error {
     Error::output(
         &file.location,
         format!("this stored file cannot be read as the table now is: {cause}"),
-        "restore it from a backup, or rebuild the output with --full-refresh",
+        "if a column's type has changed, give it the old type again or a new name; otherwise restore the file from a backup",
     )
 }
 

@@ -92,10 +92,6 @@ pub struct Submit {
     #[arg(long)]
     pub full_refresh: bool,
 
-    /// Publish the accepted rows even if a quality gate fails
-    #[arg(long)]
-    pub ignore_gates: bool,
-
     #[command(flatten)]
     pub run: RunArgs,
 }
@@ -123,6 +119,10 @@ pub struct RunArgs {
     /// Print the run report as JSON, and nothing else
     #[arg(long)]
     pub json: bool,
+
+    /// Publish the accepted rows even if a quality gate fails
+    #[arg(long)]
+    pub ignore_gates: bool,
 
     /// Threads to work with [default: all cores]
     #[arg(long, value_name = "N", value_parser = parse_threads)]

@@ -23,7 +23,7 @@ pub fn prune(args: Prune) -> Result<u8> {
         overrides,
         date,
         scope: Scope::Prune(args.before),
-        ignore_gates: false,
+        ignore_gates: args.run.ignore_gates,
         tuning: args.run.tuning.clone(),
     });
     if args.dry_run { dry_run(&request?, &args) } else { Ok(submit::carry_out(request, date, &args.run)) }

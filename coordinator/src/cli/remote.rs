@@ -32,12 +32,13 @@ fn connected<T>(args: &ClusterArgs, talk: impl AsyncFnOnce(Connection) -> Result
         let mut failure = Error::usage("no coordinator is named", "give --cluster URL");
         for url in &args.cluster {
             // A frozen coordinator still accepts connections, so it must answer a question too.
-let answered = async {
-    let channel = security.connect(url).await?;
-    let health = HealthClient::new(channel.clone()).check(HealthCheckRequest::default()).await;
-    health.map(|_| channel).map_err(|status| security.unreachable(url, &status))
-};
-match answered.await { Ok(channel) => {
+            let answered = async {
+                let channel = security.connect(url).await?;
+                let health = HealthClient::new(channel.clone()).check(HealthCheckRequest::default()).await;
+                health.map(|_| channel).map_err(|status| security.unreachable(url, &status))
+            };
+            match answered.await {
+                Ok(channel) => {
                     let client = CoordinatorClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
                     return talk(Connection { client, url: url.clone(), security }).await;
                 }

@@ -25,7 +25,14 @@ pub fn submit(args: Submit) -> Result<u8> {
     };
     let request = scope.and_then(|scope| {
         let (file, overrides) = args.job.read()?;
-        Ok(Request { file, overrides, date, scope, ignore_gates: args.ignore_gates, tuning: args.run.tuning.clone() })
+        Ok(Request {
+            file,
+            overrides,
+            date,
+            scope,
+            ignore_gates: args.run.ignore_gates,
+            tuning: args.run.tuning.clone(),
+        })
     });
     Ok(carry_out(request, date, &args.run))
 }

@@ -7,11 +7,11 @@
 
 mod allow;
 mod api;
-mod joins;
 mod member;
 mod runner;
 mod runs;
 mod scheduler;
+mod stages;
 pub mod wire;
 
 use std::sync::Arc;

@@ -14,8 +14,8 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::joins;
 use super::scheduler::Scheduler;
+use super::stages;
 use crate::runner::{Activity, Runner};
 
 /// Small enough that workers end a stage together and that a lost task costs little; large enough
@@ -159,7 +159,7 @@ impl Runner for OnCluster<'_> {
     }
 
     fn run(&self, stage: &str, plan: Plan) -> Result<Vec<RecordBatch>> {
-        let plan = seal_recursions(plan).and_then(joins::for_ballista).map_err(Error::internal)?;
+        let plan = seal_recursions(plan).and_then(stages::for_ballista).map_err(Error::internal)?;
         self.network.block_on(self.run_to_end(stage, plan))
     }
 

@@ -71,6 +71,8 @@ fn joins_give_the_local_result_however_their_inputs_are_cut() {
         "SELECT k, sum(n) AS n FROM (SELECT k, count(*) AS n FROM big GROUP BY k UNION ALL SELECT k, max(id) FROM big GROUP BY k) GROUP BY k",
         "SELECT id FROM small WHERE id IN (SELECT id FROM big) OR id = 9000",
         "WITH RECURSIVE r(a, b) AS (SELECT 0, id FROM small UNION ALL SELECT 1, id + 2000 FROM r JOIN big ON id = b) SELECT b FROM r UNION ALL SELECT id FROM big",
+        "SELECT id, rank() OVER (PARTITION BY k ORDER BY id) AS r, count(*) OVER (PARTITION BY k, id % 2) AS n FROM big WHERE k = 1",
+        "SELECT a.id, sum(a.k) OVER (PARTITION BY b.id, a.id ORDER BY k) AS n FROM big a JOIN small b ON a.id = b.id",
         "SELECT id FROM big ORDER BY k DESC, id LIMIT 5 OFFSET 2000",
     ];
     let tables: String =
