@@ -1,4 +1,4 @@
-//! What both programs need of their process: signals, and a panic that never reaches the user as one.
+//! What both programs need of their process: signals, the allocator, and a panic that never reaches the user as one.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Once;
@@ -52,4 +52,15 @@ pub fn on_interrupt(token: CancellationToken) -> Result<()> {
         }
     };
     std::thread::Builder::new().spawn(move || runtime.block_on(wait)).map(drop).map_err(Error::internal)
+}
+
+/// Has the allocator keep freed memory for ten seconds and not one. Stages free and take much of it
+/// in turn, and the kernel clearing it again cost a tenth of a run.
+pub fn keep_freed_memory() {
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    // SAFETY: this stores one integer. It is not synchronised, so the programs call it before they start a thread.
+    #[expect(unsafe_code)]
+    unsafe {
+        libmimalloc_sys::mi_option_set_default(PURGE_DELAY, 10_000);
+    }
 }

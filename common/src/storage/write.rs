@@ -16,20 +16,41 @@ pub struct Writer {
     location: Location,
     file: BufWriter<File>,
     size: u64,
+    /// A flush of what was written early on, so that little is left to wait for at the end.
+    early_flush: Option<JoinHandle<io::Result<()>>>,
+    flushed: u64,
 }
 
 impl Writer {
     pub fn create(location: Location) -> Result<Self> {
         let file = File::create_new(location.path()).map_err(|error| Error::io("write", &location, error))?;
-        Ok(Self { location, file: BufWriter::with_capacity(256 << 10, file), size: 0 })
+        Ok(Self { location, file: BufWriter::with_capacity(256 << 10, file), size: 0, early_flush: None, flushed: 0 })
     }
 
     pub fn location(&self) -> &Location {
         &self.location
     }
 
+    fn await_early_flush(&mut self) -> io::Result<()> {
+        self.early_flush
+            .take()
+            .map_or(Ok(()), |thread| thread.join().unwrap_or_else(|_| Err(io::ErrorKind::Other.into())))
+    }
+
+    fn flush_early(&mut self) -> io::Result<()> {
+        const EVERY: u64 = 8 << 20;
+        if self.size >= self.flushed + EVERY && self.early_flush.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.await_early_flush()?;
+            let file = self.file.get_ref().try_clone()?;
+            self.early_flush = Some(std::thread::Builder::new().spawn(move || file.sync_data())?);
+            self.flushed = self.size;
+        }
+        Ok(())
+    }
+
     /// Ends a file that is to be published, and gives its size.
-    pub fn finish(self, flusher: &mut Flusher) -> Result<u64> {
+    pub fn finish(mut self, flusher: &mut Flusher) -> Result<u64> {
+        self.await_early_flush().map_err(|error| Error::io("flush", &self.location, error))?;
         let file = self.file.into_inner().map_err(|error| Error::io("write", &self.location, error.into_error()))?;
         flusher.flush(self.location, file)?;
         Ok(self.size)
@@ -40,6 +61,7 @@ impl Write for Writer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = self.file.write(bytes).map_err(|error| Error::io("write", &self.location, error))?;
         self.size += written as u64;
+        self.flush_early().map_err(|error| Error::io("flush", &self.location, error))?;
         Ok(written)
     }
 

@@ -26,8 +26,9 @@ use crate::storage::Writer;
 /// Values are taken this many at a time, so that the limits below are seen in time.
 const STEP_ROWS: usize = 1024;
 const PAGE_ROWS: usize = 64 << 10;
-const PAGE_BYTES: usize = 256 << 10;
-const DICTIONARY_ENTRIES: usize = 1 << 16;
+/// Small enough to be compressed while it is in the processor's cache. Snappy looks no further back anyway.
+const PAGE_BYTES: usize = 60 << 10;
+const DICTIONARY_ENTRIES: usize = u16::MAX as usize;
 const DICTIONARY_BYTES: usize = 1 << 20;
 /// Enough values to see repeats among 65,536 distinct ones.
 const SAMPLE: usize = 4096;

@@ -14,6 +14,9 @@ const INLINE: u32 = 12;
 /// Longer texts are not worth their place in the footer.
 const STATISTICS_BYTES: usize = 128;
 
+/// No dictionary has this many entries.
+const VACANT: u16 = u16::MAX;
+
 /// The state of one column chunk. No array that it is given has a null.
 pub trait Values: Default + Send {
     /// Appends the values in plain encoding.
@@ -34,9 +37,11 @@ pub trait Values: Default + Send {
 /// Values of 64 bits, as their bits: doubles if `FLOAT`, and otherwise signed integers.
 #[derive(Default)]
 pub struct Numbers<const FLOAT: bool> {
-    table: HashTable<(u64, u16)>,
+    /// An open-addressed table of indices into `entries`. A general one would be larger,
+    /// and size decides its speed.
+    slots: Vec<u16>,
     hasher: RandomState,
-    entries: Vec<u8>,
+    entries: Vec<[u8; 8]>,
     /// The least and the greatest, as [`Self::ordered`] gives them.
     range: Option<(i64, i64)>,
 }
@@ -51,6 +56,36 @@ impl<const FLOAT: bool> Numbers<FLOAT> {
     fn bits(array: &ArrayRef) -> ScalarBuffer<i64> {
         let data = array.to_data();
         ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
+    }
+
+    #[inline]
+    fn slot(&self, bits: i64) -> usize {
+        self.hasher.hash_one(bits) as usize & (self.slots.len() - 1)
+    }
+
+    /// Keeps the table under a quarter full.
+    fn make_room(&mut self, values: usize) {
+        let wanted = (4 * (self.entries.len() + values)).next_power_of_two();
+        if wanted > self.slots.len() {
+            self.slots = vec![VACANT; wanted];
+            for entry in std::mem::take(&mut self.entries) {
+                self.find_or_add(i64::from_le_bytes(entry));
+            }
+        }
+    }
+
+    fn find_or_add(&mut self, bits: i64) -> u16 {
+        let mut slot = self.slot(bits);
+        loop {
+            match self.slots[slot] {
+                VACANT => {
+                    self.slots[slot] = self.entries.len() as u16;
+                    self.entries.push(bits.to_le_bytes());
+                }
+                index if self.entries[usize::from(index)] == bits.to_le_bytes() => return index,
+                _ => slot = (slot + 1) & (self.slots.len() - 1),
+            }
+        }
     }
 
     fn widen(&mut self, values: impl Iterator<Item = i64>) {
@@ -74,28 +109,26 @@ impl<const FLOAT: bool> Values for Numbers<FLOAT> {
     }
 
     fn index(&mut self, array: &ArrayRef, indices: &mut Vec<u16>) {
-        let known = self.entries.len();
-        let Self { table, hasher, entries, .. } = self;
-        indices.extend(Self::bits(array).iter().map(|&bits| {
-            let (bits, next) = (bits as u64, table.len() as u16);
-            let hash = hasher.hash_one(bits);
-            table.find(hash, |(known, _)| *known == bits).map(|(_, index)| *index).unwrap_or_else(|| {
-                entries.extend(bits.to_le_bytes());
-                table.insert_unique(hash, (bits, next), |(bits, _)| hasher.hash_one(bits));
-                next
-            })
-        }));
+        let (bits, known, start) = (Self::bits(array), self.entries.len(), indices.len());
+        self.make_room(bits.len());
+        // The first guesses are made without a branch, so that their cache misses overlap.
+        indices.extend(bits.iter().map(|&bits| self.slots[self.slot(bits)]));
+        let is_wrong = |(bits, index): (&i64, &u16)| self.entries.get(usize::from(*index)) != Some(&bits.to_le_bytes());
+        let wrong: Vec<bool> = bits.iter().zip(&indices[start..]).map(is_wrong).collect();
+        for row in (0..bits.len()).filter(|&row| wrong[row]) {
+            indices[start + row] = self.find_or_add(bits[row]);
+        }
         let entries = std::mem::take(&mut self.entries);
-        self.widen(entries[known..].as_chunks().0.iter().map(|bytes| i64::from_le_bytes(*bytes)));
+        self.widen(entries[known..].iter().map(|bytes| i64::from_le_bytes(*bytes)));
         self.entries = entries;
     }
 
     fn dictionary(&self) -> (usize, &[u8]) {
-        (self.table.len(), &self.entries)
+        (self.entries.len(), self.entries.as_flattened())
     }
 
     fn entry(&self, index: u16) -> &[u8] {
-        &self.entries[usize::from(index) * 8..][..8]
+        &self.entries[usize::from(index)]
     }
 
     fn statistics(&self, nulls: u64) -> Statistics {
