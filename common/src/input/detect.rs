@@ -33,6 +33,9 @@ pub fn probe(source: &Source, file: &FileRef, given: &[usize], target: u64) -> R
         Some(format) => format == FileFormat::Parquet,
         None => head.starts_with(b"PAR1") && (name.format() == Some(FileFormat::Parquet) || !is_text(&head)),
     };
+    if head.starts_with(b"\xff\xfe\0\0") || head.starts_with(b"\0\0\xfe\xff") {
+        return skipped("it is in UTF-32; save it as UTF-8");
+    }
     let (text, mut notes, cuts) = if is_parquet {
         let (notes, cuts) = parquet::probe(source, &reader, given, target.max(1))?;
         (None, notes, cuts)
@@ -93,6 +96,10 @@ fn text_form(source: &Source, reader: &Reader, text: Text, name: &Name, given: &
         Ok(Content::Records { form: TextForm::new(text.clone(), newline, Syntax::Json(layout)), start: 0, notes: None })
     };
     let as_csv = |header: csv::Header| -> Result<Content> {
+        if !complete && !sample.contains(&newline) {
+            let cause = format!("its first line is over the limit of {} MiB", super::MAX_RECORD_BYTES >> 20);
+            return Err(Error::input(reader.location(), cause, "save it as CSV with a header and one row a line"));
+        }
         let (dialect, notes) = header.dialect(source, reader.location(), given)?;
         let form = TextForm::new(text.clone(), newline, Syntax::Csv(dialect));
         Ok(Content::Records { form, start: header.end as u64, notes })
@@ -147,7 +154,13 @@ fn is_text(bytes: &[u8]) -> bool {
 /// The byte that ends the first line. The CR of a CRLF is then only white space.
 fn newline(sample: &[u8]) -> u8 {
     let content = sample.trim_ascii_start();
-    let ending = &content[memchr::memchr2(b'\n', b'\r', content).unwrap_or(content.len())..];
+    // A spreadsheet that ends its rows in CR still breaks lines with LF inside a quoted cell.
+    let mut quoted = false;
+    let unquoted = content.iter().position(|byte| {
+        quoted ^= *byte == b'"';
+        !quoted && matches!(byte, b'\n' | b'\r')
+    });
+    let ending = &content[unquoted.or_else(|| memchr::memchr2(b'\n', b'\r', content)).unwrap_or(content.len())..];
     match ending.iter().find(|byte| **byte != b'\r') {
         Some(b'\n') | None => b'\n',
         Some(_) => b'\r',

@@ -170,7 +170,8 @@ fn better_form(form: &TextForm, findings: &[Findings], texts: &[&TextFindings]) 
     // Text in Windows-1252 is next to never valid UTF-8 by chance.
     let utf8: u64 = texts.iter().map(|found| found.utf8).sum();
     let western: u64 = texts.iter().map(|found| found.western).sum();
-    if western > 20 * utf8 {
+    let other_script: u64 = texts.iter().map(|found| found.other_script).sum();
+    if western > 20 * utf8 && western > other_script {
         better.text.guess_western();
     }
     if let Syntax::Json(Layout::Stream(stream)) = &mut better.syntax {
@@ -201,6 +202,7 @@ fn text_warnings(texts: &[&TextFindings]) -> Vec<String> {
         (sum(|found| found.too_long), format!("over the limit of {} MiB", MAX_RECORD_BYTES >> 20)),
         (sum(|found| found.too_deep), format!("nested over the limit of {MAX_DEPTH} deep")),
         (sum(|found| found.undecodable), "not valid UTF-8; if the file is in another encoding, set `encoding`".into()),
+        (sum(|found| found.doubtful), "the end is unclear, so `_raw` may hold further records".into()),
     ];
     let mut warnings: Vec<String> = causes
         .iter()

@@ -7,11 +7,13 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
+use arrow::array::timezone::Tz;
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array, Int32Array, StringViewArray, new_null_array};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::{cast, take};
-use arrow::datatypes::{DataType, Float64Type, Int32Type, Int64Type, TimeUnit};
+use arrow::datatypes::{DataType, Date32Type, Float64Type, Int32Type, Int64Type, TimeUnit};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
+use chrono::{DateTime, Offset, TimeZone};
 
 use super::{ColumnBuilder, Evidence, Values, text};
 use crate::Result;
@@ -64,7 +66,8 @@ impl Converter {
             (from, C::Int | C::Double) if direct && from.is_integer() => checked_cast(array, kind),
             (from, C::Decimal { .. }) if direct && *from == kind.data_type() => Ok(array.clone().into()),
             (D::Date32 | D::Date64, C::Date | C::Timestamp) => checked_cast(array, kind),
-            (D::Timestamp(unit, _), C::Date | C::Timestamp) => checked_cast(&without_zone(array, *unit)?, kind),
+            (D::Timestamp(unit, zone), C::Date) => local_dates(array, *unit, zone.as_deref()),
+            (D::Timestamp(unit, _), C::Timestamp) => checked_cast(&without_zone(array, *unit)?, kind),
             (D::Duration(unit), C::Duration) => seconds(array, *unit),
 
             (D::List(_) | D::LargeList(_), C::Text) => self.lists(array),
@@ -182,18 +185,24 @@ fn finite(array: &Float64Array) -> Values {
 }
 
 fn checked_cast(array: &ArrayRef, kind: ColumnType) -> Result<Values> {
-    // Arrow's cast to a date fails outright on a timestamp that is out of range.
-    let converted = match (array.data_type(), kind) {
-        (DataType::Timestamp(unit, _), ColumnType::Date) => {
-            let day = 86_400 * ticks_per_second(*unit);
-            let ticks = cast(array, &DataType::Int64)?;
-            let days =
-                ticks.as_primitive::<Int64Type>().unary_opt::<_, Int32Type>(|t| t.div_euclid(day).try_into().ok());
-            cast(&days, &DataType::Date32)?
-        }
-        _ => cast(array, &kind.data_type())?,
-    };
+    let converted = cast(array, &kind.data_type())?;
     Ok(Values { invalid: lost_rows(array, &converted), array: converted })
+}
+
+/// The dates in the column's own zone, as they would be written in text. Arrow's cast fails outright on
+/// a timestamp that is out of range.
+fn local_dates(array: &ArrayRef, unit: TimeUnit, zone: Option<&str>) -> Result<Values> {
+    let zone = zone.filter(|zone| *zone != "UTC").and_then(|zone| zone.parse::<Tz>().ok());
+    let ticks = cast(array, &DataType::Int64)?;
+    let days = ticks.as_primitive::<Int64Type>().unary_opt::<_, Date32Type>(|ticks| {
+        let mut seconds = ticks.div_euclid(ticks_per_second(unit));
+        if let Some(zone) = &zone {
+            let offset = zone.offset_from_utc_datetime(&DateTime::from_timestamp(seconds, 0)?.naive_utc());
+            seconds += i64::from(offset.fix().local_minus_utc());
+        }
+        seconds.div_euclid(86_400).try_into().ok()
+    });
+    Ok(Values { invalid: lost_rows(array, &days), array: Arc::new(days) })
 }
 
 /// The same instants, which Arrow keeps in UTC whatever the zone.

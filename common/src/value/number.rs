@@ -3,6 +3,7 @@
 //! [`plain`] rewrites a text under a given decimal mark; the other functions read the plain form.
 
 use std::borrow::Cow;
+use std::num::IntErrorKind::{NegOverflow, PosOverflow};
 
 use crate::job::DecimalMark;
 
@@ -76,7 +77,7 @@ pub fn decimal(plain: &str, precision: u8, scale: u8) -> Option<i128> {
 pub fn scaled(plain: &str, scale: u8) -> Option<(i128, bool)> {
     let unsigned = plain.strip_prefix(['+', '-']).unwrap_or(plain);
     let (mantissa, power) = match unsigned.split_once(['e', 'E']) {
-        Some((mantissa, power)) => (mantissa, i64::from(power.parse::<i32>().ok()?)),
+        Some((mantissa, power)) => (mantissa, exponent(power)?),
         None => (unsigned, 0),
     };
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
@@ -99,4 +100,14 @@ pub fn scaled(plain: &str, scale: u8) -> Option<(i128, bool)> {
     }
     number = number.checked_add(round_up.into())?;
     Some((if plain.starts_with('-') { -number } else { number }, exact))
+}
+
+/// One that overflows is still an exponent: `1e-9999999999` rounds to zero.
+fn exponent(power: &str) -> Option<i64> {
+    match power.parse::<i32>().map_err(|error| *error.kind()) {
+        Ok(power) => Some(power.into()),
+        Err(PosOverflow) => Some(i32::MAX.into()),
+        Err(NegOverflow) => Some(i32::MIN.into()),
+        Err(_) => None,
+    }
 }

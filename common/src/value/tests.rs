@@ -67,6 +67,8 @@ fn ints_are_exact_and_decimals_are_rounded() {
     assert_eq!(ints.map(number::int), [Some(2023), Some(2023), Some(9_007_199_254_740_993), None, None, None]);
     let decimals = ["1.005", "-1.005", "1.004", "99.995", "5e-3"].map(|text| number::decimal(text, 4, 2));
     assert_eq!(decimals, [Some(101), Some(-101), Some(100), None, Some(1)]);
+    let far = ["0e+47750847759223333", "1e-9999999999", "1e9999999999"].map(|text| number::decimal(text, 4, 2));
+    assert_eq!(far, [Some(0), Some(0), None]);
 }
 
 #[test]

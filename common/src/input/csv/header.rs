@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use memchr::{memchr, memchr_iter};
 
-use super::Dialect;
 use super::split::{Fault, Splitter};
+use super::{Dialect, Fingerprint};
 use crate::input::names::{Names, too_many_columns};
 use crate::input::{MAX_COLUMNS, Notes, folded};
 use crate::job::Source;
@@ -26,6 +26,7 @@ pub struct Header {
     row: u64,
     lines_before: u64,
     names: Vec<String>,
+    fingerprint: Option<Fingerprint>,
     matches: usize,
     too_wide: bool,
 }
@@ -98,6 +99,7 @@ impl Header {
             row: lines(start) + 1,
             lines_before: lines(start + stride),
             names: names.collect(),
+            fingerprint: (splitter.cells.len() > 1).then(|| Fingerprint::new(&bytes[..stride])),
             too_wide,
             ..Self::default()
         })
@@ -155,8 +157,10 @@ impl Header {
         let cells: Vec<_> =
             source.columns.iter().map(|column| column.from.iter().find_map(|name| names.find(name))).collect();
         names.require(source, file, given, |column| cells[column].is_some())?;
-        let Self { delimiter, row: header_row, lines_before, .. } = *self;
-        Ok((Dialect { delimiter, header_row, lines_before, width: self.names.len(), cells }, names.notes(source)))
+        let Self { delimiter, row: header_row, lines_before, fingerprint: header, .. } = *self;
+        let (width, named) =
+            (self.names.len(), self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |at| at + 1));
+        Ok((Dialect { delimiter, header_row, lines_before, width, named, header, cells }, names.notes(source)))
     }
 }
 

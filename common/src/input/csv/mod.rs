@@ -8,6 +8,7 @@ mod split;
 
 use memchr::{memchr_iter, memchr2};
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::header::Header;
 
@@ -27,12 +28,36 @@ pub struct Dialect {
     /// The lines up to the header's end.
     pub lines_before: u64,
     width: usize,
+    named: usize,
+    /// `None` if the header has one cell, which a record may well repeat.
+    header: Option<Fingerprint>,
     /// Each source column's cell.
     cells: Vec<Option<usize>>,
 }
 
+/// Recognises a line again, and keeps each piece small however long the line is.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct Fingerprint(usize, u64);
+
+impl Fingerprint {
+    fn new(line: &[u8]) -> Self {
+        Self(Self::content(line).len(), xxh3_64(Self::content(line)))
+    }
+
+    #[inline]
+    fn content(line: &[u8]) -> &[u8] {
+        line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(line).trim_ascii_end()
+    }
+
+    #[inline]
+    fn matches(self, line: &[u8]) -> bool {
+        Self::content(line).len() == self.0 && Self::new(line) == self
+    }
+}
+
 pub struct CsvParser {
     splitter: Splitter,
+    header: Option<Fingerprint>,
     /// Each sink's cell, if it is to be read.
     cells: Vec<Option<usize>>,
     scratch: String,
@@ -42,7 +67,8 @@ impl CsvParser {
     pub fn new(dialect: &Dialect, newline: u8, sinks: &[Sink]) -> Self {
         let cell = |sink: &Sink| dialect.cells[sink.column].filter(|_| !sink.given && !sink.ignores_text);
         Self {
-            splitter: Splitter::new(dialect.delimiter, newline, dialect.width),
+            splitter: Splitter { named: dialect.named, ..Splitter::new(dialect.delimiter, newline, dialect.width) },
+            header: dialect.header,
             cells: sinks.iter().map(cell).collect(),
             scratch: String::new(),
         }
@@ -52,7 +78,13 @@ impl CsvParser {
     fn plain_line(&self, bytes: &[u8]) -> Option<usize> {
         let length = memchr2(self.splitter.newline, b'"', bytes).filter(|at| bytes[*at] != b'"')?;
         let has_value = |byte: &u8| *byte != self.splitter.delimiter && !byte.is_ascii_whitespace();
-        bytes[..length].iter().any(has_value).then_some(length)
+        (bytes[..length].iter().any(has_value) && !self.is_header(&bytes[..length])).then_some(length)
+    }
+
+    /// Files that were joined end to end have their header several times.
+    #[inline]
+    fn is_header(&self, record: &[u8]) -> bool {
+        self.header.is_some_and(|header| header.matches(record))
     }
 }
 
@@ -65,7 +97,7 @@ impl Parser for CsvParser {
         let limit = loop {
             let bytes = &window.rest()[..window.rest().len().min(MOST)];
             match self.splitter.split(bytes, window.is_exhausted() && bytes.len() < MOST) {
-                Ok((_, stride)) if self.splitter.is_blank(bytes) => {
+                Ok((length, stride)) if self.splitter.is_blank(bytes) || self.is_header(&bytes[..length]) => {
                     window.advance(stride);
                     return Ok(Frame::Blank);
                 }

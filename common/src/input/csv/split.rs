@@ -36,12 +36,14 @@ pub struct Splitter {
     pub newline: u8,
     /// Cells past this many must be empty.
     pub width: usize,
+    /// The header names no cell past this many. In a row that is too wide, a value there was pushed there.
+    pub named: usize,
     pub cells: Vec<Cell>,
 }
 
 impl Splitter {
     pub fn new(delimiter: u8, newline: u8, width: usize) -> Self {
-        Self { delimiter, newline, width, cells: Vec::new() }
+        Self { delimiter, newline, width, named: width, cells: Vec::new() }
     }
 
     /// The length of the first record in `bytes`, without and with its newline.
@@ -57,7 +59,7 @@ impl Splitter {
 
     fn split_with(&mut self, bytes: &[u8], complete: bool, escape: u8) -> Result<(usize, usize), Fault> {
         self.cells.clear();
-        let mut start = 0;
+        let (mut start, mut unchecked) = (0, self.named);
         loop {
             let first = self.skip_padding(bytes, start);
             let (cell, end) = match bytes.get(first) {
@@ -69,7 +71,9 @@ impl Splitter {
             }
             if self.cells.len() < self.width {
                 self.cells.push(cell);
-            } else if !cell.is_empty(bytes) {
+            } else if cell.is_empty(bytes) && self.cells[unchecked..].iter().all(|cell| cell.is_empty(bytes)) {
+                unchecked = self.width;
+            } else {
                 return Err(Fault::TooWide);
             }
             match bytes.get(end) {

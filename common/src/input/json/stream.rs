@@ -3,7 +3,7 @@
 //! After a broken record, and at a cut, the next record must be told from an object nested in one.
 //! Indentation settles that where the file has it. Elsewhere the text around the brace has to.
 
-use memchr::{memchr, memrchr};
+use memchr::{memchr, memchr_iter, memrchr};
 
 use super::keys::Keys;
 use super::scan::{self, Kind, Scan, Stop};
@@ -56,8 +56,17 @@ pub fn frame(window: &mut Window, layout: &Stream, mut keys: Option<&mut Keys>) 
     };
     let too_long = reached > MAX_RECORD_BYTES;
     let mut scrap = Scrap::new(if too_long { Some(Limit::Size) } else { scanned.err().and_then(limit) });
+    let unsettled = too_long && layout.indent.is_none();
+    let runs_on = unsettled && layout.array && holds_a_sibling(&window.rest()[..MAX_RECORD_BYTES]);
+    if runs_on {
+        // It is not long, but cut short inside a list, which the records after it seem to continue.
+        scrap = Scrap { doubtful: true, ..Scrap::new(None) };
+    }
     match scanned {
-        _ if too_long && layout.indent.is_none() => skip_balanced(window, &mut scrap)?,
+        _ if unsettled && !runs_on => {
+            skip_balanced(window, &mut scrap)?;
+            scrap.doubtful = layout.array && window.is_at_end()?;
+        }
         Ok((end, kind)) if !too_long && ends_cleanly(&window.rest()[end..]) => {
             if kind == Kind::Object {
                 return Ok(Frame::Sound { length: end, stride: end });
@@ -66,8 +75,9 @@ pub fn frame(window: &mut Window, layout: &Stream, mut keys: Option<&mut Keys>) 
         }
         _ => {
             let opening = opening(window.peek(MARGIN)?).map(<[u8]>::to_vec);
-            let broken = Broken { opening, error: window.offset() + reached as u64 };
-            scrap.take(window, if let Ok((end, Kind::Object)) = scanned { end } else { 1 });
+            let keys = outer_keys(&window.rest()[..reached.min(MAX_RECORD_BYTES)]).map(|keys| keys.map(<[u8]>::to_vec));
+            let broken = Broken { opening, keys, error: window.offset() + reached as u64 };
+            scrap.take(window, if let (Ok((end, Kind::Object)), false) = (scanned, runs_on) { end } else { 1 });
             seek(window, layout, Some(&broken), &mut scrap)?;
             let closes_array = layout.array && window.is_at_end()?;
             trim_gap(&mut scrap.bytes, closes_array);
@@ -119,7 +129,49 @@ fn skip_balanced(window: &mut Window, scrap: &mut Scrap) -> Result<()> {
 /// The record after which the next one is sought.
 struct Broken {
     opening: Option<Vec<u8>>,
+    /// Its first key, and the one under which it broke.
+    keys: Option<[Vec<u8>; 2]>,
     error: u64,
+}
+
+/// Shows each of an object's own keys as it is written, as far as the object is sound.
+fn each_key<'a>(object: &'a [u8], mut see: impl FnMut(&'a [u8])) -> Scan<usize> {
+    scan::items(object, 0, 0, b'}', |at| {
+        let end = scan::string(object, at)?.0;
+        see(&object[at..end]);
+        Ok(scan::value(object, scan::colon(object, end)?, 1)?.0)
+    })
+}
+
+/// The first and the last key in the start of an object.
+fn outer_keys(start: &[u8]) -> Option<[&[u8]; 2]> {
+    let mut keys: Option<[&[u8]; 2]> = None;
+    if start.starts_with(b"{") {
+        // The scan ends where the record broke.
+        let _ = each_key(start, |key| keys.get_or_insert([key; 2])[1] = key);
+    }
+    keys
+}
+
+/// An object that is nested in a record seldom has both the record's first key and the key that it lies under.
+fn is_sibling(object: &[u8], keys: [&[u8]; 2]) -> bool {
+    let mut seen = [false; 2];
+    let scanned = each_key(object, |key| seen = [seen[0] || key == keys[0], seen[1] || key == keys[1]]);
+    scanned.is_ok() && seen == [true; 2]
+}
+
+/// Whether there is another record in the start of one that is too long.
+fn holds_a_sibling(start: &[u8]) -> bool {
+    let Some(keys) = outer_keys(start) else { return false };
+    let mut passed = 1;
+    memchr_iter(b'{', start).any(|at| {
+        if at < passed || !start[..at].trim_ascii_end().ends_with(b",") {
+            return false;
+        }
+        let object = &start[at..start.len().min(at + LOOK_AHEAD)];
+        passed = at + scan::value(object, 0, 0).map_or_else(|stop| stop.at, |(end, _)| end);
+        is_sibling(object, keys)
+    })
 }
 
 /// An object's first key as it is written, even if it is written wrongly.
@@ -138,7 +190,7 @@ fn seek(window: &mut Window, layout: &Stream, broken: Option<&Broken>, passed: &
         let length = match memchr(b'{', window.rest()) {
             Some(0) => {
                 window.peek(LOOK_AHEAD)?;
-                match not_a_record(window, layout, broken) {
+                match not_a_record(window, layout, broken, &mut passed.doubtful) {
                     Some(length) => length,
                     None => break,
                 }
@@ -152,7 +204,9 @@ fn seek(window: &mut Window, layout: &Stream, broken: Option<&Broken>, passed: &
 }
 
 /// How many bytes to pass over, unless the brace at the start of the window starts a record.
-fn not_a_record(window: &Window, layout: &Stream, broken: Option<&Broken>) -> Option<usize> {
+///
+/// `doubtful` is set on passing over an object that nothing shows to be nested.
+fn not_a_record(window: &Window, layout: &Stream, broken: Option<&Broken>, doubtful: &mut bool) -> Option<usize> {
     let (behind, ahead) = (window.behind(), &window.rest()[..window.rest().len().min(LOOK_AHEAD)]);
     let placed = match (layout.indent, behind.trim_ascii_end()) {
         (Some(most), _) => indent(behind, window.newline()).is_some_and(|indent| indent <= most),
@@ -165,6 +219,11 @@ fn not_a_record(window: &Window, layout: &Stream, broken: Option<&Broken>) -> Op
     }
     let scanned = scan::value(ahead, 0, 0).map(|(end, _)| end);
     if layout.indent.is_none() && !looks_like_a_record(ahead, scanned, window.offset(), broken) {
+        if let (Ok(end), Some(_), false) = (scanned, broken, *doubtful) {
+            let list_end = nested_list_end(ahead, end);
+            *doubtful = list_end.is_none() && opening(ahead).is_some();
+            return list_end.or(Some(end));
+        }
         return Some(scanned.unwrap_or(1));
     }
     // This reads far ahead, so it comes last: whatever it finds, the search gets that far or ends.
@@ -182,7 +241,8 @@ fn looks_like_a_record(ahead: &[u8], scanned: Scan<usize>, offset: u64, broken: 
         let reached = offset + reached as u64;
         let alike = opening(ahead).is_some_and(|key| broken.opening.as_ref().is_none_or(|broken| broken == key));
         // A record that is cut short may have taken its neighbour for one of its own values.
-        if sound { alike || reached > broken.error } else { alike && reached != broken.error }
+        let sibling = || broken.keys.as_ref().is_some_and(|[first, last]| is_sibling(ahead, [first, last]));
+        if sound { alike || reached > broken.error || sibling() } else { alike && reached != broken.error }
     })
 }
 

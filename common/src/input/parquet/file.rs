@@ -10,6 +10,7 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::ParquetStatisticsPolicy;
 use parquet::file::reader::{ChunkReader, Length};
+use parquet::schema::types::SchemaDescriptor;
 
 use crate::error::find_own;
 use crate::storage::{Location, Reader};
@@ -31,11 +32,15 @@ impl ParquetFile {
         Self { reader: reader.clone(), failure: Arc::default() }
     }
 
-    pub fn footer(&self) -> Result<ArrowReaderMetadata> {
-        let options = ArrowReaderOptions::new()
+    /// `schema` takes the place of the file's own.
+    pub fn footer(&self, schema: Option<SchemaDescriptor>) -> Result<ArrowReaderMetadata> {
+        let mut options = ArrowReaderOptions::new()
             .with_encoding_stats_as_mask(true)
             .with_column_stats_policy(ParquetStatisticsPolicy::SkipAll)
             .with_size_stats_policy(ParquetStatisticsPolicy::SkipAll);
+        if let Some(schema) = schema {
+            options = options.with_parquet_schema(Arc::new(schema));
+        }
         // A writer's note of Arrow types may name one that is unknown here; the data does without it.
         let load = |options| guarded(|| ArrowReaderMetadata::load(self, options).ok());
         let footer = load(options.clone()).or_else(|| load(options.with_skip_arrow_metadata(true)));

@@ -1,11 +1,14 @@
 //! Parquet. A piece is a range of the file's rows.
 
 mod file;
+mod packed;
 mod raw;
 mod reader;
 mod schema;
 
 use std::ops::Range;
+
+use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
 pub use self::file::no_footer;
 pub use self::reader::ParquetReader;
@@ -13,16 +16,16 @@ pub use self::reader::ParquetReader;
 use self::file::ParquetFile;
 use self::schema::Level;
 use super::names::too_many_columns;
-use super::{MAX_COLUMNS, Notes};
-use crate::Result;
+use super::{MAX_COLUMNS, Notes, folded};
 use crate::job::Source;
 use crate::storage::Reader;
+use crate::{Error, Result};
 
 /// Ranges of rows, with their weights.
 type Cuts = Vec<(Range<u64>, u64)>;
 
 pub fn probe(source: &Source, reader: &Reader, given: &[usize], target: u64) -> Result<(Option<Notes>, Cuts)> {
-    let footer = ParquetFile::new(reader).footer()?;
+    let footer = ParquetFile::new(reader).footer(None)?;
     if footer.schema().fields().len() > MAX_COLUMNS {
         return Err(too_many_columns(reader.location()));
     }
@@ -36,9 +39,28 @@ pub fn probe(source: &Source, reader: &Reader, given: &[usize], target: u64) -> 
         .collect();
     // A frame without rows is often written without its columns too.
     if !groups.is_empty() {
+        if let Some(index) = range_index(&footer) {
+            let lacking = source
+                .columns
+                .iter()
+                .enumerate()
+                .filter(|(at, column)| !given.contains(at) && top.place(column).is_none());
+            if lacking.flat_map(|(_, column)| &column.from).any(|name| folded(name) == folded(&index)) {
+                let cause = format!("`{index}` was its index in pandas, which did not store it as a column");
+                return Err(Error::input(reader.location(), cause, "save it again with `to_parquet(index=True)`"));
+            }
+        }
         top.names.require(source, reader.location(), given, |column| top.place(&source.columns[column]).is_some())?;
     }
     Ok((top.names.notes(source), cut(&groups, target)))
+}
+
+/// The name of an index of evenly spaced numbers, of which pandas notes only the start and the step.
+fn range_index(footer: &ArrowReaderMetadata) -> Option<String> {
+    let notes = footer.metadata().file_metadata().key_value_metadata()?;
+    let note = notes.iter().find(|note| note.key == "pandas")?.value.as_ref()?;
+    let note: serde_json::Value = serde_json::from_str(note).ok()?;
+    note["index_columns"][0]["name"].as_str().map(str::to_owned)
 }
 
 /// Joins small row groups and divides those far over `target`. Each is given as rows and stored bytes.

@@ -13,6 +13,7 @@ use parquet::arrow::arrow_reader::{
 };
 
 use super::file::ParquetFile;
+use super::packed::{Packed, without_intervals};
 use super::raw::rows_as_json;
 use super::schema::{self, Level, Place};
 use crate::Result;
@@ -24,6 +25,7 @@ use crate::value::{Converter, Values};
 pub struct ParquetReader {
     file: ParquetFile,
     footer: ArrowReaderMetadata,
+    packed: Packed,
     outputs: Vec<Output>,
     width: usize,
     /// The Parquet columns to decode.
@@ -68,7 +70,11 @@ impl ParquetReader {
         only: Option<Vec<u64>>,
     ) -> Result<Self> {
         let file = ParquetFile::new(reader);
-        let footer = file.footer()?;
+        let mut footer = file.footer(None)?;
+        let packed = Packed::new(footer.parquet_schema());
+        if let Some(schema) = without_intervals(footer.parquet_schema()) {
+            footer = file.footer(Some(schema))?;
+        }
         let top = Level::new(footer.schema().fields(), 0);
         let mut spelled_out = HashSet::new();
         let output = |sink: Sink| {
@@ -91,6 +97,7 @@ impl ParquetReader {
             width: source.columns.len(),
             file,
             footer,
+            packed,
             outputs,
             spelled_out,
         })
@@ -110,7 +117,7 @@ impl ParquetReader {
             None => self.convert(group.left.min(batch_rows(self.outputs.len())), None),
             Some(batches) => {
                 let stored = batches.next()?.ok().filter(|stored| (1..=group.left).contains(&stored.num_rows()))?;
-                self.convert(stored.num_rows(), Some(&stored))
+                self.convert(stored.num_rows(), Some(&self.packed.unpack(stored)?))
             }
         })?;
         group.left -= batch.rows;

@@ -16,6 +16,8 @@ fn every_dialect_gives_the_same_rows() {
         ("Name\n\"Stock; all, of it\",,\n\nid,name,,\n1,a,,\n,,,\n\"\",\"\"\n2,b,,,,,\n", ',', 4, [5, 8]),
         ("\u{feff}\"id\", \"name\"\n\"1\", \"a\" \n\"2\",\"b\"\r\n", ',', 1, [2, 3]),
         ("\"i\nd\",name\n1,a\n2,b\n", ',', 1, [3, 4]),
+        ("\"i\nd\",name\r1,a\r2,b\r", ',', 1, [2, 3]),
+        ("\u{feff}id,name\r\n1,a\r\n\u{feff}id,name\n2,b\nid,name", ',', 1, [2, 4]),
     ];
     for (text, delimiter, header_row, lines) in cases {
         let outcome = read("data", text, "", ID_NAME).unwrap();
@@ -47,6 +49,12 @@ fn a_bad_record_costs_only_its_first_line() {
         assert_eq!(outcome.rows, [&["0|x"], rows, &["9|y"]].concat(), "{lines}");
         assert_eq!(outcome.raws[1..=rows.len()].join("\n"), lines);
     }
+}
+
+#[test]
+fn empty_columns_do_not_hide_a_row_with_too_many_cells() {
+    let outcome = read("a.csv", "id,name,,\n1,a,b,,\n2,b,a note,\n3,c,,,,\n", "", ID_NAME).unwrap();
+    assert_eq!(outcome.rows, [BAD, "2|b", "3|c"]);
 }
 
 #[test]

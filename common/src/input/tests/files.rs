@@ -68,6 +68,18 @@ fn a_bad_byte_in_utf8_hurts_its_own_row() {
 }
 
 #[test]
+fn another_script_is_not_taken_for_windows_1252() {
+    for (encoding, name) in [(encoding_rs::WINDOWS_1251, "пшеница"), (encoding_rs::GBK, "小麦")] {
+        let bytes = encoding.encode(&format!("id,name\n1,{name}\n")).0.to_vec();
+        let outcome = read("a.csv", &bytes, "", ID_NAME).unwrap();
+        assert_eq!(outcome.rows, ["malformed"]);
+        assert!(outcome.warnings[0].contains("`encoding`"));
+        let named = read("a.csv", bytes, &format!("encoding = '{}'", encoding.name()), ID_NAME);
+        assert_eq!(named.unwrap().rows, [format!("1|{name}")]);
+    }
+}
+
+#[test]
 fn a_corrupt_compressed_file_fails() {
     for name in ["gzip", "zstd", "bzip2"] {
         let packed = compressed(name, TEXTS[0].as_bytes());
@@ -79,13 +91,14 @@ fn a_corrupt_compressed_file_fails() {
 #[test]
 fn what_is_no_data_is_skipped_with_a_reason() {
     let unknown = "it is not Parquet, JSON or CSV";
-    let cases: [(&str, &[u8], &str); 9] = [
+    let cases: [(&str, &[u8], &str); 10] = [
         ("a.parquet", b"", "it is empty"),
         ("a.csv", b"\xef\xbb\xbf \r\n\n", "it is empty"),
         ("README.md", b"| id | name |\n|---|---|\n| 1 | a |\n", unknown),
         ("README", b"Columns:\nid, name\n", unknown),
         ("notes.txt", b"[draft] Each file has a\nname\nand more, of course.\n", unknown),
         ("logo.png", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", unknown),
+        ("a.csv", b"\xff\xfe\0\0i\0\0\0", "UTF-32; save it as UTF-8"),
         ("a.xlsx", b"PK\x03\x04\x14\0", "save each sheet as CSV"),
         ("a.csv", b"\xd0\xcf\x11\xe0\xa1\xb1", "save each sheet as CSV"),
         ("a.zip", b"PK\x03\x04\x14\0", "zip archive; unpack it"),
@@ -123,6 +136,12 @@ fn a_record_over_the_size_limit_is_malformed() {
         let Ok(Review::Settled(settled)) = review(&source, &pieces, &[findings]) else { panic!("not settled") };
         assert_eq!(settled.warnings, ["1 record rejected as malformed: over the limit of 64 MiB"]);
     }
+}
+
+#[test]
+fn a_first_line_over_the_size_limit_is_no_header() {
+    let sample = Sample::new("a.csv", "x".repeat(MAX_RECORD_BYTES + 1));
+    assert_fails(sample.read_at(&source("", ID_NAME), u64::MAX), &["a.csv", "first line", "64 MiB"]);
 }
 
 #[test]

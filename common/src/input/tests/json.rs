@@ -3,6 +3,7 @@
 use super::*;
 
 const BAD: &str = "malformed";
+const UNCLEAR: &str = "1 record rejected as malformed: the end is unclear, so `_raw` may hold further records";
 
 #[test]
 fn every_layout_gives_the_same_rows() {
@@ -96,7 +97,31 @@ fn objects_nested_in_a_record_that_is_cut_short_are_no_records() {
 
     let outcome = read("a.json", r#"[{"id":1},{"id":2,"parts":[{"no":7},{"no":8},{"n"#, "", ID_NAME).unwrap();
     assert_eq!(outcome.rows, ["1|", BAD]);
-    assert_eq!(outcome.warnings, ["its JSON array is never closed, so the file may be cut short"]);
+    assert_eq!(outcome.warnings, [UNCLEAR, "its JSON array is never closed, so the file may be cut short"]);
+}
+
+#[test]
+fn a_record_that_is_cut_short_in_a_list_takes_no_other_in_silence() {
+    let cases: [(&str, &[&str], &[&str]); 3] = [
+        (r#"{"id":3},{"id":4}"#, &["3|", "4|"], &[]),
+        (r#"{"name":"c","parts":[],"id":3},{"name":"d","id":4}"#, &["3|c", "4|d"], &[]),
+        (r#"{"name":"c","id":3}"#, &[], &[UNCLEAR]),
+    ];
+    for (rest, rows, warnings) in cases {
+        let outcome = read("a.json", format!(r#"[{{"id":1}},{{"id":2,"parts":[7,{rest}]"#), "", ID_NAME).unwrap();
+        assert_eq!(outcome.rows, [&["1|", BAD], rows].concat(), "{rest}");
+        assert_eq!(outcome.warnings, warnings, "{rest}");
+    }
+}
+
+#[test]
+fn a_record_that_is_cut_short_is_not_too_long_because_its_file_is() {
+    let record = format!(r#",{{"id":2,"parts":[],"pad":"{}"}}"#, "x".repeat(32 << 10));
+    let records = MAX_RECORD_BYTES / record.len() + 2;
+    let sample = Sample::new("a.json", format!(r#"[{{"id":1,"parts":[7{}]"#, record.repeat(records)));
+    let source = source("", ID_NAME);
+    let (rows, ..) = read_piece(&source, &sample.pieces(&source, u64::MAX).unwrap()[0], None).unwrap();
+    assert!(rows == [vec![BAD], vec!["2|"; records]].concat(), "{} rows", rows.len());
 }
 
 #[test]

@@ -2,7 +2,8 @@
 
 use ::parquet::arrow::ArrowWriter;
 use ::parquet::basic::Compression;
-use ::parquet::data_type::{Int96, Int96Type};
+use ::parquet::data_type::{FixedLenByteArrayType, Int96, Int96Type};
+use ::parquet::file::metadata::KeyValue;
 use ::parquet::file::properties::WriterProperties;
 use ::parquet::file::writer::SerializedFileWriter;
 use ::parquet::schema::parser::parse_message_type;
@@ -68,6 +69,12 @@ fn stored_types_become_their_column() {
             array(TimestampSecondArray::from(vec![-1, 86_400]).with_timezone("UTC")),
             ["1969-12-31", "1970-01-02"],
         ),
+        (
+            "'date'",
+            array(TimestampMillisecondArray::from(vec![-3_600_000, i64::MAX]).with_timezone("Europe/Berlin")),
+            ["1970-01-01", "!"],
+        ),
+        ("'duration'", array(DurationMillisecondArray::from(vec![1500, -1])), ["1.5", "!"]),
         ("'duration'", texts(&[Some("PT1M"), Some("soon")]), ["60.0", "!"]),
     ];
     for (column, values, rows) in cases {
@@ -91,6 +98,34 @@ fn int96_reaches_past_the_range_of_nanoseconds() {
     group.close().unwrap();
     let outcome = read("data", writer.into_inner().unwrap(), "", "at = 'timestamp'").unwrap();
     assert_eq!(outcome.rows, ["1970-01-01T00:00:00.000001", "9999-12-31T00:00:00"]);
+}
+
+#[test]
+fn an_interval_is_a_duration_unless_it_has_months() {
+    let message = "message duckdb { required group cook { required fixed_len_byte_array(12) time (INTERVAL); } }";
+    let schema = Arc::new(parse_message_type(message).unwrap());
+    let mut writer = SerializedFileWriter::new(Vec::new(), schema, Default::default()).unwrap();
+    let mut group = writer.next_row_group().unwrap();
+    let mut column = group.next_column().unwrap().unwrap();
+    let intervals = [[0, 1, 1500], [1, 1, 0]].map(|parts| parts.map(u32::to_le_bytes).concat().into());
+    column.typed::<FixedLenByteArrayType>().write_batch(&intervals, None, None).unwrap();
+    column.close().unwrap();
+    group.close().unwrap();
+    let outcome =
+        read("data", writer.into_inner().unwrap(), "", "v = { type = 'duration', from = ['cook.time'] }").unwrap();
+    assert_eq!(outcome.rows, ["86401.5", "!"]);
+    assert_eq!(outcome.raws[1], r#"{"cook":{"time":"P1M1DT0S"}}"#);
+    assert!(outcome.warnings[0].contains("months"));
+}
+
+#[test]
+fn an_index_that_pandas_left_out_is_explained() {
+    let note = r#"{"index_columns": [{"kind": "range", "name": "ID", "start": 1, "stop": 2, "step": 1}]}"#;
+    let properties =
+        WriterProperties::builder().set_key_value_metadata(Some(vec![KeyValue::new("pandas".into(), note.to_owned())]));
+    let bytes = written(vec![("name", texts(&[Some("a")]))], properties.build());
+    assert_fails(read("data", &bytes, "", "id = { type = 'int', optional = true }"), &["`ID`", "index=True"]);
+    assert_eq!(read("data", bytes, "", "name = 'text'").unwrap().rows, ["a"]);
 }
 
 #[test]

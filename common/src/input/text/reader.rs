@@ -28,10 +28,14 @@ pub struct TextFindings {
     /// Records that are not UTF-8, and of those the ones that look like Windows-1252.
     pub undecodable: u64,
     pub western: u64,
+    /// Those that look like a code page for another script, such as Cyrillic or Chinese.
+    pub other_script: u64,
     pub too_long: u64,
     pub too_deep: u64,
     pub too_wide: bool,
     pub unclosed: bool,
+    /// Broken records that hold objects which may be records.
+    pub doubtful: u64,
     pub undeclared: BTreeSet<String>,
 }
 
@@ -155,6 +159,7 @@ impl TextReader {
     fn add_broken(&mut self, batch: &mut Batch, scrap: &Scrap, line: Option<u64>) {
         self.findings.too_long += u64::from(scrap.limit == Some(Limit::Size));
         self.findings.too_deep += u64::from(scrap.limit == Some(Limit::Depth));
+        self.findings.doubtful += u64::from(scrap.doubtful);
         batch.origins.extend(line.map(|line| origin(line, &scrap.bytes, self.encoding)));
         self.add_malformed(batch);
     }
@@ -169,9 +174,13 @@ impl TextFindings {
     fn weigh_undecodable(&mut self, record: &[u8]) {
         // Windows-1252 has no character for five of these, and `þ` and `ÿ` are more often damage.
         let is_western = |byte: &u8| !matches!(byte, 0x81 | 0x8d | 0x8f | 0x90 | 0x9d | 0xfe | 0xff);
+        // Western words have their accented letters among plain ones.
+        let is_word = |run: &[u8]| run.len() > 3 && run.iter().any(|byte| *byte != run[0]);
         self.undecodable += 1;
         if record.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) {
             self.utf8 += 1;
+        } else if record.split(u8::is_ascii).any(is_word) {
+            self.other_script += 1;
         } else {
             self.western += u64::from(record.iter().filter(|byte| !byte.is_ascii()).all(is_western));
         }

@@ -45,6 +45,8 @@ pub enum Limit {
 pub struct Scrap {
     pub bytes: Vec<u8>,
     pub limit: Option<Limit>,
+    /// Whether it holds objects that may be records of their own.
+    pub doubtful: bool,
 }
 
 impl Window {
@@ -202,7 +204,7 @@ impl Window {
 
 impl Scrap {
     pub fn new(limit: Option<Limit>) -> Self {
-        Self { bytes: Vec::new(), limit }
+        Self { bytes: Vec::new(), limit, doubtful: false }
     }
 
     /// Moves `length` bytes from the window into the record.
