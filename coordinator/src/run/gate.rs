@@ -29,8 +29,14 @@ pub fn breaches(verdicts: &Verdicts, sources: &BTreeMap<String, StoredSource>, p
         if all.accepted == 0 && !excused {
             breaches.push(match all.read {
                 0 => format!(
-                    "{}: no row is accepted, because {} holds none up to the execution day",
-                    source.name, source.location
+                    "{}: no row is accepted, because {} holds none{}",
+                    source.name,
+                    source.location,
+                    match (plan.stored.skipped.len(), plan.stored.dated) {
+                        (0, false) => String::new(),
+                        (0, true) => " up to the execution day".into(),
+                        (skipped, _) => format!("; the warnings say why it skipped {}", counted(skipped, "file")),
+                    }
                 ),
                 read => {
                     format!("{}: no row is accepted, of {} read{}", source.name, grouped(read), leading_reason(&all))
