@@ -149,6 +149,8 @@ impl Scheduler {
             .map_err(Error::internal)?
             .into_inner();
         self.state.lock().plans.insert(id.clone(), PlanState { name: name.to_owned(), ..PlanState::default() });
+        // Ballista may have announced its tasks already, when workers still saw no plan to ask for.
+        self.work.send_replace(());
         Ok(id)
     }
 
