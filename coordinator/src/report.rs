@@ -33,6 +33,9 @@ pub struct Report {
     pub partitions: PartitionCounts,
     pub tasks: Vec<TaskRecord>,
     pub warnings: Vec<String>,
+    /// Calls to object stores, in a local run that made any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub storage_requests: Option<u64>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,6 +100,7 @@ impl Report {
             partitions: PartitionCounts::default(),
             tasks: Vec::new(),
             warnings: Vec::new(),
+            storage_requests: None,
         }
     }
 

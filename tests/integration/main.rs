@@ -22,6 +22,7 @@ mod reading;
 mod references;
 mod rejected;
 mod reruns;
+mod s3;
 mod spills;
 mod sql;
 mod sql_oracle;

@@ -1,20 +1,35 @@
 //! Where a job runs. A scenario is written once, and runs on every back end.
 
-use crate::Cluster;
+use crate::s3::S3;
+use crate::{Cluster, Faults};
 
 /// A way to run jobs.
 pub enum Backend {
     /// In the process of `coordinator submit`.
     Local,
     Cluster(Box<Cluster>),
+    /// One of the others, with input and output in S3. `Project::run` copies them there and back.
+    S3(Box<Self>, S3),
 }
 
 impl Backend {
+    /// Through a proxy that fails, and on so many workers if any.
+    pub fn s3(workers: usize) -> Self {
+        let s3 = S3::new(Faults::Passing);
+        let runner = if workers == 0 {
+            Self::Local
+        } else {
+            Self::Cluster(Box::new(Cluster::start_with(workers, s3.variables())))
+        };
+        Self::S3(Box::new(runner), s3)
+    }
+
     /// The flags that `submit` gets when a scenario asks for `wanted`. A back end adds its own, and leaves out
     /// those that it cannot take.
     pub fn flags(&self, wanted: &[&str]) -> Vec<String> {
         match self {
             Self::Local => wanted.iter().map(ToString::to_string).collect(),
+            Self::S3(runner, _) => runner.flags(wanted),
             Self::Cluster(cluster) => {
                 let is_local = |flag: &str| ["--threads", "--memory"].iter().any(|local| flag.starts_with(local));
                 let is_its_value = |index: usize| index > 0 && ["--threads", "--memory"].contains(&wanted[index - 1]);
@@ -30,6 +45,11 @@ impl Backend {
 /// A scenario that is not listed is dead code, which the lint step refuses.
 #[macro_export]
 macro_rules! scenarios {
+    (also_on_s3: $($scenario:ident),+ $(; not_on_s3: $($other:ident),+)? $(,)?) => {
+        $crate::scenarios!($($scenario),+ $($(, $other)+)?);
+        $crate::scenarios!(@on s3, $crate::Backend::s3(0), $($scenario)+);
+        $crate::scenarios!(@on s3_cluster, $crate::Backend::s3(2), $($scenario)+);
+    };
     ($($scenario:ident),+ $(,)?) => {
         $crate::scenarios!(@on local, $crate::Backend::Local, $($scenario)+);
         $crate::scenarios!(@on cluster, $crate::Backend::Cluster(Box::new($crate::Cluster::start(2))), $($scenario)+);

@@ -19,12 +19,18 @@ pub struct Cluster {
     /// What every process needs to be let in.
     tls: Vec<String>,
     work: TempDir,
+    variables: Vec<(&'static str, String)>,
 }
 
 impl Cluster {
     /// With this many workers of one slot each.
     pub fn start(workers: usize) -> Self {
-        let mut cluster = Self::serve("127.0.0.1:0", &[], Vec::new());
+        Self::start_with(workers, Vec::new())
+    }
+
+    /// With these variables in every process.
+    pub fn start_with(workers: usize, variables: Vec<(&'static str, String)>) -> Self {
+        let mut cluster = Self::serve_with("127.0.0.1:0", &[], Vec::new(), variables);
         cluster.workers = (0..workers).map(|_| Running::start(&mut cluster.worker_command())).collect();
         cluster.await_workers(workers);
         cluster
@@ -32,10 +38,15 @@ impl Cluster {
 
     /// Only a coordinator.
     pub fn serve(listen: &str, flags: &[&str], tls: Vec<String>) -> Self {
-        let coordinator =
-            Running::start(thresher("coordinator").args(["serve", "--listen", listen]).args(flags).args(&tls));
+        Self::serve_with(listen, flags, tls, Vec::new())
+    }
+
+    fn serve_with(listen: &str, flags: &[&str], tls: Vec<String>, variables: Vec<(&'static str, String)>) -> Self {
+        let coordinator = Running::start(
+            thresher("coordinator").args(["serve", "--listen", listen]).args(flags).args(&tls).envs(variables.clone()),
+        );
         let url = coordinator.await_log("listening on ");
-        Self { url, coordinator, workers: Vec::new(), tls, work: tempfile::tempdir().unwrap() }
+        Self { url, coordinator, workers: Vec::new(), tls, work: tempfile::tempdir().unwrap(), variables }
     }
 
     /// What a client adds to its command.
@@ -45,6 +56,7 @@ impl Cluster {
 
     pub fn worker_command(&self) -> Command {
         let mut command = thresher("worker");
+        command.envs(self.variables.clone());
         command.args(["--coordinator", &self.url, "--slots", "1", "--work-dir"]).arg(self.work.path()).args(&self.tls);
         command
     }

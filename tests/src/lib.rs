@@ -10,11 +10,14 @@ mod outcome;
 mod output;
 pub mod program;
 mod project;
+mod proxy;
 mod rows;
+pub mod s3;
 
 pub use backend::Backend;
 pub use cluster::{Authority, Cluster};
 pub use outcome::Outcome;
 pub use output::{Output, Snapshot};
 pub use project::Project;
+pub use proxy::Faults;
 pub use rows::Rows;

@@ -26,7 +26,9 @@ pub fn thresher(name: &str) -> Command {
     let path = test.ancestors().nth(2).unwrap().join(name);
     assert!(path.is_file(), "{} is missing. Run `cargo build --workspace` first, or use ./test.", path.display());
     let mut command = Command::new(path);
-    for (variable, _) in env::vars_os().filter(|(variable, _)| variable.to_string_lossy().starts_with("THRESHER_")) {
+    for (variable, _) in env::vars_os().filter(|(variable, _)| {
+        variable.to_string_lossy().starts_with("THRESHER_") || variable.to_string_lossy().starts_with("AWS_")
+    }) {
         command.env_remove(variable);
     }
     command.env_remove("RUST_LOG");

@@ -90,12 +90,29 @@ impl<'a> Project<'a> {
 
     /// Runs the job with `--json`.
     pub fn submit(&self, flags: &[&str]) -> Outcome {
-        run(self.submission("job.toml", flags).arg("--json"))
+        self.run(&["submit", "job.toml", "--json"], flags)
     }
 
     /// Runs the job as a person would, for the summary in place of the report.
     pub fn submit_plain(&self, flags: &[&str]) -> Outcome {
-        run(&mut self.submission("job.toml", flags))
+        self.run(&["submit", "job.toml"], flags)
+    }
+
+    /// Runs `submit` or `prune` on the back end.
+    pub fn run(&self, command: &[&str], flags: &[&str]) -> Outcome {
+        let (mut command, mut flags) = (self.coordinator(command), self.backend.flags(flags));
+        let Backend::S3(_, s3) = self.backend else { return run(command.args(flags)) };
+        let own = self.root().file_name().unwrap().to_str().unwrap();
+        let folders = [("--input", "data"), ("--output", "output")].map(|(flag, usual)| {
+            let given = flags.iter().position(|given| given == flag).and_then(|at| flags.drain(at..at + 2).next_back());
+            let folder = given.unwrap_or(usual.to_owned());
+            s3.upload(&self.path(&folder), &format!("{own}/{folder}"));
+            command.args([flag, &s3.url(&format!("{own}/{folder}"))]);
+            folder
+        });
+        let outcome = run(command.args(flags).envs(s3.variables()));
+        s3.download(&format!("{own}/{}", folders[1]), &self.path(&folders[1]));
+        outcome
     }
 
     /// Runs the job into another output folder, where it must succeed.

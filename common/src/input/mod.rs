@@ -29,6 +29,8 @@ use self::text::{TextForm, TextReader};
 use crate::Result;
 use crate::job::Source;
 use crate::storage::{FileRef, Reader};
+
+pub(crate) use self::parquet::ParquetFile;
 use crate::value::{ColumnBuilder, Style, Values};
 
 pub const MAX_COLUMNS: usize = 10_000;
@@ -102,6 +104,9 @@ pub struct Origin {
     pub raw: String,
 }
 
+/// How far past its end a piece of text is usually read.
+const TEXT_OVERRUN: u64 = 1 << 20;
+
 pub struct PieceReader {
     file: Reader,
     records: Records,
@@ -139,7 +144,11 @@ impl PieceReader {
         let range = piece.range.clone();
         let records = match &piece.text {
             None => Records::Parquet(Box::new(ParquetReader::open(source, &file, range, sinks, only)?)),
-            Some(form) => Records::Text(Box::new(TextReader::open(source, &file, form, range, sinks, only)?)),
+            Some(form) => {
+                // Where a text is transcoded or compressed this is not quite what is read, which costs only time.
+                file.announce(Some(range.start..range.end.saturating_add(TEXT_OVERRUN)));
+                Records::Text(Box::new(TextReader::open(source, &file, form, range, sinks, only)?))
+            }
         };
         Ok(Self { file, records })
     }

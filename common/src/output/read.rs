@@ -7,18 +7,17 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, StringArray, UInt32Array, new_null_array};
 use arrow::compute::{CastOptions, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use bytes::Bytes;
+use arrow::error::ArrowError;
 use datafusion_proto::protobuf;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
 };
-use parquet::file::reader::{ChunkReader, Length};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use super::PartitionKey;
-use crate::error::find_own;
+use crate::input::ParquetFile;
 use crate::plan::message::parsed;
 use crate::plan::{Pull, Work};
 use crate::storage::{FileRef, Reader};
@@ -95,7 +94,12 @@ struct Reading {
 
 struct OpenSlice {
     file: FileRef,
-    batches: ParquetRecordBatchReader,
+    chunks: ParquetFile,
+    metadata: ArrowReaderMetadata,
+    projection: ProjectionMask,
+    /// The row groups after the one that `batches` reads.
+    groups: std::ops::Range<usize>,
+    batches: Option<ParquetRecordBatchReader>,
     /// For each column that is in the path, a batch's worth of its value.
     constants: Vec<Option<ArrayRef>>,
 }
@@ -111,8 +115,8 @@ fn damaged(file: &FileRef, cause: impl Display) -> Error {
 impl OpenSlice {
     fn open(slice: Slice, schema: &Schema) -> Result<Self> {
         let Slice { of: TableFile { file, partition, rows }, index, count } = slice;
-        let failed = |error| find_own(&error).unwrap_or_else(|| damaged(&file, error));
-        let chunks = Chunks(Reader::open(&file)?);
+        let chunks = ParquetFile::new(&Reader::open(&file)?);
+        let failed = |error| chunks.failure().unwrap_or_else(|| damaged(&file, error));
         let found = ArrowReaderMetadata::load(&chunks, ArrowReaderOptions::new()).map_err(failed)?;
         let as_view = |field: &Arc<Field>| match field.data_type() {
             DataType::Utf8 => Field::clone(field).with_data_type(DataType::Utf8View),
@@ -126,8 +130,6 @@ impl OpenSlice {
         let groups = metadata.metadata().num_row_groups() as u64;
         let share = (groups * index / count) as usize..(groups * (index + 1) / count) as usize;
         let projection = ProjectionMask::roots(metadata.parquet_schema(), wanted);
-        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(chunks, metadata);
-        let builder = builder.with_projection(projection).with_row_groups(share.collect()).with_batch_size(BATCH_ROWS);
 
         let values = partition.values();
         let constant = |field: &Arc<Field>| {
@@ -137,12 +139,30 @@ impl OpenSlice {
         };
         let constants: Result<_, _> = schema.fields().iter().map(|field| constant(field).transpose()).collect();
         let constants = constants.map_err(|error| damaged(&file, error))?;
-        Ok(Self { batches: builder.build().map_err(failed)?, constants, file })
+        Ok(Self { chunks, metadata, projection, groups: share, batches: None, constants, file })
+    }
+
+    fn next_stored(&mut self) -> Result<Option<RecordBatch>, ArrowError> {
+        loop {
+            if let Some(batch) = self.batches.as_mut().and_then(Iterator::next) {
+                return batch.map(Some);
+            }
+            let Some(index) = self.groups.next() else { return Ok(None) };
+            let group = self.metadata.metadata().row_group(index);
+            self.chunks
+                .reader()
+                .announce_chunks(group, (0..group.num_columns()).filter(|&leaf| self.projection.leaf_included(leaf)));
+            let builder =
+                ParquetRecordBatchReaderBuilder::new_with_metadata(self.chunks.clone(), self.metadata.clone());
+            let builder = builder.with_projection(self.projection.clone()).with_row_groups(vec![index]);
+            self.batches = Some(builder.with_batch_size(BATCH_ROWS).build()?);
+        }
     }
 
     fn next(&mut self, schema: &SchemaRef) -> Result<Option<RecordBatch>> {
-        let failed = |error| find_own(&error).unwrap_or_else(|| damaged(&self.file, error));
-        let Some(batch) = self.batches.next().transpose().map_err(failed)? else { return Ok(None) };
+        let stored = self.next_stored();
+        let failed = |error| self.chunks.failure().unwrap_or_else(|| damaged(&self.file, error));
+        let Some(batch) = stored.map_err(failed)? else { return Ok(None) };
         let column = |(field, constant): (&Arc<Field>, &Option<ArrayRef>)| match (
             constant,
             batch.column_by_name(field.name()),
@@ -175,25 +195,5 @@ impl Work for Reading {
 
     fn rows(&self) -> u64 {
         self.rows
-    }
-}
-
-struct Chunks(Reader);
-
-impl Length for Chunks {
-    fn len(&self) -> u64 {
-        self.0.size()
-    }
-}
-
-impl ChunkReader for Chunks {
-    type T = std::io::BufReader<Box<dyn std::io::Read + Send>>;
-
-    fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
-        Ok(std::io::BufReader::with_capacity(1024, Box::new(self.0.stream(start))))
-    }
-
-    fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
-        Ok(self.0.range(start..start + length as u64).map_err(std::io::Error::from)?)
     }
 }

@@ -24,6 +24,8 @@ use crate::{Error, Result};
 const OPEN_FILES: usize = 12;
 /// What a task's open files may buffer, and what it may hold of batches that mix partitions.
 const BUFFER_BYTES: usize = 64 << 20;
+/// A file ends here, since an object store publishes it by a copy, whose time grows with its size.
+const FILE_BYTES: usize = 256 << 20;
 const BATCH_ROWS: usize = 8192;
 /// The longest name that file systems allow.
 const NAME_BYTES: usize = 255;
@@ -142,6 +144,10 @@ impl Writing {
         }
         file.written.rows += batch.num_rows() as u64;
         file.written.preview = file.written.preview.map_or(Ok(None), |preview| preview.with(&batch))?;
+        if file.export.is_none() && file.parquet.size() >= FILE_BYTES {
+            self.open.insert(0, file);
+            return self.close_oldest();
+        }
         self.open.push(file);
 
         let buffered = |open: &[OpenFile]| open.iter().map(|file| file.parquet.memory()).sum::<usize>();

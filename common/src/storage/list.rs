@@ -5,7 +5,7 @@ use std::fs::{self, Metadata};
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 
-use super::{FileRef, Location, stamp};
+use super::{FileRef, Location, remote, stamp};
 use crate::{Error, Result};
 
 #[derive(Debug, Default)]
@@ -23,6 +23,9 @@ pub struct Listing {
 /// Names that start with `.` or `_` are left out, and so is the folder `excluded`. Symbolic links
 /// are followed after everything else, and never into a folder that was already listed.
 pub fn list(root: &Location, excluded: &Location) -> Result<Option<Listing>> {
+    if root.is_remote() {
+        return list_objects(root, excluded);
+    }
     let metadata = match fs::metadata(root.path()) {
         Ok(metadata) => metadata,
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(None),
@@ -48,6 +51,36 @@ pub fn list(root: &Location, excluded: &Location) -> Result<Option<Listing>> {
     }
     walk.listing.files.sort_by(|a, b| a.location.cmp(&b.location));
     Ok(Some(walk.listing))
+}
+
+/// A store has no empty folders, so a source whose objects have all expired is `None` too.
+fn list_objects(root: &Location, excluded: &Location) -> Result<Option<Listing>> {
+    let mut files = remote::list(root)?;
+    if files.is_empty() {
+        let is_bucket = root.bucket_and_key().is_some_and(|(_, key)| key.is_empty());
+        let file = if is_bucket { None } else { remote::head(root)? };
+        return Ok(file.map(|file| Listing { files: vec![file], ..Listing::default() }));
+    }
+    // Consoles mark a folder with an empty object of its name.
+    let folders: HashSet<String> = (files.iter().map(|file| file.location.as_str()))
+        .flat_map(|key| key.match_indices('/').map(|(end, _)| key[..end].to_owned()))
+        .collect();
+    files.retain(|file| {
+        let below = file.location.below(root).unwrap_or_default();
+        let is_marker = file.size == 0
+            && (below.is_empty() || below.ends_with("_$folder$") || folders.contains(file.location.as_str()));
+        let is_output = root.below(excluded).is_none() && file.location.below(excluded).is_some();
+        !is_marker && !is_output && !below.split('/').any(|name| name.starts_with(['.', '_']))
+    });
+    Ok(Some(Listing { files, ..Listing::default() }))
+}
+
+/// The size of one file, if it exists.
+pub fn size_of(file: &Location) -> Result<Option<u64>> {
+    if file.is_remote() {
+        return Ok(remote::head(file)?.map(|file| file.size));
+    }
+    Ok(file.path().metadata().ok().map(|found| found.len()))
 }
 
 #[derive(Default)]

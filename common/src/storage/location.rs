@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
 
-/// An absolute path without `.` or `..` in it.
+/// An absolute path, or the URL of an object, without `.` or `..` in it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Location(String);
@@ -31,9 +31,59 @@ impl Location {
     pub fn resolve(&self, text: &str) -> Result<Self, Fault> {
         match text.split_once("://") {
             Some(("file", path)) => Self::normal(&Path::new("/").join(path)),
-            Some((scheme, _)) => Err((format!("`{scheme}://` locations are not supported"), "give a path")),
+            Some((scheme @ ("s3" | "s3a" | "gs" | "az"), rest)) => {
+                let (bucket, key) = rest.split_once('/').unwrap_or((rest, ""));
+                if bucket.is_empty()
+                    || !bucket.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_'))
+                {
+                    // It is not quoted, since it may hold a key.
+                    return Err((
+                        "this URL has no valid bucket name".into(),
+                        "write s3://bucket/folder; credentials go in the environment",
+                    ));
+                }
+                Self::normal_key(&format!("{}://{bucket}", scheme.trim_end_matches('a')), key)
+            }
+            Some((scheme, _)) => Err((
+                format!("`{scheme}://` locations are not supported"),
+                "give a path, or an s3://, gs:// or az:// URL",
+            )),
+            None if let Some((bucket, key)) = self.bucket_and_key().filter(|_| !text.starts_with('/')) => {
+                Self::normal_key(bucket, &format!("{key}/{text}"))
+            }
             None => Self::normal(&self.path().join(text)),
         }
+    }
+
+    fn normal_key(bucket: &str, key: &str) -> Result<Self, Fault> {
+        let mut names = Vec::new();
+        for name in key.split('/').filter(|name| !matches!(*name, "" | ".")) {
+            match name {
+                ".." => drop(
+                    names
+                        .pop()
+                        .ok_or_else(|| (format!("`..` leads out of {bucket}"), "give the other bucket's URL"))?,
+                ),
+                _ => names.push(name),
+            }
+        }
+        Ok(Self::in_bucket(bucket, &names.join("/")))
+    }
+
+    pub(super) fn in_bucket(bucket: &str, key: &str) -> Self {
+        Self(bucket.to_owned()).join(key)
+    }
+
+    pub fn is_remote(&self) -> bool {
+        !self.0.starts_with('/')
+    }
+
+    /// For an object, `s3://bucket` and what follows it.
+    pub(super) fn bucket_and_key(&self) -> Option<(&str, &str)> {
+        let start = self.0.find("://").filter(|_| self.is_remote())? + 3;
+        Some(
+            self.0[start..].find('/').map_or((&self.0, ""), |end| (&self.0[..start + end], &self.0[start + end + 1..])),
+        )
     }
 
     fn normal(path: &Path) -> Result<Self, Fault> {
@@ -86,6 +136,9 @@ impl Location {
 
     /// The same place with symbolic links followed, as far as it exists.
     pub fn real(&self) -> Self {
+        if self.is_remote() {
+            return self.clone();
+        }
         let existing = self.path().ancestors().find_map(|ancestor| Some((ancestor, ancestor.canonicalize().ok()?)));
         existing
             .and_then(|(ancestor, real)| Self::normal(&real.join(self.path().strip_prefix(ancestor).ok()?)).ok())

@@ -6,11 +6,12 @@
 mod list;
 mod location;
 mod read;
+pub mod remote;
 mod write;
 
 use serde::{Deserialize, Serialize};
 
-pub use list::{Listing, list};
+pub use list::{Listing, list, size_of};
 pub use location::Location;
 pub use read::{Reader, read_all};
 pub use write::{Flusher, Writer, stage};
@@ -20,7 +21,7 @@ pub use write::{Flusher, Writer, stage};
 pub struct FileRef {
     pub location: Location,
     pub size: u64,
-    /// The modification time in nanoseconds. Files that Thresher wrote never change, and have none.
+    /// The modification time in nanoseconds, or the ETag. Files that Thresher wrote never change, and have none.
     pub stamp: Option<String>,
 }
 

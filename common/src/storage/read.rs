@@ -7,22 +7,32 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
+use super::remote::{self, Download};
 use super::{FileRef, Location, stamp};
 use crate::{Error, Result};
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Reader {
     file: Arc<FileRef>,
-    handle: Arc<File>,
+    handle: Arc<Handle>,
+}
+
+enum Handle {
+    Disk(File),
+    Remote(Mutex<Download>),
 }
 
 impl Reader {
     pub fn open(file: &FileRef) -> Result<Self> {
-        let handle = File::open(file.location.path()).map_err(|error| match error.kind() {
-            ErrorKind::NotFound if file.stamp.is_some() => Error::changed(&file.location),
-            _ => Error::io("read", &file.location, error),
-        })?;
+        let handle = match file.location.is_remote() {
+            true => Handle::Remote(Mutex::new(Download::open(file)?)),
+            false => Handle::Disk(File::open(file.location.path()).map_err(|error| match error.kind() {
+                ErrorKind::NotFound if file.stamp.is_some() => Error::changed(&file.location),
+                _ => Error::io("read", &file.location, error),
+            })?),
+        };
         let reader = Self { file: Arc::new(file.clone()), handle: Arc::new(handle) };
         reader.check_unchanged()?;
         Ok(reader)
@@ -36,18 +46,43 @@ impl Reader {
         &self.file.location
     }
 
+    /// An object store checks this with each request.
     pub fn check_unchanged(&self) -> Result<()> {
-        let now = self.handle.metadata().map_err(|error| Error::io("read", self.location(), error))?;
+        let Handle::Disk(handle) = &*self.handle else { return Ok(()) };
+        let now = handle.metadata().map_err(|error| Error::io("read", self.location(), error))?;
         if now.len() != self.file.size || self.file.stamp.as_ref().is_some_and(|listed| *listed != stamp(&now)) {
             return Err(Error::changed(self.location()));
         }
         Ok(())
     }
 
+    /// Says which ranges are about to be read, each from front to back, so that they can be fetched at once.
+    pub fn announce(&self, ranges: impl IntoIterator<Item = Range<u64>>) {
+        if let Handle::Remote(download) = &*self.handle {
+            download.lock().announce(ranges.into_iter().collect());
+        }
+    }
+
+    /// Announces the chunks of these leaf columns in a Parquet row group.
+    pub fn announce_chunks(
+        &self,
+        group: &parquet::file::metadata::RowGroupMetaData,
+        leaves: impl Iterator<Item = usize>,
+    ) {
+        self.announce(leaves.filter_map(|leaf| {
+            let chunk = group.columns().get(leaf)?;
+            let start = u64::try_from(chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset())).ok()?;
+            Some(start..start.checked_add(chunk.compressed_size().try_into().ok()?)?)
+        }));
+    }
+
     /// The bytes of `range`, as far as the file reaches.
     pub fn range(&self, range: Range<u64>) -> Result<Bytes> {
         let mut bytes = vec![0; range.end.min(self.size()).saturating_sub(range.start) as usize];
-        self.fill(range.start, &mut bytes)?;
+        let mut filled = 0;
+        while filled < bytes.len() {
+            filled += self.read_at(range.start + filled as u64, &mut bytes[filled..])?;
+        }
         Ok(bytes.into())
     }
 
@@ -56,11 +91,22 @@ impl Reader {
         Stream { reader: self.clone(), offset }
     }
 
-    fn fill(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        self.handle.read_exact_at(buffer, offset).map_err(|error| match error.kind() {
-            ErrorKind::UnexpectedEof => Error::changed(self.location()),
-            _ => Error::io("read", self.location(), error),
-        })
+    /// Fills some of a buffer that is not empty and does not reach past the file's end.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        match &*self.handle {
+            Handle::Disk(handle) => {
+                handle.read_exact_at(buffer, offset).map(|()| buffer.len()).map_err(|error| match error.kind() {
+                    ErrorKind::UnexpectedEof => Error::changed(self.location()),
+                    _ => Error::io("read", self.location(), error),
+                })
+            }
+            Handle::Remote(download) => {
+                let bytes = download.lock().read(offset)?;
+                let length = bytes.len().min(buffer.len());
+                buffer[..length].copy_from_slice(&bytes[..length]);
+                Ok(length)
+            }
+        }
     }
 }
 
@@ -71,13 +117,19 @@ struct Stream {
 
 impl Read for Stream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = self.reader.size().saturating_sub(self.offset).min(buffer.len() as u64) as usize;
-        self.reader.fill(self.offset, &mut buffer[..length])?;
+        let length = match self.reader.size().saturating_sub(self.offset).min(buffer.len() as u64) as usize {
+            0 => 0,
+            length => self.reader.read_at(self.offset, &mut buffer[..length])?,
+        };
         self.offset += length as u64;
         Ok(length)
     }
 }
 
 pub fn read_all(location: &Location) -> Result<Bytes> {
-    std::fs::read(location.path()).map(Bytes::from).map_err(|error| Error::io("read", location, error))
+    let bytes = match location.is_remote() {
+        true => remote::get(location)?.map(|(bytes, _)| bytes).ok_or(ErrorKind::NotFound.into()),
+        false => std::fs::read(location.path()).map(Bytes::from),
+    };
+    bytes.map_err(|error| Error::io("read", location, error))
 }

@@ -1,34 +1,50 @@
-//! Writes new files, and flushes them to disk while the work goes on.
+//! Writes new files, and makes them durable while the work goes on.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
+use super::remote::{self, Pending, Upload};
 use super::{FileRef, Location, unique_name};
 use crate::{Error, Result};
 
 /// A file that did not exist before.
 ///
-/// Its folder must exist. A task that outlives its run therefore fails, rather than bring the
-/// run's staging folder back.
+/// On a disk its folder must exist. A task that outlives its run therefore fails, rather than bring
+/// the run's staging folder back.
 pub struct Writer {
     location: Location,
-    file: BufWriter<File>,
+    target: Target,
     size: u64,
-    /// A flush of what was written early on, so that little is left to wait for at the end.
-    early_flush: Option<JoinHandle<io::Result<()>>>,
-    flushed: u64,
 }
 
-impl Writer {
-    pub fn create(location: Location) -> Result<Self> {
-        let file = File::create_new(location.path()).map_err(|error| Error::io("write", &location, error))?;
-        Ok(Self { location, file: BufWriter::with_capacity(256 << 10, file), size: 0, early_flush: None, flushed: 0 })
-    }
+enum Target {
+    Disk(DiskFile),
+    Remote(Upload),
+}
 
-    pub fn location(&self) -> &Location {
-        &self.location
+struct DiskFile {
+    file: BufWriter<File>,
+    /// A flush of what was written early on, so that little is left to wait for at the end.
+    early_flush: Option<JoinHandle<io::Result<()>>>,
+    unflushed: usize,
+}
+
+impl DiskFile {
+    const FLUSH_BYTES: usize = 8 << 20;
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.file.write(bytes)?;
+        self.unflushed += written;
+        if self.unflushed >= Self::FLUSH_BYTES && self.early_flush.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.await_early_flush()?;
+            let file = self.file.get_ref().try_clone()?;
+            self.early_flush = Some(std::thread::Builder::new().spawn(move || file.sync_data())?);
+            self.unflushed = 0;
+        }
+        Ok(written)
     }
 
     fn await_early_flush(&mut self) -> io::Result<()> {
@@ -37,58 +53,76 @@ impl Writer {
             .map_or(Ok(()), |thread| thread.join().unwrap_or_else(|_| Err(io::ErrorKind::Other.into())))
     }
 
-    fn flush_early(&mut self) -> io::Result<()> {
-        const EVERY: u64 = 8 << 20;
-        if self.size >= self.flushed + EVERY && self.early_flush.as_ref().is_none_or(JoinHandle::is_finished) {
-            self.await_early_flush()?;
-            let file = self.file.get_ref().try_clone()?;
-            self.early_flush = Some(std::thread::Builder::new().spawn(move || file.sync_data())?);
-            self.flushed = self.size;
-        }
-        Ok(())
+    fn finish(mut self) -> io::Result<File> {
+        self.await_early_flush()?;
+        self.file.into_inner().map_err(io::IntoInnerError::into_error)
+    }
+}
+
+impl Writer {
+    pub fn create(location: Location) -> Result<Self> {
+        let target = if location.is_remote() {
+            Target::Remote(Upload::create(&location)?)
+        } else {
+            let file = File::create_new(location.path()).map_err(|error| Error::io("write", &location, error))?;
+            Target::Disk(DiskFile { file: BufWriter::with_capacity(256 << 10, file), early_flush: None, unflushed: 0 })
+        };
+        Ok(Self { location, target, size: 0 })
     }
 
     /// Ends a file that is to be published, and gives its size.
-    pub fn finish(mut self, flusher: &mut Flusher) -> Result<u64> {
-        self.await_early_flush().map_err(|error| Error::io("flush", &self.location, error))?;
-        let file = self.file.into_inner().map_err(|error| Error::io("write", &self.location, error.into_error()))?;
-        flusher.flush(self.location, file)?;
+    pub fn finish(self, flusher: &mut Flusher) -> Result<u64> {
+        match self.target {
+            Target::Disk(file) => {
+                let file = file.finish().map_err(|error| Error::io("write", &self.location, error))?;
+                flusher.flush(self.location, file)?;
+            }
+            Target::Remote(upload) => flusher.follow(upload.finish()?)?,
+        }
         Ok(self.size)
     }
 }
 
 impl Write for Writer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let written = self.file.write(bytes).map_err(|error| Error::io("write", &self.location, error))?;
+        let written = match &mut self.target {
+            Target::Disk(file) => file.write(bytes).map_err(|error| Error::io("write", &self.location, error))?,
+            Target::Remote(upload) => upload.write(bytes)?,
+        };
         self.size += written as u64;
-        self.flush_early().map_err(|error| Error::io("flush", &self.location, error))?;
         Ok(written)
     }
 
+    /// Nothing reads a file before it is finished.
     fn flush(&mut self) -> io::Result<()> {
-        Ok(self.file.flush().map_err(|error| Error::io("write", &self.location, error))?)
+        Ok(())
     }
 }
 
 /// Writes a file that only this run reads, and so need not survive a crash.
 pub fn stage(folder: &Location, extension: &str, bytes: &[u8]) -> Result<FileRef> {
     let location = folder.join(&format!("{}.{extension}", unique_name()));
-    File::create_new(location.path())
-        .and_then(|mut file| file.write_all(bytes))
-        .map_err(|error| Error::io("write", &location, error))?;
+    if location.is_remote() {
+        remote::put(&location, bytes)?;
+    } else {
+        File::create_new(location.path())
+            .and_then(|mut file| file.write_all(bytes))
+            .map_err(|error| Error::io("write", &location, error))?;
+    }
     Ok(FileRef { location, size: bytes.len() as u64, stamp: None })
 }
 
-/// Flushes finished files to disk on a thread of its own.
+/// Flushes finished files to disk on a thread of its own, or waits for their uploads.
 #[derive(Default)]
 pub struct Flusher {
     running: Option<(SyncSender<Unflushed>, JoinHandle<Result<()>>)>,
+    uploads: VecDeque<Pending<()>>,
 }
 
 type Unflushed = (Location, File);
 
 impl Flusher {
-    /// Bounds the descriptors that wait to be flushed.
+    /// Bounds the descriptors or buffers that wait.
     const QUEUE: usize = 8;
 
     fn flush(&mut self, location: Location, file: File) -> Result<()> {
@@ -102,8 +136,14 @@ impl Flusher {
         queue.send((location, file)).or_else(|_| self.wait())
     }
 
-    /// Returns once every file is on disk.
+    fn follow(&mut self, upload: Pending<()>) -> Result<()> {
+        self.uploads.push_back(upload);
+        self.uploads.drain(..self.uploads.len().saturating_sub(Self::QUEUE)).try_for_each(Pending::wait)
+    }
+
+    /// Returns once every file is durable.
     pub fn wait(&mut self) -> Result<()> {
+        self.uploads.drain(..).try_for_each(Pending::wait)?;
         let Some((queue, thread)) = self.running.take() else { return Ok(()) };
         drop(queue);
         thread.join().map_err(|_| Error::internal("the flushing thread stopped"))?

@@ -54,7 +54,9 @@ pub struct Surveyor<'a> {
 
 impl Surveyor<'_> {
     pub fn survey(&self, source: &Source, rules: &Digest, stored: &StoredSource) -> Result<Survey> {
-        let listing = storage::list(&source.location, &self.job.output)?.ok_or_else(|| {
+        // In an object store, a folder whose files have all expired is gone too.
+        let expired = || (source.location.is_remote() && !stored.partitions.is_empty()).then(Default::default);
+        let listing = storage::list(&source.location, &self.job.output)?.or_else(expired).ok_or_else(|| {
             let cause = format!("the source `{}` is missing: there is no such file or folder", source.name);
             Error::input(&source.location, cause, "check --input, and `input` and the source's `path` in the job file")
         })?;

@@ -111,7 +111,7 @@ impl Context<'_> {
             _ => base.pruned_before,
         };
         old.files().chain(old.exports()).try_for_each(|file| (self.host.guard)(&self.job.output.join(&file.path)))?;
-        let missing = self.missing_files(base, report);
+        let missing = self.missing_files(base, report)?;
 
         let plans = self.plan_sources(base, &new, &missing, report)?;
         let mut verdicts = Verdicts::new(self, &plans);
@@ -175,17 +175,15 @@ impl Context<'_> {
     }
 
     /// The manifest's files that someone has removed or changed in size.
-    fn missing_files(&self, manifest: &Manifest, report: &mut Report) -> HashSet<String> {
-        let size = |path: &str| self.job.output.join(path).path().metadata().ok().map(|found| found.len());
-        let missing = manifest.files().chain(manifest.exports()).filter(|file| size(&file.path) != Some(file.size));
-        let missing: BTreeSet<String> = missing.map(|file| file.path.clone()).collect();
+    fn missing_files(&self, manifest: &Manifest, report: &mut Report) -> Result<HashSet<String>> {
+        let missing = crate::store::missing_files(&self.job.output, manifest)?;
         if !missing.is_empty() {
             report.warnings.push(format!(
                 "stored files are gone or altered, and are made again as far as their input is there: {}",
                 some_of(&missing)
             ));
         }
-        missing.into_iter().collect()
+        Ok(missing.into_iter().collect())
     }
 
     fn plan_sources(

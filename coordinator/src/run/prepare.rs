@@ -65,8 +65,12 @@ fn check_locations(job: &Job) -> Result<()> {
 pub fn check_retired_sources(job: &Job, old: &Manifest) -> Result<()> {
     for (name, source) in old.sources.iter().filter(|(name, _)| job.source(name).is_none()) {
         let is_there = |file: &crate::store::manifest::InputFile| {
-            let found = job.input.resolve(&file.path).ok().and_then(|location| location.path().metadata().ok());
-            found.is_some_and(|found| file.content.is_none() || found.len() == file.size)
+            let found = job
+                .input
+                .resolve(&file.path)
+                .ok()
+                .and_then(|location| thresher_common::storage::size_of(&location).ok()?);
+            found.is_some_and(|size| file.content.is_none() || size == file.size)
         };
         let partitions = source.partitions.iter().filter(|(key, _)| !key.is_whole());
         if let Some((key, _)) = partitions.into_iter().find(|(_, partition)| !partition.inputs.iter().all(is_there)) {

@@ -22,7 +22,7 @@ impl Allowed {
         }
         let real = location.real();
         // Writing through a link that leads nowhere would create its target, wherever that is.
-        let dangling = real.path().ancestors().any(|path| path.is_symlink());
+        let dangling = !real.is_remote() && real.path().ancestors().any(|path| path.is_symlink());
         if !dangling && self.0.iter().any(|folder| real.below(folder).is_some()) {
             return Ok(());
         }

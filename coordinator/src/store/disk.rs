@@ -1,17 +1,22 @@
-//! The file-system calls that publishing is made of. Each can be made to fail by [`fault`].
+//! The calls that publishing is made of, on a disk and, as far as it has them, in an object store.
+//! Each can be made to fail by [`fault`].
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
-use thresher_common::storage::Location;
+use thresher_common::storage::{Location, remote};
 use thresher_common::{Error, Result};
 
 use super::fault;
 
 fn change<T>(action: &str, location: &Location, call: impl FnOnce() -> io::Result<T>) -> Result<T> {
     fault::inject().and_then(|()| call()).map_err(|error| Error::io(action, location, error))
+}
+
+fn change_object<T>(action: &str, location: &Location, call: impl FnOnce() -> Result<T>) -> Result<T> {
+    change(action, location, || Ok(call()?))
 }
 
 fn is_absent(error: &io::Error) -> bool {
@@ -28,6 +33,9 @@ pub fn parent(location: &Location) -> Location {
 
 /// The names in a folder, sorted. A folder that does not exist has none.
 pub fn names(folder: &Location) -> Result<Vec<String>> {
+    if folder.is_remote() {
+        return Ok(std::collections::BTreeSet::from_iter(remote::names(folder)?).into_iter().collect());
+    }
     let entries = match fs::read_dir(folder.path()) {
         Err(error) if is_absent(&error) => return Ok(Vec::new()),
         entries => entries.and_then(Iterator::collect::<io::Result<Vec<_>>>),
@@ -39,29 +47,46 @@ pub fn names(folder: &Location) -> Result<Vec<String>> {
 }
 
 pub fn create_folder(folder: &Location) -> Result<()> {
+    if folder.is_remote() {
+        return Ok(());
+    }
     change("create", folder, || fs::create_dir_all(folder.path()))
 }
 
 /// Writes a file and flushes it to disk.
 pub fn write(file: &Location, bytes: &[u8]) -> Result<()> {
+    if file.is_remote() {
+        return change_object("write", file, || remote::put(file, bytes));
+    }
     change("write", file, || {
         File::create(file.path()).and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()))
     })
 }
 
 pub fn flush_folder(folder: &Location) -> Result<()> {
+    if folder.is_remote() {
+        return Ok(());
+    }
     change("flush", folder, || match File::open(folder.path()) {
         Err(error) if is_absent(&error) => Ok(()),
         folder => folder?.sync_all(),
     })
 }
 
+/// In an object store `from` stays, until its folder is discarded.
 pub fn rename(from: &Location, to: &Location) -> Result<()> {
+    if to.is_remote() {
+        return change_object("write", to, || remote::copy(from, to).map(drop));
+    }
     change("write", to, || fs::rename(from.path(), to.path()))
 }
 
-/// Gives a file its name unless that is taken, atomically. Says whether it did.
-pub fn rename_if_free(from: &Location, to: &Location) -> Result<bool> {
+/// Writes a file unless its name is taken, atomically. Says whether it did. On a disk it is drafted at `from`.
+pub fn write_if_free(from: &Location, to: &Location, bytes: &[u8]) -> Result<bool> {
+    if to.is_remote() {
+        return change_object("write", to, || Ok(remote::put_if(to, bytes, None)?.is_some()));
+    }
+    write(from, bytes)?;
     change("write", to, || {
         let renamed = match renameat_with(CWD, from.path(), CWD, to.path(), RenameFlags::NOREPLACE) {
             Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => fs::hard_link(from.path(), to.path()),
@@ -81,7 +106,17 @@ pub fn exchange(one: &Location, other: &Location) -> Result<bool> {
     })
 }
 
+pub fn remove_files(files: &[Location]) -> Result<()> {
+    match files.first().filter(|file| file.is_remote()) {
+        Some(first) => change_object("remove", first, || remote::remove(files)),
+        None => files.iter().try_for_each(remove_file),
+    }
+}
+
 pub fn remove_file(file: &Location) -> Result<()> {
+    if file.is_remote() {
+        return remove_files(std::slice::from_ref(file));
+    }
     change("remove", file, || {
         fs::remove_file(file.path()).or_else(|error| if is_absent(&error) { Ok(()) } else { Err(error) })
     })
@@ -112,6 +147,11 @@ pub fn remove_empty(folder: &Location, root: &Location) {
 
 /// Removes a staging folder. What cannot be removed now is removed by the next run.
 pub fn discard(staging: &Location) {
+    if staging.is_remote() {
+        let _ = remote::list(staging)
+            .and_then(|files| remote::remove(&files.into_iter().map(|file| file.location).collect::<Vec<_>>()));
+        return;
+    }
     // Without their folder, tasks that are still running can add no more files.
     let _ = fs::rename(staging.join("files").path(), staging.join("discarded").path());
     let _ = fs::remove_dir_all(staging.path());

@@ -1,7 +1,7 @@
 //! `_runs/`: the reports of past runs, and the rejected rows of those that a gate stopped.
 
 use thresher_common::Result;
-use thresher_common::storage::{Location, read_all};
+use thresher_common::storage::{Location, read_all, remote};
 
 use super::disk;
 use super::manifest::{StoredFile, is_part};
@@ -31,7 +31,10 @@ fn report(output: &Location, run: &str) -> Option<Report> {
 
 /// Oldest first.
 pub fn reports(output: &Location) -> Result<Vec<Report>> {
-    Ok(runs(output)?.iter().filter_map(|run| report(output, run)).collect())
+    Ok(thresher_common::parallel::try_map(&runs(output)?, |run| Ok(report(output, run)))?
+        .into_iter()
+        .flatten()
+        .collect())
 }
 
 /// Moves a gated run's rejected and warned rows from staging into its folder.
@@ -54,8 +57,12 @@ pub fn keep_rows<'a>(
 pub fn record(output: &Location, latest: &Report) -> Result<()> {
     let own = folder(output, &latest.run);
     disk::create_folder(&own)?;
-    disk::write(&own.join(DRAFT), latest.json().as_bytes())?;
-    disk::rename(&own.join(DRAFT), &own.join(REPORT))?;
+    if own.is_remote() {
+        disk::write(&own.join(REPORT), latest.json().as_bytes())?;
+    } else {
+        disk::write(&own.join(DRAFT), latest.json().as_bytes())?;
+        disk::rename(&own.join(DRAFT), &own.join(REPORT))?;
+    }
 
     let runs = runs(output)?;
     let (old, recent) = runs.split_at(runs.len().saturating_sub(KEPT));
@@ -66,11 +73,16 @@ pub fn record(output: &Location, latest: &Report) -> Result<()> {
 
 /// Removes what Thresher wrote in a folder, and the folder if that was all.
 fn remove_own(folder: &Location) -> Result<()> {
+    let is_own = |name: &str| name == REPORT || name == DRAFT || is_part(name);
+    if folder.is_remote() {
+        let files = remote::list(folder)?.into_iter().map(|file| file.location);
+        return disk::remove_files(&files.filter(|file| is_own(file.name())).collect::<Vec<_>>());
+    }
     for name in disk::names(folder)? {
         let entry = folder.join(&name);
         if entry.path().is_dir() && !entry.path().is_symlink() {
             remove_own(&entry)?;
-        } else if name == REPORT || name == DRAFT || is_part(&name) {
+        } else if is_own(&name) {
             disk::remove_file(&entry)?;
         }
     }

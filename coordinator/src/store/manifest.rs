@@ -181,6 +181,9 @@ pub(super) fn load(output: &Location, state: &Location, job: &str) -> Result<(u6
     if let Some(file) = manifest.files().chain(manifest.exports()).find(leaves) {
         return Err(damaged(format!("`{}` is not inside the output", file.path)));
     }
+    if manifest.run.is_empty() {
+        return Ok((number, Manifest::empty(job)));
+    }
     if manifest.job != job {
         return Err(Error::usage(
             format!("{output} belongs to the job `{}`, not to `{job}`", manifest.job),
@@ -197,14 +200,34 @@ pub(super) fn commit(
     number: u64,
     manifest: &Manifest,
 ) -> Result<()> {
-    let draft = staging.join("manifest.json");
-    disk::write(&draft, &serde_json::to_vec(manifest).map_err(Error::internal)?)?;
-    let overtaken = numbers(state)?.iter().any(|&other| other >= number);
-    if overtaken || !disk::rename_if_free(&draft, &location(state, number))? {
+    let json = serde_json::to_vec(manifest).map_err(Error::internal)?;
+    // Old manifests are removed, so a free name does not show that no later one exists. Runs of one disk never overlap.
+    let is_latest = || Ok::<_, Error>(numbers(state)?.iter().all(|&other| other <= number));
+    let written = is_latest()? && disk::write_if_free(&staging.join("manifest.json"), &location(state, number), &json)?;
+    // A fence that followed at once is a copy of this one.
+    let stands = || {
+        Ok::<_, Error>(!state.is_remote() || is_latest()? || load(output, state, &manifest.job)?.1.run == manifest.run)
+    };
+    if !written || !stands()? {
         let cause = "another run committed to this output meanwhile, so this one published nothing";
-        return Err(Error::output(output, cause, "check that the file system supports locks, then run again"));
+        return Err(Error::output(
+            output,
+            cause,
+            "run again; on a disk, check first that its file system supports locks",
+        ));
     }
     Ok(())
+}
+
+/// Takes the next number, with the same content. A run that has lost its lease then cannot commit.
+pub(super) fn fence(output: &Location, state: &Location, job: &str) -> Result<()> {
+    loop {
+        let (number, manifest) = load(output, state, job)?;
+        let json = serde_json::to_vec(&manifest).map_err(Error::internal)?;
+        if disk::write_if_free(&state.join("fence.json"), &location(state, number + 1), &json)? {
+            return Ok(());
+        }
+    }
 }
 
 pub(super) fn remove_before(state: &Location, number: u64) -> Result<()> {

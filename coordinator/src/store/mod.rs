@@ -9,11 +9,15 @@
 mod disk;
 mod fault;
 pub mod history;
+mod lease;
 mod lock;
 pub mod manifest;
+mod objects;
 mod publish;
 
-use thresher_common::storage::Location;
+use std::collections::{BTreeSet, HashMap};
+
+use thresher_common::storage::{Location, remote, size_of};
 use thresher_common::{Error, Result};
 
 use self::lock::Lock;
@@ -31,7 +35,7 @@ pub struct Store {
     staging: Location,
     /// Committed work must stay staged until it is published, by this run or the next.
     unpublished: bool,
-    _lock: Lock,
+    lock: Lock,
 }
 
 /// A run whose manifest is written, but whose files are not yet where readers look.
@@ -43,11 +47,26 @@ pub struct Committed<'a> {
 /// What Thresher keeps in an output for itself, and would write through if it were a symbolic link.
 pub fn own_locations(output: &Location) -> Result<Vec<Location>> {
     let mut locations = Vec::new();
+    if output.is_remote() {
+        return Ok(locations);
+    }
     for folder in [output.join(STATE), output.join(STATE).join("staging"), output.join(history::RUNS)] {
         locations.push(folder.clone());
         locations.extend(disk::names(&folder)?.iter().map(|name| folder.join(name)));
     }
     Ok(locations)
+}
+
+/// The manifest's files that someone has removed, or changed in size.
+pub fn missing_files(output: &Location, manifest: &Manifest) -> Result<BTreeSet<String>> {
+    let files = || manifest.files().chain(manifest.exports());
+    let listed = (output.is_remote() && files().next().is_some()).then(|| remote::list(output)).transpose()?;
+    let listed: Option<HashMap<_, _>> =
+        listed.map(|files| files.into_iter().map(|file| (file.location, file.size)).collect());
+    let size = |file: Location| {
+        listed.as_ref().map_or_else(|| size_of(&file).ok().flatten(), |sizes| sizes.get(&file).copied())
+    };
+    Ok(files().filter(|file| size(output.join(&file.path)) != Some(file.size)).map(|file| file.path.clone()).collect())
 }
 
 impl Store {
@@ -56,9 +75,9 @@ impl Store {
         let state = output.join(STATE);
         disk::create_folder(&state)?;
         let lock = Lock::take(output, &state, run)?;
-        let (number, manifest) = Self::recover(output, job)?;
+        let (number, manifest) = Self::recover(output, job, &lock)?;
         let staging = state.join("staging").join(run);
-        let store = Self { output: output.clone(), number, staging, unpublished: false, _lock: lock };
+        let store = Self { output: output.clone(), number, staging, unpublished: false, lock };
         disk::create_folder(&store.files())?;
         Ok((store, manifest))
     }
@@ -69,14 +88,17 @@ impl Store {
         let state = output.join(STATE);
         let interrupted = !disk::names(&state.join("staging"))?.is_empty();
         match interrupted.then(|| Lock::take(output, &state, "recovery")) {
-            Some(Ok(_lock)) => Self::recover(output, job),
+            Some(Ok(lock)) => Self::recover(output, job, &lock),
             _ => manifest::load(output, &state, job),
         }
         .map(|(_, manifest)| manifest)
     }
 
-    fn recover(output: &Location, job: &str) -> Result<(u64, Manifest)> {
+    fn recover(output: &Location, job: &str, lock: &Lock) -> Result<(u64, Manifest)> {
         let state = output.join(STATE);
+        if lock.is_taken_over() {
+            manifest::fence(output, &state, job)?;
+        }
         let (number, manifest) = manifest::load(output, &state, job)?;
         for run in disk::names(&state.join("staging"))? {
             let staging = state.join("staging").join(&run);
@@ -104,10 +126,15 @@ impl Store {
     /// write its own.
     pub fn commit(&mut self, old: &Manifest, new: &Manifest, report: &Report) -> Result<Committed<'_>> {
         let journal = Journal::between(old, new);
-        journal.check(&self.output)?;
+        self.lock.check_held(&self.output)?;
+        journal.check(&self.output, new)?;
         journal.assemble(&self.staging, &self.files(), report)?;
         let state = self.output.join(STATE);
-        manifest::commit(&self.output, &state, &self.staging, self.number + 1, new)?;
+        let committed = manifest::commit(&self.output, &state, &self.staging, self.number + 1, new);
+        // A store may have taken a write whose answer was lost. The next run sees which, and clears up.
+        self.unpublished =
+            state.is_remote() && committed.as_ref().is_err_and(|error| !matches!(error, Error::Output { .. }));
+        committed?;
         self.number += 1;
         self.unpublished = true;
         Ok(Committed { store: self })

@@ -13,7 +13,7 @@ use thresher_common::storage::{Location, read_all};
 use thresher_common::{Error, Result};
 
 use super::manifest::{Manifest, StoredFile, is_part};
-use super::{disk, history};
+use super::{disk, history, objects};
 use crate::report::Report;
 
 const FORMAT: u32 = 1;
@@ -24,24 +24,24 @@ const REPORT: &str = "report.json";
 pub struct Journal {
     format: u32,
     /// Those that go come first, since one that comes may lie inside one of them.
-    folders: Vec<FolderMove>,
-    exports: Vec<ExportMove>,
+    pub folders: Vec<FolderMove>,
+    pub exports: Vec<ExportMove>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-struct FolderMove {
-    path: String,
-    old: Vec<String>,
-    new: Vec<String>,
+pub struct FolderMove {
+    pub path: String,
+    pub old: Vec<String>,
+    pub new: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct ExportMove {
-    path: String,
+pub struct ExportMove {
+    pub path: String,
     /// The new file's name in staging, or `None` if the file goes.
-    staged: Option<String>,
+    pub staged: Option<String>,
     /// Whether a file that is there now is ours.
-    replaces: bool,
+    pub replaces: bool,
 }
 
 impl Journal {
@@ -69,10 +69,10 @@ impl Journal {
     }
 
     /// Finds what would stop a move, while the run can still fail without a trace.
-    pub fn check(&self, output: &Location) -> Result<()> {
-        let in_the_way = |location: &Location| {
-            Error::output(location, "this is in the way, and Thresher did not write it", "move it away, then run again")
-        };
+    pub fn check(&self, output: &Location, new: &Manifest) -> Result<()> {
+        if output.is_remote() {
+            return objects::check(self, output, new);
+        }
         let mut folders: BTreeSet<Location> = BTreeSet::new();
         for export in &self.exports {
             let file = output.join(&export.path);
@@ -85,14 +85,7 @@ impl Journal {
             if output.join(&folder.path).path().is_symlink() {
                 return Err(in_the_way(&output.join(&folder.path)));
             }
-            let names = disk::names(&output.join(&folder.path))?;
-            if let Some(name) = names.iter().find(|name| is_part(name) && !folder.old.contains(name)) {
-                return Err(Error::output(
-                    output.join(&folder.path).join(name),
-                    "this file is named like Thresher's but is not in the manifest, so its rows might count twice",
-                    "restore a backup into an empty folder, `_thresher` included, or move such files away",
-                ));
-            }
+            folder.check_parts(output)?;
             folders.extend([output.join(&folder.path), above(output, &folder.path)]);
         }
         let device =
@@ -117,6 +110,13 @@ impl Journal {
 
     /// Returns once all that [`finish`] needs is on disk.
     pub fn assemble(&self, staging: &Location, files: &Location, report: &Report) -> Result<()> {
+        let write_journal = || {
+            disk::write(&staging.join(REPORT), report.json().as_bytes())?;
+            disk::write(&staging.join(JOURNAL), &serde_json::to_vec(self).map_err(Error::internal)?)
+        };
+        if staging.is_remote() {
+            return write_journal();
+        }
         let coming: Vec<_> = self.folders.iter().enumerate().filter(|(_, folder)| !folder.new.is_empty()).collect();
         let assembled = try_map(&coming, |(index, folder)| {
             let assembled = slot(staging, *index);
@@ -127,10 +127,13 @@ impl Journal {
         for name in self.exports.iter().filter_map(|export| export.staged.as_ref()) {
             disk::rename(&files.join(name), &staging.join(name))?;
         }
-        disk::write(&staging.join(REPORT), report.json().as_bytes())?;
-        disk::write(&staging.join(JOURNAL), &serde_json::to_vec(self).map_err(Error::internal)?)?;
+        write_journal()?;
         try_map(&[assembled, vec![staging.clone(), disk::parent(staging)]].concat(), disk::flush_folder).map(drop)
     }
+}
+
+pub fn in_the_way(location: &Location) -> Error {
+    Error::output(location, "this is in the way, and Thresher did not write it", "move it away, then run again")
 }
 
 fn slot(staging: &Location, index: usize) -> Location {
@@ -145,7 +148,9 @@ fn above(output: &Location, path: &str) -> Location {
 /// Makes the moves of a committed run that are still to be made.
 pub fn finish(output: &Location, staging: &Location) -> Result<()> {
     let location = staging.join(JOURNAL);
-    if !disk::exists(&location) {
+    let names = disk::names(staging)?;
+    let has = |file: &str| names.iter().any(|name| name == file);
+    if !has(JOURNAL) {
         return Ok(());
     }
     let journal =
@@ -154,6 +159,20 @@ pub fn finish(output: &Location, staging: &Location) -> Result<()> {
         Error::output(&location, "the journal of an interrupted run cannot be read", "use the release that wrote it")
     })?;
 
+    if output.is_remote() {
+        objects::make_moves(&journal, output, &staging.join("files"))?;
+    } else {
+        make_moves(&journal, output, staging)?;
+    }
+    if has(REPORT) {
+        let folder = history::folder(output, staging.name());
+        disk::create_folder(&folder)?;
+        disk::rename(&staging.join(REPORT), &folder.join(REPORT))?;
+    }
+    disk::remove_file(&location)
+}
+
+fn make_moves(journal: &Journal, output: &Location, staging: &Location) -> Result<()> {
     for (index, folder) in journal.folders.iter().enumerate() {
         folder.make(output, &slot(staging, index))?;
     }
@@ -164,17 +183,23 @@ pub fn finish(output: &Location, staging: &Location) -> Result<()> {
         journal.folders.iter().map(|folder| &folder.path).chain(journal.exports.iter().map(|export| &export.path));
     let changed: BTreeSet<&str> = paths.flat_map(|path| path.match_indices('/').map(|(end, _)| &path[..end])).collect();
     let changed: Vec<Location> = changed.into_iter().chain([""]).map(|folder| output.join(folder)).collect();
-    try_map(&changed, disk::flush_folder)?;
-
-    if disk::exists(&staging.join(REPORT)) {
-        let folder = history::folder(output, staging.name());
-        disk::create_folder(&folder)?;
-        disk::rename(&staging.join(REPORT), &folder.join(REPORT))?;
-    }
-    disk::remove_file(&location)
+    try_map(&changed, disk::flush_folder).map(drop)
 }
 
 impl FolderMove {
+    /// Refuses a file of ours that the manifest does not know.
+    pub fn check_parts(&self, output: &Location) -> Result<()> {
+        let names = disk::names(&output.join(&self.path))?;
+        if let Some(name) = names.iter().find(|name| is_part(name) && !self.old.contains(name)) {
+            return Err(Error::output(
+                output.join(&self.path).join(name),
+                "this file is named like Thresher's but is not in the manifest, so its rows might count twice",
+                "restore a backup into an empty folder, `_thresher` included, or move such files away",
+            ));
+        }
+        Ok(())
+    }
+
     fn make(&self, output: &Location, slot: &Location) -> Result<()> {
         let target = output.join(&self.path);
         let aside = disk::parent(slot).join(&format!("{}-old", slot.name()));

@@ -8,7 +8,7 @@ use thresher_tests::{Backend, Project, scenarios};
 use super::daily::{JOB, numbers, prune, stored, three_days, total};
 use super::state::{copy, warns};
 
-scenarios![
+scenarios![also_on_s3:
     tables_built_during_an_outage_catch_up,
     rows_judged_during_an_outage_are_judged_again,
     a_folder_value_with_a_new_spelling_counts_once,
@@ -129,7 +129,7 @@ fn a_change_that_would_drop_history_is_refused(backend: &Backend) {
     ] {
         let outcome = project.job(&job).submit(&[]).says(&["--full-refresh"]);
         assert!(matches!(outcome.code, Some(1 | 2)), "{outcome}");
-        assert_ne!(prune(backend, &project, "2020-01-01", &[]).code, Some(0));
+        assert_ne!(prune(&project, "2020-01-01", &[]).code, Some(0));
         project.output().assert_unchanged(&before);
     }
 }

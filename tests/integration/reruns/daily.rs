@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 use thresher_tests::input::jsonl;
-use thresher_tests::program::run;
+
 use thresher_tests::{Backend, Outcome, Project};
 
 pub const JOB: &str = r#"
@@ -44,6 +44,6 @@ pub fn total(project: &Project) -> i64 {
     project.output().csv("total.csv")[1][0].parse().unwrap()
 }
 
-pub fn prune(backend: &Backend, project: &Project, before: &str, flags: &[&str]) -> Outcome {
-    run(project.coordinator(&["prune", "job.toml", "--before", before]).args(backend.flags(flags)))
+pub fn prune(project: &Project, before: &str, flags: &[&str]) -> Outcome {
+    project.run(&["prune", "job.toml", "--before", before], flags)
 }

@@ -6,7 +6,7 @@ use thresher_tests::{Backend, Project, scenarios};
 use super::daily::{JOB, numbers, stored, three_days, total};
 use super::state::{Stamps, processed, warns};
 
-scenarios![
+scenarios![also_on_s3:
     a_day_whose_files_are_gone_or_empty_stays,
     history_stays_when_no_file_is_left,
     one_expired_file_freezes_an_old_day,

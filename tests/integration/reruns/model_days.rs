@@ -106,13 +106,13 @@ impl Model<'_> {
         }
     }
 
-    fn prune(&mut self, backend: &Backend, set: &str) {
+    fn prune(&mut self, set: &str) {
         let before = self.rng.random_range(self.first..=self.today);
         println!("prune before {before}");
         if self.rng.random_bool(0.5) {
             crash(&self.project, &mut self.rng, &["prune", "job.toml", "--before", &date(before), "--set", set]);
         }
-        prune(backend, &self.project, &date(before), &["--set", set]).succeeds();
+        prune(&self.project, &date(before), &["--set", set]).succeeds();
         for day in self.first..before {
             let folders = ["stock", "sales", "dumps"].map(|source| format!("shadow/{source}/{}", date(day)));
             for folder in folders.iter().filter(|folder| self.project.path(folder).exists()) {
@@ -167,7 +167,7 @@ fn history_equals_a_fresh_run_on_input_that_never_expires(backend: &Backend) {
             }
             model.project.submit(&flags).succeeds();
             if step > 2 && model.rng.random_bool(0.3) {
-                model.prune(backend, set);
+                model.prune(set);
             }
             model.project.submit_to("fresh", &[&flags[..], &["--input", "shadow"]].concat());
             model.project.output().assert_same_as(&Output::at(model.project.path("fresh")));

@@ -70,7 +70,7 @@ fn no_command_touches_the_output_of_another_job(backend: &Backend) {
     let project = three_days(backend, JOB);
     let before = project.output().snapshot();
     project.write("job.toml", format!("name = 'another'\ninput = 'data'\noutput = 'output'\n{JOB}"));
-    for outcome in [project.submit(&["--full-refresh"]), prune(backend, &project, "2020-03-03", &[])] {
+    for outcome in [project.submit(&["--full-refresh"]), prune(&project, "2020-03-03", &[])] {
         assert!(matches!(outcome.code, Some(1 | 2)), "{outcome}");
         outcome.says(&["another", "test"]);
     }

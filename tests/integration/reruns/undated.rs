@@ -6,7 +6,7 @@ use thresher_tests::{Backend, Outcome, Project, scenarios};
 use super::daily::{JOB, numbers, prune, stored};
 use super::state::{processed, spoil, warns};
 
-scenarios![
+scenarios![also_on_s3:
     a_dump_that_is_replaced_daily_builds_a_history,
     a_dump_that_is_touched_or_renamed_is_not_new,
     a_dump_that_is_replaced_on_its_day_replaces_it,
@@ -87,7 +87,7 @@ fn a_dump_that_stays_beside_one_that_changes_counts_once(backend: &Backend) {
 fn a_pruned_dump_does_not_come_back(backend: &Backend) {
     let project = dumped(backend);
     on(project.input("s/2020/03/02/a.jsonl", numbers(&[2])), 2);
-    prune(backend, &project, "2020-03-02", &[]).succeeds();
+    prune(&project, "2020-03-02", &[]).succeeds();
     for day in [3, 4] {
         on(&project, day);
         assert_eq!(stored(&project), json!([[2, 2]]));

@@ -28,6 +28,10 @@ pub struct ParquetFile {
 }
 
 impl ParquetFile {
+    pub fn reader(&self) -> &Reader {
+        &self.reader
+    }
+
     pub fn new(reader: &Reader) -> Self {
         Self { reader: reader.clone(), failure: Arc::default() }
     }
@@ -59,8 +63,13 @@ impl ParquetFile {
         })
     }
 
+    /// What went wrong in storage, if that is why the crate failed.
+    pub fn failure(&self) -> Option<Error> {
+        self.failure.get().cloned().or(self.reader.check_unchanged().err())
+    }
+
     fn blame(&self, corrupt: Error) -> Error {
-        self.failure.get().cloned().or(self.reader.check_unchanged().err()).unwrap_or(corrupt)
+        self.failure().unwrap_or(corrupt)
     }
 }
 

@@ -13,7 +13,7 @@ use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 pub use self::file::no_footer;
 pub use self::reader::ParquetReader;
 
-use self::file::ParquetFile;
+pub use self::file::ParquetFile;
 use self::schema::Level;
 use super::names::too_many_columns;
 use super::{MAX_COLUMNS, Notes, folded};

@@ -143,6 +143,7 @@ impl ParquetReader {
     fn decoder(&self, part: Part, selected: usize) -> Option<ParquetRecordBatchReader> {
         let metadata = self.footer.metadata();
         let group = metadata.row_group(part.group);
+        self.file.reader().announce_chunks(group, self.leaves.iter().copied());
         let rows = group.num_rows() as usize;
         let schema = schema::for_group(self.footer.schema(), group, &self.spelled_out);
         let typed =

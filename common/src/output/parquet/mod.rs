@@ -106,6 +106,11 @@ impl ParquetFile {
         group.close().map(drop)
     }
 
+    /// What it has written so far.
+    pub fn size(&self) -> usize {
+        self.file.bytes_written()
+    }
+
     /// What it holds of the row group under way.
     pub fn memory(&self) -> usize {
         let general = self.general.iter().flatten().map(ArrowColumnWriter::get_estimated_total_bytes);

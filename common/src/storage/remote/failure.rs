@@ -1,0 +1,88 @@
+//! An object store's failures, in our words. The library's own texts quote URLs and the server's
+//! answers, which may hold a key or a token, so none of them is passed on.
+
+use object_store::Error as Failure;
+use object_store::client::HttpError;
+
+use crate::Error;
+use crate::storage::Location;
+
+pub const NO_CREDENTIALS: &str = "no credentials were found";
+const CREDENTIALS: &str =
+    "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give this process a role; docs/s3.md has the ways";
+
+fn error(action: &str, location: &Location, cause: &str, remedy: &str, passing: bool) -> Error {
+    Error::Storage {
+        action: action.into(),
+        location: location.to_string(),
+        cause: cause.into(),
+        remedy: remedy.into(),
+        passing,
+    }
+}
+
+pub fn of_settings(location: &Location, failure: &Failure) -> Error {
+    let text = failure.to_string();
+    if text.contains(NO_CREDENTIALS) || text.contains("Missing AccessKeyId") || text.contains("Missing SecretAccessKey")
+    {
+        return error("reach", location, NO_CREDENTIALS, CREDENTIALS, false);
+    }
+    error(
+        "reach",
+        location,
+        "the store's settings are not valid",
+        "check the AWS_*, GOOGLE_* or AZURE_* variables",
+        false,
+    )
+}
+
+pub fn is_missing_bucket(failure: &Failure) -> bool {
+    let text = failure.to_string();
+    text.contains("<Code>NoSuchBucket") || text.contains("<Code>ContainerNotFound")
+}
+
+pub fn of_request(action: &str, location: &Location, failure: &Failure) -> Error {
+    let text = failure.to_string();
+    let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse::<u16>().ok());
+    let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map(|(code, _)| code);
+    let code = code.filter(|code| code.len() < 50 && code.chars().all(|c| c.is_ascii_alphabetic() || c == '.'));
+    let answer =
+        [status.map(|status| status.to_string()).as_deref(), code].into_iter().flatten().collect::<Vec<_>>().join(" ");
+    let lasting = |cause: &str, remedy| error(action, location, cause, remedy, false);
+    match (failure, status, code) {
+        _ if is_missing_bucket(failure) => {
+            lasting("the bucket does not exist", "create it, or check its name and AWS_ENDPOINT")
+        }
+        _ if text.contains("/latest/api/token") || text.contains("/latest/meta-data") => {
+            lasting(NO_CREDENTIALS, CREDENTIALS)
+        }
+        _ if text.contains("AssumeRoleWithWebIdentity") || text.contains("token file") => {
+            lasting("the web identity gave no credentials", "check AWS_ROLE_ARN and AWS_WEB_IDENTITY_TOKEN_FILE")
+        }
+        (.., Some("InvalidAccessKeyId" | "SignatureDoesNotMatch" | "ExpiredToken" | "InvalidToken")) => {
+            lasting(&format!("access is denied, because the credentials are not valid ({answer})"), CREDENTIALS)
+        }
+        (Failure::PermissionDenied { .. } | Failure::Unauthenticated { .. }, ..) | (_, Some(401 | 403), _) => lasting(
+            "access is denied",
+            "let these credentials list and read the input, and also write and delete in the output",
+        ),
+        (Failure::NotImplemented { .. }, ..) | (_, Some(501), _) if action == "write" => lasting(
+            "the store has no conditional writes",
+            "keep the output in a store that has If-None-Match and If-Match, or on a disk",
+        ),
+        (Failure::NotFound { .. }, ..) => lasting("there is no such object", "check the path"),
+        _ if text.contains("redirect") => lasting("the bucket is in another region", "set AWS_REGION to the bucket's"),
+        (_, Some(400..=407 | 409..=428), _) => {
+            lasting(&format!("the store refused the request ({answer})"), "check the AWS_* variables")
+        }
+        (_, Some(_), _) => {
+            error(action, location, &format!("the store kept failing ({answer})"), "run again later", true)
+        }
+        _ => {
+            let chain = std::iter::successors(Some(failure as &dyn std::error::Error), |error| error.source());
+            let broken = chain.into_iter().any(|error| error.is::<HttpError>());
+            let cause = if broken { "the store cannot be reached" } else { "the store's answer cannot be read" };
+            error(action, location, cause, "check the network and AWS_ENDPOINT, then run again", true)
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! Object stores: `s3://`, `gs://` and `az://`.
+//!
+//! Requests run on a runtime of their own, and callers block on a [`Pending`] only when they need
+//! its result, so that several can be under way while a compute thread works.
+
+mod download;
+mod failure;
+mod upload;
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{Receiver, sync_channel};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::azure::MicrosoftAzureBuilder;
+use object_store::gcp::GoogleCloudStorageBuilder;
+use object_store::path::Path;
+use object_store::{
+    BackoffConfig, ClientConfigKey, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, RetryConfig, UpdateVersion,
+};
+use parking_lot::Mutex;
+use tokio::runtime::Runtime;
+
+pub(super) use self::download::Download;
+pub(super) use self::upload::Upload;
+use super::{FileRef, Location};
+use crate::{Error, Result};
+
+static REQUESTS: AtomicU64 = AtomicU64::new(0);
+
+/// The calls that this process has made to object stores. A retry, or a further page of a listing, is none.
+pub fn requests() -> u64 {
+    REQUESTS.load(Ordering::Relaxed)
+}
+
+/// A request that is under way. Dropping it does not stop it.
+pub(super) struct Pending<T>(Receiver<Result<T>>);
+
+impl<T: Send + 'static> Pending<T> {
+    fn start(request: impl Future<Output = Result<T>> + Send + 'static) -> Self {
+        static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+            let threads = crate::resources::default_threads().div_ceil(2).max(2);
+            tokio::runtime::Builder::new_multi_thread()
+                .worker_threads(threads)
+                .thread_name("storage")
+                .enable_all()
+                .build()
+        });
+        REQUESTS.fetch_add(1, Ordering::Relaxed);
+        let (sender, receiver) = sync_channel(1);
+        if let Ok(runtime) = &*RUNTIME {
+            runtime.spawn(async move { drop(sender.send(request.await)) });
+        }
+        Self(receiver)
+    }
+
+    pub fn wait(self) -> Result<T> {
+        self.0.recv().map_err(|_| Error::internal("a request to the object store stopped"))?
+    }
+}
+
+/// An object, and the client of its bucket.
+#[derive(Clone)]
+struct Object {
+    location: Location,
+    store: Arc<dyn ObjectStore>,
+    path: Path,
+}
+
+impl Object {
+    fn at(location: &Location) -> Result<Self> {
+        static STORES: LazyLock<Mutex<HashMap<String, Arc<dyn ObjectStore>>>> = LazyLock::new(Mutex::default);
+        let (bucket, key) =
+            location.bucket_and_key().ok_or_else(|| Error::internal(format!("{location} is no URL")))?;
+        let path = Path::parse(key)
+            .map_err(|_| Error::input(location, "this is no valid key", "leave control characters out of it"))?;
+        let mut stores = STORES.lock();
+        let store = match stores.get(bucket) {
+            Some(store) => store.clone(),
+            None => {
+                let store = connect(bucket).map_err(|error| failure::of_settings(location, &error))?;
+                stores.entry(bucket.to_owned()).or_insert(store).clone()
+            }
+        };
+        Ok(Self { location: location.clone(), store, path })
+    }
+
+    /// Starts a request. `action` is what a failure says could not be done.
+    fn start<T, F>(&self, action: &'static str, request: impl FnOnce(Self) -> F) -> Pending<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = object_store::Result<T>> + Send + 'static,
+    {
+        let (location, request) = (self.location.clone(), request(self.clone()));
+        Pending::start(async move { request.await.map_err(|error| failure::of_request(action, &location, &error)) })
+    }
+
+    fn file(&self, found: ObjectMeta) -> FileRef {
+        let (bucket, _) = self.location.bucket_and_key().unwrap_or_default();
+        let stamp = found.e_tag.unwrap_or_else(|| found.last_modified.to_rfc3339());
+        FileRef { location: Location::in_bucket(bucket, found.location.as_ref()), size: found.size, stamp: Some(stamp) }
+    }
+}
+
+fn connect(bucket: &str) -> object_store::Result<Arc<dyn ObjectStore>> {
+    let backoff =
+        BackoffConfig { init_backoff: Duration::from_millis(50), max_backoff: Duration::from_secs(3), base: 2.5 };
+    let retry = RetryConfig { backoff, max_retries: 8, retry_timeout: Duration::from_secs(120) };
+    Ok(match bucket.split_once("://") {
+        Some(("gs", _)) => Arc::new(GoogleCloudStorageBuilder::from_env().with_url(bucket).with_retry(retry).build()?),
+        Some(("az", _)) => Arc::new(MicrosoftAzureBuilder::from_env().with_url(bucket).with_retry(retry).build()?),
+        _ => {
+            let mut s3 = AmazonS3Builder::from_env().with_url(bucket).with_retry(retry);
+            let setting = |key| s3.get_config_value(&key);
+            let endpoint = setting(AmazonS3ConfigKey::S3Endpoint).or(setting(AmazonS3ConfigKey::Endpoint));
+            let is_set = |name: &str| std::env::var_os(name).is_some();
+            let sources = [
+                "AWS_WEB_IDENTITY_TOKEN_FILE",
+                "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
+                "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+            ];
+            let keys = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SKIP_SIGNATURE", "AWS_METADATA_ENDPOINT"];
+            if !sources.into_iter().chain(keys).any(is_set) && !may_have_instance_role(endpoint.as_deref()) {
+                return Err(object_store::Error::Generic { store: "S3", source: failure::NO_CREDENTIALS.into() });
+            }
+            // Whoever writes `http://` in the endpoint means it.
+            if endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")) && !is_set("AWS_ALLOW_HTTP") {
+                s3 = s3.with_config(AmazonS3ConfigKey::Client(ClientConfigKey::AllowHttp), "true");
+            }
+            Arc::new(s3.build()?)
+        }
+    })
+}
+
+/// Whether to ask EC2's metadata service for credentials. Its roles mean nothing to another vendor's store.
+fn may_have_instance_role(endpoint: Option<&str>) -> bool {
+    let disabled = std::env::var("AWS_EC2_METADATA_DISABLED").is_ok_and(|value| value.eq_ignore_ascii_case("true"));
+    !disabled && endpoint.is_none_or(|endpoint| endpoint.contains(".amazonaws.com"))
+}
+
+/// `None` where there is no such object. A missing bucket stays an error.
+fn optional<T>(result: object_store::Result<T>) -> object_store::Result<Option<T>> {
+    match result {
+        Err(error @ object_store::Error::NotFound { .. }) if !failure::is_missing_bucket(&error) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// Every object under a folder, at any depth, ordered by key.
+pub fn list(folder: &Location) -> Result<Vec<FileRef>> {
+    let list = |folder: Object| async move {
+        folder.store.list(Some(&folder.path)).map_ok(|found| folder.file(found)).try_collect().await
+    };
+    let mut files: Vec<FileRef> = Object::at(folder)?.start("list", list).wait()?;
+    files.sort_by(|a, b| a.location.cmp(&b.location));
+    Ok(files)
+}
+
+/// The names of the objects and folders in a folder.
+pub fn names(folder: &Location) -> Result<Vec<String>> {
+    let list = |folder: Object| async move { folder.store.list_with_delimiter(Some(&folder.path)).await };
+    let found = Object::at(folder)?.start("list", list).wait()?;
+    let paths = found.common_prefixes.iter().chain(found.objects.iter().map(|object| &object.location));
+    Ok(paths.filter_map(Path::filename).map(str::to_owned).collect())
+}
+
+pub fn head(file: &Location) -> Result<Option<FileRef>> {
+    let head = |object: Object| async move {
+        Ok(optional(object.store.head(&object.path).await)?.map(|found| object.file(found)))
+    };
+    Object::at(file)?.start("read", head).wait()
+}
+
+/// The state of an object, as a conditional write names it.
+pub type Version = UpdateVersion;
+
+/// A small object, whole.
+pub fn get(file: &Location) -> Result<Option<(Bytes, Version)>> {
+    let get = |object: Object| async move {
+        let Some(found) = optional(object.store.get(&object.path).await)? else { return Ok(None) };
+        let version = Version { e_tag: found.meta.e_tag.clone(), version: found.meta.version.clone() };
+        Ok(Some((found.bytes().await?, version)))
+    };
+    Object::at(file)?.start("read", get).wait()
+}
+
+pub fn put(file: &Location, bytes: &[u8]) -> Result<()> {
+    Object::at(file)?.put(bytes.to_vec()).wait()
+}
+
+impl Object {
+    fn put(&self, bytes: Vec<u8>) -> Pending<()> {
+        self.start("write", |object| async move { object.store.put(&object.path, bytes.into()).await.map(drop) })
+    }
+}
+
+/// Writes an object if it is in the state `expected`, or with `None` does not exist. Gives its new state if so.
+///
+/// `bytes` must differ from what any other writer writes: when an answer is lost, they show whose write it was.
+pub fn put_if(file: &Location, bytes: &[u8], expected: Option<&Version>) -> Result<Option<Version>> {
+    let mut attempts = 0;
+    loop {
+        attempts += 1;
+        match try_put_if(file, bytes, expected) {
+            Ok(None) => return Ok(get(file)?.filter(|(found, _)| found == bytes).map(|(_, version)| version)),
+            // The library does not repeat a conditional write whose connection broke.
+            Err(error) if error.is_passing() && attempts < 5 => {
+                std::thread::sleep(Duration::from_millis(50) * attempts)
+            }
+            result => return result,
+        }
+    }
+}
+
+fn try_put_if(file: &Location, bytes: &[u8], expected: Option<&Version>) -> Result<Option<Version>> {
+    let (bytes, mode) = (bytes.to_vec(), expected.cloned().map_or(PutMode::Create, PutMode::Update));
+    let put = |object: Object| async move {
+        match object.store.put_opts(&object.path, bytes.into(), mode.into()).await {
+            Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Ok(None),
+            result => result.map(|written| Some(written.into())),
+        }
+    };
+    Object::at(file)?.start("write", put).wait()
+}
+
+/// Copies within the store. Says whether `from` exists.
+pub fn copy(from: &Location, to: &Location) -> Result<bool> {
+    let from = Object::at(from)?.path;
+    let copy = |to: Object| async move { Ok(optional(to.store.copy(&from, &to.path).await)?.is_some()) };
+    Object::at(to)?.start("write", copy).wait()
+}
+
+/// Removes objects of one bucket, a thousand to a request. One that does not exist is no error.
+pub fn remove(files: &[Location]) -> Result<()> {
+    let Some(first) = files.first() else { return Ok(()) };
+    let paths = files.iter().map(|file| Ok(Object::at(file)?.path)).collect::<Result<Vec<_>>>()?;
+    let remove = |first: Object| async move {
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let removed = first.store.delete_stream(stream::iter(paths.clone()).map(Ok).boxed());
+            match removed.map(optional).try_for_each(|_| std::future::ready(Ok(()))).await {
+                // The library takes this for a request that must not be repeated when its connection breaks.
+                Err(object_store::Error::Generic { .. }) if attempts < 5 => {
+                    tokio::time::sleep(Duration::from_millis(50) * attempts).await
+                }
+                result => return result,
+            }
+        }
+    };
+    Object::at(first)?.start("remove", remove).wait()
+}

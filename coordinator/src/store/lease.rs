@@ -1,0 +1,148 @@
+//! The lock of an output in an object store: an object that its holder rewrites every second.
+//!
+//! No clocks are compared. Another run watches the object: if it changes, its holder lives, and if
+//! it stays the same for [`LEASE`], it is taken over. A holder that was only slow must then be kept
+//! from committing, which [`super::manifest::fence`] sees to.
+
+use std::sync::Arc;
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::thread::{JoinHandle, sleep};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use thresher_common::storage::remote::{self, Version};
+use thresher_common::storage::{Location, unique_name};
+use thresher_common::{Error, Result};
+
+const FORMAT: u32 = 1;
+const RENEWAL: Duration = Duration::from_secs(1);
+const LEASE: Duration = Duration::from_secs(15);
+const WATCH: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Claim {
+    format: u32,
+    /// For a person to read. Empty once the lease is released.
+    holder: String,
+    /// Where `process` means something, if that is known.
+    machine: Option<String>,
+    process: u32,
+    /// Makes each write differ from every other.
+    nonce: String,
+}
+
+impl Claim {
+    fn json(&self) -> Vec<u8> {
+        serde_json::to_vec(&Self { format: FORMAT, nonce: unique_name(), ..self.clone() })
+            .expect("a claim is plain data")
+    }
+
+    /// Whether its process is known to be gone, so that there is no need to wait.
+    fn is_orphan(&self) -> bool {
+        let process = rustix::process::Pid::from_raw(self.process.try_into().unwrap_or(0));
+        let is_gone = |process| rustix::process::test_kill_process(process) == Err(rustix::io::Errno::SRCH);
+        self.machine.is_some() && self.machine == machine() && process.is_some_and(is_gone)
+    }
+}
+
+/// This boot of this kernel, and this namespace of process ids.
+fn machine() -> Option<String> {
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    Some(format!("{} {}", boot.trim(), std::fs::read_link("/proc/self/ns/pid").ok()?.display()))
+}
+
+struct Held {
+    location: Location,
+    claim: Claim,
+    /// `None` once another run has the lease.
+    version: Option<Version>,
+}
+
+impl Held {
+    fn renew(&mut self) -> Result<bool> {
+        if let Some(version) = &self.version {
+            self.version = remote::put_if(&self.location, &self.claim.json(), Some(version))?;
+        }
+        Ok(self.version.is_some())
+    }
+}
+
+pub struct Lease {
+    held: Arc<Mutex<Held>>,
+    renewer: Option<(Sender<()>, JoinHandle<()>)>,
+    /// Whether it was taken from a run that may still be alive.
+    pub taken_over: bool,
+}
+
+impl Lease {
+    /// `Err` in the result names the run that holds it.
+    pub fn take(location: Location, holder: String) -> Result<Result<Self, String>> {
+        let claim = Claim { holder, machine: machine(), process: std::process::id(), ..Claim::default() };
+        let mut watched: Option<(Version, Instant)> = None;
+        let (version, taken_over) = loop {
+            let found = remote::get(&location)?;
+            let other: Claim =
+                found.as_ref().and_then(|(json, _)| serde_json::from_slice(json).ok()).unwrap_or_default();
+            if let Some((_, version)) = found.as_ref().filter(|_| !other.holder.is_empty() && !other.is_orphan()) {
+                let (first, since) = watched.get_or_insert_with(|| (version.clone(), Instant::now()));
+                if first != version {
+                    return Ok(Err(other.holder));
+                } else if since.elapsed() < LEASE {
+                    sleep(WATCH);
+                    continue;
+                }
+            }
+            if let Some(version) = remote::put_if(&location, &claim.json(), found.as_ref().map(|(_, version)| version))?
+            {
+                break (version, !other.holder.is_empty());
+            }
+        };
+        Self::check_conditions(&location)?;
+
+        let held = Arc::new(Mutex::new(Held { location, claim, version: Some(version) }));
+        let ((stop, stopped), renewed) = (channel(), held.clone());
+        let renew = move || {
+            // A renewal that fails is tried again; whether the lease was lost meanwhile shows then.
+            while stopped.recv_timeout(RENEWAL) == Err(RecvTimeoutError::Timeout) && renewed.lock().renew() != Ok(false)
+            {
+            }
+        };
+        let renewer = std::thread::Builder::new().spawn(renew).map_err(Error::internal)?;
+        Ok(Ok(Self { held, renewer: Some((stop, renewer)), taken_over }))
+    }
+
+    /// Some stores take a conditional write and ignore its condition. These two must both be refused.
+    fn check_conditions(location: &Location) -> Result<()> {
+        let stale = Version { e_tag: Some("\"00000000000000000000000000000000\"".into()), version: Some("1".into()) };
+        for expected in [None, Some(&stale)] {
+            if remote::put_if(location, &Claim::default().json(), expected)?.is_some() {
+                return Err(Error::output(
+                    location,
+                    "this store ignores conditional writes, so two runs could overwrite each other",
+                    "keep the output in a store that has If-None-Match and If-Match, or on a disk",
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Renews it now, and says whether this run still has it.
+    pub fn is_held(&self) -> Result<bool> {
+        self.held.lock().renew()
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if let Some((stop, renewer)) = self.renewer.take() {
+            drop(stop);
+            let _ = renewer.join();
+        }
+        // Not removed, because a removal cannot be made conditional.
+        let mut held = self.held.lock();
+        held.claim = Claim::default();
+        let _ = held.renew();
+    }
+}

@@ -1,0 +1,114 @@
+//! A proxy in front of the S3 server, which makes it fail as real ones do.
+
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+type Hook = Box<dyn FnMut(&str) -> Option<&'static str> + Send>;
+
+pub enum Faults {
+    None,
+    /// One request in 30 is throttled, and one answer in 30 breaks off.
+    Passing,
+    /// A write whose condition fails is reported as done.
+    NoConditions,
+    /// Sees each request's first line, and may give the status to answer with in the server's place.
+    Hook(Hook),
+}
+
+struct State {
+    faults: Faults,
+    random: StdRng,
+    requests: Vec<String>,
+    stopped: bool,
+}
+
+pub struct Proxy {
+    pub port: u16,
+    state: Arc<Mutex<State>>,
+}
+
+impl Proxy {
+    pub fn start(server: u16, faults: Faults) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let state = State { faults, random: StdRng::seed_from_u64(1), requests: Vec::new(), stopped: false };
+        let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::new(Mutex::new(state)) };
+        let state = proxy.state.clone();
+        thread::spawn(move || {
+            for client in listener.incoming().flatten().take_while(|_| !state.lock().unwrap().stopped) {
+                let server = TcpStream::connect(("127.0.0.1", server)).unwrap();
+                for (from, to, alter) in [(&client, &server, request as Alter), (&server, &client, answer)] {
+                    let (from, to, state) = (from.try_clone().unwrap(), to.try_clone().unwrap(), state.clone());
+                    thread::spawn(move || {
+                        let _ = relay(&from, &to, &state, alter);
+                        let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+                    });
+                }
+            }
+        });
+        proxy
+    }
+
+    pub fn set(&self, faults: Faults) {
+        self.state.lock().unwrap().faults = faults;
+    }
+
+    /// The first line of each request since the last call.
+    pub fn requests(&self) -> Vec<String> {
+        std::mem::take(&mut self.state.lock().unwrap().requests)
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.state.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).stopped = true;
+        let _ = TcpStream::connect(("127.0.0.1", self.port));
+    }
+}
+
+/// Given a first line and the bytes that begin with it, what to send back and on before the connection is cut.
+type Alter = fn(&mut State, &str, &[u8]) -> Option<(Vec<u8>, Vec<u8>)>;
+
+fn relay(mut from: &TcpStream, mut to: &TcpStream, state: &Mutex<State>, alter: Alter) -> io::Result<()> {
+    to.set_nodelay(true)?;
+    let mut buffer = vec![0; 256 << 10];
+    loop {
+        let length = from.read(&mut buffer)?;
+        let line = String::from_utf8_lossy(buffer[..length.min(2000)].split(|byte| *byte == b'\r').next().unwrap());
+        let altered = alter(&mut state.lock().unwrap(), &line, &buffer[..length]);
+        match altered {
+            Some((back, on)) => return from.write_all(&back).and(to.write_all(&on)),
+            None if length == 0 => return Ok(()),
+            None => to.write_all(&buffer[..length])?,
+        }
+    }
+}
+
+fn reply(status: &str) -> Vec<u8> {
+    format!("HTTP/1.1 {status}\r\nETag: \"1\"\r\nContent-Length: 0\r\nConnection: close\r\n\r\n").into_bytes()
+}
+
+fn request(state: &mut State, line: &str, _: &[u8]) -> Option<(Vec<u8>, Vec<u8>)> {
+    state.requests.push(line.strip_suffix(" HTTP/1.1")?.to_owned());
+    let status = match &mut state.faults {
+        Faults::Passing => state.random.random_ratio(1, 30).then_some("503 Slow Down"),
+        Faults::Hook(hook) => hook(line),
+        _ => None,
+    };
+    Some((reply(status?), Vec::new()))
+}
+
+fn answer(state: &mut State, line: &str, bytes: &[u8]) -> Option<(Vec<u8>, Vec<u8>)> {
+    let on = match (&state.faults, line.strip_prefix("HTTP/1.1 ")?) {
+        (Faults::Passing, _) if state.random.random_ratio(1, 30) => {
+            bytes[..state.random.random_range(0..bytes.len())].to_vec()
+        }
+        (Faults::NoConditions, status) if status.starts_with("412") => reply("200 OK"),
+        _ => return None,
+    };
+    Some((Vec::new(), on))
+}

@@ -1,0 +1,145 @@
+//! A real S3 server, SeaweedFS, on loopback. One serves all tests, and each has a folder of its own in it.
+
+use std::collections::BTreeMap;
+use std::net::TcpListener;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+
+use futures::TryStreamExt;
+use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::path::Path as Key;
+use object_store::{ObjectStore, ObjectStoreExt, RetryConfig};
+use tokio::runtime::Runtime;
+
+use crate::output::files;
+use crate::program::wait_until;
+use crate::proxy::{Faults, Proxy};
+
+const BUCKET: &str = "tests";
+pub const KEY: &str = "test-key-id";
+pub const SECRET: &str = "test-secret-key";
+
+struct Server {
+    port: u16,
+    client: AmazonS3,
+    runtime: Runtime,
+    /// Stops the server and removes its files when its input closes, as it does when the tests end.
+    _keeper: Child,
+}
+
+static SERVER: LazyLock<Server> = LazyLock::new(|| {
+    let python = std::env::var_os("THRESHER_TEST_PYTHON").expect("THRESHER_TEST_PYTHON is not set. Use ./test.");
+    let weed = Path::new(&python).with_file_name("weed");
+    assert!(weed.is_file(), "{} is missing. Use ./test, or install benches/requirements.txt.", weed.display());
+    let flags = [
+        "master.port",
+        "master.port.grpc",
+        "volume.port",
+        "volume.port.grpc",
+        "filer.port",
+        "filer.port.grpc",
+        "s3.port.grpc",
+        "s3.port",
+    ];
+    let ports = flags.map(|_| TcpListener::bind("127.0.0.1:0").unwrap()).map(|free| free.local_addr().unwrap().port());
+    let keep = r#"dir=$(mktemp -d); cd "$dir"; "$0" server -dir="$dir" "$@" >log 2>&1 & read -r _; kill -9 $!; wait; rm -rf "$dir""#;
+    let keeper = Command::new("sh")
+        .args(["-c", keep])
+        .arg(weed)
+        .args([
+            "-ip=127.0.0.1",
+            "-ip.bind=127.0.0.1",
+            "-master.telemetry=false",
+            "-master.peers=none",
+            "-master.volumeSizeLimitMB=64",
+        ])
+        .args(["-volume.max=100", "-volume.preStopSeconds=0", "-s3", "-s3.port.iceberg=0", "-s3.port.lance=0"])
+        .args(flags.iter().zip(ports).map(|(flag, port)| format!("-{flag}={port}")))
+        .envs([("AWS_ACCESS_KEY_ID", KEY), ("AWS_SECRET_ACCESS_KEY", SECRET)])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let client = AmazonS3Builder::new()
+        .with_endpoint(format!("http://127.0.0.1:{}", ports[7]))
+        .with_allow_http(true)
+        .with_bucket_name(BUCKET)
+        .with_access_key_id(KEY)
+        .with_secret_access_key(SECRET)
+        .with_retry(RetryConfig { max_retries: 2, ..RetryConfig::default() })
+        .build()
+        .unwrap();
+    let runtime = Runtime::new().unwrap();
+    // This server makes a bucket at its first object.
+    wait_until("the S3 server", || runtime.block_on(client.put(&"ready".into(), "yes".into())).is_ok());
+    Server { port: ports[7], client, runtime, _keeper: keeper }
+});
+
+/// A folder in the server, reached through a proxy of its own.
+pub struct S3 {
+    folder: String,
+    pub proxy: Proxy,
+}
+
+impl S3 {
+    pub fn new(faults: Faults) -> Self {
+        Self { folder: format!("{:08x}", rand::random::<u32>()), proxy: Proxy::start(SERVER.port, faults) }
+    }
+
+    /// What a process needs to reach it. With keys, no library asks a cloud's metadata service.
+    pub fn variables(&self) -> Vec<(&'static str, String)> {
+        let endpoint = format!("http://127.0.0.1:{}", self.proxy.port);
+        vec![("AWS_ENDPOINT", endpoint), ("AWS_ACCESS_KEY_ID", KEY.into()), ("AWS_SECRET_ACCESS_KEY", SECRET.into())]
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("s3://{BUCKET}/{}/{path}", self.folder)
+    }
+
+    fn key(&self, path: &str) -> Key {
+        Key::parse(format!("{}/{path}", self.folder)).unwrap()
+    }
+
+    pub fn put(&self, path: &str, content: impl Into<Vec<u8>>) {
+        SERVER.runtime.block_on(SERVER.client.put(&self.key(path), content.into().into())).unwrap();
+    }
+
+    pub fn remove(&self, path: &str) {
+        SERVER.runtime.block_on(SERVER.client.delete(&self.key(path))).unwrap();
+    }
+
+    /// The content of every object under a folder.
+    pub fn objects(&self, folder: &str) -> BTreeMap<String, Vec<u8>> {
+        let (client, folder) = (&SERVER.client, self.key(folder));
+        let objects = client.list(Some(&folder)).and_then(async |object| {
+            let name = object.location.as_ref()[folder.as_ref().len() + 1..].to_owned();
+            Ok((name, client.get(&object.location).await?.bytes().await?.to_vec()))
+        });
+        SERVER.runtime.block_on(objects.try_collect()).unwrap()
+    }
+
+    /// Makes a folder here equal to one on disk. Objects that are equal already keep their ETags.
+    pub fn upload(&self, disk: &Path, folder: &str) {
+        let mut objects = self.objects(folder);
+        for file in files(disk) {
+            let content = std::fs::read(disk.join(&file)).unwrap();
+            if objects.remove(&file).as_ref() != Some(&content) {
+                self.put(&format!("{folder}/{file}"), content);
+            }
+        }
+        objects.keys().for_each(|name| self.remove(&format!("{folder}/{name}")));
+    }
+
+    /// Makes a folder on disk equal to one here.
+    pub fn download(&self, folder: &str, disk: &Path) {
+        if disk.exists() {
+            std::fs::remove_dir_all(disk).unwrap();
+        }
+        for (name, content) in self.objects(folder) {
+            std::fs::create_dir_all(disk.join(&name).parent().unwrap()).unwrap();
+            std::fs::write(disk.join(name), content).unwrap();
+        }
+    }
+}
