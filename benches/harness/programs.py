@@ -36,7 +36,7 @@ def build() -> Path:
     raise BenchmarkError("the release build made no program called coordinator")
 
 
-def submit(setup: Setup, job: str, source: Path, output: Path) -> Command:
+def submit(setup: Setup, job: str, source: Path | str, output: Path | str) -> Command:
     coordinator = setup.bin_dir / "coordinator"
     return [coordinator, "submit", f"examples/{job}/job.toml", "--input", source, "--output", output, "--json"]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from harness import agreement, inputs
 from harness.case import Case, Contender
 from harness.failure import BenchmarkError
-from harness.measure import Sample, measure
+from harness.measure import Sample, measure, output_size
 
 DIFFERENCES_SHOWN = 20
 
@@ -29,6 +29,8 @@ def run(case: Case, sources: Sequence[tuple[Contender, Path]], scratch: Path, ru
             output = folder / f"run{number}-program{place}"
             with contender.stage(source, output) as command:
                 sample = measure(command, output)
+            # A stage may fetch the output from elsewhere as it ends.
+            sample = replace(sample, output_bytes=output_size(output))
             samples[contender.name].append(sample if contender.measures_memory else replace(sample, peak_bytes=0))
             print(f"{case.name} {number}/{runs}: {contender.name} {sample.seconds:.2f} s", file=sys.stderr)
 

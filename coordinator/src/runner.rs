@@ -32,6 +32,8 @@ pub trait Runner {
 pub struct Activity {
     pub tasks: Vec<TaskRecord>,
     pub warnings: Vec<String>,
+    /// All of the run's so far, where one process makes them.
+    pub storage_requests: Option<u64>,
 }
 
 /// Runs plans in this process.
@@ -78,6 +80,10 @@ impl Runner for Local {
     }
 
     fn take_activity(&self) -> Activity {
-        Activity { tasks: std::mem::take(&mut self.log.0.lock()), warnings: Vec::new() }
+        Activity {
+            tasks: std::mem::take(&mut self.log.0.lock()),
+            warnings: Vec::new(),
+            storage_requests: Some(thresher_common::storage::remote::requests()).filter(|&count| count > 0),
+        }
     }
 }

@@ -9,8 +9,9 @@ scenarios![also_on_s3:
     row_is_the_line_and_raw_is_the_record,
     a_csv_row_is_numbered_by_its_line,
     a_parquet_row_is_raw_as_json,
-    a_duplicate_keeps_its_record,
-    file_is_relative_to_input,
+    a_duplicate_keeps_its_record;
+    // It gives absolute paths.
+    not_on_s3: file_is_relative_to_input
 ];
 
 const JOB: &str = r#"

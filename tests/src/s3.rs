@@ -132,12 +132,20 @@ impl S3 {
         objects.keys().for_each(|name| self.remove(&format!("{folder}/{name}")));
     }
 
-    /// Makes a folder on disk equal to one here.
+    /// Makes a folder on disk equal to one here. Files that are equal already are not touched.
     pub fn download(&self, folder: &str, disk: &Path) {
-        if disk.exists() {
-            std::fs::remove_dir_all(disk).unwrap();
+        let mut objects = self.objects(folder);
+        for file in files(disk) {
+            let path = disk.join(&file);
+            if objects.get(&file) == Some(&std::fs::read(&path).unwrap()) {
+                objects.remove(&file);
+            } else {
+                std::fs::remove_file(&path).unwrap();
+                let mut above = path.ancestors().skip(1).take_while(|folder| folder.starts_with(disk));
+                above.any(|folder| std::fs::remove_dir(folder).is_err());
+            }
         }
-        for (name, content) in self.objects(folder) {
+        for (name, content) in objects {
             std::fs::create_dir_all(disk.join(&name).parent().unwrap()).unwrap();
             std::fs::write(disk.join(name), content).unwrap();
         }

@@ -2,7 +2,7 @@
 
 use chrono::{NaiveDate, Utc};
 use thresher_common::process::{guarded, on_interrupt};
-use thresher_common::{Error, Result, resources, storage};
+use thresher_common::{Error, Result, resources};
 use tokio_util::sync::CancellationToken;
 
 use super::args::{RunArgs, Submit};
@@ -65,8 +65,7 @@ fn run_here(request: &Request, report: Report, args: &RunArgs) -> Result<Report>
     let threads = args.threads.unwrap_or_else(resources::default_threads);
     let runner = Local::new(threads, args.memory.unwrap_or_else(resources::default_memory), cancel.clone())?;
     let host = Host { runner: &runner, cancel: &cancel, guard: &|_| Ok(()), progress: &tell, begun: &|_| {} };
-    let report = run(request, report, &host);
-    Ok(Report { storage_requests: Some(storage::remote::requests()).filter(|&count| count > 0), ..report })
+    Ok(run(request, report, &host))
 }
 
 /// Gives the exit code.

@@ -271,6 +271,7 @@ impl Context<'_> {
         let activity = self.host.runner.take_activity();
         report.tasks.extend(activity.tasks);
         report.warnings.extend(activity.warnings);
+        report.storage_requests = activity.storage_requests;
     }
 
     fn conclude(&self, report: &mut Report, error: Option<&Error>) {

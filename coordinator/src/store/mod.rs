@@ -69,6 +69,16 @@ pub fn missing_files(output: &Location, manifest: &Manifest) -> Result<BTreeSet<
     Ok(files().filter(|file| size(output.join(&file.path)) != Some(file.size)).map(|file| file.path.clone()).collect())
 }
 
+fn staged_runs(state: &Location) -> Result<BTreeSet<String>> {
+    let staging = state.join("staging");
+    if !staging.is_remote() {
+        return Ok(disk::names(&staging)?.into_iter().collect());
+    }
+    // Some stores go on listing a folder whose objects are gone.
+    let run = |file: &Location| Some(file.below(&staging)?.split_once('/')?.0.to_owned());
+    Ok(remote::list(&staging)?.iter().filter_map(|file| run(&file.location)).collect())
+}
+
 impl Store {
     /// Takes the lock, and finishes or removes whatever a crashed run left.
     pub fn open(output: &Location, job: &str, run: &str) -> Result<(Self, Manifest)> {
@@ -86,7 +96,7 @@ impl Store {
     /// what a crash interrupted.
     pub fn inspect(output: &Location, job: &str) -> Result<Manifest> {
         let state = output.join(STATE);
-        let interrupted = !disk::names(&state.join("staging"))?.is_empty();
+        let interrupted = !staged_runs(&state)?.is_empty();
         match interrupted.then(|| Lock::take(output, &state, "recovery")) {
             Some(Ok(lock)) => Self::recover(output, job, &lock),
             _ => manifest::load(output, &state, job),
@@ -100,7 +110,7 @@ impl Store {
             manifest::fence(output, &state, job)?;
         }
         let (number, manifest) = manifest::load(output, &state, job)?;
-        for run in disk::names(&state.join("staging"))? {
+        for run in staged_runs(&state)? {
             let staging = state.join("staging").join(&run);
             if run == manifest.run {
                 // The run may have died before its commit was on disk.

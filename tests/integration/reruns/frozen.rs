@@ -8,7 +8,6 @@ use super::state::{Stamps, processed, warns};
 
 scenarios![also_on_s3:
     a_day_whose_files_are_gone_or_empty_stays,
-    history_stays_when_no_file_is_left,
     one_expired_file_freezes_an_old_day,
     the_execution_day_follows_its_files,
     a_year_is_frozen_only_when_all_its_files_are_gone,
@@ -23,7 +22,9 @@ scenarios![also_on_s3:
     a_new_column_is_null_in_frozen_days,
     stored_text_that_fits_no_new_type_is_not_made_null,
     stored_rows_count_for_the_gate_on_an_empty_source,
-    a_full_refresh_gives_a_first_run,
+    a_full_refresh_gives_a_first_run;
+    // A store has no empty folders.
+    not_on_s3: history_stays_when_no_file_is_left
 ];
 
 const FIRST_DAY: &str = "2020-03-01";

@@ -8,12 +8,13 @@ use super::state::{processed, spoil, warns};
 
 scenarios![also_on_s3:
     a_dump_that_is_replaced_daily_builds_a_history,
-    a_dump_that_is_touched_or_renamed_is_not_new,
     a_dump_that_is_replaced_on_its_day_replaces_it,
     a_dump_waits_while_the_date_is_in_the_past,
     a_dump_shares_its_day_with_dated_files,
     a_dump_that_stays_beside_one_that_changes_counts_once,
-    a_pruned_dump_does_not_come_back,
+    a_pruned_dump_does_not_come_back;
+    // It sets modification times.
+    not_on_s3: a_dump_that_is_touched_or_renamed_is_not_new
 ];
 
 #[track_caller]

@@ -131,10 +131,10 @@ impl Lane {
     }
 }
 
-/// The library itself resumes a body that breaks off, with the same ETag.
 async fn get(object: Object, stamp: Option<String>, range: Range<u64>) -> Result<Bytes> {
     let options = GetOptions { range: Some(range.clone().into()), if_match: stamp.clone(), ..GetOptions::default() };
-    match async { object.store.get_opts(&object.path, options).await?.bytes().await }.await {
+    match super::repeated(|| async { object.store.get_opts(&object.path, options.clone()).await?.bytes().await }).await
+    {
         Ok(bytes) if bytes.len() as u64 == range.end - range.start => Ok(bytes),
         Ok(_) | Err(object_store::Error::Precondition { .. }) => Err(Error::changed(&object.location)),
         Err(object_store::Error::NotFound { .. }) if stamp.is_some() => Err(Error::changed(&object.location)),

@@ -41,6 +41,14 @@ pub fn is_missing_bucket(failure: &Failure) -> bool {
     text.contains("<Code>NoSuchBucket") || text.contains("<Code>ContainerNotFound")
 }
 
+/// Whether a request failed on its way, before the library had used up its own tries.
+pub fn broke_off(failure: &Failure) -> bool {
+    let text = failure.to_string();
+    matches!(failure, Failure::Generic { .. })
+        && !text.contains("status code: ")
+        && !text.contains(&format!("after {} retries", super::RETRIES))
+}
+
 pub fn of_request(action: &str, location: &Location, failure: &Failure) -> Error {
     let text = failure.to_string();
     let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse::<u16>().ok());

@@ -30,6 +30,8 @@ pub(super) use self::upload::Upload;
 use super::{FileRef, Location};
 use crate::{Error, Result};
 
+const RETRIES: usize = 8;
+
 static REQUESTS: AtomicU64 = AtomicU64::new(0);
 
 /// The calls that this process has made to object stores. A retry, or a further page of a listing, is none.
@@ -99,6 +101,19 @@ impl Object {
         Pending::start(async move { request.await.map_err(|error| failure::of_request(action, &location, &error)) })
     }
 
+    /// Like `start`, for a request that may be made twice.
+    fn start_repeatable<T, F>(
+        &self,
+        action: &'static str,
+        request: impl Fn(Self) -> F + Send + Sync + 'static,
+    ) -> Pending<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = object_store::Result<T>> + Send + 'static,
+    {
+        self.start(action, |object| async move { repeated(|| request(object.clone())).await })
+    }
+
     fn file(&self, found: ObjectMeta) -> FileRef {
         let (bucket, _) = self.location.bucket_and_key().unwrap_or_default();
         let stamp = found.e_tag.unwrap_or_else(|| found.last_modified.to_rfc3339());
@@ -106,10 +121,22 @@ impl Object {
     }
 }
 
+/// The library repeats a request that fails, but not one whose answer breaks off, nor a conditional write.
+async fn repeated<T, F: Future<Output = object_store::Result<T>>>(request: impl Fn() -> F) -> object_store::Result<T> {
+    for attempt in 1..5 {
+        match request().await {
+            Err(error) if failure::broke_off(&error) => {}
+            result => return result,
+        }
+        tokio::time::sleep(Duration::from_millis(25 << attempt)).await;
+    }
+    request().await
+}
+
 fn connect(bucket: &str) -> object_store::Result<Arc<dyn ObjectStore>> {
     let backoff =
         BackoffConfig { init_backoff: Duration::from_millis(50), max_backoff: Duration::from_secs(3), base: 2.5 };
-    let retry = RetryConfig { backoff, max_retries: 8, retry_timeout: Duration::from_secs(120) };
+    let retry = RetryConfig { backoff, max_retries: RETRIES, retry_timeout: Duration::from_secs(120) };
     Ok(match bucket.split_once("://") {
         Some(("gs", _)) => Arc::new(GoogleCloudStorageBuilder::from_env().with_url(bucket).with_retry(retry).build()?),
         Some(("az", _)) => Arc::new(MicrosoftAzureBuilder::from_env().with_url(bucket).with_retry(retry).build()?),
@@ -155,7 +182,7 @@ pub fn list(folder: &Location) -> Result<Vec<FileRef>> {
     let list = |folder: Object| async move {
         folder.store.list(Some(&folder.path)).map_ok(|found| folder.file(found)).try_collect().await
     };
-    let mut files: Vec<FileRef> = Object::at(folder)?.start("list", list).wait()?;
+    let mut files: Vec<FileRef> = Object::at(folder)?.start_repeatable("list", list).wait()?;
     files.sort_by(|a, b| a.location.cmp(&b.location));
     Ok(files)
 }
@@ -163,7 +190,7 @@ pub fn list(folder: &Location) -> Result<Vec<FileRef>> {
 /// The names of the objects and folders in a folder.
 pub fn names(folder: &Location) -> Result<Vec<String>> {
     let list = |folder: Object| async move { folder.store.list_with_delimiter(Some(&folder.path)).await };
-    let found = Object::at(folder)?.start("list", list).wait()?;
+    let found = Object::at(folder)?.start_repeatable("list", list).wait()?;
     let paths = found.common_prefixes.iter().chain(found.objects.iter().map(|object| &object.location));
     Ok(paths.filter_map(Path::filename).map(str::to_owned).collect())
 }
@@ -172,7 +199,7 @@ pub fn head(file: &Location) -> Result<Option<FileRef>> {
     let head = |object: Object| async move {
         Ok(optional(object.store.head(&object.path).await)?.map(|found| object.file(found)))
     };
-    Object::at(file)?.start("read", head).wait()
+    Object::at(file)?.start_repeatable("read", head).wait()
 }
 
 /// The state of an object, as a conditional write names it.
@@ -185,7 +212,7 @@ pub fn get(file: &Location) -> Result<Option<(Bytes, Version)>> {
         let version = Version { e_tag: found.meta.e_tag.clone(), version: found.meta.version.clone() };
         Ok(Some((found.bytes().await?, version)))
     };
-    Object::at(file)?.start("read", get).wait()
+    Object::at(file)?.start_repeatable("read", get).wait()
 }
 
 pub fn put(file: &Location, bytes: &[u8]) -> Result<()> {
@@ -202,55 +229,43 @@ impl Object {
 ///
 /// `bytes` must differ from what any other writer writes: when an answer is lost, they show whose write it was.
 pub fn put_if(file: &Location, bytes: &[u8], expected: Option<&Version>) -> Result<Option<Version>> {
-    let mut attempts = 0;
-    loop {
-        attempts += 1;
-        match try_put_if(file, bytes, expected) {
-            Ok(None) => return Ok(get(file)?.filter(|(found, _)| found == bytes).map(|(_, version)| version)),
-            // The library does not repeat a conditional write whose connection broke.
-            Err(error) if error.is_passing() && attempts < 5 => {
-                std::thread::sleep(Duration::from_millis(50) * attempts)
-            }
-            result => return result,
-        }
+    match try_put_if(file, bytes, expected)? {
+        None => Ok(get(file)?.filter(|(found, _)| found == bytes).map(|(_, version)| version)),
+        written => Ok(written),
     }
 }
 
 fn try_put_if(file: &Location, bytes: &[u8], expected: Option<&Version>) -> Result<Option<Version>> {
-    let (bytes, mode) = (bytes.to_vec(), expected.cloned().map_or(PutMode::Create, PutMode::Update));
-    let put = |object: Object| async move {
-        match object.store.put_opts(&object.path, bytes.into(), mode.into()).await {
-            Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Ok(None),
-            result => result.map(|written| Some(written.into())),
+    let (bytes, mode) = (Bytes::copy_from_slice(bytes), expected.cloned().map_or(PutMode::Create, PutMode::Update));
+    let put = move |object: Object| {
+        let (bytes, mode) = (bytes.clone(), mode.clone());
+        async move {
+            match object.store.put_opts(&object.path, bytes.into(), mode.into()).await {
+                Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Ok(None),
+                result => result.map(|written| Some(written.into())),
+            }
         }
     };
-    Object::at(file)?.start("write", put).wait()
+    Object::at(file)?.start_repeatable("write", put).wait()
 }
 
 /// Copies within the store. Says whether `from` exists.
 pub fn copy(from: &Location, to: &Location) -> Result<bool> {
     let from = Object::at(from)?.path;
-    let copy = |to: Object| async move { Ok(optional(to.store.copy(&from, &to.path).await)?.is_some()) };
-    Object::at(to)?.start("write", copy).wait()
+    let copy = move |to: Object| {
+        let from = from.clone();
+        async move { Ok(optional(to.store.copy(&from, &to.path).await)?.is_some()) }
+    };
+    Object::at(to)?.start_repeatable("write", copy).wait()
 }
 
 /// Removes objects of one bucket, a thousand to a request. One that does not exist is no error.
 pub fn remove(files: &[Location]) -> Result<()> {
     let Some(first) = files.first() else { return Ok(()) };
     let paths = files.iter().map(|file| Ok(Object::at(file)?.path)).collect::<Result<Vec<_>>>()?;
-    let remove = |first: Object| async move {
-        let mut attempts = 0;
-        loop {
-            attempts += 1;
-            let removed = first.store.delete_stream(stream::iter(paths.clone()).map(Ok).boxed());
-            match removed.map(optional).try_for_each(|_| std::future::ready(Ok(()))).await {
-                // The library takes this for a request that must not be repeated when its connection breaks.
-                Err(object_store::Error::Generic { .. }) if attempts < 5 => {
-                    tokio::time::sleep(Duration::from_millis(50) * attempts).await
-                }
-                result => return result,
-            }
-        }
+    let remove = move |first: Object| {
+        let removed = first.store.delete_stream(stream::iter(paths.clone()).map(Ok).boxed());
+        removed.map(optional).try_for_each(|_| std::future::ready(Ok(())))
     };
-    Object::at(first)?.start("remove", remove).wait()
+    Object::at(first)?.start_repeatable("remove", remove).wait()
 }

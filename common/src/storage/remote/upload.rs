@@ -40,7 +40,7 @@ impl Upload {
             Some(multipart) => multipart,
             None => self
                 .object
-                .start("write", |object| async move { object.store.put_multipart(&object.path).await })
+                .start_repeatable("write", |object| async move { object.store.put_multipart(&object.path).await })
                 .wait()?,
         };
         let part = self.multipart.insert(multipart).put_part(std::mem::take(&mut self.buffer).into());
