@@ -50,12 +50,14 @@ def contenders(setup: Setup) -> list[Contender]:
     @contextmanager
     def stage(source: Path, output: Path) -> Iterator[Command]:
         with server(output.parent) as endpoint:
+            # Or pyarrow may ask a cloud's metadata service for its settings.
+            os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
             store = fs.S3FileSystem(
                 access_key="bench",
                 secret_key="bench",
                 region="us-east-1",
                 endpoint_override=endpoint,
-                allow_bucket_creation=True,
+                allow_bucket_creation=True,,
             )
             store.create_dir("bench")
             fs.copy_files(str(source), "bench/in", destination_filesystem=store)
