@@ -57,7 +57,7 @@ def contenders(setup: Setup) -> list[Contender]:
                 secret_key="bench",
                 region="us-east-1",
                 endpoint_override=endpoint,
-                allow_bucket_creation=True,,
+                allow_bucket_creation=True,
             )
             store.create_dir("bench")
             fs.copy_files(str(source), "bench/in", destination_filesystem=store)
