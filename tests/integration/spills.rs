@@ -6,7 +6,8 @@ use serde_json::json;
 use thresher_tests::program::run;
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![keys_and_references_spill, sorts_spill, aggregates_spill, joins_spill];
+// A worker has its own --memory, so on a cluster these would not spill.
+scenarios![local_only: keys_and_references_spill, sorts_spill, aggregates_spill, joins_spill];
 
 const ROWS: u64 = 300_000;
 const LEAST_MEMORY: &[&str] = &["--memory", "16MiB", "--threads", "2", "--broadcast-keys", "0"];

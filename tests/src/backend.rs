@@ -45,6 +45,9 @@ impl Backend {
 /// A scenario that is not listed is dead code, which the lint step refuses.
 #[macro_export]
 macro_rules! scenarios {
+    (local_only: $($scenario:ident),+ $(,)?) => {
+        $crate::scenarios!(@on local, $crate::Backend::Local, $($scenario)+);
+    };
     (also_on_s3: $($scenario:ident),+ $(; not_on_s3: $($other:ident),+)? $(,)?) => {
         $crate::scenarios!($($scenario),+ $($(, $other)+)?);
         $crate::scenarios!(@on s3, $crate::Backend::s3(0), $($scenario)+);
