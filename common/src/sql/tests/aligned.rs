@@ -35,7 +35,8 @@ const BY_YEAR: &[(&str, &str)] = &[
     ("SELECT y, v FROM a WHERE k IN (SELECT k FROM b WHERE w = 1)", "a[0]"),
     ("SELECT y, v FROM a WHERE NOT EXISTS (SELECT 1 FROM b WHERE a.y = b.y AND a.k = b.k)", "a[0] b[1]"),
     ("SELECT y, v FROM a WHERE v = 1 OR EXISTS (SELECT 1 FROM b WHERE a.y = b.y AND a.k = b.k)", "a[0] b[1]"),
-    ("SELECT y, v FROM a WHERE y NOT IN (SELECT y FROM b WHERE w = 1 AND k = 1)", "a[0]"),
+    // The proof does not see through the rewrite that keeps NOT IN right with nulls.
+    ("SELECT y, v FROM a WHERE y NOT IN (SELECT y FROM b WHERE w = 1 AND k = 1)", ""),
     ("SELECT y, v FROM a WHERE v > (SELECT avg(w) FROM b)", "a[0]"),
     ("SELECT y, (SELECT count(*) FROM b WHERE b.y = a.y AND b.k = a.k) AS n FROM a", "a[0] b[1]"),
     ("SELECT p.y, p.v, q.v AS other FROM a p JOIN a q ON p.y = q.y AND p.k = q.k", "a[0]"),
