@@ -96,6 +96,8 @@ fn spill_failed(error: io::Error) -> Error {
 impl Buckets {
     pub fn new(pool: &Arc<dyn MemoryPool>) -> Self {
         let reservation = MemoryConsumer::new("key hashes").with_can_spill(true).register(pool);
+        // The pool grants an empty reservation anything, for the sake of sorts. Blocks can always be spilled.
+        reservation.grow(1);
         Self { buckets: BTreeMap::new(), reservation, spill: None, spilled: 0 }
     }
 
@@ -107,7 +109,7 @@ impl Buckets {
     pub fn reserve(&mut self, bytes: usize) -> Result<()> {
         if self.reservation.try_grow(bytes).is_err() {
             self.spill().map_err(spill_failed)?;
-            self.reservation.free();
+            self.reservation.resize(1);
         }
         Ok(())
     }
