@@ -8,7 +8,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::{collect, execute_stream};
 use futures::TryStreamExt;
-use thresher_common::plan::{Meter, Plan, Shape, TaskLog, TaskRecord};
+use thresher_common::plan::{Meter, Plan, Shape, TaskLog, TaskRecord, share_backlogs};
 use thresher_common::sql::{self, Joins};
 use thresher_common::{Error, Result, resources};
 use tokio::runtime::Runtime;
@@ -91,6 +91,7 @@ impl Runner for Local {
 
     fn run(&self, stage: &Stage, plan: Plan) -> Result<Vec<RecordBatch>> {
         self.log.traceparent.lock().clone_from(&stage.traceparent);
+        share_backlogs(&plan);
         let work = self.runtime.spawn(collect(Arc::new(CoalescePartitionsExec::new(plan)), self.context.clone()));
         let abort = work.abort_handle();
         match futures::executor::block_on(self.cancel.run_until_cancelled(work)) {

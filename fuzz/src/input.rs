@@ -8,7 +8,7 @@ pub mod csv;
 pub mod json;
 #[path = "../../common/src/input/names.rs"]
 mod names;
-#[allow(dead_code)]
+#[allow(dead_code, unused_imports)]
 #[path = "../../common/src/input/text/mod.rs"]
 pub mod text;
 

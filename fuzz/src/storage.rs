@@ -19,6 +19,10 @@ impl Reader {
         &"input"
     }
 
+    pub fn is_on_disk(&self) -> bool {
+        true
+    }
+
     pub fn check_unchanged(&self) -> Result<()> {
         Ok(())
     }

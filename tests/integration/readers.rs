@@ -79,7 +79,7 @@ fn others_read_every_type_and_odd_partitions(backend: &Backend) {
     assert_readable(&project, &["typed", "parts", "nothing", "rejected/s"]);
 }
 
-/// Deltas of integers, times and texts, with nulls; pages without compression; and a dictionary that fills up.
+/// Deltas of integers, times and texts, with nulls; pages without compression; a dictionary that fills up; and prose.
 fn others_read_every_encoding(backend: &Backend) {
     let job = r#"
         sources.s.columns.n = "int"
@@ -87,7 +87,8 @@ fn others_read_every_encoding(backend: &Backend) {
         SELECT n * 1000003 % 2000000011 - 5 AS scattered, nullif(n, n / 7 * 7) AS serial, n % 900 / 100.0 AS price,
                sqrt(n) AS root, to_timestamp_seconds(n * 61) AS at,
                CASE WHEN n % 9 > 0 THEN 'https://example.org/' || chr(232 + CAST(n % 3 AS INT)) || n END AS url,
-               repeat('long ', 100) || (n / 2) AS twice
+               repeat('long ', 100) || (n / 2) AS twice,
+               CASE WHEN n % 50 > 0 THEN md5(CAST(n AS TEXT)) || repeat(' and words', n % 20) END AS prose
         FROM s
         """
     "#;

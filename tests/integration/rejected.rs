@@ -8,6 +8,7 @@ scenarios![
     rows_have_the_columns_of_the_source_and_four_more,
     row_is_the_line_and_raw_is_the_record,
     a_csv_row_is_numbered_by_its_line,
+    rows_far_apart_are_found_in_each_file_of_a_split,
     a_parquet_row_is_raw_as_json,
     a_duplicate_keeps_its_record;
     // It gives absolute paths.
@@ -64,6 +65,24 @@ fn a_parquet_row_is_raw_as_json(backend: &Backend) {
     let rejected = project.output().rejected("s");
     assert_eq!(rejected.column("_row"), json!([37]));
     assert_eq!(serde_json::from_str::<Value>(rejected.column("_raw")[0].as_str().unwrap()).unwrap(), record(37));
+}
+
+/// Reading for them starts at marks, of which each file has its own.
+fn rows_far_apart_are_found_in_each_file_of_a_split(backend: &Backend) {
+    let (project, mut expected) = (Project::new(backend, JOB), Vec::new());
+    for (file, bad) in [(1, &[0, 700, 999][..]), (2, &[]), (3, &[400, 401])] {
+        let record = |line: i64| {
+            let (x, padding) = (if bad.contains(&line) { "null" } else { "1" }, " ".repeat(40 * file as usize));
+            format!("{{\"n\": {}, {padding}\"x\": {x}}}", -1000 * file - line)
+        };
+        let name = format!("s/{file}.jsonl");
+        project.input(&name, (0..1000).map(record).collect::<Vec<_>>().join("\n\n"));
+        expected.extend(bad.iter().map(|&line| json!([name, 2 * line + 1, record(line)])));
+    }
+    project.submit(&["--split-size", "1MiB"]).succeeds();
+    let mut found = project.output().rejected("s").select("_file, _row, _raw").as_array().unwrap().clone();
+    found.sort_by_key(|row| (row[0].to_string(), row[1].as_i64()));
+    assert_eq!(found, expected);
 }
 
 fn a_duplicate_keeps_its_record(backend: &Backend) {

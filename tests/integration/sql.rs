@@ -275,3 +275,15 @@ fn partitions_may_meet_in_a_partitioned_table(backend: &Backend) {
     ]);
     assert_results(backend, "partition_by = ['year']", cases);
 }
+
+/// The second half of the input costs nothing, so its threads take over splits of the first.
+#[test]
+fn every_row_comes_once_when_shares_take_unequally_long() {
+    let sql =
+        "SELECT count(*) AS a, sum(n) AS b, max(CASE WHEN n < 120000 THEN length(md5(repeat(id, 40))) END) AS c FROM s";
+    let job = format!("sources.s = {{ key = ['n'], columns = {{ n = 'int', id = 'text' }} }}\ntables.t.sql = '{sql}'");
+    let project = Project::new(&Backend::Local, &job);
+    project.input("s/a.csv", (100_000..140_000).fold("n,id\n".to_owned(), |text, n| text + &format!("{n},{n}\n")));
+    project.submit(&["--threads", "4", "--split-size", "4KiB"]).succeeds();
+    assert_eq!(project.output().table("t").select("a, b, c"), json!([[40_000, (100_000..140_000).sum::<i64>(), 32]]));
+}

@@ -28,6 +28,8 @@ pub use self::landed::{LandedName, push_line};
 pub use self::names::folded;
 pub use self::review::{Detected, Findings, Review, Settled, review};
 
+pub(crate) use self::text::Marks;
+
 use self::parquet::ParquetReader;
 use self::text::{TextForm, TextReader};
 use crate::Result;
@@ -167,6 +169,14 @@ impl PieceReader {
         match &mut self.records {
             Records::Parquet(reader) => reader.next_batch(),
             Records::Text(reader) => reader.next_batch(),
+        }
+    }
+
+    /// Those that it has made so far. A reader of certain records is quicker if it is given a whole reading's.
+    pub(crate) fn marks(&mut self) -> Option<&mut Marks> {
+        match &mut self.records {
+            Records::Parquet(_) => None,
+            Records::Text(reader) => Some(&mut reader.marks),
         }
     }
 

@@ -1,8 +1,7 @@
 //! The one operator that runs any [`Step`].
 
 use std::fmt;
-use std::sync::Arc;
-
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use arrow::array::RecordBatch;
@@ -22,6 +21,7 @@ use futures::{StreamExt, stream};
 
 use serde::{Deserialize, Serialize};
 
+use super::backlog::Backlog;
 use super::meter::{Meter, Told};
 use super::{Handled, Plan, Pull, Step, TaskLog, TaskRecord, TaskTotal, Work, epoch_millis};
 use crate::telemetry::traces::Span;
@@ -39,6 +39,7 @@ pub struct StepExec {
     pub(super) description: Arc<Description>,
     input: Plan,
     properties: Arc<PlanProperties>,
+    backlog: OnceLock<Arc<Backlog>>,
 }
 
 impl StepExec {
@@ -58,11 +59,17 @@ impl StepExec {
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        Arc::new(Self { description, input, properties: Arc::new(properties) })
+        Arc::new(Self { description, input, properties: Arc::new(properties), backlog: OnceLock::new() })
     }
 
     pub fn is_scan(&self) -> bool {
         self.description.step.row_schema().is_some()
+    }
+
+    pub(super) fn share_backlog(&self) {
+        if self.is_scan() || matches!(self.description.step, Step::Judge(_)) {
+            self.backlog.get_or_init(|| Arc::new(Backlog::new()));
+        }
     }
 
     pub fn stage(&self) -> &str {
@@ -121,9 +128,13 @@ impl ExecutionPlan for StepExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let mut input = self.input.execute(partition, context.clone())?;
+        if let Some(backlog) = self.backlog.get() {
+            input = backlog.clone().serve(partition, input);
+        }
         let task = Task {
             work: self.description.step.start(self.input.schema(), &context)?,
-            input: Some(self.input.execute(partition, context.clone())?),
+            input: Some(input),
             description: self.description.clone(),
             // A scan runs within the task of whatever reads it.
             log: context.session_config().get_extension().filter(|_| !self.is_scan()),

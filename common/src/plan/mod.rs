@@ -3,6 +3,7 @@
 //! Every step is a [`StepExec`] above either a list of work or another plan. The same plans run
 //! in one process and on Ballista, which cuts them into stages at each [`exchange`].
 
+mod backlog;
 mod codec;
 mod exec;
 pub mod message;
@@ -21,6 +22,7 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, Partitioning};
 use serde::Serialize;
 
+pub use backlog::share_backlogs;
 pub use codec::Codec;
 pub use exec::StepExec;
 pub use meter::{Meter, Reading};

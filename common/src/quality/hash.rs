@@ -78,3 +78,38 @@ fn fill(cells: &mut [[u8; 16]], width: usize, place: usize, column: &ArrayRef) -
 pub fn complete(columns: &[ArrayRef]) -> Option<NullBuffer> {
     columns.iter().fold(None, |all, column| NullBuffer::union(all.as_ref(), column.nulls()))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+    use std::sync::Arc;
+
+    use arrow::array::{Int64Array, StringViewArray};
+
+    use super::*;
+
+    #[test]
+    fn each_key_has_a_hash_of_its_own_whichever_rows_are_around_it() {
+        let numbers = [None, Some(0), Some(1), Some(-1), Some(i64::MIN)];
+        let texts = ["", "a", "a\0", "twelve bytes", "thirteen bytes"].map(String::from).into_iter();
+        let texts: Vec<_> = texts.chain((0..70).map(|code| code.to_string())).map(Some).chain([None]).collect();
+        let rows = (numbers.len() * texts.len()).pow(2);
+        let number =
+            |run: usize| Arc::new(Int64Array::from_iter((0..rows).map(|row| numbers[row / run % 5]))) as ArrayRef;
+        let text = |run: usize| {
+            Arc::new(StringViewArray::from_iter((0..rows).map(|row| texts[row / run % texts.len()].as_ref())))
+                as ArrayRef
+        };
+        let columns = [number(1), text(25), text(25 * texts.len()), number(5)];
+
+        let mut hasher = Hasher::default();
+        let hashes = hasher.hash(&columns, rows).unwrap().to_vec();
+        // Tables use the low half, and buckets the high one.
+        for shift in [0, 64] {
+            assert_eq!(hashes.iter().map(|hash| (hash >> shift) as u64).collect::<HashSet<_>>().len(), rows);
+        }
+        for row in (0..rows).step_by(97) {
+            assert_eq!(hasher.hash(&columns.each_ref().map(|column| column.slice(row, 1)), 1).unwrap(), [hashes[row]]);
+        }
+    }
+}

@@ -14,7 +14,7 @@ use super::keys::KeySet;
 use super::pairs::{Position, Sender, position, send_failed};
 use super::reason::{Reason, Reasons};
 use super::split::{PartReader, Split, arrays, needs};
-use super::verdict::{Verdict, VerdictBuilder};
+use super::verdict::{PackedMarks, Verdict, VerdictBuilder};
 use crate::Result;
 use crate::input::{Batch, Findings, Need};
 use crate::job::{Params, Rule, Source};
@@ -204,6 +204,7 @@ impl Judging {
             }
         };
         let Some(batch) = reader.next_batch()? else {
+            split.verdict.marks.push(reader.marks().map(|marks| PackedMarks::new(marks)).unwrap_or_default());
             split.findings.push(reader.finish()?);
             return Ok(Some(split));
         };
@@ -267,7 +268,7 @@ impl Work for Judging {
         Ok(())
     }
 
-    fn pull(&mut self, _: bool) -> Result<Pull> {
+    fn pull(&mut self, ended: bool) -> Result<Pull> {
         if let Some(split) = self.current.take() {
             self.current = self.advance(split)?;
         } else if let Some(split) = self.waiting.pop_front() {
@@ -275,6 +276,8 @@ impl Work for Judging {
             let joined = split.joined.iter().map(|(check, file)| Ok((*check, Verdict::read(Some(file))?)));
             let (joined, verdict) = (joined.collect::<Result<_>>()?, VerdictBuilder::default());
             self.current = Some(Progress { split, reader: None, findings: Vec::new(), joined, verdict, rows: 0 });
+        } else if !ended {
+            return Ok(Pull::Idle);
         } else {
             for (hash, at) in self.recent.iter_mut().filter_map(Option::take) {
                 self.sender.send(hash, at, &mut self.outbox);

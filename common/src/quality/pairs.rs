@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+
 use std::sync::Arc;
 
 use arrow::buffer::Buffer;
@@ -13,6 +13,7 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReser
 
 use crate::plan::message::{Kind, Outbox};
 use crate::resources::Spilled;
+use crate::storage::read_exactly;
 use crate::{Error, Result};
 
 /// A split's id, then a row's index in the split, so that positions order as rows do.
@@ -25,7 +26,7 @@ const PAIR_BYTES: usize = 24;
 /// Enough that a bucket's pairs usually fit the processor's cache, and that 1,000 tasks have work.
 const BUCKETS: usize = 1024;
 const BLOCK_BYTES: usize = 32 * PAIR_BYTES;
-/// A task spills past this even if there is room. Pairs are written and read once, so more memory gains no time.
+/// What a task keeps even if there is room for more. Pairs are written and read once, so more gains little time.
 const USEFUL_BYTES: usize = 80 << 20;
 
 pub fn position(split: u32, row: u64) -> Position {
@@ -87,10 +88,14 @@ pub struct Buckets {
     spilled: Spilled,
     /// Unbounded once spilling has failed.
     useful_bytes: usize,
+    /// What the blocks take that stay when later ones are spilled.
+    kept_bytes: usize,
 }
 
 #[derive(Default)]
 struct Bucket {
+    kept: Vec<Buffer>,
+    /// Those that came later.
     held: Vec<Buffer>,
     spilled: Vec<Range<u64>>,
 }
@@ -110,6 +115,7 @@ impl Buckets {
             spill: None,
             spilled: Spilled::default(),
             useful_bytes: USEFUL_BYTES,
+            kept_bytes: 0,
         }
     }
 
@@ -120,8 +126,17 @@ impl Buckets {
     /// Accounts for the memory of the blocks just added.
     pub fn reserve(&mut self, bytes: usize) -> Result<()> {
         if self.reservation.try_grow(bytes).is_err() {
-            self.spill().map_err(spill_failed)?;
-        } else if self.reservation.size() > self.useful_bytes && self.spill().is_err() {
+            self.buckets.values_mut().for_each(|bucket| bucket.held.append(&mut bucket.kept));
+            self.kept_bytes = 0;
+            return self.spill().map_err(spill_failed);
+        }
+        // Blocks share the memory of their batch, so only spilling all of a batch frees any.
+        if self.reservation.size() <= self.useful_bytes {
+            return Ok(());
+        } else if self.kept_bytes == 0 {
+            self.buckets.values_mut().for_each(|bucket| bucket.kept.append(&mut bucket.held));
+            self.kept_bytes = self.reservation.size();
+        } else if self.reservation.size() - self.kept_bytes > self.useful_bytes / 8 && self.spill().is_err() {
             self.useful_bytes = usize::MAX;
         }
         Ok(())
@@ -139,16 +154,16 @@ impl Buckets {
             self.spilled.add(bucket.held.drain(..).map(|block| block.len() as u64).sum());
             bucket.spilled.push(start..self.spilled.bytes());
         }
-        self.reservation.resize(1);
+        self.reservation.resize(self.kept_bytes.max(1));
         Ok(())
     }
 
     /// Takes all the blocks of one bucket.
     pub fn pop(&mut self) -> Result<Option<Vec<Buffer>>> {
-        let Some((_, Bucket { mut held, spilled })) = self.buckets.pop_first() else { return Ok(None) };
+        let Some((_, Bucket { kept, mut held, spilled })) = self.buckets.pop_first() else { return Ok(None) };
+        held.extend(kept);
         for (range, file) in spilled.into_iter().zip(self.spill.iter().cycle()) {
-            let mut block = vec![0; (range.end - range.start) as usize];
-            file.read_exact_at(&mut block, range.start).map_err(spill_failed)?;
+            let block = read_exactly(file, range).map_err(spill_failed)?;
             held.push(Buffer::from_vec(block));
         }
         Ok(Some(held))
@@ -157,15 +172,16 @@ impl Buckets {
 
 #[cfg(test)]
 mod tests {
-    use datafusion::execution::memory_pool::UnboundedMemoryPool;
+    use datafusion::execution::memory_pool::GreedyMemoryPool;
 
     use super::*;
 
     #[test]
     fn blocks_past_what_is_useful_are_spilled_if_they_can_be_and_kept_if_not() {
-        let pool: Arc<dyn MemoryPool> = Arc::new(UnboundedMemoryPool::default());
         let unwritable = File::open("/dev/null").unwrap();
-        for (spill, spilled) in [(None, 800), (Some(unwritable), 0)] {
+        // In the last case the first blocks go too, once the pool refuses.
+        for (limit, spill, spilled) in [(2000, None, 600), (2000, Some(unwritable), 0), (450, None, 1000)] {
+            let pool: Arc<dyn MemoryPool> = Arc::new(GreedyMemoryPool::new(limit));
             let mut buckets = Buckets { spill, useful_bytes: 350, ..Buckets::new(&pool) };
             for block in 0..10u8 {
                 buckets.add(u32::from(block % 2), Buffer::from_vec(vec![block; 100]));

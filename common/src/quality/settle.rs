@@ -60,6 +60,7 @@ impl Settling {
         let mut judged = gathered.verdict.ok_or_else(|| Error::internal("a split's verdict was lost"))?;
         let added = self.settle.check.map_or(self.reasons.duplicate(), |check| self.reasons.check(check));
         let mut verdict = VerdictBuilder::default();
+        verdict.marks = std::mem::take(&mut judged.marks);
         let mut rows_by_set = Vec::new();
         let mut push = |row, reasons: &[_]| {
             let set = verdict.push(row, reasons);

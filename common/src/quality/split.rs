@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Counts;
 use crate::Result;
-use crate::input::{Batch, Findings, Need, Piece, PieceReader};
+use crate::input::{Batch, Findings, Marks, Need, Piece, PieceReader};
 use crate::job::Source;
 use crate::storage::FileRef;
 use crate::value::{ColumnBuilder, Values};
@@ -90,6 +90,10 @@ impl PartReader {
             batch.columns[*column] = Some(Values { array: value.array.slice(0, batch.rows), invalid });
         }
         Ok(Some(batch))
+    }
+
+    pub fn marks(&mut self) -> Option<&mut Marks> {
+        self.reader.marks()
     }
 
     pub fn finish(self) -> Result<Findings> {

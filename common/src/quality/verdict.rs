@@ -1,18 +1,41 @@
 //! A split's verdict: its row count, and the positions and reasons of the rows that failed.
 //!
-//! Encoded as varints: the row count; the distinct sets of reasons; then for each failed row its
-//! distance from the one before and its set. Even if every row fails, that is two bytes a row.
+//! Encoded as varints: the row count; the distinct sets of reasons; each part's marks; then for each
+//! failed row its distance from the one before and its set. Even if every row fails, that is two bytes a row.
 
 use bytes::{Buf, Bytes};
 use indexmap::IndexSet;
 use prost::encoding::{decode_varint, encode_varint};
 
 use super::reason::Reason;
+use crate::input::Marks;
 use crate::storage::{FileRef, Reader};
 use crate::{Error, Result};
 
+/// A part's marks, in a sixth of the memory.
+#[derive(Default)]
+pub struct PackedMarks(Bytes);
+
+impl PackedMarks {
+    pub fn new(marks: &Marks) -> Self {
+        let mut bytes = Vec::new();
+        marks.steps().flatten().for_each(|number| encode_varint(number, &mut bytes));
+        Self(bytes.into())
+    }
+
+    pub fn unpack(mut self) -> Marks {
+        let (mut marks, mut number) = (Marks::default(), || decode_varint(&mut self.0).ok());
+        while let [Some(records), Some(lines), Some(bytes)] = [number(), number(), number()] {
+            marks.push_step([records, lines, bytes]);
+        }
+        marks
+    }
+}
+
 #[derive(Default)]
 pub struct VerdictBuilder {
+    /// One for each part.
+    pub marks: Vec<PackedMarks>,
     sets: IndexSet<Vec<Reason>, foldhash::fast::RandomState>,
     entries: Vec<u8>,
     last: u64,
@@ -40,6 +63,11 @@ impl VerdictBuilder {
             encode_varint(set.len() as u64, &mut bytes);
             set.iter().for_each(|&reason| encode_varint(reason.into(), &mut bytes));
         }
+        encode_varint(self.marks.len() as u64, &mut bytes);
+        for marks in &self.marks {
+            encode_varint(marks.0.len() as u64, &mut bytes);
+            bytes.extend(&marks.0);
+        }
         bytes.extend(&self.entries);
         bytes
     }
@@ -50,6 +78,7 @@ impl VerdictBuilder {
 pub struct Verdict {
     pub rows: u64,
     pub sets: Vec<Vec<Reason>>,
+    pub marks: Vec<PackedMarks>,
     entries: Bytes,
     next: Option<(u64, usize)>,
 }
@@ -62,7 +91,12 @@ impl Verdict {
         for _ in 0..number()? {
             sets.push((0..number()?).map(|_| Ok(number()? as Reason)).collect::<Result<_>>()?);
         }
-        let mut verdict = Self { rows, sets, entries: bytes, next: None };
+        let mut marks = Vec::new();
+        for _ in 0..number()? {
+            let length = decode_varint(&mut bytes).map_err(Error::internal)? as usize;
+            marks.push(PackedMarks(bytes.split_to(length.min(bytes.len()))));
+        }
+        let mut verdict = Self { rows, sets, marks, entries: bytes, next: None };
         verdict.advance(0);
         Ok(verdict)
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::reason::Reasons;
 use super::split::{JudgedSplit, Part, PartReader, arrays, needs};
-use super::verdict::Verdict;
+use super::verdict::{PackedMarks, Verdict};
 use crate::input::Batch;
 use crate::job::Source;
 use crate::plan::message::parsed;
@@ -65,6 +65,7 @@ impl View {
             reasons: Reasons::of(&self.source),
             splits: VecDeque::new(),
             parts: VecDeque::new(),
+            marks: Vec::new().into_iter(),
             verdict: Verdict::default(),
             rejects: Vec::new(),
             part_end: 0,
@@ -83,6 +84,7 @@ struct Viewing {
     splits: VecDeque<JudgedSplit>,
     /// What is left of the current split.
     parts: VecDeque<Part>,
+    marks: std::vec::IntoIter<PackedMarks>,
     verdict: Verdict,
     /// For each of the verdict's sets of reasons, whether it rejects.
     rejects: Vec<bool>,
@@ -105,7 +107,7 @@ struct Reading {
 
 impl Viewing {
     fn open(&mut self, part: Part) -> Result<Option<Reading>> {
-        let start = self.part_end;
+        let (start, marks) = (self.part_end, self.marks.next());
         self.part_end += part.rows;
         let (mut only, mut sets) = (None, Vec::new());
         if !matches!(self.view.rows, Rows::Accepted(_)) {
@@ -122,7 +124,11 @@ impl Viewing {
             return Ok(None);
         }
         let needs = needs(&self.view.source, self.columns.iter().copied());
-        let reader = PartReader::open(&self.view.source, &part, &needs, only)?;
+        let marks = marks.filter(|_| only.is_some());
+        let mut reader = PartReader::open(&self.view.source, &part, &needs, only)?;
+        if let Some((known, marks)) = reader.marks().zip(marks) {
+            *known = marks.unpack();
+        }
         Ok(Some(Reading { part, reader, rows: 0, expected, sets }))
     }
 
@@ -189,6 +195,7 @@ impl Work for Viewing {
             self.handled.add_split(&self.view.source, &split.split);
             self.verdict = Verdict::read(split.verdict.as_ref())?;
             self.rejects = self.verdict.sets.iter().map(|set| self.reasons.reject(set)).collect();
+            self.marks = std::mem::take(&mut self.verdict.marks).into_iter();
             (self.parts, self.part_end) = (split.split.parts.into(), 0);
         } else {
             return Ok(Pull::Idle);

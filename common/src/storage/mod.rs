@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use list::{Listing, list, size_of};
 pub use location::Location;
+pub(crate) use read::read_exactly;
 pub use read::{Reader, read_all};
 pub use write::{Flusher, Writer, stage};
 

@@ -8,6 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use rustix::buffer::spare_capacity;
+use rustix::io::{pread, retry_on_intr};
 
 use super::remote::{self, Download};
 use super::{FileRef, Location, stamp};
@@ -46,6 +48,10 @@ impl Reader {
         &self.file.location
     }
 
+    pub fn is_on_disk(&self) -> bool {
+        matches!(*self.handle, Handle::Disk(_))
+    }
+
     /// An object store checks this with each request.
     pub fn check_unchanged(&self) -> Result<()> {
         let Handle::Disk(handle) = &*self.handle else { return Ok(()) };
@@ -78,8 +84,11 @@ impl Reader {
 
     /// The bytes of `range`, as far as the file reaches.
     pub fn range(&self, range: Range<u64>) -> Result<Bytes> {
-        let mut bytes = vec![0; range.end.min(self.size()).saturating_sub(range.start) as usize];
-        let mut filled = 0;
+        let range = range.start..range.end.min(self.size()).max(range.start);
+        if let Handle::Disk(handle) = &*self.handle {
+            return read_exactly(handle, range).map(Bytes::from).map_err(|error| self.failure(error));
+        }
+        let (mut bytes, mut filled) = (vec![0; (range.end - range.start) as usize], 0);
         while filled < bytes.len() {
             filled += self.read_at(range.start + filled as u64, &mut bytes[filled..])?;
         }
@@ -91,14 +100,18 @@ impl Reader {
         Stream { reader: self.clone(), offset }
     }
 
+    fn failure(&self, error: io::Error) -> Error {
+        match error.kind() {
+            ErrorKind::UnexpectedEof => Error::changed(self.location()),
+            _ => Error::io("read", self.location(), error),
+        }
+    }
+
     /// Fills some of a buffer that is not empty and does not reach past the file's end.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         match &*self.handle {
             Handle::Disk(handle) => {
-                handle.read_exact_at(buffer, offset).map(|()| buffer.len()).map_err(|error| match error.kind() {
-                    ErrorKind::UnexpectedEof => Error::changed(self.location()),
-                    _ => Error::io("read", self.location(), error),
-                })
+                handle.read_exact_at(buffer, offset).map(|()| buffer.len()).map_err(|error| self.failure(error))
             }
             Handle::Remote(download) => {
                 let bytes = download.lock().read(offset)?;
@@ -124,6 +137,20 @@ impl Read for Stream {
         self.offset += length as u64;
         Ok(length)
     }
+}
+
+/// Reads into a buffer that it need not clear first.
+pub(crate) fn read_exactly(file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
+    let length = (range.end - range.start) as usize;
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        let offset = range.start + bytes.len() as u64;
+        if retry_on_intr(|| pread(file, spare_capacity(&mut bytes), offset))? == 0 {
+            return Err(ErrorKind::UnexpectedEof.into());
+        }
+    }
+    bytes.truncate(length);
+    Ok(bytes)
 }
 
 pub fn read_all(location: &Location) -> Result<Bytes> {

@@ -53,9 +53,10 @@ impl DiskFile {
             .map_or(Ok(()), |thread| thread.join().unwrap_or_else(|_| Err(io::ErrorKind::Other.into())))
     }
 
-    fn finish(mut self) -> io::Result<File> {
+    /// Makes all that is in the file durable. The early flush may have taken the file's only report of a failure.
+    fn sync(mut self) -> io::Result<()> {
         self.await_early_flush()?;
-        self.file.into_inner().map_err(io::IntoInnerError::into_error)
+        self.file.get_ref().sync_all()
     }
 }
 
@@ -73,9 +74,9 @@ impl Writer {
     /// Ends a file that is to be published, and gives its size.
     pub fn finish(self, flusher: &mut Flusher) -> Result<u64> {
         match self.target {
-            Target::Disk(file) => {
-                let file = file.finish().map_err(|error| Error::io("write", &self.location, error))?;
-                flusher.flush(self.location, file)?;
+            Target::Disk(mut disk) => {
+                disk.file.flush().map_err(|error| Error::io("write", &self.location, error))?;
+                flusher.flush(self.location, disk)?;
             }
             Target::Remote(upload) => flusher.follow(upload.finish()?)?,
         }
@@ -119,17 +120,16 @@ pub struct Flusher {
     uploads: VecDeque<Pending<()>>,
 }
 
-type Unflushed = (Location, File);
+type Unflushed = (Location, DiskFile);
 
 impl Flusher {
     /// Bounds the descriptors or buffers that wait.
     const QUEUE: usize = 8;
 
-    fn flush(&mut self, location: Location, file: File) -> Result<()> {
+    fn flush(&mut self, location: Location, file: DiskFile) -> Result<()> {
         let (queue, _) = self.running.get_or_insert_with(|| {
             let (queue, files) = sync_channel::<Unflushed>(Self::QUEUE);
-            let flush =
-                |(location, file): Unflushed| file.sync_all().map_err(|error| Error::io("flush", location, error));
+            let flush = |(location, file): Unflushed| file.sync().map_err(|error| Error::io("flush", location, error));
             (queue, std::thread::spawn(move || files.into_iter().try_for_each(flush)))
         });
         // The thread hangs up only when a flush has failed.

@@ -141,11 +141,11 @@ impl ColumnBuilder {
                 sink.append_short(recent.get(text, || Short::of(&text::normalise(&self.column, text)?))?);
             }
             Sink::Duration(sink, recent) => sink.append_value(recent.get(text, || duration::parse(text).ok()?)?),
+            Sink::Date(sink) if self.column.format.is_none() => sink.append_value(date::iso_days(text)?),
             Sink::Double(sink) => {
                 let (number, decimals) = digits::short_double(text)?;
                 if decimals > 0 {
-                    // Three digits may be a group of thousands.
-                    if decimals == 3 || self.style != Style::Usual || self.mark == Some(DecimalMark::Comma) {
+                    if !is_decimal_point(decimals, self.style, self.mark) {
                         return None;
                     }
                     self.evidence.first += u64::from(self.mark.is_none());
@@ -240,8 +240,9 @@ impl ColumnBuilder {
         }
         // `12.5` and the like, which can only be read with a point.
         let fraction = &bytes[whole + 1..];
-        let usual = self.style == Style::Usual && self.mark != Some(DecimalMark::Comma);
-        if usual && bytes[whole] == b'.' && !matches!(fraction.len(), 0 | 3) && fraction.iter().all(u8::is_ascii_digit)
+        if bytes[whole] == b'.'
+            && is_decimal_point(fraction.len(), self.style, self.mark)
+            && fraction.iter().all(u8::is_ascii_digit)
         {
             self.evidence.first += u64::from(self.mark.is_none());
             return self.append(text);
@@ -263,6 +264,12 @@ impl ColumnBuilder {
             _ => self.append(&point?),
         }
     }
+}
+
+/// Whether a lone point before this many digits is surely the decimal mark. Three may be a group of thousands.
+#[inline(always)]
+fn is_decimal_point(decimals: usize, style: Style, mark: Option<DecimalMark>) -> bool {
+    !matches!(decimals, 0 | 3) && style == Style::Usual && mark != Some(DecimalMark::Comma)
 }
 
 fn read_moment(column: &Column, style: Style, evidence: &mut Evidence, text: &str) -> Option<Moment> {

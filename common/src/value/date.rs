@@ -51,14 +51,32 @@ const MONTHS: [&str; 12] = [
 ];
 const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
+/// The numbers of a `2019-04-03` that starts `bytes`, and what follows it.
+#[inline(always)]
+fn iso_start(bytes: &[u8]) -> Option<([u32; 3], &[u8])> {
+    let &[y1, y2, y3, y4, b'-', m1, m2, b'-', d1, d2, ref rest @ ..] = bytes else { return None };
+    let digits = [y1, y2, y3, y4, m1, m2, d1, d2].map(|byte| u32::from(byte.wrapping_sub(b'0')));
+    let pair = |at: usize| 10 * digits[at] + digits[at + 1];
+    digits.iter().all(|digit| *digit < 10).then(|| ([100 * pair(0) + pair(2), pair(4), pair(6)], rest))
+}
+
+#[inline]
+fn calendar_date(year: u32, month: u32, day: u32) -> Option<NaiveDate> {
+    NaiveDate::from_ymd_opt(year as i32, month, day).filter(|_| year > 0)
+}
+
+/// The days since 1970 of a text that is `2019-04-03` and no more.
+#[inline]
+pub fn iso_days(text: &str) -> Option<i32> {
+    let ([year, month, day], []) = iso_start(text.as_bytes())? else { return None };
+    Some(Moment { date: calendar_date(year, month, day)?, time: NaiveTime::MIN, offset: 0 }.days())
+}
+
 /// Reads a trimmed text. A year always has four digits, since a century would be a guess.
 pub fn parse(text: &str) -> Option<Reading> {
-    if let &[y1, y2, y3, y4, b'-', m1, m2, b'-', d1, d2, ref rest @ ..] = text.as_bytes()
-        && [y1, y2, y3, y4, m1, m2, d1, d2].iter().all(u8::is_ascii_digit)
+    if let Some(([year, month, day], rest)) = iso_start(text.as_bytes())
         && !rest.first().is_some_and(u8::is_ascii_digit)
     {
-        let number = |digits: &[u8]| Cursor(digits).take_number(digits.len());
-        let (year, month, day) = (number(&[y1, y2, y3, y4]), number(&[m1, m2]), number(&[d1, d2]));
         return Cursor(rest).finish(year, month, day).map(Reading::Certain);
     }
     let mut cursor = Cursor(text.as_bytes());
@@ -188,7 +206,7 @@ impl Cursor<'_> {
 
     /// Reads the time and zone that may follow a date, up to the end of the text.
     fn finish(mut self, year: u32, month: u32, day: u32) -> Option<Moment> {
-        let date = NaiveDate::from_ymd_opt(year as i32, month, day).filter(|_| year > 0)?;
+        let date = calendar_date(year, month, day)?;
         let mut time = NaiveTime::MIN;
         if self.0.is_empty() {
             return Some(Moment { date, time, offset: 0 });

@@ -133,10 +133,10 @@ proptest! {
 
     #[test]
     fn ordinary_values_are_read_like_all_others(
-        column in select(&["'text'", "{ type = 'text', case = 'upper' }", "{ type = 'text', digits = 5 }", "'double'", "'duration'"][..]),
+        column in select(&["'text'", "{ type = 'text', case = 'upper' }", "{ type = 'text', digits = 5 }", "'double'", "'duration'", "'date'", "{ type = 'date', format = '%Y-%d-%m' }"][..]),
         mark in select(&["", "decimal = '.'", "decimal = ','"][..]),
         style in select(&[Style::Usual, Style::DecimalComma, Style::Unsettled][..]),
-        texts in vec("-?[0-9]{1,6}([.,][0-9]{0,4})?|[abßŉ]{1,7}|PT?([0-9]{1,2}[HM])?|NA", 1..200),
+        texts in vec("-?[0-9]{1,6}([.,][0-9]{0,4})?|[abßŉ]{1,7}|PT?([0-9]{1,2}[HM])?|NA|(0000|1900|2000|20[1:]9)-[01][0-3]-[0-3][019]T?", 1..200),
     ) {
         let text = format!("name = 'j'\ninput = 'in'\noutput = 'out'\n[sources.s]\n{mark}\ncolumns.c = {column}");
         let file = JobFile::new("job.toml".into(), Location::from_path("/".as_ref()).unwrap(), text);

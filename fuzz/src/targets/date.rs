@@ -4,10 +4,13 @@
 mod parser;
 
 use chrono::{DateTime, Datelike, NaiveDate, SubsecRound, Timelike};
-use parser::{Moment, Reading, iso_timestamp, parse, parse_as};
+use parser::{Moment, Reading, iso_days, iso_timestamp, parse, parse_as};
 
 pub fn check(bytes: &[u8]) {
     let Ok(text) = std::str::from_utf8(bytes) else { return };
+    if let Some(days) = iso_days(text) {
+        assert!(matches!(parse(text), Some(Reading::Certain(moment)) if moment.days() == days));
+    }
     match parse(text) {
         None => {}
         Some(Reading::Certain(moment)) => check_moment(text, moment),

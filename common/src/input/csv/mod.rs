@@ -94,7 +94,7 @@ impl Parser for CsvParser {
     fn frame(&mut self, window: &mut Window, wanted: bool) -> Result<Frame> {
         const MOST: usize = MAX_RECORD_BYTES + 1;
         if !wanted && let Some(length) = self.plain_line(window.rest()) {
-            return Ok(Frame::Sound { length, stride: length + 1 });
+            return Ok(Frame::Sound { length, stride: length + 1, newlines: Some(1) });
         }
         let limit = loop {
             let bytes = &window.rest()[..window.rest().len().min(MOST)];
@@ -103,7 +103,7 @@ impl Parser for CsvParser {
                     window.advance(stride);
                     return Ok(Frame::Blank);
                 }
-                Ok((length, stride)) => return Ok(Frame::Sound { length, stride }),
+                Ok((length, stride)) => return Ok(Frame::Sound { length, stride, newlines: None }),
                 Err(Fault::Unfinished) if bytes.len() < MOST => window.grow(MOST)?,
                 Err(Fault::Unfinished) => break Some(Limit::Size),
                 Err(Fault::Quotes | Fault::TooWide) => break None,

@@ -3,9 +3,10 @@
 //! The `csv` crate never calls a record invalid: after an unclosed quote it reads on to the next
 //! quote, however far away. Telling such a record from one with a quoted newline takes strictness.
 
+use fearless_simd::{Level, Simd, dispatch};
 use memchr::{memchr, memchr_iter, memchr2};
 
-use crate::input::text::{Block, through_first};
+use crate::input::text::{BLOCK, Block, through_first};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Quoting {
@@ -53,7 +54,7 @@ impl Splitter {
     /// `complete` says that the text ends where `bytes` do.
     #[inline]
     pub fn split(&mut self, bytes: &[u8], complete: bool) -> Result<(usize, usize), Fault> {
-        if let Some(length) = self.split_unquoted(bytes) {
+        if let Some(length) = dispatch!(Level::new(), simd => self.split_unquoted(simd, bytes)) {
             return Ok((length, length + 1));
         }
         match self.split_with(bytes, complete, b'"') {
@@ -63,12 +64,12 @@ impl Splitter {
     }
 
     /// The usual record: a line without quotes that is not too wide.
-    #[inline]
-    fn split_unquoted(&mut self, bytes: &[u8]) -> Option<usize> {
+    #[inline(always)]
+    fn split_unquoted(&mut self, simd: impl Simd, bytes: &[u8]) -> Option<usize> {
         self.cells.clear();
         let (mut start, mut at) = (0, 0);
         loop {
-            let block = Block::whole(&bytes[at..])?;
+            let block = Block::whole(simd, &bytes[at..])?;
             let newlines = block.equal(self.newline);
             if block.equal(b'"') & through_first(newlines) != 0 {
                 return None;
@@ -84,7 +85,7 @@ impl Splitter {
             } else if newlines != 0 {
                 return Some(start - 1);
             }
-            at += Block::BYTES;
+            at += BLOCK;
         }
     }
 
@@ -161,7 +162,9 @@ impl Splitter {
 /// The first place of either byte, which is usually near.
 #[inline]
 fn either(one: u8, other: u8, bytes: &[u8]) -> Option<usize> {
-    match Block::whole(bytes).map_or(0, |block| block.equal(one) | block.equal(other)) {
+    // Choosing instructions would take longer than one block does.
+    let near = dispatch!(Level::baseline(), simd => Block::whole(simd, bytes).map(|block| block.equal(one) | block.equal(other)));
+    match near.unwrap_or(0) {
         0 => memchr2(one, other, bytes),
         found => Some(found.trailing_zeros() as usize),
     }

@@ -1,44 +1,62 @@
 //! Turns the inside of a scanned JSON string into the text that it stands for.
 
+use std::ops::Range;
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
+
 use super::scan::code_unit;
-use crate::input::text::{Block, as_text};
+use crate::input::text::{BLOCK, Block, as_text};
 
 /// Keeps its buffer from one string to the next.
 #[derive(Default)]
 pub struct Unescaper(Vec<u8>);
 
 impl Unescaper {
-    /// Half a surrogate pair becomes U+FFFD.
-    pub fn unescape(&mut self, written: &str) -> &str {
+    /// The string that lies at `quoted` in `text`. Half a surrogate pair becomes U+FFFD.
+    pub fn unescape(&mut self, text: &str, quoted: Range<usize>) -> &str {
         // No escape is shorter than what it stands for, and whole blocks are copied.
-        let (written, out) = (written.as_bytes(), &mut self.0);
-        out.resize(out.len().max(written.len() + Block::BYTES + 1), 0);
-        let (mut at, mut length) = (0, 0);
-        while at < written.len() {
-            let block = Block::of(&written[at..]);
-            out[length..length + Block::BYTES].copy_from_slice(&block.bytes());
-            let backslashes = block.equal(b'\\');
-            let plain = (backslashes.trailing_zeros() as usize).min(written.len() - at);
-            (at, length) = (at + plain, length + plain);
-            let others = backslashes & !(block.equal(b'n') >> 1);
-            if others & backslashes.wrapping_neg() == 0 {
-                // Whether a `\n` follows cannot be predicted, so it is written in any case and then counted or not.
-                let newlines = usize::from(backslashes != 0);
-                out[length] = b'\n';
-                (at, length) = (at + 2 * newlines, length + newlines);
-            } else {
-                let (character, escape_length) = escape(&written[at..]);
-                (at, length) = (at + escape_length, length + character.encode_utf8(&mut out[length..]).len());
-            }
-        }
-        as_text(&out[..length]).map_or("", |(text, _)| text)
+        self.0.resize(self.0.len().max(quoted.len() + 2 * BLOCK), 0);
+        let (inside, end) = (&text.as_bytes()[quoted.start + 1..], quoted.len() - 2);
+        let length = dispatch!(Level::new(), simd => copy_unescaped(simd, inside, end, &mut self.0));
+        as_text(&self.0[..length]).map_or("", |(text, _)| text)
     }
 }
 
-/// The character of the escape that starts `bytes`, and the escape's length.
+/// Copies `written` up to `end`, and gives the length of the copy. What follows `end` only spares padding.
+#[inline(always)]
+fn copy_unescaped(simd: impl Simd, written: &[u8], end: usize, out: &mut [u8]) -> usize {
+    let (mut at, mut length) = (0, 0);
+    loop {
+        // Each step waits for the one before, so it takes two blocks, which mostly reach the next escape.
+        let (first, second) = match written[at..].first_chunk::<{ 2 * BLOCK }>() {
+            Some(both) => (Block::of(simd, both), Block::of(simd, &both[BLOCK..])),
+            None => (Block::of(simd, &written[at..]), Block::of(simd, written.get(at + BLOCK..).unwrap_or_default())),
+        };
+        let room = &mut out[length..length + 2 * BLOCK + 1];
+        first.0.store_slice(&mut room[..BLOCK]);
+        second.0.store_slice(&mut room[BLOCK..2 * BLOCK]);
+        let backslashes = u64::from(first.equal(b'\\')) | u64::from(second.equal(b'\\')) << BLOCK;
+        let plain = backslashes.trailing_zeros() as usize;
+        if at + plain >= end {
+            return length + end - at;
+        }
+        room[plain] = b'\n';
+        (at, length) = (at + plain, length + plain);
+        match written[at..] {
+            _ if backslashes == 0 => {}
+            [_, b'n', ..] => (at, length) = (at + 2, length + 1),
+            _ => {
+                let (character, escape_length) = escape(&written[at..end]);
+                (at, length) = (at + escape_length, length + character.encode_utf8(&mut out[length..]).len());
+            }
+        }
+    }
+}
+
+/// The character of the escape other than `\n` that starts `bytes`, and the escape's length.
 fn escape(bytes: &[u8]) -> (char, usize) {
     match bytes {
-        [_, b'n', ..] => ('\n', 2),
         [_, b't', ..] => ('\t', 2),
         [_, b'r', ..] => ('\r', 2),
         [_, b'b', ..] => ('\u{8}', 2),

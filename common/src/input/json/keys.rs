@@ -4,12 +4,14 @@
 //! it last, and a right guess costs one comparison instead of a scan, a folding and a look-up.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use foldhash::HashMap;
 
 use super::MAX_UNDECLARED;
 use super::escapes::Unescaper;
 use super::scan::{self, Kind, Scan};
+use super::template::Template;
 use crate::input::names::shortened;
 use crate::input::{MAX_COLUMNS, Sink, folded};
 use crate::job::Source;
@@ -88,6 +90,9 @@ pub struct Keys {
     /// The record's unlisted keys, and how many keys it has.
     unlisted: Vec<(usize, String)>,
     width: usize,
+    template: Template,
+    /// Where the record's values lie, while it may yet become the template.
+    values: Option<Vec<Range<usize>>>,
     pub undeclared: BTreeSet<String>,
     pub too_wide: bool,
 }
@@ -100,6 +105,8 @@ impl Keys {
             found: vec![ABSENT; sinks.len()],
             unlisted: Vec::new(),
             width: 0,
+            template: Template::default(),
+            values: None,
             undeclared: BTreeSet::new(),
             too_wide: false,
         };
@@ -137,12 +144,21 @@ impl Keys {
         *self.declare(level, name).inner.insert(inner)
     }
 
-    /// Scans the object that opens at `at`, and gives its end.
-    pub fn scan(&mut self, bytes: &[u8], at: usize) -> Scan<usize> {
+    /// Scans the object that opens `within` and must end there, and gives its end.
+    pub fn scan(&mut self, bytes: &[u8], within: Range<usize>) -> Scan<usize> {
         self.found.fill(ABSENT);
         self.unlisted.clear();
-        self.width = 0;
-        self.object(ROOT, bytes, at, 0)
+        if let Some(end) = self.template.scan(bytes, within.clone(), &mut self.found) {
+            self.width = self.template.width();
+            return Ok(end);
+        }
+        self.found.fill(ABSENT);
+        (self.width, self.values) = (0, self.template.is_stale().then(Vec::new));
+        let end = self.object(ROOT, &bytes[..within.end], within.start, 0)?;
+        if let Some(values) = self.values.take() {
+            self.template.learn(bytes, within.start..end, &values, &self.found);
+        }
+        Ok(end)
     }
 
     /// Takes note of the last record's keys, now that it is known to be sound.
@@ -184,6 +200,13 @@ impl Keys {
                 }
             }
             self.width += usize::from(level == ROOT);
+            if let Some(values) = &mut self.values {
+                values.push(start..end);
+                // A template knows no dotted paths, and lists no keys.
+                if key.inner.is_some() || key.unlisted.is_some() || values.len() > MAX_COLUMNS {
+                    self.values = None;
+                }
+            }
             if let Some(name) = key.unlisted.as_ref().filter(|_| self.width <= MAX_COLUMNS) {
                 self.unlisted.push((index, name.clone()));
             }
@@ -197,7 +220,8 @@ impl Keys {
         if let Some(index) = level.remembered.get(written) {
             return *index;
         }
-        let name = Unescaper::default().unescape(&String::from_utf8_lossy(&written[1..written.len() - 1])).to_owned();
+        let quoted = String::from_utf8_lossy(written);
+        let name = Unescaper::default().unescape(&quoted, 0..quoted.len()).to_owned();
         let mut key = Key::default();
         match level.declared.get(&folded(&name)) {
             Some(declared) => {

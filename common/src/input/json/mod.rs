@@ -8,6 +8,7 @@ mod keys;
 mod layout;
 mod scan;
 mod stream;
+mod template;
 
 use serde::{Deserialize, Serialize};
 
@@ -61,15 +62,15 @@ impl JsonParser {
             return window.scrap_line(Some(Limit::Size)).map(Frame::Broken);
         };
         let line = &window.rest()[..length];
-        let start = content_start(line);
+        let (start, sound) = (content_start(line), Frame::Sound { length, stride, newlines: Some(stride - length) });
         let limit = match line.get(start) {
             None => {
                 window.advance(stride);
                 return Ok(Frame::Blank);
             }
-            Some(_) if !wanted => return Ok(Frame::Sound { length, stride }),
-            Some(b'{') => match self.keys.scan(line, start) {
-                Ok(end) if scan::space(line, end) == length => return Ok(Frame::Sound { length, stride }),
+            Some(_) if !wanted => return Ok(sound),
+            Some(b'{') => match self.keys.scan(window.rest(), start..length) {
+                Ok(end) if scan::space(line, end) == length => return Ok(sound),
                 scanned => scanned.err().and_then(limit),
             },
             Some(_) => scan::value(line, start, 0).err().and_then(limit),
@@ -95,30 +96,24 @@ impl Parser for JsonParser {
 
     fn locate(&mut self, record: &str) {
         // Decoding changes only the insides of strings, so the record is still sound.
-        let _ = self.keys.scan(record.as_bytes(), record.find('{').unwrap_or(0));
+        let _ = self.keys.scan(record.as_bytes(), record.find('{').unwrap_or(0)..record.len());
     }
 
     fn push(&mut self, record: &str, sinks: &mut [Sink]) {
         self.keys.accept();
         for (sink, &Found { start, end, kind, .. }) in sinks.iter_mut().zip(&self.keys.found) {
-            let builder = &mut sink.builder;
-            match kind {
-                Kind::Null => builder.push_null(),
-                Kind::Text | Kind::EscapedText if sink.ignores_text => builder.push_null(),
-                Kind::Text | Kind::EscapedText if sink.only_presence && starts_visibly(&record.as_bytes()[start..]) => {
-                    builder.push_text(&record[start + 1..start + 2]);
-                }
-                Kind::Text => builder.push_text(&record[start + 1..end - 1]),
-                Kind::EscapedText => builder.push_text(self.unescaper.unescape(&record[start + 1..end - 1])),
-                Kind::Number => builder.push_number(&record[start..end]),
-                Kind::Bool => builder.push_text(&record[start..end]),
-                Kind::Array
-                    if builder.column().kind == ColumnType::Text
-                        && join(&record[start..end], &mut self.unescaper, &mut self.joined) =>
-                {
-                    builder.push_text(&self.joined);
-                }
-                Kind::Array | Kind::Object | Kind::NotFinite => builder.push_invalid(),
+            if !matches!(kind, Kind::Text | Kind::EscapedText) {
+                push_unquoted(sink, kind, &record[start..end], &mut self.unescaper, &mut self.joined);
+            } else if sink.ignores_text {
+                sink.builder.push_null();
+            } else {
+                sink.builder.push_text(match kind {
+                    _ if sink.only_presence && starts_visibly(&record.as_bytes()[start..]) => {
+                        &record[start + 1..start + 2]
+                    }
+                    Kind::Text => &record[start + 1..end - 1],
+                    _ => self.unescaper.unescape(record, start..end),
+                });
             }
         }
     }
@@ -130,6 +125,20 @@ impl Parser for JsonParser {
             && window.is_exhausted()
             && window.rest().is_empty()
             && window.behind().trim_ascii_end().last().is_some_and(|last| *last != b']');
+    }
+}
+
+#[inline(never)]
+fn push_unquoted(sink: &mut Sink, kind: Kind, written: &str, unescaper: &mut Unescaper, joined: &mut String) {
+    let builder = &mut sink.builder;
+    match kind {
+        Kind::Null => builder.push_null(),
+        Kind::Number => builder.push_number(written),
+        Kind::Bool => builder.push_text(written),
+        Kind::Array if builder.column().kind == ColumnType::Text && join(written, unescaper, joined) => {
+            builder.push_text(joined)
+        }
+        _ => builder.push_invalid(),
     }
 }
 
@@ -156,7 +165,7 @@ fn join(array: &str, unescaper: &mut Unescaper, joined: &mut String) -> bool {
         let (end, kind) = scan::value(array.as_bytes(), start, 1)?;
         match kind {
             Kind::Null => return Ok(end),
-            Kind::Text | Kind::EscapedText => joined.push_str(unescaper.unescape(&array[start + 1..end - 1])),
+            Kind::Text | Kind::EscapedText => joined.push_str(unescaper.unescape(array, start..end)),
             Kind::Number | Kind::Bool => joined.push_str(&array[start..end]),
             Kind::Array | Kind::Object | Kind::NotFinite => return Err(Stop { at: start, too_deep: false }),
         }

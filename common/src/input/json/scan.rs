@@ -2,8 +2,11 @@
 //!
 //! Beyond the standard, `NaN`, `Infinity` and `-Infinity` are values, because Python writes them.
 
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
+
 use crate::input::MAX_DEPTH;
-use crate::input::text::Block;
+use crate::input::text::{BLOCK, Block};
 
 /// Where the text stopped being JSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,7 +50,7 @@ pub fn value(bytes: &[u8], at: usize, depth: usize) -> Scan<(usize, Kind)> {
     }
 }
 
-fn unquoted(bytes: &[u8], at: usize, depth: usize) -> Scan<(usize, Kind)> {
+pub fn unquoted(bytes: &[u8], at: usize, depth: usize) -> Scan<(usize, Kind)> {
     let word = |word: &[u8], kind| if bytes[at..].starts_with(word) { Ok((at + word.len(), kind)) } else { stop(at) };
     let item = |at| Ok(value(bytes, at, depth + 1)?.0);
     match bytes.get(at) {
@@ -99,18 +102,23 @@ pub fn colon(bytes: &[u8], at: usize) -> Scan<usize> {
     if bytes.get(at) == Some(&b':') { Ok(space(bytes, at + 1)) } else { stop(at) }
 }
 
-#[inline(always)]
+#[inline]
 pub fn string(bytes: &[u8], at: usize) -> Scan<(usize, Kind)> {
     if bytes.get(at) != Some(&b'"') {
         return stop(at);
     }
-    let at = next_stop::<false>(bytes, at + 1);
-    if bytes.get(at) == Some(&b'"') { Ok((at + 1, Kind::Text)) } else { escaped_rest(bytes, at) }
+    dispatch!(Level::new(), simd => string_from(simd, bytes, at + 1))
 }
 
-fn escaped_rest(bytes: &[u8], mut at: usize) -> Scan<(usize, Kind)> {
+/// The same, from after the opening quote.
+#[inline(always)]
+pub fn string_from(simd: impl Simd, bytes: &[u8], at: usize) -> Scan<(usize, Kind)> {
+    let mut at = next_stop::<false>(simd, bytes, at);
+    if bytes.get(at) == Some(&b'"') {
+        return Ok((at + 1, Kind::Text));
+    }
     loop {
-        at = next_stop::<true>(bytes, at);
+        at = next_stop::<true>(simd, bytes, at);
         match &bytes[at..] {
             [b'"', ..] => return Ok((at + 1, Kind::EscapedText)),
             [b'\\', b'"' | b'/' | b'\\' | b't' | b'r' | b'b' | b'f', ..] => at += 2,
@@ -122,12 +130,17 @@ fn escaped_rest(bytes: &[u8], mut at: usize) -> Scan<(usize, Kind)> {
 
 /// The next quote, backslash or control character, or the end. `\n`, by far the most common escape, can be passed.
 #[inline(always)]
-fn next_stop<const PAST_NEWLINES: bool>(bytes: &[u8], mut at: usize) -> usize {
+fn next_stop<const PAST_NEWLINES: bool>(simd: impl Simd, bytes: &[u8], mut at: usize) -> usize {
     loop {
-        let next = PAST_NEWLINES.then(|| Block::of(bytes.get(at + 1..).unwrap_or_default()));
         // The zeros that fill the last block are control characters.
-        match Block::of(&bytes[at..]).json_stops(next) {
-            0 => at += Block::BYTES,
+        let block = Block::of(simd, &bytes[at..]).0;
+        let mut backslashes = block.simd_eq(b'\\');
+        if PAST_NEWLINES {
+            backslashes &= !Block::of(simd, bytes.get(at + 1..).unwrap_or_default()).0.simd_eq(b'n');
+        }
+        // Flipping bit 1 puts the quote right above the control characters, and the space above it.
+        match ((block ^ 2).simd_le(0x20) | backslashes).to_bitmask() {
+            0 => at += BLOCK,
             stops => return at + stops.trailing_zeros() as usize,
         }
     }

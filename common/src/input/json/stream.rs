@@ -45,7 +45,7 @@ pub fn frame(window: &mut Window, layout: &Stream, mut keys: Option<&mut Keys>) 
     let (scanned, reached) = loop {
         let bytes = &window.rest()[..window.rest().len().min(MOST)];
         let scanned = match &mut keys {
-            Some(keys) if bytes.starts_with(b"{") => keys.scan(bytes, 0).map(|end| (end, Kind::Object)),
+            Some(keys) if bytes.starts_with(b"{") => keys.scan(bytes, 0..bytes.len()).map(|end| (end, Kind::Object)),
             _ => scan::value(bytes, 0, 0),
         };
         let reached = scanned.map_or_else(|stop| stop.at, |(end, _)| end);
@@ -69,7 +69,7 @@ pub fn frame(window: &mut Window, layout: &Stream, mut keys: Option<&mut Keys>) 
         }
         Ok((end, kind)) if !too_long && ends_cleanly(&window.rest()[end..]) => {
             if kind == Kind::Object {
-                return Ok(Frame::Sound { length: end, stride: end });
+                return Ok(Frame::Sound { length: end, stride: end, newlines: None });
             }
             scrap.take(window, end);
         }

@@ -1,6 +1,10 @@
 //! What holds for text of any syntax: encodings, compression, limits, and files that are no data.
 
+use std::collections::BTreeSet;
 use std::io::Write;
+
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 
 use super::*;
 
@@ -219,6 +223,47 @@ fn records_are_the_same_across_reads_and_batches() {
         let sample = Sample::new("data", &text);
         for target in [u64::MAX, 100_000] {
             assert!(sample.read_at(&source("", ID_NAME), target).unwrap().rows == rows, "{}", &text[..8]);
+        }
+    }
+}
+
+#[test]
+fn marks_lead_to_the_records_that_reading_from_the_start_does() {
+    let (source, mut random) = (source("", ID_NAME), StdRng::seed_from_u64(1));
+    let names: Vec<String> = (0..3000).map(|_| "é".repeat(random.random_range(1..80))).collect();
+    let text = |start: &str, record: fn(usize, &str) -> String, end: &str| {
+        let record =
+            |(id, name): (usize, &String)| format!("{}{}", record(id, name), if id % 97 == 0 { "\n" } else { "" });
+        format!("{start}{}{end}", names.iter().enumerate().map(record).collect::<String>())
+    };
+    let lines =
+        text("\u{feff}", |id, name| format!("{{\"id\":{id},\"name\":\"{name}\"{}\n", ["", "}"][(id % 50).min(1)]), "");
+    let files = [
+        ("a.json.zst", zstd::encode_all(lines.as_bytes(), 1).unwrap()),
+        ("a.json", lines.encode_utf16().flat_map(u16::to_le_bytes).collect()),
+        ("a.json", lines.into()),
+        ("a.json", text("[", |id, name| format!("{{\n \"id\": {id},\n \"name\": \"{name}\"\n}},\n"), "{}]").into()),
+        ("a.csv", text("id,name\n", |id, name| format!("{id},\"{name}\r\n.\"\r\n"), "").into()),
+    ];
+    for (name, bytes) in files {
+        let sample = Sample::new(name, bytes);
+        for piece in sample.pieces(&source, 150_000).unwrap() {
+            let open = |only| PieceReader::open(&source, &piece, &[Need::Values; 2], only).unwrap();
+            let drain = |reader: &mut PieceReader| -> Vec<Origin> {
+                std::iter::from_fn(|| reader.next_batch().unwrap()).flat_map(|batch| batch.origins).collect()
+            };
+            let mut whole = open(None);
+            drain(&mut whole);
+            let marks = whole.marks().unwrap().clone();
+            let rows = whole.finish().unwrap().rows;
+            let last = marks.before(rows).unwrap().record;
+            for step in [3, 70, 500] {
+                let only = BTreeSet::from_iter((step..rows).step_by(step as usize).chain([last - 1, last, rows - 1]));
+                let (mut plain, mut marked) =
+                    (open(Some(Vec::from_iter(only.clone()))), open(Some(Vec::from_iter(only))));
+                *marked.marks().unwrap() = marks.clone();
+                assert_eq!(drain(&mut marked), drain(&mut plain), "{name}, every {step}");
+            }
         }
     }
 }

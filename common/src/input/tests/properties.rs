@@ -1,5 +1,7 @@
 //! Seeded properties of record splitting. Every read also compares several targets, and `only`.
 
+use std::collections::BTreeSet;
+
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -49,6 +51,32 @@ const STRING_PARTS: &[&str] = &[
     "x\\ud83c\\udf3d",
     "a longer run of words that has no escape",
     "\\",
+];
+const JSON_SHAPES: &[&str] = &[
+    r#"{"id":@,"name":@,"other":@}"#,
+    r#"{"id":@,"name":@,"otter":@}"#,
+    r#"{"id":@,"name":@}"#,
+    r#" { "id": @ , "name": @ } "#,
+    r#"{"ID":@,"name":@,"id":@}"#,
+    r#"{"name":@,"id":@,"name":@}"#,
+    r#"{"id":@,"twice":@}"#,
+    r#"{"id":@,"x":@}"#,
+    r#"{"id":@,"a key that is much longer than one block":@,"name":@}"#,
+    r#"{"id":@,"a key that is much longer than one brick":@,"name":@}"#,
+];
+const JSON_VALUES: &[&str] = &[
+    "7",
+    "07",
+    " 7",
+    "7 ",
+    "",
+    "null",
+    r#""b\n\"""#,
+    r#""open"#,
+    r#"{"y":"z"}"#,
+    r#"["p","q"]"#,
+    r#"1,"new":2"#,
+    "1}",
 ];
 const CSV_PARTS: &[&str] = &[",", "\"", "\"\"", "\n", "\r\n", "1", "a", " ", "\\", "1,a\n", ",\"", "é", "\r"];
 
@@ -104,7 +132,26 @@ proptest! {
     }
 
     #[test]
-    fn bytes_are_text_just_when_the_standard_library_says_so(bytes in vec(prop_oneof![30 => 0..128u8, 1 => any::<u8>()], 0..80)) {
+    fn a_json_line_reads_the_same_whichever_lines_come_before_it(
+        lines in vec((select(JSON_SHAPES), vec(select(JSON_VALUES), 3), 1..5usize), 1..12),
+    ) {
+        let filled = |shape: &str, values: &[&str]| values.iter().fold(shape.to_owned(), |line, value| line.replacen('@', value, 1));
+        let runs = lines.iter().flat_map(|(shape, values, usual)| {
+            vec![filled(shape, &["1", "\"a\"", "2"]); *usual].into_iter().chain([filled(shape, values)])
+        });
+        let lines: Vec<String> = runs.collect();
+        let source = source("format = 'jsonl'", &format!("{ID_NAME}\nsame = {{ type = 'text', from = ['x.y', 'twice'] }}\ntwice = 'text'"));
+        let read = |text: &str| Sample::new("data", text).read_at(&source, u64::MAX).unwrap();
+        let (together, alone): (_, Vec<Outcome>) = (read(&lines.join("\n")), lines.iter().map(|line| read(line)).collect());
+        prop_assert_eq!(together.rows, alone.iter().flat_map(|line| line.rows.clone()).collect::<Vec<_>>());
+        let undeclared: BTreeSet<String> = alone.into_iter().flat_map(|line| line.undeclared).collect();
+        prop_assert_eq!(together.undeclared, Vec::from_iter(undeclared));
+    }
+
+    #[test]
+    fn bytes_are_text_just_when_the_standard_library_says_so(bytes in vec(0..128u8, 1..300), odd in any::<(prop::sample::Index, u8)>()) {
+        let (at, mut bytes) = (odd.0.index(bytes.len()), bytes);
+        bytes[at] = odd.1;
         let expected = std::str::from_utf8(&bytes).ok().map(|text| (text, text.is_ascii()));
         prop_assert_eq!(text::as_text(&bytes), expected);
     }

@@ -1,50 +1,48 @@
-//! Looks at 32 bytes at once, with the vector instructions that every processor of the target has.
+//! Looks at 32 bytes at once, with the vector instructions that `S` stands for.
 //!
-//! Values are short, so a call of `memchr` for each costs more than the search.
+//! Values are short, so a call of `memchr` for each costs more than the search. A loop over a record chooses the
+//! processor's best instructions with `dispatch!(Level::new(), ..)`, and all that it calls must be inlined into it.
 
-use wide::u8x32;
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, u8x32};
+
+pub const BLOCK: usize = 32;
 
 /// Its methods give a bit for each byte, the first byte's lowest.
 #[derive(Clone, Copy)]
-pub struct Block(u8x32);
+pub struct Block<S: Simd>(pub u8x32<S>);
 
-impl Block {
-    pub const BYTES: usize = 32;
-
+impl<S: Simd> Block<S> {
     /// The first bytes, filled up with zeros.
     #[inline(always)]
-    pub fn of(bytes: &[u8]) -> Self {
-        Self::whole(bytes).unwrap_or_else(|| {
-            let mut padded = [0; Self::BYTES];
-            padded[..bytes.len()].copy_from_slice(bytes);
-            Self(padded.into())
-        })
+    pub fn of(simd: S, bytes: &[u8]) -> Self {
+        match Self::whole(simd, bytes) {
+            Some(block) => block,
+            None => Self(u8x32::load_array_ref(simd, &padded(bytes))),
+        }
     }
 
-    #[inline]
-    pub fn whole(bytes: &[u8]) -> Option<Self> {
-        bytes.first_chunk::<{ Self::BYTES }>().map(|bytes| Self((*bytes).into()))
+    #[inline(always)]
+    pub fn whole(simd: S, bytes: &[u8]) -> Option<Self> {
+        Some(Self(u8x32::load_array_ref(simd, bytes.first_chunk()?)))
     }
 
-    #[inline]
-    pub fn bytes(self) -> [u8; Self::BYTES] {
-        self.0.into()
-    }
-
-    #[inline]
+    #[inline(always)]
     pub fn equal(self, byte: u8) -> u32 {
-        self.0.simd_eq(u8x32::splat(byte)).to_bitmask()
+        self.0.simd_eq(byte).to_bitmask() as u32
     }
 
-    /// Quotes, control characters, and backslashes other than those for which `next` has an `n`.
-    #[inline]
-    pub fn json_stops(self, next: Option<Self>) -> u32 {
-        // Flipping bit 1 puts the quote right above the control characters, and the space above it.
-        let flipped = self.0 ^ u8x32::splat(2);
-        let ends = flipped.min(u8x32::splat(0x20)).simd_eq(flipped);
-        let newlines = next.map_or(u8x32::splat(0), |next| next.0.simd_eq(u8x32::splat(b'n')));
-        (ends | self.0.simd_eq(u8x32::splat(b'\\')) & !newlines).to_bitmask()
+    #[inline(always)]
+    pub fn differences(self, other: Self) -> u32 {
+        !(self.0.simd_eq(other.0).to_bitmask() as u32)
     }
+}
+
+#[cold]
+fn padded(bytes: &[u8]) -> [u8; BLOCK] {
+    let mut padded = [0; BLOCK];
+    padded[..bytes.len()].copy_from_slice(bytes);
+    padded
 }
 
 /// The bits up to and including the lowest that is set, or all if none is.
@@ -53,10 +51,22 @@ pub fn through_first(bits: u32) -> u32 {
     bits ^ bits.wrapping_sub(1)
 }
 
+#[inline]
+fn is_ascii(bytes: &[u8]) -> bool {
+    let Some(last) = bytes.last_chunk::<BLOCK>().filter(|_| bytes.len() > 4 * BLOCK) else { return bytes.is_ascii() };
+    dispatch!(Level::new(), simd => {
+        let mut all = u8x32::load_array_ref(simd, last);
+        for block in bytes.as_chunks().0 {
+            all |= u8x32::load_array_ref(simd, block);
+        }
+        all.simd_ge(0x80).to_bitmask() == 0
+    })
+}
+
 /// The bytes as text, and whether that is all ASCII.
 #[inline]
 pub fn as_text(bytes: &[u8]) -> Option<(&str, bool)> {
-    if bytes.is_ascii() {
+    if is_ascii(bytes) {
         // SAFETY: ASCII is valid UTF-8. Validating a short record once more takes as long as splitting it.
         #[expect(unsafe_code)]
         return Some((unsafe { std::str::from_utf8_unchecked(bytes) }, true));

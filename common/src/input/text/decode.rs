@@ -116,7 +116,7 @@ impl Text {
         let stream =
             self.stream(reader, from).map_err(|error| super::window::failure(reader, self.compression, error))?;
         let mut window = Window::new(stream, reader.clone(), self.compression, from, newline);
-        window.start_at(offset)?;
+        window.start_at(offset, 0)?;
         Ok(window)
     }
 

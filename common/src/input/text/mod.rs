@@ -5,6 +5,7 @@
 
 mod block;
 mod decode;
+mod marks;
 mod reader;
 mod window;
 
@@ -12,8 +13,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::block::{Block, as_text, through_first};
+pub use self::block::{BLOCK, Block, as_text, through_first};
 pub use self::decode::{Compression, Text};
+pub use self::marks::Marks;
 pub use self::reader::{TextFindings, TextReader};
 pub use self::window::{Limit, Scrap, Window};
 
@@ -45,8 +47,9 @@ pub enum Syntax {
 pub enum Frame {
     /// No record. The window has moved past it.
     Blank,
-    /// A record of `length` bytes at the start of the window. What follows it starts at `stride`.
-    Sound { length: usize, stride: usize },
+    /// A record of `length` bytes at the start of the window. What follows it starts at `stride`, after this many
+    /// newlines if they are known.
+    Sound { length: usize, stride: usize, newlines: Option<usize> },
     /// A record that cannot be parsed. The window has moved past it.
     Broken(Scrap),
 }

@@ -8,13 +8,19 @@ use std::ops::Range;
 use encoding_rs::{Encoding, UTF_8};
 use serde::{Deserialize, Serialize};
 
-use super::{Frame, Limit, Parser, Scrap, Syntax, TextForm, Window, as_text};
+use super::marks::{Mark, Marks};
+use super::{Frame, Limit, Parser, Scrap, Syntax, Text, TextForm, Window, as_text};
 use crate::Result;
 use crate::input::csv::CsvParser;
-use crate::input::json::{JsonParser, Layout};
+use crate::input::json::JsonParser;
 use crate::input::{BATCH_BYTES, Batch, Findings, Origin, Sink, batch_rows};
 use crate::job::Source;
 use crate::storage::Reader;
+
+/// About how far apart marks are. Each takes some four bytes of a verdict.
+const SPACING: u64 = 8 << 10;
+/// A mark this far beyond what has been read is sought in the file, and not read up to.
+const WORTH_SEEKING: u64 = 16 << 10;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct TextFindings {
@@ -44,11 +50,18 @@ pub struct TextReader {
     end: u64,
     encoding: &'static Encoding,
     counts_records: bool,
-    has_one_line_records: bool,
+    /// The text, if seeking in it is cheap.
+    seekable: Option<(Text, Reader)>,
+    /// Those made so far or, with `only`, those that an earlier reading made.
+    pub marks: Marks,
+    /// The offset from which the next mark is made.
+    mark_due: u64,
     parser: Box<dyn Parser>,
     sinks: Vec<Sink>,
     width: usize,
     only: Option<Peekable<std::vec::IntoIter<u64>>>,
+    /// The last of `only` for which a mark was looked up.
+    approached: Option<u64>,
     records: u64,
     findings: TextFindings,
 }
@@ -67,7 +80,13 @@ impl TextReader {
             end: range.end,
             encoding: form.text.framed_encoding(),
             counts_records: form.counts_records(),
-            has_one_line_records: form.syntax == Syntax::Json(Layout::Lines),
+            seekable: form
+                .text
+                .seekable_length(file)
+                .filter(|_| file.is_on_disk())
+                .map(|_| (form.text.clone(), file.clone())),
+            marks: Marks::default(),
+            mark_due: if only.is_none() { range.start + SPACING } else { u64::MAX },
             parser: match &form.syntax {
                 Syntax::Json(layout) => Box::new(JsonParser::new(source, *layout, &sinks)),
                 Syntax::Csv(dialect) => Box::new(CsvParser::new(dialect, form.newline, &sinks)),
@@ -75,6 +94,7 @@ impl TextReader {
             sinks,
             width: source.columns.len(),
             only: only.map(|only| only.into_iter().peekable()),
+            approached: None,
             records: 0,
             findings: TextFindings::default(),
         })
@@ -85,14 +105,23 @@ impl TextReader {
         let (most_rows, mut bytes) = (batch_rows(self.sinks.len()), 0);
         // Text that has just been parsed should still be in the processor's cache when it is written.
         while batch.rows < most_rows && bytes < BATCH_BYTES / 4 {
-            let wanted = match self.only.as_mut().map(Peekable::peek) {
+            let wanted = match self.only.as_mut().map(|only| only.peek().copied()) {
                 None => true,
-                Some(Some(next)) => *next <= self.records,
+                Some(Some(next)) => {
+                    if self.approached.replace(next) != Some(next) {
+                        self.approach(next)?;
+                    }
+                    next <= self.records
+                }
                 Some(None) => break,
             };
             self.parser.skip_gap(&mut self.window)?;
             if self.window.offset() >= self.end || self.window.is_at_end()? {
                 break;
+            }
+            if self.window.offset() >= self.mark_due {
+                self.marks.push(Mark { record: self.records, line: self.window.line(), offset: self.window.offset() });
+                self.mark_due = self.window.offset() + SPACING;
             }
             let line = (wanted && self.only.is_some()).then(|| self.line());
             if self.counts_records {
@@ -100,14 +129,14 @@ impl TextReader {
             }
             match self.parser.frame(&mut self.window, wanted)? {
                 Frame::Blank => continue,
-                Frame::Sound { length, stride } => {
+                Frame::Sound { length, stride, newlines } => {
                     if wanted {
                         self.add_sound(&mut batch, length, line);
                         bytes += length;
                     }
-                    match self.has_one_line_records {
-                        true => self.window.advance_lines(stride, stride - length),
-                        false => self.window.advance(stride),
+                    match newlines {
+                        Some(newlines) => self.window.advance_lines(stride, newlines),
+                        None => self.window.advance(stride),
                     }
                 }
                 Frame::Broken(scrap) if wanted => {
@@ -137,6 +166,17 @@ impl TextReader {
         self.parser.finish(&self.window, &mut self.findings);
         let evidence = self.sinks.iter_mut().map(|sink| (sink.column, sink.builder.take_evidence()));
         Findings::new(self.records, evidence, Some(self.findings))
+    }
+
+    /// Moves to the last mark that is not past `record`, if that lies ahead.
+    fn approach(&mut self, record: u64) -> Result<()> {
+        let Some(mark) = self.marks.before(record).filter(|mark| mark.record > self.records) else { return Ok(()) };
+        let unread = mark.offset.saturating_sub(self.window.offset() + self.window.rest().len() as u64);
+        if let Some((text, file)) = self.seekable.as_ref().filter(|_| unread > WORTH_SEEKING) {
+            self.window = text.window(file, mark.offset, self.window.newline())?;
+        }
+        self.records = mark.record;
+        self.window.start_at(mark.offset, mark.line)
     }
 
     fn line(&mut self) -> u64 {

@@ -73,12 +73,12 @@ impl Window {
         }
     }
 
-    /// Moves on to `offset`, and counts lines from there.
-    pub fn start_at(&mut self, offset: u64) -> Result<()> {
+    /// Moves on to `offset`, and calls its line `line`.
+    pub fn start_at(&mut self, offset: u64, line: u64) -> Result<()> {
         while self.offset() < offset && !self.is_at_end()? {
             self.advance((offset - self.offset()).min(self.rest().len() as u64) as usize);
         }
-        (self.lines, self.counted) = (0, self.position);
+        (self.lines, self.counted) = (line, self.position);
         Ok(())
     }
 

@@ -16,17 +16,17 @@ use parquet::file::statistics::Statistics;
 use parquet::schema::types::ColumnDescPtr;
 
 use super::numbers::Numbers;
-use super::pages::{KEPT_BYTES, Pages};
+use super::pages::{Content, KEPT_BYTES, Pages};
 use super::texts::Texts;
 use super::{File, delta, hybrid};
 
 const PAGE_ROWS: usize = 64 << 10;
-/// Small enough to be compressed while it is in the processor's cache.
-pub const PAGE_BYTES: usize = 112 << 10;
 const DICTIONARY_ENTRIES: usize = u16::MAX as usize;
 const DICTIONARY_BYTES: usize = 1 << 20;
 /// Enough values to see repeats among 65,536 distinct ones.
 const SAMPLE: usize = 4096;
+/// The same, among as many long values as a dictionary holds.
+const SAMPLE_BYTES: usize = DICTIONARY_BYTES / 4;
 /// The chunks that stay plain after one whose dictionary did not pay.
 const PLAIN_CHUNKS: usize = 8;
 
@@ -43,7 +43,9 @@ pub trait Encoder: Send {
 pub trait Values: Default + Send {
     /// Values are taken this many at a time, so that a chunk's limits are seen in time.
     const STEP_ROWS: usize;
-    const COMPRESSES_WELL: bool;
+    /// A plain page ends at this size, so that it is compressed while it is in the processor's cache.
+    const PAGE_BYTES: usize;
+    const IS_TEXT: bool;
 
     /// With leave to take 256 KiB however few its values are.
     fn roomy() -> Self {
@@ -138,13 +140,13 @@ impl<V: Values> Chunk<V> {
         } else {
             self.values.index(&array, &mut self.indices);
             let (count, entries) = self.values.dictionary();
-            let unique =
-                self.indexed_pages == 0 && self.indices.len() >= SAMPLE && count * 50 > self.indices.len() * 49;
+            let is_sampled = self.indices.len() >= SAMPLE || entries.len() >= SAMPLE_BYTES;
+            let unique = self.indexed_pages == 0 && is_sampled && count * 50 > self.indices.len() * 49;
             if unique || count + V::STEP_ROWS > DICTIONARY_ENTRIES || entries.len() > DICTIONARY_BYTES {
                 self.give_up_dictionary()?;
             }
         }
-        if self.present.len() >= PAGE_ROWS || self.plain.len() >= PAGE_BYTES { self.end_page() } else { Ok(()) }
+        if self.present.len() >= PAGE_ROWS || self.plain.len() >= V::PAGE_BYTES { self.end_page() } else { Ok(()) }
     }
 
     /// Whether the dictionary, of which no page is written yet, saves little.
@@ -178,19 +180,20 @@ impl<V: Values> Chunk<V> {
             // A page of nulls must not call for a dictionary that may stay empty.
             if self.plain_chunks > 0 || count == 0 {
                 let recoded = delta::are_allowed().then(|| V::recode(&self.plain, page));
-                let encoding = recoded.flatten().unwrap_or_else(|| {
-                    page.extend_from_slice(&self.plain);
-                    Encoding::PLAIN
-                });
+                let (content, encoding) = match recoded.flatten() {
+                    Some(encoding) => (Content::binary(page), encoding),
+                    None => (Content { head: page, body: &self.plain, is_text: V::IS_TEXT }, Encoding::PLAIN),
+                };
+                self.pages.add_data(content, present.len(), encoding, true)?;
                 self.plain.clear();
-                return self.pages.add_data(page, present.len(), encoding, true);
+                return Ok(());
             }
             hybrid::indices(&self.indices, count, page);
             self.indices.clear();
             self.indexed_pages += 1;
             // This decides for the dictionary too, and for any plain pages that follow.
-            let may_stay_raw = !V::COMPRESSES_WELL && entries.len() <= 4 * page.len();
-            self.pages.add_data(page, present.len(), Encoding::RLE_DICTIONARY, may_stay_raw)
+            let may_stay_raw = !V::IS_TEXT && entries.len() <= 4 * page.len();
+            self.pages.add_data(Content::binary(page), present.len(), Encoding::RLE_DICTIONARY, may_stay_raw)
         })
     }
 }
@@ -213,7 +216,7 @@ impl<V: Values> Encoder for Chunk<V> {
         self.end_page()?;
         if self.indexed_pages > 0 {
             let (count, entries) = self.values.dictionary();
-            self.pages.add_dictionary(entries, count)?;
+            self.pages.add_dictionary(Content { head: &[], body: entries, is_text: V::IS_TEXT }, count)?;
         }
         let ended =
             std::mem::replace(self, Self::new(self.column.clone(), self.is_roomy, self.plain_chunks.saturating_sub(1)));

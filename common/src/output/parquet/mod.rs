@@ -9,6 +9,7 @@ mod grid;
 mod hybrid;
 mod numbers;
 mod pages;
+mod snappy;
 #[cfg(test)]
 mod tests;
 mod texts;

@@ -95,7 +95,8 @@ impl<const FLOAT: bool> Numbers<FLOAT> {
 
 impl<const FLOAT: bool> Values for Numbers<FLOAT> {
     const STEP_ROWS: usize = 4096;
-    const COMPRESSES_WELL: bool = false;
+    const PAGE_BYTES: usize = 112 << 10;
+    const IS_TEXT: bool = false;
 
     fn roomy() -> Self {
         Self { may_have_grid: true, ..Self::default() }

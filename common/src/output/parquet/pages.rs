@@ -1,5 +1,6 @@
 //! Compresses a column chunk's pages, and holds them until the chunk is written.
 
+use std::borrow::Cow;
 use std::cell::RefCell;
 
 use bytes::Bytes;
@@ -11,11 +12,58 @@ use parquet::file::writer::SerializedPageWriter;
 use snap::raw::{Encoder, max_compress_len};
 
 use super::File;
+use super::snappy::{ROUND_BYTES, TextEncoder};
 
 /// A smaller page says little about the others.
 const TELLING_BYTES: usize = 16 << 10;
 /// The most that a thread keeps of a buffer from one page to the next.
 pub const KEPT_BYTES: usize = 2 << 20;
+
+/// A page before it is compressed: `head` and then `body`.
+#[derive(Clone, Copy)]
+pub struct Content<'a> {
+    pub head: &'a [u8],
+    pub body: &'a [u8],
+    pub is_text: bool,
+}
+
+impl<'a> Content<'a> {
+    pub fn binary(body: &'a [u8]) -> Self {
+        Self { head: &[], body, is_text: false }
+    }
+
+    fn len(self) -> usize {
+        self.head.len() + self.body.len()
+    }
+
+    fn joined(self) -> Cow<'a, [u8]> {
+        if self.head.is_empty() { self.body.into() } else { [self.head, self.body].concat().into() }
+    }
+}
+
+/// A thread's encoders, each made when it is first needed, and their output.
+#[derive(Default)]
+struct Snappy {
+    general: Option<Encoder>,
+    text: Option<TextEncoder>,
+    room: Vec<u8>,
+}
+
+impl Snappy {
+    fn compress(&mut self, content: Content) -> Result<&[u8]> {
+        let room = &mut self.room;
+        room.resize(max_compress_len(content.len()).max(room.len().min(KEPT_BYTES)), 0);
+        room.shrink_to(KEPT_BYTES);
+        // Short lanes find fewer matches.
+        let length = if content.is_text && content.body.len() > ROUND_BYTES / 2 {
+            self.text.get_or_insert_with(TextEncoder::new).compress(content.head, content.body, room)
+        } else {
+            let length = self.general.get_or_insert_with(Encoder::new).compress(&content.joined(), room);
+            length.map_err(|error| ParquetError::External(error.into()))?
+        };
+        Ok(&room[..length])
+    }
+}
 
 #[derive(Default)]
 pub struct Pages {
@@ -30,42 +78,39 @@ impl Pages {
         self.size
     }
 
-    pub fn add_data(&mut self, content: &[u8], rows: usize, encoding: Encoding, may_stay_raw: bool) -> Result<()> {
+    pub fn add_data(&mut self, content: Content, rows: usize, encoding: Encoding, may_stay_raw: bool) -> Result<()> {
         let (num_values, def_level_encoding, rep_level_encoding) = (rows as u32, Encoding::RLE, Encoding::RLE);
-        let length = content.len();
         let buf = self.compress(content, may_stay_raw)?;
         let page =
             Page::DataPage { buf, num_values, encoding, def_level_encoding, rep_level_encoding, statistics: None };
-        self.pages.push(CompressedPage::new(page, length));
+        self.pages.push(CompressedPage::new(page, content.len()));
         Ok(())
     }
 
-    pub fn add_dictionary(&mut self, entries: &[u8], count: usize) -> Result<()> {
+    pub fn add_dictionary(&mut self, entries: Content, count: usize) -> Result<()> {
         let buf = self.compress(entries, false)?;
         let page = Page::DictionaryPage { buf, num_values: count as u32, encoding: Encoding::PLAIN, is_sorted: false };
         self.pages.insert(0, CompressedPage::new(page, entries.len()));
         Ok(())
     }
 
-    fn compress(&mut self, content: &[u8], may_stay_raw: bool) -> Result<Bytes> {
-        thread_local!(static SNAPPY: RefCell<(Encoder, Vec<u8>)> = RefCell::new((Encoder::new(), Vec::new())));
+    fn compress(&mut self, content: Content, may_stay_raw: bool) -> Result<Bytes> {
+        thread_local!(static SNAPPY: RefCell<Snappy> = RefCell::default());
         if i32::try_from(content.len()).is_err() {
             return Err(ParquetError::General("a column's values are too long for a page of 2 GiB".into()));
         }
-        let kept = SNAPPY.with_borrow_mut(|(snappy, room)| {
+        let kept = SNAPPY.with_borrow_mut(|snappy| {
             if self.compression == Some(Compression::UNCOMPRESSED) {
-                return Ok(Bytes::copy_from_slice(content));
+                return Ok(content.joined().into_owned());
             }
-            room.resize(max_compress_len(content.len()).max(room.len().min(KEPT_BYTES)), 0);
-            room.shrink_to(KEPT_BYTES);
-            let length = snappy.compress(content, room).map_err(|error| ParquetError::External(error.into()))?;
-            let useless = may_stay_raw && content.len() >= TELLING_BYTES && length > content.len() / 8 * 7;
+            let compressed = snappy.compress(content)?;
+            let useless = may_stay_raw && content.len() >= TELLING_BYTES && compressed.len() > content.len() / 8 * 7;
             let choice = if useless { Compression::UNCOMPRESSED } else { Compression::SNAPPY };
             let is_raw = *self.compression.get_or_insert(choice) == Compression::UNCOMPRESSED;
-            Ok::<_, ParquetError>(Bytes::copy_from_slice(if is_raw { content } else { &room[..length] }))
+            Ok::<_, ParquetError>(if is_raw { content.joined().into_owned() } else { compressed.to_vec() })
         })?;
         self.size += kept.len();
-        Ok(kept)
+        Ok(kept.into())
     }
 
     /// Writes the pages, and notes where and how they are stored.

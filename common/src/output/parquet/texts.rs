@@ -9,12 +9,14 @@ use parquet::basic::Encoding;
 use parquet::data_type::ByteArray;
 use parquet::file::statistics::Statistics;
 
-use super::chunk::{PAGE_BYTES, Values};
+use super::chunk::Values;
 use super::delta;
+use super::snappy::ROUND_BYTES;
 use crate::value::INLINE;
 
 /// Longer texts are not worth their place in the footer.
 const STATISTICS_BYTES: usize = 128;
+const STEP_BYTES: usize = 14 << 10;
 
 #[derive(Default)]
 pub struct Texts {
@@ -96,11 +98,13 @@ impl Texts {
 
 impl Values for Texts {
     const STEP_ROWS: usize = 1024;
-    const COMPRESSES_WELL: bool = true;
+    /// With the step that passes it, a page is still one round of the compressor.
+    const PAGE_BYTES: usize = ROUND_BYTES - 2 * STEP_BYTES;
+    const IS_TEXT: bool = true;
 
     fn step_rows(array: &ArrayRef) -> usize {
         let bytes: usize = array.as_string_view().lengths().take(16).map(|length| length as usize).sum();
-        (2 * PAGE_BYTES / bytes.max(1)).clamp(32, Self::STEP_ROWS)
+        (16 * STEP_BYTES / bytes.max(1)).clamp(32, Self::STEP_ROWS)
     }
 
     fn plain(&mut self, array: &ArrayRef, out: &mut Vec<u8>) {
