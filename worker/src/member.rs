@@ -16,6 +16,7 @@ use thresher_proto::membership_client::MembershipClient;
 use thresher_proto::{Empty, FromWorker, Hello, MAX_MESSAGE_BYTES, ToWorker, from_worker, to_worker};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::CancellationToken;
@@ -49,7 +50,8 @@ fn send(outgoing: &Outgoing, message: from_worker::Message) {
 #[derive(Default)]
 struct PlanTasks {
     cancel: CancellationToken,
-    running: usize,
+    /// Has a receiver for each task that may still write a shuffle file.
+    writers: watch::Sender<()>,
 }
 
 impl Member<'_> {
@@ -122,7 +124,7 @@ impl Member<'_> {
     ) -> Result<(), Status> {
         let mut superseded = std::pin::pin!(superseded);
         let mut plans: HashMap<String, PlanTasks> = HashMap::new();
-        let mut running = JoinSet::new();
+        let (mut running, mut forgotten) = (JoinSet::new(), JoinSet::<String>::new());
         let mut heartbeat = tokio::time::interval(HEARTBEAT);
         let (mut id, mut draining) = (String::new(), false);
         let ended = loop {
@@ -136,11 +138,10 @@ impl Member<'_> {
                 () = &mut superseded => break Err(Status::unavailable(SUPERSEDED)),
                 _ = heartbeat.tick() => send(outgoing, from_worker::Message::Heartbeat(Empty {})),
                 Some(done) = running.join_next() => {
-                    let Ok((plan, done)) = done else { break Err(Status::internal("a task stopped")) };
+                    let Ok(done) = done else { break Err(Status::internal("a task stopped")) };
                     send(outgoing, from_worker::Message::Done(done));
-                    plans.entry(String::clone(&plan)).or_default().running -= 1;
-                    self.remove_if_over(&mut plans, &plan);
                 }
+                Some(Ok(plan)) = forgotten.join_next() => self.folder.remove(Some(&plan)),
                 message = incoming.message() => match message.map(|message| message.and_then(|message| Some((message.message?, message.label)))) {
                     Ok(Some((to_worker::Message::Welcome(given), _))) => {
                         tracing::info!("joined {url} as {given}");
@@ -148,14 +149,19 @@ impl Member<'_> {
                     }
                     Ok(Some((to_worker::Message::Task(bytes), label))) => {
                         let Ok(task) = TaskDefinition::decode(&*bytes) else { break Err(Status::internal("a task was unreadable")) };
-                        let (name, plan) = (task.job_id.clone(), plans.entry(task.job_id.clone()).or_default());
-                        plan.running += 1;
-                        let task = self.tasks.clone().run(task, label.unwrap_or_default(), id.clone(), plan.cancel.clone());
-                        running.spawn_on(async { (name, task.await) }, self.compute);
+                        let plan = plans.entry(task.job_id.clone()).or_default();
+                        let (label, cancel, writer) = (label.unwrap_or_default(), plan.cancel.clone(), plan.writers.subscribe());
+                        running.spawn_on(self.tasks.clone().run(task, label, id.clone(), cancel, writer), self.compute);
                     }
                     Ok(Some((to_worker::Message::Forget(plan), _))) => {
-                        plans.entry(plan.clone()).or_default().cancel.cancel();
-                        self.remove_if_over(&mut plans, &plan);
+                        let PlanTasks { cancel, writers } = plans.remove(&plan).unwrap_or_default();
+                        cancel.cancel();
+                        self.folder.remove(Some(&plan));
+                        // Ballista's writer outlives a cancelled task, and makes its folder anew.
+                        forgotten.spawn(async move {
+                            writers.closed().await;
+                            plan
+                        });
                     }
                     Ok(Some((to_worker::Message::Release(_), _))) => break Ok(()),
                     Ok(None) => break Err(Status::unavailable("the coordinator closed the connection")),
@@ -166,12 +172,5 @@ impl Member<'_> {
         plans.values().for_each(|plan| plan.cancel.cancel());
         while running.join_next().await.is_some() {}
         ended
-    }
-
-    fn remove_if_over(&self, plans: &mut HashMap<String, PlanTasks>, plan: &str) {
-        if plans.get(plan).is_some_and(|tasks| tasks.running == 0 && tasks.cancel.is_cancelled()) {
-            plans.remove(plan);
-            self.folder.remove(Some(plan));
-        }
     }
 }

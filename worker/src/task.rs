@@ -25,6 +25,7 @@ use thresher_common::plan::{Meter, Plan, StepExec, TaskTotal, epoch_millis};
 use thresher_common::telemetry::{self, traces};
 use thresher_common::{Error, process};
 use thresher_proto::{TaskDone, TaskLabel};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::fault;
@@ -71,12 +72,14 @@ impl Tasks {
     }
 
     /// Always gives an answer, since the coordinator counts a slot as taken until it has one.
+    /// `writer` is dropped once nothing of the task can write a shuffle file, which may be after that answer.
     pub async fn run(
         self: Arc<Self>,
         task: TaskDefinition,
         label: TaskLabel,
         worker: String,
         cancel: CancellationToken,
+        writer: watch::Receiver<()>,
     ) -> TaskDone {
         let (started, attempt) = (Instant::now(), task.task_attempt_num);
         let mut status = TaskStatus {
@@ -91,8 +94,9 @@ impl Tasks {
         let span = label.traceparent.as_deref().map(|stage| traces::Span::start("task", Some(stage)));
         self.metrics.running.inc();
         let mut facts = Facts::default();
-        let running =
-            futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(self.execute(task, &mut facts, &cancel)));
+        let running = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(
+            self.execute(task, &mut facts, &cancel, writer),
+        ));
         let result = running.await.unwrap_or_else(|_| Err(BallistaError::Internal(String::new())));
         let millis = started.elapsed().as_millis() as u64;
         self.metrics.running.dec();
@@ -156,6 +160,7 @@ impl Tasks {
         task: TaskDefinition,
         facts: &mut Facts,
         cancel: &CancellationToken,
+        writer: watch::Receiver<()>,
     ) -> Result<Vec<ShuffleWritePartition>, BallistaError> {
         let Self { executor, engine, codec, .. } = self;
         let functions = &executor.function_registry;
@@ -191,7 +196,7 @@ impl Tasks {
         let context = TaskContext::new(
             None,
             task.session_id,
-            config,
+            config.with_extension(Arc::new(writer)),
             functions.scalar_functions.clone(),
             functions.higher_order_functions.clone(),
             functions.aggregate_functions.clone(),
