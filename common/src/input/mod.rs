@@ -36,7 +36,7 @@ use crate::Result;
 use crate::job::Source;
 use crate::storage::{FileRef, Reader};
 
-pub(crate) use self::parquet::ParquetFile;
+pub(crate) use self::parquet::{GroupReader, ParquetFile, Selection};
 use crate::value::{ColumnBuilder, Style, Values};
 
 pub const MAX_COLUMNS: usize = 10_000;

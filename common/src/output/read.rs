@@ -10,15 +10,12 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use datafusion_proto::protobuf;
 use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
-};
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use super::{PartitionKey, Preview, value_text};
-use crate::input::BATCH_ROWS;
-use crate::input::ParquetFile;
+use crate::input::{BATCH_ROWS, GroupReader, ParquetFile, Selection};
 use crate::plan::message::parsed;
 use crate::plan::{Handled, Pull, Work};
 use crate::storage::{FileRef, Reader};
@@ -101,7 +98,7 @@ struct OpenSlice {
     projection: ProjectionMask,
     /// The row groups after the one that `batches` reads.
     groups: std::ops::Range<usize>,
-    batches: Option<ParquetRecordBatchReader>,
+    batches: Option<GroupReader>,
     /// For each column that is in the path, a batch's worth of its value.
     constants: Vec<Option<ArrayRef>>,
 }
@@ -146,18 +143,15 @@ impl OpenSlice {
 
     fn next_stored(&mut self) -> Result<Option<RecordBatch>, ArrowError> {
         loop {
-            if let Some(batch) = self.batches.as_mut().and_then(Iterator::next) {
-                return batch.map(Some);
+            if let Some(batch) = self.batches.as_mut().map_or(Ok(None), GroupReader::next_batch)? {
+                return Ok(Some(batch));
             }
-            let Some(index) = self.groups.next() else { return Ok(None) };
-            let group = self.metadata.metadata().row_group(index);
-            self.chunks
-                .reader()
-                .announce_chunks(group, (0..group.num_columns()).filter(|&leaf| self.projection.leaf_included(leaf)));
-            let builder =
-                ParquetRecordBatchReaderBuilder::new_with_metadata(self.chunks.clone(), self.metadata.clone());
-            let builder = builder.with_projection(self.projection.clone()).with_row_groups(vec![index]);
-            self.batches = Some(builder.with_batch_size(BATCH_ROWS).build()?);
+            let Some(group) = self.groups.next() else { return Ok(None) };
+            let stored = self.metadata.metadata().row_group(group);
+            let leaves = (0..stored.num_columns()).filter(|&leaf| self.projection.leaf_included(leaf)).collect();
+            let rows = std::iter::once(0..stored.num_rows() as usize).collect();
+            let selection = Selection { group, leaves, rows, batch_rows: BATCH_ROWS };
+            self.batches = Some(GroupReader::new(&self.chunks, self.metadata.clone(), selection)?);
         }
     }
 

@@ -78,7 +78,7 @@ pub fn no_footer(file: &Location) -> Error {
 }
 
 /// The crate panics on some corrupt pages. That is the file's fault, so no panic is printed.
-fn guarded<T>(call: impl FnOnce() -> Option<T>) -> Option<T> {
+pub(super) fn guarded<T>(call: impl FnOnce() -> Option<T>) -> Option<T> {
     thread_local!(static GUARDED: Cell<bool> = const { Cell::new(false) });
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {

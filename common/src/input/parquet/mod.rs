@@ -1,6 +1,8 @@
 //! Parquet. A piece is a range of the file's rows.
 
 mod file;
+mod flat;
+mod group;
 mod packed;
 mod raw;
 mod reader;
@@ -10,10 +12,9 @@ use std::ops::Range;
 
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
-pub use self::file::no_footer;
+pub use self::file::{ParquetFile, no_footer};
+pub use self::group::{GroupReader, Selection};
 pub use self::reader::ParquetReader;
-
-pub use self::file::ParquetFile;
 use self::schema::Level;
 use super::names::too_many_columns;
 use super::{MAX_COLUMNS, Notes, folded};

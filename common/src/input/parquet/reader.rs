@@ -7,12 +7,10 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, new_null_array};
 use arrow::compute::{is_null, nullif};
 use arrow::datatypes::DataType;
-use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder, RowSelection,
-};
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 
 use super::file::ParquetFile;
+use super::group::{GroupReader, Selection};
 use super::packed::{Packed, without_intervals};
 use super::raw::rows_as_json;
 use super::schema::{self, Level, Place};
@@ -58,7 +56,7 @@ struct Group {
     index: usize,
     left: usize,
     /// `None` if no column is read.
-    batches: Option<ParquetRecordBatchReader>,
+    batches: Option<GroupReader>,
 }
 
 impl ParquetReader {
@@ -116,7 +114,8 @@ impl ParquetReader {
         let batch = file.decode(group.index, || match &mut group.batches {
             None => self.convert(group.left.min(batch_rows(self.outputs.len())), None),
             Some(batches) => {
-                let stored = batches.next()?.ok().filter(|stored| (1..=group.left).contains(&stored.num_rows()))?;
+                let stored =
+                    batches.next_batch().ok()?.filter(|stored| (1..=group.left).contains(&stored.num_rows()))?;
                 self.convert(stored.num_rows(), Some(&self.packed.unpack(stored)?))
             }
         })?;
@@ -136,14 +135,13 @@ impl ParquetReader {
 
     fn start(&self, part: Part) -> Result<Group> {
         let (index, left) = (part.group, part.ranges.iter().map(Range::len).sum());
-        let batches = (!self.leaves.is_empty()).then(|| self.file.decode(index, || self.decoder(part, left)));
+        let batches = (!self.leaves.is_empty()).then(|| self.file.decode(index, || self.decoder(part)));
         Ok(Group { index, left, batches: batches.transpose()? })
     }
 
-    fn decoder(&self, part: Part, selected: usize) -> Option<ParquetRecordBatchReader> {
+    fn decoder(&self, part: Part) -> Option<GroupReader> {
         let metadata = self.footer.metadata();
         let group = metadata.row_group(part.group);
-        self.file.reader().announce_chunks(group, self.leaves.iter().copied());
         let rows = group.num_rows() as usize;
         let schema = schema::for_group(self.footer.schema(), group, &self.spelled_out);
         let typed =
@@ -151,17 +149,9 @@ impl ParquetReader {
         let bytes: i64 = self.leaves.iter().map(|leaf| group.column(*leaf).uncompressed_size()).sum();
         let fitting = BATCH_BYTES / (bytes as usize / rows).max(1);
         let most = batch_rows(self.leaves.len().max(self.outputs.len()));
-        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(
-            self.file.clone(),
-            typed.unwrap_or_else(|_| self.footer.clone()),
-        )
-        .with_row_groups(vec![part.group])
-        .with_projection(ProjectionMask::leaves(self.footer.parquet_schema(), self.leaves.iter().copied()))
-        .with_batch_size(fitting.clamp(1, most));
-        if selected < rows {
-            builder = builder.with_row_selection(RowSelection::from_consecutive_ranges(part.ranges.into_iter(), rows));
-        }
-        builder.build().ok()
+        let (leaves, batch_rows) = (self.leaves.clone(), fitting.clamp(1, most));
+        let selection = Selection { group: part.group, leaves, rows: part.ranges.into(), batch_rows };
+        GroupReader::new(&self.file, typed.unwrap_or_else(|_| self.footer.clone()), selection).ok()
     }
 
     fn convert(&mut self, rows: usize, stored: Option<&RecordBatch>) -> Option<Batch> {

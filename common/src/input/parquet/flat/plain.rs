@@ -1,0 +1,106 @@
+//! Decodes values that lie one after another in a page: numbers as their bits, and texts as Arrow's views.
+
+use std::hint::select_unpredictable as select;
+
+use arrow::buffer::Buffer;
+use arrow::datatypes::ArrowNativeType;
+use bytes::Bytes;
+
+use crate::value::INLINE;
+
+/// The bytes before a text, which give its length.
+const PREFIX: usize = 4;
+
+pub struct Plain {
+    bytes: Buffer,
+    at: usize,
+    /// Whether no text in it can be bad UTF-8, once that is known.
+    is_ascii: Option<bool>,
+}
+
+impl Plain {
+    pub fn new(bytes: Bytes) -> Self {
+        Self { bytes: bytes.into(), at: 0, is_ascii: None }
+    }
+
+    fn next_bytes(&mut self, length: usize) -> Option<&[u8]> {
+        let bytes = self.bytes.get(self.at..)?.get(..length)?;
+        self.at += length;
+        Some(bytes)
+    }
+}
+
+pub trait Value: ArrowNativeType {
+    /// Appends `count` values. If any of them points into the page, that is then the last of `buffers`.
+    fn read(page: &mut Plain, count: usize, out: &mut Vec<Self>, buffers: &mut Vec<Buffer>) -> Option<()>;
+
+    fn skip(page: &mut Plain, count: usize) -> Option<()> {
+        page.next_bytes(count * size_of::<Self>()).map(drop)
+    }
+}
+
+impl Value for u32 {
+    fn read(page: &mut Plain, count: usize, out: &mut Vec<Self>, _: &mut Vec<Buffer>) -> Option<()> {
+        out.extend(page.next_bytes(4 * count)?.as_chunks().0.iter().copied().map(Self::from_le_bytes));
+        Some(())
+    }
+}
+
+impl Value for u64 {
+    fn read(page: &mut Plain, count: usize, out: &mut Vec<Self>, _: &mut Vec<Buffer>) -> Option<()> {
+        out.extend(page.next_bytes(8 * count)?.as_chunks().0.iter().copied().map(Self::from_le_bytes));
+        Some(())
+    }
+}
+
+/// By a text's length, the bits of its stored form that its view begins with. The last is for all longer texts.
+const KEPT: [u128; INLINE + 2] = {
+    let (mut kept, mut length) = ([u64::MAX as u128; _], 0);
+    while length <= INLINE {
+        kept[length] = u128::MAX >> (8 * (INLINE - length));
+        length += 1;
+    }
+    kept
+};
+
+/// A view begins as a stored text does: with its length and its first bytes.
+impl Value for u128 {
+    fn read(page: &mut Plain, count: usize, out: &mut Vec<Self>, buffers: &mut Vec<Buffer>) -> Option<()> {
+        let (bytes, first, mut at) = (page.bytes.as_slice(), page.at, page.at);
+        if count > (bytes.len() - first) / PREFIX || i32::try_from(bytes.len()).is_err() {
+            return None;
+        }
+        let is_listed = buffers.last().is_some_and(|last| last.ptr_eq(&page.bytes));
+        let (buffer, start, mut longest) = ((buffers.len() - usize::from(is_listed)) as u64, out.len(), 0);
+        out.extend((0..count).map(|_| {
+            let stored = Self::from_le_bytes(super::padded(bytes, at));
+            let length = stored as u32 as usize;
+            let place = select(length > INLINE, buffer | ((at + PREFIX) as u64) << 32, 0);
+            (at, longest) = (at + PREFIX + length, longest.max(length));
+            stored & KEPT[length.min(INLINE + 1)] | Self::from(place) << 64
+        }));
+        let mut rest = bytes.get(first..at)?;
+        if !*page.is_ascii.get_or_insert_with(|| bytes.is_ascii()) {
+            for view in &out[start..] {
+                let text;
+                (text, rest) = rest[PREFIX..].split_at(*view as u32 as usize);
+                simdutf8::basic::from_utf8(text).ok()?;
+            }
+        }
+        if longest > INLINE && !is_listed {
+            buffers.push(page.bytes.clone());
+        }
+        page.at = at;
+        Some(())
+    }
+
+    fn skip(page: &mut Plain, count: usize) -> Option<()> {
+        let mut rest = &page.bytes[page.at..];
+        for _ in 0..count {
+            let (length, after) = rest.split_first_chunk()?;
+            rest = after.get(u32::from_le_bytes(*length) as usize..)?;
+        }
+        page.at = page.bytes.len() - rest.len();
+        Some(())
+    }
+}
