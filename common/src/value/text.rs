@@ -58,6 +58,10 @@ pub fn is_clean(column: &Column, missing: &[String], array: &StringViewArray) ->
                 || !missing.iter().any(|marker| marker == text)
                     && normalise(column, text).is_some_and(|normal| normal == text))
     };
+    if plain && array.data_buffers().is_empty() && array.views().iter().fold(true, |all, view| all & is_trimmed(*view))
+    {
+        return true;
+    }
     let mut last_clean = None;
     array.views().iter().enumerate().all(|(row, &view)| {
         if last_clean == Some(view) || array.is_null(row) {
@@ -68,4 +72,29 @@ pub fn is_clean(column: &Column, missing: &[String], array: &StringViewArray) ->
         }
         clean(array.value(row))
     })
+}
+
+/// Whether the text that a view holds in itself begins and ends with a visible ASCII character.
+#[inline]
+fn is_trimmed(view: u128) -> bool {
+    let bytes = view.to_le_bytes();
+    bytes[4].is_ascii_graphic() & bytes[(usize::from(bytes[0]) + 3) % bytes.len()].is_ascii_graphic()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_view_is_trimmed_if_both_ends_of_its_text_are_visible() {
+        let ends = ["", " ", "\t", "\u{a0}", "é", "a", "~"];
+        for (first, last) in ends.iter().flat_map(|first| ends.map(|last| (first, last))) {
+            for text in (0..=INLINE).map(|inner| format!("{first}{}{last}", "x".repeat(inner))) {
+                let is_visible = |end: Option<char>| end.is_some_and(|end| end.is_ascii_graphic());
+                let expected = is_visible(text.chars().next()) && is_visible(text.chars().next_back());
+                let view = StringViewArray::from(vec![text.as_str()]).views()[0];
+                assert!(text.len() > INLINE || is_trimmed(view) == expected, "{text:?}");
+            }
+        }
+    }
 }
