@@ -22,6 +22,10 @@ use crate::plan::survey::Found;
 use crate::report::Report;
 
 const BROADCAST_KEYS: u64 = 1_000_000;
+/// A wave's memory follows its rows, so it may take more input where they have proved longer than this.
+const SHORT_ROW_BYTES: u64 = 24;
+/// Later rows may be short after all.
+const MOST_STRETCH: u64 = 8;
 
 pub struct Verdicts<'a> {
     context: &'a Context<'a>,
@@ -130,10 +134,10 @@ impl<'a> Verdicts<'a> {
 
         self.expect(&pending);
         while !pending.is_empty() {
-            let mut weight = 0;
+            let (most, mut weight) = (self.context.host.runner.wave_bytes() * self.stretch(source), 0);
             let fitting = pending.iter().take_while(|partition| {
                 weight += partition.weight();
-                weight <= self.context.host.runner.wave_bytes()
+                weight <= most
             });
             let wave: Vec<Pending> = pending.drain(..fitting.count().max(1)).collect();
             let again = self.judge_wave(source, wave, target)?;
@@ -141,6 +145,13 @@ impl<'a> Verdicts<'a> {
             pending.extend(again);
         }
         Ok(())
+    }
+
+    fn stretch(&self, source: usize) -> u64 {
+        let latest = self.judged[source].values().rev().take(16);
+        let parts = latest.flat_map(|judged| &judged.splits).flat_map(|judged| &judged.split.parts);
+        let (bytes, rows) = parts.fold((0, 0), |(bytes, rows), part| (bytes + part.piece.weight, rows + part.rows));
+        bytes.checked_div(rows * SHORT_ROW_BYTES).unwrap_or(1).clamp(1, MOST_STRETCH)
     }
 
     fn expect(&self, pending: &[Pending]) {
