@@ -6,6 +6,7 @@
 mod backlog;
 mod codec;
 mod exec;
+mod lookup;
 pub mod message;
 mod meter;
 mod provider;
@@ -25,6 +26,7 @@ use serde::Serialize;
 pub use backlog::share_backlogs;
 pub use codec::Codec;
 pub use exec::StepExec;
+pub use lookup::use_lookups;
 pub use meter::{Meter, Reading};
 pub use provider::Provider;
 pub use record::{Handled, TaskLog, TaskRecord, TaskTotal, epoch_millis};

@@ -18,6 +18,7 @@ mod verdict;
 mod view;
 
 pub use compare::Compare;
+pub(crate) use hash::complete;
 pub use judge::{Judge, Purpose};
 pub use keys::Keys;
 pub use reason::{Counts, Reasons};
