@@ -8,8 +8,9 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::{collect, execute_stream};
 use futures::TryStreamExt;
-use thresher_common::plan::{Meter, Plan, Shape, TaskLog, TaskRecord, share_backlogs};
+use thresher_common::plan::{Meter, Plan, Shape, TaskLog, TaskRecord, share_backlogs, use_lookups};
 use thresher_common::sql::{self, Joins};
+use thresher_common::storage::PendingFlushes;
 use thresher_common::{Error, Result, resources};
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
@@ -18,12 +19,15 @@ use tokio_util::sync::CancellationToken;
 pub trait Runner {
     fn shape(&self) -> Shape;
 
-    /// The most input that one plan judges. A partition's key hashes are held until it is done, so
-    /// this bounds memory.
+    /// The most input that one plan judges, if its rows are short. A partition's key hashes are held until it is
+    /// done, so this bounds memory.
     fn wave_bytes(&self) -> u64;
 
     /// Blocks until the plan has ended, and gives its messages.
     fn run(&self, stage: &Stage, plan: Plan) -> Result<Vec<RecordBatch>>;
+
+    /// Blocks until the files that the plans have written are durable.
+    fn flush(&self) -> Result<()>;
 
     /// What has happened since the last call.
     fn take_activity(&self) -> Activity;
@@ -52,6 +56,7 @@ pub struct Local {
     runtime: Runtime,
     context: Arc<TaskContext>,
     log: Arc<TaskLog>,
+    flushes: Arc<PendingFlushes>,
     pub meter: Arc<Meter>,
     pub cancel: CancellationToken,
 }
@@ -63,8 +68,9 @@ impl Local {
         let session = sql::session(threads, environment, Joins::Hash);
         let (log, meter) = (Arc::new(TaskLog::default()), Arc::new(Meter::default()));
         let config = session.config().clone().with_extension(log.clone()).with_extension(meter.clone());
-        let context = Arc::new(TaskContext::from(&session).with_session_config(config));
-        Ok(Self { threads, runtime, context, log, meter, cancel })
+        let flushes = Arc::new(PendingFlushes::default());
+        let context = Arc::new(TaskContext::from(&session).with_session_config(config.with_extension(flushes.clone())));
+        Ok(Self { threads, runtime, context, log, flushes, meter, cancel })
     }
 
     /// Hands a plan's rows over as they come, and stops it if `take` fails.
@@ -92,6 +98,7 @@ impl Runner for Local {
     fn run(&self, stage: &Stage, plan: Plan) -> Result<Vec<RecordBatch>> {
         self.log.traceparent.lock().clone_from(&stage.traceparent);
         share_backlogs(&plan);
+        let plan = use_lookups(plan).map_err(Error::internal)?;
         let work = self.runtime.spawn(collect(Arc::new(CoalescePartitionsExec::new(plan)), self.context.clone()));
         let abort = work.abort_handle();
         match futures::executor::block_on(self.cancel.run_until_cancelled(work)) {
@@ -102,6 +109,10 @@ impl Runner for Local {
                 Err(Error::Cancelled)
             }
         }
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.flushes.wait()
     }
 
     fn take_activity(&self) -> Activity {

@@ -4,6 +4,7 @@
 //! So a task that runs twice, or wakes late, cannot touch what another has written.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::compute::interleave_record_batch;
@@ -20,7 +21,7 @@ use crate::input::BATCH_ROWS;
 use crate::job::ExportFormat;
 use crate::plan::message::{Kind, Outbox};
 use crate::plan::{Handled, Pull, Work};
-use crate::storage::{Flusher, Location, Writer, unique_name};
+use crate::storage::{Flusher, Location, PendingFlushes, Writer, unique_name};
 use crate::{Error, Result};
 
 const OPEN_FILES: usize = 12;
@@ -67,7 +68,8 @@ pub struct WrittenExport {
 }
 
 impl WriteTable {
-    pub(crate) fn start(&self, schema: SchemaRef) -> Result<impl Work + use<>> {
+    /// Without `later`, the task ends only when its files are durable.
+    pub(crate) fn start(&self, schema: SchemaRef, later: Option<Arc<PendingFlushes>>) -> Result<impl Work + use<>> {
         let stored = (0..schema.fields().len()).filter(|column| !self.partition_columns.contains(column)).collect();
         Ok(Writing {
             step: self.clone(),
@@ -79,6 +81,7 @@ impl WriteTable {
             written: Vec::new(),
             samples: vec![Samples::default(); self.sampled.len()],
             flusher: Flusher::default(),
+            later,
             rows: 0,
             done: false,
         })
@@ -97,6 +100,7 @@ struct Writing {
     written: Vec<Written>,
     samples: Vec<Samples>,
     flusher: Flusher,
+    later: Option<Arc<PendingFlushes>>,
     rows: u64,
     done: bool,
 }
@@ -246,7 +250,10 @@ impl Work for Writing {
         while !self.open.is_empty() {
             self.close_oldest()?;
         }
-        self.flusher.wait()?;
+        match &self.later {
+            Some(later) => self.flusher.leave_to(later)?,
+            None => self.flusher.wait()?,
+        }
         if let Some(first) = self.written.first_mut() {
             first.samples = std::mem::take(&mut self.samples);
         }

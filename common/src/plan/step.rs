@@ -81,7 +81,7 @@ impl Step {
             Self::Settle(settle) => Box::new(settle.start()),
             Self::View(view) => Box::new(view.start()),
             Self::ReadTable(read) => Box::new(read.start()),
-            Self::WriteTable(write) => Box::new(write.start(input)?),
+            Self::WriteTable(write) => Box::new(write.start(input, context.session_config().get_extension())?),
         })
     }
 }

@@ -15,7 +15,7 @@ pub use list::{Listing, list, size_of};
 pub use location::Location;
 pub(crate) use read::read_exactly;
 pub use read::{Reader, read_all};
-pub use write::{Flusher, Writer, stage};
+pub use write::{Flusher, PendingFlushes, Writer, stage};
 
 /// A file as it was listed. Reading fails once it no longer is that.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,6 +6,8 @@ use std::io::{self, BufWriter, Write};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
+use parking_lot::Mutex;
+
 use super::remote::{self, Pending, Upload};
 use super::{FileRef, Location, unique_name};
 use crate::{Error, Result};
@@ -146,6 +148,74 @@ impl Flusher {
         self.uploads.drain(..).try_for_each(Pending::wait)?;
         let Some((queue, thread)) = self.running.take() else { return Ok(()) };
         drop(queue);
-        thread.join().map_err(|_| Error::internal("the flushing thread stopped"))?
+        join(thread)
+    }
+
+    /// Returns once every file can be read. It is durable once `later` has been waited for.
+    pub fn leave_to(&mut self, later: &PendingFlushes) -> Result<()> {
+        self.uploads.drain(..).try_for_each(Pending::wait)?;
+        let mut later = later.0.lock();
+        later.threads.extend(self.running.take().map(|(_, thread)| thread));
+        later.leave(PendingFlushes::MOST)
+    }
+}
+
+/// The flushes that a run's tasks did not wait for, so that its next stage could begin.
+#[derive(Default)]
+pub struct PendingFlushes(Mutex<Flushing>);
+
+#[derive(Default)]
+struct Flushing {
+    threads: VecDeque<JoinHandle<Result<()>>>,
+    /// Kept, since the task that learns of it may belong to a plan that is then tried again.
+    failure: Option<Error>,
+}
+
+impl PendingFlushes {
+    /// Bounds the threads, and the descriptors that they hold.
+    const MOST: usize = 4;
+
+    /// Returns once every file is durable.
+    pub fn wait(&self) -> Result<()> {
+        self.0.lock().leave(0)
+    }
+}
+
+impl Flushing {
+    /// Waits for all but the newest threads.
+    fn leave(&mut self, newest: usize) -> Result<()> {
+        for thread in self.threads.drain(..self.threads.len().saturating_sub(newest)) {
+            self.failure = self.failure.take().or(join(thread).err());
+        }
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+}
+
+fn join(thread: JoinHandle<Result<()>>) -> Result<()> {
+    thread.join().map_err(|_| Error::internal("the flushing thread stopped"))?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flush_that_fails_after_its_task_fails_every_later_wait() {
+        let (folder, later) = (tempfile::tempdir().unwrap(), PendingFlushes::default());
+        let writer = |name: usize| Writer::create(Location::from_path(&folder.path().join(name.to_string()))?);
+        let task = |writer: Writer| {
+            let mut flusher = Flusher::default();
+            writer.finish(&mut flusher).and_then(|_| flusher.leave_to(&later))
+        };
+        task(writer(0).unwrap()).and_then(|()| later.wait()).unwrap();
+
+        // A pipe cannot be flushed.
+        let (_reader, pipe) = io::pipe().unwrap();
+        let file = BufWriter::new(File::from(std::os::fd::OwnedFd::from(pipe)));
+        let target = Target::Disk(DiskFile { file, early_flush: None, unflushed: 0 });
+        task(Writer { target, ..writer(1).unwrap() }).unwrap();
+        let failed: Vec<bool> = (2..7).map(|name| task(writer(name).unwrap()).is_err()).collect();
+        assert_eq!(failed, [false, false, false, true, true]);
+        assert!(later.wait().unwrap_err().to_string().contains("flush"));
     }
 }

@@ -253,6 +253,7 @@ impl Context<'_> {
         self.conclude(&mut as_committed, None);
         let page = pages::of_run(&as_committed, details).and_then(|page| store.stage_page(&page));
         as_committed.page = page.ok().map(|()| history::page_path(&report.run));
+        self.host.runner.flush()?;
         self.host.confirm()?;
         let _span = self.stage("publishing");
         store.commit(old, &new, &as_committed)?.publish()
@@ -265,6 +266,7 @@ impl Context<'_> {
         }
         let partitions = new.sources.values().flat_map(|source| source.partitions.values());
         let rows = partitions.flat_map(|partition| &partition.files).filter(|file| file.staged.is_some());
+        self.host.runner.flush()?;
         history::keep_rows(&self.job.output, &self.attempt.run, &self.staged, rows)?;
         report.tables.clear();
         let rejected = history::folder(&self.job.output, &self.attempt.run).join("rejected").to_string();

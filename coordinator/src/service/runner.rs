@@ -162,6 +162,11 @@ impl Runner for OnCluster<'_> {
         self.network.block_on(self.run_to_end(stage, plan))
     }
 
+    /// A worker may be lost at any time, so each task has waited for its own files.
+    fn flush(&self) -> Result<()> {
+        Ok(())
+    }
+
     fn take_activity(&self) -> Activity {
         std::mem::take(&mut self.activity.lock())
     }
