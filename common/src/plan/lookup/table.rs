@@ -9,7 +9,7 @@ use arrow::compute::{FilterBuilder, filter_record_batch, take};
 use arrow::datatypes::{DataType, Int64Type};
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::{JoinType, Result};
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr_common::utils::evaluate_expressions_to_arrays;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::HashJoinExec;
 
@@ -47,7 +47,7 @@ impl Table {
 
     /// `None` if no row has a key, or two may have the same.
     pub fn new(join: &HashJoinExec, rows: &RecordBatch) -> Result<Option<Self>> {
-        let keys_of = |rows| evaluate(join.on.iter().map(|(left, _)| left), rows);
+        let keys_of = |rows| evaluate_expressions_to_arrays(join.on.iter().map(|(left, _)| left), rows);
         let rows = match complete(&keys_of(rows)?) {
             Some(complete) => filter_record_batch(rows, &complete.into_inner().into())?,
             None => rows.clone(),
@@ -91,7 +91,7 @@ impl Table {
     }
 
     pub fn join(&self, join: &HashJoinExec, batch: &RecordBatch) -> Result<RecordBatch> {
-        let keys = evaluate(join.on.iter().map(|(_, right)| right), batch)?;
+        let keys = evaluate_expressions_to_arrays(join.on.iter().map(|(_, right)| right), batch)?;
         let candidates = UInt32Array::from(self.candidates(&self.hashes(&keys, batch.num_rows())?));
         let mut found =
             complete(&keys).map_or_else(|| BooleanBuffer::new_set(batch.num_rows()), NullBuffer::into_inner);
@@ -118,10 +118,6 @@ impl Table {
         let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
         Ok(RecordBatch::try_new_with_options(join.schema(), columns?, &options)?)
     }
-}
-
-fn evaluate<'a>(keys: impl Iterator<Item = &'a Arc<dyn PhysicalExpr>>, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
-    keys.map(|key| key.evaluate(batch)?.into_array(batch.num_rows())).collect()
 }
 
 /// Whether each of `other` equals the value of `own` in the row beside it, leaving nulls aside.
