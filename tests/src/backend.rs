@@ -1,4 +1,4 @@
-//! Where a job runs. A scenario is written once, and runs on every back end.
+//! Where a job runs. A scenario is written once, and `scenarios!` says which back ends run it.
 
 use std::ops::Range;
 
@@ -15,9 +15,9 @@ pub enum Backend {
 }
 
 impl Backend {
-    /// Through a proxy that fails, and on so many workers if any.
+    /// S3 with transient faults. With no workers the job runs locally, and otherwise on a cluster of that size.
     pub fn s3(workers: usize) -> Self {
-        let s3 = S3::new(Faults::Passing);
+        let s3 = S3::new(Faults::Transient);
         let runner = if workers == 0 {
             Self::Local
         } else {
@@ -26,20 +26,20 @@ impl Backend {
         Self::S3(Box::new(runner), s3)
     }
 
-    /// The seeds of a random scenario. S3 is slower and gets an eighth, which on a cluster is the last.
+    /// The seeds of a random scenario. S3 is slower, so `s3` gets the first eighth and `s3_cluster` the last.
     pub fn seeds(&self, all: Range<u64>) -> Range<u64> {
         let Self::S3(runner, _) = self else { return all };
         let count = (all.end - all.start).div_ceil(8);
         if matches!(**runner, Self::Local) { all.start..all.start + count } else { all.end - count..all.end }
     }
 
-    /// The rows of a large scenario. S3 gets a tenth, which makes the same kinds of request.
+    /// The row count of a large scenario. S3 gets a tenth, which is enough to cause the same kinds of request.
     pub fn rows(&self, all: u32) -> u32 {
         if matches!(self, Self::S3(..)) { all / 10 } else { all }
     }
 
-    /// The flags that `submit` gets when a scenario asks for `wanted`. A back end adds its own, and leaves out
-    /// those that it cannot take.
+    /// The flags that `submit` gets when a scenario asks for `wanted`. A cluster adds its address, and drops
+    /// `--threads` and `--memory`, which apply only to local runs.
     pub fn flags(&self, wanted: &[&str]) -> Vec<String> {
         match self {
             Self::Local => wanted.iter().map(ToString::to_string).collect(),

@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 use crate::program::wait_until;
 
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 const FLAGS: &[&str] = &[
     "--headless",
     "--remote-debugging-pipe",
@@ -53,7 +53,7 @@ fn program() -> PathBuf {
 impl Browser {
     pub fn start() -> Self {
         let profile = tempfile::tempdir().unwrap();
-        // Chromium reads calls from descriptor 3 and answers on 4.
+        // Chromium reads calls from descriptor 3 and responds on 4.
         let mut command = Command::new("sh");
         command.args(["-c", r#"exec "$0" "$@" 3<&0 4>&1 </dev/null >/dev/null"#]).arg(program()).args(FLAGS);
         command.arg(format!("--user-data-dir={}", profile.path().display())).env("TMPDIR", profile.path());
@@ -62,9 +62,10 @@ impl Browser {
         let mut process =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).process_group(0).spawn().unwrap();
 
-        let (answers, (sender, messages)) = (BufReader::new(process.stdout.take().unwrap()), channel());
+        let (responses, (sender, messages)) = (BufReader::new(process.stdout.take().unwrap()), channel());
         thread::spawn(move || {
-            let mut parsed = answers.split(0).map_while(|message| serde_json::from_slice::<Value>(&message.ok()?).ok());
+            let mut parsed =
+                responses.split(0).map_while(|message| serde_json::from_slice::<Value>(&message.ok()?).ok());
             let _ = parsed.try_for_each(|message| sender.send(message));
         });
         let mut browser = Self { process, messages, events: Vec::new(), calls: 0, session: None, profile };
@@ -88,9 +89,9 @@ impl Browser {
         // If Chromium has ended, the wait below says why.
         let _ = self.process.stdin.as_mut().unwrap().write_all(format!("{call}\0").as_bytes());
         loop {
-            let mut message = self.messages.recv_timeout(PATIENCE).unwrap_or_else(|_| {
+            let mut message = self.messages.recv_timeout(TIMEOUT).unwrap_or_else(|_| {
                 let log = std::fs::read_to_string(self.profile.path().join("log")).unwrap_or_default();
-                panic!("Chromium did not answer {method}:\n{log}")
+                panic!("Chromium did not respond to {method}:\n{log}")
             });
             if message["id"] == self.calls {
                 return if message["error"].is_null() { Ok(message["result"].take()) } else { Err(message) };
@@ -131,16 +132,16 @@ impl Browser {
     #[track_caller]
     pub fn await_that(&mut self, condition: &str) {
         let call = json!({"expression": format!("document.readyState === 'complete' && Boolean({condition})")});
-        let holds = |answer: Value| answer["result"]["value"] == true;
+        let holds = |response: Value| response["result"]["value"] == true;
         wait_until(condition, || self.try_call("Runtime.evaluate", call.clone()).is_ok_and(holds));
     }
 
-    /// The value of some JavaScript, which runs whatever the page's policy is.
+    /// Evaluates JavaScript, regardless of the page's Content Security Policy.
     #[track_caller]
     pub fn evaluate(&mut self, script: &str) -> Value {
-        let mut answer = self.call("Runtime.evaluate", json!({"expression": script, "returnByValue": true}));
-        assert!(answer["exceptionDetails"].is_null(), "{script}\n{answer}");
-        answer["result"]["value"].take()
+        let mut response = self.call("Runtime.evaluate", json!({"expression": script, "returnByValue": true}));
+        assert!(response["exceptionDetails"].is_null(), "{script}\n{response}");
+        response["result"]["value"].take()
     }
 
     /// The text of each visible element that a selector finds, with single spaces.
@@ -154,7 +155,7 @@ impl Browser {
         serde_json::from_value(self.evaluate(&script)).unwrap()
     }
 
-    /// `Tab`, `Enter` or `ArrowRight`.
+    /// Presses `Tab`, `Enter` or `ArrowRight`.
     pub fn press(&mut self, key: &str) {
         let (code, text) = match key {
             "Tab" => (9, ""),
@@ -163,7 +164,7 @@ impl Browser {
             _ => panic!("the key {key} is not known"),
         };
         let event = |kind| json!({"type": kind, "key": key, "code": key, "windowsVirtualKeyCode": code, "text": text});
-        // The key may have led to another page by the time that it is answered.
+        // The call fails if the key has already caused a navigation.
         for kind in ["keyDown", "keyUp"] {
             let _ = self.try_call("Input.dispatchKeyEvent", event(kind));
         }
@@ -181,19 +182,19 @@ impl Browser {
     }
 
     fn events(&mut self, method: &str, field: &str) -> Vec<String> {
-        // Its answer follows the events that are on their way.
+        // A round trip, so that all earlier events have been received.
         self.evaluate("0");
         let events = self.events.iter().filter(|event| event["method"] == method);
         events.filter_map(|event| Some(event["params"].pointer(field)?.as_str()?.to_owned())).collect()
     }
 
-    /// What was asked for since [`Self::open`], apart from what the page holds itself.
+    /// The URLs requested since [`Self::open`], except `data:` URLs.
     pub fn requests(&mut self) -> Vec<String> {
         let urls = self.events("Network.requestWillBeSent", "/request/url");
         urls.into_iter().filter(|url| !url.starts_with("data:")).collect()
     }
 
-    /// What the console has said since [`Self::open`], such as that the policy refused something.
+    /// The console messages since [`Self::open`], such as violations of the Content Security Policy.
     pub fn complaints(&mut self) -> Vec<String> {
         self.events("Log.entryAdded", "/entry/text")
     }

@@ -14,21 +14,21 @@ use crate::program::{Running, run, thresher, wait_until};
 pub struct Cluster {
     pub url: String,
     pub coordinator: Running,
-    /// Those that it was started with.
+    /// The initial workers. Those from `add_worker` belong to the caller.
     workers: Vec<Running>,
-    /// What every process needs to be let in.
+    /// The TLS flags of every process.
     tls: Vec<String>,
     work: TempDir,
     variables: Vec<(&'static str, String)>,
 }
 
 impl Cluster {
-    /// With this many workers of one slot each.
+    /// Starts a coordinator and this many workers of one slot each.
     pub fn start(workers: usize) -> Self {
         Self::start_with(workers, Vec::new())
     }
 
-    /// With these variables in every process.
+    /// Like `start`, with these environment variables in every process.
     pub fn start_with(workers: usize, variables: Vec<(&'static str, String)>) -> Self {
         let mut cluster = Self::serve_with("127.0.0.1:0", &[], Vec::new(), variables);
         cluster.workers = (0..workers).map(|_| Running::start(&mut cluster.worker_command())).collect();
@@ -36,7 +36,7 @@ impl Cluster {
         cluster
     }
 
-    /// Only a coordinator.
+    /// Starts a coordinator with these flags, and no worker.
     pub fn serve(listen: &str, flags: &[&str], tls: Vec<String>) -> Self {
         Self::serve_with(listen, flags, tls, Vec::new())
     }
@@ -49,7 +49,7 @@ impl Cluster {
         Self { url, coordinator, workers: Vec::new(), tls, work: tempfile::tempdir().unwrap(), variables }
     }
 
-    /// What a client adds to its command.
+    /// The flags with which a client connects to this cluster.
     pub fn flags(&self) -> Vec<String> {
         [vec!["--cluster".into(), self.url.clone()], self.tls.clone()].concat()
     }
@@ -61,7 +61,8 @@ impl Cluster {
         command
     }
 
-    /// Starts a worker, with a `THRESHER_FAULT` unless that is empty, and gives it with its id once it has joined.
+    /// Starts a worker, with a `THRESHER_FAULT` unless that is empty, and waits until it has joined.
+    /// Returns the process and the id of the worker.
     pub fn add_worker(&self, fault: &str) -> (Running, String) {
         let worker = Running::start(self.worker_command().env("THRESHER_FAULT", fault));
         let id = worker.await_log(&format!("joined {} as ", self.url));
@@ -110,7 +111,7 @@ impl Authority {
         Self { issuer, folder }
     }
 
-    /// The TLS flags of a process that has a certificate from here for these hosts, and trusts `trusted`.
+    /// Issues a certificate for these hosts, and returns the TLS flags of a process that uses it and trusts `trusted`.
     pub fn flags(&self, hosts: &[&str], trusted: &Self) -> Vec<String> {
         let key = KeyPair::generate().unwrap();
         let params = CertificateParams::new(hosts.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();

@@ -55,7 +55,7 @@ impl Collector {
         Self { grpc, http, process }
     }
 
-    /// What a process needs to export here, by `grpc` or `http/protobuf`.
+    /// The environment that makes a process export to this collector, by `grpc` or `http/protobuf`.
     pub fn variables(&self, protocol: &str) -> Vec<(&'static str, String)> {
         let address = if protocol == "grpc" { &self.grpc } else { &self.http };
         vec![
@@ -64,7 +64,7 @@ impl Collector {
         ]
     }
 
-    /// All that it has received so far.
+    /// Every span that it has received so far.
     pub fn spans(&self) -> Vec<Span> {
         let (mut spans, mut service, mut section) = (Vec::<Span>::new(), "", "");
         let printed = self.process.stdout();
@@ -87,7 +87,7 @@ impl Collector {
         spans
     }
 
-    /// The spans of a trace, once they are `complete` and a second look finds no more.
+    /// Waits until the spans of a trace are `complete` and no more arrive between two polls, and returns them.
     #[track_caller]
     pub fn await_trace(&self, trace: &str, complete: impl Fn(&[Span]) -> bool) -> Vec<Span> {
         let (mut spans, mut printed) = (Vec::new(), 0);

@@ -1,4 +1,4 @@
-//! A real etcd on loopback. It starts in a moment, so each test has its own.
+//! A real etcd on loopback. It starts quickly, so each test has its own.
 
 use std::io::{Seek, Write};
 use std::process::Command;
@@ -15,7 +15,7 @@ pub struct Etcd {
     process: Option<Running>,
     folder: TempDir,
     server_flags: Vec<String>,
-    /// What `etcdctl` needs to be let in.
+    /// The credentials of `etcdctl`.
     client_flags: Vec<String>,
 }
 
@@ -24,7 +24,7 @@ impl Etcd {
         Self::start_with("http", Vec::new(), Vec::new())
     }
 
-    /// With a certificate from this authority, whose certificates alone it lets in.
+    /// Starts it with mutual TLS, with this authority for both sides.
     pub fn start_with_tls(authority: &Authority) -> Self {
         let files = authority.flags(&["127.0.0.1"], authority);
         let named = |names: [&str; 3]| {
@@ -35,7 +35,8 @@ impl Etcd {
         Self::start_with("https", server.concat(), named(["cert", "key", "cacert"]))
     }
 
-    /// Lets in only this user, and only to the keys under a prefix. A login lasts two seconds when it is not used.
+    /// Starts it with authentication, and one user who may access the keys under a prefix.
+    /// An idle token expires after two seconds.
     pub fn start_with_user(name: &str, password: &str, prefix: &str) -> Self {
         let flags = ["--bcrypt-cost=4", "--auth-token-ttl=2"].map(String::from);
         let mut etcd = Self::start_with("http", flags.into(), Vec::new());
@@ -63,7 +64,7 @@ impl Etcd {
         etcd
     }
 
-    /// Ends it as a crash would. Its data stays.
+    /// Sends SIGKILL. Its data stays.
     pub fn kill(&mut self) {
         self.process = None;
     }
@@ -72,7 +73,7 @@ impl Etcd {
     pub fn restart(&mut self) {
         self.kill();
         let mut command = Command::new(installed("etcd"));
-        // Other tests keep the disk busy, and no test cuts the power.
+        // fsync is slow while other tests use the disk, and no test simulates a power loss.
         command.env_clear().args(["--unsafe-no-fsync", "--heartbeat-interval=20", "--election-timeout=200"]);
         let process = Running::start(command.arg("--data-dir").arg(self.folder.path()).args(&self.server_flags));
         process.await_log("ready to serve client requests");
@@ -97,10 +98,10 @@ impl Etcd {
         command
     }
 
-    /// What `etcdctl` prints for these arguments.
+    /// Runs `etcdctl` with these arguments, and returns its stdout.
     #[track_caller]
     pub fn ask(&self, arguments: &[&str]) -> Vec<u8> {
-        printed(self.client().args(arguments))
+        stdout_of(self.client().args(arguments))
     }
 
     /// The keys that start with a prefix, sorted.
@@ -117,25 +118,25 @@ impl Etcd {
     pub fn put(&self, key: &str, value: &[u8]) {
         let mut input = tempfile::tempfile().unwrap();
         input.write_all(value).and_then(|()| input.rewind()).unwrap();
-        printed(self.client().args(["put", key]).stdin(input));
+        stdout_of(self.client().args(["put", key]).stdin(input));
     }
 
-    /// Ends a lease, unless it has run out by itself.
+    /// Revokes a lease, unless it has expired already.
     pub fn revoke(&self, lease: u64) {
         let output = self.client().args(["lease", "revoke", &format!("{lease:x}")]).output().unwrap();
-        let said = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.success() || said.contains("lease not found"), "{said}");
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success() || stderr.contains("lease not found"), "{stderr}");
     }
 
-    /// Forgets every revision but a new one.
+    /// Writes a new revision, and compacts all earlier ones.
     pub fn compact(&self) {
-        let answer: Value = serde_json::from_slice(&self.ask(&["put", "compacted", "yes", "-w", "json"])).unwrap();
-        self.ask(&["compact", "--physical", &answer["header"]["revision"].to_string()]);
+        let response: Value = serde_json::from_slice(&self.ask(&["put", "compacted", "yes", "-w", "json"])).unwrap();
+        self.ask(&["compact", "--physical", &response["header"]["revision"].to_string()]);
     }
 }
 
 #[track_caller]
-fn printed(command: &mut Command) -> Vec<u8> {
+fn stdout_of(command: &mut Command) -> Vec<u8> {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     output.stdout

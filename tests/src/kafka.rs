@@ -1,4 +1,4 @@
-//! A real Kafka broker, Tansu, on loopback. It starts in a moment, so each test has its own.
+//! A real Kafka broker, Tansu, on loopback. It starts quickly, so each test has its own.
 
 use std::net::TcpStream;
 use std::process::Command;
@@ -16,7 +16,7 @@ use rdkafka::{ClientConfig, ClientContext, TopicPartitionList};
 use crate::program::{Running, installed, wait_until};
 
 pub const TOPIC: &str = "events";
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone)]
 pub struct Message {
@@ -45,7 +45,7 @@ pub struct Broker {
 }
 
 impl Broker {
-    /// With [`TOPIC`] in so many partitions.
+    /// Starts a broker, and creates [`TOPIC`] with this many partitions.
     pub fn start(partitions: i32) -> Self {
         let address = free_address();
         let url = format!("tcp://{address}");
@@ -74,12 +74,12 @@ impl Broker {
         Sender::new(&self.address, &[]).send(messages);
     }
 
-    /// What a lag monitor sees of a group, for the first so many partitions.
+    /// A consumer group's committed offsets in the partitions `0..partitions`.
     pub fn committed(&self, group: &str, partitions: i32) -> Vec<i64> {
         let consumer: BaseConsumer = config(&self.address).set("group.id", group).create().unwrap();
         let mut wanted = TopicPartitionList::new();
         wanted.add_partition_range(TOPIC, 0, partitions - 1);
-        let found = consumer.committed_offsets(wanted, PATIENCE).unwrap();
+        let found = consumer.committed_offsets(wanted, TIMEOUT).unwrap();
         found.elements().iter().map(|partition| partition.offset().to_raw().unwrap()).collect()
     }
 }
@@ -91,13 +91,13 @@ fn config(address: &str) -> ClientConfig {
     config
 }
 
-/// Keeps the errors of deliveries.
+/// Collects the errors of delivery reports.
 #[derive(Default)]
-struct Refusals(std::sync::Mutex<Vec<String>>);
+struct DeliveryErrors(std::sync::Mutex<Vec<String>>);
 
-impl ClientContext for Refusals {}
+impl ClientContext for DeliveryErrors {}
 
-impl ProducerContext for Refusals {
+impl ProducerContext for DeliveryErrors {
     type DeliveryOpaque = ();
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
@@ -106,7 +106,7 @@ impl ProducerContext for Refusals {
 }
 
 /// A producer to [`TOPIC`] of any broker.
-pub struct Sender(ThreadedProducer<Refusals>);
+pub struct Sender(ThreadedProducer<DeliveryErrors>);
 
 impl Sender {
     pub fn new(address: &str, properties: &[(&str, &str)]) -> Self {
@@ -115,10 +115,10 @@ impl Sender {
         for (name, value) in [("max.in.flight", "1")].iter().chain(properties) {
             config.set(*name, *value);
         }
-        Self(config.create_with_context(Refusals::default()).unwrap())
+        Self(config.create_with_context(DeliveryErrors::default()).unwrap())
     }
 
-    /// Returns once the broker has them all.
+    /// Produces the messages, and waits until the broker has acknowledged them all.
     pub fn send(&self, messages: &[Message]) {
         for Message { partition, millis, value } in messages {
             let mut record = BaseRecord::<str, [u8]>::to(TOPIC).partition(*partition).timestamp(*millis).key("key");
@@ -131,11 +131,11 @@ impl Sender {
 
     /// Commits each list as a transaction. It needs the property `transactional.id`.
     pub fn send_transactions(&self, transactions: &[&[Message]]) {
-        self.0.init_transactions(PATIENCE).unwrap();
+        self.0.init_transactions(TIMEOUT).unwrap();
         for messages in transactions {
             self.0.begin_transaction().unwrap();
             self.send(messages);
-            self.0.commit_transaction(PATIENCE).unwrap();
+            self.0.commit_transaction(TIMEOUT).unwrap();
         }
     }
 }

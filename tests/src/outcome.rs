@@ -1,4 +1,4 @@
-//! What a finished command left in the terminal, and assertions about it.
+//! The exit code and the output of a finished command, and assertions about them.
 
 use std::fmt;
 

@@ -13,7 +13,7 @@ pub struct Output {
     root: PathBuf,
 }
 
-/// The bytes of everything published, by path.
+/// The bytes of every published file, by path.
 pub struct Snapshot(BTreeMap<String, Vec<u8>>);
 
 impl Output {

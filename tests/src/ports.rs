@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 /// A port on loopback where nothing listens, and that no other test is given.
 ///
-/// It lies below the ports that the kernel hands out, one of which might be taken before the server has started.
+/// It lies below the kernel's ephemeral range, where another connection could take it before the server starts.
 pub fn free() -> u16 {
     static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(rand::random_range(0..7000)));
     let next = || 12_000 + (NEXT.fetch_add(1, Ordering::Relaxed) % 7000) as u16;

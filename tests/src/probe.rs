@@ -1,4 +1,4 @@
-//! Asks a program over HTTP, as a kubelet or Prometheus does.
+//! HTTP requests to a program: the probes of a kubelet and the scrapes of Prometheus.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,23 +6,24 @@ use std::time::Duration;
 use regex::Regex;
 use reqwest::{Client, ClientBuilder};
 
-pub struct Answer {
+pub struct Response {
     pub status: u16,
     pub content_type: String,
     pub body: String,
 }
 
 #[track_caller]
-pub fn get(url: &str) -> Answer {
+pub fn get(url: &str) -> Response {
     get_with(Client::builder(), url).unwrap()
 }
 
-pub fn get_with(client: ClientBuilder, url: &str) -> reqwest::Result<Answer> {
+pub fn get_with(client: ClientBuilder, url: &str) -> reqwest::Result<Response> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(async {
-        let answer = client.no_proxy().timeout(Duration::from_secs(60)).build()?.get(url).send().await?;
-        let content_type = answer.headers().get("content-type").map_or("", |value| value.to_str().unwrap()).to_owned();
-        Ok(Answer { status: answer.status().as_u16(), content_type, body: answer.text().await? })
+        let response = client.no_proxy().timeout(Duration::from_secs(60)).build()?.get(url).send().await?;
+        let content_type =
+            response.headers().get("content-type").map_or("", |value| value.to_str().unwrap()).to_owned();
+        Ok(Response { status: response.status().as_u16(), content_type, body: response.text().await? })
     })
 }
 
@@ -31,20 +32,21 @@ pub fn get_with(client: ClientBuilder, url: &str) -> reqwest::Result<Answer> {
 pub struct Metrics(Vec<(String, BTreeMap<String, String>, f64)>);
 
 impl Metrics {
-    /// Asserts that every line of `/metrics` there is well-formed OpenMetrics.
+    /// Scrapes `/metrics` under this URL, and asserts that every line is well-formed OpenMetrics.
     #[track_caller]
     pub fn of(url: &str) -> Self {
-        let Answer { status, content_type, body } = get(&format!("{url}/metrics"));
+        let Response { status, content_type, body } = get(&format!("{url}/metrics"));
         assert!(status == 200 && content_type.starts_with("application/openmetrics-text"), "{status} {content_type}");
         assert!(body.ends_with("# EOF\n"), "{body}");
         let label = r#"(\w+)="((?:[^"\\]|\\["\\n])*)""#;
         let sample = format!(r"^(?<name>\w+)(?<labels>\{{(?:{label}(?:,{label})*)?\}})? (?<value>\S+)$");
         let [label, sample, escape] = [label, &sample, r"\\(.)"].map(|pattern| Regex::new(pattern).unwrap());
-        let plain = |text: &str| escape.replace_all(text, |found: &regex::Captures| found[1].replace('n', "\n")).into();
+        let unescape =
+            |text: &str| escape.replace_all(text, |found: &regex::Captures| found[1].replace('n', "\n")).into();
         let samples = body.lines().filter(|line| !line.starts_with("# ")).map(|line| {
-            let parts = sample.captures(line).unwrap_or_else(|| panic!("`{line}` is no sample, in\n{body}"));
+            let parts = sample.captures(line).unwrap_or_else(|| panic!("`{line}` is not a sample, in\n{body}"));
             let labels = label.captures_iter(parts.name("labels").map_or("", |labels| labels.as_str()));
-            let labels = labels.map(|found| (found[1].to_owned(), plain(&found[2]))).collect();
+            let labels = labels.map(|found| (found[1].to_owned(), unescape(&found[2]))).collect();
             (parts["name"].to_owned(), labels, parts["value"].parse().unwrap())
         });
         Self(samples.collect())

@@ -12,8 +12,8 @@ use rustix::process::{Pid, kill_process};
 
 use crate::Outcome;
 
-/// Far longer than any test needs. It turns a hang into a failure that shows the program's messages.
-const PATIENCE: Duration = Duration::from_secs(300);
+/// Far longer than any test needs. It turns a hang into a failure that shows the program's log.
+const TIMEOUT: Duration = Duration::from_secs(300);
 
 /// A path in the repository.
 pub fn repository(path: &str) -> PathBuf {
@@ -35,7 +35,7 @@ pub fn thresher(name: &str) -> Command {
     command
 }
 
-/// Python, about to run a script of the repository.
+/// A command that runs a script of the repository with the tests' Python.
 pub fn python(script: &str) -> Command {
     let python = env::var_os("THRESHER_TEST_PYTHON").expect(
         "THRESHER_TEST_PYTHON is not set. Use ./test, or set it to a Python that has tests/setup/requirements.txt.",
@@ -52,7 +52,7 @@ pub fn installed(name: &str) -> PathBuf {
     found.unwrap_or_else(|| panic!("{name} is not on PATH. Use ./test, which installs it."))
 }
 
-/// Runs a command to its end.
+/// Runs a command and waits for it to exit.
 pub fn run(command: &mut Command) -> Outcome {
     Running::start(command).wait()
 }
@@ -95,17 +95,17 @@ impl Running {
         self.state() == 'T'
     }
 
-    /// What it has printed so far.
+    /// Its stdout so far.
     pub fn stdout(&self) -> String {
         text(&self.stdout)
     }
 
-    /// What it has logged so far.
+    /// Its stderr so far.
     pub fn log(&self) -> String {
         text(&self.stderr)
     }
 
-    /// Waits for a line with this text on stderr, and gives the rest of it.
+    /// Waits for a line with this text on stderr, and returns the rest of the line.
     #[track_caller]
     pub fn await_log(&self, wanted: &str) -> String {
         let find = || Some(text(&self.stderr).split_once(wanted)?.1.split_once('\n')?.0.to_owned());
@@ -113,7 +113,7 @@ impl Running {
         find().unwrap_or_else(|| panic!("{} ended without `{wanted}`:\n{}", self.command, text(&self.stderr)))
     }
 
-    /// Ends the process as a crash would.
+    /// Sends SIGKILL, and waits for the process to exit.
     pub fn kill(mut self) -> Outcome {
         self.child.kill().unwrap();
         self.wait()
@@ -125,7 +125,7 @@ impl Running {
             if let Some(status) = self.child.try_wait().unwrap() {
                 break status;
             }
-            assert!(start.elapsed() < PATIENCE, "{} hangs:\n{}", self.command, text(&self.stderr));
+            assert!(start.elapsed() < TIMEOUT, "{} hangs:\n{}", self.command, text(&self.stderr));
             thread::sleep(Duration::from_millis(5));
         };
         let outcome = Outcome {
@@ -147,18 +147,19 @@ impl Drop for Running {
     }
 }
 
-/// Leaves the file's position alone, which the process shares.
+/// Reads the whole file without moving its offset, which the child process shares.
 fn text(file: &File) -> String {
     let mut bytes = vec![0; file.metadata().unwrap().len() as usize];
     file.read_exact_at(&mut bytes, 0).unwrap();
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
+/// Polls a condition until it holds, and panics after the timeout.
 #[track_caller]
-pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
-    while !is_so() {
-        assert!(start.elapsed() < PATIENCE, "waited in vain for {what}");
+    while !condition() {
+        assert!(start.elapsed() < TIMEOUT, "timed out waiting for {what}");
         thread::sleep(Duration::from_millis(20));
     }
 }

@@ -11,7 +11,7 @@ use crate::program::{repository, run, thresher};
 use crate::{Backend, Outcome, Output};
 
 /// Three lines, so that the rest of a job starts on line 4.
-const HEAD: &str = "name = \"test\"\ninput = \"data\"\noutput = \"output\"\n";
+const JOB_HEADER: &str = "name = \"test\"\ninput = \"data\"\noutput = \"output\"\n";
 
 pub struct Project<'a> {
     backend: &'a Backend,
@@ -43,7 +43,7 @@ impl<'a> Project<'a> {
 
     /// Replaces the job, as `new` writes it.
     pub fn job(&self, job: &str) -> &Self {
-        self.write("job.toml", format!("{HEAD}{job}"))
+        self.write("job.toml", format!("{JOB_HEADER}{job}"))
     }
 
     /// Writes a file under `data`.
@@ -66,7 +66,8 @@ impl<'a> Project<'a> {
         self
     }
 
-    /// Makes a file, or all in a folder, fail whoever reads it, while a listing shows no change.
+    /// Makes a file, or every file in a folder, unreadable without changing its size or modification time.
+    /// On disk its content is corrupted, and in S3 reads of it are denied.
     pub fn spoil(&self, path: &str) {
         let path = self.path(path);
         let inside = if path.is_dir() { files(&path).iter().map(|file| path.join(file)).collect() } else { vec![path] };
@@ -85,7 +86,7 @@ impl<'a> Project<'a> {
         self.folder.path()
     }
 
-    /// Also that of its folder in S3.
+    /// The name of the project's folder, on disk and in S3.
     pub fn name(&self) -> &str {
         self.root().file_name().unwrap().to_str().unwrap()
     }
@@ -113,7 +114,7 @@ impl<'a> Project<'a> {
         self.run(&["submit", "job.toml", "--json"], flags)
     }
 
-    /// Runs the job as a person would, for the summary in place of the report.
+    /// Runs the job without `--json`, so that stdout holds the summary in place of the report.
     pub fn submit_plain(&self, flags: &[&str]) -> Outcome {
         self.run(&["submit", "job.toml"], flags)
     }
@@ -123,7 +124,7 @@ impl<'a> Project<'a> {
         self.run_on_storage(self.coordinator(command), self.backend.flags(flags))
     }
 
-    /// Runs a command in its own process even where there is a cluster, with a `THRESHER_FAULT` unless that is empty.
+    /// Runs a command locally even if the back end has a cluster, with a `THRESHER_FAULT` unless that is empty.
     pub fn run_alone(&self, command: &[&str], fault: &str) -> Outcome {
         let mut command = self.coordinator(command);
         command.env("THRESHER_FAULT", fault);
@@ -132,16 +133,16 @@ impl<'a> Project<'a> {
 
     fn run_on_storage(&self, mut command: Command, mut flags: Vec<String>) -> Outcome {
         let Backend::S3(_, s3) = self.backend else { return run(command.args(flags)) };
-        let own = self.name();
-        let folders = [("--input", "data"), ("--output", "output")].map(|(flag, usual)| {
+        let prefix = self.name();
+        let folders = [("--input", "data"), ("--output", "output")].map(|(flag, default)| {
             let given = flags.iter().position(|given| given == flag).and_then(|at| flags.drain(at..at + 2).next_back());
-            let folder = given.unwrap_or(usual.to_owned());
-            s3.upload(&self.path(&folder), &format!("{own}/{folder}"));
-            command.args([flag, &s3.url(&format!("{own}/{folder}"))]);
+            let folder = given.unwrap_or(default.to_owned());
+            s3.upload(&self.path(&folder), &format!("{prefix}/{folder}"));
+            command.args([flag, &s3.url(&format!("{prefix}/{folder}"))]);
             folder
         });
         let outcome = run(command.args(flags).envs(s3.variables()));
-        s3.download(&format!("{own}/{}", folders[1]), &self.path(&folders[1]));
+        s3.download(&format!("{prefix}/{}", folders[1]), &self.path(&folders[1]));
         outcome
     }
 

@@ -1,4 +1,4 @@
-//! A proxy in front of the S3 server, which makes it fail as real ones do.
+//! A proxy in front of the S3 server, which records requests and injects faults.
 
 use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
@@ -14,15 +14,15 @@ type Hook = Box<dyn FnMut(&str) -> Option<&'static str> + Send>;
 
 pub enum Faults {
     None,
-    /// One request in 30 is throttled, and one answer in 30 breaks off.
-    Passing,
-    /// Credentials and encryption are accepted unseen, as by a store that has the role and the keys.
-    Trusting,
-    /// Sees each request's first line, and may give the status to answer with in the server's place. A body
-    /// may follow it after a line break.
+    /// One request in 30 is throttled, and one response in 30 is truncated.
+    Transient,
+    /// Strips the authentication and encryption headers, so that the server accepts any credentials and keys.
+    SkipAuth,
+    /// Called with each request line. If it returns a status, the proxy responds with that and does not forward
+    /// the request. A body may follow the status after a line break.
     Hook(Hook),
-    /// Sees the status of each answer, and may give another. The server has done what was asked all the same.
-    Answers(Hook),
+    /// Called with the status of each response, and may replace it. The server has carried out the request by then.
+    ResponseHook(Hook),
 }
 
 struct State {
@@ -50,10 +50,12 @@ impl Proxy {
         thread::spawn(move || {
             for client in listener.incoming().flatten().take_while(|_| !state.lock().unwrap().stopped) {
                 let server = TcpStream::connect(("127.0.0.1", server)).unwrap();
-                for (from, to, alter) in [(&client, &server, request as Alter), (&server, &client, answer)] {
+                for (from, to, intercept) in
+                    [(&client, &server, intercept_request as Interceptor), (&server, &client, intercept_response)]
+                {
                     let (from, to, state) = (from.try_clone().unwrap(), to.try_clone().unwrap(), state.clone());
                     thread::spawn(move || {
-                        let _ = relay(&from, &to, &state, alter);
+                        let _ = relay(&from, &to, &state, intercept);
                         let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
                     });
                 }
@@ -66,7 +68,7 @@ impl Proxy {
         self.state.lock().unwrap().faults = faults;
     }
 
-    /// The first line of each request since the last call.
+    /// The request lines since the last call of this or `heads`.
     pub fn requests(&self) -> Vec<String> {
         self.heads().iter().map(|head| head.split_once(" HTTP/1.1").unwrap().0.to_owned()).collect()
     }
@@ -80,7 +82,7 @@ impl Proxy {
         self.state.lock().unwrap().forbidden.push(path);
     }
 
-    /// Whether an object was written since this was last asked of it.
+    /// Whether an object was written since the last call for its path.
     pub(crate) fn take_written(&self, path: &str) -> bool {
         self.state.lock().unwrap().written.remove(path)
     }
@@ -93,39 +95,39 @@ impl Drop for Proxy {
     }
 }
 
-/// Given a first line and the bytes that begin with it, what to do in place of passing them on.
-type Alter = fn(&mut State, &str, &[u8]) -> Option<Instead>;
+/// Gets the first line of a chunk and the whole chunk. `None` forwards the chunk unchanged.
+type Interceptor = fn(&mut State, &str, &[u8]) -> Option<Action>;
 
-enum Instead {
-    Send(Vec<u8>),
-    SendAndCut(Vec<u8>),
-    AnswerAndCut(Vec<u8>),
+enum Action {
+    Forward(Vec<u8>),
+    ForwardAndClose(Vec<u8>),
+    RespondAndClose(Vec<u8>),
 }
 
-fn relay(mut from: &TcpStream, mut to: &TcpStream, state: &Mutex<State>, alter: Alter) -> io::Result<()> {
+fn relay(mut from: &TcpStream, mut to: &TcpStream, state: &Mutex<State>, intercept: Interceptor) -> io::Result<()> {
     to.set_nodelay(true)?;
     let mut buffer = vec![0; 256 << 10];
     loop {
         let length = from.read(&mut buffer)?;
         let line = String::from_utf8_lossy(buffer[..length.min(2000)].split(|byte| *byte == b'\r').next().unwrap());
-        let altered = alter(&mut state.lock().unwrap(), &line, &buffer[..length]);
-        match altered {
-            Some(Instead::Send(bytes)) => to.write_all(&bytes)?,
-            Some(Instead::SendAndCut(bytes)) => return to.write_all(&bytes),
-            Some(Instead::AnswerAndCut(bytes)) => return from.write_all(&bytes),
+        let action = intercept(&mut state.lock().unwrap(), &line, &buffer[..length]);
+        match action {
+            Some(Action::Forward(bytes)) => to.write_all(&bytes)?,
+            Some(Action::ForwardAndClose(bytes)) => return to.write_all(&bytes),
+            Some(Action::RespondAndClose(bytes)) => return from.write_all(&bytes),
             None if length == 0 => return Ok(()),
             None => to.write_all(&buffer[..length])?,
         }
     }
 }
 
-fn reply(status: &str) -> Vec<u8> {
+fn response(status: &str) -> Vec<u8> {
     let (status, body) = status.split_once('\n').unwrap_or((status, ""));
     format!("HTTP/1.1 {status}\r\nETag: \"1\"\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{body}", body.len())
         .into()
 }
 
-fn request(state: &mut State, line: &str, bytes: &[u8]) -> Option<Instead> {
+fn intercept_request(state: &mut State, line: &str, bytes: &[u8]) -> Option<Action> {
     let (method, target) = line.strip_suffix(" HTTP/1.1")?.split_once(' ')?;
     let path = percent_decode_str(target.split('?').next()?).decode_utf8_lossy();
     let (head, body) = bytes.split_at(bytes.windows(4).position(|end| end == b"\r\n\r\n").unwrap_or(bytes.len()));
@@ -136,25 +138,26 @@ fn request(state: &mut State, line: &str, bytes: &[u8]) -> Option<Instead> {
     }
     let status = match &mut state.faults {
         _ if method == "GET" && state.forbidden.iter().any(|forbidden| path == *forbidden) => Some("403 Forbidden"),
-        Faults::Passing => state.random.random_ratio(1, 30).then_some("503 Slow Down"),
+        Faults::Transient => state.random.random_ratio(1, 30).then_some("503 Slow Down"),
         Faults::Hook(hook) => hook(line),
-        Faults::Trusting => {
-            let unseen = ["authorization", "x-amz-security-token", "x-amz-server-side-enc", "x-amz-copy-source-server"];
-            let kept = head.split("\r\n").filter(|header| !unseen.iter().any(|name| header.starts_with(name)));
-            return Some(Instead::Send([Vec::from_iter(kept).join("\r\n").as_bytes(), body].concat()));
+        Faults::SkipAuth => {
+            let stripped =
+                ["authorization", "x-amz-security-token", "x-amz-server-side-enc", "x-amz-copy-source-server"];
+            let kept = head.split("\r\n").filter(|header| !stripped.iter().any(|name| header.starts_with(name)));
+            return Some(Action::Forward([Vec::from_iter(kept).join("\r\n").as_bytes(), body].concat()));
         }
         _ => None,
     };
-    Some(Instead::AnswerAndCut(reply(status?)))
+    Some(Action::RespondAndClose(response(status?)))
 }
 
-fn answer(state: &mut State, line: &str, bytes: &[u8]) -> Option<Instead> {
-    let on = match (&mut state.faults, line.strip_prefix("HTTP/1.1 ")?) {
-        (Faults::Passing, _) if state.random.random_ratio(1, 30) => {
+fn intercept_response(state: &mut State, line: &str, bytes: &[u8]) -> Option<Action> {
+    let replacement = match (&mut state.faults, line.strip_prefix("HTTP/1.1 ")?) {
+        (Faults::Transient, _) if state.random.random_ratio(1, 30) => {
             bytes[..state.random.random_range(0..bytes.len())].to_vec()
         }
-        (Faults::Answers(hook), status) => reply(hook(status)?),
+        (Faults::ResponseHook(hook), status) => response(hook(status)?),
         _ => return None,
     };
-    Some(Instead::SendAndCut(on))
+    Some(Action::ForwardAndClose(replacement))
 }

@@ -68,7 +68,7 @@ impl Rows {
         sort(self.0.iter().map(reasons).collect())
     }
 
-    /// Whole rows, in an order that the last digits of a double decide only between otherwise equal rows.
+    /// Whole rows, sorted by their other values first and their doubles last, so that rounding seldom changes the order.
     pub fn sorted(mut self) -> Vec<Value> {
         self.0.sort_by_cached_key(|row| {
             let (doubles, exact): (Vec<_>, Vec<_>) = row.values().partition(|value| value.is_f64());

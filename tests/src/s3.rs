@@ -24,8 +24,8 @@ struct Server {
     port: u16,
     client: AmazonS3,
     runtime: Runtime,
-    /// Stops the server and removes its files when its input closes, as it does when the tests end.
-    _keeper: Child,
+    /// A shell that stops the server and removes its files when its stdin closes, which happens when the tests exit.
+    _supervisor: Child,
 }
 
 static SERVER: LazyLock<Server> = LazyLock::new(|| {
@@ -40,15 +40,15 @@ static SERVER: LazyLock<Server> = LazyLock::new(|| {
         "s3.port",
     ];
     let ports = flags.map(|_| crate::ports::free());
-    let keep = r#"dir=$(mktemp -d); cd "$dir"; echo "$USERS" >users.json
+    let supervise = r#"dir=$(mktemp -d); cd "$dir"; echo "$USERS" >users.json
         "$0" server -s3.config=users.json -dir="$dir" "$@" >log 2>&1 & read -r _; kill -9 $!; wait; rm -rf "$dir""#;
-    // Requests without a signature are let in, for `Faults::Trusting`. A wrong signature is still refused.
+    // Unsigned requests are accepted, for `Faults::SkipAuth`. A wrong signature is still refused.
     let users = json!({"identities": [
         {"name": "tests", "actions": ["Admin"], "credentials": [{"accessKey": KEY, "secretKey": SECRET}]},
         {"name": "anonymous", "actions": ["Admin"]},
     ]});
-    let keeper = Command::new("sh")
-        .args(["-c", keep])
+    let supervisor = Command::new("sh")
+        .args(["-c", supervise])
         .arg(installed("weed"))
         .args([
             "-ip=127.0.0.1",
@@ -77,15 +77,15 @@ static SERVER: LazyLock<Server> = LazyLock::new(|| {
     let runtime = Runtime::new().unwrap();
     // This server makes a bucket at its first object.
     wait_until("the S3 server", || runtime.block_on(client.put(&"ready".into(), "yes".into())).is_ok());
-    Server { port: ports[7], client, runtime, _keeper: keeper }
+    Server { port: ports[7], client, runtime, _supervisor: supervisor }
 });
 
-/// A folder in the server, reached through a proxy of its own.
+/// One test's key prefix in the server, reached through a proxy of its own.
 pub struct S3 {
     folder: String,
     pub proxy: Proxy,
     /// Contents by ETag, so that a folder is copied back with few requests.
-    seen: Mutex<BTreeMap<String, Vec<u8>>>,
+    cache: Mutex<BTreeMap<String, Vec<u8>>>,
 }
 
 impl S3 {
@@ -93,11 +93,11 @@ impl S3 {
         Self {
             folder: format!("{:08x}", rand::random::<u32>()),
             proxy: Proxy::start(SERVER.port, faults),
-            seen: Mutex::default(),
+            cache: Mutex::default(),
         }
     }
 
-    /// What a process needs to reach it. With keys, no library asks a cloud's metadata service.
+    /// The environment that a process needs to connect. It has keys, so that no library asks a cloud's metadata service.
     pub fn variables(&self) -> Vec<(&'static str, String)> {
         let endpoint = format!("http://127.0.0.1:{}", self.proxy.port);
         vec![("AWS_ENDPOINT", endpoint), ("AWS_ACCESS_KEY_ID", KEY.into()), ("AWS_SECRET_ACCESS_KEY", SECRET.into())]
@@ -129,16 +129,16 @@ impl S3 {
         let objects = client.list(Some(&folder)).and_then(async |object| {
             let name = object.location.as_ref()[folder.as_ref().len() + 1..].to_owned();
             let tag = object.e_tag.unwrap();
-            if !self.seen.lock().unwrap().contains_key(&tag) {
+            if !self.cache.lock().unwrap().contains_key(&tag) {
                 let content = client.get(&object.location).await?.bytes().await?.to_vec();
-                self.seen.lock().unwrap().insert(tag.clone(), content);
+                self.cache.lock().unwrap().insert(tag.clone(), content);
             }
-            Ok((name, self.seen.lock().unwrap()[&tag].clone()))
+            Ok((name, self.cache.lock().unwrap()[&tag].clone()))
         });
         SERVER.runtime.block_on(objects.try_collect()).unwrap()
     }
 
-    /// Makes a folder here equal to one on disk. Objects that are equal already keep their ETags.
+    /// Syncs a folder from disk to S3. Unchanged objects keep their ETags.
     pub fn upload(&self, disk: &Path, folder: &str) {
         let mut objects = self.objects(folder);
         for file in files(disk) {
@@ -150,7 +150,7 @@ impl S3 {
         objects.keys().for_each(|name| self.remove(&format!("{folder}/{name}")));
     }
 
-    /// Makes a folder on disk equal to one here. Files that are equal already, and were not written again, are not touched.
+    /// Syncs a folder from S3 to disk. A file is left untouched only if its object is equal and was not rewritten.
     pub fn download(&self, folder: &str, disk: &Path) {
         let mut objects = self.objects(folder);
         let was_written =

@@ -32,7 +32,7 @@ fn edits(serials: Range<usize>, day: impl Fn(usize) -> usize) -> Vec<(&'static s
 }
 
 fn equals_one_run_on_files(workers: usize) {
-    let (broker, s3) = (Broker::start(3), S3::new(Faults::Passing));
+    let (broker, s3) = (Broker::start(3), S3::new(Faults::Transient));
     let job = fs::read_to_string(repository("examples/recipes-kafka/job.toml")).unwrap();
     let job =
         job.replace("127.0.0.1:19092", &broker.address).replace("topic = \"recipe_changes\"", "topic = \"events\"");

@@ -16,7 +16,7 @@ fn changed() -> Trial {
     run(&mut trial.command("submit")).succeeds();
     trial.s3.put("data/s/year=1/a.csv", "n\n2\n");
     trial.s3.put("output/each/year=1/mine.txt", "mine");
-    trial.s3.proxy.set(Faults::Passing);
+    trial.s3.proxy.set(Faults::Transient);
     trial
 }
 
@@ -72,7 +72,7 @@ fn death_at_every_step_of_recovery() {
         let trial = changed();
         // It dies at its first copy, which follows the commit.
         trial.stopped_at("/output/each/year%3D1/part-").kill();
-        trial.s3.proxy.set(Faults::Passing);
+        trial.s3.proxy.set(Faults::Transient);
         let Some(outcome) = with_fault(trial.command("runs"), "abort", step) else { return assert!(step > 1) };
         assert!(recover(&trial, &outcome));
     }

@@ -60,7 +60,7 @@ fn a_renewal_whose_answer_is_lost_does_not_cost_the_lease() {
         last.iter().rev().take_while(|line| line.starts_with("PUT") && line.ends_with("/lock")).count() > 3
     });
     let (mut once, (tell, told)) = (Some("400 Bad Request"), channel());
-    trial.s3.proxy.set(Faults::Answers(Box::new(move |_| once.take().inspect(|_| tell.send(()).unwrap()))));
+    trial.s3.proxy.set(Faults::ResponseHook(Box::new(move |_| once.take().inspect(|_| tell.send(()).unwrap()))));
     told.recv_timeout(Duration::from_secs(120)).unwrap();
     let _worker = cluster.add_worker("");
     running.wait().succeeds();
@@ -78,7 +78,7 @@ fn a_commit_that_meets_a_passing_conflict_is_tried_again() {
 #[test]
 fn a_store_without_conditional_writes_is_refused() {
     let trial = Trial::new();
-    trial.s3.proxy.set(Faults::Answers(Box::new(|status| status.starts_with("412").then_some("200 OK"))));
+    trial.s3.proxy.set(Faults::ResponseHook(Box::new(|status| status.starts_with("412").then_some("200 OK"))));
     run(&mut trial.command("submit")).exits(1).says(&["ignores conditional writes"]);
     trial.s3.proxy.set(Faults::Hook(Box::new(|line| line.starts_with("PUT").then_some("501 Not Implemented"))));
     run(&mut trial.command("submit")).exits(1).says(&["has no conditional writes"]);

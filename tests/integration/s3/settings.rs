@@ -71,7 +71,7 @@ impl Sts {
 #[test]
 fn a_web_identity_is_exchanged_once_for_credentials_that_sign_every_request() {
     let (trial, sts) = (Trial::new(), Sts::start());
-    trial.s3.proxy.set(Faults::Trusting);
+    trial.s3.proxy.set(Faults::SkipAuth);
     // Templates leave unused variables empty.
     logged(sts.submit(&trial).envs([("AWS_ACCESS_KEY_ID", ""), ("AWS_SECRET_ACCESS_KEY", "")]))
         .succeeds()
@@ -99,7 +99,7 @@ fn a_web_identity_that_fails_says_why() {
 fn encrypted(variables: &[(&str, &str)], headers: &[&str]) -> Vec<String> {
     let trial = Trial::new();
     trial.add_a_large_table();
-    trial.s3.proxy.set(Faults::Trusting);
+    trial.s3.proxy.set(Faults::SkipAuth);
     let outcome = run(trial.command("submit").envs(variables.iter().copied())).succeeds();
     assert_no_secret(&(outcome.stdout + &outcome.stderr));
     assert_eq!(trial.total(), "21");
@@ -211,7 +211,7 @@ fn an_ec2_role_signs_where_no_variable_gives_credentials() {
     service
         .proxy
         .set(Faults::Hook(Box::new(move |line| Some(if line.contains("/tests ") { role } else { "200 OK\ntests" }))));
-    trial.s3.proxy.set(Faults::Trusting);
+    trial.s3.proxy.set(Faults::SkipAuth);
     logged(&mut on_ec2(&trial, &service.variables()[0].1)).succeeds();
     assert_eq!(trial.total(), "21");
     assert!(trial.s3.proxy.heads().iter().all(|head| head.contains(&format!("x-amz-security-token: {SESSION}"))));

@@ -62,7 +62,7 @@ fn large_files_go_in_parts_that_are_aborted_on_failure() {
     assert!(trial.s3.proxy.requests().iter().any(|line| line.starts_with("DELETE") && line.contains("uploadId")));
     assert_eq!(trial.output().published(), Vec::<String>::new());
 
-    trial.s3.proxy.set(Faults::Passing);
+    trial.s3.proxy.set(Faults::Transient);
     run(&mut trial.command("submit")).succeeds();
     assert_eq!(trial.output().table("sum").select("n, m"), json!([[11_249_925_000i64, 150_000]]));
 }
