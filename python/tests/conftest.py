@@ -1,4 +1,4 @@
-"""The tests use the installed wheel, from folders outside the checkout. `python/test` builds it and runs them."""
+"""The tests use the installed wheel, from folders outside the checkout. `./test --python` builds it and runs them."""
 
 import os
 import shutil

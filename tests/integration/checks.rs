@@ -4,16 +4,18 @@ use serde_json::json;
 use thresher_tests::input::jsonl;
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    a_row_lists_every_reason,
-    null_passes,
-    an_invalid_value_is_null_to_checks,
-    an_error_fails_only_its_row,
-    a_warning_is_a_reason_too,
-    a_malformed_record_fails_nothing_else,
-    checks_see_cleaned_values_folders_and_parameters,
-    every_row_is_judged_whatever_the_tables_read,
-];
+scenarios! {
+    [local]:
+        null_passes,
+        an_invalid_value_is_null_to_checks,
+        a_malformed_record_fails_nothing_else;
+    [local, cluster] because "workers evaluate the checks, and each plan shape must judge every row":
+        a_row_lists_every_reason,
+        an_error_fails_only_its_row,
+        a_warning_is_a_reason_too,
+        checks_see_cleaned_values_folders_and_parameters,
+        every_row_is_judged_whatever_the_tables_read;
+}
 
 fn project<'a>(backend: &'a Backend, checks: &str) -> Project<'a> {
     let job = format!(

@@ -11,25 +11,27 @@ use serde_json::{Value, json};
 use thresher_tests::input::{jsonl, parquet, parquet_columns};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    text_is_trimmed,
-    int_is_whole,
-    double_is_finite,
-    decimal_is_exact,
-    bool_is_true_or_false,
-    date_is_a_day_of_the_calendar,
-    timestamp_is_an_instant,
-    duration_is_iso_8601,
-    case_changes_letters,
-    digits_pad_a_code,
-    format_reads_other_dates,
-    an_optional_column_may_be_empty_but_not_invalid,
-    on_invalid_warn_keeps_the_row,
-    from_takes_the_first_that_is_present,
-    missing_lists_further_empty_texts,
-    parquet_types_become_the_declared_ones,
-    parquet_values_are_judged_like_text,
-];
+scenarios! {
+    [local]:
+        text_is_trimmed,
+        int_is_whole,
+        double_is_finite,
+        date_is_a_day_of_the_calendar,
+        parquet_values_are_judged_like_text;
+    [local, cluster] because "each type and each option is sent to the workers":
+        decimal_is_exact,
+        bool_is_true_or_false,
+        timestamp_is_an_instant,
+        duration_is_iso_8601,
+        case_changes_letters,
+        digits_pad_a_code,
+        format_reads_other_dates,
+        an_optional_column_may_be_empty_but_not_invalid,
+        on_invalid_warn_keeps_the_row,
+        from_takes_the_first_that_is_present,
+        missing_lists_further_empty_texts,
+        parquet_types_become_the_declared_ones;
+}
 
 const MISSING: &str = "v.missing";
 const INVALID: &str = "v.invalid";

@@ -5,14 +5,15 @@ use serde_json::json;
 use thresher_tests::program::run;
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    the_report_has_its_fields,
-    each_run_stores_its_report,
-    json_gives_a_report_for_a_wrong_job_file,
-    an_error_goes_to_stderr;
-    // It puts the output below a file, which a store allows.
-    not_on_s3: json_gives_a_report_when_the_run_fails
-];
+scenarios! {
+    [local, cluster] because "reports and errors reach the client over gRPC":
+        the_report_has_its_fields,
+        json_gives_a_report_for_a_wrong_job_file,
+        json_gives_a_report_when_the_run_fails;
+    [local, cluster; extended: s3] because "the service stores reports, and a store has no folder to miss":
+        each_run_stores_its_report,
+        an_error_goes_to_stderr;
+}
 
 fn project(backend: &Backend) -> Project<'_> {
     let job = "[sources.s.columns]\nn = 'int'\n[tables.t]\nsql = 'SELECT * FROM s'";

@@ -6,7 +6,12 @@ use serde_json::Value;
 use thresher_tests::program::{python, repository, run};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![crops_give_their_figures, recipes_give_their_figures, recipes_take_another_ingredient];
+scenarios! {
+    [local]: recipes_take_another_ingredient;
+    [local, cluster; extended: s3, s3_cluster] because "each example is a whole job, from input to output":
+        crops_give_their_figures,
+        recipes_give_their_figures;
+}
 
 fn gives_its_figures(backend: &Backend, name: &str) {
     let expected = fs::read(repository(&format!("examples/{name}/expected.json"))).unwrap();

@@ -4,17 +4,20 @@ use serde_json::json;
 use thresher_tests::input::{jsonl, parquet};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    folders_win_over_files,
-    values_come_from_the_files_without_folders,
-    folders_nest_in_any_order,
-    a_folder_value_is_judged_like_any_other,
-    two_spellings_of_a_value_are_one_partition,
-    every_form_of_date_folder_is_read,
-    an_undated_file_belongs_to_the_execution_day,
-    the_execution_day_is_today_by_default,
-    input_dated_later_waits,
-];
+scenarios! {
+    [local]:
+        folders_nest_in_any_order,
+        two_spellings_of_a_value_are_one_partition,
+        input_dated_later_waits;
+    [local, cluster] because "partition values and the execution day are sent over gRPC":
+        folders_win_over_files,
+        values_come_from_the_files_without_folders,
+        an_undated_file_belongs_to_the_execution_day,
+        the_execution_day_is_today_by_default;
+    [local; extended: s3] because "folders are parsed from the keys of a listing": every_form_of_date_folder_is_read;
+    [local, cluster; extended: s3] because "escaped and null values pass through object keys and tasks":
+        a_folder_value_is_judged_like_any_other;
+}
 
 const BY_NAME: &str = r#"
     [sources.s]

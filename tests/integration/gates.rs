@@ -4,17 +4,20 @@ use serde_json::{Value, json};
 use thresher_tests::input::jsonl;
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    a_check_may_stop_the_run,
-    the_limit_applies_to_each_partition,
-    exactly_the_limit_passes,
-    duplicates_and_malformed_records_count_and_warnings_do_not,
-    there_is_no_limit_by_default,
-    a_source_without_an_accepted_row_stops_the_run,
-    values_from_files_make_one_partition,
-    a_gated_run_keeps_its_report_and_rejected_rows,
-    ignoring_gates_publishes_the_accepted_rows,
-];
+scenarios! {
+    [local]:
+        the_limit_applies_to_each_partition,
+        exactly_the_limit_passes,
+        duplicates_and_malformed_records_count_and_warnings_do_not,
+        there_is_no_limit_by_default,
+        a_source_without_an_accepted_row_stops_the_run,
+        values_from_files_make_one_partition;
+    [local, cluster] because "a gate's exit code and its flag cross gRPC":
+        a_check_may_stop_the_run,
+        ignoring_gates_publishes_the_accepted_rows;
+    [local, cluster; extended: s3] because "the rows that workers wrote are kept in the run's folder":
+        a_gated_run_keeps_its_report_and_rejected_rows;
+}
 
 fn project<'a>(backend: &'a Backend, settings: &str) -> Project<'a> {
     let job = format!(

@@ -3,12 +3,15 @@
 use thresher_tests::program::{python, run};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    many_crops,
-    many_recipes;
-    // Other seeds and skew make the same requests, and are slow.
-    not_on_s3: skewed_crops, crops_of_other_seeds, skewed_recipes, recipes_of_other_seeds
-];
+scenarios! {
+    [extended: local, s3_cluster] because "they are slow, and S3 needs input that is cut into many splits":
+        many_crops,
+        many_recipes;
+    [extended: cluster] because "they are slow, and skew matters where rows are shuffled": skewed_crops, skewed_recipes;
+    [extended: local] because "they are slow, and vary --threads, which a cluster ignores":
+        crops_of_other_seeds,
+        recipes_of_other_seeds;
+}
 
 fn assert_agrees(backend: &Backend, job: &str, rows: u32, skew: f64, seed: u32, threads: &[&str]) {
     let project = Project::example(backend, job);

@@ -5,15 +5,17 @@ use thresher_tests::input::jsonl;
 use thresher_tests::program::run;
 use thresher_tests::{Backend, Output, Project, scenarios};
 
-scenarios![
-    a_path_is_a_file_or_a_folder,
-    parameters_have_types,
-    set_parses_to_the_declared_type,
-    text_stays_text,
-    tables_may_come_in_any_order;
-    // These are about relative and absolute paths on a disk.
-    not_on_s3: locations_are_relative_to_the_job_file, flags_are_relative_to_the_working_folder
-];
+scenarios! {
+    [local]:
+        parameters_have_types,
+        text_stays_text,
+        tables_may_come_in_any_order;
+    [local, cluster] because "the client resolves paths and sends parameters to the service":
+        set_parses_to_the_declared_type,
+        locations_are_relative_to_the_job_file,
+        flags_are_relative_to_the_working_folder;
+    [local; extended: s3] because "a store must tell an object from a prefix": a_path_is_a_file_or_a_folder;
+}
 
 const COPY: &str = "[sources.s.columns]\nn = 'int'\n[tables.t]\nsql = 'SELECT * FROM s'";
 

@@ -4,17 +4,20 @@ use serde_json::{Value, json};
 use thresher_tests::input::{jsonl, parquet};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    rows_are_ordered_by_file_path_and_then_position,
-    nulls_in_a_key_are_equal,
-    a_bad_row_never_displaces_a_good_one,
-    a_warned_row_competes_like_any_other,
-    keys_are_compared_after_cleaning,
-    the_parts_of_a_key_do_not_run_together,
-    a_key_may_have_any_type,
-    a_key_is_unique_within_its_partition,
-    without_a_key_equal_rows_stay,
-];
+scenarios! {
+    [local]:
+        nulls_in_a_key_are_equal,
+        a_bad_row_never_displaces_a_good_one,
+        keys_are_compared_after_cleaning,
+        the_parts_of_a_key_do_not_run_together,
+        a_key_may_have_any_type,
+        without_a_key_equal_rows_stay;
+    [local, cluster] because "duplicates are found by a shuffle, for each `keep` and each partition":
+        a_warned_row_competes_like_any_other,
+        a_key_is_unique_within_its_partition;
+    [local, cluster; extended: s3] because "the order of files must survive a listing and a shuffle":
+        rows_are_ordered_by_file_path_and_then_position;
+}
 
 fn project<'a>(backend: &'a Backend, keep: &str) -> Project<'a> {
     let job = format!(

@@ -4,7 +4,10 @@ use serde_json::json;
 use thresher_tests::input::{gzip, jsonl, parquet};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![three_sources_in_three_formats];
+scenarios! {
+    [local, cluster; extended: s3, s3_cluster] because "it is a whole job, with a stage of each kind":
+        three_sources_in_three_formats;
+}
 
 const JOB: &str = r#"
     [params]

@@ -1,19 +1,19 @@
 //! Tests of the built programs, through their command lines, files and reports. One binary keeps linking short.
+//!
+//! Tests in a module named `extended`, at any depth, run only in `./test --all`. See `docs/contributing/tests.md`.
 
 mod checks;
 mod cluster;
 mod columns;
 mod command_line;
 mod commands;
-mod deploy;
 mod examples;
-mod failover;
 mod folders;
 mod forms;
 mod gates;
 mod generated;
+mod import_cycles;
 mod job_file;
-mod kafka;
 mod keys;
 mod library;
 mod messages;
@@ -27,10 +27,18 @@ mod reading;
 mod references;
 mod rejected;
 mod reruns;
-mod s3;
 mod spills;
 mod sql;
 mod sql_exactness;
 mod sql_oracle;
 mod table_formats;
 mod telemetry;
+
+/// The folders in which every test needs a service.
+#[path = "."]
+mod extended {
+    mod deploy;
+    mod failover;
+    mod kafka;
+    mod s3;
+}

@@ -2,15 +2,16 @@
 
 use thresher_tests::{Backend, Project, scenarios};
 
-// These end before any storage is touched.
-scenarios![not_on_s3:
-    unknown_keys_and_values,
-    unknown_names,
-    cycles,
-    sql_that_is_no_query,
-    rules_that_contradict_each_other,
-    a_job_file_over_the_limit,
-];
+scenarios! {
+    [local]:
+        unknown_keys_and_values,
+        cycles,
+        sql_that_is_no_query,
+        rules_that_contradict_each_other;
+    [local, cluster] because "the job file, and an error's line and suggestion, cross gRPC":
+        unknown_names,
+        a_job_file_over_the_limit;
+}
 
 const JOB: &str = r#"[params]
 ceiling = 10

@@ -4,19 +4,21 @@ use serde_json::{Value, json};
 use thresher_tests::input::jsonl;
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    partition_values_are_in_the_path_only,
-    folders_are_named_as_spark_names_them,
-    a_later_table_sees_partition_values_unchanged,
-    empty_text_is_never_stored_as_null,
-    types_are_stored_as_declared,
-    a_table_may_be_one_file,
-    a_large_file_keeps_its_order,
-    an_empty_table_keeps_its_columns,
-    csv_text_is_never_a_formula;
-    // An object takes no descriptor.
-    not_on_s3: a_table_may_have_many_partitions
-];
+scenarios! {
+    [local]: types_are_stored_as_declared, csv_text_is_never_a_formula;
+    [local, cluster] because "workers write the files, in order, and their errors cross gRPC":
+        partition_values_are_in_the_path_only,
+        empty_text_is_never_stored_as_null,
+        a_large_file_keeps_its_order;
+    [local, cluster; extended: s3] because "workers write partition folders and empty files, which become object keys":
+        folders_are_named_as_spark_names_them,
+        a_later_table_sees_partition_values_unchanged,
+        an_empty_table_keeps_its_columns;
+    [local, cluster; extended: s3, s3_cluster] because "a single file is staged and published in its own way":
+        a_table_may_be_one_file;
+    [extended: local, cluster] because "it is slow, and each process has its own limit on open files":
+        a_table_may_have_many_partitions;
+}
 
 /// Runs tables over a source `s` with the numbers `n` from 1 to `rows`.
 fn build<'a>(backend: &'a Backend, rows: i32, tables: &str) -> Project<'a> {

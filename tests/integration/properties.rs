@@ -9,11 +9,13 @@ use serde_json::{Value, json};
 use thresher_tests::input::{gzip, jsonl, parquet};
 use thresher_tests::{Backend, Project, Rows, scenarios};
 
-scenarios![
-    every_row_gets_the_verdict_of_the_model,
-    the_result_depends_on_the_input_alone,
-    durations_parse_as_the_contract_says,
-];
+scenarios! {
+    [local]: durations_parse_as_the_contract_says;
+    [local; extended: cluster, s3] because "random splits test shuffles and range reads, slowly":
+        every_row_gets_the_verdict_of_the_model;
+    [extended: local, s3_cluster] because "it is slow, and the result must not depend on where tasks run":
+        the_result_depends_on_the_input_alone;
+}
 
 const JOB: &str = r#"
     [sources.owners]

@@ -4,15 +4,17 @@ use serde_json::json;
 use thresher_tests::input::jsonl;
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    a_run_that_does_not_succeed_changes_nothing,
-    a_failed_first_run_publishes_nothing,
-    the_same_input_again_adds_nothing,
-    a_second_run_replaces,
-    a_partition_that_loses_its_rows_goes,
-    an_output_refuses_another_job,
-    files_of_others_stay,
-];
+scenarios! {
+    [local; extended: s3] because "a store publishes by copying and deleting, not by renaming":
+        a_failed_first_run_publishes_nothing,
+        the_same_input_again_adds_nothing,
+        a_partition_that_loses_its_rows_goes,
+        an_output_refuses_another_job,
+        files_of_others_stay;
+    [local, cluster; extended: s3, s3_cluster] because "the files that workers staged are published or discarded":
+        a_run_that_does_not_succeed_changes_nothing,
+        a_second_run_replaces;
+}
 
 const JOB: &str = r#"
     [sources.s]

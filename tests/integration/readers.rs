@@ -7,14 +7,18 @@ use parquet::file::reader::{FileReader, SerializedFileReader};
 use serde_json::{Value, json};
 use thresher_tests::input::jsonl;
 use thresher_tests::program::{python, run};
-use thresher_tests::{Backend, Output, Project, scenarios};
+use thresher_tests::{Backend, Output, Project, extended, scenarios};
 
-scenarios![
-    others_read_the_examples,
-    others_read_every_type_and_odd_partitions,
-    others_read_every_encoding,
-    a_partition_name_never_hides_a_table,
-];
+scenarios! {
+    [local]: others_read_the_examples, a_partition_name_never_hides_a_table;
+    [local, cluster] because "nested types and `delta_encoding` are sent to the workers":
+        others_read_every_type_and_odd_partitions,
+        others_read_every_encoding;
+}
+
+extended! {
+    because "they need pandas and Java": fastparquet_reads_the_default_encodings, spark_reads_the_default_encodings;
+}
 
 fn assert_readable(project: &Project, folders: &[&str]) {
     assert_readable_by(&["duckdb", "polars", "pyarrow"], project, folders);
@@ -143,12 +147,10 @@ fn duckdb_polars_and_pyarrow_read_the_default_encodings() {
     assert_reads_the_default_encodings(&["duckdb", "polars", "pyarrow"]);
 }
 
-#[test]
 fn fastparquet_reads_the_default_encodings() {
     assert_reads_the_default_encodings(&["fastparquet"]);
 }
 
-#[test]
 fn spark_reads_the_default_encodings() {
     assert_reads_the_default_encodings(&["spark"]);
 }

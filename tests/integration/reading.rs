@@ -4,16 +4,20 @@ use serde_json::json;
 use thresher_tests::input::{bzip2, gzip, jsonl, parquet, zstd};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    one_source_mixes_formats,
-    a_broken_line_is_one_rejected_row,
-    a_broken_first_line_spares_the_file,
-    names_match_loosely,
-    hidden_and_empty_files_are_skipped,
-    the_output_is_never_input,
-    a_file_that_cannot_be_read_fails_the_run,
-    settings_override_what_is_detected,
-];
+scenarios! {
+    [local]: a_broken_first_line_spares_the_file;
+    [local, cluster] because "settings go to the workers, and their warnings come back":
+        a_broken_line_is_one_rejected_row,
+        names_match_loosely,
+        settings_override_what_is_detected;
+    [local; extended: s3] because "they depend on how a folder is listed":
+        hidden_and_empty_files_are_skipped,
+        the_output_is_never_input;
+    [local, cluster; extended: s3] because "a read error names its file, from a worker and from a store":
+        a_file_that_cannot_be_read_fails_the_run;
+    [local, cluster; extended: s3, s3_cluster] because "each format has its own splits and its own reads":
+        one_source_mixes_formats;
+}
 
 const JOB: &str = "[sources.s.columns]\nn = 'int'\n[tables.t]\nsql = 'SELECT * FROM s'";
 

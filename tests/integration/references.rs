@@ -4,16 +4,18 @@ use serde_json::json;
 use thresher_tests::input::jsonl;
 use thresher_tests::{Backend, Outcome, Output, Project, scenarios};
 
-scenarios![
-    only_an_accepted_row_can_be_referred_to,
-    a_row_without_all_its_values_passes,
-    several_matches_do_not_multiply_a_row,
-    a_failed_reference_is_one_reason_among_others,
-    a_row_with_a_failed_reference_displaces_none,
-    a_reference_may_warn_or_stop_the_run,
-    rejection_follows_a_chain_of_references,
-    a_reference_crosses_partitions_unless_on_names_them,
-];
+scenarios! {
+    [local]:
+        a_row_without_all_its_values_passes,
+        several_matches_do_not_multiply_a_row,
+        a_row_with_a_failed_reference_displaces_none;
+    [local, cluster] because "keys are broadcast to the workers, or joined by a shuffle":
+        only_an_accepted_row_can_be_referred_to,
+        a_failed_reference_is_one_reason_among_others,
+        a_reference_may_warn_or_stop_the_run,
+        rejection_follows_a_chain_of_references,
+        a_reference_crosses_partitions_unless_on_names_them;
+}
 
 const BROADCAST: &[&str] = &[];
 const JOINED: &[&str] = &["--broadcast-keys", "0"];

@@ -4,16 +4,18 @@ use serde_json::{Value, json};
 use thresher_tests::input::{gzip, jsonl, parquet};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    rows_have_the_columns_of_the_source_and_four_more,
-    row_is_the_line_and_raw_is_the_record,
-    a_csv_row_is_numbered_by_its_line,
-    rows_far_apart_are_found_in_each_file_of_a_split,
-    a_parquet_row_is_raw_as_json,
-    a_duplicate_keeps_its_record;
-    // It gives absolute paths.
-    not_on_s3: file_is_relative_to_input
-];
+scenarios! {
+    [local]: a_csv_row_is_numbered_by_its_line;
+    [local, cluster] because "workers write the rejected rows, with their file names":
+        rows_have_the_columns_of_the_source_and_four_more,
+        a_duplicate_keeps_its_record,
+        file_is_relative_to_input;
+    [local; extended: s3] because "it reads ranges in the middle of a file":
+        rows_far_apart_are_found_in_each_file_of_a_split;
+    [local, cluster; extended: s3] because "a record is found again by its split and its range":
+        row_is_the_line_and_raw_is_the_record,
+        a_parquet_row_is_raw_as_json;
+}
 
 const JOB: &str = r#"
     [sources.s]

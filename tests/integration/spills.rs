@@ -7,8 +7,13 @@ use serde_json::json;
 use thresher_tests::program::{Running, Signal, run, wait_until};
 use thresher_tests::{Backend, Cluster, Project, scenarios};
 
-// A worker has its own --memory, so on a cluster these would not spill. Spills never go to S3.
-scenarios![local_only: keys_and_references_spill, sorts_spill, aggregates_spill, joins_spill];
+scenarios! {
+    [extended: local] because "they are slow; a cluster ignores --memory, and no spill goes to S3":
+        keys_and_references_spill,
+        sorts_spill,
+        aggregates_spill,
+        joins_spill;
+}
 
 const ROWS: u64 = 300_000;
 const LEAST_MEMORY: &[&str] = &["--memory", "16MiB", "--threads", "2", "--broadcast-keys", "0"];

@@ -4,21 +4,22 @@ use serde_json::{Value, json};
 use thresher_tests::input::{jsonl, parquet};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    joins,
-    aggregates,
-    windows,
-    subqueries,
-    comparisons_with_all_and_any,
-    a_scalar_subquery_of_several_rows_fails,
-    set_operations,
-    set_operations_with_all_count_copies_or_are_refused,
-    order_and_limit,
-    queries_that_read_no_column,
-    lists_and_structs,
-    has_word,
-    partitions_may_meet_in_a_partitioned_table,
-];
+scenarios! {
+    [local]: set_operations_with_all_count_copies_or_are_refused;
+    [local, cluster] because "each plan shape and function is serialised and cut into stages":
+        joins,
+        aggregates,
+        windows,
+        subqueries,
+        comparisons_with_all_and_any,
+        a_scalar_subquery_of_several_rows_fails,
+        set_operations,
+        order_and_limit,
+        queries_that_read_no_column,
+        has_word,
+        partitions_may_meet_in_a_partitioned_table;
+    [local, cluster; extended: s3] because "its tables also read nested types from stored tables": lists_and_structs;
+}
 
 const SOURCES: &str = r#"
     [sources.people]

@@ -4,23 +4,24 @@ use serde_json::json;
 use thresher_tests::program::run;
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    not_on_s3: literals_are_exact_beside_decimals,
-    results_that_were_right_keep_their_types,
-    rounding_leaves_other_values_alone,
-    lists_are_not_merged_as_sets,
-    checks_mean_what_tables_mean,
-    the_optimizer_changes_no_value,
-    correlation_under_or,
-    window_functions_keep_their_clauses,
-    a_limit_takes_the_order_of_its_subquery,
-    aggregates_heed_their_order,
-    frames_hold_the_rows_that_they_name,
-    rows_compare_as_structs_do,
-    series_joins_and_hours_lose_nothing,
-    a_parameter_decides_no_type,
-    stored_decimals_are_never_rounded,
-];
+scenarios! {
+    [local, cluster] because "each rewritten expression and plan must survive serialisation":
+        literals_are_exact_beside_decimals,
+        results_that_were_right_keep_their_types,
+        rounding_leaves_other_values_alone,
+        lists_are_not_merged_as_sets,
+        checks_mean_what_tables_mean,
+        the_optimizer_changes_no_value,
+        correlation_under_or,
+        window_functions_keep_their_clauses,
+        a_limit_takes_the_order_of_its_subquery,
+        aggregates_heed_their_order,
+        frames_hold_the_rows_that_they_name,
+        rows_compare_as_structs_do,
+        series_joins_and_hours_lose_nothing,
+        a_parameter_decides_no_type,
+        stored_decimals_are_never_rounded;
+}
 
 const SOURCE: &str = r#"
     [sources.t.columns]

@@ -3,7 +3,11 @@
 use thresher_tests::program::{python, run};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![queries_agree_with_duckdb, what_has_no_answer_fails_the_run];
+scenarios! {
+    [local, cluster] because "each of these errors arises on a worker": what_has_no_answer_fails_the_run;
+    [extended: local, cluster] because "it is slow, and many faults of SQL show only in serialised plans":
+        queries_agree_with_duckdb;
+}
 
 fn queries_agree_with_duckdb(backend: &Backend) {
     for seed in backend.seeds(1..4) {

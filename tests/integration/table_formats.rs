@@ -4,9 +4,17 @@ use serde_json::json;
 use thresher_tests::input::parquet;
 use thresher_tests::program::run;
 use thresher_tests::s3::S3;
-use thresher_tests::{Backend, Faults, Project, scenarios};
+use thresher_tests::{Backend, Faults, Project, extended, scenarios};
 
-scenarios![a_table_is_refused_by_name, similar_names_are_plain_files];
+scenarios! {
+    [local; extended: s3] because "a table's log is found by listing":
+        a_table_is_refused_by_name,
+        similar_names_are_plain_files;
+}
+
+extended! {
+    because "they need S3": init_refuses_a_table_too, credentials_for_the_source_alone_still_do;
+}
 
 /// Each format's name, and a file of its log.
 const LOGS: [(&str, &str); 4] = [
@@ -46,7 +54,6 @@ fn similar_names_are_plain_files(backend: &Backend) {
     assert_eq!(project.output().table("t").column("n"), json!([1, 2]));
 }
 
-#[test]
 fn init_refuses_a_table_too() {
     for (format, log) in LOGS {
         let (project, s3) = (with_log(&Backend::Local, log), S3::new(Faults::None));
@@ -65,7 +72,6 @@ fn a_link_into_a_table_is_refused() {
     project.submit(&[]).exits(1).says(&["lake/orders: this is a Delta Lake table"]);
 }
 
-#[test]
 fn credentials_for_the_source_alone_still_do() {
     let project = Project::new(&Backend::Local, &job("s"));
     let is_above = |line: &str| line.contains("_delta_log");

@@ -53,33 +53,3 @@ impl Backend {
         }
     }
 }
-
-/// Makes a test for each back end from each listed `fn(&Backend)`, named like `keys::local::first_stays`.
-///
-/// The back ends are `local`, `cluster`, `s3` and `s3_cluster`. What follows `not_on_s3:` or `local_only:` runs on
-/// fewer, and a comment says why. A scenario that is not listed is dead code, which the lint step refuses.
-#[macro_export]
-macro_rules! scenarios {
-    (local_only: $($scenario:ident),+ $(,)?) => {
-        $crate::scenarios!(@on local, $crate::Backend::Local, $($scenario)+);
-    };
-    (not_on_s3: $($scenario:ident),+ $(,)?) => {
-        $crate::scenarios!(@on local, $crate::Backend::Local, $($scenario)+);
-        $crate::scenarios!(@on cluster, $crate::Backend::Cluster(Box::new($crate::Cluster::start(2))), $($scenario)+);
-    };
-    ($($scenario:ident),+ $(; $(not_on_s3: $($other:ident),+);+)? $(,)?) => {
-        $crate::scenarios!(not_on_s3: $($scenario),+ $($($(, $other)+)+)?);
-        $crate::scenarios!(@on s3, $crate::Backend::s3(0), $($scenario)+);
-        $crate::scenarios!(@on s3_cluster, $crate::Backend::s3(2), $($scenario)+);
-    };
-    (@on $module:ident, $backend:expr, $($scenario:ident)+) => {
-        mod $module {
-            $(
-                #[test]
-                fn $scenario() {
-                    super::$scenario(&$backend);
-                }
-            )+
-        }
-    };
-}

@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::program::wait_until;
+use crate::tier::require_extended;
 
 const TIMEOUT: Duration = Duration::from_secs(300);
 const FLAGS: &[&str] = &[
@@ -47,11 +48,12 @@ fn program() -> PathBuf {
     let given = env::var_os("THRESHER_TEST_CHROMIUM").map(PathBuf::from);
     given
         .or_else(|| candidates.find(|path| path.is_file()))
-        .expect("The tests of the pages need Chromium. Install it, or set THRESHER_TEST_CHROMIUM to its path.")
+        .expect("The tests of the pages need Chromium. Use `./test --all`, or set THRESHER_TEST_CHROMIUM to its path.")
 }
 
 impl Browser {
     pub fn start() -> Self {
+        require_extended("Chromium");
         let profile = tempfile::tempdir().unwrap();
         // Chromium reads calls from descriptor 3 and responds on 4.
         let mut command = Command::new("sh");

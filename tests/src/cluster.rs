@@ -32,6 +32,10 @@ impl Cluster {
     pub fn start_with(workers: usize, variables: Vec<(&'static str, String)>) -> Self {
         let mut cluster = Self::serve_with("127.0.0.1:0", &[], Vec::new(), variables);
         cluster.workers = (0..workers).map(|_| Running::start(&mut cluster.worker_command())).collect();
+        // `await_workers` starts a client for each poll. After the logs, one poll is usually enough.
+        for worker in &cluster.workers {
+            worker.await_log(&format!("joined {} as ", cluster.url));
+        }
         cluster.await_workers(workers);
         cluster
     }

@@ -1,7 +1,7 @@
 //! The harness of the integration tests. It drives the built programs as a user does, and links no engine code.
 //!
 //! A test makes a [`Project`], writes input files, calls `submit`, and looks at the [`Outcome`] and the [`Output`].
-//! Whatever goes wrong here panics, which fails the test.
+//! Any error in the harness panics, which fails the test. `docs/contributing/tests.md` is the manual.
 
 mod backend;
 pub mod browser;
@@ -19,6 +19,7 @@ mod project;
 mod proxy;
 mod rows;
 pub mod s3;
+mod tier;
 
 pub use backend::Backend;
 pub use cluster::{Authority, Cluster};

@@ -11,6 +11,7 @@ pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 
 use crate::Outcome;
+use crate::tier::require_extended;
 
 /// Far longer than any test needs. It turns a hang into a failure that shows the program's log.
 const TIMEOUT: Duration = Duration::from_secs(300);
@@ -37,19 +38,20 @@ pub fn thresher(name: &str) -> Command {
 
 /// A command that runs a script of the repository with the tests' Python.
 pub fn python(script: &str) -> Command {
-    let python = env::var_os("THRESHER_TEST_PYTHON").expect(
-        "THRESHER_TEST_PYTHON is not set. Use ./test, or set it to a Python that has tests/setup/requirements.txt.",
-    );
+    let python = env::var_os("THRESHER_TEST_PYTHON")
+        .expect("THRESHER_TEST_PYTHON is not set. Use ./test, or set it to a Python with the packages of tests/setup.");
     let mut command = Command::new(python);
     command.arg(repository(script));
     command
 }
 
-/// A server or tool on `PATH`, where ./test puts those of tests/setup. The whole path lets a test clear the variables.
+/// The full path of a server or tool on `PATH`, so that it can be started with an empty environment.
+/// `./test --all` installs these, and only extended tests may use them.
 pub fn installed(name: &str) -> PathBuf {
+    require_extended(name);
     let folders = env::var_os("PATH").unwrap_or_default();
     let found = env::split_paths(&folders).map(|folder| folder.join(name)).find(|path| path.is_file());
-    found.unwrap_or_else(|| panic!("{name} is not on PATH. Use ./test, which installs it."))
+    found.unwrap_or_else(|| panic!("{name} is not on PATH. Use `./test --all`, which installs it."))
 }
 
 /// Runs a command and waits for it to exit.

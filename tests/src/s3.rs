@@ -15,6 +15,7 @@ use tokio::runtime::Runtime;
 use crate::output::files;
 use crate::program::{installed, wait_until};
 use crate::proxy::{Faults, Proxy};
+use crate::tier::require_extended;
 
 const BUCKET: &str = "tests";
 pub const KEY: &str = "test-key-id";
@@ -90,6 +91,7 @@ pub struct S3 {
 
 impl S3 {
     pub fn new(faults: Faults) -> Self {
+        require_extended("S3");
         Self {
             folder: format!("{:08x}", rand::random::<u32>()),
             proxy: Proxy::start(SERVER.port, faults),

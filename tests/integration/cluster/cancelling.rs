@@ -62,10 +62,14 @@ fn cancelling_frees_the_slot(sql: &str) {
     }
 }
 
+/// These are extended because each computes for seconds before it cancels.
 macro_rules! inside {
     ($($name:ident: $sql:ident),+) => {
-        mod ctrl_c_ends_a_local_run { $(#[test] fn $name() { super::ctrl_c_ends_a_local_run(super::$sql) })+ }
-        mod frees_the_slot { $(#[test] fn $name() { super::cancelling_frees_the_slot(super::$sql) })+ }
+        mod extended {
+            use super::*;
+            mod ctrl_c_ends_a_local_run { $(#[test] fn $name() { super::ctrl_c_ends_a_local_run(super::$sql) })+ }
+            mod frees_the_slot { $(#[test] fn $name() { super::cancelling_frees_the_slot(super::$sql) })+ }
+        }
     };
 }
 

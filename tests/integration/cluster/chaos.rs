@@ -4,11 +4,14 @@ use std::path::Path;
 
 use serde_json::Value;
 use thresher_tests::program::{Running, python, run, thresher, wait_until};
-use thresher_tests::{Backend, Cluster, Project};
+use thresher_tests::{Backend, Cluster, Project, extended};
 
 use super::Trial;
 
-#[test]
+extended! {
+    because "it is slow, and needs NumPy": a_short_round_of_random_faults_changes_no_row;
+}
+
 fn a_short_round_of_random_faults_changes_no_row() {
     let coordinator = thresher("coordinator");
     let programs = Path::new(coordinator.get_program()).parent().unwrap();

@@ -1,4 +1,4 @@
-//! What only a cluster has. The scenarios of the other modules run on one too.
+//! What only a cluster has. Scenarios of other modules that depend on workers run on one too.
 
 mod cancelling;
 mod chaos;

@@ -2,12 +2,15 @@
 
 use std::process::Command;
 
-use thresher_tests::Authority;
 use thresher_tests::program::{repository, run, thresher};
+use thresher_tests::{Authority, extended};
 
 use super::{SMALL_SPLITS, Trial};
 
-#[test]
+extended! {
+    because "it needs user namespaces": the_exchange_crosses_arrow_flight;
+}
+
 fn the_exchange_crosses_arrow_flight() {
     let (trial, authority) = (Trial::new(), Authority::new("own"));
     let programs = std::path::Path::new(thresher("worker").get_program()).parent().unwrap().to_owned();

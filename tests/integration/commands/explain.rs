@@ -3,7 +3,11 @@
 use serde_json::{Value, json};
 use thresher_tests::input::gzip;
 use thresher_tests::program::run;
-use thresher_tests::{Backend, Outcome, Project};
+use thresher_tests::{Backend, Outcome, Project, extended};
+
+extended! {
+    because "it needs S3": a_run_on_s3_does_what_was_foretold;
+}
 
 const JOB: &str = r#"
     [params]
@@ -96,7 +100,6 @@ fn a_run_does_what_was_foretold() {
     assert_eq!(foretold(&project, &["--full-refresh"]), json!([["--full-refresh"], all_new("--full-refresh")]));
 }
 
-#[test]
 fn a_run_on_s3_does_what_was_foretold() {
     let backend = Backend::s3(0);
     let project = project(&backend);

@@ -3,7 +3,11 @@
 use serde_json::{Value, json};
 use thresher_tests::input::{gzip, jsonl, parquet};
 use thresher_tests::program::run;
-use thresher_tests::{Backend, Outcome, Project};
+use thresher_tests::{Backend, Outcome, Project, extended};
+
+extended! {
+    because "it needs S3": data_in_s3_is_sampled_where_it_lies;
+}
 
 /// Fits a job to `data` and runs it. Gives the job and the run.
 #[track_caller]
@@ -151,7 +155,6 @@ fn the_job_and_its_output_may_lie_in_the_data() {
     assert_eq!((second.stdout.matches("[sources.").count(), &*second.stderr), (first.matches("[sources.").count(), ""));
 }
 
-#[test]
 fn data_in_s3_is_sampled_where_it_lies() {
     let backend = Backend::s3(0);
     let Backend::S3(_, s3) = &backend else { unreachable!() };

@@ -6,9 +6,16 @@ use std::process::Stdio;
 use arrow::ipc::reader::StreamReader;
 use serde_json::{Value, json};
 use thresher_tests::program::{Running, Signal, run, wait_until};
-use thresher_tests::{Backend, Outcome, Project, scenarios};
+use thresher_tests::{Backend, Outcome, Project, extended, scenarios};
 
-scenarios![tables_and_rejected_and_warned_rows_are_read];
+scenarios! {
+    [local; extended: s3] because "`query` reads the store itself, and never uses a cluster":
+        tables_and_rejected_and_warned_rows_are_read;
+}
+
+extended! {
+    because "it is slow": a_run_at_any_step_shows_the_old_state_or_the_new;
+}
 
 const JOB: &str = r#"
     [params]
@@ -120,7 +127,6 @@ fn what_is_stored_counts_and_not_what_the_job_file_says_now() {
 }
 
 /// Freezes a run before each of its changes to storage in turn, and asks meanwhile.
-#[test]
 fn a_run_at_any_step_shows_the_old_state_or_the_new() {
     let project = project(&Backend::Local);
     let sql =

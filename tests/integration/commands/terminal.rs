@@ -7,7 +7,9 @@ use regex::Regex;
 use thresher_tests::program::{python, run, thresher};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![not_on_s3: a_terminal_gets_a_bar];
+scenarios! {
+    [local, cluster] because "progress reaches the client over gRPC": a_terminal_gets_a_bar;
+}
 
 /// Its check takes long enough for the bar to be drawn several times.
 fn slow_project(backend: &Backend) -> Project<'_> {

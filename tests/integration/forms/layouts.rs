@@ -5,7 +5,11 @@ use std::os::unix::fs::symlink;
 use serde_json::json;
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![what_tools_leave_behind_is_no_input, a_value_from_a_folder_stays_inside_the_output];
+scenarios! {
+    [local; extended: s3] because "odd names must survive as object keys":
+        what_tools_leave_behind_is_no_input,
+        a_value_from_a_folder_stays_inside_the_output;
+}
 
 const JOB: &str = r#"
     [sources.s]

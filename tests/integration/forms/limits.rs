@@ -12,17 +12,15 @@ use thresher_tests::input::parquet_columns;
 use thresher_tests::program::{run, wait_until};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    a_record_over_64_mib_is_one_rejected_row,
-    json_may_nest_128_deep,
-    a_job_file_may_have_1_mib;
-    // Its time goes to planning, which knows nothing of storage.
-    not_on_s3: a_file_may_have_10_000_columns;
-    // An object takes no descriptor.
-    not_on_s3: files_may_outnumber_descriptors;
-    // It appends to a file. `s3` replaces an object during a run.
-    not_on_s3: a_file_that_changes_fails_the_run
-];
+scenarios! {
+    [local]: json_may_nest_128_deep, files_may_outnumber_descriptors;
+    [local, cluster] because "a large job file and a worker's error cross gRPC":
+        a_job_file_may_have_1_mib,
+        a_file_that_changes_fails_the_run;
+    [extended: local, s3_cluster] because "it is slow, and the record spans many ranges and tasks":
+        a_record_over_64_mib_is_one_rejected_row;
+    [extended: local] because "it is slow": a_file_may_have_10_000_columns;
+}
 
 const JOB: &str = "[sources.s.columns]\nn = 'int'\n[tables.t]\nsql = 'SELECT * FROM s'\n";
 

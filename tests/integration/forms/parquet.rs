@@ -4,7 +4,10 @@ use serde_json::json;
 use thresher_tests::program::{python, run};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![every_writer_gives_the_same_row];
+scenarios! {
+    [local; extended: s3_cluster] because "other writers' files are read in ranges, by workers":
+        every_writer_gives_the_same_row;
+}
 
 fn every_writer_gives_the_same_row(backend: &Backend) {
     let job = r#"

@@ -7,15 +7,17 @@ use thresher_tests::input::gzip;
 use thresher_tests::program::{python, run};
 use thresher_tests::{Backend, Project, scenarios};
 
-scenarios![
-    the_crop_job_runs_on_one_csv_a_source,
-    the_report_says_what_was_detected,
-    numbers_and_dates_are_read_as_people_write_them,
-    an_ambiguous_value_names_the_option_that_settles_it,
-    durations_of_recipe_sites_are_judged,
-    a_workbook_alone_says_what_to_do,
-    a_job_file_may_come_from_windows,
-];
+scenarios! {
+    [local]:
+        the_crop_job_runs_on_one_csv_a_source,
+        durations_of_recipe_sites_are_judged,
+        a_workbook_alone_says_what_to_do,
+        a_job_file_may_come_from_windows;
+    [local, cluster] because "what was detected goes to the workers, and their errors come back":
+        the_report_says_what_was_detected,
+        numbers_and_dates_are_read_as_people_write_them,
+        an_ambiguous_value_names_the_option_that_settles_it;
+}
 
 const TABLE: &str = "[tables.t]\nsql = 'SELECT * FROM s'";
 

@@ -4,11 +4,18 @@ use std::fs;
 
 use serde_json::json;
 use thresher_tests::browser::Browser;
-use thresher_tests::{Backend, Project};
+use thresher_tests::{Backend, Project, extended};
 
 use super::{HOSTILE, assert_sound, hostile_project, page_of, project};
 
-#[test]
+extended! {
+    because "they need Chromium":
+        a_page_explains_its_run_wherever_it_is_sent,
+        a_run_that_stops_says_why_first,
+        hostile_text_stays_text,
+        a_large_run_gives_a_small_page_that_keeps_what_matters;
+}
+
 fn a_page_explains_its_run_wherever_it_is_sent() {
     let project = project(&Backend::Local);
     project.submit(&[]).succeeds();
@@ -56,7 +63,6 @@ fn a_page_explains_its_run_wherever_it_is_sent() {
     assert_eq!(browser.texts(".measures .number"), ["5", "142"]);
 }
 
-#[test]
 fn a_run_that_stops_says_why_first() {
     let (project, mut browser) = (project(&Backend::Local), Browser::start());
     for (input, code, status, cause) in
@@ -73,7 +79,6 @@ fn a_run_that_stops_says_why_first() {
     }
 }
 
-#[test]
 fn hostile_text_stays_text() {
     let (project, mut browser) = (hostile_project(&Backend::Local), Browser::start());
     browser.open_file(&page_of(&project, &project.submit(&[]).succeeds()));
@@ -112,7 +117,6 @@ fn hostile_text_stays_text() {
     assert_eq!(complaints.iter().filter(|text| text.contains("Content Security Policy")).count(), 3, "{complaints:?}");
 }
 
-#[test]
 fn a_large_run_gives_a_small_page_that_keeps_what_matters() {
     let checks: String = (0..70).map(|n| format!("c{n} = 'n <> {n}'\n")).collect();
     let project = Project::new(

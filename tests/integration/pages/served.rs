@@ -9,9 +9,16 @@ use thresher_tests::browser::Browser;
 use thresher_tests::etcd::Etcd;
 use thresher_tests::probe::{get, get_with};
 use thresher_tests::program::{Running, run, wait_until};
-use thresher_tests::{Backend, Cluster, Outcome, Project};
+use thresher_tests::{Backend, Cluster, Outcome, Project, extended};
 
 use super::{HOSTILE, assert_sound, hostile_project, page_of, project};
+
+extended! {
+    because "they need Chromium":
+        a_run_is_followed_from_the_queue_to_its_report,
+        a_stored_page_is_not_trusted_and_is_not_needed;
+    because "it needs etcd": a_follower_names_the_leader;
+}
 
 fn serve(flags: &[&str]) -> (Cluster, String) {
     let cluster = Cluster::serve("127.0.0.1:0", &[&["--http", "127.0.0.1:0"], flags].concat(), Vec::new());
@@ -23,7 +30,6 @@ fn submit(project: &Project, cluster: &Cluster) -> Outcome {
     run(project.submission("job.toml", &["--json"]).args(cluster.flags()))
 }
 
-#[test]
 fn a_run_is_followed_from_the_queue_to_its_report() {
     let ((cluster, url), project, mut browser) = (serve(&[]), hostile_project(&Backend::Local), Browser::start());
     let client = Running::start(project.submission("job.toml", &["--json"]).args(cluster.flags()));
@@ -73,7 +79,6 @@ fn a_running_run_shows_its_step_and_its_busy_worker() {
     });
 }
 
-#[test]
 fn a_follower_names_the_leader() {
     let etcd = Etcd::start();
     let (leader, leading) = serve(&["--etcd", &etcd.url]);
@@ -109,7 +114,6 @@ fn on_loopback_the_pages_answer_to_no_other_name_and_change_nothing() {
     assert_eq!(posted.unwrap().status(), 405);
 }
 
-#[test]
 fn a_stored_page_is_not_trusted_and_is_not_needed() {
     let project = project(&Backend::Local);
     let allowed = [project.path("data"), project.path("output")].map(|folder| format!("--allow={}", folder.display()));

@@ -7,7 +7,11 @@ use thresher_tests::{Backend, Project, scenarios};
 
 use super::{page_of, project};
 
-scenarios![every_outcome_has_its_page; not_on_s3: samples_do_not_depend_on_the_splits];
+scenarios! {
+    [local, cluster] because "samples come from the tasks of several workers": samples_do_not_depend_on_the_splits;
+    [local, cluster; extended: s3] because "the service stores the page, with samples of stored rows":
+        every_outcome_has_its_page;
+}
 
 /// The file and line of each sample.
 fn samples(page: &str) -> Vec<String> {

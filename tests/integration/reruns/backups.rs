@@ -10,12 +10,13 @@ use thresher_tests::{Backend, Output, Project, scenarios};
 use super::daily::{JOB, numbers, prune, stored, three_days, total};
 use super::state::{copy, warns};
 
-scenarios![
-    the_copy_stands_in_for_a_damaged_manifest,
-    an_earlier_manifest_never_stands_in,
-    files_without_a_manifest_are_refused,
-    a_backup_that_is_copied_over_the_output_is_refused,
-];
+scenarios! {
+    [local; extended: s3] because "recovery lists and reads the stored state":
+        the_copy_stands_in_for_a_damaged_manifest,
+        an_earlier_manifest_never_stands_in,
+        files_without_a_manifest_are_refused,
+        a_backup_that_is_copied_over_the_output_is_refused;
+}
 
 /// The newest of Thresher's own files whose name starts so.
 fn newest(project: &Project, start: &str) -> String {

@@ -10,22 +10,26 @@ use thresher_tests::{Backend, Output, Project, scenarios};
 use super::daily::{self, numbers, stored, three_days, total};
 use super::state::{Stamps, copy, processed, set_modified, warns};
 
-scenarios![
-    with_nothing_changed_no_data_is_read_or_written,
-    a_parameter_rebuilds_only_the_tables_that_it_reaches,
-    a_corrected_year_redoes_that_year_alone,
-    a_late_file_in_an_old_day_is_picked_up,
-    size_time_or_name_alone_is_a_change,
-    a_year_under_new_file_names_replaces_the_old,
-    the_look_of_a_job_file_is_no_change,
-    a_reference_without_the_partition_columns_depends_on_everything,
-    queries_across_years_see_every_year,
-    a_query_of_time_or_chance_is_never_unchanged,
-    input_dated_later_waits_and_nothing_stored_is_hidden,
-    one_partition_is_processed_on_request,
-    a_copied_or_moved_output_stays_usable,
-    a_moved_input_is_no_change,
-];
+scenarios! {
+    [local]:
+        a_parameter_rebuilds_only_the_tables_that_it_reaches,
+        a_year_under_new_file_names_replaces_the_old,
+        the_look_of_a_job_file_is_no_change,
+        a_reference_without_the_partition_columns_depends_on_everything,
+        input_dated_later_waits_and_nothing_stored_is_hidden;
+    [local, cluster] because "--partition, volatile functions and these plan shapes cross gRPC":
+        queries_across_years_see_every_year,
+        a_query_of_time_or_chance_is_never_unchanged,
+        one_partition_is_processed_on_request;
+    [local; extended: s3] because "a store shows a change by its listing and ETags":
+        with_nothing_changed_no_data_is_read_or_written,
+        a_late_file_in_an_old_day_is_picked_up,
+        size_time_or_name_alone_is_a_change,
+        a_copied_or_moved_output_stays_usable,
+        a_moved_input_is_no_change;
+    [local, cluster; extended: s3, s3_cluster] because "it is a whole rerun, which reads and replaces one partition":
+        a_corrected_year_redoes_that_year_alone;
+}
 
 const YEARS: &str = r#"
     [sources.s]

@@ -8,19 +8,21 @@ use thresher_tests::{Backend, Project, scenarios};
 use super::daily::{JOB, numbers, prune, stored, three_days, total};
 use super::state::{copy, warns};
 
-scenarios![
-    tables_built_during_an_outage_catch_up,
-    rows_judged_during_an_outage_are_judged_again,
-    a_folder_value_with_a_new_spelling_counts_once,
-    a_table_put_before_another_costs_no_history,
-    equal_values_of_another_column_are_not_frozen,
-    a_change_that_waits_reaches_no_whole_table,
-    an_output_without_its_manifest_is_not_doubled,
-    a_change_that_would_drop_history_is_refused,
-    a_table_that_leaves_the_job_goes_unless_it_holds_history,
-    lost_files_are_made_again,
-    lost_history_is_never_passed_over,
-];
+scenarios! {
+    [local]:
+        tables_built_during_an_outage_catch_up,
+        rows_judged_during_an_outage_are_judged_again,
+        a_folder_value_with_a_new_spelling_counts_once,
+        a_table_put_before_another_costs_no_history,
+        equal_values_of_another_column_are_not_frozen,
+        a_change_that_waits_reaches_no_whole_table,
+        a_change_that_would_drop_history_is_refused;
+    [local; extended: s3] because "files are found missing by listing, or are deleted":
+        an_output_without_its_manifest_is_not_doubled,
+        a_table_that_leaves_the_job_goes_unless_it_holds_history,
+        lost_files_are_made_again,
+        lost_history_is_never_passed_over;
+}
 
 /// Moves a folder of the input away while `during` runs. Its files keep their modification times.
 fn outage(project: &Project, folder: &str, during: impl FnOnce()) {

@@ -10,10 +10,18 @@ use std::time::Instant;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use thresher_tests::program::{Running, run};
-use thresher_tests::{Backend, Outcome, Output, Project};
+use thresher_tests::{Backend, Outcome, Output, Project, extended};
 
 use super::daily::{JOB, numbers, three_days};
 use super::state::{contents, copy, staged};
+
+extended! {
+    because "each runs the job many times; `death_at_every_step` stays quick":
+        a_write_error_at_every_step,
+        death_at_every_step_of_pruning,
+        death_at_every_step_of_a_first_run,
+        death_at_every_step_of_recovery;
+}
 
 type Contents = BTreeMap<String, Vec<String>>;
 
@@ -102,25 +110,21 @@ fn death_at_every_step() {
     Change::of_every_kind(SUBMIT).survives_every("abort");
 }
 
-#[test]
 fn a_write_error_at_every_step() {
     Change::of_every_kind(SUBMIT).survives_every("error");
 }
 
-#[test]
 fn death_at_every_step_of_pruning() {
     Change::new(three_days(&Backend::Local, JOB), &["prune", "job.toml", "--before", "2020-03-02"])
         .survives_every("abort");
 }
 
-#[test]
 fn death_at_every_step_of_a_first_run() {
     let project = Project::new(&Backend::Local, JOB);
     project.input("s/2020/03/01/a.jsonl", numbers(&[1, -1])).write("output/mine.txt", "mine");
     Change::new(project, SUBMIT).survives_every("abort");
 }
 
-#[test]
 fn death_at_every_step_of_recovery() {
     let change = Change::of_every_kind(SUBMIT);
     let (project, output) = (&change.project, change.project.output());

@@ -10,12 +10,20 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde_json::json;
 use thresher_tests::program::run;
-use thresher_tests::{Backend, Cluster, Output, Project, scenarios};
+use thresher_tests::{Backend, Cluster, Output, Project, extended, scenarios};
 
 use super::daily::{JOB, numbers, three_days, total};
 use super::state::copy;
 
-scenarios![a_damaged_file_is_named_and_built_again_once_it_is_removed, a_file_in_the_place_of_another_is_noticed];
+scenarios! {
+    [local, cluster; extended: s3] because "checksums are verified by workers, on ranges of a file":
+        a_damaged_file_is_named_and_built_again_once_it_is_removed,
+        a_file_in_the_place_of_another_is_noticed;
+}
+
+extended! {
+    because "it needs a user namespace": what_may_not_be_looked_at_is_not_taken_for_gone;
+}
 
 /// `each` has columns that our own code encodes and others, with dictionaries and without. `total` reads them all.
 const WIDE: &str = r#"
@@ -187,7 +195,6 @@ fn a_frozen_file_that_is_cut_short_fails_a_run_that_builds_nothing() {
     project.write(&format!("output/{file}"), bytes).submit(&[]).succeeds();
 }
 
-#[test]
 fn what_may_not_be_looked_at_is_not_taken_for_gone() {
     for folder in ["output/rejected/s/year=2020/month=3/day=1", "elsewhere"] {
         let project = three_days(&Backend::Local, JOB);

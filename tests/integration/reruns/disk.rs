@@ -4,10 +4,16 @@
 use std::process::Command;
 
 use thresher_tests::program::{run, thresher};
-use thresher_tests::{Backend, Outcome, Output, Project};
+use thresher_tests::{Backend, Outcome, Output, Project, extended};
 
 use super::daily::{JOB, numbers, three_days, total};
 use super::state::{contents, staged};
+
+extended! {
+    because "they need user namespaces":
+        a_full_disk_leaves_the_output_whole,
+        an_unwritable_output_fails_a_run_and_can_be_read;
+}
 
 /// Runs a shell script, in which `$0` is the coordinator.
 fn with_own_mounts(project: &Project, script: &str) -> Outcome {
@@ -16,7 +22,6 @@ fn with_own_mounts(project: &Project, script: &str) -> Outcome {
     run(command.arg(thresher("coordinator").get_program()).current_dir(project.root()))
 }
 
-#[test]
 fn a_full_disk_leaves_the_output_whole() {
     let project = three_days(&Backend::Local, JOB);
     project.input("s/2020/03/01/a.jsonl", numbers(&Vec::from_iter(-300..300)));
@@ -47,7 +52,6 @@ fn a_full_disk_leaves_the_output_whole() {
     assert!(failures > 1);
 }
 
-#[test]
 fn an_unwritable_output_fails_a_run_and_can_be_read() {
     let project = three_days(&Backend::Local, JOB);
     project.input("s/2020/03/04/a.jsonl", numbers(&[4]));

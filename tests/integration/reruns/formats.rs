@@ -9,13 +9,15 @@ use thresher_tests::{Backend, Outcome, Output, Project, scenarios};
 use super::daily::{numbers, stored, total};
 use super::state::{copy, staged, warns};
 
-scenarios![
-    history_of_format_1_goes_on,
-    a_later_format_is_refused,
-    a_damaged_manifest_is_named;
-    // Its run died between two renames, which a store does not have.
-    not_on_s3: a_journal_of_format_1_is_finished
-];
+scenarios! {
+    [local, cluster] because "the service recovers too; a store has no renames to finish":
+        a_journal_of_format_1_is_finished;
+    [local; extended: s3] because "a store's manifest and journal are found by listing":
+        a_later_format_is_refused,
+        a_damaged_manifest_is_named;
+    [local, cluster; extended: s3, s3_cluster] because "an old output must open everywhere":
+        history_of_format_1_goes_on;
+}
 
 fn fixture<'a>(backend: &'a Backend, name: &str) -> Project<'a> {
     let (project, folder) = (Project::empty(backend), repository("tests/fixtures/format-1"));

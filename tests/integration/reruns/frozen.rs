@@ -6,26 +6,29 @@ use thresher_tests::{Backend, Project, scenarios};
 use super::daily::{JOB, numbers, stored, three_days, total};
 use super::state::{Stamps, processed, warns};
 
-scenarios![
-    a_day_whose_files_are_gone_or_empty_stays,
-    one_expired_file_freezes_an_old_day,
-    the_execution_day_follows_its_files,
-    a_year_is_frozen_only_when_all_its_files_are_gone,
-    files_that_come_back_thaw_a_day,
-    a_new_file_in_a_frozen_day_waits_for_a_request,
-    changed_rules_do_not_reach_a_frozen_day,
-    a_changed_query_does_not_reach_a_frozen_day,
-    a_whole_table_of_the_source_misses_frozen_days,
-    tables_of_stored_tables_cover_frozen_days,
-    a_partition_that_refers_to_a_frozen_one_is_frozen,
-    stored_rows_stay_readable_when_columns_change,
-    a_new_column_is_null_in_frozen_days,
-    stored_text_that_fits_no_new_type_is_not_made_null,
-    stored_rows_count_for_the_gate_on_an_empty_source,
-    a_full_refresh_gives_a_first_run;
-    // A store has no empty folders.
-    not_on_s3: history_stays_when_no_file_is_left
-];
+scenarios! {
+    [local]:
+        one_expired_file_freezes_an_old_day,
+        the_execution_day_follows_its_files,
+        a_year_is_frozen_only_when_all_its_files_are_gone,
+        files_that_come_back_thaw_a_day,
+        a_new_file_in_a_frozen_day_waits_for_a_request,
+        changed_rules_do_not_reach_a_frozen_day,
+        a_changed_query_does_not_reach_a_frozen_day,
+        a_whole_table_of_the_source_misses_frozen_days,
+        a_partition_that_refers_to_a_frozen_one_is_frozen,
+        stored_rows_count_for_the_gate_on_an_empty_source,
+        history_stays_when_no_file_is_left;
+    [local, cluster] because "workers read frozen files, and convert their columns":
+        tables_of_stored_tables_cover_frozen_days,
+        stored_rows_stay_readable_when_columns_change,
+        stored_text_that_fits_no_new_type_is_not_made_null;
+    [local; extended: s3] because "a store shows in its own way that a file is gone":
+        a_day_whose_files_are_gone_or_empty_stays;
+    [local, cluster; extended: s3] because "workers write new files, which replace frozen ones":
+        a_new_column_is_null_in_frozen_days,
+        a_full_refresh_gives_a_first_run;
+}
 
 const FIRST_DAY: &str = "2020-03-01";
 const FIRST_FOLDER: &str = "year=2020/month=3/day=1";

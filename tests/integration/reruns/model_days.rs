@@ -12,7 +12,10 @@ use thresher_tests::{Backend, Output, Project, scenarios};
 use super::daily::prune;
 use super::model_years::{crash, rows, seeds};
 
-scenarios![history_equals_a_fresh_run_on_input_that_never_expires];
+scenarios! {
+    [local; extended: s3] because "its crashes are recovered in another way in a store":
+        history_equals_a_fresh_run_on_input_that_never_expires;
+}
 
 const JOB: &str = r#"
     [params]

@@ -12,7 +12,10 @@ use thresher_tests::{Backend, Project, scenarios};
 
 use super::state::processed;
 
-scenarios![any_changes_end_as_a_fresh_run];
+scenarios! {
+    [local; extended: s3_cluster] because "it mixes plan shapes, crashes and partial reruns":
+        any_changes_end_as_a_fresh_run;
+}
 
 /// Two seeds, or those in `THRESHER_TEST_SEEDS`, such as `100..200`.
 pub fn seeds() -> Range<u64> {

@@ -6,18 +6,21 @@ use thresher_tests::{Backend, Output, Project, scenarios};
 use super::daily::{JOB, numbers, prune, stored, three_days, total};
 use super::state::processed;
 
-scenarios![
-    pruned_days_go_and_do_not_come_back,
-    frozen_days_are_pruned_too,
-    a_dry_run_changes_nothing,
-    pruning_takes_in_no_new_input,
-    a_full_refresh_forgets_what_was_pruned,
-    what_referred_to_a_pruned_day_is_judged_again,
-    a_table_that_left_the_job_is_pruned_too,
-    a_table_of_months_loses_its_pruned_days,
-    a_source_without_accepted_rows_does_not_stop_pruning,
-    a_job_without_days_has_nothing_to_prune,
-];
+scenarios! {
+    [local]:
+        pruning_takes_in_no_new_input,
+        a_full_refresh_forgets_what_was_pruned,
+        what_referred_to_a_pruned_day_is_judged_again,
+        a_table_that_left_the_job_is_pruned_too,
+        a_table_of_months_loses_its_pruned_days,
+        a_source_without_accepted_rows_does_not_stop_pruning,
+        a_job_without_days_has_nothing_to_prune;
+    [local; extended: s3] because "it deletes objects": frozen_days_are_pruned_too;
+    [local, cluster; extended: s3] because "--dry-run crosses gRPC, and must write to no store":
+        a_dry_run_changes_nothing;
+    [local, cluster; extended: s3, s3_cluster] because "it is a whole prune, which deletes and rebuilds":
+        pruned_days_go_and_do_not_come_back;
+}
 
 fn pruned_days_go_and_do_not_come_back(backend: &Backend) {
     let project = three_days(backend, &format!("{JOB}[tables.direct]\nsql = 'SELECT sum(n) AS n FROM s'"));

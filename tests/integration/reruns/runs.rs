@@ -8,11 +8,12 @@ use thresher_tests::{Backend, Project, scenarios};
 use super::daily::{JOB, numbers, prune, three_days};
 use super::state::copy;
 
-scenarios![
-    runs_are_listed_in_order_with_their_quality,
-    old_reports_go_and_the_latest_gated_run_stays,
-    no_command_touches_the_output_of_another_job,
-];
+scenarios! {
+    [local]: no_command_touches_the_output_of_another_job;
+    [local; extended: s3] because "reports are listed and deleted":
+        runs_are_listed_in_order_with_their_quality,
+        old_reports_go_and_the_latest_gated_run_stays;
+}
 
 fn gated_job() -> String {
     JOB.replace("columns =", "max_rejected_percent = 50\ncolumns =")

@@ -6,15 +6,17 @@ use thresher_tests::{Backend, Outcome, Project, scenarios};
 use super::daily::{JOB, numbers, prune, stored};
 use super::state::{processed, warns};
 
-scenarios![
-    a_dump_that_is_replaced_daily_builds_a_history,
-    a_dump_that_is_replaced_on_its_day_replaces_it,
-    a_dump_waits_while_the_date_is_in_the_past,
-    a_dump_shares_its_day_with_dated_files,
-    a_dump_that_stays_beside_one_that_changes_counts_once,
-    a_pruned_dump_does_not_come_back,
-    a_dump_that_is_touched_or_renamed_is_not_new
-];
+scenarios! {
+    [local]:
+        a_dump_that_is_replaced_on_its_day_replaces_it,
+        a_dump_waits_while_the_date_is_in_the_past,
+        a_dump_shares_its_day_with_dated_files,
+        a_dump_that_stays_beside_one_that_changes_counts_once,
+        a_pruned_dump_does_not_come_back;
+    [local; extended: s3] because "a store shows a change by its ETags": a_dump_that_is_replaced_daily_builds_a_history;
+    [local, cluster; extended: s3] because "the content is read from storage, by the service too":
+        a_dump_that_is_touched_or_renamed_is_not_new;
+}
 
 #[track_caller]
 fn on(project: &Project, day: u32) -> Outcome {

@@ -8,7 +8,10 @@ use thresher_tests::{Backend, Output, Project, scenarios};
 use super::daily::{JOB, numbers, stored, three_days, total};
 use super::state::{Stamps, processed, warns};
 
-scenarios![everything_is_judged_and_built_once_more, frozen_rows_stay_in_every_table];
+scenarios! {
+    [local]: frozen_rows_stay_in_every_table;
+    [local; extended: s3] because "it replaces every stored file": everything_is_judged_and_built_once_more;
+}
 
 /// Takes from the manifest all that release 0.1 did not write.
 fn as_of_the_first_release(project: &Project) {

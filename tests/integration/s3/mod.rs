@@ -1,4 +1,4 @@
-//! What only an object store has. The scenarios of the other modules run on it too, through a proxy that fails.
+//! What only an object store has. Scenarios of other modules that depend on storage run on it too.
 
 mod copies;
 mod crashes;

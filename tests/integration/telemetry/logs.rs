@@ -2,11 +2,18 @@
 
 use chrono::DateTime;
 use serde_json::Value;
-use thresher_tests::Cluster;
 use thresher_tests::collector::Collector;
 use thresher_tests::program::{Running, Signal, run, thresher};
+use thresher_tests::{Cluster, extended};
 
 use super::{AWKWARD_NAME, GATED, project};
+
+extended! {
+    because "they need an OTLP collector":
+        a_cluster_logs_json_with_the_run_and_its_trace,
+        a_local_run_logs_json_and_so_do_errors,
+        a_line_of_text_names_the_run_and_its_trace;
+}
 
 /// Asserts that each line is an object with the fields that all have.
 #[track_caller]
@@ -29,7 +36,6 @@ fn assert_names_the_run(log: &str, report: &Value, message: &str) {
     assert_eq!((&line["run"], &line["trace_id"]), (&report["run"], &report["trace_id"]), "{line}");
 }
 
-#[test]
 fn a_cluster_logs_json_with_the_run_and_its_trace() {
     let (collector, project) = (Collector::start(), project(AWKWARD_NAME, ""));
     let variables = [collector.variables("grpc"), vec![("THRESHER_LOG_FORMAT", "json".into())]].concat();
@@ -50,7 +56,6 @@ fn a_cluster_logs_json_with_the_run_and_its_trace() {
     }
 }
 
-#[test]
 fn a_local_run_logs_json_and_so_do_errors() {
     let (collector, project) = (Collector::start(), project(AWKWARD_NAME, ""));
     project.input("s/year=2/a.csv", GATED);
@@ -64,7 +69,6 @@ fn a_local_run_logs_json_and_so_do_errors() {
     assert!(line["level"] == "ERROR" && line["message"].as_str().unwrap().contains("nonesuch.toml"), "{line}");
 }
 
-#[test]
 fn a_line_of_text_names_the_run_and_its_trace() {
     let (collector, project) = (Collector::start(), project("test", ""));
     let cluster = Cluster::start_with(0, collector.variables("grpc"));

@@ -5,11 +5,21 @@ use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use thresher_tests::Cluster;
 use thresher_tests::collector::{Collector, Span};
 use thresher_tests::program::{Running, Signal, run, wait_until};
+use thresher_tests::{Cluster, extended};
 
 use super::{FAILING, project};
+
+extended! {
+    because "they need an OTLP collector":
+        a_cluster_s_run_is_one_trace_over_http,
+        a_cluster_s_run_joins_its_caller_s_trace_over_grpc,
+        a_task_that_is_tried_again_has_a_span_for_each_attempt,
+        a_local_run_is_traced_and_flushed_on_exit,
+        tracing_is_off_unless_asked_for_and_a_wrong_setting_fails_no_run;
+    because "it waits for many timeouts": a_dead_collector_neither_fails_nor_holds_up_a_run;
+}
 
 const TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
 const CALLER: &str = "b7ad6b7169203331";
@@ -101,17 +111,14 @@ fn a_cluster_s_run_is_one_trace(protocol: &str, caller: Option<&str>) {
     assert_eq!(stored[0]["trace_id"], report["trace_id"]);
 }
 
-#[test]
 fn a_cluster_s_run_is_one_trace_over_http() {
     a_cluster_s_run_is_one_trace("http/protobuf", None);
 }
 
-#[test]
 fn a_cluster_s_run_joins_its_caller_s_trace_over_grpc() {
     a_cluster_s_run_is_one_trace("grpc", Some(CALLER));
 }
 
-#[test]
 fn a_task_that_is_tried_again_has_a_span_for_each_attempt() {
     let (collector, project) = (Collector::start(), project("traced", ""));
     let cluster = Cluster::start_with(0, collector.variables("grpc"));
@@ -126,7 +133,6 @@ fn a_task_that_is_tried_again_has_a_span_for_each_attempt() {
     assert_eq!(BTreeSet::from_iter(attempts), [(1, false), (1, true), (2, false)].into());
 }
 
-#[test]
 fn a_local_run_is_traced_and_flushed_on_exit() {
     let collector = Collector::start();
     for protocol in ["http/protobuf", "grpc"] {
@@ -148,7 +154,6 @@ fn a_local_run_is_traced_and_flushed_on_exit() {
     }
 }
 
-#[test]
 fn tracing_is_off_unless_asked_for_and_a_wrong_setting_fails_no_run() {
     let (collector, project) = (Collector::start(), project("traced", ""));
     assert_eq!(project.submit(&[]).succeeds().report()["trace_id"], Value::Null);
@@ -169,7 +174,6 @@ fn tracing_is_off_unless_asked_for_and_a_wrong_setting_fails_no_run() {
     assert!(!wrong.stderr.contains("sesame"), "{wrong}");
 }
 
-#[test]
 fn a_dead_collector_neither_fails_nor_holds_up_a_run() {
     // One port is taken and refuses connections. On the other the kernel accepts them, and nobody answers.
     let (refusing, silent) = (tokio::net::TcpSocket::new_v4().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
