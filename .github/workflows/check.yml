@@ -51,3 +51,22 @@ jobs:
         with:
           tool: cargo-llvm-cov@0.9.1
       - run: .ci/${{ matrix.script }}
+
+  # Without micromamba and user namespaces, this shows that the quick tests need neither.
+  quick:
+    name: Quick tests
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    env:
+      CARGO_INCREMENTAL: 0
+      RUSTUP_TOOLCHAIN: "1.95"
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - uses: Swatinem/rust-cache@v2
+      - run: ./test
