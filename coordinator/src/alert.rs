@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use reqwest::{Client, StatusCode, Url};
 use serde_json::json;
-use thresher_common::job::Job;
+use thresher_job::Job;
 
 use crate::report::{Report, Status};
 use crate::request::Request;
@@ -61,7 +61,7 @@ async fn send(url: Url, body: String) -> Result<(), String> {
     let mut tries = 0;
     loop {
         let request = client.post(url.clone()).header("content-type", "application/json").body(body.clone());
-        let (cause, passing) = match request.send().await.map(|answer| answer.status()) {
+        let (cause, retryable) = match request.send().await.map(|answer| answer.status()) {
             Ok(status) if status.is_success() => return Ok(()),
             Ok(status) => {
                 (format!("it answered {status}"), status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS)
@@ -70,7 +70,7 @@ async fn send(url: Url, body: String) -> Result<(), String> {
             Err(_) => ("it cannot be reached".into(), true),
         };
         tries += 1;
-        if !passing || tries == TRIES {
+        if !retryable || tries == TRIES {
             return Err(cause);
         }
         tokio::time::sleep(FIRST_PAUSE * 2u32.pow(tries - 1)).await;

@@ -1,7 +1,6 @@
 //! `--allow`: the folders and Kafka brokers that jobs may touch.
 
-use thresher_common::storage::Location;
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Location, Result};
 
 /// Without any prefix, all is allowed.
 #[derive(Default, PartialEq)]
@@ -50,7 +49,7 @@ impl Allowed {
             format!("{location} {how} outside the folders that this cluster may use"),
             format!(
                 "keep the job's files under {}, or start the coordinator with another --allow",
-                thresher_common::wording::some_of(self.folders.iter().map(Location::as_str))
+                thresher_base::wording::some_of(self.folders.iter().map(Location::as_str))
             ),
         ))
     }

@@ -4,10 +4,9 @@ use std::path::PathBuf;
 use std::{error, fmt};
 
 use chrono::{NaiveDate, Utc};
-use thresher_common::job::{JobFile, Overrides};
-use thresher_common::process::with_deep_stack;
-use thresher_common::storage::Location;
-use thresher_common::{Error, resources};
+use thresher_base::panic::with_deep_stack;
+use thresher_base::{Error, Location, resources};
+use thresher_job::{JobFile, Overrides};
 use tokio_util::sync::CancellationToken;
 
 use crate::report::{Report, Status};
@@ -106,7 +105,7 @@ impl Submission {
         if outcome.0.status == Status::Succeeded { Ok(outcome) } else { Err(Failure(outcome)) }
     }
 
-    fn carry_out(&self, today: NaiveDate) -> thresher_common::Result<Report> {
+    fn carry_out(&self, today: NaiveDate) -> thresher_base::Result<Report> {
         let wrong = |what: &'static str| move |remedy| Error::usage(format!("the {what} is not valid"), remedy);
         let location = |text: &Option<String>| text.as_deref().map(Location::from_argument).transpose();
         let request = Request {

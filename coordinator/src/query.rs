@@ -8,12 +8,12 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use chrono::Utc;
 use datafusion::catalog::TableProvider;
 use futures::executor::block_on;
-use thresher_common::job::Job;
-use thresher_common::output::PartitionKey;
+use thresher_base::{Error, OrInternal, Result};
 use thresher_common::plan::Provider;
 use thresher_common::quality::{Rows, View};
-use thresher_common::sql::{self, Joins, Program, Question};
-use thresher_common::{Error, Result};
+use thresher_formats::output::PartitionKey;
+use thresher_job::Job;
+use thresher_sql::{self as sql, AdHocQuery, Joins, Program};
 
 use crate::runner::{Local, Runner};
 use crate::store::Snapshot;
@@ -67,17 +67,17 @@ fn attempt(
     names.extend(
         job.sources.iter().flat_map(|source| ["rejected", "warned"].map(|kind| format!("{kind}.{}", source.name))),
     );
-    let question = Question::new(job, sql, names.iter().map(String::as_str).collect());
+    let question = AdHocQuery::new(job, sql, names.iter().map(String::as_str).collect());
 
     let mut inputs: HashMap<String, Arc<dyn TableProvider>> = HashMap::new();
     for name in question.reads()? {
         let (schema, partitions, files) = contents(job, &snapshot.manifest, name)?;
         let located = snapshot.locate(&files)?.into_iter().zip(partitions).zip(&files);
         let files: Vec<_> = located.map(|((file, partition), stored)| stored.readable_at(file, partition)).collect();
-        inputs.insert(name.to_owned(), Arc::new(Provider::table(name, &schema, &files, &runner.shape())?));
+        inputs.insert(name.to_owned(), Arc::new(Provider::table(name, &schema, &files, &runner.parallelism())?));
     }
     let answer =
-        block_on(question.plan(&sql::session(runner.shape().slots, Arc::default(), joins), &inputs, Utc::now()))?;
+        block_on(question.plan(&sql::session(runner.parallelism().slots, Arc::default(), joins), &inputs, Utc::now()))?;
 
     let planned = answer.plan.schema();
     let fields = planned
@@ -89,7 +89,9 @@ fn attempt(
     sink.begin(&schema, snapshot.is_pinned)?;
     runner.stream("the query", answer.plan, |batch| {
         let options = arrow::array::RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        sink.write(&RecordBatch::try_new_with_options(schema.clone(), batch.columns().to_vec(), &options)?)
+        sink.write(
+            &RecordBatch::try_new_with_options(schema.clone(), batch.columns().to_vec(), &options).or_internal()?,
+        )
     })
 }
 

@@ -7,11 +7,11 @@ use chrono::{DateTime, NaiveDate, TimeDelta, Utc};
 use indexmap::IndexMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use thresher_common::Error;
-use thresher_common::output::Preview;
+use thresher_base::Error;
 use thresher_common::plan::TaskRecord;
 use thresher_common::quality::Counts;
-use thresher_common::telemetry::traces::Span;
+use thresher_common::trace::Span;
+use thresher_formats::output::Preview;
 
 const FORMAT: u32 = 1;
 

@@ -2,7 +2,7 @@
 
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
-use thresher_common::job::{JobFile, Overrides};
+use thresher_job::{JobFile, Overrides};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Request {
@@ -34,7 +34,7 @@ pub enum Scope {
 #[command(next_help_heading = "Tuning")]
 pub struct Tuning {
     /// Bytes of input in a split [default: 1MiB to 16MiB, by the size of the input]
-    #[arg(long, value_name = "SIZE", value_parser = thresher_common::resources::parse_bytes, hide_short_help = true)]
+    #[arg(long, value_name = "SIZE", value_parser = thresher_base::resources::parse_bytes, hide_short_help = true)]
     pub split_size: Option<u64>,
 
     /// The most keys of a referenced source that every task loads; more are joined [default: 1000000]

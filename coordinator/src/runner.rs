@@ -8,20 +8,23 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::{collect, execute_stream};
 use futures::TryStreamExt;
-use thresher_common::plan::{Meter, Plan, Shape, TaskLog, TaskRecord, cancellable, share_backlogs, use_lookups};
+use thresher_base::{Error, Result};
+use thresher_common::plan::{
+    Parallelism, Plan, ProgressMeter, TaskLog, TaskRecord, cancellable, enable_work_stealing, use_lookup_joins,
+};
+use thresher_common::resources;
 use thresher_common::resources::ComputeThreads;
-use thresher_common::sql::{self, Joins};
-use thresher_common::storage::PendingFlushes;
-use thresher_common::{Error, Result, resources};
+use thresher_sql::{self as sql, Joins, plan_error};
+use thresher_storage::PendingFlushes;
 use tokio_util::sync::CancellationToken;
 
 /// Runs the plans of one run, one after another.
 pub trait Runner {
-    fn shape(&self) -> Shape;
+    fn parallelism(&self) -> Parallelism;
 
     /// The most input that one plan judges, if its rows are short. A partition's key hashes are held until it is
     /// done, so this bounds memory.
-    fn wave_bytes(&self) -> u64;
+    fn round_bytes(&self) -> u64;
 
     /// Blocks until the plan has ended, and gives its messages.
     fn run(&self, stage: &Stage, plan: Plan) -> Result<Vec<RecordBatch>>;
@@ -39,7 +42,7 @@ pub struct Stage {
     pub name: String,
     pub run: String,
     pub traceparent: Option<String>,
-    pub meter: Arc<Meter>,
+    pub meter: Arc<ProgressMeter>,
 }
 
 #[derive(Default)]
@@ -57,7 +60,7 @@ pub struct Local {
     context: Arc<TaskContext>,
     log: Arc<TaskLog>,
     flushes: Arc<PendingFlushes>,
-    pub meter: Arc<Meter>,
+    pub meter: Arc<ProgressMeter>,
     pub cancel: CancellationToken,
 }
 
@@ -66,7 +69,7 @@ impl Local {
         let runtime = ComputeThreads::start(threads)?;
         let environment: Arc<RuntimeEnv> = resources::runtime_env(memory)?;
         let session = sql::session(threads, environment, Joins::Hash);
-        let (log, meter) = (Arc::new(TaskLog::default()), Arc::new(Meter::default()));
+        let (log, meter) = (Arc::new(TaskLog::default()), Arc::new(ProgressMeter::default()));
         let config = session.config().clone().with_extension(log.clone()).with_extension(meter.clone());
         let flushes = Arc::new(PendingFlushes::default());
         let context = Arc::new(TaskContext::from(&session).with_session_config(config.with_extension(flushes.clone())));
@@ -75,7 +78,7 @@ impl Local {
 
     /// Hands a plan's rows over as they come, and stops it if `take` fails.
     pub fn stream(&self, stage: &str, plan: Plan, mut take: impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
-        let failed = |error| Error::from_plan(stage, &error);
+        let failed = |error| plan_error(stage, &error);
         self.runtime.handle().block_on(async {
             let mut batches = execute_stream(plan, self.context.clone()).map_err(failed)?;
             while let Some(batch) = batches.try_next().await.map_err(failed)? {
@@ -87,27 +90,27 @@ impl Local {
 }
 
 impl Runner for Local {
-    fn shape(&self) -> Shape {
-        Shape { slots: self.threads, task_bytes: None }
+    fn parallelism(&self) -> Parallelism {
+        Parallelism { slots: self.threads, task_bytes: None }
     }
 
-    fn wave_bytes(&self) -> u64 {
+    fn round_bytes(&self) -> u64 {
         self.threads as u64 * (48 << 20)
     }
 
     fn run(&self, stage: &Stage, plan: Plan) -> Result<Vec<RecordBatch>> {
         self.log.traceparent.lock().clone_from(&stage.traceparent);
-        share_backlogs(&plan);
+        enable_work_stealing(&plan);
         // A plan that fails in one partition stops in the others too.
         let stop = self.cancel.child_token();
-        let plan = use_lookups(plan).and_then(|plan| cancellable(plan, &stop)).map_err(Error::internal)?;
+        let plan = use_lookup_joins(plan).and_then(|plan| cancellable(plan, &stop)).map_err(Error::internal)?;
         let _stop = stop.drop_guard();
         let plan = Arc::new(CoalescePartitionsExec::new(plan));
         let work = self.runtime.handle().spawn(collect(plan, self.context.clone()));
         let abort = work.abort_handle();
         match futures::executor::block_on(self.cancel.run_until_cancelled(work)) {
-            Some(Ok(result)) => result.map_err(|error| Error::from_plan(&stage.name, &error)),
-            Some(Err(_)) => Err(thresher_common::process::panicked()),
+            Some(Ok(result)) => result.map_err(|error| plan_error(&stage.name, &error)),
+            Some(Err(_)) => Err(thresher_base::panic::panicked()),
             None => {
                 abort.abort();
                 Err(Error::Cancelled)
@@ -123,7 +126,7 @@ impl Runner for Local {
         Activity {
             tasks: std::mem::take(&mut self.log.tasks.lock()),
             warnings: Vec::new(),
-            storage_requests: Some(thresher_common::storage::remote::requests()).filter(|&count| count > 0),
+            storage_requests: Some(thresher_storage::remote::requests()).filter(|&count| count > 0),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::{Signal, getpid, kill_process};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
 
 fn strikes(kind: &str, stage: &str) -> bool {
     static STRUCK: AtomicBool = AtomicBool::new(false);

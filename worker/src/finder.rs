@@ -1,7 +1,7 @@
 //! Which coordinator a worker tries next.
 
-use thresher_common::cluster::etcd::{Etcd, POLL};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_node::cluster::etcd::{Etcd, POLL};
 
 pub enum Finder {
     /// These in turn. Of several with etcd, only the leader lets a worker join.

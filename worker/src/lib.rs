@@ -16,12 +16,16 @@ use std::sync::Arc;
 use arrow_flight::flight_service_server::FlightServiceServer;
 use ballista_executor::flight_service::BallistaFlightService;
 use clap::Parser;
-use thresher_common::cluster::etcd::EtcdArgs;
-use thresher_common::cluster::{FlightClients, Listener, SecurityArgs};
-use thresher_common::process::{fit_allocator, guarded, on_interrupt};
-use thresher_common::telemetry::http::HttpArgs;
-use thresher_common::telemetry::{self, LogArgs, LogFormat};
-use thresher_common::{Error, Result, resources};
+use thresher_base::panic::catch_panics;
+use thresher_base::resources::{default_memory, default_threads, parse_memory, parse_threads};
+use thresher_base::{Error, Result};
+use thresher_common::resources;
+use thresher_node::cluster::etcd::EtcdArgs;
+use thresher_node::cluster::{FlightClients, Listener, SecurityArgs};
+use thresher_node::process::{configure_allocator, on_interrupt};
+use thresher_node::telemetry;
+use thresher_node::telemetry::http::HttpArgs;
+use thresher_node::telemetry::{LogArgs, LogFormat};
 use thresher_proto::{Hello, MAX_MESSAGE_BYTES, VERSION};
 use tokio::runtime::Builder;
 use tokio_util::sync::CancellationToken;
@@ -51,11 +55,11 @@ struct Args {
     advertise: Option<String>,
 
     /// Tasks to run at once [default: one for each core]
-    #[arg(long, env = "THRESHER_SLOTS", value_name = "N", value_parser = resources::parse_threads)]
+    #[arg(long, env = "THRESHER_SLOTS", value_name = "N", value_parser = parse_threads)]
     slots: Option<usize>,
 
     /// What keys, joins, sorts and aggregates may hold before they spill to disk [default: half the machine's]
-    #[arg(long, env = "THRESHER_MEMORY", value_name = "SIZE", value_parser = resources::parse_memory)]
+    #[arg(long, env = "THRESHER_MEMORY", value_name = "SIZE", value_parser = parse_memory)]
     memory: Option<u64>,
 
     /// Where to keep shuffle files [default: the system's temporary folder]
@@ -78,10 +82,10 @@ struct Args {
 /// Runs the `worker` program with this process's arguments.
 pub fn main() -> ExitCode {
     let args = Args::parse();
-    fit_allocator(args.memory);
+    configure_allocator(args.memory);
     let format = args.log.log_format;
     let _telemetry = telemetry::start("thresher-worker", format);
-    match guarded(|| work(args)) {
+    match catch_panics(|| work(args)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             match format {
@@ -99,8 +103,8 @@ fn work(args: Args) -> Result<()> {
     let finder = args.etcd.load()?.map(Box::new).map_or(Finder::Named(args.coordinator), Finder::Leader);
     let drain = CancellationToken::new();
     on_interrupt(drain.clone())?;
-    let slots = args.slots.unwrap_or_else(resources::default_threads);
-    let memory = args.memory.unwrap_or_else(resources::default_memory);
+    let slots = args.slots.unwrap_or_else(default_threads);
+    let memory = args.memory.unwrap_or_else(default_memory);
     let folder = WorkFolder::create(&args.work_dir.unwrap_or_else(std::env::temp_dir))?;
 
     // Tasks keep their threads busy, so heartbeats and Arrow Flight have threads of their own.

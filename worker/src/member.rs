@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use ballista_core::serde::protobuf::TaskDefinition;
 use prost::Message as _;
-use thresher_common::cluster::{HEARTBEAT, Security};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_node::cluster::{HEARTBEAT, Security};
 use thresher_proto::membership_client::MembershipClient;
 use thresher_proto::{
     Empty, FromWorker, Hello, MAX_MESSAGE_BYTES, TaskDone, TaskId, TaskLabel, ToWorker, from_worker, to_worker,
@@ -79,7 +79,7 @@ impl Member<'_> {
                     self.tasks.metrics.joined.store(false, Ordering::Relaxed);
                     self.folder.remove(None);
                     if let Err(status) = ended {
-                        tracing::warn!("no longer a member: {}", thresher_common::cluster::describe(&status));
+                        tracing::warn!("no longer a member: {}", thresher_node::cluster::describe(&status));
                     }
                     wait = FIRST_WAIT;
                     told.clear();

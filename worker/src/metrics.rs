@@ -8,7 +8,7 @@ use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use thresher_common::resources::Spilled;
-use thresher_common::telemetry::http::{Probed, gauge};
+use thresher_node::telemetry::http::{Probed, gauge};
 use tokio_util::sync::CancellationToken;
 
 pub struct Metrics {

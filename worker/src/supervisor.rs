@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use prost::Message;
-use thresher_common::Result;
+use thresher_base::Result;
 use thresher_common::resources::ComputeThreads;
 use thresher_proto::TaskDone;
 use tokio::sync::watch;

@@ -20,12 +20,14 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use prost::Message;
-use thresher_common::cluster::shuffle::{FetchFailure, ShuffleReads};
-use thresher_common::cluster::{self, FlightClients};
-use thresher_common::plan::{FirstError, Meter, TaskTotal, cancellable, stage_name};
-use thresher_common::telemetry::{self, traces};
-use thresher_common::{Error, process};
+use thresher_base::Error;
+use thresher_common::plan::{ProgressMeter, TaskTotal, cancellable, stage_name};
+use thresher_common::trace;
+use thresher_node::cluster::shuffle::{FetchFailure, ShuffleReads};
+use thresher_node::cluster::{FirstError, FlightClients};
+use thresher_node::{cluster, telemetry};
 use thresher_proto::{TaskDone, TaskLabel};
+use thresher_sql::plan_error;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -57,7 +59,7 @@ pub type Alive = [watch::Receiver<()>; 2];
 struct Facts {
     stage: Option<String>,
     total: Arc<TaskTotal>,
-    meter: Arc<Meter>,
+    meter: Arc<ProgressMeter>,
     shuffle: ShuffleReads,
     first_error: FirstError,
 }
@@ -89,7 +91,7 @@ impl Tasks {
     pub async fn run(self: Arc<Self>, assignment: Assignment, alive: Alive) -> TaskDone {
         let Assignment { task, label, worker, cancel } = assignment;
         let (started, attempt, mut status) = (Instant::now(), task.task_attempt_num, status_of(&task));
-        let span = label.traceparent.as_deref().map(|stage| traces::Span::start("task", Some(stage)));
+        let span = label.traceparent.as_deref().map(|stage| trace::Span::start("task", Some(stage)));
         let mut facts = Facts::default();
         let running = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(
             self.execute(task, &mut facts, &cancel, alive),
@@ -98,22 +100,22 @@ impl Tasks {
         let millis = started.elapsed().as_millis() as u64;
         self.metrics.tasks.inc();
         self.metrics.busy_seconds.inc_by(started.elapsed().as_secs_f64());
-        let mut handled = facts.total.0.lock().clone();
+        let mut metrics = facts.total.0.lock().clone();
         let shuffled = || result.iter().flatten();
         if facts.stage.is_none() {
-            handled.rows = shuffled().map(|partition| partition.num_rows).sum();
+            metrics.rows = shuffled().map(|partition| partition.num_rows).sum();
         }
-        if handled.bytes == 0 {
-            handled.bytes = shuffled().map(|partition| partition.num_bytes).sum();
+        if metrics.bytes == 0 {
+            metrics.bytes = shuffled().map(|partition| partition.num_bytes).sum();
         }
         let stage = facts.stage.as_ref().unwrap_or(&label.stage);
-        span.iter().for_each(|span| handled.describe(span, stage, &worker, label.attempt));
+        span.iter().for_each(|span| metrics.describe(span, stage, &worker, label.attempt));
 
         let mut error = None;
         let log_failure = |cause: &str| {
             if !cancel.is_cancelled() {
                 span.iter().for_each(|span| span.fail(cause));
-                let trace = label.traceparent.as_deref().and_then(traces::trace_id);
+                let trace = label.traceparent.as_deref().and_then(trace::trace_id);
                 telemetry::in_run(&label.run, trace.as_deref())
                     .in_scope(|| tracing::warn!("attempt {} at a task of `{stage}` failed: {cause}", label.attempt));
             }
@@ -129,7 +131,7 @@ impl Tasks {
             (None, Err(cause)) => {
                 let own = error.insert(facts.first_error.get().unwrap_or_else(|| own_error(&cause)));
                 log_failure(&own.clone().in_stage(stage).one_line());
-                if own.is_passing() {
+                if own.is_retryable() {
                     cancel.run_until_cancelled(tokio::time::sleep(FIRST_BACKOFF * 2u32.pow(attempt.min(5)))).await;
                 }
                 Status::Failed(FailedTask::default())
@@ -140,7 +142,7 @@ impl Tasks {
         TaskDone {
             status: status.encode_to_vec(),
             stage: facts.stage,
-            rows: handled.rows,
+            rows: metrics.rows,
             millis,
             error,
             read_rows: read.rows,
@@ -170,7 +172,7 @@ impl Tasks {
         )?;
         facts.stage = stage_name(&task.plan);
         let name = facts.stage.as_deref().unwrap_or("query");
-        fault::before(name).map_err(datafusion::error::DataFusionError::from)?;
+        fault::before(name).map_err(thresher_sql::external)?;
 
         // The root must stay Ballista's shuffle writer.
         let inputs =
@@ -225,11 +227,11 @@ fn fetch_failed(failure: FetchFailure) -> FailedTask {
 fn own_error(cause: &BallistaError) -> Error {
     match cause {
         // The coordinator puts the stage's name in.
-        BallistaError::DataFusionError(error) => Error::from_plan("", error),
+        BallistaError::DataFusionError(error) => plan_error("", error),
         BallistaError::IoError(error) => {
             Error::io("write", "a shuffle file", std::io::Error::new(error.kind(), error.to_string()))
         }
-        BallistaError::Internal(_) => process::panicked(),
+        BallistaError::Internal(_) => thresher_base::panic::panicked(),
         other => Error::internal(other),
     }
 }

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
+use thresher_base::{Error, Result};
 use thresher_common::resources::ScratchFolder;
-use thresher_common::{Error, Result};
 
 const PREFIX: &str = "thresher-worker-";
 
@@ -32,7 +32,7 @@ impl WorkFolder {
             None => shuffle,
         };
         // Renamed first, since new tasks may use the name at once.
-        let removed = self.folder.path().join(thresher_common::storage::unique_name());
+        let removed = self.folder.path().join(thresher_storage::unique_name());
         if fs::rename(folder, &removed).is_ok() {
             tokio::task::spawn_blocking(|| fs::remove_dir_all(removed));
         }

@@ -26,7 +26,7 @@ use super::{Plan, StepExec};
 const WORTH_HELPING: Duration = Duration::from_millis(30);
 
 /// Gives a backlog to each step that reads splits, in a plan that is about to run once in this process.
-pub fn share_backlogs(plan: &Plan) {
+pub fn enable_work_stealing(plan: &Plan) {
     let step = plan.downcast_ref::<StepExec>();
     step.inspect(|step| step.share_backlog());
     // Other operators may run their input twice, and the two runs must not take each other's splits.
@@ -39,7 +39,7 @@ pub fn share_backlogs(plan: &Plan) {
         || plan.is::<CoalescePartitionsExec>()
         || plan.is::<UnionExec>();
     if runs_input_once {
-        plan.children().into_iter().for_each(share_backlogs);
+        plan.children().into_iter().for_each(enable_work_stealing);
     }
 }
 

@@ -22,19 +22,11 @@ use datafusion::physical_plan::joins::{
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, stream};
+use thresher_base::Error;
+use thresher_sql::{external, with_cancellation};
 use tokio_util::sync::CancellationToken;
 
 use super::{Plan, StepExec, WrapStreamExec};
-use crate::Error;
-
-tokio::task_local! {
-    static CURRENT: CancellationToken;
-}
-
-/// The token of the plan whose operator is calling, for functions that it calls row by row.
-pub fn current_cancellation() -> Option<CancellationToken> {
-    CURRENT.try_with(CancellationToken::clone).ok()
-}
 
 /// For a plan that is about to run in this process.
 pub fn cancellable(plan: Plan, token: &CancellationToken) -> Result<Plan> {
@@ -56,8 +48,8 @@ pub fn cancellable(plan: Plan, token: &CancellationToken) -> Result<Plan> {
 fn until_cancelled(mut batches: SendableRecordBatchStream, token: CancellationToken) -> SendableRecordBatchStream {
     let (schema, mut cancelled) = (batches.schema(), Box::pin(token.clone().cancelled_owned()));
     let next = stream::poll_fn(move |context| match cancelled.as_mut().poll(context) {
-        Poll::Ready(()) => Poll::Ready(Some(Err(Error::Cancelled.into()))),
-        Poll::Pending => CURRENT.sync_scope(token.clone(), || batches.poll_next_unpin(context)),
+        Poll::Ready(()) => Poll::Ready(Some(Err(external(Error::Cancelled)))),
+        Poll::Pending => with_cancellation(token.clone(), || batches.poll_next_unpin(context)),
     });
     Box::pin(RecordBatchStreamAdapter::new(schema, next))
 }
@@ -119,7 +111,7 @@ impl PhysicalExpr for CancellableExpr {
     }
 
     fn evaluate(&self, batch: &RecordBatch) -> Result<ColumnarValue> {
-        if self.token.is_cancelled() { Err(Error::Cancelled.into()) } else { self.inner.evaluate(batch) }
+        if self.token.is_cancelled() { Err(external(Error::Cancelled)) } else { self.inner.evaluate(batch) }
     }
 
     fn children(&self) -> Vec<&Arc<dyn PhysicalExpr>> {

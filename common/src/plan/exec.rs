@@ -18,16 +18,17 @@ use datafusion::physical_plan::{
     SendableRecordBatchStream,
 };
 use futures::{StreamExt, stream};
-
 use serde::{Deserialize, Serialize};
+use thresher_sql::external;
 
 use super::backlog::Backlog;
-use super::meter::{Meter, Told};
-use super::{Handled, Plan, Pull, Step, TaskLog, TaskRecord, TaskTotal, Work, epoch_millis};
-use crate::telemetry::traces::Span;
+use super::meter::{ProgressMeter, Told};
+use super::{Plan, Step, TaskLog, TaskRecord, TaskTotal, epoch_millis};
+use crate::step::{Pull, StepTask, TaskMetrics};
+use crate::trace::Span;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct Description {
+pub struct Description {
     stage: String,
     step: Step,
     /// Rows and bytes, by which DataFusion chooses the sides of a join.
@@ -36,7 +37,7 @@ pub(super) struct Description {
 
 #[derive(Debug, Clone)]
 pub struct StepExec {
-    pub(super) description: Arc<Description>,
+    pub description: Arc<Description>,
     input: Plan,
     properties: Arc<PlanProperties>,
     backlog: OnceLock<Arc<Backlog>>,
@@ -52,7 +53,7 @@ impl StepExec {
         Self::described(Arc::new(Description { stage, step, estimate: Some((rows, bytes)) }), input)
     }
 
-    pub(super) fn described(description: Arc<Description>, input: Plan) -> Plan {
+    pub fn described(description: Arc<Description>, input: Plan) -> Plan {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(description.step.schema()),
             Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
@@ -147,7 +148,7 @@ impl ExecutionPlan for StepExec {
             input = backlog.clone().serve(partition, input);
         }
         let task = Task {
-            work: self.description.step.start(self.input.schema(), &context)?,
+            work: self.description.step.start(self.input.schema(), &context).map_err(external)?,
             input: Some(input),
             description: self.description.clone(),
             // A scan runs within the task of whatever reads it.
@@ -164,13 +165,13 @@ impl ExecutionPlan for StepExec {
 const HERE: &str = "local";
 
 struct Task {
-    work: Box<dyn Work>,
+    work: Box<dyn StepTask>,
     /// `None` once it has ended.
     input: Option<SendableRecordBatchStream>,
     description: Arc<Description>,
     log: Option<Arc<TaskLog>>,
     total: Option<Arc<TaskTotal>>,
-    meter: Option<(Arc<Meter>, Told)>,
+    meter: Option<(Arc<ProgressMeter>, Told)>,
     started: Option<(Instant, Option<Span>)>,
 }
 
@@ -183,7 +184,7 @@ impl Task {
         loop {
             // Gives other tasks, and a cancellation, their turn.
             tokio::task::yield_now().await;
-            let pulled = self.work.pull(self.input.is_none())?;
+            let pulled = self.work.pull(self.input.is_none()).map_err(external)?;
             if let Some((meter, told)) = &mut self.meter {
                 told.tell(meter, self.work.read_so_far(), matches!(pulled, Pull::Idle));
             }
@@ -193,7 +194,7 @@ impl Task {
                 (Pull::Idle, Some(input)) => match input.next().await.transpose()? {
                     Some(batch) => {
                         self.begin();
-                        self.work.push(batch)?;
+                        self.work.push(batch).map_err(external)?;
                     }
                     None => self.input = None,
                 },
@@ -215,14 +216,14 @@ impl Task {
 
     fn record(&mut self) {
         self.begin();
-        let (handled, stage) = (self.work.handled(), &self.description.stage);
+        let (metrics, stage) = (self.work.metrics(), &self.description.stage);
         let (started, span) = self.started.take().unzip();
         if let Some(span) = span.flatten() {
-            handled.describe(&span, stage, HERE, 1);
+            metrics.describe(&span, stage, HERE, 1);
         }
         if let Some(log) = &self.log {
             let millis = started.map_or(0, |started| started.elapsed().as_millis() as u64);
-            let (rows, start) = (handled.rows, epoch_millis().saturating_sub(millis));
+            let (rows, start) = (metrics.rows, epoch_millis().saturating_sub(millis));
             log.tasks.lock().push(TaskRecord {
                 stage: stage.clone(),
                 worker: HERE.into(),
@@ -233,7 +234,7 @@ impl Task {
             });
         }
         if let Some(total) = &self.total {
-            total.0.lock().merge(handled);
+            total.0.lock().merge(metrics);
         }
     }
 }
@@ -241,7 +242,7 @@ impl Task {
 impl Drop for Task {
     fn drop(&mut self) {
         if let Some((_, Some(span))) = &self.started {
-            Handled::default().describe(span, &self.description.stage, HERE, 1);
+            TaskMetrics::default().describe(span, &self.description.stage, HERE, 1);
             span.fail("the task did not finish");
         }
     }

@@ -4,10 +4,10 @@ use parking_lot::Mutex;
 
 /// A session extension, which the steps that read files move on.
 #[derive(Debug, Default)]
-pub struct Meter(Mutex<Reading>);
+pub struct ProgressMeter(Mutex<Progress>);
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Reading {
+pub struct Progress {
     pub stage: String,
     pub rows: u64,
     /// Of the splits that are done, and of all. Nothing is known of a stage whose `total` is 0.
@@ -15,9 +15,9 @@ pub struct Reading {
     pub total: u64,
 }
 
-impl Meter {
+impl ProgressMeter {
     pub fn begin(&self, stage: &str, total: u64) {
-        *self.0.lock() = Reading { stage: stage.to_owned(), total, ..Reading::default() };
+        *self.0.lock() = Progress { stage: stage.to_owned(), total, ..Progress::default() };
     }
 
     /// The stage turns out to read this much more.
@@ -31,11 +31,11 @@ impl Meter {
         reading.bytes += bytes;
     }
 
-    pub fn read(&self) -> Reading {
+    pub fn read(&self) -> Progress {
         self.0.lock().clone()
     }
 
-    pub fn set(&self, reading: Reading) {
+    pub fn set(&self, reading: Progress) {
         *self.0.lock() = reading;
     }
 }
@@ -50,7 +50,7 @@ pub(super) struct Told {
 
 impl Told {
     /// A split counts as done once the next is begun, or the task has ended.
-    pub fn tell(&mut self, meter: &Meter, (rows, begun): (u64, u64), ended: bool) {
+    pub fn tell(&mut self, meter: &ProgressMeter, (rows, begun): (u64, u64), ended: bool) {
         let done = match ended {
             true => begun,
             false if begun > self.begun => self.begun,
@@ -69,7 +69,7 @@ mod tests {
 
     #[test]
     fn a_split_counts_once_it_is_done() {
-        let (meter, mut told) = (Meter::default(), Told::default());
+        let (meter, mut told) = (ProgressMeter::default(), Told::default());
         let steps = [((0, 10), false), ((5, 10), false), ((5, 30), false), ((9, 30), false), ((9, 30), true)];
         let seen = steps.map(|(read, ended)| {
             told.tell(&meter, read, ended);

@@ -5,16 +5,12 @@
 
 mod backlog;
 mod cancel;
-mod codec;
 mod exec;
-mod first_error;
 mod lookup;
-pub mod message;
 mod meter;
+mod parallelism;
 mod provider;
 mod record;
-mod recursion;
-mod shape;
 mod step;
 mod wrap;
 
@@ -26,22 +22,19 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, Partitioning};
 use serde::Serialize;
 
-pub use backlog::share_backlogs;
-pub use cancel::{cancellable, current_cancellation};
-pub use codec::Codec;
-pub use exec::{StepExec, stage_name};
-pub use first_error::FirstError;
-pub use lookup::use_lookups;
-pub use meter::{Meter, Reading};
+pub use backlog::enable_work_stealing;
+pub use cancel::cancellable;
+pub use exec::{Description, StepExec, stage_name};
+pub use lookup::use_lookup_joins;
+pub use meter::{Progress, ProgressMeter};
+pub use parallelism::Parallelism;
 pub use provider::Provider;
-pub use record::{Handled, TaskLog, TaskRecord, TaskTotal, epoch_millis};
-pub use recursion::seal_recursions;
-pub use shape::Shape;
-pub use step::{Pull, Step, Work};
-pub(crate) use wrap::WrapStreamExec;
+pub use record::{TaskLog, TaskRecord, TaskTotal, epoch_millis};
+pub use step::Step;
+pub use wrap::WrapStreamExec;
 
-use self::message::{Kind, Outbox};
-use crate::{Error, Result};
+use crate::step::message::{self, Kind, Outbox};
+use thresher_base::{Error, Result};
 
 pub type Plan = Arc<dyn ExecutionPlan>;
 
@@ -49,7 +42,7 @@ pub type Plan = Arc<dyn ExecutionPlan>;
 ///
 /// It must be DataFusion's own memory source: Ballista restricts that to a task's partitions, and
 /// would give all of a custom leaf to every task.
-pub fn work_list<T: Serialize>(items: &[T], weight: impl Fn(&T) -> u64, shape: &Shape) -> Result<Plan> {
+pub fn work_list<T: Serialize>(items: &[T], weight: impl Fn(&T) -> u64, parallelism: &Parallelism) -> Result<Plan> {
     let weights: Vec<u64> = items.iter().map(weight).collect();
     let task = |share: std::ops::Range<usize>| {
         let mut outbox = Outbox::default();
@@ -58,7 +51,7 @@ pub fn work_list<T: Serialize>(items: &[T], weight: impl Fn(&T) -> u64, shape: &
         }
         Ok(vec![outbox.take()?])
     };
-    let tasks = shape.share(&weights).into_iter().map(task).collect::<Result<Vec<_>>>()?;
+    let tasks = parallelism.assign(&weights).into_iter().map(task).collect::<Result<Vec<_>>>()?;
     Ok(MemorySourceConfig::try_new_exec(&tasks, message::schema(), None).map_err(Error::internal)?)
 }
 

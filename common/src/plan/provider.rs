@@ -6,12 +6,14 @@ use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::logical_expr::{Expr, TableType};
+use thresher_base::{OrInternal, Result};
+use thresher_formats::output::TableFile;
+use thresher_job::Source;
+use thresher_sql::external;
 
-use super::{Plan, Shape, Step, StepExec, work_list};
-use crate::Result;
-use crate::job::Source;
-use crate::output::{ReadTable, TableFile};
+use super::{Parallelism, Plan, Step, StepExec, work_list};
 use crate::quality::{JudgedSplit, Rows, View};
+use crate::table::{ReadTable, TableSplit};
 
 /// What an Arrow value is taken to weigh where only rows are known.
 const VALUE_BYTES: u64 = 16;
@@ -28,25 +30,25 @@ pub struct Provider {
 }
 
 impl Provider {
-    pub fn accepted(source: &Arc<Source>, splits: &[&JudgedSplit], shape: &Shape) -> Result<Self> {
+    pub fn accepted(source: &Arc<Source>, splits: &[&JudgedSplit], parallelism: &Parallelism) -> Result<Self> {
         let splits: Vec<_> = splits.iter().filter(|split| split.counts.accepted > 0).collect();
         Ok(Self {
             name: source.name.clone(),
             schema: source.schema(),
             source: Some(source.clone()),
-            work: work_list(&splits, |split| split.split.weight(), shape)?,
+            work: work_list(&splits, |split| split.split.weight(), parallelism)?,
             rows: splits.iter().map(|split| split.counts.accepted).sum(),
             bytes: splits.iter().map(|split| split.split.weight()).sum(),
         })
     }
 
-    pub fn table(name: &str, schema: &SchemaRef, files: &[TableFile], shape: &Shape) -> Result<Self> {
-        let slices: Vec<_> = files.iter().flat_map(TableFile::slices).collect();
+    pub fn table(name: &str, schema: &SchemaRef, files: &[TableFile], parallelism: &Parallelism) -> Result<Self> {
+        let slices: Vec<_> = files.iter().flat_map(TableSplit::all_of).collect();
         Ok(Self {
             name: name.to_owned(),
             schema: schema.clone(),
             source: None,
-            work: work_list(&slices, |slice| slice.weight(), shape)?,
+            work: work_list(&slices, |slice| slice.weight(), parallelism)?,
             rows: files.iter().map(|file| file.rows).sum(),
             bytes: files.iter().map(|file| file.file.size).sum(),
         })
@@ -63,7 +65,7 @@ impl Provider {
         let bytes = columns.len().max(1) as u64 * share.max(self.rows * VALUE_BYTES);
         let step = match &self.source {
             Some(source) => Step::View(View { source: source.clone(), rows: Rows::Accepted(columns) }),
-            None => Step::ReadTable(ReadTable::new(&self.schema.project(&columns)?)),
+            None => Step::ReadTable(ReadTable::new(&self.schema.project(&columns).or_internal()?)),
         };
         Ok(StepExec::scan(format!("read {}", self.name), step, self.work.clone(), self.rows, bytes))
     }
@@ -86,6 +88,8 @@ impl TableProvider for Provider {
         _: &[Expr],
         _: Option<usize>,
     ) -> datafusion::error::Result<Plan> {
-        Ok(self.read(projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()))?)
+        Ok(self
+            .read(projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()))
+            .map_err(external)?)
     }
 }

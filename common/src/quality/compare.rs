@@ -9,21 +9,21 @@ use datafusion::execution::memory_pool::MemoryPool;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use serde::{Deserialize, Serialize};
+use thresher_base::Result;
+use thresher_job::Keep;
 
 use super::pairs::{Buckets, Position, REFERENCED, pairs, send_failed};
-use crate::Result;
-use crate::job::Keep;
-use crate::plan::message::{Kind, Outbox, messages};
-use crate::plan::{Handled, Pull, Work};
+use crate::step::message::{Kind, Outbox, messages};
+use crate::step::{Pull, StepTask, TaskMetrics};
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub enum Compare {
+pub enum CompareKeys {
     Duplicates(Keep),
     Unmatched,
 }
 
-impl Compare {
-    pub(crate) fn start(self, pool: &Arc<dyn MemoryPool>) -> impl Work + use<> {
+impl CompareKeys {
+    pub(crate) fn start(self, pool: &Arc<dyn MemoryPool>) -> impl StepTask + use<> {
         let (buckets, outbox) = (Buckets::new(pool), Outbox::default());
         Comparing {
             compare: self,
@@ -85,7 +85,7 @@ impl Sieve {
 }
 
 struct Comparing {
-    compare: Compare,
+    compare: CompareKeys,
     buckets: Buckets,
     sieve: Sieve,
     /// A hash, in halves so that an entry takes 24 bytes, and a position.
@@ -102,7 +102,7 @@ impl Comparing {
         let rehash = |(hash, _): &([u64; 2], Position)| hash[0];
         self.seen.clear();
         match self.compare {
-            Compare::Duplicates(keep) => {
+            CompareKeys::Duplicates(keep) => {
                 let count = blocks.iter().map(|block| pairs(block).len()).sum();
                 self.rows += count as u64;
                 self.sieve.reset(count);
@@ -114,7 +114,7 @@ impl Comparing {
                     }
                 });
             }
-            Compare::Unmatched => {
+            CompareKeys::Unmatched => {
                 for (hash, at) in all().filter(|(_, at)| *at == REFERENCED) {
                     self.seen.entry(hash[0], |(seen, _)| *seen == hash, rehash).or_insert((hash, at));
                 }
@@ -129,7 +129,7 @@ impl Comparing {
     }
 }
 
-impl Work for Comparing {
+impl StepTask for Comparing {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         let mut bytes = 0;
         for message in messages(&batch) {
@@ -157,7 +157,7 @@ impl Work for Comparing {
         self.outbox.busy()
     }
 
-    fn handled(&self) -> Handled {
-        Handled::rows(self.rows)
+    fn metrics(&self) -> TaskMetrics {
+        TaskMetrics::rows(self.rows)
     }
 }

@@ -7,10 +7,9 @@ use arrow::buffer::NullBuffer;
 use arrow::datatypes::{
     DataType, Date32Type, Decimal128Type, Float64Type, Int64Type, TimeUnit, TimestampMicrosecondType,
 };
+use thresher_base::{Error, Result};
+use thresher_formats::value::INLINE;
 use xxhash_rust::xxh3::xxh3_128;
-
-use crate::value::INLINE;
-use crate::{Error, Result};
 
 /// A null's cell. It is no inline string, no widened number and beyond 38 decimal digits.
 const NULL: u128 = (1 << 127) - 1;

@@ -7,21 +7,21 @@ use arrow::array::{Array, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use thresher_base::{OrInternal, Result};
+use thresher_formats::input::{Batch, Findings, Need};
+use thresher_job::{Params, Rule, Source};
+use thresher_sql::Checks;
+use thresher_storage::FileRef;
 
 use super::compare::resolve;
 use super::hash::{Hasher, complete};
 use super::keys::KeySet;
 use super::pairs::{Position, Sender, position, send_failed};
 use super::reason::{Reason, Reasons};
-use super::split::{PartReader, Split, arrays, needs};
+use super::split::{PartitionedFileReader, Split, arrays, needs};
 use super::verdict::{PackedMarks, Verdict, VerdictBuilder};
-use crate::Result;
-use crate::input::{Batch, Findings, Need};
-use crate::job::{Params, Rule, Source};
-use crate::plan::message::{Kind, Outbox, parsed};
-use crate::plan::{Handled, Pull, Work};
-use crate::sql::Checks;
-use crate::storage::FileRef;
+use crate::step::message::{Kind, Outbox, parsed};
+use crate::step::{Pull, StepTask, TaskMetrics};
 
 /// How many recent keys a task compares among themselves, so that a much-repeated key is not all
 /// sent to one other task.
@@ -50,12 +50,12 @@ impl Judge {
         Self { source, params, now, purpose, key_sets: OnceLock::new() }
     }
 
-    pub(crate) fn start(self: &Arc<Self>) -> Result<impl Work + use<>> {
+    pub(crate) fn start(self: &Arc<Self>) -> Result<impl StepTask + use<>> {
         let checks = Checks::compile(&self.source, &self.params, self.now)?;
         let rules = Rules {
             judge: self.clone(),
             reasons: Reasons::of(&self.source),
-            check_schema: Arc::new(self.source.schema().project(checks.columns())?),
+            check_schema: Arc::new(self.source.schema().project(checks.columns()).or_internal()?),
             needs: self.needs(&checks),
             checks,
         };
@@ -69,7 +69,7 @@ impl Judge {
             sender: Sender::new(),
             outbox: Outbox::default(),
             rows: 0,
-            handled: Handled::default(),
+            metrics: TaskMetrics::default(),
         })
     }
 
@@ -119,7 +119,7 @@ impl Rules {
         let mut failures = self.column_failures(batch);
         let options = RecordBatchOptions::new().with_row_count(Some(batch.rows));
         let checked = arrays(batch, self.checks.columns());
-        let checked = RecordBatch::try_new_with_options(self.check_schema.clone(), checked, &options)?;
+        let checked = RecordBatch::try_new_with_options(self.check_schema.clone(), checked, &options).or_internal()?;
         let source = &self.judge.source;
         for (index, check) in source.checks.iter().enumerate() {
             let reason = self.reasons.check(index);
@@ -169,7 +169,7 @@ impl Rules {
 /// A split that is being judged.
 struct Progress {
     split: Split,
-    reader: Option<PartReader>,
+    reader: Option<PartitionedFileReader>,
     /// One for each part that is done.
     findings: Vec<Findings>,
     joined: Vec<(usize, Verdict)>,
@@ -187,16 +187,16 @@ struct Judging {
     sender: Sender,
     outbox: Outbox,
     rows: u64,
-    handled: Handled,
+    metrics: TaskMetrics,
 }
 
 impl Judging {
     /// Reads one batch. Gives the split back unless it is done.
     fn advance(&mut self, mut split: Progress) -> Result<Option<Progress>> {
         let judge = self.rules.judge.clone();
-        let mut reader = match (split.reader.take(), split.split.parts.get(split.findings.len())) {
+        let mut reader = match (split.reader.take(), split.split.files.get(split.findings.len())) {
             (Some(reader), _) => reader,
-            (None, Some(part)) => PartReader::open(&judge.source, part, &self.rules.needs, None)?,
+            (None, Some(part)) => PartitionedFileReader::open(&judge.source, part, &self.rules.needs, None)?,
             (None, None) => {
                 self.outbox.send(split.split.id, Kind::Verdict, &split.verdict.encode(split.rows));
                 self.outbox.send_json(split.split.id, Kind::Outcome, &split.findings)?;
@@ -262,7 +262,7 @@ impl Judging {
     }
 }
 
-impl Work for Judging {
+impl StepTask for Judging {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         self.waiting.extend(parsed::<Split>(&[batch])?);
         Ok(())
@@ -272,7 +272,7 @@ impl Work for Judging {
         if let Some(split) = self.current.take() {
             self.current = self.advance(split)?;
         } else if let Some(split) = self.waiting.pop_front() {
-            self.handled.add_split(&self.rules.judge.source, &split);
+            self.metrics.add_split(&self.rules.judge.source, &split);
             let joined = split.joined.iter().map(|(check, file)| Ok((*check, Verdict::read(Some(file))?)));
             let (joined, verdict) = (joined.collect::<Result<_>>()?, VerdictBuilder::default());
             self.current = Some(Progress { split, reader: None, findings: Vec::new(), joined, verdict, rows: 0 });
@@ -289,11 +289,11 @@ impl Work for Judging {
         self.outbox.busy()
     }
 
-    fn handled(&self) -> Handled {
-        Handled { rows: self.rows, ..self.handled.clone() }
+    fn metrics(&self) -> TaskMetrics {
+        TaskMetrics { rows: self.rows, ..self.metrics.clone() }
     }
 
     fn read_so_far(&self) -> (u64, u64) {
-        (self.rows, self.handled.weight)
+        (self.rows, self.metrics.weight)
     }
 }

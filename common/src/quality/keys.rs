@@ -3,25 +3,25 @@
 use arrow::array::RecordBatch;
 use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
+use thresher_base::{Location, Result};
+use thresher_storage::{FileRef, Reader, stage};
 
 use super::hash::{Hasher, complete};
 use super::pairs::{REFERENCED, Sender};
-use crate::Result;
-use crate::plan::message::{Kind, Outbox};
-use crate::plan::{Handled, Pull, Work};
-use crate::storage::{FileRef, Location, Reader, stage};
+use crate::step::message::{Kind, Outbox};
+use crate::step::{Pull, StepTask, TaskMetrics};
 
 /// The step that hashes its input's rows, which are the `on` columns of a reference.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Keys {
     /// Stages them in this folder, for every judging task to load. Its outcome is a [`FileRef`].
     Broadcast(Location),
-    /// Sends them to a [`super::Compare`].
+    /// Sends them to a [`super::CompareKeys`].
     Exchange,
 }
 
 impl Keys {
-    pub(crate) fn start(&self) -> impl Work + use<> {
+    pub(crate) fn start(&self) -> impl StepTask + use<> {
         let (hasher, sender, outbox) = (Hasher::default(), Sender::new(), Outbox::default());
         Hashing { keys: self.clone(), hasher, staged: Vec::new(), sender, outbox, rows: 0 }
     }
@@ -36,7 +36,7 @@ struct Hashing {
     rows: u64,
 }
 
-impl Work for Hashing {
+impl StepTask for Hashing {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         self.rows += batch.num_rows() as u64;
         let complete = complete(batch.columns());
@@ -63,8 +63,8 @@ impl Work for Hashing {
         self.outbox.idle()
     }
 
-    fn handled(&self) -> Handled {
-        Handled::rows(self.rows)
+    fn metrics(&self) -> TaskMetrics {
+        TaskMetrics::rows(self.rows)
     }
 }
 

@@ -17,11 +17,11 @@ mod split;
 mod verdict;
 mod view;
 
-pub use compare::Compare;
+pub use compare::CompareKeys;
 pub(crate) use hash::complete;
 pub use judge::{Judge, Purpose};
 pub use keys::Keys;
 pub use reason::{Counts, Reasons};
-pub use settle::{Settle, Settled};
-pub use split::{JudgedSplit, Part, Split, folder_value};
+pub use settle::{Finalize, SplitOutcome};
+pub use split::{JudgedSplit, PartitionedFile, Split, folder_value};
 pub use view::{Rows, View};

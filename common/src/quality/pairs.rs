@@ -9,11 +9,11 @@ use std::sync::Arc;
 
 use arrow::buffer::Buffer;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
+use thresher_base::{Error, Result};
+use thresher_storage::read_exactly;
 
-use crate::plan::message::{Kind, Outbox};
 use crate::resources::Spilled;
-use crate::storage::read_exactly;
-use crate::{Error, Result};
+use crate::step::message::{Kind, Outbox};
 
 /// A split's id, then a row's index in the split, so that positions order as rows do.
 pub type Position = u64;

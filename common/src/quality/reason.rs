@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-
-use crate::job::{OnFail, Source};
+use thresher_job::{OnFail, Source};
 
 /// An index into [`Reasons`]. They are numbered in the order in which a row is judged.
 pub type Reason = u32;

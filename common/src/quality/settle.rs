@@ -6,18 +6,18 @@ use std::sync::Arc;
 use arrow::array::{BooleanBufferBuilder, RecordBatch};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use thresher_base::{Error, Location, Result};
+use thresher_formats::input::Findings;
+use thresher_job::Source;
+use thresher_storage::{FileRef, stage};
 
 use super::reason::{Counts, Reasons};
 use super::verdict::{Verdict, VerdictBuilder};
-use crate::input::Findings;
-use crate::job::Source;
-use crate::plan::message::{Kind, Outbox, messages};
-use crate::plan::{Handled, Pull, Work};
-use crate::storage::{FileRef, Location, stage};
-use crate::{Error, Result};
+use crate::step::message::{Kind, Outbox, messages};
+use crate::step::{Pull, StepTask, TaskMetrics};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Settle {
+pub struct Finalize {
     pub source: Arc<Source>,
     /// The check that rows sent as failed have failed. Without one they are duplicates.
     pub check: Option<usize>,
@@ -26,7 +26,7 @@ pub struct Settle {
 
 /// The outcome for one split.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Settled {
+pub struct SplitOutcome {
     pub split: u32,
     /// One for each part.
     pub findings: Vec<Findings>,
@@ -34,15 +34,15 @@ pub struct Settled {
     pub counts: Counts,
 }
 
-impl Settle {
-    pub(crate) fn start(&self) -> impl Work + use<> {
+impl Finalize {
+    pub(crate) fn start(&self) -> impl StepTask + use<> {
         let reasons = Reasons::of(&self.source);
         Settling { settle: self.clone(), reasons, splits: BTreeMap::new(), outbox: Outbox::default(), rows: 0 }
     }
 }
 
 struct Settling {
-    settle: Settle,
+    settle: Finalize,
     reasons: Reasons,
     splits: BTreeMap<u32, Gathered>,
     outbox: Outbox,
@@ -56,7 +56,7 @@ struct Gathered {
 }
 
 impl Settling {
-    fn settle(&self, split: u32, mut gathered: Gathered) -> Result<Settled> {
+    fn settle(&self, split: u32, mut gathered: Gathered) -> Result<SplitOutcome> {
         let mut judged = gathered.verdict.ok_or_else(|| Error::internal("a split's verdict was lost"))?;
         let added = self.settle.check.map_or(self.reasons.duplicate(), |check| self.reasons.check(check));
         let mut verdict = VerdictBuilder::default();
@@ -91,11 +91,11 @@ impl Settling {
         counts.accepted = counts.read - counts.rejected;
         let staged =
             (!rows_by_set.is_empty()).then(|| stage(&self.settle.folder, "verdict", &verdict.encode(counts.read)));
-        Ok(Settled { split, findings: gathered.findings, verdict: staged.transpose()?, counts })
+        Ok(SplitOutcome { split, findings: gathered.findings, verdict: staged.transpose()?, counts })
     }
 }
 
-impl Work for Settling {
+impl StepTask for Settling {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         for message in messages(&batch) {
             let empty = || Gathered { verdict: None, findings: Vec::new(), failed: BooleanBufferBuilder::new(0) };
@@ -125,7 +125,7 @@ impl Work for Settling {
         self.outbox.busy()
     }
 
-    fn handled(&self) -> Handled {
-        Handled::rows(self.rows)
+    fn metrics(&self) -> TaskMetrics {
+        TaskMetrics::rows(self.rows)
     }
 }

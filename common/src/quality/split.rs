@@ -5,27 +5,28 @@ use std::sync::Arc;
 use arrow::array::{Array, UInt32Array};
 use arrow::compute::take;
 use serde::{Deserialize, Serialize};
+use thresher_base::{OrInternal, Result};
+use thresher_formats::input::{Batch, FileRange, Findings, Marks, Need, RangeReader};
+use thresher_formats::value::{ColumnBuilder, Values};
+use thresher_job::Source;
+use thresher_storage::FileRef;
 
 use super::Counts;
-use crate::Result;
-use crate::input::{Batch, Findings, Marks, Need, Piece, PieceReader};
-use crate::job::Source;
-use crate::storage::FileRef;
-use crate::value::{ColumnBuilder, Values};
+use crate::step::TaskMetrics;
 
 /// Consecutive pieces of one partition. A row's position is its split and its index in that.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Split {
     /// Orders the splits of a partition as their rows are ordered.
     pub id: u32,
-    pub parts: Vec<Part>,
+    pub files: Vec<PartitionedFile>,
     /// For each reference that was joined and not broadcast, a verdict on that check alone.
     pub joined: Vec<(usize, FileRef)>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Part {
-    pub piece: Piece,
+pub struct PartitionedFile {
+    pub file_range: FileRange,
     /// The file's path, relative to the job's input.
     pub name: String,
     /// The columns that the file's folders give, and their text.
@@ -44,16 +45,30 @@ pub struct JudgedSplit {
 
 impl Split {
     pub fn weight(&self) -> u64 {
-        self.parts.iter().map(Part::weight).sum()
+        self.files.iter().map(PartitionedFile::weight).sum()
     }
 }
 
-impl Part {
+impl TaskMetrics {
+    pub fn add_split(&mut self, source: &Source, split: &Split) {
+        self.sources.insert(source.name.clone());
+        for part in &split.files {
+            self.bytes += part.file_range.weight;
+            self.weight += part.weight();
+            let given = part.given.iter().filter(|(column, _)| source.partition_columns.contains(column));
+            let values: Vec<_> =
+                given.map(|(column, value)| format!("{}={value}", source.columns[*column].name)).collect();
+            self.partitions.extend((!values.is_empty()).then(|| values.join("/")));
+        }
+    }
+}
+
+impl PartitionedFile {
     /// What it costs to open a file, in bytes that could be read meanwhile.
     pub const OVERHEAD: u64 = 8 << 10;
 
     pub fn weight(&self) -> u64 {
-        self.piece.weight + Self::OVERHEAD
+        self.file_range.weight + Self::OVERHEAD
     }
 }
 
@@ -64,27 +79,27 @@ pub fn folder_value(source: &Source, column: usize, text: &str) -> Values {
     builder.finish()
 }
 
-pub(super) struct PartReader {
-    reader: PieceReader,
+pub(super) struct PartitionedFileReader {
+    reader: RangeReader,
     /// Each holds its value as often as the largest batch so far needed it.
     given: Vec<(usize, Values)>,
 }
 
-impl PartReader {
-    pub fn open(source: &Arc<Source>, part: &Part, needs: &[Need], only: Option<Vec<u64>>) -> Result<Self> {
+impl PartitionedFileReader {
+    pub fn open(source: &Arc<Source>, part: &PartitionedFile, needs: &[Need], only: Option<Vec<u64>>) -> Result<Self> {
         let mut needs = needs.to_vec();
         let given = (part.given.iter())
             .filter(|(column, _)| std::mem::replace(&mut needs[*column], Need::Nothing) != Need::Nothing)
             .map(|(column, text)| (*column, folder_value(source, *column, text)))
             .collect();
-        Ok(Self { reader: PieceReader::open(source, &part.piece, &needs, only)?, given })
+        Ok(Self { reader: RangeReader::open(source, &part.file_range, &needs, only)?, given })
     }
 
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
         let Some(mut batch) = self.reader.next_batch()? else { return Ok(None) };
         for (column, value) in &mut self.given {
             if value.array.len() < batch.rows {
-                value.array = take(&value.array, &UInt32Array::from_value(0, batch.rows), None)?;
+                value.array = take(&value.array, &UInt32Array::from_value(0, batch.rows), None).or_internal()?;
             }
             let invalid = if value.invalid.is_empty() { Vec::new() } else { (0..batch.rows as u32).collect() };
             batch.columns[*column] = Some(Values { array: value.array.slice(0, batch.rows), invalid });

@@ -6,11 +6,11 @@
 use bytes::{Buf, Bytes};
 use indexmap::IndexSet;
 use prost::encoding::{decode_varint, encode_varint};
+use thresher_base::{Error, Result};
+use thresher_formats::input::Marks;
+use thresher_storage::{FileRef, Reader};
 
 use super::reason::Reason;
-use crate::input::Marks;
-use crate::storage::{FileRef, Reader};
-use crate::{Error, Result};
 
 /// A part's marks, in a sixth of the memory.
 #[derive(Default)]

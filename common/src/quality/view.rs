@@ -10,15 +10,15 @@ use arrow::array::{
 use arrow::compute::{filter_record_batch, take};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
+use thresher_base::{Error, OrInternal, Result};
+use thresher_formats::input::Batch;
+use thresher_job::Source;
 
 use super::reason::Reasons;
-use super::split::{JudgedSplit, Part, PartReader, arrays, needs};
+use super::split::{JudgedSplit, PartitionedFile, PartitionedFileReader, arrays, needs};
 use super::verdict::{PackedMarks, Verdict};
-use crate::input::Batch;
-use crate::job::Source;
-use crate::plan::message::parsed;
-use crate::plan::{Handled, Pull, Work};
-use crate::{Error, Result};
+use crate::step::message::parsed;
+use crate::step::{Pull, StepTask, TaskMetrics};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct View {
@@ -57,7 +57,7 @@ impl View {
         Arc::new(Schema::new(fields))
     }
 
-    pub(crate) fn start(&self) -> impl Work + use<> {
+    pub(crate) fn start(&self) -> impl StepTask + use<> {
         Viewing {
             view: self.clone(),
             columns: self.columns(),
@@ -71,7 +71,7 @@ impl View {
             part_end: 0,
             current: None,
             rows: 0,
-            handled: Handled::default(),
+            metrics: TaskMetrics::default(),
         }
     }
 }
@@ -83,7 +83,7 @@ struct Viewing {
     reasons: Reasons,
     splits: VecDeque<JudgedSplit>,
     /// What is left of the current split.
-    parts: VecDeque<Part>,
+    parts: VecDeque<PartitionedFile>,
     marks: std::vec::IntoIter<PackedMarks>,
     verdict: Verdict,
     /// For each of the verdict's sets of reasons, whether it rejects.
@@ -92,12 +92,12 @@ struct Viewing {
     part_end: u64,
     current: Option<Reading>,
     rows: u64,
-    handled: Handled,
+    metrics: TaskMetrics,
 }
 
 struct Reading {
-    part: Part,
-    reader: PartReader,
+    part: PartitionedFile,
+    reader: PartitionedFileReader,
     /// The rows that have come, and how many must.
     rows: u64,
     expected: u64,
@@ -106,7 +106,7 @@ struct Reading {
 }
 
 impl Viewing {
-    fn open(&mut self, part: Part) -> Result<Option<Reading>> {
+    fn open(&mut self, part: PartitionedFile) -> Result<Option<Reading>> {
         let (start, marks) = (self.part_end, self.marks.next());
         self.part_end += part.rows;
         let (mut only, mut sets) = (None, Vec::new());
@@ -125,7 +125,7 @@ impl Viewing {
         }
         let needs = needs(&self.view.source, self.columns.iter().copied());
         let marks = marks.filter(|_| only.is_some());
-        let mut reader = PartReader::open(&self.view.source, &part, &needs, only)?;
+        let mut reader = PartitionedFileReader::open(&self.view.source, &part, &needs, only)?;
         if let Some((known, marks)) = reader.marks().zip(marks) {
             *known = marks.unpack();
         }
@@ -136,7 +136,7 @@ impl Viewing {
         let batch = reading.reader.next_batch()?;
         let rows = reading.rows + batch.as_ref().map_or(0, |batch| batch.rows as u64);
         if rows > reading.expected || (batch.is_none() && rows < reading.expected) {
-            return Err(Error::changed(&reading.part.piece.file.location));
+            return Err(Error::changed(&reading.part.file_range.file.location));
         }
         let Some(batch) = batch else { return reading.reader.finish().map(|_| Pull::Busy) };
         let shown = match self.view.rows {
@@ -155,8 +155,9 @@ impl Viewing {
             kept.set_bit((row - first) as usize, !self.rejects[set]);
         }
         let options = RecordBatchOptions::new().with_row_count(Some(batch.rows));
-        let all = RecordBatch::try_new_with_options(self.schema.clone(), arrays(batch, &self.columns), &options)?;
-        Ok(filter_record_batch(&all, &BooleanArray::new(kept.finish(), None))?)
+        let all = RecordBatch::try_new_with_options(self.schema.clone(), arrays(batch, &self.columns), &options)
+            .or_internal()?;
+        filter_record_batch(&all, &BooleanArray::new(kept.finish(), None)).or_internal()
     }
 
     fn with_reasons(&self, batch: &Batch, reading: &Reading) -> Result<RecordBatch> {
@@ -172,15 +173,16 @@ impl Viewing {
                 &StringViewArray::from_iter_values([&reading.part.name]),
                 &UInt32Array::from_value(0, batch.rows),
                 None,
-            )?,
+            )
+            .or_internal()?,
             Arc::new(Int64Array::from_iter_values(lines)),
             Arc::new(StringViewArray::from_iter_values(batch.origins.iter().map(|origin| &origin.raw))),
         ]);
-        Ok(RecordBatch::try_new(self.schema.clone(), columns)?)
+        RecordBatch::try_new(self.schema.clone(), columns).or_internal()
     }
 }
 
-impl Work for Viewing {
+impl StepTask for Viewing {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         self.splits.extend(parsed::<JudgedSplit>(&[batch])?);
         Ok(())
@@ -192,22 +194,22 @@ impl Work for Viewing {
         } else if let Some(part) = self.parts.pop_front() {
             self.current = self.open(part)?;
         } else if let Some(split) = self.splits.pop_front() {
-            self.handled.add_split(&self.view.source, &split.split);
+            self.metrics.add_split(&self.view.source, &split.split);
             self.verdict = Verdict::read(split.verdict.as_ref())?;
             self.rejects = self.verdict.sets.iter().map(|set| self.reasons.reject(set)).collect();
             self.marks = std::mem::take(&mut self.verdict.marks).into_iter();
-            (self.parts, self.part_end) = (split.split.parts.into(), 0);
+            (self.parts, self.part_end) = (split.split.files.into(), 0);
         } else {
             return Ok(Pull::Idle);
         }
         Ok(Pull::Busy)
     }
 
-    fn handled(&self) -> Handled {
-        Handled { rows: self.rows, ..self.handled.clone() }
+    fn metrics(&self) -> TaskMetrics {
+        TaskMetrics { rows: self.rows, ..self.metrics.clone() }
     }
 
     fn read_so_far(&self) -> (u64, u64) {
-        (self.rows, self.handled.weight)
+        (self.rows, self.metrics.weight)
     }
 }

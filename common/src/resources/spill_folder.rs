@@ -9,9 +9,10 @@ use datafusion::error::Result;
 use datafusion::execution::disk_manager::{DiskManager, DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::spill_file::{SpillFile, TempFileFactory};
 use parking_lot::Mutex;
+use thresher_base::Error;
+use thresher_sql::external;
 
 use super::ScratchFolder;
-use crate::Error;
 
 const PREFIX: &str = "thresher-spill-";
 
@@ -34,7 +35,7 @@ pub fn bytes_on_disk() -> u64 {
 
 fn create() -> Result<(Arc<DiskManager>, ScratchFolder)> {
     let folder = ScratchFolder::create(&temp_dir(), PREFIX);
-    let folder = folder.map_err(|error| Error::io("spill to", temp_dir().display(), error))?;
+    let folder = folder.map_err(|error| Error::io("spill to", temp_dir().display(), error)).map_err(external)?;
     let mode = DiskManagerMode::Directories(vec![folder.path().to_owned()]);
     let manager = Arc::new(DiskManager::builder().with_mode(mode).with_max_temp_directory_size(u64::MAX).build()?);
     let mut managers = MANAGERS.lock();

@@ -4,11 +4,10 @@ use std::path::PathBuf;
 
 use chrono::{NaiveDate, Utc};
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use thresher_common::cluster::SecurityArgs;
-use thresher_common::job::{JobFile, Overrides};
-use thresher_common::resources::{self, parse_memory, parse_threads};
-use thresher_common::storage::Location;
-use thresher_common::{Error, Result};
+use thresher_base::resources::{parse_memory, parse_threads};
+use thresher_base::{Error, Location, Result, resources};
+use thresher_job::{JobFile, Overrides};
+use thresher_node::cluster::SecurityArgs;
 use tokio_util::sync::CancellationToken;
 
 use super::examples;
@@ -23,7 +22,7 @@ pub struct Cli {
     pub command: Command,
 
     #[command(flatten)]
-    pub log: thresher_common::telemetry::LogArgs,
+    pub log: thresher_node::telemetry::LogArgs,
 
     /// Print no progress and no summary of a run; warnings, errors and --json stay
     #[arg(long, short, global = true, help_heading = "Messages")]
@@ -293,7 +292,7 @@ impl ScopeArgs {
                 ));
             }
         };
-        let ((file, overrides), traceparent) = (job.read()?, thresher_common::telemetry::traces::caller());
+        let ((file, overrides), traceparent) = (job.read()?, thresher_common::trace::caller());
         Ok(Request { file, overrides, date: self.day(), scope, ignore_gates, tuning: tuning.clone(), traceparent })
     }
 }

@@ -3,10 +3,10 @@
 use std::fmt::Write;
 
 use indicatif::BinaryBytes;
-use thresher_common::job::Job;
-use thresher_common::storage::size_of;
-use thresher_common::wording::{counted, grouped, some_of};
-use thresher_common::{Result, resources};
+use thresher_base::wording::{counted, grouped, some_of};
+use thresher_base::{Result, resources};
+use thresher_job::Job;
+use thresher_storage::size_of;
 
 use super::args::Explain;
 use super::summary::{printable, table};

@@ -15,10 +15,10 @@ mod terminal;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use thresher_common::Result;
-use thresher_common::process::{fit_allocator, guarded};
-use thresher_common::storage::Location;
-use thresher_common::telemetry;
+use thresher_base::panic::catch_panics;
+use thresher_base::{Location, Result};
+use thresher_node::process::configure_allocator;
+use thresher_node::telemetry;
 
 use self::args::{Cli, Command};
 use self::terminal::{print, tell};
@@ -26,16 +26,18 @@ use self::terminal::{print, tell};
 /// Runs the `coordinator` program with this process's arguments.
 pub fn main() -> ExitCode {
     let Cli { command, log, quiet } = Cli::parse();
-    fit_allocator(command.memory());
+    configure_allocator(command.memory());
     terminal::reserve_stdout();
     terminal::set_up(log.log_format, quiet);
     let service = if matches!(command, Command::Serve(_)) { "thresher-coordinator" } else { "thresher-client" };
     let _telemetry = telemetry::start(service, log.log_format);
     ExitCode::from(
-        guarded(|| dispatch(command)).and_then(|code| terminal::all_printed().map(|()| code)).unwrap_or_else(|error| {
-            tell(&format!("error: {error}"));
-            error.exit_code()
-        }),
+        catch_panics(|| dispatch(command)).and_then(|code| terminal::all_printed().map(|()| code)).unwrap_or_else(
+            |error| {
+                tell(&format!("error: {error}"));
+                error.exit_code()
+            },
+        ),
     )
 }
 
@@ -59,7 +61,7 @@ fn dispatch(command: Command) -> Result<u8> {
         Command::Cancel { run, ask } => remote::cancel(&run, &ask),
         Command::Workers(ask) => remote::workers(&ask),
         Command::Schema => {
-            print(&json(&thresher_common::job::json_schema()));
+            print(&json(&thresher_job::json_schema()));
             Ok(0)
         }
         Command::Completions { shell } => {

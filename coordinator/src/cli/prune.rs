@@ -4,16 +4,15 @@ use std::collections::BTreeSet;
 
 use chrono::Utc;
 use serde_json::json;
-use thresher_common::Result;
-use thresher_common::job::Job;
+use thresher_base::Result;
+use thresher_base::wording::counted;
 use thresher_common::quality::Counts;
-use thresher_common::wording::counted;
+use thresher_job::Job;
 
 use super::args::Prune;
 use super::{print, submit};
 use crate::allow::Allowed;
 use crate::plan::day_of;
-
 use crate::request::{Request, Scope};
 use crate::run::prepare;
 use crate::store::Store;
@@ -27,7 +26,7 @@ pub fn prune(args: Prune) -> Result<u8> {
         scope: Scope::Prune(args.before),
         ignore_gates: args.run.ignore_gates,
         tuning: args.run.tuning.clone(),
-        traceparent: thresher_common::telemetry::traces::caller(),
+        traceparent: thresher_common::trace::caller(),
     });
     if args.dry_run { dry_run(&request?, &args) } else { Ok(submit::carry_out(request, date, &args.run)) }
 }

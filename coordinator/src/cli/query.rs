@@ -7,9 +7,9 @@ use std::rc::Rc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
-use thresher_common::job::Job;
-use thresher_common::output::{Printer, value_text};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_formats::output::{Printer, value_text};
+use thresher_job::Job;
 use tokio_util::sync::CancellationToken;
 
 use super::args::{Format, Query};

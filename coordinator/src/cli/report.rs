@@ -1,7 +1,7 @@
 //! `coordinator report`: prints a run's page, wherever the output lies.
 
-use thresher_common::job::Job;
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_job::Job;
 
 use super::args::JobArgs;
 use super::print;
@@ -17,7 +17,7 @@ pub fn report(args: &JobArgs, run: Option<&str>) -> Result<u8> {
         let cause = format!("{} has no run{}", job.output, run.map(|run| format!(" `{run}`")).unwrap_or_default());
         Error::usage(cause, "`coordinator runs JOB` lists those that it has")
     })?;
-    let stored = thresher_common::storage::read_all(&job.output.join(&history::page_path(&report.run)));
+    let stored = thresher_storage::read_all(&job.output.join(&history::page_path(&report.run)));
     print(&match stored {
         Ok(page) => String::from_utf8_lossy(&page).into_owned(),
         // An earlier release stored none.

@@ -1,9 +1,9 @@
 //! `coordinator runs`: a job's past runs, with quality over time.
 
-use thresher_common::Result;
-use thresher_common::job::Job;
+use thresher_base::Result;
+use thresher_base::wording::grouped;
 use thresher_common::quality::Counts;
-use thresher_common::wording::grouped;
+use thresher_job::Job;
 
 use super::args::JobArgs;
 use super::{json, print, summary};

@@ -1,9 +1,10 @@
 //! `coordinator submit`.
 
 use chrono::NaiveDate;
-use thresher_common::Result;
-use thresher_common::plan::Meter;
-use thresher_common::process::{guarded, on_interrupt};
+use thresher_base::Result;
+use thresher_base::panic::catch_panics;
+use thresher_common::plan::ProgressMeter;
+use thresher_node::process::on_interrupt;
 use tokio_util::sync::CancellationToken;
 
 use super::args::{RunArgs, Submit};
@@ -23,12 +24,12 @@ pub fn carry_out(request: Result<Request>, date: NaiveDate, args: &RunArgs) -> u
     let mut report = Report::new(date);
     let result = request.and_then(|request| {
         if args.cluster.cluster.is_empty() {
-            return guarded(|| run_here(&request, report.clone(), args)).map(|ended| report = ended);
+            return catch_panics(|| run_here(&request, report.clone(), args)).map(|ended| report = ended);
         }
         if args.resources.threads.is_some() || args.resources.memory.is_some() {
             tell("warning: --threads and --memory have no effect with --cluster; each worker has --slots and --memory");
         }
-        let meter = Meter::default();
+        let meter = ProgressMeter::default();
         terminal::with_bar(&meter, || remote::run(request, &args.cluster, args.detach, &meter, &mut report));
         Ok(())
     });
@@ -51,7 +52,7 @@ fn run_here(request: &Request, report: Report, args: &RunArgs) -> Result<Report>
 
 /// Gives the exit code.
 pub fn show(report: &Report, json: bool) -> u8 {
-    let _log = thresher_common::telemetry::in_run(&report.run, report.trace_id.as_deref()).entered();
+    let _log = thresher_node::telemetry::in_run(&report.run, report.trace_id.as_deref()).entered();
     if json {
         print(&report.json());
     } else if !terminal::is_quiet() {

@@ -3,9 +3,9 @@
 use std::fmt::Write;
 
 use comfy_table::{CellAlignment, Table, presets};
-use thresher_common::output::Preview;
+use thresher_base::wording::{counted, grouped};
 use thresher_common::quality::Counts;
-use thresher_common::wording::{counted, grouped};
+use thresher_formats::output::Preview;
 
 use crate::report::{Report, Status};
 

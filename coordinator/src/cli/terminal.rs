@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use indicatif::{HumanDuration, ProgressBar, ProgressDrawTarget, ProgressStyle};
 use parking_lot::Mutex;
-use thresher_common::plan::{Meter, Reading};
-use thresher_common::telemetry::LogFormat;
-use thresher_common::wording::grouped;
-use thresher_common::{Error, Result};
+use thresher_base::wording::grouped;
+use thresher_base::{Error, Result};
+use thresher_common::plan::{Progress, ProgressMeter};
+use thresher_node::telemetry::LogFormat;
 
 use super::summary::printable;
 
@@ -95,7 +95,7 @@ pub fn tell(line: &str) {
 }
 
 /// Does some work, and meanwhile shows its meter if stderr is a terminal.
-pub fn with_bar<T>(meter: &Meter, work: impl FnOnce() -> T) -> T {
+pub fn with_bar<T>(meter: &ProgressMeter, work: impl FnOnce() -> T) -> T {
     let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
     if is_quiet() || is_json() || is_dumb || !io::stderr().is_terminal() {
         return work();
@@ -131,7 +131,7 @@ pub fn with_bar<T>(meter: &Meter, work: impl FnOnce() -> T) -> T {
 }
 
 /// Rows per second and time left, in the stage.
-fn pace(reading: &Reading, elapsed: Duration) -> String {
+fn pace(reading: &Progress, elapsed: Duration) -> String {
     let rate = grouped((reading.rows as f64 / elapsed.as_secs_f64()) as u64);
     let left = match (reading.bytes, reading.total.saturating_sub(reading.bytes)) {
         (0, _) => "estimating".to_owned(),
@@ -150,7 +150,7 @@ mod tests {
     #[test]
     fn time_left_follows_from_the_bytes_done() {
         let shown = |bytes| {
-            let reading = Reading { stage: "s".into(), rows: 4000, bytes, total: 100 };
+            let reading = Progress { stage: "s".into(), rows: 4000, bytes, total: 100 };
             pace(&reading, Duration::from_secs(2)).split_whitespace().collect::<Vec<_>>().join(" ")
         };
         assert_eq!(shown(25), "4,000 rows 2,000 rows/s 6s left");

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use thresher_common::job::ColumnType;
+use thresher_job::ColumnType;
 
 use super::sample::LONGEST;
 use super::types::Fitted;

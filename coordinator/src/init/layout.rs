@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use thresher_common::input::{Discovered, discover, folded, refuse_table_formats};
-use thresher_common::output::unescape;
-use thresher_common::parallel::try_map;
-use thresher_common::storage::{self, FileRef, Location};
-use thresher_common::wording::counted;
-use thresher_common::{Error, Result};
+use thresher_base::parallel::try_map;
+use thresher_base::wording::counted;
+use thresher_base::{Error, Location, Result};
+use thresher_formats::input::{Discovered, discover, folded, refuse_table_formats};
+use thresher_formats::output::unescape;
+use thresher_storage::{self as storage, FileRef};
 
 use super::{plain_name, spread};
 use crate::plan::date_in;

@@ -11,10 +11,10 @@ mod suggestions;
 mod text;
 mod types;
 
-use thresher_common::job::{DecimalMark, Job, JobFile, Overrides};
-use thresher_common::sql::Program;
-use thresher_common::storage::Location;
-use thresher_common::{Error, Result};
+use thresher_base::parse::number::DecimalMark;
+use thresher_base::{Error, Location, Result};
+use thresher_job::{Job, JobFile, Overrides};
+use thresher_sql::Program;
 
 use self::keys::Key;
 use self::layout::{Folders, Group};

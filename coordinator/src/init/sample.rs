@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use arrow::array::AsArray;
 use indexmap::IndexMap;
-use thresher_common::Result;
-use thresher_common::input::{Discovered, Need, PieceReader, Probe, Stored, discover, folded, probe};
-use thresher_common::job::{Column, ColumnType, Source};
-use thresher_common::parallel::try_map;
+use thresher_base::parallel::try_map;
+use thresher_base::{OrInternal, Result};
+use thresher_formats::input::{Discovered, Need, Probe, RangeReader, Stored, discover, folded, probe};
+use thresher_job::{Column, ColumnType, Source};
 
 use super::layout::{File, Folders, Group};
 use super::{plain_name, spread};
@@ -147,11 +147,11 @@ fn rows(source: &Arc<Source>, file: &File, places: usize, quota: usize) -> Resul
     let width = source.columns.len();
     let mut rows = Rows { values: vec![Vec::new(); width], unreadable: vec![0; width], ..Rows::default() };
     let target = file.file.size.div_ceil(places as u64).max(1 << 20);
-    let Probe::Pieces(pieces) = probe(source, &file.file, &[], target)? else { return Ok(rows) };
-    let pieces = spread(&pieces, places);
-    for (number, piece) in pieces.iter().enumerate() {
-        let until = quota * (number + 1) / pieces.len();
-        let mut reader = PieceReader::open(source, piece, &vec![Need::Values; width], None)?;
+    let Probe::Ranges(file_ranges) = probe(source, &file.file, &[], target)? else { return Ok(rows) };
+    let file_ranges = spread(&file_ranges, places);
+    for (number, file_range) in file_ranges.iter().enumerate() {
+        let until = quota * (number + 1) / file_ranges.len();
+        let mut reader = RangeReader::open(source, file_range, &vec![Need::Values; width], None)?;
         while rows.count + rows.malformed < until
             && let Some(batch) = reader.next_batch()?
         {
@@ -161,7 +161,7 @@ fn rows(source: &Arc<Source>, file: &File, places: usize, quota: usize) -> Resul
             (rows.count, rows.malformed) = (rows.count + sound.len(), rows.malformed + taken - sound.len());
             for (index, column) in batch.columns.iter().enumerate() {
                 let Some(column) = column else { continue };
-                let array = arrow::compute::cast(&column.array, &arrow::datatypes::DataType::Utf8View)?;
+                let array = arrow::compute::cast(&column.array, &arrow::datatypes::DataType::Utf8View).or_internal()?;
                 let texts = array.as_string_view();
                 let value = |&row: &usize| {
                     let text = arrow::array::Array::is_valid(texts, row).then(|| texts.value(row))?;

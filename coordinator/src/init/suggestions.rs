@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use thresher_common::job::ColumnType;
-use thresher_common::wording::grouped;
+use thresher_base::wording::grouped;
+use thresher_job::ColumnType;
 
 use super::Draft;
 use super::text::{in_sql, key, list, quoted};
@@ -45,7 +45,7 @@ fn of_column(fitted: &Fitted) -> Option<String> {
         check("not_negative", format!("{column} >= 0"), &|text| !text.starts_with('-'))
     } else if kind == ColumnType::Duration {
         check("at_most_a_week", format!("{column} <= 7 * 24 * 3600"), &|text| {
-            thresher_common::value::duration::parse(text).is_ok_and(|seconds| seconds <= Some(604_800.0))
+            thresher_base::parse::duration::parse(text).is_ok_and(|seconds| seconds <= Some(604_800.0))
         })
     } else if kind == ColumnType::Text && fitted.column.digits.is_none() {
         let is_address =

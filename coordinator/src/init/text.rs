@@ -7,9 +7,10 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::{RESERVED_FOR_COLUMN_ALIAS, RESERVED_FOR_TABLE_ALIAS};
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use thresher_common::job::{Column, DecimalMark};
-use thresher_common::storage::Location;
-use thresher_common::wording::{counted, some_of};
+use thresher_base::Location;
+use thresher_base::parse::number::DecimalMark;
+use thresher_base::wording::{counted, some_of};
+use thresher_job::Column;
 
 use super::layout::Folders;
 use super::{Draft, plain_name, suggestions};

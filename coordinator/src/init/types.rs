@@ -4,12 +4,14 @@
 use std::collections::BTreeSet;
 
 use arrow::array::Array;
-use thresher_common::input::{Stored, folded};
-use thresher_common::job::{Column, ColumnType, DecimalMark, Source};
-use thresher_common::storage::Location;
-use thresher_common::value::date::{self, Reading};
-use thresher_common::value::{ColumnBuilder, number};
-use thresher_common::wording::grouped;
+use thresher_base::Location;
+use thresher_base::parse::date::Reading;
+use thresher_base::parse::number::DecimalMark;
+use thresher_base::parse::{date, number};
+use thresher_base::wording::grouped;
+use thresher_formats::input::{Stored, folded};
+use thresher_formats::value::ColumnBuilder;
+use thresher_job::{Column, ColumnType, Source};
 
 use super::sample::Field;
 use super::text::quoted;

@@ -11,8 +11,8 @@ use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
-use thresher_common::job::Kafka;
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_job::Kafka;
 use tokio_util::sync::CancellationToken;
 
 use super::settings::Settings;

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use chrono::NaiveDate;
-use thresher_common::input::{LandedName, push_line};
+use thresher_formats::input::{LandedName, push_line};
 
 use crate::store::manifest::{LastMessage, Position};
 

@@ -10,11 +10,11 @@ use std::time::Instant;
 
 use chrono::{DateTime, Datelike, NaiveDate, Utc};
 use rdkafka::Message;
-use thresher_common::input::LandedName;
-use thresher_common::job::{Job, Kafka, Source};
-use thresher_common::storage::{self, Location};
-use thresher_common::wording::{counted, some_of};
-use thresher_common::{Error, Result};
+use thresher_base::wording::{counted, some_of};
+use thresher_base::{Error, Location, Result};
+use thresher_formats::input::LandedName;
+use thresher_job::{Job, Kafka, Source};
+use thresher_storage::{self as storage};
 use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 

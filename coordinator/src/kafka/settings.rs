@@ -2,8 +2,8 @@
 
 use rdkafka::ClientConfig;
 use rdkafka::error::KafkaError;
-use thresher_common::job::Kafka;
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_job::Kafka;
 
 const PREFIX: &str = "THRESHER_KAFKA_";
 

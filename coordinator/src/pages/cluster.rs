@@ -2,9 +2,9 @@
 
 use chrono::Utc;
 use maud::{Markup, html};
-use thresher_common::plan::Reading;
+use thresher_base::wording::{counted, grouped};
+use thresher_common::plan::Progress;
 use thresher_common::quality::Counts;
-use thresher_common::wording::{counted, grouped};
 use thresher_proto::Worker;
 
 use super::site::{LiveRun, Overview};
@@ -96,7 +96,7 @@ fn first_cells(report: &Report) -> Markup {
 }
 
 /// Through the input of the current step, where its size is known.
-fn progress(reading: &Reading) -> Markup {
+fn progress(reading: &Progress) -> Markup {
     let done = share(reading.bytes.min(reading.total), reading.total);
     html! {
         @if reading.total > 0 {

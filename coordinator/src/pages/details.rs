@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use thresher_common::job::Source;
-use thresher_common::output::{PartitionKey, Sampled, Samples, read_as_text};
 use thresher_common::quality::Counts;
-use thresher_common::sql::Query;
-use thresher_common::storage::FileRef;
+use thresher_common::table::{Sampled, Samples, read_as_text};
+use thresher_formats::output::PartitionKey;
+use thresher_job::Source;
+use thresher_sql::Query;
+use thresher_storage::FileRef;
 
 use super::contained;
 use super::rates::Partitions;

@@ -1,7 +1,7 @@
 //! What every page has: its head, its policy, its style and the bar at its top.
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
-use thresher_common::storage::unique_name;
+use thresher_storage::unique_name;
 
 use crate::report::Status;
 

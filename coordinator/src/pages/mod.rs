@@ -19,8 +19,8 @@ mod timeline;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use thresher_common::Result;
-use thresher_common::process::panicked;
+use thresher_base::Result;
+use thresher_base::panic::panicked;
 
 pub use self::details::Details;
 use crate::report::Report;

@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 
 use maud::{Markup, html};
-use thresher_common::job::{OnFail, Source};
-use thresher_common::output::{Sampled, Samples};
+use thresher_base::wording::{counted, grouped, some_of};
 use thresher_common::quality::Counts;
-use thresher_common::wording::{counted, grouped, some_of};
+use thresher_common::table::{Sampled, Samples};
+use thresher_job::{OnFail, Source};
 
 use super::details::{Details, SourceDetails};
 use super::rules::Cause;

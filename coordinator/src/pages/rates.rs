@@ -1,9 +1,9 @@
 //! A source's share of rejected rows, by partition and over past runs.
 
 use maud::{Markup, html};
-use thresher_common::job::Source;
-use thresher_common::output::PartitionKey;
-use thresher_common::wording::{counted, grouped};
+use thresher_base::wording::{counted, grouped};
+use thresher_formats::output::PartitionKey;
+use thresher_job::Source;
 
 use super::charts::{self, Point};
 use super::frame;

@@ -1,9 +1,9 @@
 //! What a reason stands for in its source's part of the job file.
 
 use maud::{Markup, html};
-use thresher_common::job::{Check, Column, Keep, OnFail, Rule, Source};
-use thresher_common::output::Sampled;
-use thresher_common::wording::some_of;
+use thresher_base::wording::some_of;
+use thresher_common::table::Sampled;
+use thresher_job::{Check, Column, Keep, OnFail, Rule, Source};
 
 use super::text::{name, shown};
 

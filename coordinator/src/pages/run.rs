@@ -1,8 +1,8 @@
 //! A run's page, which begins with its outcome.
 
 use maud::{Markup, html};
+use thresher_base::wording::{counted, grouped};
 use thresher_common::quality::Counts;
-use thresher_common::wording::{counted, grouped};
 
 use super::details::Details;
 use super::text::{self, duration, moment, name, percent, share, shown};

@@ -12,7 +12,7 @@ use axum::middleware::{Next, from_fn};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
 use maud::Markup;
-use thresher_common::plan::Reading;
+use thresher_common::plan::Progress;
 use thresher_proto::Worker;
 
 use super::{Details, cluster, frame};
@@ -40,7 +40,7 @@ pub struct LiveRun {
     pub report: Arc<Report>,
     /// What it has begun so far.
     pub steps: Vec<String>,
-    pub reading: Reading,
+    pub reading: Progress,
 }
 
 pub fn routes(coordinator: Arc<dyn Shown>, is_loopback: bool) -> Router {

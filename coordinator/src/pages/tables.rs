@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use arrow::datatypes::{DataType, Schema};
 use chrono::{NaiveDate, NaiveDateTime};
 use maud::{Markup, html};
-use thresher_common::wording::{counted, grouped};
+use thresher_base::wording::{counted, grouped};
 
 use super::charts::{self, Point};
 use super::details::Details;

@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use maud::{Markup, html};
-use thresher_common::wording::{cut, grouped};
+use thresher_base::wording::{cut, grouped};
 
 /// Cut short, and without the characters that are invisible or that would turn the text around them about.
 pub fn shown(text: &str, most: usize) -> String {

@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use maud::{Markup, html};
+use thresher_base::wording::{counted, grouped};
 use thresher_common::plan::TaskRecord;
-use thresher_common::wording::{counted, grouped};
 
 use super::charts::{self, Axis, at};
 use super::frame;

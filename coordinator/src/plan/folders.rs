@@ -1,11 +1,11 @@
 //! What a file's folders say: `name=value` pairs and dates.
 
 use chrono::{Datelike, NaiveDate};
-use thresher_common::Result;
-use thresher_common::input::folded;
-use thresher_common::job::{Partitioning, Source};
-use thresher_common::output::{PartitionKey, unescape, value_text};
+use thresher_base::Result;
 use thresher_common::quality::folder_value;
+use thresher_formats::input::folded;
+use thresher_formats::output::{PartitionKey, unescape, value_text};
+use thresher_job::{Partitioning, Source};
 
 /// The columns that `name=value` folders give, with their text. The deepest folder of a name wins.
 /// The date columns of a dated source are left to [`date_in`].

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use chrono::NaiveDate;
-use thresher_common::job::{Job, Partitioning, Source};
-use thresher_common::output::{PartitionKey, unescape};
-use thresher_common::wording::did_you_mean;
-use thresher_common::{Error, Result};
+use thresher_base::wording::did_you_mean;
+use thresher_base::{Error, Result};
+use thresher_formats::output::{PartitionKey, unescape};
+use thresher_job::{Job, Partitioning, Source};
 
 use super::folders::{canonical, day_key};
 

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use chrono::NaiveDate;
-use thresher_common::digest::Digest;
-use thresher_common::job::{Partitioning, Source};
-use thresher_common::output::PartitionKey;
-use thresher_common::sql::Program;
-use thresher_common::wording::some_of;
-use thresher_common::{Error, Result};
+use thresher_base::digest::Digest;
+use thresher_base::wording::some_of;
+use thresher_base::{Error, Result};
+use thresher_formats::output::PartitionKey;
+use thresher_job::{Partitioning, Source};
+use thresher_sql::Program;
 
 use super::selection::Selection;
 use super::survey::{Found, Place, Survey};

@@ -1,6 +1,6 @@
 //! Packs the pieces of a partition's files into splits of about equal bytes.
 
-use thresher_common::quality::{Part, Split};
+use thresher_common::quality::{PartitionedFile, Split};
 
 /// How large splits are.
 #[derive(Debug, Clone)]
@@ -17,16 +17,16 @@ impl Sizing {
 }
 
 /// Keeps the parts' order, and numbers the splits from `first`.
-pub fn pack(parts: impl IntoIterator<Item = Part>, target: u64, first: usize) -> Vec<Split> {
+pub fn pack(parts: impl IntoIterator<Item = PartitionedFile>, target: u64, first: usize) -> Vec<Split> {
     let mut splits: Vec<Split> = Vec::new();
     let mut weight = 0;
     for part in parts {
         weight += part.weight();
         match splits.last_mut() {
-            Some(split) if weight <= target => split.parts.push(part),
+            Some(split) if weight <= target => split.files.push(part),
             _ => {
                 weight = part.weight();
-                splits.push(Split { id: (first + splits.len()) as u32, parts: vec![part], joined: Vec::new() });
+                splits.push(Split { id: (first + splits.len()) as u32, files: vec![part], joined: Vec::new() });
             }
         }
     }

@@ -3,14 +3,14 @@
 use std::collections::{HashMap, HashSet};
 
 use chrono::NaiveDate;
-use thresher_common::digest::Digest;
-use thresher_common::input::{Piece, Probe, probe, refuse_table_formats};
-use thresher_common::job::{Job, Partitioning, Source};
-use thresher_common::output::PartitionKey;
-use thresher_common::parallel::try_map;
-use thresher_common::quality::Part;
-use thresher_common::storage::{self, FileRef, Location};
-use thresher_common::{Error, Result};
+use thresher_base::digest::Digest;
+use thresher_base::parallel::try_map;
+use thresher_base::{Error, Location, Result};
+use thresher_common::quality::PartitionedFile;
+use thresher_formats::input::{FileRange, Probe, probe, refuse_table_formats};
+use thresher_formats::output::PartitionKey;
+use thresher_job::{Job, Partitioning, Source};
+use thresher_storage::{self as storage, FileRef};
 
 use super::folders;
 use super::splits::Sizing;
@@ -26,7 +26,7 @@ pub struct Found {
     pub given: Vec<(usize, String)>,
     pub place: Place,
     /// Set if it was opened. A file that cannot be read fails only a run that needs it.
-    pub pieces: Option<Result<Vec<Piece>>>,
+    pub file_ranges: Option<Result<Vec<FileRange>>>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -64,9 +64,7 @@ impl Surveyor<'_> {
         listing.links.iter().try_for_each(|link| self.allowed.check(link))?;
         let mut survey = Survey::default();
         survey.warnings.extend(refuse_table_formats(&source.location, &listing)?);
-        survey
-            .warnings
-            .extend(listing.passed_over.iter().map(|(at, why)| format!("{} was skipped: {why}", self.name(at))));
+        survey.warnings.extend(listing.skipped.iter().map(|(at, why)| format!("{} was skipped: {why}", self.name(at))));
 
         let mut files = Vec::new();
         for file in listing.files {
@@ -92,13 +90,13 @@ impl Surveyor<'_> {
         let mut probes: HashMap<_, _> = probes.into_iter().collect();
         for mut found in files {
             let skipped = skipped.get(&found.input).map(|why| Ok(Probe::Skipped { reason: (*why).clone() }));
-            found.pieces = match probes.remove(&found.input.path).or(skipped) {
+            found.file_ranges = match probes.remove(&found.input.path).or(skipped) {
                 Some(Ok(Probe::Skipped { reason })) => {
                     survey.warnings.push(format!("{} was skipped: {reason}", found.input.path));
                     survey.skipped.push((found.input, reason));
                     continue;
                 }
-                Some(Ok(Probe::Pieces(pieces))) => Some(Ok(pieces)),
+                Some(Ok(Probe::Ranges(file_ranges))) => Some(Ok(file_ranges)),
                 Some(Err(error)) => Some(Err(error)),
                 None => None,
             };
@@ -108,7 +106,7 @@ impl Surveyor<'_> {
         if source.partitioning == Partitioning::Date {
             let contents = try_map(
                 &survey.files.iter().filter(|found| found.place == Place::Nowhere).collect::<Vec<_>>(),
-                |found| known(&found.input).flatten().map_or_else(|| Digest::of_file(&found.file), Ok),
+                |found| known(&found.input).flatten().map_or_else(|| storage::digest_of(&found.file), Ok),
             )?;
             for (found, content) in survey.files.iter_mut().filter(|found| found.place == Place::Nowhere).zip(contents)
             {
@@ -145,24 +143,24 @@ impl Surveyor<'_> {
                 day.map_or(Place::Nowhere, Place::Day)
             }
         };
-        let input = InputFile { path, size: file.size, stamp: file.stamp.clone().unwrap_or_default(), content: None };
-        Ok(Found { file, input, given, place, pieces: None })
+        let input = InputFile { path, size: file.size, stamp: file.version.clone().unwrap_or_default(), content: None };
+        Ok(Found { file, input, given, place, file_ranges: None })
     }
 }
 
 impl Found {
     /// Opens it now, if the survey did not.
-    pub fn pieces(&self, source: &Source, target: u64) -> Result<Vec<Piece>> {
-        self.pieces.clone().unwrap_or_else(|| match self.probe(source, target)? {
-            Probe::Pieces(pieces) => Ok(pieces),
+    pub fn file_ranges(&self, source: &Source, target: u64) -> Result<Vec<FileRange>> {
+        self.file_ranges.clone().unwrap_or_else(|| match self.probe(source, target)? {
+            Probe::Ranges(file_ranges) => Ok(file_ranges),
             Probe::Skipped { .. } => Err(Error::changed(&self.file.location)),
         })
     }
 
-    pub fn parts(&self, pieces: &[Piece]) -> impl Iterator<Item = Part> {
+    pub fn parts(&self, file_ranges: &[FileRange]) -> impl Iterator<Item = PartitionedFile> {
         let (name, given) = (&self.input.path, &self.given);
-        pieces.iter().map(|piece| Part {
-            piece: piece.clone(),
+        file_ranges.iter().map(|file_range| PartitionedFile {
+            file_range: file_range.clone(),
             name: name.clone(),
             given: given.clone(),
             rows: 0,

@@ -5,11 +5,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use thresher_common::digest::Digest;
-use thresher_common::output::PartitionKey;
-use thresher_common::sql::Query;
-use thresher_common::wording::some_of;
-use thresher_common::{Error, Result};
+use thresher_base::digest::Digest;
+use thresher_base::wording::some_of;
+use thresher_base::{Error, Result};
+use thresher_formats::output::PartitionKey;
+use thresher_sql::Query;
 
 use super::described;
 use super::sources::{SourcePlan, State};
@@ -196,7 +196,8 @@ impl Planner<'_> {
         let old = self.comparable(query, old)?;
         // A source whose partition values lie in its files cannot be read by partition.
         let by_folder = |name: &String| !self.inputs[name].partitions.keys().any(PartitionKey::is_whole);
-        let aligned = query.aligned.as_ref().filter(|aligned| !aligned.is_empty() && aligned.keys().all(by_folder));
+        let aligned =
+            query.alignment.as_ref().ok().filter(|aligned| !aligned.is_empty() && aligned.keys().all(by_folder));
         let aligned = aligned.filter(|_| !query.partition_columns.is_empty());
         let uses = self.uses(query, aligned, |input| input);
         let has_baseline = query.reads.iter().any(|name| self.inputs[name].baseline.is_some());

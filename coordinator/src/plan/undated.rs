@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use chrono::NaiveDate;
-use thresher_common::job::Source;
+use thresher_job::Source;
 
 use super::folders::{day_of, day_values};
 use super::survey::{Found, Place};

@@ -7,8 +7,8 @@
 
 use std::collections::BTreeSet;
 
-use thresher_common::output::PartitionKey;
-use thresher_common::wording::some_of;
+use thresher_base::wording::some_of;
+use thresher_formats::output::PartitionKey;
 
 use super::described;
 use super::sources::SourcePlan;

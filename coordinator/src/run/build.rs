@@ -7,14 +7,15 @@ use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::ExecutionPlanProperties;
-use thresher_common::digest::Digest;
-use thresher_common::output::{PartitionKey, WriteTable, Written};
-use thresher_common::plan::message::parsed;
+use thresher_base::digest::Digest;
+use thresher_base::wording::some_of;
+use thresher_base::{Error, Result};
 use thresher_common::plan::{Plan, Provider, Step, StepExec};
-use thresher_common::sql::{self, Joins, Query};
-use thresher_common::storage::FileRef;
-use thresher_common::wording::some_of;
-use thresher_common::{Error, Result};
+use thresher_common::step::message::parsed;
+use thresher_common::table::{WriteTable, Written};
+use thresher_formats::output::PartitionKey;
+use thresher_sql::{self as sql, Joins, Query};
+use thresher_storage::FileRef;
 
 use super::Context;
 use super::judge::Verdicts;
@@ -106,7 +107,7 @@ pub fn table(
 pub fn located(context: &Context, file: &StoredFile) -> FileRef {
     let location =
         file.staged.as_ref().map_or_else(|| context.job.output.join(&file.path), |name| context.staged.join(name));
-    FileRef { location, size: file.size, stamp: None }
+    FileRef { location, size: file.size, version: None }
 }
 
 fn stored_rows<'a>(
@@ -120,7 +121,7 @@ fn stored_rows<'a>(
         let file = |file: &StoredFile| file.readable_at(located(context, file), key.clone());
         files.extend(partition.files.iter().map(file));
     }
-    Provider::table(name, schema, &files, &context.shape())
+    Provider::table(name, schema, &files, &context.parallelism())
 }
 
 struct Build<'a> {
@@ -143,7 +144,7 @@ impl<'a> Build<'a> {
 
     fn run(&self, inputs: &HashMap<String, Arc<dyn TableProvider>>) -> Result<Vec<Written>> {
         let attempt = |joins| {
-            let session = sql::session(self.context.shape().slots, Arc::new(RuntimeEnv::default()), joins);
+            let session = sql::session(self.context.parallelism().slots, Arc::new(RuntimeEnv::default()), joins);
             self.write(futures::executor::block_on(self.query.plan(&session, inputs, self.context.now))?)
         };
         match attempt(Joins::Hash) {
@@ -171,7 +172,7 @@ impl<'a> Build<'a> {
         };
         match write(rows)? {
             written if written.is_empty() && table.partition_by.is_empty() => write(
-                Provider::table(&table.name, &schema, &[], &self.context.shape())?
+                Provider::table(&table.name, &schema, &[], &self.context.parallelism())?
                     .read((0..schema.fields().len()).collect())?,
             ),
             written => Ok(written),

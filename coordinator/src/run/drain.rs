@@ -1,6 +1,6 @@
 //! A run's first step: the topics of its sources are drained.
 
-use thresher_common::Result;
+use thresher_base::Result;
 
 use super::Context;
 use crate::kafka::{Drain, Topic};

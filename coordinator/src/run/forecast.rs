@@ -3,22 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use serde::Serialize;
-use thresher_common::Result;
-use thresher_common::digest::Digest;
-use thresher_common::job::Job;
-use thresher_common::output::PartitionKey;
-use thresher_common::parallel::try_map;
-use thresher_common::plan::Shape;
+use thresher_base::Result;
+use thresher_base::digest::Digest;
+use thresher_base::parallel::try_map;
+use thresher_base::wording::counted;
+use thresher_common::plan::Parallelism;
 use thresher_common::quality::Split;
-use thresher_common::sql::{Outline, Program, Query};
-use thresher_common::wording::counted;
+use thresher_formats::output::PartitionKey;
+use thresher_job::Job;
+use thresher_sql::{Outline, Program, Query};
 
 use super::planning::Planning;
-use crate::plan::described;
 use crate::plan::sources::{Partition, SourcePlan, State};
 use crate::plan::splits::pack;
 use crate::plan::tables::{Input, TablePlan};
-use crate::plan::upgrade;
+use crate::plan::{described, upgrade};
 use crate::report::Report;
 use crate::request::{Request, Scope};
 use crate::store::Snapshot;
@@ -153,8 +152,9 @@ fn source(planning: &Planning, plan: &SourcePlan, old: &Manifest, missing: &Hash
     for (key, partition) in &plan.partitions {
         let runs = partition.state == State::Process;
         let files = if runs { &partition.files[..] } else { &[] };
-        let pieces = try_map(files, |found| found.pieces(&plan.source, target))?;
-        let own = pack(files.iter().zip(&pieces).flat_map(|(found, pieces)| found.parts(pieces)), target, 0);
+        let file_ranges = try_map(files, |found| found.file_ranges(&plan.source, target))?;
+        let own =
+            pack(files.iter().zip(&file_ranges).flat_map(|(found, file_ranges)| found.parts(file_ranges)), target, 0);
         let why = match partition.state {
             State::Process => why_processed(plan, partition, stored(key), missing, &planning.request.scope),
             State::Frozen => "frozen: input is gone, so what is stored stays".into(),
@@ -184,14 +184,14 @@ fn source(planning: &Planning, plan: &SourcePlan, old: &Manifest, missing: &Hash
 
     let weights: Vec<u64> = splits.iter().map(Split::weight).collect();
     let total: u64 = weights.iter().sum();
-    let shares = Shape { slots: planning.slots, task_bytes: None }.share(&weights);
+    let shares = Parallelism { slots: planning.slots, task_bytes: None }.assign(&weights);
     let busiest = shares.into_iter().map(|share| weights[share].iter().sum::<u64>()).max().unwrap_or(0);
     let skew = (total > 0).then(|| busiest as f64 * planning.slots as f64 / total as f64);
-    let largest = splits.iter().flat_map(|split| &split.parts).max_by_key(|part| part.piece.weight);
-    let uncut =
-        largest.filter(|part| part.piece.weight > 4 * target && part.piece.weight > total / planning.slots as u64);
+    let largest = splits.iter().flat_map(|split| &split.files).max_by_key(|part| part.file_range.weight);
+    let uncut = largest
+        .filter(|part| part.file_range.weight > 4 * target && part.file_range.weight > total / planning.slots as u64);
     let (name, slots, uncut) = (plan.source.name.clone(), planning.slots, uncut.map(|part| part.name.clone()));
-    let splits = splits.iter().map(|split| split.parts.iter().map(|part| part.piece.weight).sum()).collect();
+    let splits = splits.iter().map(|split| split.files.iter().map(|part| part.file_range.weight).sum()).collect();
     Ok(SourceForecast { name, partitions: partitions.into_values().collect(), splits, skew, slots, uncut })
 }
 
@@ -233,10 +233,10 @@ fn is_damaged<'a>(mut files: impl Iterator<Item = &'a StoredFile>, missing: &Has
 }
 
 fn why_whole(query: &Query) -> Option<&'static str> {
-    match &query.aligned {
+    match &query.alignment {
         _ if query.table.export.is_some() => Some("it is one file"),
         _ if query.partition_columns.is_empty() => Some("it has no `partition_by`"),
-        Some(aligned) if !aligned.is_empty() => None,
+        Ok(aligned) if !aligned.is_empty() => None,
         _ => Some("its plan does not show that each partition comes from the same partition of what it reads"),
     }
 }

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use thresher_common::job::{OnFail, Source};
-use thresher_common::output::PartitionKey;
+use thresher_base::wording::{counted, grouped};
 use thresher_common::quality::Counts;
-use thresher_common::wording::{counted, grouped};
+use thresher_formats::output::PartitionKey;
+use thresher_job::{OnFail, Source};
 
 use super::judge::Verdicts;
 use crate::plan::described;

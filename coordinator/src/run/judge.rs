@@ -4,16 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datafusion::physical_plan::union::UnionExec;
-use thresher_common::input::{Detected, Findings, Piece, Review, review};
-use thresher_common::job::{Rule, Source};
-use thresher_common::output::PartitionKey;
-use thresher_common::parallel::try_map;
-use thresher_common::plan::message::parsed;
+use thresher_base::parallel::try_map;
+use thresher_base::wording::counted;
+use thresher_base::{Error, Result};
 use thresher_common::plan::{Plan, Provider, Step, StepExec, exchange, work_list};
-use thresher_common::quality::{Compare, Counts, Judge, JudgedSplit, Keys, Part, Purpose, Settle, Settled, Split};
-use thresher_common::storage::FileRef;
-use thresher_common::wording::counted;
-use thresher_common::{Error, Result};
+use thresher_common::quality::{
+    CompareKeys, Counts, Finalize, Judge, JudgedSplit, Keys, PartitionedFile, Purpose, Split, SplitOutcome,
+};
+use thresher_common::step::message::parsed;
+use thresher_formats::input::{Detected, FileRange, Findings, Review, review};
+use thresher_formats::output::PartitionKey;
+use thresher_job::{Rule, Source};
+use thresher_storage::FileRef;
 
 use super::Context;
 use crate::plan::sources::{SourcePlan, State};
@@ -46,16 +48,16 @@ pub struct Judged {
 /// A partition on its way to a verdict: its files, each with its pieces.
 struct Pending<'a> {
     key: &'a PartitionKey,
-    files: Vec<(&'a Found, Vec<Piece>)>,
+    files: Vec<(&'a Found, Vec<FileRange>)>,
 }
 
 impl Pending<'_> {
     fn weight(&self) -> u64 {
-        self.files.iter().flat_map(|(_, pieces)| pieces).map(|piece| piece.weight).sum()
+        self.files.iter().flat_map(|(_, file_ranges)| file_ranges).map(|file_range| file_range.weight).sum()
     }
 
-    fn parts(&self) -> impl Iterator<Item = Part> {
-        self.files.iter().flat_map(|(found, pieces)| found.parts(pieces))
+    fn parts(&self) -> impl Iterator<Item = PartitionedFile> {
+        self.files.iter().flat_map(|(found, file_ranges)| found.parts(file_ranges))
     }
 }
 
@@ -109,7 +111,7 @@ impl<'a> Verdicts<'a> {
         self.judge(source, keys.clone())?;
         let splits: Vec<_> =
             keys.filter_map(|key| self.judged[source].get(key)).flat_map(|judged| &judged.splits).collect();
-        Provider::accepted(&self.plans[source].source, &splits, &self.context.shape())
+        Provider::accepted(&self.plans[source].source, &splits, &self.context.parallelism())
     }
 
     fn judge<'k>(&mut self, source: usize, keys: impl Iterator<Item = &'k PartitionKey>) -> Result<()> {
@@ -125,8 +127,8 @@ impl<'a> Verdicts<'a> {
         let stage = format!("judging {}: {}", plan.source.name, counted(files.len(), "file"));
         self.context.begin(&stage, 0);
         let target = self.context.planning().sizing().target(files.iter().map(|found| found.file.size).sum());
-        let pieces = try_map(&files, |found| found.pieces(&plan.source, target))?;
-        let mut files = files.into_iter().zip(pieces);
+        let file_ranges = try_map(&files, |found| found.file_ranges(&plan.source, target))?;
+        let mut files = files.into_iter().zip(file_ranges);
         let mut pending: Vec<Pending> = wanted
             .iter()
             .map(|(key, partition)| Pending { key, files: files.by_ref().take(partition.files.len()).collect() })
@@ -134,7 +136,7 @@ impl<'a> Verdicts<'a> {
 
         self.expect(&pending);
         while !pending.is_empty() {
-            let (most, mut weight) = (self.context.host.runner.wave_bytes() * self.stretch(source), 0);
+            let (most, mut weight) = (self.context.host.runner.round_bytes() * self.stretch(source), 0);
             let fitting = pending.iter().take_while(|partition| {
                 weight += partition.weight();
                 weight <= most
@@ -149,14 +151,19 @@ impl<'a> Verdicts<'a> {
 
     fn stretch(&self, source: usize) -> u64 {
         let latest = self.judged[source].values().rev().take(16);
-        let parts = latest.flat_map(|judged| &judged.splits).flat_map(|judged| &judged.split.parts);
-        let (bytes, rows) = parts.fold((0, 0), |(bytes, rows), part| (bytes + part.piece.weight, rows + part.rows));
+        let parts = latest.flat_map(|judged| &judged.splits).flat_map(|judged| &judged.split.files);
+        let (bytes, rows) =
+            parts.fold((0, 0), |(bytes, rows), part| (bytes + part.file_range.weight, rows + part.rows));
         bytes.checked_div(rows * SHORT_ROW_BYTES).unwrap_or(1).clamp(1, MOST_STRETCH)
     }
 
     fn expect(&self, pending: &[Pending]) {
-        let pieces = pending.iter().flat_map(|partition| &partition.files).flat_map(|(_, pieces)| pieces);
-        self.context.host.meter.expect(pieces.map(|piece| piece.weight + Part::OVERHEAD).sum());
+        let file_ranges =
+            pending.iter().flat_map(|partition| &partition.files).flat_map(|(_, file_ranges)| file_ranges);
+        self.context
+            .host
+            .meter
+            .expect(file_ranges.map(|file_range| file_range.weight + PartitionedFile::OVERHEAD).sum());
     }
 
     /// Gives back the partitions with a file that must be read again, in another way.
@@ -180,7 +187,7 @@ impl<'a> Verdicts<'a> {
             plan = self.compared(
                 plan,
                 format!("find duplicates in {}", source.name),
-                Compare::Duplicates(source.keep),
+                CompareKeys::Duplicates(source.keep),
                 &splits,
             )?;
         }
@@ -229,7 +236,7 @@ impl<'a> Verdicts<'a> {
             self.reading(source, format!("list keys for {name}"), Purpose::Probe(source.column_indices(on)), splits)?;
         let both = UnionExec::try_new(vec![probes, StepExec::plan(stage, Step::Keys(Keys::Exchange), rows)]);
         let unmatched =
-            self.compared(both.map_err(Error::internal)?, format!("join {name}"), Compare::Unmatched, splits)?;
+            self.compared(both.map_err(Error::internal)?, format!("join {name}"), CompareKeys::Unmatched, splits)?;
         let settled = self.settle(source, Some(check), unmatched, splits.len())?;
         for (split, settled) in splits.iter_mut().zip(settled) {
             split.joined.extend(settled.verdict.map(|verdict| (check, verdict)));
@@ -242,20 +249,26 @@ impl<'a> Verdicts<'a> {
         Ok(StepExec::plan(
             stage,
             Step::Judge(Arc::new(judge)),
-            work_list(splits, Split::weight, &self.context.shape())?,
+            work_list(splits, Split::weight, &self.context.parallelism())?,
         ))
     }
 
-    fn compared(&self, pairs: Plan, stage: String, compare: Compare, splits: &[Split]) -> Result<Plan> {
-        let tasks = self.context.shape().slots.min(splits.len());
-        exchange(StepExec::plan(stage, Step::Compare(compare), exchange(pairs, tasks)?), tasks)
+    fn compared(&self, pairs: Plan, stage: String, compare: CompareKeys, splits: &[Split]) -> Result<Plan> {
+        let tasks = self.context.parallelism().slots.min(splits.len());
+        exchange(StepExec::plan(stage, Step::CompareKeys(compare), exchange(pairs, tasks)?), tasks)
     }
 
     /// Runs a plan, and gives the outcome of each split in order.
-    fn settle(&self, source: &Arc<Source>, check: Option<usize>, plan: Plan, splits: usize) -> Result<Vec<Settled>> {
-        let settle = Settle { source: source.clone(), check, folder: self.context.staged.clone() };
-        let plan = StepExec::plan(format!("settle {}", source.name), Step::Settle(settle), plan);
-        let mut settled: Vec<Settled> = parsed(&self.context.execute(&format!("judging {}", source.name), plan)?)?;
+    fn settle(
+        &self,
+        source: &Arc<Source>,
+        check: Option<usize>,
+        plan: Plan,
+        splits: usize,
+    ) -> Result<Vec<SplitOutcome>> {
+        let settle = Finalize { source: source.clone(), check, folder: self.context.staged.clone() };
+        let plan = StepExec::plan(format!("settle {}", source.name), Step::Finalize(settle), plan);
+        let mut settled: Vec<SplitOutcome> = parsed(&self.context.execute(&format!("judging {}", source.name), plan)?)?;
         settled.sort_by_key(|settled| settled.split);
         if !settled.iter().map(|settled| settled.split as usize).eq(0..splits) {
             return Err(Error::internal(format!("not every split of {} was judged exactly once", source.name)));
@@ -268,7 +281,7 @@ impl<'a> Verdicts<'a> {
 fn conclude(
     source: &Source,
     partition: &mut Pending,
-    outcomes: impl Iterator<Item = (Split, Settled)>,
+    outcomes: impl Iterator<Item = (Split, SplitOutcome)>,
 ) -> Result<Option<Judged>> {
     let mut judged = Judged::default();
     let mut findings: Vec<Findings> = Vec::new();
@@ -281,16 +294,16 @@ fn conclude(
             counts: settled.counts,
         });
     }
-    let mut parts = judged.splits.iter_mut().flat_map(|judged| &mut judged.split.parts);
+    let mut parts = judged.splits.iter_mut().flat_map(|judged| &mut judged.split.files);
     let (mut rest, mut settled) = (&findings[..], true);
-    for (found, pieces) in &mut partition.files {
+    for (found, file_ranges) in &mut partition.files {
         let (own, later) =
-            rest.split_at_checked(pieces.len()).ok_or_else(|| Error::internal("a piece was not judged"))?;
+            rest.split_at_checked(file_ranges.len()).ok_or_else(|| Error::internal("a piece was not judged"))?;
         rest = later;
-        let parts: Vec<&mut Part> = parts.by_ref().take(own.len()).collect();
-        match review(source, pieces, own)? {
-            Review::Again(mended) => (*pieces, settled) = (mended, false),
-            Review::Settled(file) => {
+        let parts: Vec<&mut PartitionedFile> = parts.by_ref().take(own.len()).collect();
+        match review(source, file_ranges, own)? {
+            Review::Reread(mended) => (*file_ranges, settled) = (mended, false),
+            Review::Confirmed(file) => {
                 for ((part, findings), first_line) in parts.into_iter().zip(own).zip(file.first_lines) {
                     (part.rows, part.first_line) = (findings.rows, first_line);
                 }

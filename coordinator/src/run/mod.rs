@@ -14,13 +14,13 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use chrono::{DateTime, Utc};
-use thresher_common::job::Job;
-use thresher_common::plan::{Meter, Plan, Shape, TaskRecord};
-use thresher_common::sql::Program;
-use thresher_common::storage::Location;
-use thresher_common::telemetry::{self, traces::Span};
-use thresher_common::wording::counted;
-use thresher_common::{Error, Result};
+use thresher_base::wording::counted;
+use thresher_base::{Error, Location, Result};
+use thresher_common::plan::{Parallelism, Plan, ProgressMeter, TaskRecord};
+use thresher_common::trace::Span;
+use thresher_job::Job;
+use thresher_node::telemetry;
+use thresher_sql::Program;
 use tokio_util::sync::CancellationToken;
 
 use self::judge::Verdicts;
@@ -47,7 +47,7 @@ pub struct Host<'a> {
     pub allowed: &'a Allowed,
     /// Told what the run begins next.
     pub progress: &'a dyn Fn(&str),
-    pub meter: &'a Arc<Meter>,
+    pub meter: &'a Arc<ProgressMeter>,
     /// Told once the job is valid and the run holds its output.
     pub begun: &'a dyn Fn(&Report),
     pub leadership: Option<Leadership<'a>>,
@@ -161,9 +161,12 @@ impl Context<'_> {
         self.host.runner.run(&stage, plan).inspect_err(|error| span.fail(&error.one_line()))
     }
 
-    fn shape(&self) -> Shape {
-        let shape = self.host.runner.shape();
-        Shape { task_bytes: shape.task_bytes.map(|bytes| self.request.tuning.split_size.unwrap_or(bytes)), ..shape }
+    fn parallelism(&self) -> Parallelism {
+        let parallelism = self.host.runner.parallelism();
+        Parallelism {
+            task_bytes: parallelism.task_bytes.map(|bytes| self.request.tuning.split_size.unwrap_or(bytes)),
+            ..parallelism
+        }
     }
 
     fn planning(&self) -> Planning<'_> {
@@ -174,7 +177,7 @@ impl Context<'_> {
             request,
             allowed: self.host.allowed,
             run: &self.attempt.run,
-            slots: self.shape().slots,
+            slots: self.parallelism().slots,
         }
     }
 

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use chrono::NaiveDate;
-use thresher_common::job::Job;
-use thresher_common::sql::Program;
-use thresher_common::wording::some_of;
-use thresher_common::{Error, Result};
+use thresher_base::wording::some_of;
+use thresher_base::{Error, Result};
+use thresher_job::Job;
+use thresher_sql::Program;
 
 use super::prepare;
 use crate::allow::Allowed;

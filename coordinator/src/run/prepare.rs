@@ -1,15 +1,14 @@
 //! Finds what is wrong with a job or a call before any row is read.
 
-use thresher_common::job::{Job, Partitioning};
-use thresher_common::output::PartitionKey;
-use thresher_common::sql::Program;
-use thresher_common::storage::size_of;
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_formats::output::PartitionKey;
+use thresher_job::{Job, Partitioning};
+use thresher_sql::Program;
+use thresher_storage::size_of;
 
 use crate::allow::Allowed;
 use crate::plan::selection::{self, Selection};
 use crate::plan::sources::SourcePlan;
-
 use crate::request::{Request, Scope};
 use crate::store::manifest::{Manifest, StoredSource};
 

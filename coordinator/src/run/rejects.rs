@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use thresher_common::output::{PartitionKey, Sampled, WriteTable, Written};
-use thresher_common::plan::message::parsed;
+use thresher_base::{Error, Result};
 use thresher_common::plan::{Step, StepExec, work_list};
 use thresher_common::quality::{Counts, Rows, View};
-use thresher_common::{Error, Result};
+use thresher_common::step::message::parsed;
+use thresher_common::table::{Sampled, WriteTable, Written};
+use thresher_formats::output::PartitionKey;
 
 use super::Context;
 use super::build::staged_file;
@@ -76,7 +77,7 @@ fn write_rows(
         sampled: sampled.to_vec(),
     };
     context.host.meter.begin(&stage, splits.iter().map(|split| split.split.weight()).sum());
-    let work = work_list(&splits, |split| split.split.weight(), &context.shape())?;
+    let work = work_list(&splits, |split| split.split.weight(), &context.parallelism())?;
     let view = StepExec::plan(&stage, Step::View(View { source: source.clone(), rows }), work);
     let outcome =
         context.execute(&format!("writing {folder}"), StepExec::plan(&stage, Step::WriteTable(write), view))?;

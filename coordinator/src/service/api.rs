@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
-use thresher_common::Error;
-use thresher_common::plan::{Meter, Reading};
+use thresher_base::Error;
+use thresher_common::plan::{Progress, ProgressMeter};
 use thresher_proto::coordinator_client::CoordinatorClient;
 use thresher_proto::coordinator_server::Coordinator;
 use thresher_proto::run_event::Event;
@@ -81,13 +81,13 @@ fn events(runs: &Runs, run: &str) -> Result<BoxStream<'static, Result<RunEvent, 
 }
 
 /// Each new reading of a meter, a few times a second at most.
-fn gauges(meter: Arc<Meter>) -> impl futures::Stream<Item = Event> {
-    stream::unfold((meter, Reading::default()), |(meter, last)| async move {
+fn gauges(meter: Arc<ProgressMeter>) -> impl futures::Stream<Item = Event> {
+    stream::unfold((meter, Progress::default()), |(meter, last)| async move {
         while meter.read() == last {
             tokio::time::sleep(std::time::Duration::from_millis(250)).await;
         }
         let now = meter.read();
-        let Reading { stage, rows, bytes, total } = now.clone();
+        let Progress { stage, rows, bytes, total } = now.clone();
         Some((Event::Gauge(thresher_proto::Gauge { stage, rows, bytes, total }), (meter, now)))
     })
 }

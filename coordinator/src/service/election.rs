@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use thresher_common::cluster::etcd::{Etcd, LEASE, Leader, POLL};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_node::cluster::etcd::{Etcd, LEASE, Leader, POLL};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use thresher_common::plan::Meter;
+use thresher_common::plan::ProgressMeter;
 use thresher_proto::StoredRun;
 use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
@@ -12,7 +12,7 @@ use crate::report::{Report, Status};
 pub struct Run {
     pub state: watch::Sender<RunState>,
     pub cancel: CancellationToken,
-    pub meter: Arc<Meter>,
+    pub meter: Arc<ProgressMeter>,
     pub token: Option<String>,
     /// What etcd has, apart from the report. Locked while it is written.
     pub record: Mutex<StoredRun>,

@@ -4,7 +4,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use ballista_core::serde::scheduler::PartitionLocation;
-use thresher_common::cluster::shuffle;
+use thresher_node::cluster::shuffle;
 
 pub fn misplace_block(blocks: &mut Vec<PartitionLocation>) {
     static READERS: AtomicU64 = AtomicU64::new(0);

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballista_core::serde::scheduler::ExecutorMetadata;
-use thresher_common::cluster::{SILENCE, describe};
-use thresher_common::storage::unique_name;
+use thresher_node::cluster::{SILENCE, describe};
 use thresher_proto::membership_server::Membership;
 use thresher_proto::{Empty, FromWorker, Hello, ToWorker, VERSION, Worker, from_worker, to_worker};
+use thresher_storage::unique_name;
 use tokio::sync::mpsc::unbounded_channel;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -42,7 +42,7 @@ impl Membership for Members {
             admit(&hello, peer).inspect_err(|refusal| tracing::warn!("refused a worker: {}", refusal.message()))?;
         let id = format!("worker-{}", &unique_name()[..8]);
         let address = format!("{host}:{}", hello.port);
-        tracing::info!("{id} joined from {address} with {}", thresher_common::wording::counted(hello.slots, "slot"));
+        tracing::info!("{id} joined from {address} with {}", thresher_base::wording::counted(hello.slots, "slot"));
 
         let executor = ExecutorMetadata {
             id: id.clone(),

@@ -9,7 +9,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use thresher_common::plan::TaskRecord;
-use thresher_common::telemetry::http::{Probed, gauge};
+use thresher_node::telemetry::http::{Probed, gauge};
 
 use super::{Role, Service};
 use crate::report::{Report, Status};

@@ -30,11 +30,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use thresher_common::cluster::etcd::{Etcd, EtcdArgs, POLL};
-use thresher_common::cluster::{Listener, Security, SecurityArgs};
-use thresher_common::process::on_interrupt;
-use thresher_common::telemetry::http::HttpArgs;
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_node::cluster::etcd::{Etcd, EtcdArgs, POLL};
+use thresher_node::cluster::{Listener, Security, SecurityArgs};
+use thresher_node::process::on_interrupt;
+use thresher_node::telemetry::http::HttpArgs;
 use thresher_proto::MAX_MESSAGE_BYTES;
 use thresher_proto::coordinator_server::CoordinatorServer;
 use thresher_proto::membership_server::MembershipServer;
@@ -140,7 +140,7 @@ pub fn serve(args: Serve) -> Result<()> {
     let stop = CancellationToken::new();
     on_interrupt(stop.clone())?;
     // Ballista's planner and codec recurse over plans.
-    let runtime = thresher_common::resources::compute_runtime(thresher_common::resources::default_threads().min(8))?;
+    let runtime = thresher_common::resources::compute_runtime(thresher_base::resources::default_threads().min(8))?;
     let result = runtime.block_on(serve_until(args, &stop));
     runtime.shutdown_background();
     result

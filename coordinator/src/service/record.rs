@@ -58,7 +58,7 @@ fn abridged(report: &Report) -> String {
 
 #[cfg(test)]
 mod tests {
-    use thresher_common::Error;
+    use thresher_base::Error;
 
     use super::*;
 

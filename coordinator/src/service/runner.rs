@@ -7,9 +7,9 @@ use arrow::array::RecordBatch;
 use ballista_core::serde::scheduler::PartitionLocation;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use thresher_common::cluster::shuffle;
-use thresher_common::plan::{Plan, Shape, TaskRecord, seal_recursions};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_common::plan::{Parallelism, Plan, TaskRecord};
+use thresher_node::cluster::{shuffle, wrap_recursive_queries};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
@@ -101,17 +101,17 @@ impl<'a> OnCluster<'a> {
 }
 
 impl Runner for OnCluster<'_> {
-    fn shape(&self) -> Shape {
-        Shape { slots: self.scheduler.slots().max(1), task_bytes: Some(TASK_BYTES) }
+    fn parallelism(&self) -> Parallelism {
+        Parallelism { slots: self.scheduler.slots().max(1), task_bytes: Some(TASK_BYTES) }
     }
 
     /// Key hashes wait in shuffle files, and not in memory.
-    fn wave_bytes(&self) -> u64 {
-        self.shape().slots as u64 * (96 << 20)
+    fn round_bytes(&self) -> u64 {
+        self.parallelism().slots as u64 * (96 << 20)
     }
 
     fn run(&self, stage: &Stage, plan: Plan) -> Result<Vec<RecordBatch>> {
-        let plan = seal_recursions(plan).and_then(stages::for_ballista).map_err(Error::internal)?;
+        let plan = wrap_recursive_queries(plan).and_then(stages::for_ballista).map_err(Error::internal)?;
         self.network.block_on(self.run_audited(stage, plan))
     }
 

@@ -16,8 +16,10 @@ use datafusion::config::ConfigOptions;
 use datafusion_proto::physical_plan::AsExecutionPlan;
 use datafusion_proto::protobuf::PhysicalPlanNode;
 use prost::Message;
-use thresher_common::plan::{Codec, Plan, TaskRecord, epoch_millis, stage_name};
-use thresher_common::{Error, Result, cluster, process};
+use thresher_base::{Error, Result};
+use thresher_common::plan::{Plan, TaskRecord, epoch_millis, stage_name};
+use thresher_node::cluster;
+use thresher_node::cluster::Codec;
 use thresher_proto::{TaskDone, TaskLabel};
 
 use super::audit::Ledger;
@@ -163,7 +165,7 @@ impl RunningPlan {
                 let error = error.unwrap_or_else(|| Error::internal("a task ended without a result or an error"));
                 let history = self.history.entry(task).or_default();
                 history.storage_failures += 1;
-                if !error.is_passing() || history.storage_failures >= STORAGE_FAILURES {
+                if !error.is_retryable() || history.storage_failures >= STORAGE_FAILURES {
                     self.error.get_or_insert(error.in_stage(&self.stage.name));
                 }
                 self.graph.retry(attempt);
@@ -239,8 +241,8 @@ impl RunningPlan {
 
     /// Calls code that plans. Its error or panic fails this plan, and not the worker's connection on which it is called.
     fn failing_on_error<T>(&mut self, work: impl FnOnce(&mut Graph) -> Result<T>) -> Option<T> {
-        let result =
-            catch_unwind(AssertUnwindSafe(|| work(&mut self.graph))).unwrap_or_else(|_| Err(process::panicked()));
+        let result = catch_unwind(AssertUnwindSafe(|| work(&mut self.graph)))
+            .unwrap_or_else(|_| Err(thresher_base::panic::panicked()));
         result.map_err(|error| self.error.get_or_insert(unsupported(&self.stage, error))).ok()
     }
 }

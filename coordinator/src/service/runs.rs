@@ -10,8 +10,8 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
 use prost::Message;
-use thresher_common::process::guarded;
-use thresher_common::{Error, Result};
+use thresher_base::panic::catch_panics;
+use thresher_base::{Error, Result};
 use thresher_proto::{StoredRun, SubmitRequest};
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout_at};
@@ -148,9 +148,9 @@ impl Runs {
         let (runs, own, network, alive) = (self.clone(), entry.clone(), Handle::current(), self.threads.token());
         let thread = std::thread::Builder::new().spawn(move || {
             let carried_out = |request: Request| {
-                guarded(|| Ok(runs.carry_out(&request, &own, &network, resumptions))).or_else(|panic| {
+                catch_panics(|| Ok(runs.carry_out(&request, &own, &network, resumptions))).or_else(|panic| {
                     let mut report = failed(&own, panic);
-                    guarded(|| {
+                    catch_panics(|| {
                         alert::raise_for(&request, &mut report);
                         Ok(report)
                     })
@@ -194,7 +194,7 @@ impl Runs {
     async fn conclude(&self, entry: &Run, ended: Report) {
         let mut record = entry.record.lock().await;
         let stored = self.store(&ended.run, Some(&record::encode(&record, &ended))).await;
-        let log = thresher_common::telemetry::in_run(&ended.run, ended.trace_id.as_deref());
+        let log = thresher_node::telemetry::in_run(&ended.run, ended.trace_id.as_deref());
         if self.is_handed_over() {
             return log.in_scope(|| tracing::info!("run {} is left to the next leader", ended.run));
         }

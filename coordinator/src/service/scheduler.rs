@@ -8,12 +8,12 @@ use ballista_core::serde::protobuf::TaskStatus;
 use ballista_core::serde::scheduler::{ExecutorMetadata, PartitionLocation};
 use parking_lot::Mutex;
 use prost::Message as _;
-use thresher_common::cluster::{FlightClients, Security};
+use thresher_base::{Error, Result};
 use thresher_common::plan::Plan;
-use thresher_common::storage::unique_name;
-use thresher_common::{Error, Result};
+use thresher_node::cluster::{FlightClients, Security};
 use thresher_proto::to_worker::Message;
 use thresher_proto::{TaskDone, TaskId, ToWorker, Worker};
+use thresher_storage::unique_name;
 use tokio::sync::{mpsc, watch};
 use tonic::Status;
 

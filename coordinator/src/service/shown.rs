@@ -1,6 +1,6 @@
 //! What the web pages get to see of the service.
 
-use thresher_common::storage::Location;
+use thresher_base::Location;
 
 use super::entry::Run;
 use super::{Role, Service};

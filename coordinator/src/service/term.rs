@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use thresher_common::cluster::etcd::{Etcd, POLL};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_node::cluster::etcd::{Etcd, POLL};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 

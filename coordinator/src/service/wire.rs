@@ -1,9 +1,9 @@
 //! Requests, reports and errors as they cross gRPC.
 
-use thresher_common::job::{JobFile, Overrides};
-use thresher_common::storage::{Location, unique_name};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Location, Result};
+use thresher_job::{JobFile, Overrides};
 use thresher_proto::{Pair, Run, SubmitRequest};
+use thresher_storage::unique_name;
 use tonic::{Code, Status};
 
 use crate::report::Report;

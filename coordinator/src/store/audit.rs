@@ -2,12 +2,11 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use thresher_common::digest::Digest;
-use thresher_common::job::Job;
-use thresher_common::parallel::try_map;
-use thresher_common::storage::{FileRef, Location, remote, size_of};
-use thresher_common::wording::some_of;
-use thresher_common::{Error, Result};
+use thresher_base::parallel::try_map;
+use thresher_base::wording::some_of;
+use thresher_base::{Error, Location, Result};
+use thresher_job::Job;
+use thresher_storage::{FileRef, remote, size_of};
 
 use super::disk;
 use super::manifest::{Manifest, StoredFile, is_part};
@@ -38,11 +37,11 @@ pub(super) fn not_found<'a>(folder: &Location, files: &[(&'a str, u64)]) -> Resu
 
 /// Whether a table's `file` is there as it was written. This reads all of it.
 pub(super) fn is_export_intact(output: &Location, export: &StoredFile) -> Result<bool> {
-    let file = FileRef { location: output.join(&export.path), size: export.size, stamp: None };
+    let file = FileRef { location: output.join(&export.path), size: export.size, version: None };
     if size_of(&file.location)? != Some(export.size) {
         return Ok(false);
     }
-    export.checksum.as_ref().map_or(Ok(true), |checksum| Ok(Digest::of_file(&file)? == *checksum))
+    export.checksum.as_ref().map_or(Ok(true), |checksum| Ok(thresher_storage::digest_of(&file)? == *checksum))
 }
 
 /// Refuses Parquet files of Thresher's that are neither in the manifest nor `superseded`. Whoever reads the folders
@@ -87,7 +86,7 @@ fn parts_of_unknown_tables(job: &Job, own: &BTreeSet<&str>) -> Result<Vec<String
         .retain(|name| !name.starts_with(['_', '.']) && !own.contains(name.as_str()) && !is_input(output.join(name)));
     let parts = try_map(&folders, |folder| match parts_in(&output, folder) {
         // One that this user may not read, such as `lost+found`, is not one that the job writes to.
-        Err(error) if !error.is_passing() => Ok(Vec::new()),
+        Err(error) if !error.is_retryable() => Ok(Vec::new()),
         parts => parts,
     })?;
     Ok(parts.concat())

@@ -6,9 +6,10 @@ use std::io::{self, ErrorKind, Write};
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
-pub use thresher_common::storage::names;
-use thresher_common::storage::{Location, remote, unless_absent};
-use thresher_common::{Error, Result};
+use thresher_base::Location;
+use thresher_base::{Error, Result};
+pub use thresher_storage::names;
+use thresher_storage::{remote, unless_absent};
 
 use super::fault;
 

@@ -1,7 +1,7 @@
 //! `_runs/`: the reports of past runs, and the rejected rows of those that a gate stopped.
 
-use thresher_common::Result;
-use thresher_common::storage::{Location, read_all, remote, size_of};
+use thresher_base::{Location, Result};
+use thresher_storage::{read_all, remote, size_of};
 
 use super::manifest::{StoredFile, is_part};
 use super::{Store, disk};
@@ -37,10 +37,7 @@ fn stored_report(output: &Location, run: &str) -> Result<Option<Report>> {
 
 /// Oldest first.
 pub fn reports(output: &Location) -> Result<Vec<Report>> {
-    Ok(thresher_common::parallel::try_map(&runs(output)?, |run| Ok(report(output, run)))?
-        .into_iter()
-        .flatten()
-        .collect())
+    Ok(thresher_base::parallel::try_map(&runs(output)?, |run| Ok(report(output, run)))?.into_iter().flatten().collect())
 }
 
 /// A job's latest runs, oldest first, as far as they can be read. Large reports give fewer.
@@ -51,7 +48,7 @@ pub fn past_runs(output: &Location, job: &str) -> Vec<PastRun> {
     let (mut past, mut bytes) = (Vec::new(), 0);
     let read = |run: &String| Ok(read_all(&folder(output, run).join(REPORT)).unwrap_or_default());
     for runs in runs(output).unwrap_or_default().rchunks(AT_ONCE).take(ROUNDS) {
-        for json in thresher_common::parallel::try_map(runs, read).unwrap_or_default().iter().rev() {
+        for json in thresher_base::parallel::try_map(runs, read).unwrap_or_default().iter().rev() {
             bytes += json.len();
             past.extend(PastRun::parse(json).filter(|run| run.job == job));
         }

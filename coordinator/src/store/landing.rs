@@ -15,9 +15,9 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use thresher_common::parallel::try_map;
-use thresher_common::storage::{Location, read_all, remote, unique_name};
-use thresher_common::{Error, Result};
+use thresher_base::parallel::try_map;
+use thresher_base::{Error, Location, Result};
+use thresher_storage::{read_all, remote, unique_name};
 
 use super::lock::{Attempt, Lock};
 use super::{disk, fault};

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use thresher_common::storage::remote::{self, Version};
-use thresher_common::storage::{Location, unique_name};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Location, Result};
+use thresher_storage::remote::Version;
+use thresher_storage::{remote, unique_name};
 
 use super::lock::Attempt;
 

@@ -8,8 +8,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
-use thresher_common::storage::Location;
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Location, Result};
 
 use super::lease::Lease;
 
@@ -92,7 +91,7 @@ impl Lock {
                     return Ok(Err(if holder.is_empty() { "another run".into() } else { holder }));
                 }
                 // The kernel's lock cannot be broken, so another file takes the locked one's place.
-                let draft = location.path().with_extension(thresher_common::storage::unique_name());
+                let draft = location.path().with_extension(thresher_storage::unique_name());
                 file = open(&draft)?;
                 file.lock().and_then(|()| sign(&file)).and_then(|()| std::fs::rename(&draft, location.path()))?;
                 true

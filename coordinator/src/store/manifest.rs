@@ -6,11 +6,11 @@ use std::collections::BTreeMap;
 
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
-use thresher_common::digest::Digest;
-use thresher_common::job::Table;
-use thresher_common::output::{PartitionKey, Preview, TableFile};
+use thresher_base::digest::Digest;
 use thresher_common::quality::Counts;
-use thresher_common::storage::FileRef;
+use thresher_formats::output::{PartitionKey, Preview, TableFile};
+use thresher_job::Table;
+use thresher_storage::FileRef;
 
 use super::Attempt;
 

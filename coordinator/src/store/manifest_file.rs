@@ -4,9 +4,9 @@
 //! does: it describes files that have been replaced.
 
 use serde::Deserialize;
-use thresher_common::digest::Digest;
-use thresher_common::storage::{Location, read_all};
-use thresher_common::{Error, Result};
+use thresher_base::digest::Digest;
+use thresher_base::{Error, Location, Result};
+use thresher_storage::read_all;
 
 use super::disk;
 use super::manifest::{FORMAT, Manifest, StoredFile};

@@ -22,10 +22,10 @@ mod snapshot;
 
 use std::collections::BTreeSet;
 
-use thresher_common::job::Job;
-use thresher_common::storage::{Location, remote, unique_name};
-use thresher_common::wording::some_of;
-use thresher_common::{Error, Result};
+use thresher_base::wording::some_of;
+use thresher_base::{Error, Location, Result};
+use thresher_job::Job;
+use thresher_storage::{remote, unique_name};
 
 pub use self::audit::missing_files;
 pub use self::landing::Landing;

@@ -5,9 +5,9 @@
 
 use std::collections::{HashMap, HashSet};
 
-use thresher_common::parallel::try_map;
-use thresher_common::storage::{Location, remote, size_of};
-use thresher_common::{Error, Result};
+use thresher_base::parallel::try_map;
+use thresher_base::{Error, Location, Result};
+use thresher_storage::{remote, size_of};
 
 use super::manifest::{Manifest, StoredFile, is_part};
 use super::publish::{FolderMove, Journal, Unfinished, in_the_way};

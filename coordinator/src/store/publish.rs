@@ -10,9 +10,9 @@ use std::os::unix::fs::MetadataExt;
 
 use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
-use thresher_common::parallel::try_map;
-use thresher_common::storage::{Location, read_all, unless_absent};
-use thresher_common::{Error, Result};
+use thresher_base::parallel::try_map;
+use thresher_base::{Error, Location, Result};
+use thresher_storage::{read_all, unless_absent};
 
 use super::history::{PAGE, REPORT};
 use super::manifest::{Manifest, StoredFile, is_part};

@@ -10,9 +10,9 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use thresher_common::job::Job;
-use thresher_common::storage::{self, FileRef, Location, remote};
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Location, Result};
+use thresher_job::Job;
+use thresher_storage::{self as storage, FileRef, remote};
 
 use super::manifest::{Manifest, StoredFile};
 use super::{STATE, Store, audit, manifest_file, staged_runs};
@@ -88,7 +88,7 @@ impl Snapshot {
                     _ => place,
                 }
             };
-            located.push(FileRef { location, size: file.size, stamp: None });
+            located.push(FileRef { location, size: file.size, version: None });
         }
         Ok(located)
     }

@@ -33,9 +33,9 @@ use self::table::Table;
 use super::Plan;
 
 /// Puts lookups in place of the joins that may be such, in a plan that is about to run in this process.
-pub fn use_lookups(plan: Plan) -> Result<Plan> {
+pub fn use_lookup_joins(plan: Plan) -> Result<Plan> {
     let replace = |plan: Plan| match plan.downcast_ref::<HashJoinExec>() {
-        Some(join) if may_be_lookup(join) => Ok(Transformed::yes(LookupExec::replacing(join)?)),
+        Some(join) if may_be_lookup(join) => Ok(Transformed::yes(LookupJoinExec::replacing(join)?)),
         // It runs its plan again and again, with other rows each time.
         _ if plan.is::<RecursiveQueryExec>() => Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump)),
         _ => Ok(Transformed::no(plan)),
@@ -56,7 +56,7 @@ fn may_be_lookup(join: &HashJoinExec) -> bool {
         && join.on.iter().all(is_exact)
 }
 
-struct LookupExec {
+struct LookupJoinExec {
     join: Arc<HashJoinExec>,
     small_side: OnceLock<Reading>,
 }
@@ -71,7 +71,7 @@ enum SmallSide {
     Other(Plan),
 }
 
-impl LookupExec {
+impl LookupJoinExec {
     fn replacing(join: &HashJoinExec) -> Result<Plan> {
         Ok(Arc::new(Self { join: Arc::new(join.builder().build()?), small_side: OnceLock::new() }))
     }
@@ -114,19 +114,19 @@ fn coalesced(
     })
 }
 
-impl fmt::Debug for LookupExec {
+impl fmt::Debug for LookupJoinExec {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.debug_tuple(self.name()).field(&self.join).finish()
     }
 }
 
-impl DisplayAs for LookupExec {
+impl DisplayAs for LookupJoinExec {
     fn fmt_as(&self, _: DisplayFormatType, out: &mut fmt::Formatter) -> fmt::Result {
         out.write_str(self.name())
     }
 }
 
-impl ExecutionPlan for LookupExec {
+impl ExecutionPlan for LookupJoinExec {
     fn name(&self) -> &str {
         "Lookup"
     }

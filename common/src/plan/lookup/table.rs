@@ -12,9 +12,9 @@ use datafusion::common::{JoinType, Result};
 use datafusion::physical_expr_common::utils::evaluate_expressions_to_arrays;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::HashJoinExec;
+use thresher_formats::value::INLINE;
 
 use crate::quality::complete;
-use crate::value::INLINE;
 
 /// The bits of a slot that hold a row. The others are those of its hash.
 const ROW: u64 = u32::MAX as u64;

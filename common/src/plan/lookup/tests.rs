@@ -85,10 +85,10 @@ async fn a_lookup_gives_the_rows_of_a_join() {
                 .build_exec()
                 .unwrap()
         };
-        let lookup = use_lookups(plan()).unwrap();
+        let lookup = use_lookup_joins(plan()).unwrap();
         assert_eq!(outcome(&lookup).await, outcome(&plan()).await, "{case}");
 
-        let small_side = lookup.downcast_ref::<LookupExec>().unwrap().small_side.get().unwrap().clone().await;
+        let small_side = lookup.downcast_ref::<LookupJoinExec>().unwrap().small_side.get().unwrap().clone().await;
         let is_unique = matches!(small_side.unwrap(), SmallSide::Unique(_));
         assert_eq!(is_unique, !repeats && small.iter().any(Option::is_some), "{case}");
         lookups += usize::from(is_unique);
@@ -108,6 +108,6 @@ fn other_joins_stay_as_they_are() {
         inner().with_partition_mode(PartitionMode::Partitioned),
         inner().with_fetch(Some(1)),
     ];
-    assert!(use_lookups(inner().build_exec().unwrap()).unwrap().is::<LookupExec>());
-    assert!(others.into_iter().all(|join| use_lookups(join.build_exec().unwrap()).unwrap().is::<HashJoinExec>()));
+    assert!(use_lookup_joins(inner().build_exec().unwrap()).unwrap().is::<LookupJoinExec>());
+    assert!(others.into_iter().all(|join| use_lookup_joins(join.build_exec().unwrap()).unwrap().is::<HashJoinExec>()));
 }

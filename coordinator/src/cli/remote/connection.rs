@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use thresher_common::cluster::Security;
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_node::cluster::Security;
 use thresher_proto::coordinator_client::CoordinatorClient;
 use thresher_proto::{Empty, MAX_MESSAGE_BYTES};
 use tonic::transport::Channel;

@@ -4,10 +4,10 @@ mod connection;
 
 use std::time::Duration;
 
-use thresher_common::plan::{Meter, Reading};
-use thresher_common::process::on_interrupt;
-use thresher_common::telemetry::traces::Span;
-use thresher_common::{Error, Result};
+use thresher_base::{Error, Result};
+use thresher_common::plan::{Progress, ProgressMeter};
+use thresher_common::trace::Span;
+use thresher_node::process::on_interrupt;
 use thresher_proto::run_event::Event;
 use thresher_proto::{Empty, Gauge, RunId};
 use tokio::time::{Instant, timeout_at};
@@ -36,7 +36,7 @@ async fn stop(connection: &mut Connection, run: &str) -> Result<Report> {
     decode_report(&connection.call(async |client| client.cancel(RunId { run: run.to_owned() }).await).await?)
 }
 
-async fn watch(connection: &mut Connection, run: &str, meter: &Meter) -> Result<Report> {
+async fn watch(connection: &mut Connection, run: &str, meter: &ProgressMeter) -> Result<Report> {
     connection.patience = OUTAGE;
     loop {
         let events = connection.call(async |client| client.watch(RunId { run: run.to_owned() }).await).await;
@@ -54,7 +54,7 @@ async fn watch(connection: &mut Connection, run: &str, meter: &Meter) -> Result<
                 Ok(Ok(Some(event))) => match event.event {
                     Some(Event::Progress(line)) => tell(&line),
                     Some(Event::Gauge(Gauge { stage, rows, bytes, total })) => {
-                        meter.set(Reading { stage, rows, bytes, total })
+                        meter.set(Progress { stage, rows, bytes, total })
                     }
                     Some(Event::Ended(run)) => return decode_report(&run),
                     None => {}
@@ -77,14 +77,14 @@ async fn watch(connection: &mut Connection, run: &str, meter: &Meter) -> Result<
 }
 
 /// Starts a run, and unless `detach` follows it to its end. `report` is kept as current as it is known.
-pub fn run(mut request: Request, args: &ClusterArgs, detach: bool, meter: &Meter, report: &mut Report) {
+pub fn run(mut request: Request, args: &ClusterArgs, detach: bool, meter: &ProgressMeter, report: &mut Report) {
     let span = Span::start("submit", request.traceparent.as_deref());
     (request.traceparent, report.trace_id) = (span.traceparent(), span.trace_id());
     let (interrupted, submitted) = (CancellationToken::new(), encode_request(&request));
     let followed = connected(args, async |connection| {
         on_interrupt(interrupted.clone())?;
         *report = decode_report(&connection.call(async |client| client.submit(submitted.clone()).await).await?)?;
-        let _log = thresher_common::telemetry::in_run(&report.run, report.trace_id.as_deref()).entered();
+        let _log = thresher_node::telemetry::in_run(&report.run, report.trace_id.as_deref()).entered();
         if report.exit_code.is_none() && !detach {
             *report = match interrupted.run_until_cancelled(watch(connection, &report.run, meter)).await {
                 Some(ended) => ended?,
@@ -140,7 +140,7 @@ pub fn workers(args: &Ask) -> Result<u8> {
     })?;
     let rows = list.workers.iter().map(|worker| {
         let numbers = [worker.slots.into(), worker.running.into(), worker.tasks_done, worker.memory >> 20]
-            .map(thresher_common::wording::grouped);
+            .map(thresher_base::wording::grouped);
         [&worker.id, &worker.address, &worker.state].into_iter().cloned().chain(numbers).collect()
     });
     print(&match list.workers.len() {

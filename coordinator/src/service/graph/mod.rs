@@ -25,9 +25,9 @@ use ballista_scheduler::planner::{
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlanProperties;
-use thresher_common::cluster::shuffle;
+use thresher_base::{Error, Result};
 use thresher_common::plan::Plan;
-use thresher_common::{Error, Result};
+use thresher_node::cluster::shuffle;
 use thresher_proto::ShuffleRead;
 
 use super::fault;

@@ -6,16 +6,16 @@ use ballista_scheduler::state::execution_graph::{ExecutionGraph, StaticExecution
 use datafusion::physical_plan::union::UnionExec;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use thresher_common::cluster::session_config;
-use thresher_common::cluster::shuffle::ShuffleReads;
-use thresher_common::plan::{Shape, exchange, work_list};
+use thresher_common::plan::{Parallelism, exchange, work_list};
+use thresher_node::cluster::session_config;
+use thresher_node::cluster::shuffle::ShuffleReads;
 
 use super::*;
 use crate::service::audit::Ledger;
 use crate::service::running_plan::locations;
 
 fn list(tasks: usize) -> Plan {
-    work_list(&vec![0; tasks], |_| 1, &Shape { slots: tasks, task_bytes: None }).unwrap()
+    work_list(&vec![0; tasks], |_| 1, &Parallelism { slots: tasks, task_bytes: None }).unwrap()
 }
 
 fn worker(id: &str) -> ExecutorMetadata {

@@ -1,0 +1,181 @@
+//! Every way in which a command fails, with the exit code that follows from it.
+//!
+//! Errors are serialisable, so one raised on a worker reads the same as one raised locally.
+
+use std::fmt::Display;
+use std::io::{self, ErrorKind};
+
+use serde::{Deserialize, Serialize};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error, Serialize, Deserialize)]
+pub enum Error {
+    /// A mistake in the job file. `excerpt` shows the place.
+    #[error("{file}, line {line}: {cause}\n{excerpt}help: {remedy}")]
+    Job { file: String, line: usize, cause: String, excerpt: String, remedy: String },
+
+    /// A call that cannot work as it stands.
+    #[error("{cause}\nhelp: {remedy}")]
+    Usage { cause: String, remedy: String },
+
+    /// Input that cannot be read at all, as opposed to a row that is rejected.
+    #[error("{file}: {cause}\nhelp: {remedy}")]
+    Input { file: String, cause: String, remedy: String },
+
+    #[error("cannot {action} {location}: {cause}\nhelp: {remedy}")]
+    Storage {
+        action: String,
+        location: String,
+        cause: String,
+        remedy: String,
+        /// Stored run records have it under this name.
+        #[serde(rename = "passing")]
+        retryable: bool,
+    },
+
+    /// The output is in a state that this run must not write to.
+    #[error("{output}: {cause}\nhelp: {remedy}")]
+    Output { output: String, cause: String, remedy: String },
+
+    /// SQL that was valid but failed on the data.
+    #[error("{stage} failed: {cause}\nhelp: {remedy}")]
+    Query { stage: String, cause: String, remedy: String },
+
+    #[error("{stage} needs more memory than it may use\nhelp: raise --memory, or lower --threads")]
+    Memory { stage: String },
+
+    #[error("{cause}\nhelp: {remedy}")]
+    Cluster { cause: String, remedy: String },
+
+    #[error(
+        "a quality gate stopped the run, and nothing was published\n{}\nThe rejected rows are in {rejected}\n\
+         help: correct the input, or publish the accepted rows with --ignore-gates",
+        .breaches.iter().map(|breach| format!("  {breach}")).collect::<Vec<_>>().join("\n")
+    )]
+    Gated { breaches: Vec<String>, rejected: String },
+
+    #[error("the run was cancelled, and nothing was published")]
+    Cancelled,
+
+    #[error("internal error: {0}\nhelp: this is a fault in Thresher; please report it with the job file")]
+    Internal(String),
+}
+
+impl Error {
+    pub fn exit_code(&self) -> u8 {
+        match self {
+            Self::Job { .. } | Self::Usage { .. } => 2,
+            Self::Gated { .. } => 3,
+            _ => 1,
+        }
+    }
+
+    /// For a warning or a log.
+    pub fn one_line(&self) -> String {
+        self.to_string().replace("\nhelp: ", "; ")
+    }
+
+    /// Whether trying again may help.
+    pub fn is_retryable(&self) -> bool {
+        matches!(self, Self::Storage { retryable: true, .. })
+    }
+
+    /// Names the stage in an error that a worker raised without knowing it.
+    pub fn in_stage(mut self, name: &str) -> Self {
+        if let Self::Query { stage, .. } | Self::Memory { stage } = &mut self
+            && stage.is_empty()
+        {
+            name.clone_into(stage);
+        }
+        self
+    }
+
+    pub fn usage(cause: impl Display, remedy: impl Display) -> Self {
+        Self::Usage { cause: cause.to_string(), remedy: remedy.to_string() }
+    }
+
+    pub fn input(file: impl Display, cause: impl Display, remedy: impl Display) -> Self {
+        Self::Input { file: file.to_string(), cause: cause.to_string(), remedy: remedy.to_string() }
+    }
+
+    pub fn output(output: impl Display, cause: impl Display, remedy: impl Display) -> Self {
+        Self::Output { output: output.to_string(), cause: cause.to_string(), remedy: remedy.to_string() }
+    }
+
+    pub fn cluster(cause: impl Display, remedy: impl Display) -> Self {
+        Self::Cluster { cause: cause.to_string(), remedy: remedy.to_string() }
+    }
+
+    pub fn internal(cause: impl Display) -> Self {
+        Self::Internal(cause.to_string())
+    }
+
+    pub fn changed(file: impl Display) -> Self {
+        Self::input(
+            file,
+            "the file changed during the run",
+            "run again once it is complete; write new files under a name that starts with `_` and rename them",
+        )
+    }
+
+    pub fn io(action: &str, location: impl Display, error: io::Error) -> Self {
+        if let Some(own) = error.get_ref().and_then(|inner| find_own(inner)) {
+            return own;
+        }
+        let (remedy, retryable) = match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+                ("free some space there, then run again", false)
+            }
+            ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
+                ("give this user access to it, or choose another location", false)
+            }
+            ErrorKind::NotFound
+            | ErrorKind::NotADirectory
+            | ErrorKind::IsADirectory
+            | ErrorKind::AlreadyExists
+            | ErrorKind::DirectoryNotEmpty
+            | ErrorKind::InvalidInput
+            | ErrorKind::InvalidFilename => ("check the path", false),
+            _ => ("check the storage, then run again", true),
+        };
+        let cause = without_number(&error.to_string()).to_lowercase();
+        Self::Storage { action: action.into(), location: location.to_string(), cause, remedy: remedy.into(), retryable }
+    }
+}
+
+/// The system's message without its ` (os error 2)`.
+pub fn without_number(message: &str) -> &str {
+    message.split(" (os error").next().unwrap_or(message)
+}
+
+/// Our own error, if one lies anywhere in a chain of other libraries' errors.
+pub fn find_own(error: &(dyn std::error::Error + 'static)) -> Option<Error> {
+    if let Some(own) = error.downcast_ref::<Error>() {
+        return Some(own.clone());
+    }
+    // `io::Error::source` skips the error that it wraps.
+    match error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
+        Some(inner) => find_own(inner),
+        None => error.source().and_then(find_own),
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
+    }
+}
+
+/// For the result of a library call that fails only through a bug of ours, such as an Arrow kernel.
+pub trait OrInternal<T> {
+    /// Keeps an error of ours that the library has wrapped, and makes any other an internal error.
+    fn or_internal(self) -> Result<T>;
+}
+
+impl<T, E: std::error::Error + 'static> OrInternal<T> for Result<T, E> {
+    #[inline]
+    fn or_internal(self) -> Result<T> {
+        self.map_err(|error| find_own(&error).unwrap_or_else(|| Error::internal(error)))
+    }
+}

@@ -1,0 +1,7 @@
+//! Parsers of single values, as people write them.
+
+pub mod date;
+pub mod duration;
+pub mod number;
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,121 @@
+//! Numbers as people write them: `1,234.5`, `1.234,5`, `1 234,5`, `1e3`, `+5`.
+//!
+//! [`plain`] rewrites a text under a given decimal mark; the other functions read the plain form.
+
+use std::borrow::Cow;
+use std::num::IntErrorKind::{NegOverflow, PosOverflow};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum DecimalMark {
+    #[serde(rename = ".")]
+    Point,
+    #[serde(rename = ",")]
+    Comma,
+}
+
+/// Separators that only ever group thousands.
+const GROUPING: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
+
+/// The text with a point as its mark and no grouping, if it is a number under `mark`.
+pub fn plain(text: &str, mark: DecimalMark) -> Option<Cow<'_, str>> {
+    let (mark, other) = match mark {
+        DecimalMark::Point => ('.', ','),
+        DecimalMark::Comma => (',', '.'),
+    };
+    let unsigned = text.strip_prefix(['+', '-', '−']).unwrap_or(text);
+    let (mantissa, exponent) = unsigned.split_at(unsigned.find(['e', 'E']).unwrap_or(unsigned.len()));
+    let (whole, fraction) = mantissa.split_once(mark).unwrap_or((mantissa, ""));
+    let power = exponent.get(1..).map(|power| power.strip_prefix(['+', '-']).unwrap_or(power));
+    if !all_digits(fraction)
+        || whole.len() + fraction.len() == 0
+        || power.is_some_and(|p| p.is_empty() || !all_digits(p))
+    {
+        return None;
+    }
+    if all_digits(whole) {
+        if mark == '.' && !text.starts_with('−') {
+            return Some(Cow::Borrowed(text));
+        }
+    } else if !is_grouped(whole, other) {
+        return None;
+    }
+    let sign = if text.starts_with(['-', '−']) { "-" } else { "" };
+    let whole: String = whole.chars().filter(char::is_ascii_digit).collect();
+    Some(Cow::Owned(format!("{sign}{whole}.{fraction}{exponent}")))
+}
+
+fn all_digits(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// `1,234,567`, or `12,34,567` as in India.
+fn is_grouped(whole: &str, other: char) -> bool {
+    let Some(separator) = whole.chars().find(|c| *c == other || GROUPING.contains(c)) else { return false };
+    let groups: Vec<&str> = whole.split(separator).collect();
+    let [first, middle @ .., last] = groups.as_slice() else { return false };
+    let all_of = |width: usize| first.len() <= width && middle.iter().all(|group| group.len() == width);
+    groups.iter().all(|group| !group.is_empty() && all_digits(group))
+        && !first.starts_with('0')
+        && last.len() == 3
+        && (all_of(3) || (separator == ',' && all_of(2)))
+}
+
+/// A finite double. NaN and the infinities are not values.
+pub fn double(plain: &str) -> Option<f64> {
+    fast_float2::parse::<f64, _>(plain).ok().filter(|number| number.is_finite())
+}
+
+/// A whole number, exactly: `2023`, `2023.0` or `2.023e3`, but not `2023.5`.
+pub fn int(plain: &str) -> Option<i64> {
+    plain.parse().ok().or_else(|| match scaled(plain, 0)? {
+        (number, true) => number.try_into().ok(),
+        (_, false) => None,
+    })
+}
+
+/// The number in units of `10^-scale`, rounded half away from zero as SQL's cast does.
+pub fn decimal(plain: &str, precision: u8, scale: u8) -> Option<i128> {
+    let (number, _) = scaled(plain, scale)?;
+    (number.unsigned_abs() < 10u128.pow(precision.into())).then_some(number)
+}
+
+/// The number times `10^scale`, rounded, and whether nothing was rounded off.
+pub fn scaled(plain: &str, scale: u8) -> Option<(i128, bool)> {
+    let unsigned = plain.strip_prefix(['+', '-']).unwrap_or(plain);
+    let (mantissa, power) = match unsigned.split_once(['e', 'E']) {
+        Some((mantissa, power)) => (mantissa, exponent(power)?),
+        None => (unsigned, 0),
+    };
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    if whole.len() + fraction.len() == 0 || !all_digits(whole) || !all_digits(fraction) {
+        return None;
+    }
+    let kept = whole.len() as i64 + power + i64::from(scale);
+    let (mut number, mut exact, mut round_up) = (0i128, true, false);
+    for (place, digit) in (0i64..).zip(whole.bytes().chain(fraction.bytes()).map(|byte| byte - b'0')) {
+        if place < kept {
+            number = number.checked_mul(10)?.checked_add(digit.into())?;
+        } else {
+            round_up |= place == kept && digit >= 5;
+            exact &= digit == 0;
+        }
+    }
+    let padding = kept - (whole.len() + fraction.len()) as i64;
+    if padding > 0 && number != 0 {
+        number = number.checked_mul(10i128.checked_pow(padding.try_into().ok()?)?)?;
+    }
+    number = number.checked_add(round_up.into())?;
+    Some((if plain.starts_with('-') { -number } else { number }, exact))
+}
+
+/// One that overflows is still an exponent: `1e-9999999999` rounds to zero.
+fn exponent(power: &str) -> Option<i64> {
+    match power.parse::<i32>().map_err(|error| *error.kind()) {
+        Ok(power) => Some(power.into()),
+        Err(PosOverflow) => Some(i32::MAX.into()),
+        Err(NegOverflow) => Some(i32::MIN.into()),
+        Err(_) => None,
+    }
+}

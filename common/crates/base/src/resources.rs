@@ -1,0 +1,49 @@
+//! The cores and memory that a process may use: their defaults, and the parsers of their flags.
+
+const MIN_MEMORY: u64 = 16 << 20;
+
+pub fn default_threads() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Half of what the machine or the container has.
+pub fn default_memory() -> u64 {
+    let number =
+        |path: &str, word: usize| std::fs::read_to_string(path).ok()?.split_whitespace().nth(word)?.parse().ok();
+    let machine = number("/proc/meminfo", 1).map_or(8 << 30, |kibibytes: u64| kibibytes << 10);
+    let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
+    limits.iter().filter_map(|path| number(path, 0)).fold(machine, u64::min) / 2
+}
+
+/// Reads `2GiB`, `512MB`, `1.5g` or a plain number of bytes.
+pub fn parse_bytes(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(text.len()));
+    let factor = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" => Some(1u64),
+        "kb" => Some(1_000),
+        "mb" => Some(1_000_000),
+        "gb" => Some(1_000_000_000),
+        "tb" => Some(1_000_000_000_000),
+        "k" | "ki" | "kib" => Some(1 << 10),
+        "m" | "mi" | "mib" => Some(1 << 20),
+        "g" | "gi" | "gib" => Some(1 << 30),
+        "t" | "ti" | "tib" => Some(1 << 40),
+        _ => None,
+    };
+    match (number.trim().parse::<f64>(), factor) {
+        (Ok(number), Some(factor)) if number > 0.0 => Ok((number * factor as f64).ceil() as u64),
+        _ => Err("write a size such as 512MiB or 2GiB".into()),
+    }
+}
+
+pub fn parse_memory(text: &str) -> Result<u64, String> {
+    match parse_bytes(text)? {
+        bytes if bytes < MIN_MEMORY => Err("give at least 16MiB".into()),
+        bytes => Ok(bytes),
+    }
+}
+
+pub fn parse_threads(text: &str) -> Result<usize, &'static str> {
+    text.parse().ok().filter(|count| (1..=4096).contains(count)).ok_or("give a whole number from 1 to 4096")
+}

@@ -1,0 +1,106 @@
+//! Finds a source's columns in a Parquet schema, and chooses the Arrow types to decode them as.
+
+use std::collections::HashSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Fields, Schema, TimeUnit};
+use parquet::basic::{Encoding, Type};
+use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
+use thresher_job::Column;
+
+use crate::input::names::Names;
+
+/// Where a column lies in a file.
+#[derive(Debug, Clone)]
+pub struct Place {
+    /// The names of the top-level field and of the structs' fields below it.
+    pub path: Vec<String>,
+    /// The Parquet columns that hold it.
+    pub leaves: Range<usize>,
+    pub is_text: bool,
+}
+
+/// The fields of a file or of a struct in it.
+pub struct Level<'a> {
+    fields: &'a Fields,
+    pub names: Names<'a>,
+    first_leaves: Vec<usize>,
+}
+
+impl<'a> Level<'a> {
+    pub fn new(fields: &'a Fields, first_leaf: usize) -> Self {
+        let mut first_leaves = vec![first_leaf];
+        for field in fields {
+            first_leaves.push(first_leaves[first_leaves.len() - 1] + leaves(field.data_type()));
+        }
+        Self { fields, names: Names::new(fields.iter().map(|field| field.name().as_str())), first_leaves }
+    }
+
+    pub fn place(&self, column: &Column) -> Option<Place> {
+        column.from.iter().find_map(|name| self.find(name))
+    }
+
+    fn find(&self, name: &str) -> Option<Place> {
+        if let Some(index) = self.names.find(name) {
+            let field = &self.fields[index];
+            let leaves = self.first_leaves[index]..self.first_leaves[index + 1];
+            return Some(Place { path: vec![field.name().clone()], leaves, is_text: is_text(field.data_type()) });
+        }
+        let (outer, inner) = name.split_once('.')?;
+        let index = self.names.find(outer)?;
+        let DataType::Struct(fields) = self.fields[index].data_type() else { return None };
+        let mut place = Level::new(fields, self.first_leaves[index]).find(inner)?;
+        place.path.insert(0, self.fields[index].name().clone());
+        Some(place)
+    }
+}
+
+fn leaves(data_type: &DataType) -> usize {
+    use DataType::*;
+    match data_type {
+        Struct(fields) => fields.iter().map(|field| leaves(field.data_type())).sum(),
+        List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) | Map(item, _) => {
+            leaves(item.data_type())
+        }
+        _ => 1,
+    }
+}
+
+fn is_text(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::Dictionary(_, value) => is_text(value),
+        other => other.is_string(),
+    }
+}
+
+/// The schema to decode a row group with. The `spelled_out` leaves never become dictionaries.
+pub fn for_group(schema: &Schema, group: &RowGroupMetaData, spelled_out: &HashSet<usize>) -> Schema {
+    Schema::new(retyped(schema.fields(), group, spelled_out, 0))
+}
+
+fn retyped(fields: &Fields, group: &RowGroupMetaData, spelled_out: &HashSet<usize>, mut leaf: usize) -> Fields {
+    let retype = |field: &Arc<arrow::datatypes::Field>| {
+        let data_type = match (field.data_type(), group.columns().get(leaf)) {
+            (DataType::Struct(fields), _) => DataType::Struct(retyped(fields, group, spelled_out, leaf)),
+            (text, Some(chunk)) if is_text(text) && is_all_dictionary(chunk) && !spelled_out.contains(&leaf) => {
+                DataType::Dictionary(Box::new(DataType::Int32), Box::new(DataType::Utf8))
+            }
+            (text, _) if is_text(text) => DataType::Utf8View,
+            (DataType::Dictionary(_, value), _) => (**value).clone(),
+            // As nanoseconds, Spark's dates before 1677 and after 2262 would overflow.
+            (DataType::Timestamp(..), Some(chunk)) if chunk.column_type() == Type::INT96 => {
+                DataType::Timestamp(TimeUnit::Microsecond, None)
+            }
+            (other, _) => other.clone(),
+        };
+        leaf += leaves(field.data_type());
+        field.as_ref().clone().with_data_type(data_type)
+    };
+    fields.iter().map(retype).collect()
+}
+
+fn is_all_dictionary(chunk: &ColumnChunkMetaData) -> bool {
+    let pages = chunk.page_encoding_stats_mask();
+    pages.is_some_and(|pages| pages.is_only(Encoding::RLE_DICTIONARY) || pages.is_only(Encoding::PLAIN_DICTIONARY))
+}

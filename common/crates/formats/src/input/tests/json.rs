@@ -1,0 +1,200 @@
+//! JSON's layouts, values and damage.
+
+use super::*;
+
+const BAD: &str = "malformed";
+const UNCLEAR: &str = "1 record rejected as malformed: the end is unclear, so `_raw` may hold further records";
+
+#[test]
+fn every_layout_gives_the_same_rows() {
+    let (a, b, c) = (r#"{"id":1,"name":"a"}"#, r#"{"name":"b","id":2}"#, r#"{"id":3}"#);
+    let pretty = "{\n  \"id\": 1,\n  \"name\": \"a\"\n}\n{\n  \"id\": 2,\n  \"name\": \"b\"\n}\n{\n  \"id\": 3\n}";
+    let cases = [
+        (format!("{a}\n{b}\n{c}\n"), "jsonl", [1, 2, 3]),
+        (format!("\n{a}\r\n \r\n{b}\r\n{c}"), "jsonl", [2, 4, 5]),
+        (format!("{a}\r{b}\r{c}\r"), "jsonl", [1, 2, 3]),
+        (format!("\u{feff}{a}\n\u{feff}{b}\n{c}"), "jsonl", [1, 2, 3]),
+        (format!("[{a},{b}, {c}]\n"), "json", [1, 2, 3]),
+        (format!("{a}{b} {c}"), "json", [1, 2, 3]),
+        (format!("[\n{a},\n{b},\n{c},\n]"), "json", [2, 3, 4]),
+        (format!("[{a}\n,{b}\n,{c}]"), "json", [1, 2, 3]),
+        (format!("{a},\n{b},\n{c}\n"), "json", [1, 2, 3]),
+        (format!("[{a},{b}]\n[{c}]\n"), "json", [1, 1, 2]),
+        (pretty.to_owned(), "json", [1, 5, 9]),
+        (format!("[{}]", pretty.replace("}\n{", "}, {")), "json", [1, 4, 7]),
+    ];
+    for (text, format, lines) in cases {
+        let outcome = read("data", &text, "", ID_NAME).unwrap();
+        assert_eq!(outcome.rows, ["1|a", "2|b", "3|"], "{text}");
+        assert_eq!((&*outcome.detected.format, &*outcome.lines), (format, &lines[..]), "{text}");
+        assert_eq!(outcome.warnings, [""; 0], "{text}");
+    }
+    assert_eq!(read("none.json", "[ ]", "", ID_NAME).unwrap().rows, [""; 0]);
+}
+
+#[test]
+fn a_broken_line_costs_no_neighbour_wherever_it_is() {
+    let broken = [
+        "NaN",
+        "null",
+        "\"name\"",
+        "[1, 2]",
+        "[",
+        "{",
+        "{\"id\": 9} and more",
+        "{\"id\": 9}{\"id\": 9}",
+        "{\"id\": 9, \"na",
+        "{\"id\":",
+        "{\"id\": 9,",
+        "{\"id\": 9, \"tags\": [",
+        "{'id': 9}",
+        "{\"id\": 09}",
+        "{\"id\": 9, \"name\": \"\\x\"}",
+        "e\": \"the tail of a record\"}",
+    ];
+    for (line, place) in broken.into_iter().flat_map(|line| [(line, 0), (line, 1), (line, 2)]) {
+        let (mut lines, mut rows) = (vec!["{\"id\": 1}", "{\"id\": 2}"], vec!["1|", "2|"]);
+        lines.insert(place, line);
+        rows.insert(place, BAD);
+        let outcome = read("data", lines.join("\n"), "", ID_NAME).unwrap();
+        assert_eq!(outcome.rows, rows, "{lines:?}");
+        assert_eq!(outcome.raws, lines);
+        assert_eq!(outcome.lines, [1, 2, 3]);
+    }
+}
+
+#[test]
+fn a_broken_item_costs_no_neighbour_wherever_it_is() {
+    let broken = [
+        "null",
+        "\"text\"",
+        "[1, 2]",
+        "undefined",
+        r#"{"id": 9,}"#,
+        r#"{"id": 9} and more"#,
+        r#"{"id": nine, "parts": [{"id": 7}, {"id": 8}], "maker": {"id": 6}}"#,
+        r#"{"id": 9, "parts": [{"no": 7}, {"no": eight}, {"no": 9}]}"#,
+        r#"{"id": 9, "name": "a 9" pan {}"}"#,
+        r#"{"id": 9, "name": "cut sho"#,
+        r#"{"id": 9"#,
+    ];
+    for (item, place) in broken.into_iter().flat_map(|item| [(item, 0), (item, 1), (item, 3)]) {
+        let (mut items, mut rows) = (vec!["{\"id\": 1}", "{\"id\": 2}", "{\"id\": 3}"], vec!["1|", "2|", "3|"]);
+        items.insert(place, item);
+        rows.insert(place, BAD);
+        for text in [format!("[{}]", items.join(",")), format!("[\n  {}\n]\n", items.join(",\n  "))] {
+            let outcome = read("a.json", &text, "", ID_NAME).unwrap();
+            assert_eq!(outcome.rows, rows, "{text}");
+            assert_eq!(outcome.raws, items, "{text}");
+        }
+    }
+}
+
+#[test]
+fn objects_nested_in_a_record_that_is_cut_short_are_no_records() {
+    let text = "{\n  \"id\": 1\n}\n{\n  \"parts\": [\n    {\"id\": 7},\n    {\"id\": 8},\n{\n  \"id\": 2\n}\n";
+    assert_eq!(read("a.json", text, "", ID_NAME).unwrap().rows, ["1|", BAD, "2|"]);
+
+    let outcome = read("a.json", r#"[{"id":1},{"id":2,"parts":[{"no":7},{"no":8},{"n"#, "", ID_NAME).unwrap();
+    assert_eq!(outcome.rows, ["1|", BAD]);
+    assert_eq!(outcome.warnings, [UNCLEAR, "its JSON array is never closed, so the file may be cut short"]);
+}
+
+#[test]
+fn a_record_that_is_cut_short_in_a_list_takes_no_other_in_silence() {
+    let cases: [(&str, &[&str], &[&str]); 3] = [
+        (r#"{"id":3},{"id":4}"#, &["3|", "4|"], &[]),
+        (r#"{"name":"c","parts":[],"id":3},{"name":"d","id":4}"#, &["3|c", "4|d"], &[]),
+        (r#"{"name":"c","id":3}"#, &[], &[UNCLEAR]),
+    ];
+    for (rest, rows, warnings) in cases {
+        let outcome = read("a.json", format!(r#"[{{"id":1}},{{"id":2,"parts":[7,{rest}]"#), "", ID_NAME).unwrap();
+        assert_eq!(outcome.rows, [&["1|", BAD], rows].concat(), "{rest}");
+        assert_eq!(outcome.warnings, warnings, "{rest}");
+    }
+}
+
+#[test]
+fn a_record_that_is_cut_short_is_not_too_long_because_its_file_is() {
+    let record = format!(r#",{{"id":2,"parts":[],"pad":"{}"}}"#, "x".repeat(32 << 10));
+    let records = MAX_RECORD_BYTES / record.len() + 2;
+    let sample = Sample::new("a.json", format!(r#"[{{"id":1,"parts":[7{}]"#, record.repeat(records)));
+    let source = source("", ID_NAME);
+    let (rows, ..) = read_piece(&source, &sample.file_ranges(&source, u64::MAX).unwrap()[0], None).unwrap();
+    assert!(rows == [vec![BAD], vec!["2|"; records]].concat(), "{} rows", rows.len());
+}
+
+#[test]
+fn values_become_their_column() {
+    let text = "v = 'text'";
+    let from = "v = { type = 'text', from = ['first_name', 'maker.name'] }";
+    let cases = [
+        (text, r#"{"v": " a\n\"\\\/\u00e9\ud83c\udf3d "}"#, "a\n\"\\/é🌽"),
+        (text, r#"{"v": "\ud83c x \udf3d"}"#, "\u{fffd} x \u{fffd}"),
+        (text, r#"{"v": 1.50}"#, "1.50"),
+        (text, r#"{"v": true}"#, "true"),
+        (text, r#"{"v": ["a", null, "b\t", 2]}"#, "a\nb\t\n2"),
+        (text, r#"{"v": []}"#, ""),
+        (text, r#"{"v": [{"a": 1}]}"#, "!"),
+        (text, r#"{"v": {"a": 1}}"#, "!"),
+        (text, r#"{"v": "a", "v": "b"}"#, "b"),
+        (text, r#"{"v": "a", "_V": "b"}"#, "a"),
+        (text, r#"{"\u0056": "a"}"#, "a"),
+        ("v = 'double'", r#"{"v": NaN}"#, "!"),
+        ("v = 'double'", r#"{"v": -Infinity}"#, "!"),
+        ("v = 'double'", r#"{"v": "1.5", "other": NaN}"#, "1.5"),
+        ("v = 'int'", r#"{"v": 2023.0}"#, "2023"),
+        ("v = 'int'", r#"{"v": [1]}"#, "!"),
+        ("v = { type = 'text', digits = 5 }", r#"{"v": 1001.0}"#, "01001"),
+        (from, r#"{"maker": {"Name": "b"}, "firstName": "a"}"#, "a"),
+        (from, r#"{"maker": {"Name": "b"}, "firstName": null}"#, ""),
+        (from, r#"{"maker": {"id": 1, "Name": "b"}}"#, "b"),
+        (from, r#"{"maker.name": "b"}"#, "b"),
+        (from, r#"{"maker": "b"}"#, ""),
+    ];
+    for (column, record, value) in cases {
+        assert_eq!(read("a.json", record, "", column).unwrap().rows, [value], "{record}");
+    }
+}
+
+#[test]
+fn undeclared_keys_of_sound_records_are_listed() {
+    let text = "{\"id\":1,\"z\":{\"inner\":1}}\n{\"id\":2,\"broken\":1,\n{\"ID\":3,\"a\":[]}";
+    assert_eq!(read("a.json", text, "", ID_NAME).unwrap().undeclared, ["a", "z"]);
+
+    let text: String = (0..25_000).map(|key| format!("{{\"k{key:05}\":0,\"id\":{key}}}\n")).rev().collect();
+    let outcome = Sample::new("a.json", text).read_at(&source("", ID_NAME), u64::MAX).unwrap();
+    assert_eq!((outcome.undeclared.len(), &*outcome.undeclared[0], &*outcome.rows[24_999]), (1000, "k00000", "0|"));
+}
+
+#[test]
+fn an_array_on_one_line_is_cut_between_its_records() {
+    let record = |id| format!(r#"{{"id":{id},"name":"}},{{","parts":[{{"id":0}},{{"id":0}}],"maker":{{"id":0}}}}"#);
+    let sample = Sample::new("a.json", format!("[{}]", (1..=300).map(record).collect::<Vec<_>>().join(",")));
+    let source = source("", ID_NAME);
+    let file_ranges = sample.file_ranges(&source, 1000).unwrap();
+    let findings: Vec<_> =
+        file_ranges.iter().map(|file_range| read_piece(&source, file_range, None).unwrap().2).collect();
+    assert!(file_ranges.len() > 10);
+    assert!(matches!(review(&source, &file_ranges, &findings), Ok(Review::Confirmed(_))));
+    assert_eq!(sample.read(&source).unwrap().lines, (1..=300).collect::<Vec<_>>());
+}
+
+#[test]
+fn rows_are_lines_once_a_second_line_turns_up() {
+    let text = format!("[{}\n{{\"id\":2}}]", "{\"id\":1},".repeat(150));
+    assert_eq!(read("a.json", text, "", ID_NAME).unwrap().lines[148..], [1, 1, 2]);
+}
+
+#[test]
+fn nesting_is_limited() {
+    let nested =
+        |depth: usize| format!("{{\"id\":2,\"x\":{}0{}}}", "[{\"x\":".repeat(depth / 2), "}]".repeat(depth / 2));
+    for (open, separator, close) in [("", "\n", ""), ("[", ",", "]")] {
+        let text = [nested(126), nested(128), nested(4000), "{\"id\":3}".into()].join(separator);
+        let outcome = read("a.json", format!("{open}{text}{close}"), "", ID_NAME).unwrap();
+        assert_eq!(outcome.rows, ["2|", BAD, BAD, "3|"]);
+        assert_eq!(outcome.warnings, ["2 records rejected as malformed: nested over the limit of 128 deep"]);
+        assert!(outcome.raws[2].len() <= 1024);
+    }
+}

@@ -1,0 +1,157 @@
+//! Reads files as a run does, and checks on the way what must hold for every file: that the cuts
+//! change nothing, and that asking for some records gives what reading all of them gave.
+
+mod csv;
+mod files;
+mod json;
+mod parquet;
+mod properties;
+
+use std::sync::Arc;
+
+use arrow::util::display::array_value_to_string;
+use tempfile::TempDir;
+use thresher_base::Location;
+use thresher_job::{Job, JobFile, Overrides};
+
+use super::*;
+
+/// The columns of most cases.
+const ID_NAME: &str = "id = 'int'\nname = { type = 'text', optional = true }";
+
+fn source(options: &str, columns: &str) -> Arc<Source> {
+    let text =
+        format!("name = 'j'\ninput = 'in'\noutput = 'out'\n[sources.s]\n{options}\n[sources.s.columns]\n{columns}");
+    let file = JobFile::new("job.toml".into(), Location::from_path("/".as_ref()).unwrap(), text);
+    Job::parse(file, &Overrides::default()).unwrap().sources[0].clone()
+}
+
+struct Sample {
+    file: FileRef,
+    _folder: TempDir,
+}
+
+/// Everything that a run learns from a file.
+#[derive(Debug, Clone, PartialEq)]
+struct Outcome {
+    /// Values joined with `|`, where `!` is invalid; or `malformed`.
+    rows: Vec<String>,
+    lines: Vec<u64>,
+    raws: Vec<String>,
+    detected: Detected,
+    undeclared: Vec<String>,
+    warnings: Vec<String>,
+}
+
+impl Sample {
+    fn new(name: &str, bytes: impl AsRef<[u8]>) -> Self {
+        let folder = TempDir::new().unwrap();
+        let location = Location::from_path(&folder.path().join(name)).unwrap();
+        std::fs::write(location.path(), &bytes).unwrap();
+        Self { file: FileRef { location, size: bytes.as_ref().len() as u64, version: None }, _folder: folder }
+    }
+
+    fn file_ranges(&self, source: &Source, target: u64) -> Result<Vec<FileRange>, String> {
+        match probe(source, &self.file, &[], target).map_err(|error| error.to_string())? {
+            Probe::Skipped { reason } => Err(format!("skipped: {reason}")),
+            Probe::Ranges(file_ranges) => Ok(file_ranges),
+        }
+    }
+
+    /// The outcome or the message, which must be the same at several targets.
+    fn read(&self, source: &Arc<Source>) -> Result<Outcome, String> {
+        let whole = self.read_at(source, u64::MAX);
+        for target in [1 + self.file.size / 200, 1 + self.file.size / 7, 1 + self.file.size / 2] {
+            assert_eq!(self.read_at(source, target), whole, "at a target of {target}");
+        }
+        whole
+    }
+
+    fn read_at(&self, source: &Arc<Source>, target: u64) -> Result<Outcome, String> {
+        let mut file_ranges = self.file_ranges(source, target)?;
+        for _ in 0..8 {
+            let read: Result<Vec<_>> =
+                file_ranges.iter().map(|file_range| read_piece(source, file_range, None)).collect();
+            let read = read.map_err(|error| error.to_string())?;
+            let findings: Vec<Findings> = read.iter().map(|(.., findings)| sent(findings)).collect();
+            match review(source, &file_ranges, &findings).map_err(|error| error.to_string())? {
+                Review::Reread(again) => file_ranges = sent(&again),
+                Review::Confirmed(Confirmed { first_lines, detected, undeclared, warnings }) => {
+                    let mut outcome =
+                        Outcome { rows: vec![], lines: vec![], raws: vec![], detected, undeclared, warnings };
+                    for ((file_range, (rows, _, findings)), first) in file_ranges.iter().zip(read).zip(first_lines) {
+                        assert_eq!(findings.rows, rows.len() as u64);
+                        for origin in origins(source, file_range, &rows).map_err(|error| error.to_string())? {
+                            outcome.lines.push(first + origin.line);
+                            outcome.raws.push(origin.raw);
+                        }
+                        outcome.rows.extend(rows);
+                    }
+                    return Ok(outcome);
+                }
+            }
+        }
+        panic!("the review never settled");
+    }
+}
+
+fn read(name: &str, bytes: impl AsRef<[u8]>, options: &str, columns: &str) -> Result<Outcome, String> {
+    Sample::new(name, bytes).read(&source(options, columns))
+}
+
+/// A value as a worker would get it.
+fn sent<T: Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
+    serde_json::from_str(&serde_json::to_string(value).unwrap()).unwrap()
+}
+
+/// Asks for the even records and then for the odd ones.
+fn origins(source: &Arc<Source>, file_range: &FileRange, rows: &[String]) -> Result<Vec<Origin>> {
+    let mut all = Vec::new();
+    for first in [0, 1] {
+        let only: Vec<u64> = (first..rows.len() as u64).step_by(2).collect();
+        let (some, origins, _) = read_piece(source, file_range, Some(only.clone()))?;
+        assert_eq!(some, only.iter().map(|row| rows[*row as usize].clone()).collect::<Vec<_>>());
+        assert_eq!(origins.len(), only.len());
+        all.extend(only.into_iter().zip(origins));
+    }
+    all.sort_by_key(|(row, _)| *row);
+    Ok(all.into_iter().map(|(_, origin)| origin).collect())
+}
+
+fn read_piece(
+    source: &Arc<Source>,
+    file_range: &FileRange,
+    only: Option<Vec<u64>>,
+) -> Result<(Vec<String>, Vec<Origin>, Findings)> {
+    let mut reader = RangeReader::open(source, file_range, &vec![Need::Values; source.columns.len()], only)?;
+    let (mut rows, mut origins) = (Vec::new(), Vec::new());
+    while let Some(batch) = reader.next_batch()? {
+        assert!((1..=BATCH_ROWS).contains(&batch.rows));
+        for (values, column) in batch.columns.iter().flatten().zip(&source.columns) {
+            assert_eq!((values.array.len(), values.array.data_type()), (batch.rows, &column.kind.data_type()));
+        }
+        rows.extend((0..batch.rows).map(|row| shown(&batch, row)));
+        origins.extend(batch.origins);
+    }
+    Ok((rows, origins, reader.finish()?))
+}
+
+fn shown(batch: &Batch, row: usize) -> String {
+    let show = |values: &Values| {
+        let invalid = values.invalid.binary_search(&(row as u32)).is_ok();
+        assert!(!invalid || values.array.is_null(row));
+        if invalid { "!".to_owned() } else { array_value_to_string(&values.array, row).unwrap_or_default() }
+    };
+    let values: Vec<String> = batch.columns.iter().flatten().map(show).collect();
+    if batch.malformed.binary_search(&(row as u32)).is_err() {
+        return values.join("|");
+    }
+    assert_eq!(values.concat(), "");
+    "malformed".into()
+}
+
+#[track_caller]
+fn assert_fails(result: Result<Outcome, String>, parts: &[&str]) {
+    let message = result.unwrap_err();
+    assert!(parts.iter().all(|part| message.contains(part)), "{message}");
+}

@@ -1,0 +1,8 @@
+//! Values, and the files that hold them: CSV, JSON and Parquet, in and out. Nothing here needs DataFusion.
+//!
+//! This crate is internal, and its items change without notice.
+#![doc(hidden)]
+
+pub mod input;
+pub mod output;
+pub mod value;

@@ -1,0 +1,144 @@
+//! The single file of a table with `file`, and the first rows of a table for the terminal.
+
+use std::io::{self, Write};
+
+use arrow::array::{Array, RecordBatch};
+use arrow::datatypes::{DataType, SchemaRef};
+use arrow::error::ArrowError;
+use arrow::json::writer::{JsonArray, LineDelimited};
+use arrow::json::{ArrayWriter, LineDelimitedWriter, WriterBuilder};
+use arrow::util::display::ArrayFormatter;
+use serde::{Deserialize, Serialize};
+use thresher_base::error::find_own;
+use thresher_base::wording::cut;
+use thresher_base::{Error, OrInternal, Result};
+use thresher_job::ExportFormat;
+use thresher_storage::{Finished, Flusher, Writer};
+
+use super::parquet::ParquetWriter;
+use super::partition::{text_options, value_text};
+
+pub enum ExportFile {
+    Csv(Box<csv::Writer<Writer>>),
+    Json(ArrayWriter<Writer>),
+    Jsonl(LineDelimitedWriter<Writer>),
+    Parquet(Box<ParquetWriter>),
+}
+
+fn write_failed(error: impl Into<io::Error>) -> Error {
+    Error::io("write", "a table's file", error.into())
+}
+
+fn csv_failed(error: csv::Error) -> Error {
+    match error.into_kind() {
+        csv::ErrorKind::Io(error) => write_failed(error),
+        other => Error::internal(format!("{other:?}")),
+    }
+}
+
+fn json_failed(error: ArrowError) -> Error {
+    match error {
+        ArrowError::IoError(_, error) => write_failed(error),
+        other => find_own(&other).unwrap_or_else(|| Error::internal(other)),
+    }
+}
+
+impl ExportFile {
+    pub fn create(format: ExportFormat, writer: Writer, schema: SchemaRef, delta_encoding: bool) -> Result<Self> {
+        let json = WriterBuilder::new().with_explicit_nulls(true);
+        Ok(match format {
+            ExportFormat::Csv => Self::Csv(csv_writer(writer, &schema)?),
+            ExportFormat::Json => Self::Json(json.build::<_, JsonArray>(writer)),
+            ExportFormat::Jsonl => Self::Jsonl(json.build::<_, LineDelimited>(writer)),
+            ExportFormat::Parquet => Self::Parquet(Box::new(ParquetWriter::create(writer, schema, delta_encoding)?)),
+        })
+    }
+
+    pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        match self {
+            Self::Csv(csv) => write_csv(csv, batch),
+            Self::Json(json) => json.write(batch).map_err(json_failed),
+            Self::Jsonl(json) => json.write(batch).map_err(json_failed),
+            Self::Parquet(parquet) => parquet.write(batch),
+        }
+    }
+
+    pub fn finish(self, flusher: &mut Flusher) -> Result<Finished> {
+        match self {
+            Self::Csv(csv) => csv.into_inner().map_err(|error| write_failed(error.into_error()))?.finish(flusher),
+            Self::Json(mut json) => {
+                json.finish().map_err(json_failed)?;
+                let mut writer = json.into_inner();
+                writer.write_all(b"\n").map_err(write_failed)?;
+                writer.finish(flusher)
+            }
+            Self::Jsonl(json) => json.into_inner().finish(flusher),
+            Self::Parquet(parquet) => parquet.finish(flusher).map(|(finished, _)| finished),
+        }
+    }
+}
+
+/// With its header written.
+pub(super) fn csv_writer<W: Write>(out: W, schema: &SchemaRef) -> Result<Box<csv::Writer<W>>> {
+    let mut csv = csv::Writer::from_writer(out);
+    csv.write_record(schema.fields().iter().map(|field| inert(field.name().clone()))).map_err(csv_failed)?;
+    Ok(Box::new(csv))
+}
+
+pub(super) fn write_csv<W: Write>(csv: &mut csv::Writer<W>, batch: &RecordBatch) -> Result<()> {
+    let options = text_options();
+    let formatters = batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options));
+    let formatters = formatters.collect::<Result<Vec<_>, _>>().or_internal()?;
+    let mut cell = String::new();
+    for row in 0..batch.num_rows() {
+        for (formatter, column) in formatters.iter().zip(batch.columns()) {
+            cell.clear();
+            formatter.value(row).write(&mut cell).or_internal()?;
+            if matches!(column.data_type(), DataType::Utf8View | DataType::Utf8 | DataType::LargeUtf8) {
+                cell = inert(cell);
+            }
+            csv.write_field(&cell).map_err(csv_failed)?;
+        }
+        csv.write_record(None::<&[u8]>).map_err(csv_failed)?;
+    }
+    Ok(())
+}
+
+/// Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text.
+fn inert(mut text: String) -> String {
+    if text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']) {
+        text.insert(0, '\'');
+    }
+    text
+}
+
+/// A small table in full, as text.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Preview {
+    pub columns: Vec<String>,
+    pub rows: Vec<Vec<Option<String>>>,
+}
+
+impl Preview {
+    const ROWS: usize = 30;
+    const COLUMNS: usize = 16;
+    pub const CELL_CHARS: usize = 80;
+
+    pub fn new(schema: &SchemaRef) -> Option<Self> {
+        let columns: Vec<String> = schema.fields().iter().map(|field| field.name().clone()).collect();
+        (columns.len() <= Self::COLUMNS).then_some(Self { columns, rows: Vec::new() })
+    }
+
+    /// `None` once the table is no longer small.
+    pub fn with(mut self, batch: &RecordBatch) -> Result<Option<Self>> {
+        if self.rows.len() + batch.num_rows() > Self::ROWS {
+            return Ok(None);
+        }
+        let short = |text: String| cut(&text, Self::CELL_CHARS);
+        for row in 0..batch.num_rows() {
+            let cells = batch.columns().iter().map(|column| Ok(value_text(column, row)?.map(short)));
+            self.rows.push(cells.collect::<Result<_>>()?);
+        }
+        Ok(Some(self))
+    }
+}

@@ -1,0 +1,13 @@
+//! Writes tables as files that Spark, DuckDB, Polars, pyarrow and fastparquet read, and reads them back.
+
+mod export;
+mod parquet;
+mod partition;
+mod print;
+mod stored_file;
+
+pub use self::export::{ExportFile, Preview};
+pub use self::parquet::ParquetWriter;
+pub use self::partition::{PartitionKey, unescape, value_text};
+pub use self::print::Printer;
+pub use self::stored_file::{StoredFileReader, TableFile};

@@ -1,0 +1,140 @@
+//! Decodes a Parquet file that Thresher wrote, and fails unless it is what the manifest describes.
+
+use std::fmt::Display;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{DataType, Field, Schema};
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use serde::{Deserialize, Serialize};
+use thresher_base::digest::Digest;
+use thresher_base::limits::BATCH_ROWS;
+use thresher_base::{Error, Location, Result};
+use thresher_storage::{FileRef, Reader};
+
+use super::PartitionKey;
+use crate::input::{GroupReader, PageHeaders, ParquetFile, Selection, guarded};
+
+/// The footer's length and `PAR1`.
+const TAIL_BYTES: u64 = 8;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TableFile {
+    pub file: FileRef,
+    pub partition: PartitionKey,
+    pub rows: u64,
+    /// Of its footer. Files of release 0.1 have none.
+    pub checksum: Option<Digest>,
+}
+
+pub struct StoredFileReader {
+    file: ParquetFile,
+    metadata: ArrowReaderMetadata,
+    projection: ProjectionMask,
+    /// The row groups after the current one.
+    groups: Range<usize>,
+    /// The current row group, and the rows that it has yet to give.
+    current: Option<(GroupReader, usize)>,
+}
+
+fn damaged(file: &Location, cause: impl Display) -> Error {
+    Error::output(
+        file,
+        format!("this stored file is damaged: {cause}"),
+        "restore it from a backup; or remove it, and `submit` builds it again if its input is still there",
+    )
+}
+
+/// Storage reports a file of another size as input that has changed.
+fn storage_failure(file: &Location, error: Error) -> Error {
+    match error {
+        Error::Input { .. } => damaged(file, "it does not have the size that was written"),
+        other => other,
+    }
+}
+
+/// Runs a call into the `parquet` crate, whose failures and panics are the file's fault unless storage failed.
+fn decode<T, E: Display>(file: &ParquetFile, call: impl FnOnce() -> Result<T, E>) -> Result<T> {
+    let cause = match guarded(|| Some(call())) {
+        Some(Ok(value)) => return Ok(value),
+        Some(Err(error)) => error.to_string().replace("Parquet argument error: ", "").replace("Parquet error: ", ""),
+        None => "it cannot be decoded".into(),
+    };
+    let location = file.reader().location();
+    Err(file.failure().map_or_else(|| damaged(location, cause), |error| storage_failure(location, error)))
+}
+
+fn verified_footer(file: &mut ParquetFile, expected: &TableFile) -> Result<ParquetMetaData> {
+    let (location, size) = (&expected.file.location, expected.file.size);
+    let last = |bytes: u64| {
+        let start = size.checked_sub(bytes).ok_or_else(|| damaged(location, "its footer cannot be found"))?;
+        file.reader().range(start..size).map_err(|error| storage_failure(location, error))
+    };
+    let length = last(TAIL_BYTES)?.first_chunk().map_or(0, |length| u32::from_le_bytes(*length));
+    let bytes = last(u64::from(length) + TAIL_BYTES)?;
+    if expected.checksum.as_ref().is_some_and(|checksum| *checksum != Digest::of_bytes(&bytes)) {
+        return Err(damaged(location, "its footer does not match the checksum in the manifest"));
+    }
+    let footer = decode(file, || ParquetMetaDataReader::decode_metadata(&bytes[..length as usize]))?;
+    let mut rows = footer.row_groups().iter().map(|group| u64::try_from(group.num_rows()).ok());
+    if rows.try_fold(0u64, |sum, rows| sum.checked_add(rows?)) != Some(expected.rows) {
+        return Err(damaged(location, "it does not have the number of rows that was written"));
+    }
+    if let Some(headers) = PageHeaders::from_footer(footer.file_metadata()) {
+        file.verify_page_headers(headers);
+    }
+    Ok(footer)
+}
+
+impl StoredFileReader {
+    /// Reads those of the `wanted` columns that the file has, from the `index`th of `count` shares of its row groups.
+    pub fn open(stored: &TableFile, wanted: &Schema, index: u64, count: u64) -> Result<Self> {
+        let reader = Reader::open(&stored.file).map_err(|error| storage_failure(&stored.file.location, error))?;
+        let mut file = ParquetFile::new(&reader);
+        let footer = Arc::new(verified_footer(&mut file, stored)?);
+        let found = decode(&file, || ArrowReaderMetadata::try_new(footer.clone(), ArrowReaderOptions::new()))?;
+        let as_view = |field: &Arc<Field>| match field.data_type() {
+            DataType::Utf8 => Field::clone(field).with_data_type(DataType::Utf8View),
+            _ => Field::clone(field),
+        };
+        let viewed = Arc::new(Schema::new(found.schema().fields().iter().map(as_view).collect::<Vec<_>>()));
+        let options = ArrowReaderOptions::new().with_schema(viewed.clone());
+        let metadata = decode(&file, || ArrowReaderMetadata::try_new(footer.clone(), options))?;
+
+        let roots = wanted.fields().iter().filter_map(|field| viewed.index_of(field.name()).ok());
+        let projection = ProjectionMask::roots(metadata.parquet_schema(), roots);
+        let groups = footer.num_row_groups() as u64;
+        let groups = (groups * index / count) as usize..(groups * (index + 1) / count) as usize;
+        Ok(Self { file, metadata, projection, groups, current: None })
+    }
+
+    pub fn location(&self) -> &Location {
+        self.file.reader().location()
+    }
+
+    pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        loop {
+            if let Some((batches, left)) = &mut self.current {
+                match decode(&self.file, || batches.next_batch())? {
+                    Some(batch) if batch.num_rows() <= *left => {
+                        *left -= batch.num_rows();
+                        return Ok(Some(batch));
+                    }
+                    None if *left == 0 => self.current = None,
+                    _ => return Err(damaged(self.location(), "its pages do not have the rows that its footer counts")),
+                }
+            }
+            let Some(group) = self.groups.next() else { return Ok(None) };
+            let stored = self.metadata.metadata().row_group(group);
+            let leaves = (0..stored.num_columns()).filter(|&leaf| self.projection.leaf_included(leaf)).collect();
+            let rows = stored.num_rows() as usize;
+            let selection =
+                Selection { group, leaves, rows: std::iter::once(0..rows).collect(), batch_rows: BATCH_ROWS };
+            let batches = decode(&self.file, || GroupReader::new(&self.file, self.metadata.clone(), selection))?;
+            self.current = Some((batches, rows));
+        }
+    }
+}

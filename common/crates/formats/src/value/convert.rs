@@ -1,0 +1,238 @@
+//! Converts whole Arrow arrays, as Parquet files give them, to a column's type.
+//!
+//! An array that already is of that type passes through, and a dictionary is converted once for
+//! all the rows that use it. Anything else goes value by value through the [`ColumnBuilder`], so
+//! a value means the same in every file format.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use arrow::array::timezone::Tz;
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array, Int32Array, StringViewArray, new_null_array};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::compute::{cast, take};
+use arrow::datatypes::{DataType, Date32Type, Float64Type, Int32Type, Int64Type, TimeUnit};
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+use chrono::{DateTime, Offset, TimeZone};
+use thresher_base::{OrInternal, Result};
+use thresher_job::ColumnType;
+
+use super::{ColumnBuilder, Evidence, Values, text};
+
+pub struct Converter {
+    builder: ColumnBuilder,
+    dictionary: Option<Dictionary>,
+}
+
+/// The dictionary that the last batch used, converted.
+struct Dictionary {
+    raw: ArrayRef,
+    values: ArrayRef,
+    invalid: Option<BooleanArray>,
+}
+
+impl Converter {
+    pub fn new(builder: ColumnBuilder) -> Self {
+        Self { builder, dictionary: None }
+    }
+
+    pub fn take_evidence(&mut self) -> Evidence {
+        self.builder.take_evidence()
+    }
+
+    pub fn convert(&mut self, array: &ArrayRef) -> Result<Values> {
+        use {ColumnType as C, DataType as D};
+        let kind = self.builder.column().kind;
+        // A marker such as `(D)` is never a stored number, so it does not cost numbers their fast path.
+        let direct = self.builder.missing().iter().all(|marker| marker.parse::<f64>().is_err());
+        match (array.data_type(), kind) {
+            (D::Null, _) => Ok(new_null_array(&kind.data_type(), array.len()).into()),
+            (D::Dictionary(key, _), _) if **key == D::Int32 => self.dictionary(array),
+            (D::Dictionary(_, value), _) => self.convert(&cast(array, value).or_internal()?),
+            (D::Utf8View, C::Text)
+                if text::is_clean(self.builder.column(), self.builder.missing(), array.as_string_view()) =>
+            {
+                Ok(array.clone().into())
+            }
+            (D::Utf8View, _) => Ok(self.texts(array.as_string_view().iter())),
+            (D::Utf8 | D::LargeUtf8, _) => self.convert(&cast(array, &D::Utf8View).or_internal()?),
+            (D::Binary | D::LargeBinary | D::FixedSizeBinary(_), _) => {
+                self.convert(&cast(&cast(array, &D::LargeBinary).or_internal()?, &D::BinaryView).or_internal()?)
+            }
+            (D::BinaryView, _) => Ok(self.bytes(array)),
+
+            (D::Float64, C::Double) if direct => Ok(finite(array.as_primitive())),
+            (D::Boolean, C::Bool) => Ok(array.clone().into()),
+            (from, C::Int | C::Double) if direct && from.is_integer() => checked_cast(array, kind),
+            (from, C::Decimal { .. }) if direct && *from == kind.data_type() => Ok(array.clone().into()),
+            (D::Date32 | D::Date64, C::Date | C::Timestamp) => checked_cast(array, kind),
+            (D::Timestamp(unit, zone), C::Date) => local_dates(array, *unit, zone.as_deref()),
+            (D::Timestamp(unit, _), C::Timestamp) => checked_cast(&without_zone(array, *unit)?, kind),
+            (D::Duration(unit), C::Duration) => seconds(array, *unit),
+
+            (D::List(_) | D::LargeList(_), C::Text) => self.lists(array),
+            (from, _) if from.is_nested() => Ok(self.all_invalid(array)),
+            (D::Timestamp(unit, Some(_)), _) => self.formatted(&without_zone(array, *unit)?),
+            _ => self.formatted(array),
+        }
+    }
+
+    fn dictionary(&mut self, array: &ArrayRef) -> Result<Values> {
+        let array = array.as_dictionary::<Int32Type>();
+        let known = self.dictionary.take().filter(|known| known.raw.to_data().ptr_eq(&array.values().to_data()));
+        let dictionary = match known {
+            Some(known) => known,
+            None => {
+                let Values { array: values, invalid } = self.convert(array.values())?;
+                let flags = || (0..values.len() as u32).map(|row| Some(invalid.binary_search(&row).is_ok())).collect();
+                Dictionary { raw: array.values().clone(), invalid: (!invalid.is_empty()).then(flags), values }
+            }
+        };
+        let values = dictionary.rows(array.keys());
+        self.dictionary = Some(dictionary);
+        values
+    }
+
+    fn texts<'a>(&mut self, texts: impl Iterator<Item = Option<&'a str>>) -> Values {
+        for text in texts {
+            self.builder.push_text(text.unwrap_or_default());
+        }
+        self.builder.finish()
+    }
+
+    fn bytes(&mut self, array: &ArrayRef) -> Values {
+        for bytes in array.as_binary_view() {
+            match std::str::from_utf8(bytes.unwrap_or_default()) {
+                Ok(text) => self.builder.push_text(text),
+                Err(_) => self.builder.push_invalid(),
+            }
+        }
+        self.builder.finish()
+    }
+
+    /// Through text, a 32-bit `167.14` becomes the double `167.14` and not `167.13999938964844`.
+    fn formatted(&mut self, array: &ArrayRef) -> Result<Values> {
+        let formatter = ArrayFormatter::try_new(array, &FormatOptions::default()).or_internal()?;
+        let whole_as_text = array.data_type().is_floating() && self.builder.column().kind == ColumnType::Text;
+        let mut text = String::new();
+        for row in 0..array.len() {
+            text.clear();
+            if array.is_null(row) {
+                self.builder.push_null();
+            } else if formatter.value(row).write(&mut text).is_err() {
+                self.builder.push_invalid();
+            } else if array.data_type().is_numeric() {
+                // pandas stores a column of whole numbers as floats once one of them is missing.
+                self.builder.push_number(text.strip_suffix(".0").filter(|_| whole_as_text).unwrap_or(&text));
+            } else {
+                self.builder.push_text(&text);
+            }
+        }
+        Ok(self.builder.finish())
+    }
+
+    /// Joins each list with newlines, as a JSON array of strings is.
+    fn lists(&mut self, array: &ArrayRef) -> Result<Values> {
+        let (DataType::List(item) | DataType::LargeList(item)) = array.data_type() else {
+            return Ok(self.all_invalid(array));
+        };
+        if item.data_type().is_nested() {
+            return Ok(self.all_invalid(array));
+        }
+        let lists = cast(array, &DataType::new_large_list(DataType::Utf8View, true)).or_internal()?;
+        let mut joined = String::new();
+        for list in lists.as_list::<i64>().iter() {
+            joined.clear();
+            let items: Option<&StringViewArray> = list.as_ref().map(|list| list.as_string_view());
+            for item in items.into_iter().flatten().flatten() {
+                let _ = writeln!(joined, "{item}");
+            }
+            self.builder.push_text(&joined);
+        }
+        Ok(self.builder.finish())
+    }
+
+    fn all_invalid(&self, array: &ArrayRef) -> Values {
+        let nulls = new_null_array(&self.builder.column().kind.data_type(), array.len());
+        Values { invalid: lost_rows(array, &nulls), array: nulls }
+    }
+}
+
+impl Dictionary {
+    fn rows(&self, keys: &Int32Array) -> Result<Values> {
+        if self.values.is_empty() {
+            return Ok(new_null_array(self.values.data_type(), keys.len()).into());
+        }
+        let mut values = Values::from(take(&self.values, keys, None).or_internal()?);
+        if let Some(invalid) = &self.invalid {
+            let flags = take(invalid, keys, None).or_internal()?;
+            let rows = (0..).zip(flags.as_boolean()).filter(|(_, flag)| *flag == Some(true));
+            values.invalid = rows.map(|(row, _)| row).collect();
+        }
+        Ok(values)
+    }
+}
+
+fn finite(array: &Float64Array) -> Values {
+    let numbers = array.values();
+    // No early exit, so that the loop is vectorised.
+    if numbers.iter().fold(true, |all, number| all & number.is_finite()) {
+        return Values::from(Arc::new(array.clone()) as ArrayRef);
+    }
+    let finite = NullBuffer::new(BooleanBuffer::collect_bool(numbers.len(), |row| numbers[row].is_finite()));
+    let kept = Float64Array::new(numbers.clone(), NullBuffer::union(array.nulls(), Some(&finite)));
+    Values { invalid: lost_rows(array, &kept), array: Arc::new(kept) }
+}
+
+fn checked_cast(array: &ArrayRef, kind: ColumnType) -> Result<Values> {
+    let converted = cast(array, &kind.data_type()).or_internal()?;
+    Ok(Values { invalid: lost_rows(array, &converted), array: converted })
+}
+
+/// The dates in the column's own zone, as they would be written in text. Arrow's cast fails outright on
+/// a timestamp that is out of range.
+fn local_dates(array: &ArrayRef, unit: TimeUnit, zone: Option<&str>) -> Result<Values> {
+    let zone = zone.filter(|zone| *zone != "UTC").and_then(|zone| zone.parse::<Tz>().ok());
+    let ticks = cast(array, &DataType::Int64).or_internal()?;
+    let days = ticks.as_primitive::<Int64Type>().unary_opt::<_, Date32Type>(|ticks| {
+        let mut seconds = ticks.div_euclid(ticks_per_second(unit));
+        if let Some(zone) = &zone {
+            let offset = zone.offset_from_utc_datetime(&DateTime::from_timestamp(seconds, 0)?.naive_utc());
+            seconds += i64::from(offset.fix().local_minus_utc());
+        }
+        seconds.div_euclid(86_400).try_into().ok()
+    });
+    Ok(Values { invalid: lost_rows(array, &days), array: Arc::new(days) })
+}
+
+/// The same instants, which Arrow keeps in UTC whatever the zone.
+fn without_zone(array: &ArrayRef, unit: TimeUnit) -> Result<ArrayRef> {
+    cast(&cast(array, &DataType::Int64).or_internal()?, &DataType::Timestamp(unit, None)).or_internal()
+}
+
+fn ticks_per_second(unit: TimeUnit) -> i64 {
+    match unit {
+        TimeUnit::Second => 1,
+        TimeUnit::Millisecond => 1_000,
+        TimeUnit::Microsecond => 1_000_000,
+        TimeUnit::Nanosecond => 1_000_000_000,
+    }
+}
+
+fn seconds(array: &ArrayRef, unit: TimeUnit) -> Result<Values> {
+    let per_second = ticks_per_second(unit) as f64;
+    let ticks = cast(array, &DataType::Int64).or_internal()?;
+    let seconds =
+        ticks.as_primitive::<Int64Type>().unary_opt::<_, Float64Type>(|t| (t >= 0).then(|| t as f64 / per_second));
+    Ok(Values { invalid: lost_rows(array, &seconds), array: Arc::new(seconds) })
+}
+
+/// The rows that had a value before a conversion and have none after it.
+fn lost_rows(before: &dyn Array, after: &dyn Array) -> Vec<u32> {
+    let Some(after) = after.nulls().filter(|nulls| nulls.null_count() > before.null_count()) else { return Vec::new() };
+    let lost = match before.nulls() {
+        Some(before) => before.inner() & &!after.inner(),
+        None => !after.inner(),
+    };
+    lost.set_indices_u32().collect()
+}

@@ -1,0 +1,32 @@
+//! Turns what a file holds into a column's typed, cleaned values.
+
+mod builder;
+mod convert;
+mod digits;
+mod recent;
+mod style;
+#[cfg(test)]
+mod tests;
+mod text;
+mod views;
+
+use arrow::array::ArrayRef;
+
+pub use builder::ColumnBuilder;
+pub use convert::Converter;
+pub use style::{Ambiguity, DateOrder, Evidence, Style, decide_styles};
+pub use views::INLINE;
+
+/// One column of a batch. A null that is not listed as invalid had no value in the input.
+#[derive(Debug, Clone)]
+pub struct Values {
+    pub array: ArrayRef,
+    /// The rows whose value was not of the column's type, ascending.
+    pub invalid: Vec<u32>,
+}
+
+impl From<ArrayRef> for Values {
+    fn from(array: ArrayRef) -> Self {
+        Self { array, invalid: Vec::new() }
+    }
+}

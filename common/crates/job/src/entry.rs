@@ -1,0 +1,185 @@
+//! Typed access to the TOML document that keeps every key's and value's place.
+//!
+//! Serde would lose the place inside "a string or a table", and speak of Rust types.
+
+use std::fmt::Display;
+
+use thresher_base::wording::did_you_mean;
+use thresher_base::{Error, Location, Result};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::keys::Key;
+use super::{JobFile, Span, Sql};
+
+pub fn parse(file: &JobFile) -> Result<Spanned<DeValue<'_>>> {
+    let table = DeTable::parse(file.text()).map_err(|error| {
+        let cause = error.message().trim().replace('\n', "; ");
+        let remedy = if cause.contains("duplicate") {
+            "give each key and each [section] once"
+        } else if cause.contains("escape") {
+            "a backslash needs 'single quotes' around the text, or a second backslash"
+        } else {
+            "write `key = value`, with text in quotes and SQL of several lines between \"\"\" and \"\"\""
+        };
+        file.error(&error.span().unwrap_or_default(), format!("this is not valid TOML: {cause}"), remedy)
+    })?;
+    Ok(Spanned::new(0..0, DeValue::Table(table.into_inner())))
+}
+
+/// One `key = value`.
+#[derive(Clone)]
+pub struct Entry<'a> {
+    file: &'a JobFile,
+    pub key: &'a str,
+    key_span: Span,
+    value: &'a Spanned<DeValue<'a>>,
+}
+
+/// A table whose keys are all known.
+pub struct Fields<'a> {
+    owner: Entry<'a>,
+    entries: Vec<Entry<'a>>,
+}
+
+impl<'a> Entry<'a> {
+    pub fn root(file: &'a JobFile, value: &'a Spanned<DeValue<'a>>) -> Self {
+        Self { file, key: "", key_span: 0..0, value }
+    }
+
+    pub fn value(&self) -> &'a DeValue<'a> {
+        self.value.get_ref()
+    }
+
+    pub fn span(&self) -> Span {
+        self.value.span()
+    }
+
+    pub fn error(&self, cause: impl Display, remedy: impl Display) -> Error {
+        self.file.error(&self.span(), cause, remedy)
+    }
+
+    pub fn key_error(&self, cause: impl Display, remedy: impl Display) -> Error {
+        self.file.error(&self.key_span, cause, remedy)
+    }
+
+    pub fn expected(&self, kind: &str, example: &str) -> Error {
+        self.error(format!("`{}` must be {kind}", self.key), format!("write it like `{} = {example}`", self.key))
+    }
+
+    /// The entries of a table whose keys the user chooses, in the file's order.
+    pub fn entries(&self) -> Result<Vec<Entry<'a>>> {
+        let table = self.value().as_table().ok_or_else(|| self.expected("a table", "{ ... }"))?;
+        let entry = |(key, value): (&'a Spanned<toml::de::DeString<'a>>, _)| Entry {
+            file: self.file,
+            key: key.get_ref(),
+            key_span: key.span(),
+            value,
+        };
+        Ok(table.iter().map(entry).collect())
+    }
+
+    pub fn table(&self, known: &[Key]) -> Result<Fields<'a>> {
+        let entries = self.entries()?;
+        let known = || known.iter().map(|key| key.name);
+        match entries.iter().find(|entry| known().all(|name| name != entry.key)) {
+            Some(entry) => {
+                Err(entry.key_error(format!("unknown key `{}`", entry.key), did_you_mean(entry.key, known())))
+            }
+            None => Ok(Fields { owner: self.clone(), entries }),
+        }
+    }
+
+    pub fn text(&self) -> Result<&'a str> {
+        self.value().as_str().ok_or_else(|| self.expected("text in quotes", "\"...\""))
+    }
+
+    pub fn filled_text(&self) -> Result<&'a str> {
+        match self.text()? {
+            text if text.trim().is_empty() => Err(self.error(format!("`{}` is empty", self.key), "give it a value")),
+            text => Ok(text),
+        }
+    }
+
+    pub fn sql(&self) -> Result<Sql> {
+        Ok(Sql { text: self.filled_text()?.to_owned(), span: self.span() })
+    }
+
+    pub fn location(&self, base: &Location) -> Result<Location> {
+        base.resolve(self.filled_text()?).map_err(|(cause, remedy)| self.error(cause, remedy))
+    }
+
+    pub fn flag(&self) -> Result<bool> {
+        self.value().as_bool().ok_or_else(|| self.expected("true or false", "true"))
+    }
+
+    pub fn integer(&self) -> Option<i64> {
+        self.value().as_integer().and_then(|integer| i64::from_str_radix(integer.as_str(), integer.radix()).ok())
+    }
+
+    pub fn number(&self) -> Option<f64> {
+        let float = self.value().as_float().and_then(|float| float.as_str().parse().ok());
+        float.or_else(|| self.integer().map(|integer| integer as f64)).filter(|number: &f64| number.is_finite())
+    }
+
+    /// The items of a list of texts. A lone text counts as a list of one.
+    pub fn items(&self) -> Result<Vec<Entry<'a>>> {
+        let items = match self.value() {
+            DeValue::Array(items) => items.iter().map(|value| Entry { value, ..self.clone() }).collect(),
+            _ => vec![self.clone()],
+        };
+        match items.iter().find(|item| !item.value().is_str()) {
+            Some(item) => Err(item.expected("a list of texts", "[\"a\", \"b\"]")),
+            None => Ok(items),
+        }
+    }
+
+    pub fn texts(&self) -> Result<Vec<String>> {
+        self.items()?.iter().map(|item| Ok(item.text()?.to_owned())).collect()
+    }
+
+    /// A list of names, none empty and none twice.
+    pub fn names(&self) -> Result<Vec<Entry<'a>>> {
+        let items = self.items()?;
+        let mut seen = std::collections::HashSet::new();
+        for item in &items {
+            let name = item.filled_text()?;
+            if !seen.insert(name) {
+                return Err(item.error(format!("`{name}` is listed twice"), "remove one of them"));
+            }
+        }
+        Ok(items)
+    }
+
+    pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T> {
+        let text = self.text()?;
+        choices.iter().find(|(name, _)| *name == text).map(|(_, value)| *value).ok_or_else(|| {
+            let names = choices.iter().map(|(name, _)| *name);
+            self.error(format!("unknown value `{text}` for `{}`", self.key), did_you_mean(text, names))
+        })
+    }
+}
+
+impl<'a> Fields<'a> {
+    pub fn get(&self, key: &str) -> Option<&Entry<'a>> {
+        self.entries.iter().find(|entry| entry.key == key)
+    }
+
+    pub fn require(&self, key: &str, example: &str) -> Result<&Entry<'a>> {
+        self.get(key).ok_or_else(|| {
+            let owner = match self.owner.key {
+                "" => "the job".into(),
+                key => format!("`{key}`"),
+            };
+            self.owner.key_error(format!("{owner} has no `{key}`"), format!("add `{example}`"))
+        })
+    }
+
+    pub fn read<T>(&self, key: &str, read: impl FnOnce(&Entry<'a>) -> Result<T>) -> Result<Option<T>> {
+        self.get(key).map(read).transpose()
+    }
+
+    pub fn entries_of(&self, key: &str) -> Result<Vec<Entry<'a>>> {
+        Ok(self.read(key, Entry::entries)?.unwrap_or_default())
+    }
+}

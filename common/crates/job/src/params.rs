@@ -1,0 +1,97 @@
+//! `[params]`: typed values that SQL names as `$name`, and that `--set` replaces.
+
+use chrono::{NaiveDate, NaiveDateTime};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use thresher_base::parse::date;
+use thresher_base::wording::did_you_mean;
+use thresher_base::{Error, Result};
+use toml::de::DeValue;
+
+use super::entry::Entry;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Param {
+    Text(String),
+    Int(i64),
+    Double(f64),
+    Bool(bool),
+    Date(NaiveDate),
+    Timestamp(NaiveDateTime),
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Params(IndexMap<String, Param>);
+
+impl Params {
+    pub(super) fn parse(declared: Option<&Entry>, set: &[(String, String)]) -> Result<Self> {
+        let mut params = Self::default();
+        for entry in declared.map(Entry::entries).transpose()?.unwrap_or_default() {
+            if entry.key.is_empty() || !entry.key.chars().all(|c| c.is_alphanumeric() || c == '_') {
+                return Err(entry.key_error(format!("SQL cannot name `${}`", entry.key), "use letters, digits and `_`"));
+            }
+            params.0.insert(entry.key.to_owned(), Param::declared(&entry)?);
+        }
+        for (name, text) in set {
+            let Some(param) = params.get(name) else {
+                let cause = format!("--set {name}: the job has no parameter `{name}`");
+                return Err(Error::usage(cause, did_you_mean(name, params.names())));
+            };
+            let value = param.same_type(text).ok_or_else(|| {
+                let (kind, example) = param.described();
+                Error::usage(
+                    format!("--set {name}={text}: the job file declares `{name}` as {kind}"),
+                    format!("give a value such as {example}, or change its type in [params]"),
+                )
+            })?;
+            params.0.insert(name.clone(), value);
+        }
+        Ok(params)
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Param> {
+        self.0.get(name)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+}
+
+impl Param {
+    fn declared(entry: &Entry) -> Result<Self> {
+        let param = match entry.value() {
+            DeValue::String(text) => Some(Self::Text(text.to_string())),
+            DeValue::Integer(_) => entry.integer().map(Self::Int),
+            DeValue::Float(_) => entry.number().map(Self::Double),
+            DeValue::Boolean(flag) => Some(Self::Bool(*flag)),
+            DeValue::Datetime(moment) if moment.time.is_none() => moment.to_string().parse().ok().map(Self::Date),
+            DeValue::Datetime(moment) => date::iso_timestamp(&moment.to_string()).map(Self::Timestamp),
+            DeValue::Array(_) | DeValue::Table(_) => None,
+        };
+        param.ok_or_else(|| entry.expected("text, a finite number, true or false, a date or a timestamp", "30.0"))
+    }
+
+    fn same_type(&self, text: &str) -> Option<Self> {
+        let trimmed = text.trim();
+        match self {
+            Self::Text(_) => Some(Self::Text(text.to_owned())),
+            Self::Int(_) => trimmed.parse().ok().map(Self::Int),
+            Self::Double(_) => trimmed.parse().ok().filter(|number: &f64| number.is_finite()).map(Self::Double),
+            Self::Bool(_) => trimmed.to_lowercase().parse().ok().map(Self::Bool),
+            Self::Date(_) => trimmed.parse().ok().map(Self::Date),
+            Self::Timestamp(_) => date::iso_timestamp(trimmed).map(Self::Timestamp),
+        }
+    }
+
+    fn described(&self) -> (&'static str, &'static str) {
+        match self {
+            Self::Text(_) => ("text", "abc"),
+            Self::Int(_) => ("a whole number", "30"),
+            Self::Double(_) => ("a number", "30.5"),
+            Self::Bool(_) => ("true or false", "true"),
+            Self::Date(_) => ("a date", "2024-01-31"),
+            Self::Timestamp(_) => ("a timestamp", "2024-01-31T12:00:00Z"),
+        }
+    }
+}

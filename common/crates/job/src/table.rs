@@ -1,0 +1,94 @@
+//! `[tables.T]`: a query, and where its rows go.
+
+use serde::{Deserialize, Serialize};
+use thresher_base::Result;
+
+use super::entry::Entry;
+use super::{Span, Sql};
+
+#[derive(Debug, Clone)]
+pub struct Table {
+    pub name: String,
+    pub sql: Sql,
+    pub partition_by: Vec<String>,
+    /// Where each name of `partition_by` stands.
+    pub partition_spans: Vec<Span>,
+    pub export: Option<Export>,
+    /// Whether its Parquet files may use the delta encodings.
+    pub delta_encoding: bool,
+}
+
+/// The single file of a table with `file`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Export {
+    /// Relative to the output, and inside it.
+    pub path: String,
+    pub format: ExportFormat,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ExportFormat {
+    Csv,
+    Json,
+    Jsonl,
+    Parquet,
+}
+
+const OWN_FOLDERS: [&str; 2] = ["rejected", "warned"];
+
+pub(super) fn parse_all(entries: &[Entry]) -> Result<Vec<Table>> {
+    let mut taken: Vec<String> = entries.iter().map(|entry| entry.key.to_lowercase()).collect();
+    taken.extend(OWN_FOLDERS.map(String::from));
+    entries.iter().map(|entry| parse(entry, &mut taken)).collect()
+}
+
+fn parse(entry: &Entry, taken: &mut Vec<String>) -> Result<Table> {
+    if OWN_FOLDERS.contains(&entry.key.to_lowercase().as_str()) {
+        return Err(entry.key_error(format!("the output's `{}` folder is taken", entry.key), "rename the table"));
+    }
+    let fields = entry.table(super::keys::TABLE)?;
+    let partition_by = fields.get("partition_by");
+    if let (Some(file), Some(_)) = (fields.get("file"), partition_by) {
+        return Err(file.key_error("a table has `partition_by` or `file`, not both", "remove one of them"));
+    }
+    Ok(Table {
+        name: entry.key.to_owned(),
+        sql: fields.require("sql", "sql = \"SELECT ...\"")?.sql()?,
+        partition_spans: fields.read("partition_by", Entry::names)?.iter().flatten().map(Entry::span).collect(),
+        partition_by: fields.read("partition_by", Entry::texts)?.unwrap_or_default(),
+        export: fields.read("file", |file| export(file, taken))?,
+        delta_encoding: fields.read("delta_encoding", Entry::flag)?.unwrap_or(false),
+    })
+}
+
+fn export(entry: &Entry, taken: &mut Vec<String>) -> Result<Export> {
+    let path = entry.filled_text()?.trim_start_matches("./");
+    let lower = path.to_lowercase();
+    let unsafe_part = |part: &str| part.is_empty() || part.starts_with(['.', '_']) || part.contains(['\\', '\0']);
+    if path.split('/').any(unsafe_part) {
+        return Err(entry.error(
+            format!("`{path}` is not a plain path inside the output"),
+            "give a name such as \"report.csv\"; no part of it may start with `/`, `.` or `_`",
+        ));
+    }
+    let inside = |inner: &str, outer: &str| {
+        inner.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    };
+    if let Some(other) = taken.iter().find(|other| inside(&lower, other) || inside(other, &lower)) {
+        return Err(entry.error(format!("`{path}` collides with `{other}` in the output"), "choose another file name"));
+    }
+    let format = match lower.rsplit_once('.').map(|(_, extension)| extension) {
+        Some("csv") => ExportFormat::Csv,
+        Some("json") => ExportFormat::Json,
+        Some("jsonl" | "ndjson") => ExportFormat::Jsonl,
+        Some("parquet") => ExportFormat::Parquet,
+        _ => {
+            return Err(
+                entry.error(format!("`{path}` has no known format"), "end it in .csv, .json, .jsonl or .parquet")
+            );
+        }
+    };
+    taken.push(lower);
+    Ok(Export { path: path.to_owned(), format })
+}

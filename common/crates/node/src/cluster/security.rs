@@ -1,0 +1,189 @@
+//! Who may connect: anyone on loopback, and elsewhere only the holder of a certificate.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use thresher_base::{Error, Result};
+use tokio::net::TcpListener;
+use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server, ServerTlsConfig};
+
+use super::{HEARTBEAT, SILENCE};
+
+#[derive(Debug, Clone, clap::Args)]
+#[command(next_help_heading = "Mutual TLS")]
+pub struct SecurityArgs {
+    /// This process's certificate, in PEM
+    #[arg(long, env = "THRESHER_TLS_CERT", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// Its private key, in PEM
+    #[arg(long, env = "THRESHER_TLS_KEY", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+
+    /// The authority that signed every other process's certificate, in PEM
+    #[arg(long, env = "THRESHER_TLS_CA", value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
+
+    /// Listen beyond loopback without TLS; anyone who reaches the port can then use it
+    #[arg(long, env = "THRESHER_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
+    pub insecure: bool,
+}
+
+#[derive(Clone)]
+pub struct Security {
+    tls: Option<(Identity, Certificate)>,
+    insecure: bool,
+}
+
+/// A bound port, and a server that is ready for its services.
+pub struct Listener {
+    pub address: SocketAddr,
+    pub incoming: TcpIncoming,
+    pub server: Server,
+}
+
+impl SecurityArgs {
+    pub fn load(&self) -> Result<Security> {
+        let tls = match (&self.tls_cert, &self.tls_key, &self.tls_ca) {
+            (None, None, None) => None,
+            (Some(certificate), Some(key), Some(authority)) => Some((
+                Identity::from_pem(
+                    read_pem("--tls-cert", certificate, "CERTIFICATE")?,
+                    read_pem("--tls-key", key, "PRIVATE KEY")?,
+                ),
+                Certificate::from_pem(read_pem("--tls-ca", authority, "CERTIFICATE")?),
+            )),
+            _ => {
+                return Err(Error::usage(
+                    "mutual TLS needs --tls-cert, --tls-key and --tls-ca",
+                    "give all three, or none",
+                ));
+            }
+        };
+        Ok(Security { tls, insecure: self.insecure })
+    }
+}
+
+/// `holds` is what the file must have, such as `CERTIFICATE`.
+pub(super) fn read_pem(flag: &str, path: &Path, holds: &str) -> Result<String> {
+    let wrong = |cause: String| {
+        Error::usage(
+            format!("{flag} {}: {cause}", path.display()),
+            "give a PEM file; docs/cluster.md shows how to make one",
+        )
+    };
+    let text = std::fs::read_to_string(path).map_err(|error| wrong(format!("cannot read it: {}", error.kind())))?;
+    if text.contains(&format!("{holds}-----")) {
+        Ok(text)
+    } else {
+        Err(wrong(format!("it holds no {}", holds.to_lowercase())))
+    }
+}
+
+fn unusable(error: tonic::transport::Error) -> Error {
+    Error::usage(
+        format!("the TLS files cannot be used: {}", describe(&error)),
+        "check that --tls-key belongs to --tls-cert",
+    )
+}
+
+impl Security {
+    /// No TLS, on any address.
+    pub const OPEN: Self = Self { tls: None, insecure: true };
+
+    pub fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.has_tls() { "https" } else { "http" }
+    }
+
+    /// Resolves the address that `flag` gave, and refuses an address that would be open to others by accident.
+    pub async fn listen_address(&self, flag: &str, listen: &str) -> Result<SocketAddr> {
+        let address =
+            tokio::net::lookup_host(listen).await.ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+        let address = address.ok_or_else(|| {
+            Error::usage(format!("{flag} {listen}: this is no address"), "write HOST:PORT, such as 127.0.0.1:50050")
+        })?;
+        if address.ip().is_loopback() || self.has_tls() || self.insecure {
+            return Ok(address);
+        }
+        Err(Error::usage(
+            format!("{flag} {listen} is not a loopback address, so other machines could use this port"),
+            "give --tls-cert, --tls-key and --tls-ca for mutual TLS, or --insecure on a network that you trust",
+        ))
+    }
+
+    pub async fn listen(&self, flag: &str, address: SocketAddr) -> Result<Listener> {
+        let mut server =
+            Server::builder().http2_keepalive_interval(Some(SILENCE)).http2_keepalive_timeout(Some(SILENCE * 10));
+        if let Some((identity, authority)) = self.tls.clone() {
+            let tls = ServerTlsConfig::new().identity(identity).client_ca_root(authority).timeout(SILENCE);
+            server = server.tls_config(tls).map_err(unusable)?;
+        }
+        let failed = |error: std::io::Error| {
+            Error::cluster(
+                format!("cannot listen on {address}: {}", error.kind()),
+                format!("choose another with {flag}"),
+            )
+        };
+        let listener = TcpListener::bind(address).await.map_err(failed)?;
+        let address = listener.local_addr().map_err(failed)?;
+        Ok(Listener { address, incoming: TcpIncoming::from(listener).with_nodelay(Some(true)), server })
+    }
+
+    /// The endpoint for a URL that a user gave. With TLS files it is always `https`, so that nothing
+    /// goes out in the clear by a slip.
+    pub fn endpoint(&self, url: &str) -> Result<Endpoint> {
+        let wrong = |cause: &str, remedy: &str| Error::usage(format!("{url}: {cause}"), remedy);
+        let no_url = || wrong("this is no coordinator's URL", "write it as http://HOST:PORT");
+        let address = match url.split_once("://") {
+            Some(("https", _)) if !self.has_tls() => {
+                return Err(wrong("https needs a certificate", "give --tls-cert, --tls-key and --tls-ca"));
+            }
+            Some(("http" | "https" | "grpc", address)) => address,
+            Some(_) => return Err(no_url()),
+            None => url,
+        };
+        let endpoint = Endpoint::from_shared(format!("{}://{address}", self.scheme())).map_err(|_| no_url())?;
+        self.configure(endpoint).map_err(unusable)
+    }
+
+    /// Adds our certificate, and pings by which a frozen peer is noticed.
+    pub(super) fn configure(&self, endpoint: Endpoint) -> Result<Endpoint, tonic::transport::Error> {
+        let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
+        let endpoint =
+            endpoint.connect_timeout(SILENCE).http2_keep_alive_interval(HEARTBEAT).keep_alive_timeout(SILENCE);
+        match self.tls.clone() {
+            Some((identity, authority)) => endpoint.tls_config(
+                ClientTlsConfig::new().identity(identity).ca_certificate(authority).domain_name(host).timeout(SILENCE),
+            ),
+            None => Ok(endpoint),
+        }
+    }
+
+    pub async fn connect(&self, url: &str) -> Result<Channel> {
+        self.endpoint(url)?.connect().await.map_err(|error| self.unreachable(url, &error))
+    }
+
+    pub fn unreachable(&self, url: &str, error: &(dyn std::error::Error + 'static)) -> Error {
+        let remedy = if self.has_tls() {
+            "check that `coordinator serve` runs there with TLS, that one authority signed both certificates, and that its own names this host"
+        } else {
+            "check that `coordinator serve` runs there; if it uses TLS, give --tls-cert, --tls-key and --tls-ca"
+        };
+        Error::cluster(format!("cannot reach the coordinator at {url}: {}", describe(error)), remedy)
+    }
+}
+
+/// The root cause of a transport error; the layers above it say nothing.
+pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let text = match (error.source(), error.downcast_ref::<tonic::Status>()) {
+        (Some(source), _) => return describe(source),
+        (None, Some(status)) => status.message().to_owned(),
+        (None, None) => error.to_string(),
+    };
+    thresher_base::error::without_number(&text).to_owned()
+}

@@ -1,0 +1,47 @@
+//! What both programs need of their process: signals and the allocator.
+
+use thresher_base::resources::default_memory;
+use thresher_base::{Error, Result};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+/// Cancels `token` at the first SIGINT or SIGTERM. A second one ends the process at once.
+pub fn on_interrupt(token: CancellationToken) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().map_err(Error::internal)?;
+    // Entered, not blocked on, because the caller may be inside a runtime of its own.
+    let listen = |kind| {
+        let _inside = runtime.enter();
+        signal(kind).map_err(Error::internal)
+    };
+    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    // With a handler, a limit on file size gives a failed write and not a dead process.
+    drop(listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+    let wait = async move {
+        loop {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            if token.is_cancelled() {
+                std::process::exit(1);
+            }
+            token.cancel();
+        }
+    };
+    std::thread::Builder::new().spawn(move || runtime.block_on(wait)).map(drop).map_err(Error::internal)
+}
+
+/// Says how long the allocator keeps freed memory, given `--memory`. It must be called before a thread is started.
+///
+/// Stages free and take much memory in turn, and the kernel clearing it again costs a tenth of a run. But what is
+/// kept, and the unused parts of huge pages, come to 100 MB or so, which is too much beside a low limit.
+pub fn configure_allocator(memory: Option<u64>) {
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    let is_tight = memory.unwrap_or_else(default_memory) < 1 << 30;
+    // SAFETY: this stores one integer. It is not synchronised, but there is no other thread yet.
+    #[expect(unsafe_code)]
+    unsafe {
+        libmimalloc_sys::mi_option_set_default(PURGE_DELAY, if is_tight { 25 } else { 10_000 });
+    }
+    #[cfg(target_os = "linux")]
+    if is_tight {
+        let _ = rustix::thread::disable_transparent_huge_pages(true);
+    }
+}

@@ -1,0 +1,197 @@
+//! A source's `expect` checks, compiled to expressions over the columns that they read.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use arrow::array::{AsArray, BooleanBufferBuilder, RecordBatch};
+use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::DataType;
+use chrono::{DateTime, Utc};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, DFSchemaRef};
+use datafusion::datasource::empty::EmptyTable;
+use datafusion::error::DataFusionError;
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
+use datafusion::physical_expr::PhysicalExpr;
+use thresher_base::{Error, OrInternal, Result};
+use thresher_job::{JobFile, Param, Params, Rule, Source, Sql};
+
+use super::catalog::{Catalog, Providers};
+use super::message::{plain_message, type_name};
+use super::mistake::Mistake;
+use super::prepare::analyzed;
+use super::session::template;
+use super::spelling::Spellings;
+use super::syntax::{Parsed, Tokens};
+
+#[derive(Debug)]
+pub struct Checks {
+    columns: Vec<usize>,
+    valued_columns: Vec<usize>,
+    /// One for each of the source's checks; none for a `references`.
+    conditions: Vec<Option<Arc<dyn PhysicalExpr>>>,
+}
+
+/// What a source's verdicts depend on, besides its rows and its part of the job file.
+#[derive(Debug, Default)]
+pub(super) struct Influences {
+    pub params: BTreeMap<String, Param>,
+    pub volatile: bool,
+}
+
+impl Checks {
+    /// For a source of a job that [`super::Program`] has accepted.
+    pub fn compile(source: &Source, params: &Params, now: DateTime<Utc>) -> Result<Self> {
+        let compiler = Compiler::new(source, params, now)?;
+        let mut conditions = Vec::new();
+        for check in &source.checks {
+            conditions.push(match &check.rule {
+                Rule::Expect(sql) => {
+                    let condition = compiler.condition(sql);
+                    Some(
+                        condition
+                            .map_err(|mistake| Error::internal(format!("check `{}`: {}", check.name, mistake.cause)))?
+                            .tree,
+                    )
+                }
+                Rule::References { .. } => None,
+            });
+        }
+        let read = conditions.iter().flatten().flat_map(Expr::column_refs);
+        let columns: BTreeSet<usize> = read.filter_map(|column| source.column_index(&column.name)).collect();
+        let columns = Vec::from_iter(columns);
+        let valued = conditions.iter().flatten().flat_map(valued_names);
+        let valued_columns = valued.filter_map(|name| source.column_index(name)).collect();
+        let schema =
+            DFSchema::try_from(compiler.schema.as_arrow().project(&columns).or_internal()?).map_err(internal)?;
+        let physical = |condition| template().create_physical_expr(condition, &schema).map_err(internal);
+        let conditions = conditions.into_iter().map(|condition| condition.map(physical).transpose());
+        Ok(Self { columns, valued_columns, conditions: conditions.collect::<Result<_>>()? })
+    }
+
+    pub(super) fn validate(source: &Source, params: &Params, file: &JobFile) -> Result<Influences> {
+        let compiler = Compiler::new(source, params, Utc::now())?;
+        let mut influences = Influences::default();
+        for check in &source.checks {
+            if let Rule::Expect(sql) = &check.rule {
+                let condition = compiler.condition(sql).map_err(|mistake| mistake.in_file(file, sql))?;
+                if let Err(error) = template().create_physical_expr(condition.tree, &compiler.schema) {
+                    let remedy = "write a condition on one row, such as `amount >= 0`";
+                    return Err(Mistake::new(None, plain_message(&error), remedy).in_file(file, sql));
+                }
+                influences.params.extend(condition.params);
+                influences.volatile |= condition.volatile;
+            }
+        }
+        Ok(influences)
+    }
+
+    /// The source columns that any check reads, ascending.
+    pub fn columns(&self) -> &[usize] {
+        &self.columns
+    }
+
+    /// Those of them of which a check asks more than whether they are null.
+    pub fn valued_columns(&self) -> &[usize] {
+        &self.valued_columns
+    }
+
+    /// The rows for which the source's check at index `check` is false or raises an error. Null passes.
+    /// `batch` has exactly [`Self::columns`].
+    pub fn failures(&self, check: usize, batch: &RecordBatch) -> BooleanBuffer {
+        let Some(Some(condition)) = self.conditions.get(check) else {
+            return BooleanBuffer::new_unset(batch.num_rows());
+        };
+        false_rows(condition.as_ref(), batch).unwrap_or_else(|| {
+            let mut failures = BooleanBufferBuilder::new(batch.num_rows());
+            bisect(condition.as_ref(), batch, &mut failures);
+            failures.finish()
+        })
+    }
+}
+
+fn valued_names(condition: &Expr) -> Vec<&str> {
+    let mut names = Vec::new();
+    let _ = condition.apply(|part| {
+        Ok(match part {
+            Expr::IsNull(tested) | Expr::IsNotNull(tested) if tested.try_as_col().is_some() => TreeNodeRecursion::Jump,
+            _ => {
+                names.extend(part.try_as_col().map(|column| column.name.as_str()));
+                TreeNodeRecursion::Continue
+            }
+        })
+    });
+    names
+}
+
+/// None if the condition raises an error for any row.
+fn false_rows(condition: &dyn PhysicalExpr, batch: &RecordBatch) -> Option<BooleanBuffer> {
+    let answers = condition.evaluate(batch).ok()?.into_array(batch.num_rows()).ok()?;
+    let falses = !answers.as_boolean_opt()?.values();
+    Some(match answers.nulls() {
+        Some(nulls) => &falses & nulls.inner(),
+        None => falses,
+    })
+}
+
+/// Arrow's kernels fail for a whole batch, so the rows that are to blame are found by halving it.
+fn bisect(condition: &dyn PhysicalExpr, batch: &RecordBatch, failures: &mut BooleanBufferBuilder) {
+    let rows = batch.num_rows();
+    if rows <= 1 {
+        return failures.append_n(rows, true);
+    }
+    for half in [batch.slice(0, rows / 2), batch.slice(rows / 2, rows - rows / 2)] {
+        match false_rows(condition, &half) {
+            Some(falses) => failures.append_buffer(&falses),
+            None => bisect(condition, &half, failures),
+        }
+    }
+}
+
+fn internal(error: DataFusionError) -> Error {
+    Error::internal(plain_message(&error))
+}
+
+struct Compiler<'a> {
+    source: &'a str,
+    /// The source alone, without rows.
+    inputs: Providers,
+    schema: DFSchemaRef,
+    spellings: Spellings,
+    params: &'a Params,
+    now: DateTime<Utc>,
+}
+
+impl<'a> Compiler<'a> {
+    fn new(source: &'a Source, params: &'a Params, now: DateTime<Utc>) -> Result<Self> {
+        let schema = Arc::new(DFSchema::try_from(source.schema()).map_err(internal)?);
+        Ok(Self {
+            source: &source.name,
+            inputs: Providers::from([(source.name.clone(), Arc::new(EmptyTable::new(source.schema())) as _)]),
+            schema,
+            spellings: Spellings::of(source.columns.iter().map(|column| column.name.as_str())),
+            params,
+            now,
+        })
+    }
+
+    fn condition(&self, sql: &Sql) -> Result<Parsed<Expr>, Mistake> {
+        let tokens = Tokens::new(&sql.text)?;
+        let Parsed { tree, params, volatile } = tokens.condition(self.source, &self.spellings, self.params)?;
+        let planning = |error| Mistake::planning(&error, &tokens, &[]);
+        let plan = analyzed(&tree, &self.inputs, self.now).map_err(planning)?;
+        let LogicalPlan::Projection(select) = plan else {
+            return Err(Mistake::new(None, "this is no condition on one row", "write one such as `amount >= 0`"));
+        };
+        let expr = unnormalize_col(select.expr[0].clone().unalias_nested().data);
+        let simplifier = Catalog { inputs: &self.inputs, now: self.now }.simplifier(Arc::clone(&self.schema));
+        match expr.get_type(&self.schema).map_err(planning)? {
+            DataType::Boolean => Ok(Parsed { tree: simplifier.simplify(expr).map_err(planning)?, params, volatile }),
+            other => {
+                let cause = format!("a check must be true or false, but this gives {}", type_name(&other));
+                Err(Mistake::new(None, cause, "compare it with something, as in `amount >= 0` or `name IS NOT NULL`"))
+            }
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! All of a job's SQL, validated, with the tables in the order in which they can be built.
+
+use std::collections::HashMap;
+
+use datafusion::sql::parser::Statement;
+use datafusion::sql::resolve::resolve_table_references;
+use datafusion::sql::sqlparser::ast;
+use thresher_base::digest::Digest;
+use thresher_base::{Error, Result};
+use thresher_job::{Job, Params, dependency_order};
+
+use super::catalog::refers_to;
+use super::checks::{Checks, Influences};
+use super::mistake::Mistake;
+use super::query::{Input, Query};
+use super::spelling::Spellings;
+use super::syntax::Tokens;
+
+#[derive(Debug)]
+pub struct Program {
+    /// Each comes after those that it reads.
+    pub queries: Vec<Query>,
+    checks: HashMap<String, Influences>,
+}
+
+impl Program {
+    pub async fn compile(job: &Job) -> Result<Self> {
+        let mut checks = HashMap::new();
+        let mut inputs = HashMap::new();
+        for source in &job.sources {
+            checks.insert(source.name.clone(), Checks::validate(source, &job.params, &job.file)?);
+            let input = Input { schema: source.schema(), partition_columns: source.partition_columns.clone() };
+            inputs.insert(source.name.as_str(), input);
+        }
+
+        let sources = job.sources.iter().map(|source| source.name.as_str());
+        let names: Vec<&str> = sources.chain(job.tables.iter().map(|table| table.name.as_str())).collect();
+        let reads = job.tables.iter().map(|table| {
+            names_read(&table.sql.text, &job.params, &names).map_err(|mistake| mistake.in_file(&job.file, &table.sql))
+        });
+        let reads = reads.collect::<Result<Vec<_>>>()?;
+        let position = |name: &&str| job.tables.iter().position(|table| table.name == *name);
+        let needs: Vec<Vec<usize>> = reads.iter().map(|names| names.iter().filter_map(position).collect()).collect();
+
+        let mut queries = Vec::new();
+        for index in dependency_order(&needs).map_err(|cycle| cycle_error(job, &cycle))? {
+            let table = &job.tables[index];
+            let read = reads[index].iter().map(|&name| (name.to_owned(), inputs[name].clone())).collect();
+            let others: Vec<&str> = names.iter().copied().filter(|name| *name != table.name).collect();
+            let query = Query::compile(job, table, read, &others).await?;
+            let input = Input { schema: query.schema.clone(), partition_columns: query.partition_columns.clone() };
+            inputs.insert(&table.name, input);
+            queries.push(query);
+        }
+        Ok(Self { queries, checks })
+    }
+
+    /// A digest of the values of the parameters that a source's checks use.
+    pub fn check_params(&self, source: &str) -> Digest {
+        Digest::of(&self.checks.get(source).map(|checks| &checks.params))
+    }
+
+    /// Whether a check of the source calls a function such as `now()` or `random()`.
+    pub fn checks_are_volatile(&self, source: &str) -> bool {
+        self.checks.get(source).is_some_and(|checks| checks.volatile)
+    }
+}
+
+/// Which of `names` some SQL reads. An unknown name is left for planning to report.
+pub(super) fn names_read<'a>(sql: &str, params: &Params, names: &[&'a str]) -> Result<Vec<&'a str>, Mistake> {
+    let tokens = Tokens::new(sql)?;
+    let spellings = Spellings::default().or(tokens.quoted_names());
+    let query = tokens.query(&spellings, params)?.tree;
+    let statement = Statement::Statement(Box::new(ast::Statement::Query(Box::new(query))));
+    let (references, _) =
+        resolve_table_references(&statement, false).map_err(|error| Mistake::planning(&error, &tokens, names))?;
+    Ok(names.iter().copied().filter(|name| references.iter().any(|reference| refers_to(reference, name))).collect())
+}
+
+fn cycle_error(job: &Job, cycle: &[usize]) -> Error {
+    let names: Vec<&str> = cycle.iter().map(|&index| job.tables[index].name.as_str()).collect();
+    let sql = &job.tables[cycle[0]].sql;
+    let at = Tokens::new(&sql.text).ok().and_then(|tokens| tokens.find_table(names[1]));
+    let cause = format!("the tables form a cycle: {}", names.join(" -> "));
+    Mistake::new(at, cause, "a table cannot read itself, directly or through others").in_file(&job.file, sql)
+}

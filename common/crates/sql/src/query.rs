@@ -1,0 +1,189 @@
+//! One table's query: what is known about it before a run, and its physical plan during one.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use chrono::{DateTime, Utc};
+use datafusion::catalog::TableProvider;
+use datafusion::datasource::empty::EmptyTable;
+use datafusion::error::Result as PlanResult;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::sql::sqlparser::ast;
+use thresher_base::Result;
+use thresher_base::digest::Digest;
+use thresher_base::wording::did_you_mean;
+use thresher_job::{Job, JobFile, Table};
+
+use super::alignment::{self, Alignment, Unaligned};
+use super::catalog::Providers;
+use super::message::type_name;
+use super::mistake::Mistake;
+use super::outline::Outline;
+use super::prepare::{analyzed, optimized, plain_types, started};
+use super::session::template;
+use super::spelling::Spellings;
+use super::syntax::Tokens;
+use super::{stored, ties};
+use crate::plan_error;
+
+#[derive(Debug, Clone)]
+pub struct Query {
+    pub table: Table,
+    /// Sources and tables by their names in the job file, each once.
+    pub reads: Vec<String>,
+    /// As stored: all nullable, partition columns included, in the query's order.
+    pub schema: SchemaRef,
+    /// Indices into `schema`, in the order of `partition_by`.
+    pub partition_columns: Vec<usize>,
+    /// Of the SQL text, the values of the parameters that it uses, `partition_by` and `file`.
+    pub rules: Digest,
+    /// Whether it calls a function such as `now()` or `random()`.
+    pub volatile: bool,
+    /// The proof that the table can be built one partition at a time, or why there is none.
+    pub alignment: Result<Alignment, Unaligned>,
+    tree: Arc<ast::Query>,
+    /// What it reads, without rows.
+    inputs: Providers,
+}
+
+/// A source or table, as a query that reads it sees it.
+#[derive(Debug, Clone)]
+pub(super) struct Input {
+    pub schema: SchemaRef,
+    pub partition_columns: Vec<usize>,
+}
+
+impl Query {
+    /// `others` are all the names that the query could have read.
+    pub(super) async fn compile(
+        job: &Job,
+        table: &Table,
+        inputs: Vec<(String, Input)>,
+        others: &[&str],
+    ) -> Result<Self> {
+        let in_file = |mistake: Mistake| mistake.in_file(&job.file, &table.sql);
+        let tokens = Tokens::new(&table.sql.text).map_err(in_file)?;
+        let planning = |error| in_file(Mistake::planning(&error, &tokens, others));
+
+        let columns = inputs.iter().flat_map(|(_, input)| input.schema.fields()).map(|field| field.name().as_str());
+        let spellings = Spellings::of(columns).or(tokens.quoted_names());
+        let parsed = tokens.query(&spellings, &job.params).map_err(in_file)?;
+        let empty = |input: &Input| Arc::new(EmptyTable::new(input.schema.clone())) as Arc<dyn TableProvider>;
+        let providers: Providers = inputs.iter().map(|(name, input)| (name.clone(), empty(input))).collect();
+        let now = Utc::now();
+
+        let plan = analyzed(&parsed.tree, &providers, now).map_err(planning)?;
+        let schema = stored_schema(&plan, &tokens, &parsed.tree).map_err(in_file)?;
+        let schema = stored::with_usual_scales(schema, || plain_types(&parsed.tree, &providers, now));
+        let partition_columns = partition_columns(&job.file, table, &schema)?;
+        let mut query = Self {
+            table: table.clone(),
+            reads: inputs.iter().map(|(name, _)| name.clone()).collect(),
+            schema,
+            partition_columns,
+            rules: Digest::of(&(&table.sql.text, &parsed.params, &table.partition_by, &table.export)),
+            volatile: parsed.volatile,
+            alignment: Err(Unaligned::Unexamined),
+            tree: Arc::new(parsed.tree),
+            inputs: providers.clone(),
+        };
+        // Some SQL is refused only by the optimizer or the physical planner.
+        query.physical(template(), &providers, now).await.map_err(planning)?;
+        let plan = stored::convert(plan, &query.schema).map_err(planning)?;
+        query.alignment = alignment::prove(plan, &query.partition_columns, &inputs);
+        Ok(query)
+    }
+
+    /// The physical plan over one provider for each name in `reads`. Its output has the types of `schema`; for a
+    /// table with `file` it is one partition, in an order that depends on the rows alone. `now` is what `now()` gives.
+    pub async fn plan(
+        &self,
+        session: &SessionState,
+        inputs: &HashMap<String, Arc<dyn TableProvider>>,
+        now: DateTime<Utc>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = self.physical(session, inputs, now).await;
+        plan.map_err(|error| plan_error(&format!("table `{}`", self.table.name), &error))
+    }
+
+    pub fn outline(&self) -> Result<Outline> {
+        let now = Utc::now();
+        let outline = self.logical(&started(template(), now), &self.inputs, now).and_then(|plan| Outline::of(&plan));
+        outline.map_err(|error| plan_error(&format!("table `{}`", self.table.name), &error))
+    }
+
+    fn logical(&self, session: &SessionState, inputs: &Providers, now: DateTime<Utc>) -> PlanResult<LogicalPlan> {
+        let plan = ties::settle_sorts(analyzed(&self.tree, inputs, now)?, self.table.export.is_some())?;
+        optimized(stored::convert(plan, &self.schema)?, session)
+    }
+
+    async fn physical(
+        &self,
+        session: &SessionState,
+        inputs: &Providers,
+        now: DateTime<Utc>,
+    ) -> PlanResult<Arc<dyn ExecutionPlan>> {
+        let (session, one_file) = (started(session, now), self.table.export.is_some());
+        let plan = self.logical(&session, inputs, now)?;
+        let plan = stored::conform(session.query_planner().create_physical_plan(&plan, &session).await?, &self.schema)?;
+        // A sort ends in one partition, unless it was dropped because no two rows can differ.
+        Ok(match one_file && plan.output_partitioning().partition_count() != 1 {
+            true => Arc::new(CoalescePartitionsExec::new(plan)),
+            false => plan,
+        })
+    }
+}
+
+fn stored_schema(plan: &LogicalPlan, tokens: &Tokens, tree: &ast::Query) -> Result<SchemaRef, Mistake> {
+    let aliases: HashMap<String, String> = tokens.aliases(tree).into_iter().collect();
+    let mut seen = HashSet::new();
+    let mut fields = Vec::new();
+    for field in plan.schema().fields() {
+        let name = aliases.get(field.name()).unwrap_or(field.name());
+        // Spark and DuckDB ignore letter case.
+        if !seen.insert(name.to_lowercase()) {
+            let cause = format!("the query gives two columns named `{name}`");
+            return Err(Mistake::new(tokens.find(name), cause, "rename one with AS, or leave it out"));
+        }
+        let kind = stored::stored_type(field.data_type()).map_err(|remedy| {
+            let cause = format!("column `{name}` is of type {}, which cannot be stored", type_name(field.data_type()));
+            Mistake::new(tokens.find(name), cause, remedy)
+        })?;
+        fields.push(Field::new(name, kind, true));
+    }
+    if fields.is_empty() {
+        return Err(Mistake::no_column());
+    }
+    Ok(Arc::new(Schema::new(fields)))
+}
+
+fn partition_columns(file: &JobFile, table: &Table, schema: &Schema) -> Result<Vec<usize>> {
+    let names = || schema.fields().iter().map(|field| field.name().as_str());
+    let mut columns = Vec::new();
+    for (name, span) in table.partition_by.iter().zip(&table.partition_spans) {
+        let Some(index) = names().position(|column| column == name) else {
+            let cause = format!("`partition_by` names `{name}`, which is not a column of the query");
+            return Err(file.error(span, cause, did_you_mean(name, names())));
+        };
+        if name.starts_with(['_', '.']) {
+            let cause = format!("`{name}` cannot name a folder: readers skip those that start with `_` or `.`");
+            return Err(file.error(span, cause, "rename the column with AS"));
+        }
+        let kind = schema.field(index).data_type();
+        if kind.is_nested() || *kind == DataType::Binary {
+            let cause = format!("`{name}` is of type {}, which cannot name a folder", type_name(kind));
+            return Err(file.error(span, cause, "partition by text, a number or a date"));
+        }
+        columns.push(index);
+        if columns.len() == schema.fields().len() {
+            let remedy =
+                "select another column, or partition by fewer; partition values are stored in folder names only";
+            return Err(file.error(span, "`partition_by` leaves no column for the files", remedy));
+        }
+    }
+    Ok(columns)
+}

@@ -1,0 +1,370 @@
+//! SQL text to a syntax tree in which parameters are typed literals.
+
+use std::collections::BTreeMap;
+use std::ops::{ControlFlow, Range};
+
+use datafusion::logical_expr::Volatility;
+use datafusion::sql::sqlparser::ast::{
+    self, CastKind, DataType, Expr, ObjectNamePart, SelectFlavor, SelectItem, SetExpr, TimezoneInfo, Value, Visit,
+    VisitMut, VisitorMut,
+};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan, Tokenizer, Word};
+use thresher_base::wording::did_you_mean;
+use thresher_job::{Param, Params};
+
+use super::mistake::Mistake;
+use super::session::template;
+use super::spelling::Spellings;
+use super::supported::{self, Unsupported};
+use super::{decimals, precedence};
+
+const MAX_NESTING: usize = 50;
+/// The parser builds `a + b + c + ...` in a loop, but what walks the tree afterwards recurses.
+pub const MAX_CHAIN: usize = 200;
+/// A join or a union takes the stack of this many operators.
+const RELATION_WEIGHT: usize = 4;
+
+pub struct Tokens<'a> {
+    text: &'a str,
+    /// Without white space and comments.
+    tokens: Vec<TokenWithSpan>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Parsed<T> {
+    pub tree: T,
+    /// The parameters that it uses.
+    pub params: BTreeMap<String, Param>,
+    /// Whether it calls a function that may answer differently in another run.
+    pub volatile: bool,
+}
+
+impl<'a> Tokens<'a> {
+    pub fn new(text: &'a str) -> Result<Self, Mistake> {
+        let mut this = Self { text, tokens: Vec::new() };
+        this.tokens = Tokenizer::new(&GenericDialect, text).tokenize_with_location().map_err(|error| {
+            let at = this.offset(error.location.line, error.location.column);
+            let remedy = "text goes in 'single quotes', and a name with spaces in \"double quotes\"";
+            Mistake::new(Some(at..at), format!("this is not valid SQL: {}", error.message.to_lowercase()), remedy)
+        })?;
+        this.tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
+        this.limit_chains()?;
+        Ok(this)
+    }
+
+    pub fn query(&self, spellings: &Spellings, params: &Params) -> Result<Parsed<ast::Query>, Mistake> {
+        let opens_query = |token: &Token| {
+            *token == Token::LParen
+                || is_keyword(token, &[Keyword::SELECT, Keyword::WITH, Keyword::VALUES, Keyword::FROM])
+        };
+        match self.tokens.first() {
+            Some(first) if opens_query(&first.token) => {}
+            first => return Err(not_a_query(first.map(|first| self.range(first.span)))),
+        }
+        let query = self.parse(spellings, Parser::parse_query)?;
+        self.bind(*query, params, true)
+    }
+
+    /// A check, as the query `SELECT condition FROM table`.
+    pub fn condition(
+        &self,
+        table: &str,
+        spellings: &Spellings,
+        params: &Params,
+    ) -> Result<Parsed<ast::Query>, Mistake> {
+        if let Some(first) = self.tokens.first().filter(|first| is_keyword(&first.token, &[Keyword::SELECT])) {
+            let remedy = "write only what would follow WHERE, such as `amount >= 0`";
+            return Err(Mistake::new(Some(self.range(first.span)), "a check is a condition, not a query", remedy));
+        }
+        let Parsed { tree, params, volatile } = self.bind(self.parse(spellings, Parser::parse_expr)?, params, false)?;
+        let [select, from] = ["SELECT", "FROM"].map(Token::make_keyword);
+        let outline = vec![select, Token::Mul, from, Token::make_word(table, Some('"'))];
+        let query = Parser::new(&GenericDialect).with_tokens(outline).parse_query();
+        let mut query = *query.map_err(|error| self.syntax_mistake(error))?;
+        if let SetExpr::Select(select) = query.body.as_mut() {
+            select.projection = vec![SelectItem::UnnamedExpr(tree)];
+        }
+        Ok(Parsed { tree: query, params, volatile })
+    }
+
+    fn parse<T>(
+        &self,
+        spellings: &Spellings,
+        rule: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
+    ) -> Result<T, Mistake> {
+        let mut tokens = self.tokens.clone();
+        for token in &mut tokens {
+            if let Token::Word(Word { value, quote_style: None, .. }) = &mut token.token {
+                *value = spellings.spell(value);
+            }
+        }
+        let mut parser =
+            Parser::new(&GenericDialect).with_recursion_limit(MAX_NESTING).with_tokens_with_locations(tokens);
+        let tree = rule(&mut parser).map_err(|error| self.syntax_mistake(error))?;
+        let mut ended = false;
+        while parser.consume_token(&Token::SemiColon) {
+            ended = true;
+        }
+        let next = parser.peek_token();
+        let at = self.range(next.span);
+        match next.token {
+            Token::EOF => Ok(tree),
+            _ if ended => {
+                Err(Mistake::new(Some(at), "there is more than one statement", "give each query a table, or use WITH"))
+            }
+            _ => {
+                let cause = format!("this is not valid SQL: `{}` is not expected here", &self.text[at.clone()]);
+                Err(Mistake::new(Some(at), cause, "look for a missing comma or a misspelt keyword just before it"))
+            }
+        }
+    }
+
+    fn syntax_mistake(&self, error: ParserError) -> Mistake {
+        let (ParserError::ParserError(message) | ParserError::TokenizerError(message)) = error else {
+            return Mistake::new(None, "the SQL is nested too deeply", "move inner queries to WITH or to other tables");
+        };
+        let (message, place) = message.rsplit_once(" at Line: ").unwrap_or((&message, ""));
+        let place =
+            place.split_once(", Column: ").and_then(|(line, column)| line.parse().ok().zip(column.parse().ok()));
+        let found = self.tokens.iter().find(|token| place == Some((token.span.start.line, token.span.start.column)));
+        let at = found.or(self.tokens.last()).map(|token| self.range(token.span));
+        let wanted = message.strip_prefix("Expected: ").and_then(|rest| rest.split_once(", found"));
+        let cause = match (wanted, found) {
+            (Some((wanted, _)), Some(found)) => {
+                format!("expected {wanted}, found `{}`", &self.text[self.range(found.span)])
+            }
+            (Some((wanted, _)), None) => format!("it ends where {wanted} is expected"),
+            (None, _) => message.to_owned(),
+        };
+        let remedy = "correct it here or just before; a column named like a keyword needs \"double quotes\"";
+        Mistake::new(at, format!("this is not valid SQL: {cause}"), remedy)
+    }
+
+    fn bind<T: Visit + VisitMut>(&self, mut tree: T, declared: &Params, queries: bool) -> Result<Parsed<T>, Mistake> {
+        let mut binder = Binder { tokens: self, declared, queries, params: BTreeMap::new(), volatile: false };
+        if let ControlFlow::Break(mistake) = VisitMut::visit(&mut tree, &mut binder) {
+            return Err(mistake);
+        }
+        supported::check(&tree).map_err(|Unsupported { what, word, remedy }| {
+            Mistake::new(self.find(&word), format!("{what} is not supported"), remedy)
+        })?;
+        Ok(Parsed { tree, params: binder.params, volatile: binder.volatile })
+    }
+
+    fn limit_chains(&self) -> Result<(), Mistake> {
+        use Keyword::{AND, AT, BETWEEN, EXCEPT, ILIKE, IN, INTERSECT, IS, JOIN, LIKE, OR, UNION, WHEN};
+        // For each open bracket: the operators since the last comma, and the queries and tables chained in it.
+        let mut outer = Vec::new();
+        let (mut operators, mut relations, mut around) = (0, 0, 0);
+        for TokenWithSpan { token, span } in &self.tokens {
+            match token {
+                Token::LParen | Token::LBracket => {
+                    outer.push((operators, relations, around));
+                    (operators, relations, around) = (0, 0, around + operators + relations);
+                }
+                Token::RParen | Token::RBracket => (operators, relations, around) = outer.pop().unwrap_or_default(),
+                Token::Comma => operators = 0,
+                _ if is_keyword(token, &[WHEN]) => operators = 0,
+                _ if is_keyword(token, &[UNION, EXCEPT, INTERSECT, JOIN]) => {
+                    (operators, relations) = (0, relations + RELATION_WEIGHT)
+                }
+                _ if is_keyword(token, &[AND, OR, IS, IN, LIKE, ILIKE, BETWEEN, AT]) => operators += 1,
+                Token::Word(_)
+                | Token::Number(..)
+                | Token::SingleQuotedString(_)
+                | Token::Placeholder(_)
+                | Token::Period => {}
+                _ => operators += 1,
+            }
+            if around + operators + relations > MAX_CHAIN {
+                let relations = MAX_CHAIN / RELATION_WEIGHT;
+                let cause = format!(
+                    "the SQL is over the limit of {MAX_CHAIN} operators, or {relations} joins or unions, in a row"
+                );
+                return Err(Mistake::new(Some(self.range(*span)), cause, "use IN (...) for a list, or split it up"));
+            }
+        }
+        Ok(())
+    }
+
+    /// The unquoted aliases of the query's own columns: as they are in the tree, and as they were written.
+    pub fn aliases(&self, query: &ast::Query) -> Vec<(String, String)> {
+        let mut body = query.body.as_ref();
+        let select = loop {
+            body = match body {
+                SetExpr::Select(select) => break select,
+                SetExpr::Query(inner) => &inner.body,
+                SetExpr::SetOperation { left, .. } => left,
+                _ => return Vec::new(),
+            };
+        };
+        let written = |item: &SelectItem| match item {
+            SelectItem::ExprWithAlias { alias, .. } if alias.quote_style.is_none() => {
+                let index = self.tokens.binary_search_by_key(&alias.span.start, |token| token.span.start).ok()?;
+                Some((alias.value.clone(), self.tokens[index].token.to_string()))
+            }
+            _ => None,
+        };
+        select.projection.iter().filter_map(written).collect()
+    }
+
+    pub fn quoted_names(&self) -> impl Iterator<Item = &str> {
+        self.tokens.iter().filter_map(|token| match &token.token {
+            Token::Word(Word { value, quote_style: Some(_), .. }) => Some(value.as_str()),
+            _ => None,
+        })
+    }
+
+    pub fn is_quoted(&self, name: &str) -> bool {
+        self.quoted_names().any(|quoted| quoted == name)
+    }
+
+    /// The first place where a name or a text stands.
+    pub fn find(&self, name: &str) -> Option<Range<usize>> {
+        self.tokens.iter().find(|token| spells(&token.token, name)).map(|token| self.range(token.span))
+    }
+
+    /// The same, preferring a place after FROM or JOIN.
+    pub fn find_table(&self, name: &str) -> Option<Range<usize>> {
+        let reads = |pair: &&[TokenWithSpan]| {
+            is_keyword(&pair[0].token, &[Keyword::FROM, Keyword::JOIN]) && spells(&pair[1].token, name)
+        };
+        self.tokens.windows(2).find(reads).map(|pair| self.range(pair[1].span)).or_else(|| self.find(name))
+    }
+
+    /// The byte at a line and a column, both counted from 1.
+    pub fn offset(&self, line: u64, column: u64) -> usize {
+        let start: usize = self.text.split_inclusive('\n').take(line.saturating_sub(1) as usize).map(str::len).sum();
+        let within = self.text[start..].char_indices().nth(column.saturating_sub(1) as usize);
+        within.map_or(self.text.len(), |(at, _)| start + at)
+    }
+
+    fn range(&self, span: Span) -> Range<usize> {
+        let start = self.offset(span.start.line, span.start.column);
+        start..self.offset(span.end.line, span.end.column).max(start)
+    }
+}
+
+pub fn not_a_query(at: Option<Range<usize>>) -> Mistake {
+    Mistake::new(at, "this SQL is not a query", "write one SELECT; SQL only reads, and Thresher does the writing")
+}
+
+fn is_keyword(token: &Token, keywords: &[Keyword]) -> bool {
+    matches!(token, Token::Word(word) if keywords.contains(&word.keyword))
+}
+
+fn spells(token: &Token, name: &str) -> bool {
+    match token {
+        Token::Word(Word { value, .. }) | Token::SingleQuotedString(value) => {
+            value.to_lowercase() == name.to_lowercase()
+        }
+        _ => false,
+    }
+}
+
+struct Binder<'a> {
+    tokens: &'a Tokens<'a>,
+    declared: &'a Params,
+    /// Whether a query, or a function over several rows, may occur.
+    queries: bool,
+    params: BTreeMap<String, Param>,
+    volatile: bool,
+}
+
+impl VisitorMut for Binder<'_> {
+    type Break = Mistake;
+
+    fn pre_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<Mistake> {
+        if self.queries {
+            return ControlFlow::Continue(());
+        }
+        ControlFlow::Break(Mistake::new(
+            self.tokens.find("select"),
+            "a check cannot have a subquery",
+            "to look a row up in another source, write `{ references = \"source\", on = [\"column\"] }`",
+        ))
+    }
+
+    fn pre_visit_statement(&mut self, _: &mut ast::Statement) -> ControlFlow<Mistake> {
+        ControlFlow::Break(not_a_query(None))
+    }
+
+    fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<Mistake> {
+        // DataFusion would give `FROM t` no column.
+        if select.flavor == SelectFlavor::FromFirstNoSelect {
+            select.projection = vec![SelectItem::Wildcard(Default::default())];
+        }
+        match select.into {
+            Some(_) => ControlFlow::Break(not_a_query(self.tokens.find("into"))),
+            None => ControlFlow::Continue(()),
+        }
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Mistake> {
+        match expr {
+            // A function may share its name with a column, whose spelling it was then given.
+            Expr::Function(call) => {
+                if let [ObjectNamePart::Identifier(name)] = call.name.0.as_mut_slice() {
+                    name.value = name.value.to_lowercase();
+                    let function = template().scalar_functions().get(&name.value);
+                    if !self.queries && function.is_none() && works_over_rows(&name.value) {
+                        let cause = format!("a check sees one row at a time, so it cannot use `{}`", name.value);
+                        let remedy = "compute it in a table; for uniqueness, declare a `key`";
+                        return ControlFlow::Break(Mistake::new(self.tokens.find(&name.value), cause, remedy));
+                    }
+                    self.volatile |=
+                        function.is_some_and(|known| known.signature().volatility != Volatility::Immutable);
+                }
+            }
+            Expr::Value(ast::ValueWithSpan { value: Value::Placeholder(written), span }) => {
+                let name = written.strip_prefix('$').unwrap_or(written);
+                let Some(param) = self.declared.get(name) else {
+                    let known: Vec<String> = self.declared.names().map(|name| format!("${name}")).collect();
+                    let remedy = match known.is_empty() {
+                        true => "declare it under [params], and write it as `$name`".into(),
+                        false => did_you_mean(written, known.iter().map(String::as_str)),
+                    };
+                    let cause = format!("unknown parameter `{written}`");
+                    return ControlFlow::Break(Mistake::new(Some(self.tokens.range(*span)), cause, remedy));
+                };
+                self.params.insert(name.to_owned(), param.clone());
+                *expr = literal(param, *span);
+            }
+            _ => {}
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Mistake> {
+        precedence::restore(expr);
+        ControlFlow::Continue(())
+    }
+}
+
+pub fn works_over_rows(function: &str) -> bool {
+    template().aggregate_functions().contains_key(function)
+        || template().window_functions().contains_key(function)
+        || ["unnest", "unnest_outer"].contains(&function)
+}
+
+fn literal(param: &Param, span: Span) -> Expr {
+    let value = |value: Value| Expr::Value(value.with_span(span));
+    let cast = |text: String, data_type| Expr::Cast {
+        kind: CastKind::Cast,
+        expr: Box::new(value(Value::SingleQuotedString(text))),
+        data_type,
+        array: false,
+        format: None,
+    };
+    match param {
+        Param::Text(text) => value(Value::SingleQuotedString(text.clone())),
+        Param::Int(number) => value(Value::Number(number.to_string(), false)),
+        Param::Double(number) => value(Value::Number(decimals::parameter_text(*number), false)),
+        Param::Bool(flag) => value(Value::Boolean(*flag)),
+        Param::Date(date) => cast(date.to_string(), DataType::Date),
+        Param::Timestamp(moment) => cast(moment.to_string(), DataType::Timestamp(Some(6), TimezoneInfo::None)),
+    }
+}

@@ -1,0 +1,112 @@
+//! What steps send each other and the coordinator when it is not rows.
+//!
+//! A message is a row of a record batch, so DataFusion's and Ballista's exchanges carry it.
+
+use std::sync::{Arc, LazyLock};
+
+use arrow::array::{ArrayBuilder, AsArray, LargeBinaryBuilder, RecordBatch, UInt8Builder, UInt32Builder};
+use arrow::buffer::Buffer;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt8Type, UInt32Type};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use thresher_base::{Error, OrInternal, Result};
+
+use super::Pull;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// An item of a work list, as JSON.
+    Work,
+    /// What a step did, as JSON.
+    Outcome,
+    /// Key hashes with their positions. The route is their bucket.
+    Pairs,
+    /// A verdict before duplicates are known. The route is its split.
+    Verdict,
+    /// Rows that an exchange found to fail. The route is their split.
+    Failed,
+}
+
+const KINDS: [Kind; 5] = [Kind::Work, Kind::Outcome, Kind::Pairs, Kind::Verdict, Kind::Failed];
+
+pub struct Message {
+    pub route: u32,
+    pub kind: Kind,
+    pub body: Buffer,
+}
+
+impl Message {
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
+        serde_json::from_slice(&self.body).map_err(Error::internal)
+    }
+}
+
+pub fn schema() -> SchemaRef {
+    static SCHEMA: LazyLock<SchemaRef> = LazyLock::new(|| {
+        let columns = [("route", DataType::UInt32), ("kind", DataType::UInt8), ("body", DataType::LargeBinary)];
+        Arc::new(Schema::new(columns.map(|(name, kind)| Field::new(name, kind, false)).to_vec()))
+    });
+    SCHEMA.clone()
+}
+
+pub fn messages(batch: &RecordBatch) -> impl Iterator<Item = Message> {
+    let routes = batch.column(0).as_primitive::<UInt32Type>();
+    let kinds = batch.column(1).as_primitive::<UInt8Type>();
+    let bodies = batch.column(2).as_binary::<i64>();
+    (0..batch.num_rows()).map(move |row| Message {
+        route: routes.value(row),
+        kind: KINDS[usize::from(kinds.value(row))],
+        body: bodies
+            .values()
+            .slice_with_length(bodies.value_offsets()[row] as usize, bodies.value_length(row) as usize),
+    })
+}
+
+/// The JSON messages of some batches, parsed.
+pub fn parsed<T: DeserializeOwned>(batches: &[RecordBatch]) -> Result<Vec<T>> {
+    batches.iter().flat_map(messages).map(|message| message.json()).collect()
+}
+
+/// Gathers messages into batches.
+#[derive(Default)]
+pub struct Outbox {
+    routes: UInt32Builder,
+    kinds: UInt8Builder,
+    bodies: LargeBinaryBuilder,
+}
+
+impl Outbox {
+    const FULL: usize = 900 << 10;
+
+    pub fn send(&mut self, route: u32, kind: Kind, body: &[u8]) {
+        self.routes.append_value(route);
+        self.kinds.append_value(kind as u8);
+        self.bodies.append_value(body);
+    }
+
+    pub fn send_json(&mut self, route: u32, kind: Kind, body: &impl Serialize) -> Result<()> {
+        self.send(route, kind, &serde_json::to_vec(body).map_err(Error::internal)?);
+        Ok(())
+    }
+
+    pub fn take(&mut self) -> Result<RecordBatch> {
+        let (routes, kinds, bodies) = (self.routes.finish(), self.kinds.finish(), self.bodies.finish());
+        RecordBatch::try_new(schema(), vec![Arc::new(routes), Arc::new(kinds), Arc::new(bodies)]).or_internal()
+    }
+
+    /// What to give while there is more to do: a batch if one is full.
+    pub fn busy(&mut self) -> Result<Pull> {
+        if self.bodies.values_slice().len() < Self::FULL {
+            return Ok(Pull::Busy);
+        }
+        let batch = self.take()?;
+        // The next will be as large, and growing to that would copy it several times.
+        self.bodies = LargeBinaryBuilder::with_capacity(batch.num_rows(), Self::FULL + Self::FULL / 4);
+        Ok(Pull::Batch(batch))
+    }
+
+    /// What to give when all is done: whatever is left.
+    pub fn idle(&mut self) -> Result<Pull> {
+        if self.routes.is_empty() { Ok(Pull::Idle) } else { self.take().map(Pull::Batch) }
+    }
+}

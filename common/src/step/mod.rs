@@ -1,0 +1,72 @@
+//! What every step implements, and the messages that steps exchange. [`crate::plan`] lists the steps and runs them.
+
+pub mod message;
+
+use std::collections::BTreeSet;
+
+use arrow::array::RecordBatch;
+use thresher_base::Result;
+use thresher_base::wording::some_of;
+
+use crate::trace::Span;
+
+/// One task of a step. Its calls block, but none for long, so that it can be cancelled.
+pub trait StepTask: Send {
+    /// Takes a batch of input. Called only after `pull` gave [`Pull::Idle`].
+    fn push(&mut self, batch: RecordBatch) -> Result<()>;
+
+    /// `ended` says that no input will follow.
+    fn pull(&mut self, ended: bool) -> Result<Pull>;
+
+    fn metrics(&self) -> TaskMetrics;
+
+    /// For a step that reads files: the rows so far, and the weight of the splits that it has begun.
+    fn read_so_far(&self) -> (u64, u64) {
+        (0, 0)
+    }
+}
+
+pub enum Pull {
+    Batch(RecordBatch),
+    /// Some work was done, and there is more.
+    Busy,
+    /// There is nothing to do without more input.
+    Idle,
+}
+
+/// What a step, or all steps of a task, read or wrote.
+#[derive(Debug, Clone, Default)]
+pub struct TaskMetrics {
+    pub rows: u64,
+    pub bytes: u64,
+    /// Of its splits.
+    pub weight: u64,
+    pub sources: BTreeSet<String>,
+    pub partitions: BTreeSet<String>,
+}
+
+impl TaskMetrics {
+    pub fn rows(rows: u64) -> Self {
+        Self { rows, ..Self::default() }
+    }
+
+    /// Steps of one task pass the same rows on, so the most count and not the sum.
+    pub fn merge(&mut self, step: Self) {
+        (self.rows, self.bytes) = (self.rows.max(step.rows), self.bytes.max(step.bytes));
+        self.sources.extend(step.sources);
+        self.partitions.extend(step.partitions);
+    }
+
+    pub fn describe(&self, span: &Span, stage: &str, worker: &str, attempt: u32) {
+        span.text("thresher.stage", stage);
+        span.text("thresher.worker", worker);
+        span.number("thresher.attempt", attempt.into());
+        span.number("thresher.rows", self.rows);
+        span.number("thresher.bytes", self.bytes);
+        for (key, names) in [("thresher.source", &self.sources), ("thresher.partition", &self.partitions)] {
+            if !names.is_empty() {
+                span.text(key, &some_of(names));
+            }
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! The steps that write a table's files and read them back.
+
+mod read;
+mod sample;
+mod write;
+
+pub(crate) use read::TableSplit;
+pub use read::{ReadTable, read_as_text};
+pub use sample::{Sampled, Samples};
+pub use write::{WriteTable, Written, WrittenExport};

@@ -1,0 +1,180 @@
+//! The step that reads a table's files, staged or published, for the tables built from it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, StringArray, UInt32Array, new_null_array};
+use arrow::compute::{CastOptions, cast_with_options, take};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::error::ArrowError;
+use datafusion_proto::protobuf;
+use prost::Message;
+use serde::{Deserialize, Serialize};
+use thresher_base::limits::BATCH_ROWS;
+use thresher_base::wording::cut;
+use thresher_base::{Error, Location, Result};
+use thresher_formats::output::{Preview, StoredFileReader, TableFile, value_text};
+
+use crate::step::message::parsed;
+use crate::step::{Pull, StepTask, TaskMetrics};
+
+const SLICE_BYTES: u64 = 16 << 20;
+const STRICT: CastOptions = CastOptions { safe: false, format_options: arrow::util::display::FormatOptions::new() };
+
+/// One of `count` equal shares of a file's row groups.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TableSplit {
+    of: TableFile,
+    index: u64,
+    count: u64,
+}
+
+impl TableSplit {
+    pub(crate) fn all_of(file: &TableFile) -> impl Iterator<Item = Self> {
+        let count = file.file.size.div_ceil(SLICE_BYTES);
+        (0..count).map(move |index| Self { of: file.clone(), index, count })
+    }
+
+    pub(crate) fn weight(&self) -> u64 {
+        self.of.file.size / self.count
+    }
+}
+
+/// Gives the columns of `schema` by name. A file from before a column was added gives nulls for it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ReadTable {
+    #[serde(serialize_with = "encode_schema", deserialize_with = "decode_schema")]
+    schema: SchemaRef,
+}
+
+fn encode_schema<S: serde::Serializer>(schema: &SchemaRef, out: S) -> Result<S::Ok, S::Error> {
+    protobuf::Schema::try_from(schema.as_ref()).map_err(serde::ser::Error::custom)?.encode_to_vec().serialize(out)
+}
+
+fn decode_schema<'de, D: serde::Deserializer<'de>>(input: D) -> Result<SchemaRef, D::Error> {
+    let encoded = protobuf::Schema::decode(&*Vec::<u8>::deserialize(input)?).map_err(serde::de::Error::custom)?;
+    Schema::try_from(&encoded).map(Arc::new).map_err(serde::de::Error::custom)
+}
+
+impl ReadTable {
+    pub fn new(schema: &Schema) -> Self {
+        Self { schema: Arc::new(schema.clone()) }
+    }
+
+    pub(crate) fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    pub(crate) fn start(&self) -> impl StepTask + use<> {
+        Reading { schema: self.schema(), waiting: VecDeque::new(), current: None, rows: 0, weight: 0 }
+    }
+}
+
+struct Reading {
+    schema: SchemaRef,
+    waiting: VecDeque<TableSplit>,
+    current: Option<OpenSlice>,
+    weight: u64,
+    rows: u64,
+}
+
+struct OpenSlice {
+    reader: StoredFileReader,
+    /// For each column that is in the path, a batch's worth of its value.
+    constants: Vec<Option<ArrayRef>>,
+}
+
+fn does_not_fit(file: &Location, cause: ArrowError) -> Error {
+    Error::output(
+        file,
+        format!("this stored file cannot be read as the table now is: {cause}"),
+        "if a column's type has changed, give it the old type again or a new name; otherwise restore the file from a backup",
+    )
+}
+
+/// A column that was stored with another type is cast. A decimal must keep its digits: its scale may have changed with no
+/// more than a literal in the table's SQL.
+fn as_field(column: &ArrayRef, field: &Field) -> Result<ArrayRef, ArrowError> {
+    let cast = cast_with_options(column, field.data_type(), &STRICT)?;
+    if let (DataType::Decimal128(_, stored), DataType::Decimal128(_, now)) = (column.data_type(), field.data_type())
+        && now < stored
+        && cast_with_options(&cast, column.data_type(), &STRICT)? != Arc::clone(column)
+    {
+        let name = field.name();
+        return Err(ArrowError::CastError(format!("`{name}` has {stored} decimals, and would be rounded to {now}")));
+    }
+    Ok(cast)
+}
+
+impl OpenSlice {
+    fn open(slice: TableSplit, schema: &Schema) -> Result<Self> {
+        let reader = StoredFileReader::open(&slice.of, schema, slice.index, slice.count)?;
+        let (values, rows) = (slice.of.partition.values(), slice.of.rows);
+        let constant = |field: &Arc<Field>| {
+            let (_, value) = values.iter().find(|(name, _)| name == field.name())?;
+            let value = cast_with_options(&StringArray::from(vec![value.as_deref()]), field.data_type(), &STRICT);
+            Some(value.and_then(|value| take(&value, &UInt32Array::from_value(0, BATCH_ROWS.min(rows as usize)), None)))
+        };
+        let constants: Result<_, _> = schema.fields().iter().map(|field| constant(field).transpose()).collect();
+        let constants = constants.map_err(|error| does_not_fit(reader.location(), error))?;
+        Ok(Self { reader, constants })
+    }
+
+    fn next(&mut self, schema: &SchemaRef) -> Result<Option<RecordBatch>> {
+        let Some(batch) = self.reader.next_batch()? else { return Ok(None) };
+        let failed = |error| does_not_fit(self.reader.location(), error);
+        let column = |(field, constant): (&Arc<Field>, &Option<ArrayRef>)| match (
+            constant,
+            batch.column_by_name(field.name()),
+        ) {
+            (Some(constant), _) => Ok(constant.slice(0, batch.num_rows().min(constant.len()))),
+            (None, Some(column)) => as_field(column, field),
+            (None, None) => Ok(new_null_array(field.data_type(), batch.num_rows())),
+        };
+        let columns =
+            schema.fields().iter().zip(&self.constants).map(column).collect::<Result<_, _>>().map_err(failed)?;
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        RecordBatch::try_new_with_options(schema.clone(), columns, &options).map(Some).map_err(failed)
+    }
+}
+
+/// All rows of a small table, as a [`Preview`] has them. It is read here and now, without a plan.
+pub fn read_as_text(schema: &SchemaRef, files: &[TableFile]) -> Result<Vec<Vec<Option<String>>>> {
+    let read = |file: &TableFile| {
+        let (mut slice, mut rows) =
+            (OpenSlice::open(TableSplit { of: file.clone(), index: 0, count: 1 }, schema)?, Vec::new());
+        while let Some(batch) = slice.next(schema)? {
+            for row in 0..batch.num_rows() {
+                let cell = |column| Ok(value_text(column, row)?.map(|text| cut(&text, Preview::CELL_CHARS)));
+                rows.push(batch.columns().iter().map(cell).collect::<Result<_>>()?);
+            }
+        }
+        Ok(rows)
+    };
+    Ok(thresher_base::parallel::try_map(files, read)?.concat())
+}
+
+impl StepTask for Reading {
+    fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        self.waiting.extend(parsed::<TableSplit>(&[batch])?);
+        Ok(())
+    }
+
+    fn pull(&mut self, _: bool) -> Result<Pull> {
+        if let Some(batch) = self.current.as_mut().map_or(Ok(None), |slice| slice.next(&self.schema))? {
+            self.rows += batch.num_rows() as u64;
+            return Ok(Pull::Batch(batch));
+        }
+        self.weight += self.waiting.front().map_or(0, TableSplit::weight);
+        self.current = self.waiting.pop_front().map(|slice| OpenSlice::open(slice, &self.schema)).transpose()?;
+        Ok(if self.current.is_some() { Pull::Busy } else { Pull::Idle })
+    }
+
+    fn metrics(&self) -> TaskMetrics {
+        TaskMetrics::rows(self.rows)
+    }
+
+    fn read_so_far(&self) -> (u64, u64) {
+        (self.rows, self.weight)
+    }
+}

@@ -1,0 +1,298 @@
+//! The step that writes its input to staged files, one or more for each partition.
+//!
+//! Every attempt of a task names its files afresh, and only those that it reports are published.
+//! So a task that runs twice, or wakes late, cannot touch what another has written.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::compute::interleave_record_batch;
+use arrow::compute::kernels::cmp::distinct;
+use arrow::datatypes::SchemaRef;
+use arrow::row::{RowConverter, SortField};
+use serde::{Deserialize, Serialize};
+use thresher_base::digest::Digest;
+use thresher_base::limits::BATCH_ROWS;
+use thresher_base::{Error, Location, OrInternal, Result};
+use thresher_formats::output::{ExportFile, ParquetWriter, PartitionKey, Preview, value_text};
+use thresher_job::ExportFormat;
+use thresher_storage::{Finished, Flusher, PendingFlushes, Writer, unique_name};
+
+use super::sample::{self, Sampled, Samples};
+use crate::step::message::{Kind, Outbox};
+use crate::step::{Pull, StepTask, TaskMetrics};
+
+const OPEN_FILES: usize = 12;
+/// What a task's open files may buffer, and what it may hold of batches that mix partitions.
+const BUFFER_BYTES: usize = 64 << 20;
+/// A file ends here, since an object store publishes it by a copy, whose time grows with its size.
+const FILE_BYTES: usize = 256 << 20;
+/// The longest name that file systems allow.
+const NAME_BYTES: usize = 255;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct WriteTable {
+    pub table: String,
+    /// Where the files are staged.
+    pub folder: Location,
+    /// Indices into the input's columns.
+    pub partition_columns: Vec<usize>,
+    /// Also write the rows as one file of this format. The input then has one partition.
+    pub export: Option<ExportFormat>,
+    pub delta_encoding: bool,
+    /// Write a file even without rows, so that readers find the columns.
+    pub even_empty: bool,
+    /// Where the input is rejected or warned rows, the reasons of which to take samples.
+    pub sampled: Vec<Sampled>,
+}
+
+/// The outcome for one staged file.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Written {
+    pub partition: PartitionKey,
+    pub name: String,
+    pub rows: u64,
+    pub size: u64,
+    /// Of its footer.
+    pub checksum: Digest,
+    pub export: Option<WrittenExport>,
+    /// All of this file's rows, if they are few and the table has no partitions.
+    pub preview: Option<Preview>,
+    /// With a task's first file, its samples for each of [`WriteTable::sampled`].
+    pub samples: Vec<Samples>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct WrittenExport {
+    pub name: String,
+    pub size: u64,
+    /// Of all its bytes.
+    pub checksum: Option<Digest>,
+}
+
+impl WriteTable {
+    /// Without `later`, the task ends only when its files are durable.
+    pub(crate) fn start(&self, schema: SchemaRef, later: Option<Arc<PendingFlushes>>) -> Result<impl StepTask + use<>> {
+        let stored = (0..schema.fields().len()).filter(|column| !self.partition_columns.contains(column)).collect();
+        Ok(Writing {
+            step: self.clone(),
+            schema,
+            stored,
+            open: Vec::new(),
+            mixed: Vec::new(),
+            mixed_bytes: 0,
+            written: Vec::new(),
+            samples: vec![Samples::default(); self.sampled.len()],
+            flusher: Flusher::default(),
+            later,
+            rows: 0,
+            done: false,
+        })
+    }
+}
+
+struct Writing {
+    step: WriteTable,
+    schema: SchemaRef,
+    /// The columns that are in the files, and not in their path.
+    stored: Vec<usize>,
+    /// The least recently used first.
+    open: Vec<OpenFile>,
+    mixed: Vec<RecordBatch>,
+    mixed_bytes: usize,
+    written: Vec<Written>,
+    samples: Vec<Samples>,
+    flusher: Flusher,
+    later: Option<Arc<PendingFlushes>>,
+    rows: u64,
+    done: bool,
+}
+
+struct OpenFile {
+    written: Written,
+    parquet: ParquetWriter,
+    export: Option<(String, ExportFile)>,
+}
+
+impl Writing {
+    fn partition_arrays(&self, batch: &RecordBatch) -> Vec<ArrayRef> {
+        self.step.partition_columns.iter().map(|&column| batch.column(column).clone()).collect()
+    }
+
+    fn key(&self, batch: &RecordBatch, row: usize) -> Result<PartitionKey> {
+        let values =
+            self.partition_arrays(batch).iter().map(|array| value_text(array, row)).collect::<Result<Vec<_>>>()?;
+        let names = self.step.partition_columns.iter().map(|&column| self.schema.field(column).name().as_str());
+        // Readers take the folder that Spark gives to empty text for null, and Spark refuses `name=`.
+        if let Some((name, _)) = names.clone().zip(&values).find(|(_, value)| value.as_deref() == Some("")) {
+            return Err(Error::Query {
+                stage: format!("writing {}", self.step.table),
+                cause: format!(
+                    "the partition column `{name}` holds empty text, which a folder name cannot tell from null"
+                ),
+                remedy: format!("select NULLIF({name}, '') to store it as null, or put another text in its place"),
+            });
+        }
+        let key = PartitionKey::new(names.zip(values.iter().map(Option::as_deref)));
+        match key.as_str().split('/').find(|folder| folder.len() > NAME_BYTES) {
+            Some(folder) => Err(Error::Query {
+                stage: format!("writing {}", self.step.table),
+                cause: format!(
+                    "the partition `{}…` is too long for a folder name",
+                    &folder[..folder.floor_char_boundary(60)]
+                ),
+                remedy: "partition by a column of short values".into(),
+            }),
+            None => Ok(key),
+        }
+    }
+
+    fn is_one_partition(&self, batch: &RecordBatch) -> Result<bool> {
+        for array in self.partition_arrays(batch) {
+            if distinct(&array, &arrow::array::Scalar::new(array.slice(0, 1))).or_internal()?.true_count() > 0 {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn write(&mut self, key: PartitionKey, batch: &RecordBatch) -> Result<()> {
+        let batch = batch.project(&self.stored).or_internal()?;
+        let mut file = match self.open.iter().position(|file| file.written.partition == key) {
+            Some(index) => self.open.remove(index),
+            None => self.create(key, batch.schema())?,
+        };
+        file.parquet.write(&batch)?;
+        if let Some((_, export)) = &mut file.export {
+            export.write(&batch)?;
+        }
+        file.written.rows += batch.num_rows() as u64;
+        file.written.preview = file.written.preview.map_or(Ok(None), |preview| preview.with(&batch))?;
+        if file.export.is_none() && file.parquet.size() >= FILE_BYTES {
+            self.open.insert(0, file);
+            return self.close_oldest();
+        }
+        self.open.push(file);
+
+        let buffered = |open: &[OpenFile]| open.iter().map(|file| file.parquet.memory()).sum::<usize>();
+        while self.open.len() > OPEN_FILES || (self.open.len() > 1 && buffered(&self.open) > BUFFER_BYTES) {
+            self.close_oldest()?;
+        }
+        Ok(())
+    }
+
+    fn create(&self, partition: PartitionKey, schema: SchemaRef) -> Result<OpenFile> {
+        let writer = |name: &str| Writer::create(self.step.folder.join(name));
+        let name = format!("part-{}.parquet", unique_name());
+        let export = self.step.export.map(|format| {
+            let name = format!("{}.export", unique_name());
+            ExportFile::create(format, writer(&name)?.with_digest(), schema.clone(), self.step.delta_encoding)
+                .map(|file| (name, file))
+        });
+        let preview = Preview::new(&self.schema).filter(|_| partition.is_whole());
+        Ok(OpenFile {
+            parquet: ParquetWriter::create(writer(&name)?, schema, self.step.delta_encoding)?,
+            export: export.transpose()?,
+            written: Written {
+                partition,
+                name,
+                rows: 0,
+                size: 0,
+                checksum: Digest::default(),
+                export: None,
+                preview,
+                samples: Vec::new(),
+            },
+        })
+    }
+
+    fn close_oldest(&mut self) -> Result<()> {
+        let OpenFile { mut written, parquet, export } = self.open.remove(0);
+        (Finished { size: written.size, .. }, written.checksum) = parquet.finish(&mut self.flusher)?;
+        if let Some((name, file)) = export {
+            let Finished { size, digest } = file.finish(&mut self.flusher)?;
+            written.export = Some(WrittenExport { name, size, checksum: digest });
+        }
+        self.written.push(written);
+        Ok(())
+    }
+
+    /// Sorts many mixed batches out at once, so that each partition gets few files.
+    fn write_mixed(&mut self) -> Result<()> {
+        let batches = std::mem::take(&mut self.mixed);
+        self.mixed_bytes = 0;
+        let types = self.step.partition_columns.iter().map(|&column| self.schema.field(column).data_type().clone());
+        let converter = RowConverter::new(types.map(SortField::new).collect()).or_internal()?;
+        let mut partitions: BTreeMap<Vec<u8>, Vec<(usize, usize)>> = BTreeMap::new();
+        for (index, batch) in batches.iter().enumerate() {
+            for (row, values) in
+                converter.convert_columns(&self.partition_arrays(batch)).or_internal()?.iter().enumerate()
+            {
+                match partitions.get_mut(values.data()) {
+                    Some(rows) => rows.push((index, row)),
+                    None => drop(partitions.insert(values.data().to_vec(), vec![(index, row)])),
+                }
+            }
+        }
+        let batches: Vec<&RecordBatch> = batches.iter().collect();
+        for rows in partitions.values() {
+            let key = self.key(batches[rows[0].0], rows[0].1)?;
+            for rows in rows.chunks(BATCH_ROWS) {
+                self.write(key.clone(), &interleave_record_batch(&batches, rows).or_internal()?)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl StepTask for Writing {
+    fn push(&mut self, batch: RecordBatch) -> Result<()> {
+        self.rows += batch.num_rows() as u64;
+        if batch.num_rows() == 0 {
+            return Ok(());
+        }
+        let batch = RecordBatch::try_new(self.schema.clone(), batch.columns().to_vec()).or_internal()?;
+        sample::take(&self.step.sampled, &batch, &mut self.samples)?;
+        // Held rows go first, since a table may be sorted.
+        if self.mixed.is_empty() && self.is_one_partition(&batch)? {
+            return self.write(self.key(&batch, 0)?, &batch);
+        }
+        let sorted_out = self.is_one_partition(&batch)?;
+        self.mixed_bytes += batch.columns().iter().map(|column| column.get_array_memory_size()).sum::<usize>();
+        self.mixed.push(batch);
+        if sorted_out || self.mixed_bytes > BUFFER_BYTES { self.write_mixed() } else { Ok(()) }
+    }
+
+    fn pull(&mut self, ended: bool) -> Result<Pull> {
+        if !ended || std::mem::replace(&mut self.done, true) {
+            return Ok(Pull::Idle);
+        }
+        if !self.mixed.is_empty() {
+            self.write_mixed()?;
+        }
+        if self.rows == 0 && self.step.even_empty {
+            self.write(PartitionKey::default(), &RecordBatch::new_empty(self.schema.clone()))?;
+        }
+        while !self.open.is_empty() {
+            self.close_oldest()?;
+        }
+        match &self.later {
+            Some(later) => self.flusher.leave_to(later)?,
+            None => self.flusher.wait()?,
+        }
+        if let Some(first) = self.written.first_mut() {
+            first.samples = std::mem::take(&mut self.samples);
+        }
+        let mut outbox = Outbox::default();
+        self.written.iter().try_for_each(|written| outbox.send_json(0, Kind::Outcome, written))?;
+        outbox.idle()
+    }
+
+    fn metrics(&self) -> TaskMetrics {
+        let partitions =
+            self.written.iter().filter(|file| !file.partition.is_whole()).map(|file| file.partition.to_string());
+        let bytes = self.written.iter().map(|file| file.size).sum();
+        TaskMetrics { bytes, partitions: partitions.collect(), ..TaskMetrics::rows(self.rows) }
+    }
+}
