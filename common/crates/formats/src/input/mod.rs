@@ -42,10 +42,14 @@ use thresher_storage::{FileRef, Reader};
 pub(crate) use self::parquet::{GroupReader, PageHeaders, ParquetFile, Selection, guarded};
 use crate::value::{ColumnBuilder, Style, Values};
 
-const MAX_RECORD_BYTES: usize = 64 << 20;
-const MAX_DEPTH: usize = 128;
+// Fuzzers get far lower limits, so that short inputs exceed them.
 
-const BATCH_BYTES: usize = 4 << 20;
+/// A CSV or JSON record that is longer than this is malformed.
+pub const MAX_RECORD_BYTES: usize = if cfg!(fuzzing) { 1100 } else { 64 << 20 };
+/// A JSON record that nests deeper than this is malformed.
+pub const MAX_DEPTH: usize = if cfg!(fuzzing) { 16 } else { 128 };
+/// The approximate size of a batch in memory.
+const BATCH_BYTES: usize = if cfg!(fuzzing) { 500 } else { 4 << 20 };
 
 /// Part of one file, read by one task.
 #[derive(Debug, Clone, Serialize, Deserialize)]
