@@ -4,9 +4,8 @@ use thresher_tests::program::{python, run};
 use thresher_tests::{Backend, Project, scenarios};
 
 scenarios! {
-    [extended: local, s3_cluster] because "they are slow, and S3 needs input that is cut into many splits":
-        many_crops,
-        many_recipes;
+    [extended: local] because "it is slow": many_recipes;
+    [extended: local, s3_cluster] because "it is slow, and workers must read many files of a store": many_crops;
     [extended: cluster] because "they are slow, and skew matters where rows are shuffled": skewed_crops, skewed_recipes;
     [extended: local] because "they are slow, and vary --threads, which a cluster ignores":
         crops_of_other_seeds,

@@ -1,6 +1,7 @@
 //! HTTP requests to a program: the probes of a kubelet and the scrapes of Prometheus.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use regex::Regex;
@@ -20,7 +21,9 @@ pub fn get(url: &str) -> Response {
 pub fn get_with(client: ClientBuilder, url: &str) -> reqwest::Result<Response> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(async {
-        let response = client.no_proxy().timeout(Duration::from_secs(60)).build()?.get(url).send().await?;
+        // Loading the system's root certificates for each poll would keep a core busy.
+        let client = client.no_proxy().tls_built_in_root_certs(false).timeout(Duration::from_secs(60)).build()?;
+        let response = client.get(url).send().await?;
         let content_type =
             response.headers().get("content-type").map_or("", |value| value.to_str().unwrap()).to_owned();
         Ok(Response { status: response.status().as_u16(), content_type, body: response.text().await? })
@@ -38,9 +41,12 @@ impl Metrics {
         let Response { status, content_type, body } = get(&format!("{url}/metrics"));
         assert!(status == 200 && content_type.starts_with("application/openmetrics-text"), "{status} {content_type}");
         assert!(body.ends_with("# EOF\n"), "{body}");
-        let label = r#"(\w+)="((?:[^"\\]|\\["\\n])*)""#;
-        let sample = format!(r"^(?<name>\w+)(?<labels>\{{(?:{label}(?:,{label})*)?\}})? (?<value>\S+)$");
-        let [label, sample, escape] = [label, &sample, r"\\(.)"].map(|pattern| Regex::new(pattern).unwrap());
+        static PATTERNS: LazyLock<[Regex; 3]> = LazyLock::new(|| {
+            let label = r#"(\w+)="((?:[^"\\]|\\["\\n])*)""#;
+            let sample = format!(r"^(?<name>\w+)(?<labels>\{{(?:{label}(?:,{label})*)?\}})? (?<value>\S+)$");
+            [label, &sample, r"\\(.)"].map(|pattern| Regex::new(pattern).unwrap())
+        });
+        let [label, sample, escape] = &*PATTERNS;
         let unescape =
             |text: &str| escape.replace_all(text, |found: &regex::Captures| found[1].replace('n', "\n")).into();
         let samples = body.lines().filter(|line| !line.starts_with("# ")).map(|line| {
