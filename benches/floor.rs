@@ -1,4 +1,4 @@
-//! The least that a job can cost: decoding its input once, and writing and flushing as many bytes as it does.
+//! A lower bound on the cost of a job: decoding its input once, and writing and flushing as many bytes as it does.
 //!
 //! `floor JOB INPUT OUTPUT BYTES` uses the engine's readers on all cores. It judges, computes and encodes nothing.
 

@@ -1,4 +1,4 @@
-"""Shows that the benchmark can be believed: it refuses damaged outputs, and measures the program and not itself.
+"""Tests the benchmark itself: it refuses damaged outputs, and measures the program and not itself.
 
 Run as `benches/run --self-test`. DuckDB stands in for Thresher, so no build is needed.
 """

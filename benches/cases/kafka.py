@@ -28,7 +28,7 @@ PARTITIONS = 3
 
 @cache
 def broker(source: Path) -> str:
-    """Gives the address of a Tansu that holds the input as a topic, until the benchmark ends."""
+    """Yields the address of a Tansu broker that holds the input as a topic, until the benchmark ends."""
     stack = ExitStack()
     atexit.register(stack.close)
     with socket.create_server(("127.0.0.1", 0)) as free:
@@ -67,7 +67,7 @@ def produce(address: str, source: Path) -> None:
 
 
 def summarise(folder: Path, output: Path) -> int:
-    """Writes each day's number of lines and their checksum, for the outputs to be compared by. Gives the total."""
+    """Writes each day's number of lines and their checksum, by which the outputs are compared. Returns the total."""
     counts, sums = Counter[str](), Counter[str]()
     for file in folder.rglob("*.jsonl"):
         day = file.parent.relative_to(folder).as_posix()
@@ -94,7 +94,7 @@ def contenders(setup: Setup) -> list[Contender]:
         example = (REPOSITORY / "examples/recipes-kafka/job.toml").read_text()
         job.write_text(example.replace("127.0.0.1:19092", broker(source)))
         places: Command = ["--input", output, "--output", output / "_results"]
-        # Days after --date wait, so the run lands all and judges nothing.
+        # Days after --date are not processed, so the run lands every message and judges nothing.
         yield [setup.bin_dir / "coordinator", "submit", job, *places, "--date", "2000-01-01", "--json"]
         report = json.loads(next(output.glob("_results/_runs/*/report.json")).read_text())
         record("Thresher", summarise(output / "events" / TOPIC, output), report["sources"][TOPIC]["kafka"]["millis"])

@@ -1,4 +1,4 @@
-"""What one thread more gives, what ten times the rows cost, and what a run does within little memory."""
+"""How a run scales with threads and with ten times the rows, and how it does with little memory."""
 
 from contextlib import nullcontext
 from dataclasses import replace

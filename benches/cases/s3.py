@@ -25,7 +25,7 @@ FLAGS = """-ip=127.0.0.1 -ip.bind=127.0.0.1 -master.telemetry=false -master.peer
 
 @contextmanager
 def server(scratch: Path) -> Iterator[str]:
-    """Gives the endpoint of a SeaweedFS on loopback."""
+    """Yields the endpoint of a SeaweedFS server on loopback."""
     with ExitStack() as stack:
         ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in PORTS]
     with TemporaryDirectory(dir=scratch) as folder, (log := Path(folder) / "log").open("wb") as file:
@@ -49,7 +49,7 @@ def contenders(setup: Setup) -> list[Contender]:
     @contextmanager
     def stage(source: Path, output: Path) -> Iterator[Command]:
         with server(output.parent) as endpoint:
-            # Or pyarrow may ask a cloud's metadata service for its settings.
+            # Without this, pyarrow may ask a cloud's metadata service for its settings.
             os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
             store = fs.S3FileSystem(
                 access_key="bench",

@@ -15,7 +15,7 @@ from harness.failure import BenchmarkError
 Value = int | float | str | None
 Fingerprint = dict[str, Value]
 
-# What Thresher promises for sums of doubles.
+# The tolerance that Thresher promises for sums of doubles.
 RELATIVE_TOLERANCE = 1e-9
 
 
@@ -63,7 +63,7 @@ def aggregates(table: Table) -> dict[str, str]:
     for name in table.doubles:
         measures[f"values in {name}"] = f'count("{name}")'
         measures[f"sum of {name}"] = f'fsum("{name}")'
-        # A plain sum is blind to right values in the wrong rows.
+        # A plain sum would not notice correct values in the wrong rows.
         measures[f"weighted sum of {name}"] = f'fsum("{name}" * (1 + _checksum % 1021))'
     return measures
 

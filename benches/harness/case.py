@@ -20,7 +20,7 @@ class Setup:
 class Contender:
     """One program in a case.
 
-    `stage(input, output)` is entered once for each run, with an output path that does not exist yet, and gives the
+    `stage(input, output)` is entered once for each run, with an output path that does not exist yet, and yields the
     command to time. What it does before and after (a first run, starting a cluster) is not timed. Other runs share
     the input, so it must not be changed.
     """

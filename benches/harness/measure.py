@@ -24,7 +24,7 @@ class Sample:
 def measure(command: Command, output: Path) -> Sample:
     """Runs the command from the repository's root. What it prints goes to a log beside `output`."""
     log, result = output.with_suffix(".log"), output.with_suffix(".measured")
-    # No run pays for writing back the pages that an earlier one left dirty.
+    # Flush first, so that no run pays for writing back the pages that an earlier one left dirty.
     os.sync()
     with log.open("wb") as file:
         code = subprocess.call(

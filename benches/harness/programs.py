@@ -77,7 +77,7 @@ def spark_if_asked(setup: Setup, job: str) -> list[Contender]:
 
 
 def floor_if_built(setup: Setup, job: str) -> list[Contender]:
-    """Writes as many bytes as the case's first program did."""
+    """The `floor` program, which writes as many bytes as the case's first program did."""
     program = setup.bin_dir / "floor"
 
     def command(source: Path, output: Path) -> Command:

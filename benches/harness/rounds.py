@@ -1,4 +1,4 @@
-"""Runs a case's programs in turn, round after round, and stops at the first output that disagrees."""
+"""Runs a case's programs in turn, several times over, and stops at the first output that disagrees."""
 
 import shutil
 import sys
@@ -33,7 +33,7 @@ def run(case: Case, sources: Sequence[tuple[Contender, Path]], scratch: Path, ru
             output = folder / output_name(number, place)
             with contender.stage(source, output) as command:
                 sample = measure(command, output)
-            # A stage may fetch the output from elsewhere as it ends.
+            # Measured again, since `stage` may download the output when it exits.
             sample = replace(sample, output_bytes=output_size(output))
             samples[contender.name].append(sample if contender.measures_memory else replace(sample, peak_bytes=0))
             print(f"{case.name} {number}/{runs}: {contender.name} {sample.seconds:.2f} s", file=sys.stderr)

@@ -14,46 +14,46 @@ Value: TypeAlias = str | int | float | bool | Decimal | datetime.date
 
 def flags(**values: Location | int | None) -> list[str]:
     """`None` and `False` give no flag, and `True` one without a value."""
-    given = []
+    arguments = []
     for name, value in values.items():
         flag = "--" + name.replace("_", "-")
         if value is True:
-            given.append(flag)
+            arguments.append(flag)
         elif value is not None and value is not False:
-            given.append(f"{flag}={os.fspath(value) if isinstance(value, os.PathLike) else value}")
-    return given
+            arguments.append(f"{flag}={os.fspath(value) if isinstance(value, os.PathLike) else value}")
+    return arguments
 
 
 def job_arguments(
     job: Location, input: Location | None, output: Location | None, params: Mapping[str, Value] | None
 ) -> list[str]:
-    """What every command takes. It ends with `--` and the job file, so flags go before it."""
-    settings = [_pair("set", name, value) for name, value in (params or {}).items()]
+    """The arguments that every command takes. They end with `--` and the job file, so flags go before them."""
+    settings = [_name_value_flag("set", name, value) for name, value in (params or {}).items()]
     return [*flags(input=input, output=output), *settings, "--", os.fspath(job)]
 
 
 def partition_flags(partition: Mapping[str, Value | Iterable[Value]] | None) -> list[str]:
-    given = []
+    arguments = []
     for name, choice in (partition or {}).items():
         values = list(choice) if isinstance(choice, Iterable) and not isinstance(choice, str) else [choice]
         # Without the flag the run would process every partition, which is the opposite of none.
         if not values:
             raise UsageError(f"the partition `{name}` has no values\nhelp: give at least one, or leave it out")
-        given += [_pair("partition", name, value) for value in values]
-    return given
+        arguments += [_name_value_flag("partition", name, value) for value in values]
+    return arguments
 
 
 def day(date: datetime.date | str | None) -> str | None:
-    """A moment with a time zone counts as its day in UTC, as the program's own default does."""
+    """A datetime with a time zone counts as its day in UTC, as the program's own default does."""
     if isinstance(date, datetime.datetime):
         date = (date.astimezone(datetime.UTC) if date.tzinfo else date).date()
     return None if date is None else str(date)
 
 
-def _pair(flag: str, name: str, value: object) -> str:
+def _name_value_flag(flag: str, name: str, value: object) -> str:
     if "=" in name:
         raise UsageError(f"`{name}` is not a name\nhelp: give the name as the key and the value as its value")
-    # As text these would pass for a value, such as "None".
+    # Converted to text, these would be taken for a real value, such as "None".
     if value is None or (isinstance(value, Iterable) and not isinstance(value, str)):
         raise UsageError(f"`{name}` cannot be {value!r}\nhelp: give text, a number, a bool, a date or a datetime")
     if isinstance(value, bool):

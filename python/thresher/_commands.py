@@ -38,13 +38,13 @@ def submit(
         job: The job file.
         input: A path or URL to read instead of the job file's.
         output: A path or URL to write instead of the job file's.
-        params: Other values for the job's parameters.
+        params: Values that override the job's parameters.
         date: The execution day; today in UTC by default.
         partition: The only partitions to process, such as `{"harvest_year": [2023, 2024]}`.
-        full_refresh: Give the output of a first run.
-        ignore_gates: Publish the accepted rows though a gate fails.
-        threads: All cores by default.
-        memory: What the run may hold before it spills to disk, such as `"2GiB"`.
+        full_refresh: Rebuild everything as a first run would, which drops frozen partitions.
+        ignore_gates: Publish the accepted rows even if a quality gate fails.
+        threads: The number of threads; all cores by default.
+        memory: The memory that the run may use before it spills to disk, such as `"2GiB"`.
         cluster: The URL of `coordinator serve`, or several.
         quiet: Write no progress or warnings to `sys.stderr`.
 
@@ -53,7 +53,8 @@ def submit(
         GateError: A quality gate stopped the run.
         RunError: The run failed.
     """
-    about_job, folder = job_arguments(job, input, output, params), Path.cwd()
+    common_arguments = job_arguments(job, input, output, params)
+    folder = Path.cwd()
     options = flags(
         json=True,
         date=day(date),
@@ -63,14 +64,14 @@ def submit(
         memory=memory,
         cluster=cluster if cluster is None or isinstance(cluster, str) else ",".join(cluster),
     )
-    outcome = _program.run("submit", [*options, *partition_flags(partition), *about_job], show=not quiet)
+    result = _program.run("submit", [*options, *partition_flags(partition), *common_arguments], show=not quiet)
     try:
-        report = Report._of(json.loads(outcome.stdout), about_job, folder)
+        report = Report._from_json(json.loads(result.stdout), common_arguments, folder)
     except json.JSONDecodeError:
         # The arguments were refused, or the program was killed.
-        raise outcome.error() from None
-    if outcome.exit_code != 0:
-        raise error_for(outcome.exit_code, report.error or outcome.message, report)
+        raise result.error() from None
+    if result.exit_code != 0:
+        raise error_for(result.exit_code, report.error or result.message, report)
     return report
 
 
@@ -82,7 +83,7 @@ def query(
     output: Location | None = None,
     params: Mapping[str, Value] | None = None,
 ) -> pyarrow.Table:
-    """Runs SQL over a job's tables, `rejected.SOURCE` and `warned.SOURCE`. It names `params` as `$name`.
+    """Runs SQL over a job's tables, `rejected.SOURCE` and `warned.SOURCE`. The SQL uses `params` as `$name`.
 
     Raises:
         UsageError: The call, the job file or the SQL is wrong.
@@ -91,7 +92,7 @@ def query(
     # Importing pyarrow takes longer than a small run, so `submit` does without it.
     import pyarrow.ipc
 
-    outcome = _program.run("query", ["--format=arrow", *job_arguments(job, input, output, params), sql], show=True)
-    if outcome.exit_code != 0:
-        raise outcome.error()
-    return pyarrow.ipc.open_stream(pyarrow.py_buffer(outcome.stdout)).read_all()
+    result = _program.run("query", ["--format=arrow", *job_arguments(job, input, output, params), sql], show=True)
+    if result.exit_code != 0:
+        raise result.error()
+    return pyarrow.ipc.open_stream(pyarrow.py_buffer(result.stdout)).read_all()

@@ -1,4 +1,4 @@
-"""Finds the `coordinator` program, runs it, passes on its progress, and stops it when Python is interrupted."""
+"""Finds the `coordinator` program, runs it, forwards its progress, and stops it when Python is interrupted."""
 
 import codecs
 import errno
@@ -15,13 +15,13 @@ from pathlib import Path
 
 from ._errors import RunError, ThresherError, UsageError, error_for
 
-_KEPT_CHARACTERS = 1 << 16
+_MAX_KEPT_CHARACTERS = 1 << 16
 _CHUNK_BYTES = 1 << 16
-_ERROR = "error: "
+_ERROR_PREFIX = "error: "
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ProcessResult:
     exit_code: int
     stdout: bytearray
     message: str
@@ -30,33 +30,36 @@ class Outcome:
         return error_for(self.exit_code, self.message)
 
 
-class _Messages:
-    """Takes stderr of any size. Progress is shown as it comes; the error is kept, since it will be raised."""
+class _StderrReader:
+    """Reads stderr of any size. Progress is shown as it comes; the error is kept, since it will be raised.
+
+    Stderr is only text, so the error is recognised by its prefix. The exception's type comes from the exit code.
+    """
 
     def __init__(self, show: bool) -> None:
         self._show = show
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
-        self._unfinished = ""
-        self._latest = ""
+        self._partial_line = ""
+        self._tail = ""
         self._error = ""
 
-    def take(self, chunk: bytes) -> None:
-        """An empty chunk is the end."""
-        text = self._unfinished + self._decoder.decode(chunk, final=not chunk)
-        cut = text.rfind("\n") + 1 if chunk and len(text) < 2 * _KEPT_CHARACTERS else len(text)
-        text, self._unfinished = text[:cut], text[cut:]
-        start = 0 if self._error else ("\n" + text).find("\n" + _ERROR)
+    def feed(self, chunk: bytes) -> None:
+        """An empty chunk marks the end of the stream."""
+        text = self._partial_line + self._decoder.decode(chunk, final=not chunk)
+        cut = text.rfind("\n") + 1 if chunk and len(text) < 2 * _MAX_KEPT_CHARACTERS else len(text)
+        text, self._partial_line = text[:cut], text[cut:]
+        start = 0 if self._error else ("\n" + text).find("\n" + _ERROR_PREFIX)
         if start >= 0:
-            text, self._error = text[:start], (self._error + text[start:])[:_KEPT_CHARACTERS]
-        self._latest = (self._latest + text)[-_KEPT_CHARACTERS:]
+            text, self._error = text[:start], (self._error + text[start:])[:_MAX_KEPT_CHARACTERS]
+        self._tail = (self._tail + text)[-_MAX_KEPT_CHARACTERS:]
         if self._show and text and sys.stderr:
             sys.stderr.write(text)
             sys.stderr.flush()
 
-    def cause(self, exit_code: int) -> str:
+    def error_message(self, exit_code: int) -> str:
         if self._error:
-            return self._error.removeprefix(_ERROR).rstrip()
-        lines = [f"coordinator ended with exit code {exit_code}", *self._latest.splitlines()[-10:]]
+            return self._error.removeprefix(_ERROR_PREFIX).rstrip()
+        lines = [f"coordinator ended with exit code {exit_code}", *self._tail.splitlines()[-10:]]
         if exit_code < 0:
             lines[0] = f"coordinator was ended by signal {-exit_code} ({signal.strsignal(-exit_code)})"
         if exit_code == -signal.SIGKILL:
@@ -64,11 +67,11 @@ class _Messages:
         return "\n".join(lines)
 
 
-def run(command: str, arguments: Sequence[str], *, show: bool, folder: Path | None = None) -> Outcome:
-    stdout, messages = bytearray(), _Messages(show)
+def run(command: str, arguments: Sequence[str], *, show: bool, folder: Path | None = None) -> ProcessResult:
+    stdout, stderr = bytearray(), _StderrReader(show)
     # A terminal and Jupyter send SIGINT to the whole process group, but others to Python alone. The program takes a
     # second signal as "die now", before it has cancelled its run. So it inherits a blocked SIGINT, and gets one
-    # SIGTERM from here. It stays in the group, which is what a scheduler ends.
+    # SIGTERM from here. It stays in the process group, since that is what a scheduler kills.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     process = None
     try:
@@ -76,15 +79,15 @@ def run(command: str, arguments: Sequence[str], *, show: bool, folder: Path | No
             process = _start([command, "--log-format=text", *arguments], folder)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        exit_code = _follow(process, stdout, messages)
+        exit_code = _read_until_exit(process, stdout, stderr)
     finally:
         if process is not None:
-            _end(process)
-    return Outcome(exit_code, stdout, messages.cause(exit_code))
+            _terminate(process)
+    return ProcessResult(exit_code, stdout, stderr.error_message(exit_code))
 
 
 def _start(arguments: Sequence[str], folder: Path | None) -> subprocess.Popen[bytes]:
-    program = os.environ.get("THRESHER_PROGRAM") or _installed()
+    program = os.environ.get("THRESHER_PROGRAM") or _installed_program()
     try:
         return subprocess.Popen(
             [program, *arguments], cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE
@@ -103,7 +106,7 @@ def _start(arguments: Sequence[str], folder: Path | None) -> subprocess.Popen[by
 
 
 @functools.cache
-def _installed() -> Path:
+def _installed_program() -> Path:
     """The program that came with this module. One on PATH may be of another release, or not Thresher's at all."""
     packages = Path(__file__).parent.parent
     recorded = [
@@ -112,7 +115,7 @@ def _installed() -> Path:
         for file in distribution.files or []
         if file.name == "coordinator"
     ]
-    # `pip install --target` puts programs beside the packages, and records another place.
+    # `pip install --target` puts programs beside the packages, but records another path.
     for path in [packages / "bin" / "coordinator", *recorded]:
         if path.is_file():
             return path
@@ -122,12 +125,12 @@ def _installed() -> Path:
     )
 
 
-def _follow(process: subprocess.Popen[bytes], stdout: bytearray, messages: _Messages) -> int:
+def _read_until_exit(process: subprocess.Popen[bytes], stdout: bytearray, stderr: _StderrReader) -> int:
     """Reads both pipes to their ends in this thread, which is the one whose output a notebook shows in the cell."""
     with selectors.DefaultSelector() as selector:
-        for pipe, take in ((process.stdout, stdout.extend), (process.stderr, messages.take)):
+        for pipe, feed in ((process.stdout, stdout.extend), (process.stderr, stderr.feed)):
             if pipe is not None:
-                selector.register(pipe, selectors.EVENT_READ, take)
+                selector.register(pipe, selectors.EVENT_READ, feed)
         while selector.get_map():
             for ready, _ in selector.select():
                 chunk = os.read(ready.fd, _CHUNK_BYTES)
@@ -137,12 +140,12 @@ def _follow(process: subprocess.Popen[bytes], stdout: bytearray, messages: _Mess
     return process.wait()
 
 
-def _end(process: subprocess.Popen[bytes]) -> None:
-    """Cancels what still runs and waits, so that the output is free again. A second interrupt does not wait."""
+def _terminate(process: subprocess.Popen[bytes]) -> None:
+    """Cancels the program if it still runs, and waits for it to release the output. A second interrupt kills it."""
     with process:
         try:
             process.terminate()
-            _follow(process, bytearray(), _Messages(show=False))
+            _read_until_exit(process, bytearray(), _StderrReader(show=False))
         finally:
             process.kill()
             process.wait()

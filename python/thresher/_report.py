@@ -11,7 +11,7 @@ from typing import Any, Literal, Self, TypeVar
 from . import _program
 from ._errors import ThresherError
 
-_Part = TypeVar("_Part", "Source", "Table", "Partitions")
+_Section = TypeVar("_Section", "Source", "Table", "Partitions")
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` were written by this run, and `stored_rows` is all. `path` is relative to the output."""
+    """`rows` counts the rows that this run wrote, and `stored_rows` all rows. `path` is relative to the output."""
 
     rows: int
     stored_rows: int
@@ -57,12 +57,12 @@ class Report:
     partitions: Partitions
     warnings: Sequence[str]
     json: Mapping[str, Any] = field(repr=False)
-    # Relative paths must mean later what they meant to the run.
+    # The run's arguments and working folder, so that `html` resolves relative paths as the run did.
     _job_arguments: Sequence[str] = field(repr=False, compare=False)
     _folder: Path = field(repr=False, compare=False)
 
     @classmethod
-    def _of(cls, json: Mapping[str, Any], job_arguments: Sequence[str], folder: Path) -> Self:
+    def _from_json(cls, json: Mapping[str, Any], job_arguments: Sequence[str], folder: Path) -> Self:
         return cls(
             job=json["job"],
             run=json["run"],
@@ -70,9 +70,9 @@ class Report:
             error=json.get("error"),
             date=datetime.date.fromisoformat(json["date"]),
             output=json["output"],
-            sources={name: _part(Source, source) for name, source in json["sources"].items()},
-            tables={name: _part(Table, table) for name, table in json["tables"].items()},
-            partitions=_part(Partitions, json["partitions"]),
+            sources={name: _section_from_json(Source, source) for name, source in json["sources"].items()},
+            tables={name: _section_from_json(Table, table) for name, table in json["tables"].items()},
+            partitions=_section_from_json(Partitions, json["partitions"]),
             warnings=json["warnings"],
             json=json,
             _job_arguments=job_arguments,
@@ -82,10 +82,10 @@ class Report:
     def html(self) -> str:
         """The run's `report.html`, read from the output. A run that never reached its output has none."""
         folder = self._folder if self._folder.is_dir() else None
-        outcome = _program.run("report", [*self._job_arguments, self.run], show=False, folder=folder)
-        if outcome.exit_code != 0:
-            raise outcome.error()
-        return outcome.stdout.decode()
+        result = _program.run("report", [*self._job_arguments, self.run], show=False, folder=folder)
+        if result.exit_code != 0:
+            raise result.error()
+        return result.stdout.decode()
 
     def _repr_html_(self) -> str | None:
         try:
@@ -101,5 +101,5 @@ class Report:
         )
 
 
-def _part(kind: type[_Part], json: Mapping[str, Any]) -> _Part:
-    return kind(**{wanted.name: json[wanted.name] for wanted in dataclasses.fields(kind)})
+def _section_from_json(kind: type[_Section], json: Mapping[str, Any]) -> _Section:
+    return kind(**{member.name: json[member.name] for member in dataclasses.fields(kind)})
