@@ -1,9 +1,11 @@
-//! Proves from a query's plan that its partitions never meet, so that a table can be built one partition at a time.
+//! Proves from a query's plan that no row of one partition depends on another partition, so that a table can be built
+//! one partition at a time.
 //!
-//! The proof follows the table's partition columns from the root to the scans. What holds for each node that it
-//! passes: for any values `v`, nulls included, the node over the narrowed inputs gives exactly those rows of the node
-//! over the whole inputs that have `v` in these columns. A wrong proof would corrupt tables in silence, so whatever is
-//! not understood here ends it.
+//! The proof follows the table's partition columns from the root to the scans. To *restrict* an input is to read only
+//! its partitions that have given values `v`. The invariant for each node on the way is this: for any `v`, nulls
+//! included, the node over the restricted inputs gives exactly those rows of the node over the whole inputs that have
+//! `v` in these columns. A wrong proof would corrupt tables silently, so the proof fails at whatever it does not
+//! understand.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +18,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, Join, LogicalPlan, TableScan
 
 use super::catalog::refers_to;
 use super::query::Input;
-use super::session::template;
+use super::session::planning_session;
 
 /// For each input that is read by partition: the positions, among its partition columns, of those that give the
 /// table's.
@@ -25,7 +27,7 @@ use super::session::template;
 /// at position `list[i]`, with the other inputs whole. That gives no row of another partition.
 pub type Alignment = BTreeMap<String, Vec<usize>>;
 
-/// What ends the proof, so that the table is built whole. `column` is one of the table's partition columns.
+/// Why the proof fails, so that the table is built whole. `column` is one of the table's partition columns.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Unaligned {
     #[error("it has no partition column")]
@@ -59,7 +61,7 @@ pub enum Unaligned {
     ReadTwice { input: String },
 }
 
-/// How each input is read: narrowed by the partition columns at these positions, or whole.
+/// How each input is read: restricted by the partition columns at these positions, or whole if `None`.
 type Reads = BTreeMap<String, Option<Vec<usize>>>;
 
 type Proof<T> = std::result::Result<T, Unaligned>;
@@ -70,15 +72,16 @@ pub fn prove(plan: LogicalPlan, columns: &[usize], inputs: &[(String, Input)]) -
         return Err(Unaligned::Unpartitioned);
     }
     let names = columns.iter().map(|&column| plan.schema().field(column).name().clone()).collect();
-    let plan = hide_clock(plan).and_then(|plan| template().optimizer().optimize(plan, template(), |_, _| {}));
+    let plan = hide_current_time(plan)
+        .and_then(|plan| planning_session().optimizer().optimize(plan, planning_session(), |_, _| {}));
     let plan = plan.map_err(|_| Unaligned::Unexamined)?;
     check_operators(&plan)?;
-    let reads = Prover { inputs, names }.narrowed(&plan, columns)?;
+    let reads = Prover { inputs, names }.restrict(&plan, columns)?;
     Ok(reads.into_iter().filter_map(|(name, positions)| Some((name, positions?))).collect())
 }
 
 /// The optimizer would fold `now()` and drop the branches that are dead at this moment, but not at a later one.
-fn hide_clock(plan: LogicalPlan) -> Result<LogicalPlan> {
+fn hide_current_time(plan: LogicalPlan) -> Result<LogicalPlan> {
     let hide = |expr: Expr| match &expr {
         Expr::ScalarFunction(call) if call.func.signature().volatility == Volatility::Stable => {
             let (_, field) = expr.to_field(&DFSchema::empty())?;
@@ -121,40 +124,45 @@ fn check_operators(plan: &LogicalPlan) -> Proof<()> {
 
 struct Prover<'a> {
     inputs: &'a [(String, Input)],
-    /// Of the table's partition columns. Every list of `columns` below is in this order.
+    /// The names of the table's partition columns. Every list of `columns` below is in this order.
     names: Vec<String>,
 }
 
 impl Prover<'_> {
-    /// Maps each of `columns`, which `map` gets with the name of the partition column that it gives.
+    /// Calls `map` with each of `columns` and the name of the partition column that it becomes.
     fn map<T>(&self, columns: &[usize], mut map: impl FnMut(usize, String) -> Proof<T>) -> Proof<Vec<T>> {
         columns.iter().zip(&self.names).map(|(&index, name)| map(index, name.clone())).collect()
     }
 
-    fn narrowed(&self, plan: &LogicalPlan, columns: &[usize]) -> Proof<Reads> {
+    /// How the inputs must be read for `plan` to give only the rows with given values in `columns`.
+    fn restrict(&self, plan: &LogicalPlan, columns: &[usize]) -> Proof<Reads> {
         let through = |input: &LogicalPlan, origin: &dyn Fn(usize, String) -> Proof<usize>| {
-            self.narrowed(input, &self.map(columns, origin)?)
+            self.restrict(input, &self.map(columns, origin)?)
         };
         match plan {
             LogicalPlan::TableScan(scan) => self.scan(scan, columns),
-            LogicalPlan::Filter(filter) => self.narrowed(&filter.input, columns),
-            LogicalPlan::Sort(sort) => self.narrowed(&sort.input, columns),
-            LogicalPlan::SubqueryAlias(alias) => self.narrowed(&alias.input, columns),
+            LogicalPlan::Filter(filter) => self.restrict(&filter.input, columns),
+            LogicalPlan::Sort(sort) => self.restrict(&sort.input, columns),
+            LogicalPlan::SubqueryAlias(alias) => self.restrict(&alias.input, columns),
             LogicalPlan::Projection(node) => through(&node.input, &|index, column| {
-                node.expr.get(index).and_then(|expr| plain(expr, &node.input)).ok_or(Unaligned::Computed { column })
+                node.expr
+                    .get(index)
+                    .and_then(|expr| column_index(expr, &node.input))
+                    .ok_or(Unaligned::Computed { column })
             }),
             LogicalPlan::Aggregate(node) if node.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_))) => {
                 Err(Unaligned::Operator("ROLLUP, CUBE or GROUPING SETS"))
             }
             LogicalPlan::Aggregate(node) => through(&node.input, &|index, column| {
                 let key = node.group_expr.get(index);
-                key.and_then(|key| plain(key, &node.input)).ok_or(Unaligned::NotGroupedBy { column })
+                key.and_then(|key| column_index(key, &node.input)).ok_or(Unaligned::NotGroupedBy { column })
             }),
             LogicalPlan::Window(node) => through(&node.input, &|index, column| {
                 let spanning = |function: &Expr| match unaliased(function) {
                     Expr::WindowFunction(call) => {
                         let mut keys = call.params.partition_by.iter();
-                        (!keys.any(|key| plain(key, &node.input) == Some(index))).then(|| call.fun.name().to_owned())
+                        let is_partitioned = keys.any(|key| column_index(key, &node.input) == Some(index));
+                        if is_partitioned { None } else { Some(call.fun.name().to_owned()) }
                     }
                     other => Some(other.to_string()),
                 };
@@ -163,16 +171,17 @@ impl Prover<'_> {
                     None => Ok(index),
                 }
             }),
-            // What is unnested is a list or a struct, and so never comes down to a partition column.
+            // An unnested column is a list or a struct, and so never comes from a partition column.
             LogicalPlan::Unnest(node) => through(&node.input, &|index, column| {
                 let is_flat = |origin: &usize| {
                     node.input.schema().fields().get(*origin).is_some_and(|field| !field.data_type().is_nested())
                 };
                 node.dependency_indices.get(index).copied().filter(is_flat).ok_or(Unaligned::Unnested { column })
             }),
-            LogicalPlan::Union(union) => {
-                union.inputs.iter().try_fold(Reads::new(), |reads, input| merged(reads, self.narrowed(input, columns)?))
-            }
+            LogicalPlan::Union(union) => union
+                .inputs
+                .iter()
+                .try_fold(Reads::new(), |reads, input| merge_reads(reads, self.restrict(input, columns)?)),
             LogicalPlan::Join(join) => self.join(join, columns),
             _ => Err(self.not_from_input()),
         }
@@ -208,9 +217,9 @@ impl Prover<'_> {
         let keys: Vec<[usize; 2]> = join
             .on
             .iter()
-            .filter_map(|(left, right)| Some([plain(left, sides[0])?, plain(right, sides[1])?]))
+            .filter_map(|(left, right)| Some([column_index(left, sides[0])?, column_index(right, sides[1])?]))
             .collect();
-        // The side from which an output column comes, and its index there. A mark comes from neither.
+        // The side from which an output column comes, and its index there. The mark of a mark join comes from neither.
         let origin = |index: usize, column: &str| {
             let origin = match join.join_type {
                 Inner | Left | Right | Full if index >= widths[0] => Some((1, index - widths[0])),
@@ -222,8 +231,8 @@ impl Prover<'_> {
             origin.ok_or_else(|| Unaligned::Computed { column: column.to_owned() })
         };
         let origins: Vec<(usize, usize)> = self.map(columns, |index, column| origin(index, &column))?;
-        // A side is narrowed by the columns that are the output's, or are equated with them.
-        let narrowed = |side: usize| {
+        // A side is restricted by its columns that are in the output, or that a join key equates with those.
+        let restrict = |side: usize| {
             let on_side = self.map(columns, |index, column| match origin(index, &column)? {
                 (from, index) if from == side => Ok(index),
                 (from, index) => {
@@ -231,16 +240,17 @@ impl Prover<'_> {
                     key.map(|key| key[side]).ok_or(Unaligned::NotJoinKey { column })
                 }
             });
-            self.narrowed(sides[side], &on_side?)
+            self.restrict(sides[side], &on_side?)
         };
 
-        // Each output row stems from a row of the leading side. The other may be whole, as it makes no row by itself.
-        let leading = match join.join_type {
+        // Each output row comes from a row of the preserved side. The other side may be read whole, as it makes no row
+        // by itself.
+        let preserved = match join.join_type {
             Inner => {
-                return match (narrowed(0), narrowed(1)) {
-                    (Ok(left), Ok(right)) => merged(left, right),
-                    (Ok(left), Err(_)) => merged(left, self.whole(sides[1])?),
-                    (Err(_), Ok(right)) => merged(right, self.whole(sides[0])?),
+                return match (restrict(0), restrict(1)) {
+                    (Ok(left), Ok(right)) => merge_reads(left, right),
+                    (Ok(left), Err(_)) => merge_reads(left, self.read_whole(sides[1])?),
+                    (Err(_), Ok(right)) => merge_reads(right, self.read_whole(sides[0])?),
                     // The side from which the columns come says best what is wrong.
                     (Err(left), Err(right)) => Err(if origins[0].0 == 0 { left } else { right }),
                 };
@@ -249,16 +259,21 @@ impl Prover<'_> {
             Right | RightSemi | RightAnti | RightMark => 1,
             Full => return Err(Unaligned::Operator("a FULL JOIN")),
         };
-        // The other side's columns are null in an unmatched row, whichever partition that is from.
-        if let Some(position) = origins.iter().position(|&(side, _)| side != leading) {
+        // The other side's columns are null in an unmatched row, whichever partition that row is from.
+        if let Some(position) = origins.iter().position(|&(side, _)| side != preserved) {
             return Err(Unaligned::NullableSide { column: self.names[position].clone() });
         }
         // For NOT IN, a null in any partition of the other side counts.
-        let other = if join.null_aware { None } else { narrowed(1 - leading).ok() };
-        merged(narrowed(leading)?, other.map_or_else(|| self.whole(sides[1 - leading]), Ok)?)
+        let other = if join.null_aware { None } else { restrict(1 - preserved).ok() };
+        let preserved_reads = restrict(preserved)?;
+        match other {
+            Some(other_reads) => merge_reads(preserved_reads, other_reads),
+            None => merge_reads(preserved_reads, self.read_whole(sides[1 - preserved])?),
+        }
     }
 
-    fn whole(&self, plan: &LogicalPlan) -> Proof<Reads> {
+    /// Reads every input of `plan` whole.
+    fn read_whole(&self, plan: &LogicalPlan) -> Proof<Reads> {
         let mut reads = Reads::new();
         let walk = plan.apply(|node| {
             if let LogicalPlan::TableScan(scan) = node {
@@ -269,16 +284,16 @@ impl Prover<'_> {
         walk.map(|_| reads).map_err(|_| Unaligned::Unexamined)
     }
 
-    /// None for a table function.
+    /// The input that a scan reads. `None` for a table function.
     fn input(&self, scan: &TableScan) -> Option<&(String, Input)> {
         self.inputs.iter().find(|(name, _)| refers_to(&scan.table_name, name))
     }
 }
 
-/// An input has one provider, so it cannot be read in two ways.
-fn merged(mut reads: Reads, more: Reads) -> Proof<Reads> {
-    for (input, way) in more {
-        if *reads.entry(input.clone()).or_insert_with(|| way.clone()) != way {
+/// Combines the reads of two branches. An input has one provider, so it cannot be read in two ways.
+fn merge_reads(mut reads: Reads, more: Reads) -> Proof<Reads> {
+    for (input, positions) in more {
+        if *reads.entry(input.clone()).or_insert_with(|| positions.clone()) != positions {
             return Err(Unaligned::ReadTwice { input });
         }
     }
@@ -286,7 +301,7 @@ fn merged(mut reads: Reads, more: Reads) -> Proof<Reads> {
 }
 
 /// The index of the input's column that `expr` is, unchanged.
-fn plain(expr: &Expr, input: &LogicalPlan) -> Option<usize> {
+fn column_index(expr: &Expr, input: &LogicalPlan) -> Option<usize> {
     match unaliased(expr) {
         Expr::Column(column) => {
             // An unqualified name must not be taken for the first of several columns that have it.

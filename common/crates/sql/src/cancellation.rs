@@ -11,7 +11,7 @@ pub fn with_cancellation<T>(token: CancellationToken, poll: impl FnOnce() -> T) 
     CURRENT.sync_scope(token, poll)
 }
 
-/// The token of the plan whose operator is calling.
+/// The token of the plan whose operator is running on this task.
 pub(crate) fn current_cancellation() -> Option<CancellationToken> {
     CURRENT.try_with(CancellationToken::clone).ok()
 }

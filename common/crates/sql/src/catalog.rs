@@ -17,13 +17,24 @@ use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, ScalarUDF, Ta
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::planner::{ParserOptions, SqlToRel};
 
-use super::latest::INTERNAL;
-use super::series::Series;
-use super::session::template;
+use super::rewrite::INTERNAL_PREFIX;
+use super::session::planning_session;
+use super::workarounds::series_serialization::SeriesProvider;
 
-/// These start a planning error, and the name follows.
-pub const UNKNOWN_TABLE: &str = "unknown source or table ";
-pub const UNKNOWN_TABLE_FUNCTION: &str = "unknown table function ";
+/// A name in FROM that the catalog does not have.
+#[derive(Debug, thiserror::Error)]
+pub enum UnknownNameError {
+    #[error("unknown source or table `{0}`")]
+    Table(String),
+    #[error("unknown table function `{0}`")]
+    TableFunction(String),
+}
+
+impl From<UnknownNameError> for DataFusionError {
+    fn from(error: UnknownNameError) -> Self {
+        Self::External(Box::new(error))
+    }
+}
 
 pub type Providers = HashMap<String, Arc<dyn TableProvider>>;
 
@@ -42,54 +53,54 @@ impl Catalog<'_> {
     pub fn simplifier(&self, schema: DFSchemaRef) -> ExprSimplifier {
         let context = SimplifyContext::builder()
             .with_schema(schema)
-            .with_config_options(Arc::clone(template().config_options()))
+            .with_config_options(Arc::clone(planning_session().config_options()))
             .with_query_execution_start_time(Some(self.now));
         ExprSimplifier::new(context.build())
     }
 }
 
-/// Whether SQL's `reference` means the source or table `name`. No two of those differ only in letter case.
-/// Only such a name as `rejected.SOURCE` has a dot.
+/// Whether `reference` in SQL means the source or table `name`. No two such names differ only in letter case, and only
+/// a name such as `rejected.SOURCE` has a dot.
 pub fn refers_to(reference: &TableReference, name: &str) -> bool {
     reference.to_string().to_lowercase() == name.to_lowercase()
 }
 
 pub fn function_names() -> Vec<String> {
-    let session = template();
-    let mut names = public(session.scalar_functions());
-    names.extend(public(session.aggregate_functions()));
-    names.extend(public(session.window_functions()));
-    names.extend(public(session.higher_order_functions()));
+    let session = planning_session();
+    let mut names = public_names(session.scalar_functions());
+    names.extend(public_names(session.aggregate_functions()));
+    names.extend(public_names(session.window_functions()));
+    names.extend(public_names(session.higher_order_functions()));
     names
 }
 
-fn public<T>(functions: &HashMap<String, T>) -> Vec<String> {
-    let mut names: Vec<String> = functions.keys().filter(|name| !name.starts_with(INTERNAL)).cloned().collect();
+fn public_names<T>(functions: &HashMap<String, T>) -> Vec<String> {
+    let mut names: Vec<String> = functions.keys().filter(|name| !name.starts_with(INTERNAL_PREFIX)).cloned().collect();
     names.sort();
     names
 }
 
 fn look_up<T: Clone>(functions: &HashMap<String, T>, name: &str) -> Option<T> {
-    functions.get(name).filter(|_| !name.starts_with(INTERNAL)).cloned()
+    functions.get(name).filter(|_| !name.starts_with(INTERNAL_PREFIX)).cloned()
 }
 
 impl ContextProvider for Catalog<'_> {
     fn get_table_source(&self, reference: TableReference) -> Result<Arc<dyn TableSource>> {
         match self.inputs.iter().find(|(name, _)| refers_to(&reference, name)) {
             Some((_, provider)) => Ok(provider_as_source(Arc::clone(provider))),
-            None => Err(DataFusionError::Plan(format!("{UNKNOWN_TABLE}{reference}"))),
+            None => Err(UnknownNameError::Table(reference.to_string()).into()),
         }
     }
 
     fn get_table_function_source(&self, name: &str, args: Vec<Expr>) -> Result<Arc<dyn TableSource>> {
-        let function = template().table_functions().get(&name.to_lowercase());
-        let function = function.ok_or_else(|| DataFusionError::Plan(format!("{UNKNOWN_TABLE_FUNCTION}{name}")))?;
+        let function = planning_session().table_functions().get(&name.to_lowercase());
+        let function = function.ok_or_else(|| UnknownNameError::TableFunction(name.to_owned()))?;
         let schema = Arc::new(DFSchema::empty());
         let simplifier = self.simplifier(Arc::clone(&schema));
         let args = args.into_iter().map(|arg| simplifier.simplify(simplifier.coerce(arg, &schema)?));
         let args = args.collect::<Result<Vec<_>>>()?;
-        let series = function.create_table_provider_with_args(TableFunctionArgs::new(&args, template()))?;
-        Ok(provider_as_source(Arc::new(Series(series))))
+        let series = function.create_table_provider_with_args(TableFunctionArgs::new(&args, planning_session()))?;
+        Ok(provider_as_source(Arc::new(SeriesProvider(series))))
     }
 
     fn create_cte_work_table(&self, name: &str, schema: SchemaRef) -> Result<Arc<dyn TableSource>> {
@@ -97,23 +108,23 @@ impl ContextProvider for Catalog<'_> {
     }
 
     fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
-        template().expr_planners()
+        planning_session().expr_planners()
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        look_up(template().scalar_functions(), name)
+        look_up(planning_session().scalar_functions(), name)
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
-        look_up(template().higher_order_functions(), name)
+        look_up(planning_session().higher_order_functions(), name)
     }
 
     fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
-        look_up(template().aggregate_functions(), name)
+        look_up(planning_session().aggregate_functions(), name)
     }
 
     fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
-        look_up(template().window_functions(), name)
+        look_up(planning_session().window_functions(), name)
     }
 
     fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
@@ -121,22 +132,22 @@ impl ContextProvider for Catalog<'_> {
     }
 
     fn options(&self) -> &ConfigOptions {
-        template().config_options()
+        planning_session().config_options()
     }
 
     fn udf_names(&self) -> Vec<String> {
-        public(template().scalar_functions())
+        public_names(planning_session().scalar_functions())
     }
 
     fn higher_order_function_names(&self) -> Vec<String> {
-        public(template().higher_order_functions())
+        public_names(planning_session().higher_order_functions())
     }
 
     fn udaf_names(&self) -> Vec<String> {
-        public(template().aggregate_functions())
+        public_names(planning_session().aggregate_functions())
     }
 
     fn udwf_names(&self) -> Vec<String> {
-        public(template().window_functions())
+        public_names(planning_session().window_functions())
     }
 }

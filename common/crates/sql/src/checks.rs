@@ -19,10 +19,10 @@ use thresher_job::{JobFile, Param, Params, Rule, Source, Sql};
 
 use super::catalog::{Catalog, Providers};
 use super::message::{plain_message, type_name};
-use super::mistake::Mistake;
-use super::prepare::analyzed;
-use super::session::template;
+use super::prepare::analyze;
+use super::session::planning_session;
 use super::spelling::Spellings;
+use super::sql_error::SqlError;
 use super::syntax::{Parsed, Tokens};
 
 #[derive(Debug)]
@@ -35,25 +35,21 @@ pub struct Checks {
 
 /// What a source's verdicts depend on, besides its rows and its part of the job file.
 #[derive(Debug, Default)]
-pub(super) struct Influences {
+pub(super) struct CheckDependencies {
     pub params: BTreeMap<String, Param>,
     pub volatile: bool,
 }
 
 impl Checks {
-    /// For a source of a job that [`super::Program`] has accepted.
+    /// Compiles the checks of a source whose job [`super::Program`] has accepted.
     pub fn compile(source: &Source, params: &Params, now: DateTime<Utc>) -> Result<Self> {
         let compiler = Compiler::new(source, params, now)?;
         let mut conditions = Vec::new();
         for check in &source.checks {
             conditions.push(match &check.rule {
                 Rule::Expect(sql) => {
-                    let condition = compiler.condition(sql);
-                    Some(
-                        condition
-                            .map_err(|mistake| Error::internal(format!("check `{}`: {}", check.name, mistake.cause)))?
-                            .tree,
-                    )
+                    let invalid = |error: SqlError| Error::internal(format!("check `{}`: {}", check.name, error.cause));
+                    Some(compiler.condition(sql).map_err(invalid)?.tree)
                 }
                 Rule::References { .. } => None,
             });
@@ -61,30 +57,30 @@ impl Checks {
         let read = conditions.iter().flatten().flat_map(Expr::column_refs);
         let columns: BTreeSet<usize> = read.filter_map(|column| source.column_index(&column.name)).collect();
         let columns = Vec::from_iter(columns);
-        let valued = conditions.iter().flatten().flat_map(valued_names);
-        let valued_columns = valued.filter_map(|name| source.column_index(name)).collect();
+        let names = conditions.iter().flatten().flat_map(columns_read_by_value);
+        let valued_columns = names.filter_map(|name| source.column_index(name)).collect();
         let schema =
             DFSchema::try_from(compiler.schema.as_arrow().project(&columns).or_internal()?).map_err(internal)?;
-        let physical = |condition| template().create_physical_expr(condition, &schema).map_err(internal);
+        let physical = |condition| planning_session().create_physical_expr(condition, &schema).map_err(internal);
         let conditions = conditions.into_iter().map(|condition| condition.map(physical).transpose());
         Ok(Self { columns, valued_columns, conditions: conditions.collect::<Result<_>>()? })
     }
 
-    pub(super) fn validate(source: &Source, params: &Params, file: &JobFile) -> Result<Influences> {
+    pub(super) fn validate(source: &Source, params: &Params, file: &JobFile) -> Result<CheckDependencies> {
         let compiler = Compiler::new(source, params, Utc::now())?;
-        let mut influences = Influences::default();
+        let mut dependencies = CheckDependencies::default();
         for check in &source.checks {
             if let Rule::Expect(sql) = &check.rule {
-                let condition = compiler.condition(sql).map_err(|mistake| mistake.in_file(file, sql))?;
-                if let Err(error) = template().create_physical_expr(condition.tree, &compiler.schema) {
+                let condition = compiler.condition(sql).map_err(|error| error.in_file(file, sql))?;
+                if let Err(error) = planning_session().create_physical_expr(condition.tree, &compiler.schema) {
                     let remedy = "write a condition on one row, such as `amount >= 0`";
-                    return Err(Mistake::new(None, plain_message(&error), remedy).in_file(file, sql));
+                    return Err(SqlError::new(None, plain_message(&error), remedy).in_file(file, sql));
                 }
-                influences.params.extend(condition.params);
-                influences.volatile |= condition.volatile;
+                dependencies.params.extend(condition.params);
+                dependencies.volatile |= condition.volatile;
             }
         }
-        Ok(influences)
+        Ok(dependencies)
     }
 
     /// The source columns that any check reads, ascending.
@@ -92,7 +88,7 @@ impl Checks {
         &self.columns
     }
 
-    /// Those of them of which a check asks more than whether they are null.
+    /// The columns whose values a check needs: those that it does not only test for null.
     pub fn valued_columns(&self) -> &[usize] {
         &self.valued_columns
     }
@@ -111,13 +107,13 @@ impl Checks {
     }
 }
 
-fn valued_names(condition: &Expr) -> Vec<&str> {
+fn columns_read_by_value(condition: &Expr) -> Vec<&str> {
     let mut names = Vec::new();
-    let _ = condition.apply(|part| {
-        Ok(match part {
+    let _ = condition.apply(|subexpr| {
+        Ok(match subexpr {
             Expr::IsNull(tested) | Expr::IsNotNull(tested) if tested.try_as_col().is_some() => TreeNodeRecursion::Jump,
             _ => {
-                names.extend(part.try_as_col().map(|column| column.name.as_str()));
+                names.extend(subexpr.try_as_col().map(|column| column.name.as_str()));
                 TreeNodeRecursion::Continue
             }
         })
@@ -125,7 +121,7 @@ fn valued_names(condition: &Expr) -> Vec<&str> {
     names
 }
 
-/// None if the condition raises an error for any row.
+/// The rows for which the condition is false. `None` if it raises an error for any row.
 fn false_rows(condition: &dyn PhysicalExpr, batch: &RecordBatch) -> Option<BooleanBuffer> {
     let answers = condition.evaluate(batch).ok()?.into_array(batch.num_rows()).ok()?;
     let falses = !answers.as_boolean_opt()?.values();
@@ -135,7 +131,7 @@ fn false_rows(condition: &dyn PhysicalExpr, batch: &RecordBatch) -> Option<Boole
     })
 }
 
-/// Arrow's kernels fail for a whole batch, so the rows that are to blame are found by halving it.
+/// Arrow's kernels fail for a whole batch, so the rows that raise an error are found by halving it.
 fn bisect(condition: &dyn PhysicalExpr, batch: &RecordBatch, failures: &mut BooleanBufferBuilder) {
     let rows = batch.num_rows();
     if rows <= 1 {
@@ -155,7 +151,7 @@ fn internal(error: DataFusionError) -> Error {
 
 struct Compiler<'a> {
     source: &'a str,
-    /// The source alone, without rows.
+    /// An empty table for the source, and no other.
     inputs: Providers,
     schema: DFSchemaRef,
     spellings: Spellings,
@@ -170,19 +166,19 @@ impl<'a> Compiler<'a> {
             source: &source.name,
             inputs: Providers::from([(source.name.clone(), Arc::new(EmptyTable::new(source.schema())) as _)]),
             schema,
-            spellings: Spellings::of(source.columns.iter().map(|column| column.name.as_str())),
+            spellings: Spellings::new(source.columns.iter().map(|column| column.name.as_str())),
             params,
             now,
         })
     }
 
-    fn condition(&self, sql: &Sql) -> Result<Parsed<Expr>, Mistake> {
+    fn condition(&self, sql: &Sql) -> Result<Parsed<Expr>, SqlError> {
         let tokens = Tokens::new(&sql.text)?;
         let Parsed { tree, params, volatile } = tokens.condition(self.source, &self.spellings, self.params)?;
-        let planning = |error| Mistake::planning(&error, &tokens, &[]);
-        let plan = analyzed(&tree, &self.inputs, self.now).map_err(planning)?;
+        let planning = |error| SqlError::planning(&error, &tokens, &[]);
+        let plan = analyze(&tree, &self.inputs, self.now).map_err(planning)?;
         let LogicalPlan::Projection(select) = plan else {
-            return Err(Mistake::new(None, "this is no condition on one row", "write one such as `amount >= 0`"));
+            return Err(SqlError::new(None, "this is not a condition on one row", "write one such as `amount >= 0`"));
         };
         let expr = unnormalize_col(select.expr[0].clone().unalias_nested().data);
         let simplifier = Catalog { inputs: &self.inputs, now: self.now }.simplifier(Arc::clone(&self.schema));
@@ -190,7 +186,7 @@ impl<'a> Compiler<'a> {
             DataType::Boolean => Ok(Parsed { tree: simplifier.simplify(expr).map_err(planning)?, params, volatile }),
             other => {
                 let cause = format!("a check must be true or false, but this gives {}", type_name(&other));
-                Err(Mistake::new(None, cause, "compare it with something, as in `amount >= 0` or `name IS NOT NULL`"))
+                Err(SqlError::new(None, cause, "compare it with something, as in `amount >= 0` or `name IS NOT NULL`"))
             }
         }
     }

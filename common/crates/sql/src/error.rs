@@ -1,5 +1,6 @@
 //! Conversions between our errors and DataFusion's.
 
+use std::fmt::Display;
 use std::io;
 
 use datafusion::error::DataFusionError;
@@ -8,12 +9,34 @@ use thresher_base::error::find_own;
 
 use crate::plain_message;
 
+/// SQL that one of our checks of a plan refuses. It passes through DataFusion inside DataFusion's error type.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+pub(crate) struct RefusalError {
+    /// The name or text to point at. Without one, the error points at the whole query.
+    pub word: Option<String>,
+    pub cause: String,
+    pub remedy: String,
+}
+
+impl RefusalError {
+    pub fn at(word: &str, cause: impl Display, remedy: impl Display) -> DataFusionError {
+        let refusal = Self { word: Some(word.to_owned()), cause: cause.to_string(), remedy: remedy.to_string() };
+        DataFusionError::External(Box::new(refusal))
+    }
+
+    pub fn of_whole_query(cause: impl Display, remedy: impl Display) -> DataFusionError {
+        let refusal = Self { word: None, cause: cause.to_string(), remedy: remedy.to_string() };
+        DataFusionError::External(Box::new(refusal))
+    }
+}
+
 /// Wraps an error of ours, so that [`plan_error`] finds it again.
 pub fn external(error: Error) -> DataFusionError {
     DataFusionError::External(Box::new(error))
 }
 
-/// The error of a plan that ran as `stage`: ours where one of ours caused it.
+/// Converts the error of a plan that ran as `stage`. If an error of ours caused it, that error is returned.
 pub fn plan_error(stage: &str, error: &DataFusionError) -> Error {
     if let Some(own) = find_own(error) {
         return own;

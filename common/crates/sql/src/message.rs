@@ -72,10 +72,10 @@ const REWORDINGS: &[(&str, &str)] = &[
     (r"\s+", " "),
 ];
 
-/// One line for a user: no Rust type, no prefix, and the job file's names for Arrow's types.
+/// The error as one line for a user: without Rust types or prefixes, and with the job file's names for Arrow's types.
 pub fn plain_message(error: &DataFusionError) -> String {
     let text = match error.find_root() {
-        DataFusionError::SchemaError(fault, _) => match fault.as_ref() {
+        DataFusionError::SchemaError(inner, _) => match inner.as_ref() {
             SchemaError::FieldNotFound { field, .. } => return format!("unknown column `{}`", field.flat_name()),
             SchemaError::AmbiguousReference { field } => {
                 return format!("more than one column is named `{}`", field.name);
@@ -84,11 +84,11 @@ pub fn plain_message(error: &DataFusionError) -> String {
                 return format!("two columns are named `{name}`");
             }
         },
-        DataFusionError::SQL(fault, _) => match fault.as_ref() {
+        DataFusionError::SQL(inner, _) => match inner.as_ref() {
             ParserError::TokenizerError(text) | ParserError::ParserError(text) => text.clone(),
             ParserError::RecursionLimitExceeded => "the SQL is nested too deeply".into(),
         },
-        DataFusionError::ArrowError(fault, _) => match fault.as_ref() {
+        DataFusionError::ArrowError(inner, _) => match inner.as_ref() {
             ArrowError::ArithmeticOverflow(text) => format!("a number is too large for its type: {text}"),
             other => other.to_string(),
         },
@@ -105,8 +105,44 @@ pub fn plain_message(error: &DataFusionError) -> String {
     line
 }
 
-pub(super) fn type_name(kind: &DataType) -> String {
-    reword(&kind.to_string())
+/// The kinds of planning error that have a remedy of their own.
+pub(super) enum ErrorKind {
+    UnknownFunction { name: String, suggestion: String },
+    DuplicateName,
+    CorrelatedSubquery,
+    NotBoolean,
+    NotGrouped,
+    WrongType,
+    Other,
+}
+
+/// DataFusion gives these errors only as text, so this function, and no other, tells them apart by their words. Most
+/// are matched after [`REWORDINGS`], which gives several of DataFusion's messages one form.
+pub(super) fn classify(error: &DataFusionError) -> ErrorKind {
+    let original = error.find_root().message();
+    if let Some((name, rest)) = original.strip_prefix("Invalid function '").and_then(|rest| rest.split_once('\'')) {
+        let suggestion = rest.split('\'').nth(1).unwrap_or_default();
+        return ErrorKind::UnknownFunction { name: name.to_owned(), suggestion: suggestion.to_owned() };
+    }
+    let message = plain_message(error);
+    let mentions = |words: &[&str]| words.iter().any(|word| message.contains(word));
+    if mentions(&["same name"]) {
+        ErrorKind::DuplicateName
+    } else if mentions(&["correlated", "Correlated"]) {
+        ErrorKind::CorrelatedSubquery
+    } else if mentions(&["must be true or false"]) {
+        ErrorKind::NotBoolean
+    } else if mentions(&["GROUP BY"]) {
+        ErrorKind::NotGrouped
+    } else if mentions(&["does not take", "coerc", "cast", "type"]) {
+        ErrorKind::WrongType
+    } else {
+        ErrorKind::Other
+    }
+}
+
+pub(super) fn type_name(data_type: &DataType) -> String {
+    reword(&data_type.to_string())
 }
 
 fn reword(text: &str) -> String {

@@ -6,7 +6,7 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use serde::Serialize;
 
-use super::shield::without_opaque;
+use super::workarounds::optimizer_barrier::without_opaque;
 
 #[derive(Debug, Serialize)]
 pub struct Outline {
@@ -15,14 +15,15 @@ pub struct Outline {
     pub plan: Vec<String>,
 }
 
-/// One reading of a source or a table.
+/// One scan of a source or a table.
 #[derive(Debug, Serialize)]
 pub struct Scan {
     pub name: String,
-    /// The only ones that are decoded.
+    /// The columns that the scan decodes.
     pub columns: Vec<String>,
+    /// How many columns the source or table has.
     pub all_columns: usize,
-    /// Applied as the rows are read, before any join or aggregate.
+    /// The condition that is applied as the rows are read, before any join or aggregate.
     pub filter: Option<String>,
 }
 
@@ -32,14 +33,14 @@ impl Outline {
         let mut filter: Option<Expr> = None;
         // A filter is visited just before its only input.
         plan.apply_with_subqueries(|node| {
-            let above = filter.take();
+            let parent_filter = filter.take();
             match node {
-                LogicalPlan::Filter(own) => filter = Some(own.predicate.clone()),
+                LogicalPlan::Filter(node_filter) => filter = Some(node_filter.predicate.clone()),
                 LogicalPlan::TableScan(scan) => scans.push(Scan {
                     name: scan.table_name.to_string(),
                     columns: scan.projected_schema.fields().iter().map(|field| field.name().clone()).collect(),
                     all_columns: scan.source.schema().fields().len(),
-                    filter: above.map(|filter| as_sql(&without_opaque(unnormalize_col(filter)))),
+                    filter: parent_filter.map(|filter| as_sql(&without_opaque(unnormalize_col(filter)))),
                 }),
                 _ => {}
             }

@@ -1,75 +1,83 @@
 //! From a syntax tree to a logical plan. Tables, checks and `query` all take this one path.
+//!
+//! The order of the rewrites matters: each one says which kind of plan it takes.
 
 use chrono::{DateTime, Utc};
-use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{DFSchemaRef, ScalarValue};
+use datafusion::common::DFSchemaRef;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{Expr, Limit, LogicalPlan};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast;
 
 use super::catalog::{Catalog, Providers};
-use super::decimals::{self, Literals};
-use super::mistake::Refusal;
-use super::names::planned;
-use super::session::template;
-use super::{aggregates, copies, natural, overflow, patterns, shield, subquery, ties, using, values, windows};
+use super::session::planning_session;
+use super::syntax::is_multi_row_function;
+use super::workarounds::decimals_and_doubles::{self, Literals};
+use super::workarounds::{
+    self, aggregate_order_by, aliased_distinct_aggregates, in_list_merging, integer_overflow, join_key_names,
+    lag_lead_arguments, name_resolution, natural_outer_join, null_safe_join_keys, offset_serialization,
+    range_frame_offsets, reversed_distinct_aggregates, set_operation_duplicates, subquery_joins, using_columns,
+    window_serialization,
+};
+use super::{date_patterns, ties};
 
-/// The logical plan, with its final types, and without the forms that DataFusion gets wrong.
-pub fn analyzed(tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> Result<LogicalPlan> {
-    let (catalog, mut marked) = (Catalog { inputs, now }, tree.clone());
-    let literals = Literals::of(&mut marked);
-    let plan = planned(&marked, &catalog)?;
-    let plan = natural::keep_outer_joins(plan, &marked, &catalog);
-    let plan = copies::count(using::merge_columns(plan, tree)?)?;
-    let plan = windows::arguments::settle_time_offsets(aggregates::drop_needless_orders(plan)?)?;
-    let plan = subquery::mend(shield::keep_nulls(plan)?)?;
-    let plan = coerced(decimals::keep_exact(plan, &literals)?)?;
-    patterns::check(&plan, &catalog)?;
-    windows::arguments::check_shifts(&plan, &catalog)?;
-    check_offsets(&plan, &catalog)?;
-    let plan = aggregates::unalias_distinct(values::keep_values(overflow::check_operators(plan)?)?)?;
-    subquery::correlated::prepare(shield::spell_out_null_keys(plan)?)
+/// Builds the logical plan, with its final types, and without the forms that DataFusion gets wrong.
+pub fn analyze(tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> Result<LogicalPlan> {
+    let catalog = Catalog { inputs, now };
+    let mut marked_tree = tree.clone();
+    let literals = Literals::collect(&mut marked_tree);
+
+    let plan = plan_query(&marked_tree, &catalog)?;
+    let plan = natural_outer_join::keep_outer_joins(plan, &marked_tree, |tree| plan_query(tree, &catalog));
+    let plan = using_columns::merge_columns(plan, tree)?;
+    let plan = set_operation_duplicates::count_duplicates(plan)?;
+    let plan = aggregate_order_by::rewrite(plan)?;
+    let plan = range_frame_offsets::round_time_offsets(plan)?;
+    let plan = in_list_merging::prevent_merging(plan)?;
+    let plan = subquery_joins::rewrite_subqueries(plan)?;
+    let plan = decimals_and_doubles::keep_exact(plan, &literals)?;
+
+    let plan = run_analyzer(plan)?;
+    date_patterns::check(&plan, &catalog)?;
+    lag_lead_arguments::check(&plan, |schema| catalog.simplifier(schema))?;
+    offset_serialization::check(&plan, |schema| catalog.simplifier(schema))?;
+
+    let plan = integer_overflow::use_checked_operators(plan)?;
+    let plan = workarounds::correct_expressions(plan)?;
+    let plan = aliased_distinct_aggregates::move_aliases(plan)?;
+    let plan = null_safe_join_keys::rewrite_as_equalities(plan)?;
+    subquery_joins::correlated::prepare(plan)
 }
 
-pub fn optimized(plan: LogicalPlan, session: &SessionState) -> Result<LogicalPlan> {
-    let plan = ties::settle_functions(session.optimizer().optimize(plan, session, |_, _| {})?)?;
-    let plan = aggregates::wrap_distinct_lists(shield::name_join_keys(plan)?)?;
-    windows::wrap_functions(overflow::widen_sums(plan)?)
+/// Runs DataFusion's optimizer, and then the rewrites that it must not see.
+pub fn optimize(plan: LogicalPlan, session: &SessionState) -> Result<LogicalPlan> {
+    let plan = session.optimizer().optimize(plan, session, |_, _| {})?;
+    let plan = ties::break_ties_in_functions(plan)?;
+    let plan = join_key_names::make_unique(plan)?;
+    let plan = reversed_distinct_aggregates::wrap_functions(plan)?;
+    let plan = integer_overflow::widen_sums(plan)?;
+    window_serialization::wrap_functions(plan)
 }
 
 /// The types that DataFusion gives a query's columns by its own rules, if it can.
-pub fn plain_types(tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> Option<DFSchemaRef> {
-    planned(tree, &Catalog { inputs, now }).and_then(coerced).ok().map(|plan| plan.schema().clone())
+pub fn datafusion_types(tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> Option<DFSchemaRef> {
+    let plan = plan_query(tree, &Catalog { inputs, now }).and_then(run_analyzer).ok()?;
+    Some(plan.schema().clone())
 }
 
-/// A session in which `now()` gives this time.
-pub fn started(session: &SessionState, now: DateTime<Utc>) -> SessionState {
+/// A copy of the session in which `now()` gives this time.
+pub fn with_start_time(session: &SessionState, now: DateTime<Utc>) -> SessionState {
     let mut session = session.clone();
     session.mark_start_execution();
     session.execution_props_mut().query_execution_start_time = Some(now);
     session
 }
 
-/// An OFFSET travels to a worker in 32 bits, and the optimizer adds nested ones up.
-fn check_offsets(plan: &LogicalPlan, catalog: &Catalog) -> Result<()> {
-    let mut skipped = 0i64;
-    plan.apply_with_subqueries(|node| {
-        if let LogicalPlan::Limit(Limit { skip: Some(skip), input, .. }) = node
-            && let Ok(Expr::Literal(ScalarValue::Int64(Some(rows)), _)) =
-                catalog.simplifier(input.schema().clone()).simplify(*skip.clone())
-        {
-            skipped = skipped.saturating_add(rows);
-        }
-        Ok(TreeNodeRecursion::Continue)
-    })?;
-    if skipped > u32::MAX.into() {
-        let cause = format!("OFFSET can skip at most {} rows", u32::MAX);
-        return Err(Refusal::at("offset", cause, "filter by row_number() instead"));
-    }
-    Ok(())
+fn plan_query(tree: &ast::Query, catalog: &Catalog) -> Result<LogicalPlan> {
+    let plan = |tree| catalog.planner().sql_statement_to_plan(ast::Statement::Query(Box::new(tree)));
+    name_resolution::plan_query(tree, plan, is_multi_row_function)
 }
 
-fn coerced(plan: LogicalPlan) -> Result<LogicalPlan> {
-    template().analyzer().execute_and_check(plan, template().config_options(), |_, _| {})
+fn run_analyzer(plan: LogicalPlan) -> Result<LogicalPlan> {
+    planning_session().analyzer().execute_and_check(plan, planning_session().config_options(), |_, _| {})
 }

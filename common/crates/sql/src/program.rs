@@ -10,17 +10,17 @@ use thresher_base::{Error, Result};
 use thresher_job::{Job, Params, dependency_order};
 
 use super::catalog::refers_to;
-use super::checks::{Checks, Influences};
-use super::mistake::Mistake;
+use super::checks::{CheckDependencies, Checks};
 use super::query::{Input, Query};
 use super::spelling::Spellings;
+use super::sql_error::SqlError;
 use super::syntax::Tokens;
 
 #[derive(Debug)]
 pub struct Program {
-    /// Each comes after those that it reads.
+    /// Each query comes after those whose tables it reads.
     pub queries: Vec<Query>,
-    checks: HashMap<String, Influences>,
+    checks: HashMap<String, CheckDependencies>,
 }
 
 impl Program {
@@ -36,14 +36,15 @@ impl Program {
         let sources = job.sources.iter().map(|source| source.name.as_str());
         let names: Vec<&str> = sources.chain(job.tables.iter().map(|table| table.name.as_str())).collect();
         let reads = job.tables.iter().map(|table| {
-            names_read(&table.sql.text, &job.params, &names).map_err(|mistake| mistake.in_file(&job.file, &table.sql))
+            names_read(&table.sql.text, &job.params, &names).map_err(|error| error.in_file(&job.file, &table.sql))
         });
         let reads = reads.collect::<Result<Vec<_>>>()?;
         let position = |name: &&str| job.tables.iter().position(|table| table.name == *name);
-        let needs: Vec<Vec<usize>> = reads.iter().map(|names| names.iter().filter_map(position).collect()).collect();
+        let dependencies: Vec<Vec<usize>> =
+            reads.iter().map(|names| names.iter().filter_map(position).collect()).collect();
 
         let mut queries = Vec::new();
-        for index in dependency_order(&needs).map_err(|cycle| cycle_error(job, &cycle))? {
+        for index in dependency_order(&dependencies).map_err(|cycle| cycle_error(job, &cycle))? {
             let table = &job.tables[index];
             let read = reads[index].iter().map(|&name| (name.to_owned(), inputs[name].clone())).collect();
             let others: Vec<&str> = names.iter().copied().filter(|name| *name != table.name).collect();
@@ -67,13 +68,13 @@ impl Program {
 }
 
 /// Which of `names` some SQL reads. An unknown name is left for planning to report.
-pub(super) fn names_read<'a>(sql: &str, params: &Params, names: &[&'a str]) -> Result<Vec<&'a str>, Mistake> {
+pub(super) fn names_read<'a>(sql: &str, params: &Params, names: &[&'a str]) -> Result<Vec<&'a str>, SqlError> {
     let tokens = Tokens::new(sql)?;
-    let spellings = Spellings::default().or(tokens.quoted_names());
+    let spellings = Spellings::default().with_fallback(tokens.quoted_names());
     let query = tokens.query(&spellings, params)?.tree;
     let statement = Statement::Statement(Box::new(ast::Statement::Query(Box::new(query))));
     let (references, _) =
-        resolve_table_references(&statement, false).map_err(|error| Mistake::planning(&error, &tokens, names))?;
+        resolve_table_references(&statement, false).map_err(|error| SqlError::planning(&error, &tokens, names))?;
     Ok(names.iter().copied().filter(|name| references.iter().any(|reference| refers_to(reference, name))).collect())
 }
 
@@ -82,5 +83,5 @@ fn cycle_error(job: &Job, cycle: &[usize]) -> Error {
     let sql = &job.tables[cycle[0]].sql;
     let at = Tokens::new(&sql.text).ok().and_then(|tokens| tokens.find_table(names[1]));
     let cause = format!("the tables form a cycle: {}", names.join(" -> "));
-    Mistake::new(at, cause, "a table cannot read itself, directly or through others").in_file(&job.file, sql)
+    SqlError::new(at, cause, "a table cannot read itself, directly or through others").in_file(&job.file, sql)
 }

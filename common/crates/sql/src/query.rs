@@ -21,32 +21,33 @@ use thresher_job::{Job, JobFile, Table};
 use super::alignment::{self, Alignment, Unaligned};
 use super::catalog::Providers;
 use super::message::type_name;
-use super::mistake::Mistake;
 use super::outline::Outline;
-use super::prepare::{analyzed, optimized, plain_types, started};
-use super::session::template;
+use super::prepare::{analyze, datafusion_types, optimize, with_start_time};
+use super::session::planning_session;
 use super::spelling::Spellings;
+use super::sql_error::SqlError;
 use super::syntax::Tokens;
+use super::workarounds::changed_column_types;
 use super::{stored, ties};
 use crate::plan_error;
 
 #[derive(Debug, Clone)]
 pub struct Query {
     pub table: Table,
-    /// Sources and tables by their names in the job file, each once.
+    /// The sources and tables that it reads, by their names in the job file, each once.
     pub reads: Vec<String>,
-    /// As stored: all nullable, partition columns included, in the query's order.
+    /// The columns as they are stored: all nullable, partition columns included, in the query's order.
     pub schema: SchemaRef,
     /// Indices into `schema`, in the order of `partition_by`.
     pub partition_columns: Vec<usize>,
-    /// Of the SQL text, the values of the parameters that it uses, `partition_by` and `file`.
+    /// A digest of the SQL text, the values of the parameters that it uses, `partition_by` and `file`.
     pub rules: Digest,
     /// Whether it calls a function such as `now()` or `random()`.
     pub volatile: bool,
     /// The proof that the table can be built one partition at a time, or why there is none.
     pub alignment: Result<Alignment, Unaligned>,
     tree: Arc<ast::Query>,
-    /// What it reads, without rows.
+    /// An empty table for each name in `reads`.
     inputs: Providers,
 }
 
@@ -65,20 +66,20 @@ impl Query {
         inputs: Vec<(String, Input)>,
         others: &[&str],
     ) -> Result<Self> {
-        let in_file = |mistake: Mistake| mistake.in_file(&job.file, &table.sql);
+        let in_file = |error: SqlError| error.in_file(&job.file, &table.sql);
         let tokens = Tokens::new(&table.sql.text).map_err(in_file)?;
-        let planning = |error| in_file(Mistake::planning(&error, &tokens, others));
+        let planning = |error| in_file(SqlError::planning(&error, &tokens, others));
 
         let columns = inputs.iter().flat_map(|(_, input)| input.schema.fields()).map(|field| field.name().as_str());
-        let spellings = Spellings::of(columns).or(tokens.quoted_names());
+        let spellings = Spellings::new(columns).with_fallback(tokens.quoted_names());
         let parsed = tokens.query(&spellings, &job.params).map_err(in_file)?;
         let empty = |input: &Input| Arc::new(EmptyTable::new(input.schema.clone())) as Arc<dyn TableProvider>;
         let providers: Providers = inputs.iter().map(|(name, input)| (name.clone(), empty(input))).collect();
         let now = Utc::now();
 
-        let plan = analyzed(&parsed.tree, &providers, now).map_err(planning)?;
+        let plan = analyze(&parsed.tree, &providers, now).map_err(planning)?;
         let schema = stored_schema(&plan, &tokens, &parsed.tree).map_err(in_file)?;
-        let schema = stored::with_usual_scales(schema, || plain_types(&parsed.tree, &providers, now));
+        let schema = stored::with_datafusion_scales(schema, || datafusion_types(&parsed.tree, &providers, now));
         let partition_columns = partition_columns(&job.file, table, &schema)?;
         let mut query = Self {
             table: table.clone(),
@@ -92,8 +93,8 @@ impl Query {
             inputs: providers.clone(),
         };
         // Some SQL is refused only by the optimizer or the physical planner.
-        query.physical(template(), &providers, now).await.map_err(planning)?;
-        let plan = stored::convert(plan, &query.schema).map_err(planning)?;
+        query.physical_plan(planning_session(), &providers, now).await.map_err(planning)?;
+        let plan = stored::cast_to_schema(plan, &query.schema).map_err(planning)?;
         query.alignment = alignment::prove(plan, &query.partition_columns, &inputs);
         Ok(query)
     }
@@ -106,30 +107,34 @@ impl Query {
         inputs: &HashMap<String, Arc<dyn TableProvider>>,
         now: DateTime<Utc>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = self.physical(session, inputs, now).await;
+        let plan = self.physical_plan(session, inputs, now).await;
         plan.map_err(|error| plan_error(&format!("table `{}`", self.table.name), &error))
     }
 
     pub fn outline(&self) -> Result<Outline> {
         let now = Utc::now();
-        let outline = self.logical(&started(template(), now), &self.inputs, now).and_then(|plan| Outline::of(&plan));
+        let outline = self
+            .logical_plan(&with_start_time(planning_session(), now), &self.inputs, now)
+            .and_then(|plan| Outline::of(&plan));
         outline.map_err(|error| plan_error(&format!("table `{}`", self.table.name), &error))
     }
 
-    fn logical(&self, session: &SessionState, inputs: &Providers, now: DateTime<Utc>) -> PlanResult<LogicalPlan> {
-        let plan = ties::settle_sorts(analyzed(&self.tree, inputs, now)?, self.table.export.is_some())?;
-        optimized(stored::convert(plan, &self.schema)?, session)
+    fn logical_plan(&self, session: &SessionState, inputs: &Providers, now: DateTime<Utc>) -> PlanResult<LogicalPlan> {
+        let plan = ties::break_ties_in_sorts(analyze(&self.tree, inputs, now)?, self.table.export.is_some())?;
+        optimize(stored::cast_to_schema(plan, &self.schema)?, session)
     }
 
-    async fn physical(
+    async fn physical_plan(
         &self,
         session: &SessionState,
         inputs: &Providers,
         now: DateTime<Utc>,
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
-        let (session, one_file) = (started(session, now), self.table.export.is_some());
-        let plan = self.logical(&session, inputs, now)?;
-        let plan = stored::conform(session.query_planner().create_physical_plan(&plan, &session).await?, &self.schema)?;
+        let session = with_start_time(session, now);
+        let one_file = self.table.export.is_some();
+        let plan = self.logical_plan(&session, inputs, now)?;
+        let plan = session.query_planner().create_physical_plan(&plan, &session).await?;
+        let plan = changed_column_types::restore(plan, &self.schema)?;
         // A sort ends in one partition, unless it was dropped because no two rows can differ.
         Ok(match one_file && plan.output_partitioning().partition_count() != 1 {
             true => Arc::new(CoalescePartitionsExec::new(plan)),
@@ -138,7 +143,7 @@ impl Query {
     }
 }
 
-fn stored_schema(plan: &LogicalPlan, tokens: &Tokens, tree: &ast::Query) -> Result<SchemaRef, Mistake> {
+fn stored_schema(plan: &LogicalPlan, tokens: &Tokens, tree: &ast::Query) -> Result<SchemaRef, SqlError> {
     let aliases: HashMap<String, String> = tokens.aliases(tree).into_iter().collect();
     let mut seen = HashSet::new();
     let mut fields = Vec::new();
@@ -147,16 +152,16 @@ fn stored_schema(plan: &LogicalPlan, tokens: &Tokens, tree: &ast::Query) -> Resu
         // Spark and DuckDB ignore letter case.
         if !seen.insert(name.to_lowercase()) {
             let cause = format!("the query gives two columns named `{name}`");
-            return Err(Mistake::new(tokens.find(name), cause, "rename one with AS, or leave it out"));
+            return Err(SqlError::new(tokens.find(name), cause, "rename one with AS, or leave it out"));
         }
-        let kind = stored::stored_type(field.data_type()).map_err(|remedy| {
+        let data_type = stored::stored_type(field.data_type()).map_err(|remedy| {
             let cause = format!("column `{name}` is of type {}, which cannot be stored", type_name(field.data_type()));
-            Mistake::new(tokens.find(name), cause, remedy)
+            SqlError::new(tokens.find(name), cause, remedy)
         })?;
-        fields.push(Field::new(name, kind, true));
+        fields.push(Field::new(name, data_type, true));
     }
     if fields.is_empty() {
-        return Err(Mistake::no_column());
+        return Err(SqlError::no_column());
     }
     Ok(Arc::new(Schema::new(fields)))
 }
@@ -173,9 +178,9 @@ fn partition_columns(file: &JobFile, table: &Table, schema: &Schema) -> Result<V
             let cause = format!("`{name}` cannot name a folder: readers skip those that start with `_` or `.`");
             return Err(file.error(span, cause, "rename the column with AS"));
         }
-        let kind = schema.field(index).data_type();
-        if kind.is_nested() || *kind == DataType::Binary {
-            let cause = format!("`{name}` is of type {}, which cannot name a folder", type_name(kind));
+        let data_type = schema.field(index).data_type();
+        if data_type.is_nested() || *data_type == DataType::Binary {
+            let cause = format!("`{name}` is of type {}, which cannot name a folder", type_name(data_type));
             return Err(file.error(span, cause, "partition by text, a number or a date"));
         }
         columns.push(index);

@@ -10,82 +10,96 @@ use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
 use thresher_base::limits::BATCH_ROWS;
 
-use super::{aggregates, dates, has_word, latest, overflow, percentile, plain_call, shield, subquery};
+use super::workarounds::{
+    aggregate_schema_check, date_plus_hours, filter_pushdown, integer_overflow, optimizer_barrier,
+    percentile_precision, reversed_distinct_aggregates, single_partition_hash_join, subquery_joins, subquery_order,
+    topk_prints_to_stdout, unsigned_arithmetic, window_serialization,
+};
+use super::{has_word, latest};
 
-/// A join's smaller side is shared by all partitions while it is under this size, or failing a size, this many rows.
-const SHARED_SIDE_BYTES: usize = 32 << 20;
-const SHARED_SIDE_ROWS: usize = 1 << 20;
+/// A join's smaller side is broadcast to all partitions if it is under this size or, if its size is unknown, this many
+/// rows.
+const BROADCAST_BYTES: usize = 32 << 20;
+const BROADCAST_ROWS: usize = 1 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Joins {
     Hash,
-    /// Slower, but it spills: the second attempt when memory ran out.
+    /// Slower, but it can spill. A table is built again with this after a hash join ran out of memory.
     SortMerge,
 }
 
-/// DataFusion's functions and ours, those that rewrites introduce included.
+/// DataFusion's scalar functions and ours, including those that rewrites introduce.
 pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
     let mut functions = SessionStateDefaults::default_scalar_functions();
     functions.extend([has_word::function(), latest::pack(), latest::unpack()].map(Arc::new));
-    functions.extend([subquery::membership(), subquery::only_row(), shield::function()].map(Arc::new));
-    functions.extend(plain_call::functions());
-    functions.extend(overflow::functions().map(Arc::new));
+    functions.extend([subquery_joins::in_result(), subquery_joins::only_row()].map(Arc::new));
+    functions.extend(optimizer_barrier::functions());
+    functions.extend(integer_overflow::functions().map(Arc::new));
     functions
 }
 
 /// The aggregates that SQL can call.
-pub(super) fn plain_aggregates() -> Vec<Arc<AggregateUDF>> {
-    let (mut functions, percentile) = (SessionStateDefaults::default_aggregate_functions(), percentile::function());
+fn public_aggregates() -> Vec<Arc<AggregateUDF>> {
+    let mut functions = SessionStateDefaults::default_aggregate_functions();
+    let percentile = percentile_precision::function();
     functions.retain(|function| function.name() != percentile.name());
     functions.push(percentile);
     functions
 }
 
-/// Those that rewrites introduce included.
+/// The aggregates that SQL can call, and those that rewrites introduce.
 pub fn aggregate_functions() -> Vec<Arc<AggregateUDF>> {
-    let mut functions = plain_aggregates();
+    let mut functions = public_aggregates();
     functions.push(Arc::new(latest::greatest()));
-    functions.extend(aggregates::sorted_lists());
+    functions.extend(reversed_distinct_aggregates::wrappers());
     functions
 }
 
-pub fn session(partitions: usize, runtime: Arc<RuntimeEnv>, joins: Joins) -> SessionState {
-    // With one partition DataFusion plans a hash join whatever it is told.
-    let partitions = partitions.max(if joins == Joins::SortMerge { 2 } else { 1 });
-    let mut config = SessionConfig::new().with_target_partitions(partitions).with_batch_size(BATCH_ROWS);
-    config.options_mut().sql_parser.collect_spans = true;
-    // A LIMIT around a subquery takes the rows that its ORDER BY puts first.
-    config.options_mut().sql_parser.enable_subquery_sort_elimination = false;
-    // The two planners disagree on whether `x IS TRUE` can be null, which changes no row.
-    config.options_mut().execution.skip_physical_aggregate_schema_check = true;
-    // Each sort would set 10 MiB aside for its merge, which our pool grants when it is needed.
-    config.options_mut().execution.sort_spill_reservation_bytes = 0;
+/// The wrappers in which aggregates run as window functions, for a worker to find by name.
+pub fn window_aggregates() -> Vec<Arc<AggregateUDF>> {
+    window_serialization::aggregate_wrappers(&public_aggregates())
+}
 
-    let optimizer = &mut config.options_mut().optimizer;
+fn config(partitions: usize, joins: Joins) -> SessionConfig {
+    let min_partitions = match joins {
+        Joins::Hash => 1,
+        Joins::SortMerge => single_partition_hash_join::MIN_SORT_MERGE_PARTITIONS,
+    };
+    let mut config =
+        SessionConfig::new().with_target_partitions(partitions.max(min_partitions)).with_batch_size(BATCH_ROWS);
+    let options = config.options_mut();
+    options.sql_parser.collect_spans = true;
+    // Each sort would reserve 10 MiB for its merge in advance. Our memory pool grants that when it is needed.
+    options.execution.sort_spill_reservation_bytes = 0;
+    aggregate_schema_check::disable(options);
+    subquery_order::keep(options);
+    topk_prints_to_stdout::disable_operator(options);
+
+    let optimizer = &mut options.optimizer;
     optimizer.prefer_hash_join = joins == Joins::Hash;
-    optimizer.hash_join_single_partition_threshold = SHARED_SIDE_BYTES;
-    optimizer.hash_join_single_partition_threshold_rows = SHARED_SIDE_ROWS;
+    optimizer.hash_join_single_partition_threshold = BROADCAST_BYTES;
+    optimizer.hash_join_single_partition_threshold_rows = BROADCAST_ROWS;
     // Splits are balanced already, and on a cluster each exchange is a stage that writes its rows to disk.
     optimizer.enable_round_robin_repartition = false;
-    // This operator prints its batches to stdout whenever the log's filter is not sure to drop traces.
-    optimizer.enable_topk_aggregation = false;
-    // These share state between operators, which may be in different processes.
+    // These features share state between operators, which on a cluster may be in different processes.
     optimizer.enable_dynamic_filter_pushdown = false;
     optimizer.enable_join_dynamic_filter_pushdown = false;
     optimizer.enable_topk_dynamic_filter_pushdown = false;
     optimizer.enable_aggregate_dynamic_filter_pushdown = false;
     optimizer.enable_physical_uncorrelated_scalar_subquery = false;
+    config
+}
 
+pub fn session(partitions: usize, runtime: Arc<RuntimeEnv>, joins: Joins) -> SessionState {
     let mut planners = SessionStateDefaults::default_expr_planners();
-    planners.insert(0, Arc::new(overflow::SignedOperands));
-    planners.insert(0, Arc::new(dates::DatesWithHours));
-    // This rule finds columns by their bare names, and so takes one side of a join for the other. The logical
-    // optimizer has moved filters down already, and our scans take none.
+    planners.insert(0, Arc::new(unsigned_arithmetic::SignedOperandsPlanner));
+    planners.insert(0, Arc::new(date_plus_hours::DatePlusHoursPlanner));
     let mut rules = PhysicalOptimizer::new().rules;
-    rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
+    filter_pushdown::remove_rules(&mut rules);
 
     SessionStateBuilder::new()
-        .with_config(config)
+        .with_config(config(partitions, joins))
         .with_runtime_env(runtime)
         .with_default_features()
         .with_expr_planners(planners)
@@ -99,7 +113,7 @@ pub fn session(partitions: usize, runtime: Arc<RuntimeEnv>, joins: Joins) -> Ses
 }
 
 /// A session for planning alone, built once because registering the functions takes milliseconds.
-pub(super) fn template() -> &'static SessionState {
-    static TEMPLATE: LazyLock<SessionState> = LazyLock::new(|| session(2, Arc::default(), Joins::Hash));
-    &TEMPLATE
+pub(super) fn planning_session() -> &'static SessionState {
+    static SESSION: LazyLock<SessionState> = LazyLock::new(|| session(2, Arc::default(), Joins::Hash));
+    &SESSION
 }

@@ -10,7 +10,7 @@ use std::collections::HashMap;
 pub struct Spellings(HashMap<String, Vec<String>>);
 
 impl Spellings {
-    pub fn of<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
+    pub fn new<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
         let mut spellings = Self::default();
         for name in names {
             let known = spellings.0.entry(name.to_lowercase()).or_default();
@@ -21,8 +21,8 @@ impl Spellings {
         spellings
     }
 
-    /// Adds the names that have no spelling yet.
-    pub fn or<'a>(mut self, names: impl IntoIterator<Item = &'a str>) -> Self {
+    /// Adds those of the names that have no spelling yet.
+    pub fn with_fallback<'a>(mut self, names: impl IntoIterator<Item = &'a str>) -> Self {
         for name in names {
             self.0.entry(name.to_lowercase()).or_insert_with(|| vec![name.to_owned()]);
         }

@@ -6,25 +6,22 @@ use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, FieldRef, Sche
 use datafusion::common::DFSchemaRef;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, cast, lit};
-use datafusion::physical_expr::expressions::{self, Column};
-use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::projection::ProjectionExec;
 
 /// The stored form of a column's type, or the remedy where it has none.
-pub fn stored_type(kind: &DataType) -> Result<DataType, &'static str> {
-    match kind {
+pub fn stored_type(data_type: &DataType) -> Result<DataType, &'static str> {
+    match data_type {
         // The difference of two timestamps, as seconds like the job file's `duration`.
         DataType::Duration(_) => Ok(DataType::Float64),
-        other => plain_type(other),
+        other => storable_type(other),
     }
 }
 
-fn plain_type(kind: &DataType) -> Result<DataType, &'static str> {
+fn storable_type(data_type: &DataType) -> Result<DataType, &'static str> {
     use DataType::*;
-    let inner = |field: &FieldRef, name: &str| Ok(Field::new(name, plain_type(field.data_type())?, true));
-    Ok(match kind {
+    let inner = |field: &FieldRef, name: &str| Ok(Field::new(name, storable_type(field.data_type())?, true));
+    Ok(match data_type {
         Null | Utf8 | LargeUtf8 | Utf8View | Time32(_) | Time64(_) => Utf8View,
-        Boolean | Int8 | Int16 | Int32 | Int64 | Float32 | Float64 => kind.clone(),
+        Boolean | Int8 | Int16 | Int32 | Int64 | Float32 | Float64 => data_type.clone(),
         UInt8 | UInt16 | UInt32 | UInt64 => Int64,
         Float16 => Float32,
         Date32 | Date64 => Date32,
@@ -36,8 +33,8 @@ fn plain_type(kind: &DataType) -> Result<DataType, &'static str> {
             }
             Decimal128(*digits, *scale)
         }
-        Dictionary(_, values) => plain_type(values)?,
-        RunEndEncoded(_, values) => plain_type(values.data_type())?,
+        Dictionary(_, values) => storable_type(values)?,
+        RunEndEncoded(_, values) => storable_type(values.data_type())?,
         List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) => {
             List(Arc::new(inner(item, Field::LIST_FIELD_DEFAULT_NAME)?))
         }
@@ -47,7 +44,8 @@ fn plain_type(kind: &DataType) -> Result<DataType, &'static str> {
         Map(entries, sorted) => {
             let Struct(pair) = entries.data_type() else { return Err("select its keys and values as lists") };
             // A key is never null.
-            let pair = pair.iter().enumerate().map(|(at, field)| Ok(inner(field, field.name())?.with_nullable(at > 0)));
+            let pair =
+                pair.iter().enumerate().map(|(index, field)| Ok(inner(field, field.name())?.with_nullable(index > 0)));
             Map(Arc::new(Field::new(entries.name(), Struct(pair.collect::<Result<_, &str>>()?), false)), *sorted)
         }
         Duration(_) | Interval(_) => {
@@ -60,20 +58,23 @@ fn plain_type(kind: &DataType) -> Result<DataType, &'static str> {
 /// Gives each decimal column the type that it has by DataFusion's own rules, unless that has fewer decimals.
 ///
 /// Stored partitions have that type, and readers rely on it: `round(price, 1)` is stored with the scale of `price`.
-pub fn with_usual_scales(schema: SchemaRef, usual: impl FnOnce() -> Option<DFSchemaRef>) -> SchemaRef {
+pub fn with_datafusion_scales(schema: SchemaRef, datafusion_types: impl FnOnce() -> Option<DFSchemaRef>) -> SchemaRef {
     let has_decimals = schema.fields().iter().any(|field| field.data_type().is_decimal());
-    let Some(usual) = has_decimals.then(usual).flatten() else { return schema };
-    let widen = |(own, usual): (&FieldRef, &FieldRef)| match (own.data_type(), usual.data_type()) {
-        (DataType::Decimal128(_, scale), wider @ DataType::Decimal128(_, usual)) if usual >= scale => {
-            own.as_ref().clone().with_data_type(wider.clone())
+    if !has_decimals {
+        return schema;
+    }
+    let Some(theirs) = datafusion_types() else { return schema };
+    let widen = |(ours, theirs): (&FieldRef, &FieldRef)| match (ours.data_type(), theirs.data_type()) {
+        (DataType::Decimal128(_, scale), wider @ DataType::Decimal128(_, their_scale)) if their_scale >= scale => {
+            ours.as_ref().clone().with_data_type(wider.clone())
         }
-        _ => own.as_ref().clone(),
+        _ => ours.as_ref().clone(),
     };
-    Arc::new(Schema::new(schema.fields().iter().zip(usual.fields()).map(widen).collect::<Vec<_>>()))
+    Arc::new(Schema::new(schema.fields().iter().zip(theirs.fields()).map(widen).collect::<Vec<_>>()))
 }
 
 /// Gives the plan's columns the names and types of `schema`.
-pub fn convert(plan: LogicalPlan, schema: &Schema) -> Result<LogicalPlan> {
+pub fn cast_to_schema(plan: LogicalPlan, schema: &Schema) -> Result<LogicalPlan> {
     let columns = plan.schema().iter().zip(schema.fields()).map(|((table, field), stored)| {
         let column = Expr::from((table, field));
         let value = match field.data_type() {
@@ -93,18 +94,4 @@ fn per_second(unit: &TimeUnit) -> f64 {
         TimeUnit::Microsecond => 1e6,
         TimeUnit::Nanosecond => 1e9,
     }
-}
-
-/// Undoes what the optimizer is free to do to a type, such as exchanging one layout of text for another.
-pub fn conform(plan: Arc<dyn ExecutionPlan>, schema: &Schema) -> Result<Arc<dyn ExecutionPlan>> {
-    let actual = plan.schema();
-    let pairs = || actual.fields().iter().zip(schema.fields());
-    if pairs().all(|(field, stored)| field.data_type() == stored.data_type()) {
-        return Ok(plan);
-    }
-    let columns = pairs().enumerate().map(|(index, (field, stored))| {
-        let column = Arc::new(Column::new(field.name(), index));
-        Ok((expressions::cast(column, &actual, stored.data_type().clone())?, stored.name().clone()))
-    });
-    Ok(Arc::new(ProjectionExec::try_new(columns.collect::<Result<Vec<_>>>()?, plan)?))
 }

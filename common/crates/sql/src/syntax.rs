@@ -5,8 +5,8 @@ use std::ops::{ControlFlow, Range};
 
 use datafusion::logical_expr::Volatility;
 use datafusion::sql::sqlparser::ast::{
-    self, CastKind, DataType, Expr, ObjectNamePart, SelectFlavor, SelectItem, SetExpr, TimezoneInfo, Value, Visit,
-    VisitMut, VisitorMut,
+    self, CastKind, DataType, Expr, ObjectNamePart, SelectItem, SetExpr, TimezoneInfo, Value, Visit, VisitMut,
+    VisitorMut,
 };
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
@@ -15,16 +15,17 @@ use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan, Tokenize
 use thresher_base::wording::did_you_mean;
 use thresher_job::{Param, Params};
 
-use super::mistake::Mistake;
-use super::session::template;
+use super::session::planning_session;
 use super::spelling::Spellings;
-use super::supported::{self, Unsupported};
-use super::{decimals, precedence};
+use super::sql_error::SqlError;
+use super::supported::{self, UnsupportedError};
+use super::workarounds::{decimals_and_doubles, distinct_from_precedence, from_without_select};
 
 const MAX_NESTING: usize = 50;
-/// The parser builds `a + b + c + ...` in a loop, but what walks the tree afterwards recurses.
+/// The most operators in a row. The parser builds `a + b + c + ...` in a loop, but the code that walks the tree
+/// recurses.
 pub const MAX_CHAIN: usize = 200;
-/// A join or a union takes the stack of this many operators.
+/// A join or a union needs as much stack as this many operators.
 const RELATION_WEIGHT: usize = 4;
 
 pub struct Tokens<'a> {
@@ -43,19 +44,19 @@ pub struct Parsed<T> {
 }
 
 impl<'a> Tokens<'a> {
-    pub fn new(text: &'a str) -> Result<Self, Mistake> {
+    pub fn new(text: &'a str) -> Result<Self, SqlError> {
         let mut this = Self { text, tokens: Vec::new() };
         this.tokens = Tokenizer::new(&GenericDialect, text).tokenize_with_location().map_err(|error| {
             let at = this.offset(error.location.line, error.location.column);
             let remedy = "text goes in 'single quotes', and a name with spaces in \"double quotes\"";
-            Mistake::new(Some(at..at), format!("this is not valid SQL: {}", error.message.to_lowercase()), remedy)
+            SqlError::new(Some(at..at), format!("this is not valid SQL: {}", error.message.to_lowercase()), remedy)
         })?;
         this.tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
-        this.limit_chains()?;
+        this.check_chain_lengths()?;
         Ok(this)
     }
 
-    pub fn query(&self, spellings: &Spellings, params: &Params) -> Result<Parsed<ast::Query>, Mistake> {
+    pub fn query(&self, spellings: &Spellings, params: &Params) -> Result<Parsed<ast::Query>, SqlError> {
         let opens_query = |token: &Token| {
             *token == Token::LParen
                 || is_keyword(token, &[Keyword::SELECT, Keyword::WITH, Keyword::VALUES, Keyword::FROM])
@@ -68,22 +69,22 @@ impl<'a> Tokens<'a> {
         self.bind(*query, params, true)
     }
 
-    /// A check, as the query `SELECT condition FROM table`.
+    /// Parses a check as the query `SELECT condition FROM table`.
     pub fn condition(
         &self,
         table: &str,
         spellings: &Spellings,
         params: &Params,
-    ) -> Result<Parsed<ast::Query>, Mistake> {
+    ) -> Result<Parsed<ast::Query>, SqlError> {
         if let Some(first) = self.tokens.first().filter(|first| is_keyword(&first.token, &[Keyword::SELECT])) {
             let remedy = "write only what would follow WHERE, such as `amount >= 0`";
-            return Err(Mistake::new(Some(self.range(first.span)), "a check is a condition, not a query", remedy));
+            return Err(SqlError::new(Some(self.range(first.span)), "a check is a condition, not a query", remedy));
         }
         let Parsed { tree, params, volatile } = self.bind(self.parse(spellings, Parser::parse_expr)?, params, false)?;
         let [select, from] = ["SELECT", "FROM"].map(Token::make_keyword);
-        let outline = vec![select, Token::Mul, from, Token::make_word(table, Some('"'))];
-        let query = Parser::new(&GenericDialect).with_tokens(outline).parse_query();
-        let mut query = *query.map_err(|error| self.syntax_mistake(error))?;
+        let skeleton = vec![select, Token::Mul, from, Token::make_word(table, Some('"'))];
+        let query = Parser::new(&GenericDialect).with_tokens(skeleton).parse_query();
+        let mut query = *query.map_err(|error| self.syntax_error(error))?;
         if let SetExpr::Select(select) = query.body.as_mut() {
             select.projection = vec![SelectItem::UnnamedExpr(tree)];
         }
@@ -94,7 +95,7 @@ impl<'a> Tokens<'a> {
         &self,
         spellings: &Spellings,
         rule: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
-    ) -> Result<T, Mistake> {
+    ) -> Result<T, SqlError> {
         let mut tokens = self.tokens.clone();
         for token in &mut tokens {
             if let Token::Word(Word { value, quote_style: None, .. }) = &mut token.token {
@@ -103,7 +104,7 @@ impl<'a> Tokens<'a> {
         }
         let mut parser =
             Parser::new(&GenericDialect).with_recursion_limit(MAX_NESTING).with_tokens_with_locations(tokens);
-        let tree = rule(&mut parser).map_err(|error| self.syntax_mistake(error))?;
+        let tree = rule(&mut parser).map_err(|error| self.syntax_error(error))?;
         let mut ended = false;
         while parser.consume_token(&Token::SemiColon) {
             ended = true;
@@ -113,18 +114,23 @@ impl<'a> Tokens<'a> {
         match next.token {
             Token::EOF => Ok(tree),
             _ if ended => {
-                Err(Mistake::new(Some(at), "there is more than one statement", "give each query a table, or use WITH"))
+                Err(SqlError::new(Some(at), "there is more than one statement", "give each query a table, or use WITH"))
             }
             _ => {
                 let cause = format!("this is not valid SQL: `{}` is not expected here", &self.text[at.clone()]);
-                Err(Mistake::new(Some(at), cause, "look for a missing comma or a misspelt keyword just before it"))
+                Err(SqlError::new(Some(at), cause, "look for a missing comma or a misspelt keyword just before it"))
             }
         }
     }
 
-    fn syntax_mistake(&self, error: ParserError) -> Mistake {
+    /// The parser gives the position and the expected token only inside its message, so this reads them from there.
+    fn syntax_error(&self, error: ParserError) -> SqlError {
         let (ParserError::ParserError(message) | ParserError::TokenizerError(message)) = error else {
-            return Mistake::new(None, "the SQL is nested too deeply", "move inner queries to WITH or to other tables");
+            return SqlError::new(
+                None,
+                "the SQL is nested too deeply",
+                "move inner queries to WITH or to other tables",
+            );
         };
         let (message, place) = message.rsplit_once(" at Line: ").unwrap_or((&message, ""));
         let place =
@@ -140,51 +146,57 @@ impl<'a> Tokens<'a> {
             (None, _) => message.to_owned(),
         };
         let remedy = "correct it here or just before; a column named like a keyword needs \"double quotes\"";
-        Mistake::new(at, format!("this is not valid SQL: {cause}"), remedy)
+        SqlError::new(at, format!("this is not valid SQL: {cause}"), remedy)
     }
 
-    fn bind<T: Visit + VisitMut>(&self, mut tree: T, declared: &Params, queries: bool) -> Result<Parsed<T>, Mistake> {
-        let mut binder = Binder { tokens: self, declared, queries, params: BTreeMap::new(), volatile: false };
-        if let ControlFlow::Break(mistake) = VisitMut::visit(&mut tree, &mut binder) {
-            return Err(mistake);
+    fn bind<T: Visit + VisitMut>(
+        &self,
+        mut tree: T,
+        declared: &Params,
+        allows_queries: bool,
+    ) -> Result<Parsed<T>, SqlError> {
+        let mut binder = Binder { tokens: self, declared, allows_queries, params: BTreeMap::new(), volatile: false };
+        if let ControlFlow::Break(error) = VisitMut::visit(&mut tree, &mut binder) {
+            return Err(error);
         }
-        supported::check(&tree).map_err(|Unsupported { what, word, remedy }| {
-            Mistake::new(self.find(&word), format!("{what} is not supported"), remedy)
+        supported::check(&tree).map_err(|UnsupportedError { what, word, remedy }| {
+            SqlError::new(self.find(&word), format!("{what} is not supported"), remedy)
         })?;
         Ok(Parsed { tree, params: binder.params, volatile: binder.volatile })
     }
 
-    fn limit_chains(&self) -> Result<(), Mistake> {
+    fn check_chain_lengths(&self) -> Result<(), SqlError> {
         use Keyword::{AND, AT, BETWEEN, EXCEPT, ILIKE, IN, INTERSECT, IS, JOIN, LIKE, OR, UNION, WHEN};
-        // For each open bracket: the operators since the last comma, and the queries and tables chained in it.
-        let mut outer = Vec::new();
-        let (mut operators, mut relations, mut around) = (0, 0, 0);
+        let mut chain = Chain::default();
+        // The chain that each open bracket interrupted.
+        let mut interrupted = Vec::new();
         for TokenWithSpan { token, span } in &self.tokens {
             match token {
                 Token::LParen | Token::LBracket => {
-                    outer.push((operators, relations, around));
-                    (operators, relations, around) = (0, 0, around + operators + relations);
+                    interrupted.push(chain);
+                    chain = Chain { enclosing: chain.length(), ..Chain::default() };
                 }
-                Token::RParen | Token::RBracket => (operators, relations, around) = outer.pop().unwrap_or_default(),
-                Token::Comma => operators = 0,
-                _ if is_keyword(token, &[WHEN]) => operators = 0,
+                Token::RParen | Token::RBracket => chain = interrupted.pop().unwrap_or_default(),
+                Token::Comma => chain.operators = 0,
+                _ if is_keyword(token, &[WHEN]) => chain.operators = 0,
                 _ if is_keyword(token, &[UNION, EXCEPT, INTERSECT, JOIN]) => {
-                    (operators, relations) = (0, relations + RELATION_WEIGHT)
+                    chain.operators = 0;
+                    chain.relations += RELATION_WEIGHT;
                 }
-                _ if is_keyword(token, &[AND, OR, IS, IN, LIKE, ILIKE, BETWEEN, AT]) => operators += 1,
+                _ if is_keyword(token, &[AND, OR, IS, IN, LIKE, ILIKE, BETWEEN, AT]) => chain.operators += 1,
                 Token::Word(_)
                 | Token::Number(..)
                 | Token::SingleQuotedString(_)
                 | Token::Placeholder(_)
                 | Token::Period => {}
-                _ => operators += 1,
+                _ => chain.operators += 1,
             }
-            if around + operators + relations > MAX_CHAIN {
+            if chain.length() > MAX_CHAIN {
                 let relations = MAX_CHAIN / RELATION_WEIGHT;
                 let cause = format!(
                     "the SQL is over the limit of {MAX_CHAIN} operators, or {relations} joins or unions, in a row"
                 );
-                return Err(Mistake::new(Some(self.range(*span)), cause, "use IN (...) for a list, or split it up"));
+                return Err(SqlError::new(Some(self.range(*span)), cause, "use IN (...) for a list, or split it up"));
             }
         }
         Ok(())
@@ -222,20 +234,20 @@ impl<'a> Tokens<'a> {
         self.quoted_names().any(|quoted| quoted == name)
     }
 
-    /// The first place where a name or a text stands.
+    /// The first place where a name or a string literal occurs.
     pub fn find(&self, name: &str) -> Option<Range<usize>> {
-        self.tokens.iter().find(|token| spells(&token.token, name)).map(|token| self.range(token.span))
+        self.tokens.iter().find(|token| matches_name(&token.token, name)).map(|token| self.range(token.span))
     }
 
-    /// The same, preferring a place after FROM or JOIN.
+    /// Like [`Self::find`], but prefers a place after FROM or JOIN.
     pub fn find_table(&self, name: &str) -> Option<Range<usize>> {
         let reads = |pair: &&[TokenWithSpan]| {
-            is_keyword(&pair[0].token, &[Keyword::FROM, Keyword::JOIN]) && spells(&pair[1].token, name)
+            is_keyword(&pair[0].token, &[Keyword::FROM, Keyword::JOIN]) && matches_name(&pair[1].token, name)
         };
         self.tokens.windows(2).find(reads).map(|pair| self.range(pair[1].span)).or_else(|| self.find(name))
     }
 
-    /// The byte at a line and a column, both counted from 1.
+    /// The byte offset of a line and a column, both counted from 1.
     pub fn offset(&self, line: u64, column: u64) -> usize {
         let start: usize = self.text.split_inclusive('\n').take(line.saturating_sub(1) as usize).map(str::len).sum();
         let within = self.text[start..].char_indices().nth(column.saturating_sub(1) as usize);
@@ -248,15 +260,32 @@ impl<'a> Tokens<'a> {
     }
 }
 
-pub fn not_a_query(at: Option<Range<usize>>) -> Mistake {
-    Mistake::new(at, "this SQL is not a query", "write one SELECT; SQL only reads, and Thresher does the writing")
+/// The operators in a row at one level of brackets, which is an estimate of the depth of the syntax tree there.
+#[derive(Clone, Copy, Default)]
+struct Chain {
+    /// Since the last comma, WHEN, join or union.
+    operators: usize,
+    /// The weight of the joins and unions.
+    relations: usize,
+    /// The length of the chains outside the brackets.
+    enclosing: usize,
+}
+
+impl Chain {
+    fn length(self) -> usize {
+        self.operators + self.relations + self.enclosing
+    }
+}
+
+fn not_a_query(at: Option<Range<usize>>) -> SqlError {
+    SqlError::new(at, "this SQL is not a query", "write one SELECT; SQL only reads, and Thresher does the writing")
 }
 
 fn is_keyword(token: &Token, keywords: &[Keyword]) -> bool {
     matches!(token, Token::Word(word) if keywords.contains(&word.keyword))
 }
 
-fn spells(token: &Token, name: &str) -> bool {
+fn matches_name(token: &Token, name: &str) -> bool {
     match token {
         Token::Word(Word { value, .. }) | Token::SingleQuotedString(value) => {
             value.to_lowercase() == name.to_lowercase()
@@ -265,55 +294,53 @@ fn spells(token: &Token, name: &str) -> bool {
     }
 }
 
+/// Replaces parameters with literals, and refuses what is not allowed in a query or a check.
 struct Binder<'a> {
     tokens: &'a Tokens<'a>,
     declared: &'a Params,
     /// Whether a query, or a function over several rows, may occur.
-    queries: bool,
+    allows_queries: bool,
     params: BTreeMap<String, Param>,
     volatile: bool,
 }
 
 impl VisitorMut for Binder<'_> {
-    type Break = Mistake;
+    type Break = SqlError;
 
-    fn pre_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<Mistake> {
-        if self.queries {
+    fn pre_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<SqlError> {
+        if self.allows_queries {
             return ControlFlow::Continue(());
         }
-        ControlFlow::Break(Mistake::new(
+        ControlFlow::Break(SqlError::new(
             self.tokens.find("select"),
             "a check cannot have a subquery",
             "to look a row up in another source, write `{ references = \"source\", on = [\"column\"] }`",
         ))
     }
 
-    fn pre_visit_statement(&mut self, _: &mut ast::Statement) -> ControlFlow<Mistake> {
+    fn pre_visit_statement(&mut self, _: &mut ast::Statement) -> ControlFlow<SqlError> {
         ControlFlow::Break(not_a_query(None))
     }
 
-    fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<Mistake> {
-        // DataFusion would give `FROM t` no column.
-        if select.flavor == SelectFlavor::FromFirstNoSelect {
-            select.projection = vec![SelectItem::Wildcard(Default::default())];
-        }
+    fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<SqlError> {
+        from_without_select::add_wildcard(select);
         match select.into {
             Some(_) => ControlFlow::Break(not_a_query(self.tokens.find("into"))),
             None => ControlFlow::Continue(()),
         }
     }
 
-    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Mistake> {
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<SqlError> {
         match expr {
             // A function may share its name with a column, whose spelling it was then given.
             Expr::Function(call) => {
                 if let [ObjectNamePart::Identifier(name)] = call.name.0.as_mut_slice() {
                     name.value = name.value.to_lowercase();
-                    let function = template().scalar_functions().get(&name.value);
-                    if !self.queries && function.is_none() && works_over_rows(&name.value) {
+                    let function = planning_session().scalar_functions().get(&name.value);
+                    if !self.allows_queries && function.is_none() && is_multi_row_function(&name.value) {
                         let cause = format!("a check sees one row at a time, so it cannot use `{}`", name.value);
                         let remedy = "compute it in a table; for uniqueness, declare a `key`";
-                        return ControlFlow::Break(Mistake::new(self.tokens.find(&name.value), cause, remedy));
+                        return ControlFlow::Break(SqlError::new(self.tokens.find(&name.value), cause, remedy));
                     }
                     self.volatile |=
                         function.is_some_and(|known| known.signature().volatility != Volatility::Immutable);
@@ -328,7 +355,7 @@ impl VisitorMut for Binder<'_> {
                         false => did_you_mean(written, known.iter().map(String::as_str)),
                     };
                     let cause = format!("unknown parameter `{written}`");
-                    return ControlFlow::Break(Mistake::new(Some(self.tokens.range(*span)), cause, remedy));
+                    return ControlFlow::Break(SqlError::new(Some(self.tokens.range(*span)), cause, remedy));
                 };
                 self.params.insert(name.to_owned(), param.clone());
                 *expr = literal(param, *span);
@@ -338,15 +365,16 @@ impl VisitorMut for Binder<'_> {
         ControlFlow::Continue(())
     }
 
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Mistake> {
-        precedence::restore(expr);
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<SqlError> {
+        distinct_from_precedence::restore(expr);
         ControlFlow::Continue(())
     }
 }
 
-pub fn works_over_rows(function: &str) -> bool {
-    template().aggregate_functions().contains_key(function)
-        || template().window_functions().contains_key(function)
+/// Whether the function is an aggregate, a window function or `unnest`.
+pub fn is_multi_row_function(function: &str) -> bool {
+    planning_session().aggregate_functions().contains_key(function)
+        || planning_session().window_functions().contains_key(function)
         || ["unnest", "unnest_outer"].contains(&function)
 }
 
@@ -362,9 +390,9 @@ fn literal(param: &Param, span: Span) -> Expr {
     match param {
         Param::Text(text) => value(Value::SingleQuotedString(text.clone())),
         Param::Int(number) => value(Value::Number(number.to_string(), false)),
-        Param::Double(number) => value(Value::Number(decimals::parameter_text(*number), false)),
+        Param::Double(number) => value(Value::Number(decimals_and_doubles::parameter_text(*number), false)),
         Param::Bool(flag) => value(Value::Boolean(*flag)),
         Param::Date(date) => cast(date.to_string(), DataType::Date),
-        Param::Timestamp(moment) => cast(moment.to_string(), DataType::Timestamp(Some(6), TimezoneInfo::None)),
+        Param::Timestamp(timestamp) => cast(timestamp.to_string(), DataType::Timestamp(Some(6), TimezoneInfo::None)),
     }
 }

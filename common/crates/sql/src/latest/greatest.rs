@@ -13,7 +13,7 @@ use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature, Volatility,
 };
 
-/// `thresher_greatest(packed)`. A packed row is never empty, so no bytes stand for no row.
+/// `thresher_greatest(packed)`. A packed row is never empty, so a length of zero means that a group has no row.
 pub fn greatest() -> AggregateUDF {
     Greatest(Signature::exact(vec![DataType::LargeBinary], Volatility::Immutable)).into()
 }
@@ -39,7 +39,7 @@ impl AggregateUDFImpl for Greatest {
     }
 
     fn accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        Ok(Box::new(Single::default()))
+        Ok(Box::new(GreatestAccumulator::default()))
     }
 
     fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
@@ -47,7 +47,7 @@ impl AggregateUDFImpl for Greatest {
     }
 
     fn create_groups_accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn GroupsAccumulator>> {
-        Ok(Box::new(Groups::default()))
+        Ok(Box::new(GreatestGroupsAccumulator::default()))
     }
 }
 
@@ -57,16 +57,16 @@ fn packed(columns: &[ArrayRef]) -> Result<&LargeBinaryArray> {
 }
 
 /// The rows that have a value and pass the filter.
-fn counting(rows: &LargeBinaryArray, filter: Option<&BooleanArray>) -> Option<NullBuffer> {
+fn included_rows(rows: &LargeBinaryArray, filter: Option<&BooleanArray>) -> Option<NullBuffer> {
     let passing = filter.and_then(|filter| NullBuffer::union(Some(&filter.values().clone().into()), filter.nulls()));
     NullBuffer::union(rows.nulls(), passing.as_ref())
 }
 
-/// For a query without GROUP BY.
+/// The accumulator for a query without GROUP BY.
 #[derive(Debug, Default)]
-struct Single(Option<Vec<u8>>);
+struct GreatestAccumulator(Option<Vec<u8>>);
 
-impl Accumulator for Single {
+impl Accumulator for GreatestAccumulator {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
         let greatest = packed(values)?.iter().max().flatten();
         if greatest > self.0.as_deref() {
@@ -93,16 +93,16 @@ impl Accumulator for Single {
 }
 
 #[derive(Default)]
-struct Groups {
+struct GreatestGroupsAccumulator {
     bytes: Vec<u8>,
     starts: Vec<usize>,
     lengths: Vec<u32>,
-    /// How many of `bytes` are still some group's.
+    /// How many of `bytes` still belong to a group.
     live: usize,
 }
 
-impl Groups {
-    fn offer(&mut self, group: usize, row: &[u8]) -> Result<()> {
+impl GreatestGroupsAccumulator {
+    fn keep_if_greater(&mut self, group: usize, row: &[u8]) -> Result<()> {
         let (start, length) = (self.starts[group], self.lengths[group] as usize);
         if row <= &self.bytes[start..start + length] {
             return Ok(());
@@ -132,29 +132,29 @@ impl Groups {
     }
 }
 
-impl GroupsAccumulator for Groups {
+impl GroupsAccumulator for GreatestGroupsAccumulator {
     fn update_batch(
         &mut self,
         values: &[ArrayRef],
         groups: &[usize],
         filter: Option<&BooleanArray>,
-        total: usize,
+        total_groups: usize,
     ) -> Result<()> {
-        self.starts.resize(total, 0);
-        self.lengths.resize(total, 0);
+        self.starts.resize(total_groups, 0);
+        self.lengths.resize(total_groups, 0);
         let rows = packed(values)?;
-        let counting = counting(rows, filter);
+        let included = included_rows(rows, filter);
         for (row, &group) in groups.iter().enumerate() {
-            if counting.as_ref().is_none_or(|counting| counting.is_valid(row)) {
-                self.offer(group, rows.value(row))?;
+            if included.as_ref().is_none_or(|included| included.is_valid(row)) {
+                self.keep_if_greater(group, rows.value(row))?;
             }
         }
         self.compact();
         Ok(())
     }
 
-    fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], total: usize) -> Result<()> {
-        self.update_batch(states, groups, None, total)
+    fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], total_groups: usize) -> Result<()> {
+        self.update_batch(states, groups, None, total_groups)
     }
 
     fn evaluate(&mut self, emit_to: EmitTo) -> Result<ArrayRef> {
@@ -178,7 +178,7 @@ impl GroupsAccumulator for Groups {
         Ok(vec![Arc::new(LargeBinaryArray::try_new(
             rows.offsets().clone(),
             rows.values().clone(),
-            counting(rows, filter),
+            included_rows(rows, filter),
         )?)])
     }
 

@@ -21,21 +21,18 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 pub use greatest::greatest;
 pub use pack::{pack, unpack};
 
-/// Starts the names of the functions that only this rule may call.
-pub const INTERNAL: &str = "thresher_";
-
 #[derive(Debug)]
 pub struct PackLatest;
 
-/// The last row in an order, among those that pass a filter.
+/// Selects one row of a group: the last in an order, among those that pass a filter.
 #[derive(PartialEq)]
-struct Choice {
+struct RowSelector {
     order: Vec<SortExpr>,
     filter: Option<Expr>,
 }
 
-/// The values that are taken from one chosen row, each with the index of its aggregate.
-type Taken = Vec<(usize, Expr)>;
+/// The values that are taken from one selected row, each with the index of its aggregate.
+type SelectedValues = Vec<(usize, Expr)>;
 
 impl OptimizerRule for PackLatest {
     fn name(&self) -> &str {
@@ -48,8 +45,8 @@ impl OptimizerRule for PackLatest {
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
-        let choices = choices(aggregate);
-        if choices.is_empty() {
+        let selectors = selectors(aggregate);
+        if selectors.is_empty() {
             return Ok(Transformed::no(plan));
         }
 
@@ -57,17 +54,17 @@ impl OptimizerRule for PackLatest {
         let keys = aggregate.schema.fields().len() - aggregate.aggr_expr.len();
         let mut outputs: Vec<Expr> = aggregate.schema.iter().map(Expr::from).collect();
         let mut kept: Vec<Option<Expr>> = aggregate.aggr_expr.iter().cloned().map(Some).collect();
-        for (choice, taken) in choices {
+        for (selector, values) in selectors {
             let name = config.alias_generator().next("__latest");
-            for (from_end, (index, value)) in taken.iter().rev().enumerate() {
+            for (from_end, (index, value)) in values.iter().rev().enumerate() {
                 let typed_null = lit(ScalarValue::try_new_null(&value.get_type(input)?)?);
                 let args = vec![Expr::Column(Column::from_name(&name)), lit(from_end as i64), typed_null];
                 let (table, field) = aggregate.schema.qualified_field(keys + index);
                 outputs[keys + index] = unpack().call(args).alias_qualified(table.cloned(), field.name());
                 kept[*index] = None;
             }
-            let packed = pack::call(choice.order, taken.into_iter().map(|(_, value)| value));
-            let filter = choice.filter.map(Box::new);
+            let packed = pack::call(selector.order, values.into_iter().map(|(_, value)| value));
+            let filter = selector.filter.map(Box::new);
             let call = AggregateFunction::new_udf(Arc::new(greatest()), vec![packed], false, filter, Vec::new(), None);
             kept.push(Some(Expr::AggregateFunction(call).alias(name)));
         }
@@ -78,23 +75,24 @@ impl OptimizerRule for PackLatest {
     }
 }
 
-fn choices(aggregate: &Aggregate) -> Vec<(Choice, Taken)> {
-    let mut choices: Vec<(Choice, Taken)> = Vec::new();
+/// Groups the aggregates that can be packed by the row that they select.
+fn selectors(aggregate: &Aggregate) -> Vec<(RowSelector, SelectedValues)> {
+    let mut selectors: Vec<(RowSelector, SelectedValues)> = Vec::new();
     for (index, expr) in aggregate.aggr_expr.iter().enumerate() {
-        let Some((choice, value)) = as_choice(expr) else { continue };
-        match choices.iter_mut().find(|(known, _)| *known == choice) {
-            Some((_, taken)) => taken.push((index, value)),
-            None => choices.push((choice, vec![(index, value)])),
+        let Some((selector, value)) = as_selector(expr) else { continue };
+        match selectors.iter_mut().find(|(known, _)| *known == selector) {
+            Some((_, values)) => values.push((index, value)),
+            None => selectors.push((selector, vec![(index, value)])),
         }
     }
-    choices.retain(|(choice, taken)| {
-        let mut parts = choice.order.iter().map(|key| &key.expr).chain(taken.iter().map(|(_, value)| value));
+    selectors.retain(|(selector, values)| {
+        let mut parts = selector.order.iter().map(|key| &key.expr).chain(values.iter().map(|(_, value)| value));
         parts.all(|part| can_pack(part, aggregate.input.schema()))
     });
-    choices
+    selectors
 }
 
-fn as_choice(expr: &Expr) -> Option<(Choice, Expr)> {
+fn as_selector(expr: &Expr) -> Option<(RowSelector, Expr)> {
     let Expr::AggregateFunction(AggregateFunction { func, params }) = expr.clone().unalias_nested().data else {
         return None;
     };
@@ -106,15 +104,18 @@ fn as_choice(expr: &Expr) -> Option<(Choice, Expr)> {
         "any_value" => (Vec::new(), true),
         _ => return None,
     };
-    // The filter would compute it a second time, with another result.
+    // The filter would compute a volatile value a second time, with another result.
     if skips_nulls && value.is_volatile() {
         return None;
     }
-    let conditions =
-        params.filter.map(|filter| *filter).into_iter().chain(skips_nulls.then(|| value.clone().is_not_null()));
-    Some((Choice { order, filter: conjunction(conditions) }, value))
+    let mut conditions = Vec::new();
+    conditions.extend(params.filter.map(|filter| *filter));
+    if skips_nulls {
+        conditions.push(value.clone().is_not_null());
+    }
+    Some((RowSelector { order, filter: conjunction(conditions) }, value))
 }
 
 fn can_pack(expr: &Expr, schema: &DFSchema) -> bool {
-    expr.get_type(schema).is_ok_and(|kind| pack::supports(&kind))
+    expr.get_type(schema).is_ok_and(|data_type| pack::supports(&data_type))
 }

@@ -1,7 +1,7 @@
 //! The packed form of a row: bytes that compare as its ordering keys do, and then as its values.
 //!
-//! Keys and values are in Arrow's row format, in which no encoding starts another. Each value is followed by its
-//! length, so it can be found from the end without knowing the keys.
+//! Keys and values are in Arrow's row format, in which no encoding is a prefix of another. Each value is followed by
+//! its length, so it can be found from the end without knowing the keys.
 
 use std::sync::Arc;
 
@@ -17,8 +17,8 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, SortExpr, Volatility, lit,
 };
 
-/// A length of this or more is written as eight bytes and then this.
-const LONG: u8 = u8::MAX;
+/// A length of this or more is written as eight bytes, followed by this byte.
+const LONG_LENGTH: u8 = u8::MAX;
 const DESCENDING: u8 = 1;
 const NULLS_FIRST: u8 = 2;
 
@@ -27,7 +27,7 @@ pub fn pack() -> ScalarUDF {
     Pack(Signature::variadic_any(Volatility::Immutable)).into()
 }
 
-/// `thresher_unpack(packed, place of the value from the end, a null of its type)`.
+/// `thresher_unpack(packed, index of the value from the end, a null of its type)`.
 pub fn unpack() -> ScalarUDF {
     Unpack(Signature::any(3, Volatility::Immutable)).into()
 }
@@ -38,8 +38,8 @@ pub fn call(order: Vec<SortExpr>, values: impl Iterator<Item = Expr>) -> Expr {
     pack().call([directions].into_iter().chain(order.into_iter().map(|key| key.expr)).chain(values).collect())
 }
 
-pub fn supports(kind: &DataType) -> bool {
-    match kind {
+pub fn supports(data_type: &DataType) -> bool {
+    match data_type {
         DataType::List(item) | DataType::LargeList(item) => supports(item.data_type()),
         DataType::Struct(fields) => !fields.is_empty() && fields.iter().all(|field| supports(field.data_type())),
         DataType::Null | DataType::Dictionary(..) | DataType::RunEndEncoded(..) => false,
@@ -68,17 +68,16 @@ impl ScalarUDFImpl for Pack {
         else {
             return internal_err!("thresher_pack has no directions");
         };
-        let parts = columns
-            .iter()
-            .enumerate()
-            .map(|(index, column)| Part::new(column.to_array(call.number_rows)?, directions.get(index).copied()));
-        let parts = parts.collect::<Result<Vec<_>>>()?;
+        let encoded = columns.iter().enumerate().map(|(index, column)| {
+            EncodedColumn::new(column.to_array(call.number_rows)?, directions.get(index).copied())
+        });
+        let encoded = encoded.collect::<Result<Vec<_>>>()?;
 
-        let mut bytes = Vec::with_capacity(call.number_rows * parts.len() * 8);
+        let mut bytes = Vec::with_capacity(call.number_rows * encoded.len() * 8);
         let mut ends = Vec::with_capacity(call.number_rows + 1);
         ends.push(0);
         for row in 0..call.number_rows {
-            parts.iter().for_each(|part| part.write(row, &mut bytes));
+            encoded.iter().for_each(|column| column.write(row, &mut bytes));
             ends.push(bytes.len() as i64);
         }
         let packed = LargeBinaryArray::try_new(OffsetBuffer::new(ends.into()), bytes.into(), None)?;
@@ -86,14 +85,15 @@ impl ScalarUDFImpl for Pack {
     }
 }
 
-enum Part {
-    /// Keys are mostly small whole numbers, for which the row format takes nine bytes.
+/// One key or value of the rows that are packed.
+enum EncodedColumn {
+    /// Keys are mostly small integers, for which the row format takes nine bytes.
     IntKey(Int64Array, SortOptions),
     Key(Rows),
     Value(Rows),
 }
 
-impl Part {
+impl EncodedColumn {
     fn new(column: ArrayRef, direction: Option<u8>) -> Result<Self> {
         let Some(direction) = direction else {
             return Ok(Self::Value(converter(column.data_type(), SortOptions::default())?.convert_columns(&[column])?));
@@ -117,16 +117,16 @@ impl Part {
             Self::Value(rows) => {
                 let value = rows.row(row).data();
                 out.extend_from_slice(value);
-                if value.len() >= usize::from(LONG) {
+                if value.len() >= usize::from(LONG_LENGTH) {
                     out.extend_from_slice(&(value.len() as u64).to_le_bytes());
                 }
-                out.push(u8::try_from(value.len()).unwrap_or(LONG));
+                out.push(u8::try_from(value.len()).unwrap_or(LONG_LENGTH));
             }
         }
     }
 }
 
-/// A byte that orders by sign and width, then only the significant bytes.
+/// Writes a byte that orders by sign and width, and then only the significant bytes.
 fn write_int(number: i64, out: &mut Vec<u8>) {
     let magnitude = if number < 0 { !number } else { number };
     let width = (i64::BITS - magnitude.leading_zeros()).div_ceil(8) as u8;
@@ -134,8 +134,8 @@ fn write_int(number: i64, out: &mut Vec<u8>) {
     out.extend_from_slice(&number.to_be_bytes()[usize::from(8 - width)..]);
 }
 
-fn converter(kind: &DataType, options: SortOptions) -> Result<RowConverter> {
-    Ok(RowConverter::new(vec![SortField::new_with_options(kind.clone(), options)])?)
+fn converter(data_type: &DataType, options: SortOptions) -> Result<RowConverter> {
+    Ok(RowConverter::new(vec![SortField::new_with_options(data_type.clone(), options)])?)
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -151,8 +151,8 @@ impl ScalarUDFImpl for Unpack {
     }
 
     fn return_type(&self, args: &[DataType]) -> Result<DataType> {
-        let [_, _, kind] = take_function_args(self.name(), args)?;
-        Ok(kind.clone())
+        let [_, _, data_type] = take_function_args(self.name(), args)?;
+        Ok(data_type.clone())
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
@@ -160,16 +160,16 @@ impl ScalarUDFImpl for Unpack {
         let [packed, ColumnarValue::Scalar(ScalarValue::Int64(Some(from_end))), _] = call.args.as_slice() else {
             return Err(damaged());
         };
-        let kind = call.return_type();
-        let converter = converter(kind, SortOptions::default())?;
-        let (parser, null) = (converter.parser(), converter.convert_columns(&[new_null_array(kind, 1)])?);
+        let data_type = call.return_type();
+        let converter = converter(data_type, SortOptions::default())?;
+        let (parser, null) = (converter.parser(), converter.convert_columns(&[new_null_array(data_type, 1)])?);
         let packed = packed.to_array(call.number_rows)?;
         let rows = packed.as_binary_opt::<i64>().ok_or_else(damaged)?.iter().map(|row| match row {
             Some(row) => value_of(row, *from_end).map(|value| parser.parse(value)).ok_or_else(damaged),
             None => Ok(null.row(0)),
         });
         let values = converter.convert_rows(rows.collect::<Result<Vec<_>>>()?)?.pop().ok_or_else(damaged)?;
-        Ok(ColumnarValue::Array(cast(&values, kind)?))
+        Ok(ColumnarValue::Array(cast(&values, data_type)?))
     }
 }
 
@@ -177,7 +177,7 @@ fn value_of(mut packed: &[u8], from_end: i64) -> Option<&[u8]> {
     let mut value = None;
     for _ in 0..=from_end {
         let (length, rest) = match packed.split_last()? {
-            (&LONG, rest) => {
+            (&LONG_LENGTH, rest) => {
                 rest.split_last_chunk().map(|(rest, length)| (u64::from_le_bytes(*length) as usize, rest))?
             }
             (&length, rest) => (usize::from(length), rest),

@@ -4,12 +4,12 @@ use datafusion::sql::sqlparser::ast::{
     ArrayElemTypeDef, CeilFloorKind, DataType, DateTimeField, ExactNumberInfo, Expr,
 };
 
-use super::{Verdict, functions, refuse, refuse_if};
+use super::{CheckResult, functions, refuse, refuse_if};
 
 /// The most binary digits that a 32-bit float holds.
 const FLOAT_DIGITS: u64 = 24;
 
-pub fn check(expr: &Expr) -> Verdict {
+pub fn check(expr: &Expr) -> CheckResult {
     use Expr::*;
     match expr {
         Identifier(_) | CompoundIdentifier(_) | CompoundFieldAccess { .. } | Value(_) | Nested(_) => Ok(()),
@@ -48,8 +48,8 @@ pub fn check(expr: &Expr) -> Verdict {
     }
 }
 
-fn check_type(kind: &DataType) -> Verdict {
-    match kind {
+fn check_type(data_type: &DataType) -> CheckResult {
+    match data_type {
         DataType::Float(digits) => {
             let fits = matches!(digits, ExactNumberInfo::None | ExactNumberInfo::Precision(..=FLOAT_DIGITS));
             refuse_if(!fits, "FLOAT with this precision", "write DOUBLE, or DECIMAL(digits, scale)")

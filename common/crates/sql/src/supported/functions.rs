@@ -5,11 +5,11 @@ use datafusion::sql::sqlparser::ast::{
     FunctionArguments, NullTreatment, OrderByExpr, WindowSpec, WindowType,
 };
 
-use super::{REMOVE, Verdict, refuse, refuse_if};
-use crate::session::template;
-use crate::windows::NAVIGATING;
+use super::{CheckResult, REMOVE, refuse, refuse_if};
+use crate::session::planning_session;
+use crate::workarounds::window_serialization::NAVIGATION_FUNCTIONS;
 
-/// The aggregates that heed DISTINCT, fail on it, or give the same without it.
+/// The aggregates that apply DISTINCT, fail on it, or give the same result without it.
 const WITH_DISTINCT: [&str; 23] = [
     "count",
     "sum",
@@ -36,7 +36,7 @@ const WITH_DISTINCT: [&str; 23] = [
     "last_value",
 ];
 
-/// A call, taken apart.
+/// The parts of a function call.
 struct Call<'a> {
     name: String,
     arguments: &'a [FunctionArg],
@@ -47,7 +47,7 @@ struct Call<'a> {
     within_group: bool,
 }
 
-pub fn check(function: &Function) -> Verdict {
+pub fn check(function: &Function) -> CheckResult {
     let Function { name, uses_odbc_syntax: _, parameters, args, filter, null_treatment, over, within_group } = function;
     let mut call = Call {
         name: name.0.iter().filter_map(|part| part.as_ident()).map(|part| part.value.to_lowercase()).collect(),
@@ -74,7 +74,7 @@ pub fn check(function: &Function) -> Verdict {
         }
     }
     call.check_stars()?;
-    let session = template();
+    let session = planning_session();
     let is_scalar = session.scalar_functions().contains_key(&call.name)
         || session.higher_order_functions().contains_key(&call.name)
         || ["unnest", "unnest_outer", "make_map"].contains(&call.name.as_str());
@@ -86,7 +86,7 @@ pub fn check(function: &Function) -> Verdict {
     }
 }
 
-pub fn check_window(window: &WindowSpec) -> Verdict {
+pub fn check_window(window: &WindowSpec) -> CheckResult {
     let WindowSpec { window_name, partition_by: _, order_by: _, window_frame: _ } = window;
     match window_name {
         Some(name) => refuse(
@@ -98,11 +98,11 @@ pub fn check_window(window: &WindowSpec) -> Verdict {
 }
 
 impl Call<'_> {
-    fn refuse_if(&self, present: bool, clause: &str, remedy: &str) -> Verdict {
+    fn refuse_if(&self, present: bool, clause: &str, remedy: &str) -> CheckResult {
         refuse_if(present, &format!("`{}` with {clause}", self.name), remedy)
     }
 
-    fn check_stars(&self) -> Verdict {
+    fn check_stars(&self) -> CheckResult {
         self.arguments.iter().try_for_each(|argument| {
             let (FunctionArg::Named { arg, .. } | FunctionArg::ExprNamed { arg, .. } | FunctionArg::Unnamed(arg)) =
                 argument;
@@ -112,7 +112,7 @@ impl Call<'_> {
         })
     }
 
-    fn check_scalar(&self, over: bool) -> Verdict {
+    fn check_scalar(&self, over: bool) -> CheckResult {
         let remedy = "remove it; only aggregates and window functions take it";
         self.refuse_if(over, "OVER", remedy)?;
         self.refuse_if(self.distinct, "DISTINCT", remedy)?;
@@ -121,13 +121,13 @@ impl Call<'_> {
         self.refuse_if(self.filtered, "FILTER", remedy)?;
         self.refuse_if(self.within_group, "WITHIN GROUP", remedy)?;
         let has_names = self.arguments.iter().any(|argument| !matches!(argument, FunctionArg::Unnamed(_)));
-        let drops_names = !template().scalar_functions().contains_key(&self.name) || self.name == "map";
+        let drops_names = !planning_session().scalar_functions().contains_key(&self.name) || self.name == "map";
         self.refuse_if(has_names && drops_names, "named arguments", "give them in order, without names")
     }
 
     /// An unknown function is left for the planner to report.
-    fn check_aggregate(&self) -> Verdict {
-        let Some(function) = template().aggregate_functions().get(&self.name) else { return Ok(()) };
+    fn check_aggregate(&self) -> CheckResult {
+        let Some(function) = planning_session().aggregate_functions().get(&self.name) else { return Ok(()) };
         let remedy = "take the distinct rows in a subquery first";
         self.refuse_if(self.distinct && !WITH_DISTINCT.contains(&function.name()), "DISTINCT", remedy)?;
         if let ([FunctionArg::Unnamed(FunctionArgExpr::Expr(value)), _, ..], [order]) = (self.arguments, self.order_by)
@@ -140,11 +140,11 @@ impl Call<'_> {
         Ok(())
     }
 
-    fn check_over_window(&self) -> Verdict {
+    fn check_over_window(&self) -> CheckResult {
         self.refuse_if(self.within_group, "both WITHIN GROUP and OVER", "give the value as the first argument")?;
-        let navigates = NAVIGATING.contains(&self.name.as_str());
-        if let Some(function) = template().aggregate_functions().get(&self.name).filter(|_| !navigates) {
-            // The others skip nulls whatever they are told.
+        let navigates = NAVIGATION_FUNCTIONS.contains(&self.name.as_str());
+        if let Some(function) = planning_session().aggregate_functions().get(&self.name).filter(|_| !navigates) {
+            // All aggregates but `array_agg` skip nulls, even with RESPECT NULLS.
             let is_ignored = self.nulls == Some(NullTreatment::RespectNulls) && function.name() != "array_agg";
             return self.refuse_if(is_ignored, "RESPECT NULLS", REMOVE).and(self.check_aggregate());
         }

@@ -1,7 +1,8 @@
 //! The syntax that is known to work. All else is refused.
 //!
-//! The parser reads the clauses of a dozen dialects, and DataFusion's planner passes over many of them in silence. The
-//! patterns here name every field, so that a clause which a later parser adds does not compile until it is judged.
+//! The parser reads the clauses of a dozen dialects, and DataFusion's planner silently ignores many of them. The
+//! patterns here name every field, so that a clause which a later parser adds does not compile until someone decides
+//! whether it works.
 
 mod expressions;
 mod functions;
@@ -16,60 +17,60 @@ use datafusion::sql::sqlparser::ast::{
 
 /// A clause that is refused.
 #[derive(Debug)]
-pub struct Unsupported {
-    /// As the error names it.
+pub struct UnsupportedError {
+    /// The clause, as the error names it.
     pub what: String,
     /// The word that the error points at.
     pub word: String,
     pub remedy: String,
 }
 
-type Verdict = Result<(), Unsupported>;
+type CheckResult = Result<(), UnsupportedError>;
 
 const REMOVE: &str = "remove it";
 
 /// The error points at the first word of `what` that is in capitals or in backticks.
-fn refuse(what: &str, remedy: &str) -> Verdict {
+fn refuse(what: &str, remedy: &str) -> CheckResult {
     let is_keyword = |word: &&str| word.len() > 1 && word.bytes().all(|letter| letter.is_ascii_uppercase());
     let word = what.split('`').nth(1).or_else(|| what.split([' ', '(', ',']).find(is_keyword)).unwrap_or_default();
-    Err(Unsupported { what: what.to_owned(), word: word.to_owned(), remedy: remedy.to_owned() })
+    Err(UnsupportedError { what: what.to_owned(), word: word.to_owned(), remedy: remedy.to_owned() })
 }
 
-fn refuse_if(present: bool, what: &str, remedy: &str) -> Verdict {
+fn refuse_if(present: bool, what: &str, remedy: &str) -> CheckResult {
     if present { refuse(what, remedy) } else { Ok(()) }
 }
 
-pub fn check(tree: &impl Visit) -> Verdict {
+pub fn check(tree: &impl Visit) -> CheckResult {
     tree.visit(&mut Checker).break_value().map_or(Ok(()), Err)
 }
 
 struct Checker;
 
-fn flow(verdict: Verdict) -> ControlFlow<Unsupported> {
-    verdict.map_or_else(ControlFlow::Break, ControlFlow::Continue)
+fn break_on_error(result: CheckResult) -> ControlFlow<UnsupportedError> {
+    result.map_or_else(ControlFlow::Break, ControlFlow::Continue)
 }
 
 impl Visitor for Checker {
-    type Break = Unsupported;
+    type Break = UnsupportedError;
 
-    fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<Unsupported> {
-        flow(check_query(query))
+    fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<UnsupportedError> {
+        break_on_error(check_query(query))
     }
 
-    fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<Unsupported> {
-        flow(check_select(select))
+    fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<UnsupportedError> {
+        break_on_error(check_select(select))
     }
 
-    fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<Unsupported> {
-        flow(check_table(table))
+    fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<UnsupportedError> {
+        break_on_error(check_table(table))
     }
 
-    fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<Unsupported> {
-        flow(expressions::check(expr))
+    fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<UnsupportedError> {
+        break_on_error(expressions::check(expr))
     }
 }
 
-fn check_query(query: &Query) -> Verdict {
+fn check_query(query: &Query) -> CheckResult {
     let Query { with, body, order_by, limit_clause, fetch, locks, for_clause, settings, format_clause, pipe_operators } =
         query;
     refuse_if(fetch.is_some(), "FETCH", "write LIMIT")?;
@@ -83,15 +84,15 @@ fn check_query(query: &Query) -> Verdict {
         refuse_if(interpolate.is_some(), "INTERPOLATE", REMOVE)?;
         let is_all = matches!(kind, OrderByKind::All(_));
         refuse_if(is_all && body.as_select().is_none(), "ORDER BY ALL after several queries", "name the columns")?;
-        without_named_window(kind)?;
+        refuse_named_window(kind)?;
     }
     for (with, table) in with.iter().flat_map(|with| with.cte_tables.iter().map(move |table| (with, table))) {
-        check_common_table(table, with.recursive)?;
+        check_cte(table, with.recursive)?;
     }
     pipe_operators.iter().try_for_each(check_pipe)
 }
 
-fn check_common_table(table: &Cte, recursive: bool) -> Verdict {
+fn check_cte(table: &Cte, recursive: bool) -> CheckResult {
     // MATERIALIZED is a hint, which changes no result.
     let Cte { alias, query, from, materialized: _, closing_paren_token: _ } = table;
     refuse_if(from.is_some(), "FROM after a query in WITH", REMOVE)?;
@@ -110,7 +111,7 @@ fn check_common_table(table: &Cte, recursive: bool) -> Verdict {
     check_alias(Some(alias))
 }
 
-fn check_pipe(pipe: &PipeOperator) -> Verdict {
+fn check_pipe(pipe: &PipeOperator) -> CheckResult {
     use PipeOperator::{Aggregate, As, Except, Extend, Intersect, Limit, Union, Where};
     match pipe {
         Limit { .. } | As { .. } | Union { .. } | Intersect { .. } | Except { .. } => return Ok(()),
@@ -124,10 +125,10 @@ fn check_pipe(pipe: &PipeOperator) -> Verdict {
         }
         _ => refuse("this pipe operator", "write it as an ordinary SELECT")?,
     }
-    without_named_window(pipe)
+    refuse_named_window(pipe)
 }
 
-fn check_select(select: &Select) -> Verdict {
+fn check_select(select: &Select) -> CheckResult {
     let Select {
         select_token: _,
         optimizer_hints: _,
@@ -137,7 +138,7 @@ fn check_select(select: &Select) -> Verdict {
         top_before_distinct: _,
         projection,
         exclude,
-        // The binder says that this is no query.
+        // `syntax.rs` refuses INTO, as SQL that is not a query.
         into: _,
         from,
         lateral_views,
@@ -169,7 +170,7 @@ fn check_select(select: &Select) -> Verdict {
         let remedy = "write GROUP BY ROLLUP (a, b), GROUP BY CUBE (a, b) or GROUP BY GROUPING SETS ((a), ())";
         let what = format!("{modifier} after the keys of GROUP BY");
         let word = what.split(' ').find(|word| *word != "WITH").unwrap_or_default().to_owned();
-        return Err(Unsupported { what, word, remedy: remedy.to_owned() });
+        return Err(UnsupportedError { what, word, remedy: remedy.to_owned() });
     }
     for definition in named_window {
         if let NamedWindowExpr::WindowSpec(window) = &definition.1 {
@@ -177,15 +178,16 @@ fn check_select(select: &Select) -> Verdict {
         }
     }
     if let Some(Distinct::On(keys)) = distinct {
-        without_named_window(keys)?;
+        refuse_named_window(keys)?;
     }
-    without_named_window(having).and(without_named_window(qualify))?;
+    refuse_named_window(having).and(refuse_named_window(qualify))?;
     projection.iter().try_for_each(check_item)?;
     from.iter().flat_map(|table| &table.joins).try_for_each(check_join)
 }
 
-/// DataFusion looks a window's name up only among the columns, and elsewhere takes the call for a plain aggregate.
-fn without_named_window(clause: &impl Visit) -> Verdict {
+/// Refuses `OVER name` in a clause. DataFusion resolves a window's name only among the columns of SELECT, and elsewhere
+/// takes the call for a plain aggregate.
+fn refuse_named_window(clause: &impl Visit) -> CheckResult {
     struct Finder {
         depth: usize,
     }
@@ -215,7 +217,7 @@ fn without_named_window(clause: &impl Visit) -> Verdict {
     )
 }
 
-fn check_item(item: &SelectItem) -> Verdict {
+fn check_item(item: &SelectItem) -> CheckResult {
     match item {
         SelectItem::UnnamedExpr(_) | SelectItem::ExprWithAlias { .. } => Ok(()),
         SelectItem::ExprWithAliases { .. } => refuse("AS with several names", "give each column one name"),
@@ -236,7 +238,7 @@ fn check_item(item: &SelectItem) -> Verdict {
     }
 }
 
-fn check_join(join: &Join) -> Verdict {
+fn check_join(join: &Join) -> CheckResult {
     use JoinOperator as Kind;
     let Join { relation: _, global, join_operator } = join;
     refuse_if(*global, "GLOBAL", REMOVE)?;
@@ -248,7 +250,7 @@ fn check_join(join: &Join) -> Verdict {
     }
 }
 
-fn check_table(table: &TableFactor) -> Verdict {
+fn check_table(table: &TableFactor) -> CheckResult {
     let sampling = |present| refuse_if(present, "TABLESAMPLE", "write `WHERE random() < 0.1`");
     let numbering = |present| refuse_if(present, "WITH `ordinality` or OFFSET", "number the rows with row_number()");
     match table {
@@ -294,12 +296,12 @@ fn check_table(table: &TableFactor) -> Verdict {
     }
 }
 
-fn check_table_arguments(arguments: &[FunctionArg]) -> Verdict {
+fn check_table_arguments(arguments: &[FunctionArg]) -> CheckResult {
     let has_name = arguments.iter().any(|argument| !matches!(argument, FunctionArg::Unnamed(_)));
     refuse_if(has_name, "a named argument of a table function", "give the arguments in order, without names")
 }
 
-fn check_alias(alias: Option<&TableAlias>) -> Verdict {
+fn check_alias(alias: Option<&TableAlias>) -> CheckResult {
     let Some(TableAlias { explicit: _, name: _, columns, at }) = alias else { return Ok(()) };
     refuse_if(at.is_some(), "AT after a table's name", "number the rows with row_number()")?;
     let has_type = columns.iter().any(|column| column.data_type.is_some());

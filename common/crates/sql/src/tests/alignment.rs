@@ -7,7 +7,7 @@ use arrow::datatypes::Int64Type;
 use super::*;
 use crate::Unaligned;
 
-/// A query that is partitioned by `y`, and the inputs that it narrows.
+/// A query that is partitioned by `y`, and the inputs that it restricts.
 const BY_YEAR: &[(&str, &str)] = &[
     ("SELECT * FROM a", "a[0]"),
     ("SELECT m AS y, v FROM a WHERE y > 0 ORDER BY v", "a[1]"),
@@ -82,7 +82,7 @@ const BY_MONTH: &[(&str, &str)] = &[
     ("SELECT y, y AS m, v FROM a", ""),
 ];
 
-fn described(query: &Query) -> String {
+fn describe_alignment(query: &Query) -> String {
     let inputs = query.alignment.iter().flatten().map(|(name, positions)| format!("{name}{positions:?}"));
     inputs.collect::<Vec<_>>().join(" ")
 }
@@ -100,19 +100,19 @@ async fn check(cases: &[(&str, &str)], keys: &str, partitions: &[Vec<Option<i64>
     let job = parse(SOURCES).unwrap();
     for (seed, (sql, expected)) in cases.iter().enumerate() {
         let query = compile(sql, keys).await;
-        assert_eq!(described(&query), *expected, "{sql}");
+        assert_eq!(describe_alignment(&query), *expected, "{sql}");
         let Ok(aligned) = &query.alignment else { continue };
         let data = sample(seed as u64, 40);
         let whole = run(&query, &data).await;
         for values in partitions {
-            let mut narrowed = data.clone();
+            let mut restricted = data.clone();
             for (name, positions) in aligned {
                 let source = job.source(name).unwrap();
                 let columns: Vec<usize> = positions.iter().map(|&at| source.partition_columns[at]).collect();
-                narrowed.insert(name.clone(), rows_with(&data[name], &columns, values));
+                restricted.insert(name.clone(), rows_with(&data[name], &columns, values));
             }
             let expected = rows_with(&whole, &query.partition_columns, values);
-            assert_eq!(sorted_lines(&run(&query, &narrowed).await), sorted_lines(&expected), "{sql} for {values:?}");
+            assert_eq!(sorted_lines(&run(&query, &restricted).await), sorted_lines(&expected), "{sql} for {values:?}");
         }
     }
 }
@@ -135,7 +135,8 @@ async fn the_examples_are_built_by_partition() {
     let mut found = Vec::new();
     for text in EXAMPLES {
         let program = Program::compile(&parse(text).unwrap()).await.unwrap();
-        found.extend(program.queries.iter().map(|query| format!("{}: {}", query.table.name, described(query))));
+        found
+            .extend(program.queries.iter().map(|query| format!("{}: {}", query.table.name, describe_alignment(query))));
     }
     let expected = [
         "field_level_production: county_crop_abandonment[0] crop_yield[0]",

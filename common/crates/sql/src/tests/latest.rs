@@ -22,7 +22,7 @@ const AGGREGATES: &[&str] = &[
     "last_value([v, y] ORDER BY v, y), last_value(named_struct('s', s) ORDER BY s)",
 ];
 
-async fn datafusion_s_answer(sql: &str, query: &Query, data: &Data) -> Vec<String> {
+async fn datafusion_answer(sql: &str, query: &Query, data: &Data) -> Vec<String> {
     let context = SessionContext::new();
     context.register_batch("a", data["a"].clone()).unwrap();
     let batches = context.sql(sql).await.unwrap().collect().await.unwrap();
@@ -34,8 +34,8 @@ async fn datafusion_s_answer(sql: &str, query: &Query, data: &Data) -> Vec<Strin
 
 #[tokio::test]
 async fn packing_gives_what_datafusion_gives() {
-    // Partial aggregation gives up after the first batch, as it does when most keys are distinct.
-    let mut skipping = threads(3);
+    // Partial aggregation is skipped after the first batch, as it does when most keys are distinct.
+    let mut skipping = session_with_threads(3);
     skipping.config_mut().options_mut().execution.skip_partial_aggregation_probe_rows_threshold = 1;
     skipping.config_mut().options_mut().execution.skip_partial_aggregation_probe_ratio_threshold = 0.0;
     for (seed, aggregates) in AGGREGATES.iter().enumerate() {
@@ -44,7 +44,7 @@ async fn packing_gives_what_datafusion_gives() {
             let query = compile(&sql, "").await;
             let plan = query.plan(&skipping, &providers(&data, 0), now()).await.unwrap();
             assert!(displayable(plan.as_ref()).indent(false).to_string().contains("thresher_greatest"), "{sql}");
-            let expected = datafusion_s_answer(&sql, &query, &data).await;
+            let expected = datafusion_answer(&sql, &query, &data).await;
             assert_eq!(sorted_lines(&run(&query, &data).await), expected, "{sql}");
             assert_eq!(sorted_lines(&run_in(&skipping, &query, &data, 1).await), expected, "{sql}");
         }
@@ -52,7 +52,7 @@ async fn packing_gives_what_datafusion_gives() {
 }
 
 #[tokio::test]
-async fn other_shapes_of_aggregate_give_what_datafusion_gives() {
+async fn other_forms_of_aggregate_give_what_datafusion_gives() {
     let data = sample(1, 200);
     for sql in [
         "SELECT last_value(v ORDER BY y) FROM a WHERE k > 9",
@@ -65,7 +65,7 @@ async fn other_shapes_of_aggregate_give_what_datafusion_gives() {
         "SELECT k, any_value(v) FROM a WHERE v = 1 OR v IS NULL GROUP BY k",
     ] {
         let query = compile(sql, "").await;
-        assert_eq!(sorted_lines(&run(&query, &data).await), datafusion_s_answer(sql, &query, &data).await, "{sql}");
+        assert_eq!(sorted_lines(&run(&query, &data).await), datafusion_answer(sql, &query, &data).await, "{sql}");
     }
 }
 

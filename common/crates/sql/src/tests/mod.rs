@@ -2,11 +2,12 @@
 
 mod alignment;
 mod checks;
+mod errors;
 mod has_word;
 mod latest;
-mod mistakes;
 mod queries;
 mod ties;
+mod workarounds;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -60,7 +61,7 @@ fn parse(text: &str) -> Result<Job> {
     Job::parse(file, &Overrides::default())
 }
 
-/// [`SOURCES`], and a table `t` with further `keys`.
+/// A job with [`SOURCES`], and a table `t` that has further `keys`.
 fn job_with(sql: &str, keys: &str) -> Job {
     parse(&format!("{SOURCES}[tables.t]\n{keys}\nsql = '''\n{sql}\n'''")).unwrap()
 }
@@ -75,10 +76,10 @@ fn random_data(job: &Job, seed: u64, rows: usize) -> Data {
     let mut random = StdRng::seed_from_u64(seed);
     let long = "long ".repeat(80);
     let texts = ["", "ab", "abc", "é", &long];
-    let mut column = |kind: &DataType, name: &str| -> ArrayRef {
+    let mut column = |data_type: &DataType, name: &str| -> ArrayRef {
         let spread = if ["y", "m"].contains(&name) { 3 } else { 5 };
         let picks = (0..rows).map(|_| random.random_bool(0.85).then(|| random.random_range(0..spread)));
-        match kind {
+        match data_type {
             DataType::Int64 => Arc::new(Int64Array::from_iter(picks)),
             DataType::Float64 => Arc::new(Float64Array::from_iter(picks.map(|pick| Some(pick? as f64 - 1.5)))),
             DataType::Boolean => Arc::new(BooleanArray::from_iter(picks.map(|pick| Some(pick? > 1)))),
@@ -110,7 +111,7 @@ fn providers(data: &Data, seed: u64) -> HashMap<String, Arc<dyn TableProvider>> 
     data.iter().map(|(name, batch)| (name.clone(), provider(batch))).collect()
 }
 
-fn threads(count: usize) -> SessionState {
+fn session_with_threads(count: usize) -> SessionState {
     session(count, Arc::default(), Joins::Hash)
 }
 
@@ -122,7 +123,7 @@ async fn run_in(session: &SessionState, query: &Query, data: &Data, seed: u64) -
 }
 
 async fn run(query: &Query, data: &Data) -> RecordBatch {
-    run_in(&threads(2), query, data, 0).await
+    run_in(&session_with_threads(2), query, data, 0).await
 }
 
 fn lines(batch: &RecordBatch) -> Vec<String> {

@@ -33,9 +33,9 @@ async fn values_are_stored_in_types_that_other_tools_read() {
         ("named_struct('at', now())", "Struct(\"at\": Timestamp(µs))", "{at: 2026-03-04T05:06:07}"),
         ("map_values(MAP {'a': 1})", "List(Int64)", "[1]"),
     ];
-    for (value, kind, shown) in cases {
+    for (value, data_type, shown) in cases {
         let query = compile(&format!("SELECT {value} AS x"), "").await;
-        assert_eq!(query.schema.field(0).data_type().to_string(), kind, "{value}");
+        assert_eq!(query.schema.field(0).data_type().to_string(), data_type, "{value}");
         assert_eq!(lines(&run(&query, &Data::new()).await), [shown], "{value}");
     }
     assert_eq!(lines(&run(&compile("SELECT MAP {'a': 'b'} AS x", "").await, &Data::new()).await), ["{a: b}"]);
@@ -64,7 +64,7 @@ async fn names_with_capitals_need_no_quotes() {
 }
 
 #[tokio::test]
-async fn a_table_follows_what_it_reads() {
+async fn a_table_is_built_after_those_that_it_reads() {
     let tables = "[tables]\n\
         last.sql = 'SELECT k FROM Middle WHERE k IN (SELECT k FROM b) AND k > (SELECT min(k) FROM middle)'\n\
         middle.sql = 'WITH last AS (SELECT k FROM c), a AS (SELECT k FROM a) SELECT k FROM last JOIN a USING (k)'";
@@ -74,7 +74,7 @@ async fn a_table_follows_what_it_reads() {
 }
 
 #[tokio::test]
-async fn rules_change_with_what_the_query_uses_and_nothing_else() {
+async fn the_rules_digest_changes_with_what_the_query_uses_and_nothing_else() {
     let text = format!("{SOURCES}[tables.t]\nsql = 'SELECT y, v FROM a WHERE v > $floor'\n");
     let query = async |text: &str| Program::compile(&parse(text).unwrap()).await.unwrap().queries.remove(0);
     let original = query(&text).await;
@@ -93,7 +93,7 @@ async fn rules_change_with_what_the_query_uses_and_nothing_else() {
 }
 
 #[tokio::test]
-async fn a_plan_survives_the_way_to_a_worker() {
+async fn a_plan_gives_the_same_rows_after_serialization() {
     let worker = SessionStateBuilder::new_with_default_features()
         .with_scalar_functions(scalar_functions())
         .with_aggregate_functions(aggregate_functions())
@@ -107,7 +107,7 @@ async fn a_plan_survives_the_way_to_a_worker() {
         "SELECT v, row_number() OVER (PARTITION BY k ORDER BY y) AS n FROM a WHERE s IN ('ab', $word, 'c', 'd', 'é')",
     ] {
         let query = compile(sql, "file = 't.json'").await;
-        let plan = query.plan(&threads(2), &providers(&data, 0), now()).await.unwrap();
+        let plan = query.plan(&session_with_threads(2), &providers(&data, 0), now()).await.unwrap();
         let shown = displayable(plan.as_ref()).indent(false).to_string();
         for local_only in ["RoundRobin", "DynamicFilter", "ScalarSubquery"] {
             assert!(!shown.contains(local_only), "{shown}");

@@ -2,7 +2,7 @@
 
 use super::*;
 
-const OPEN_IN_SQL: &[&str] = &[
+const QUERIES_WITH_TIES: &[&str] = &[
     "SELECT * FROM a",
     "SELECT k, s FROM a ORDER BY y DESC",
     "SELECT k, [v, y] AS list, named_struct('s', s) AS pair FROM a",
@@ -30,9 +30,9 @@ const OPEN_IN_SQL: &[&str] = &[
 #[tokio::test(flavor = "multi_thread")]
 async fn a_file_is_the_same_however_its_rows_arrive() {
     let data = sample(7, 90);
-    for sql in OPEN_IN_SQL {
+    for sql in QUERIES_WITH_TIES {
         let query = compile(sql, "file = 't.json'").await;
-        let first = lines(&run_in(&threads(1), &query, &data, 0).await);
+        let first = lines(&run_in(&session_with_threads(1), &query, &data, 0).await);
         assert!(!first.is_empty(), "{sql}");
         for (count, joins) in [(2, Joins::SortMerge), (5, Joins::Hash)] {
             let session = session(count, Arc::default(), joins);
@@ -44,7 +44,7 @@ async fn a_file_is_the_same_however_its_rows_arrive() {
 }
 
 #[tokio::test]
-async fn what_sql_does_fix_stays_as_it_is() {
+async fn an_order_that_sql_defines_is_kept() {
     let rows = "(VALUES (1, 30), (2, 5), (1, 10)) AS v(o, n)";
     let cases: &[(&str, &[&str])] = &[
         ("n FROM {} ORDER BY o DESC", &["5", "10", "30"]),

@@ -1,0 +1,113 @@
+//! DataFusion's SQL planner goes wrong in two places where it matches by name.
+//!
+//! - It leaves casts out of an expression's name, so `SELECT sum(price) a, sum(CAST(price AS INT)) b` fails for having
+//!   two columns of one name. After that error we plan the query again, with each cast inside a CASE that names its
+//!   type.
+//! - It ignores `SELECT * REPLACE (1 AS nonesuch)` if no column has that name. We also plan a copy of the query in
+//!   which each replacement reads its column, and report an unknown column from that.
+
+use std::convert::Infallible;
+use std::ops::ControlFlow;
+
+use datafusion::common::SchemaError;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::sql::sqlparser::ast::helpers::attached_token::AttachedToken;
+use datafusion::sql::sqlparser::ast::{CaseWhen, Expr, Query, Select, SelectItem, Value, VisitMut, VisitorMut};
+
+/// Plans `tree` with `plan`, which is DataFusion's planner. `is_multi_row` says whether the function of a given name
+/// works over several rows.
+pub fn plan_query(
+    tree: &Query,
+    plan: impl Fn(Query) -> Result<LogicalPlan>,
+    is_multi_row: fn(&str) -> bool,
+) -> Result<LogicalPlan> {
+    let planned = plan(tree.clone()).or_else(|error| match schema_error(&error) {
+        Some(SchemaError::DuplicateUnqualifiedField { .. }) => {
+            plan(rewritten_copy(tree, &mut CastNamer { is_multi_row, enclosing_calls: 0 })).map_err(|_| error)
+        }
+        _ => Err(error),
+    })?;
+
+    let mut replacements = ReplacedColumnReader::default();
+    let reading_replaced_columns = rewritten_copy(tree, &mut replacements);
+    if replacements.found
+        && let Err(error) = plan(reading_replaced_columns)
+        && matches!(schema_error(&error), Some(SchemaError::FieldNotFound { .. }))
+    {
+        return Err(error);
+    }
+    Ok(planned)
+}
+
+fn schema_error(error: &DataFusionError) -> Option<&SchemaError> {
+    match error.iter().next().unwrap_or(error).find_root() {
+        DataFusionError::SchemaError(error, _) => Some(error),
+        _ => None,
+    }
+}
+
+fn rewritten_copy(tree: &Query, visitor: &mut impl VisitorMut<Break = Infallible>) -> Query {
+    let mut tree = tree.clone();
+    let ControlFlow::Continue(()) = tree.visit(visitor);
+    tree
+}
+
+/// Puts an expression in `CASE WHEN tested IS NOT NULL THEN ... END`.
+fn wrap_in_case(expr: &mut Expr, tested: Expr) {
+    let conditions = vec![CaseWhen { condition: Expr::IsNotNull(Box::new(tested)), result: expr.clone() }];
+    let (case_token, end_token) = (AttachedToken::empty(), AttachedToken::empty());
+    *expr = Expr::Case { case_token, end_token, operand: None, conditions, else_result: None };
+}
+
+/// Makes the type of each cast inside an aggregate or a window function part of that call's name.
+struct CastNamer {
+    is_multi_row: fn(&str) -> bool,
+    /// How many aggregates and window functions enclose the current expression.
+    enclosing_calls: usize,
+}
+
+impl CastNamer {
+    fn is_multi_row_call(&self, expr: &Expr) -> bool {
+        matches!(expr, Expr::Function(call) if (self.is_multi_row)(&call.name.to_string()))
+    }
+}
+
+impl VisitorMut for CastNamer {
+    type Break = Infallible;
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Infallible> {
+        self.enclosing_calls += usize::from(self.is_multi_row_call(expr));
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Infallible> {
+        self.enclosing_calls -= usize::from(self.is_multi_row_call(expr));
+        if let (Expr::Cast { data_type, .. }, 1..) = (&expr, self.enclosing_calls) {
+            let name = Expr::value(Value::SingleQuotedString(data_type.to_string()));
+            wrap_in_case(expr, name);
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+/// Makes each value in `* REPLACE (value AS name)` read the column `name`.
+#[derive(Default)]
+struct ReplacedColumnReader {
+    found: bool,
+}
+
+impl VisitorMut for ReplacedColumnReader {
+    type Break = Infallible;
+
+    fn post_visit_select(&mut self, select: &mut Select) -> ControlFlow<Infallible> {
+        for item in &mut select.projection {
+            let (SelectItem::Wildcard(options) | SelectItem::QualifiedWildcard(_, options)) = item else { continue };
+            for replaced in options.opt_replace.iter_mut().flat_map(|replace| &mut replace.items) {
+                wrap_in_case(&mut replaced.expr, Expr::Identifier(replaced.column_name.clone()));
+                self.found = true;
+            }
+        }
+        ControlFlow::Continue(())
+    }
+}
