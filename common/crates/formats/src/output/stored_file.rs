@@ -8,6 +8,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field, Schema};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use parquet::errors::ParquetError;
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use serde::{Deserialize, Serialize};
 use thresher_base::digest::Digest;
@@ -26,7 +27,7 @@ pub struct TableFile {
     pub file: FileRef,
     pub partition: PartitionKey,
     pub rows: u64,
-    /// Of its footer. Files of release 0.1 have none.
+    /// The digest of its footer. Files of release 0.1 have none.
     pub checksum: Option<Digest>,
 }
 
@@ -36,7 +37,7 @@ pub struct StoredFileReader {
     projection: ProjectionMask,
     /// The row groups after the current one.
     groups: Range<usize>,
-    /// The current row group, and the rows that it has yet to give.
+    /// The current row group, and how many of its rows are still to be read.
     current: Option<(GroupReader, usize)>,
 }
 
@@ -49,36 +50,36 @@ fn damaged(file: &Location, cause: impl Display) -> Error {
 }
 
 /// Storage reports a file of another size as input that has changed.
-fn storage_failure(file: &Location, error: Error) -> Error {
+fn storage_error(file: &Location, error: Error) -> Error {
     match error {
         Error::Input { .. } => damaged(file, "it does not have the size that was written"),
         other => other,
     }
 }
 
-/// Runs a call into the `parquet` crate, whose failures and panics are the file's fault unless storage failed.
-fn decode<T, E: Display>(file: &ParquetFile, call: impl FnOnce() -> Result<T, E>) -> Result<T> {
-    let cause = match guarded(|| Some(call())) {
-        Some(Ok(value)) => return Ok(value),
-        Some(Err(error)) => error.to_string().replace("Parquet argument error: ", "").replace("Parquet error: ", ""),
-        None => "it cannot be decoded".into(),
-    };
+/// The error for a file that could not be decoded. It is damaged, unless storage or our own code has failed.
+fn decode_error(file: &ParquetFile, cause: impl Display) -> Error {
     let location = file.reader().location();
-    Err(file.failure().map_or_else(|| damaged(location, cause), |error| storage_failure(location, error)))
+    file.failure().map_or_else(|| damaged(location, cause), |error| storage_error(location, error))
+}
+
+/// Runs a call into the `parquet` crate that parses the file's metadata.
+fn parse<T>(file: &ParquetFile, call: impl FnOnce() -> Result<T, ParquetError>) -> Result<T> {
+    guarded(call).map_err(|cause| decode_error(file, cause))
 }
 
 fn verified_footer(file: &mut ParquetFile, expected: &TableFile) -> Result<ParquetMetaData> {
     let (location, size) = (&expected.file.location, expected.file.size);
-    let last = |bytes: u64| {
+    let read_tail = |bytes: u64| {
         let start = size.checked_sub(bytes).ok_or_else(|| damaged(location, "its footer cannot be found"))?;
-        file.reader().range(start..size).map_err(|error| storage_failure(location, error))
+        file.reader().range(start..size).map_err(|error| storage_error(location, error))
     };
-    let length = last(TAIL_BYTES)?.first_chunk().map_or(0, |length| u32::from_le_bytes(*length));
-    let bytes = last(u64::from(length) + TAIL_BYTES)?;
+    let length = read_tail(TAIL_BYTES)?.first_chunk().map_or(0, |length| u32::from_le_bytes(*length));
+    let bytes = read_tail(u64::from(length) + TAIL_BYTES)?;
     if expected.checksum.as_ref().is_some_and(|checksum| *checksum != Digest::of_bytes(&bytes)) {
         return Err(damaged(location, "its footer does not match the checksum in the manifest"));
     }
-    let footer = decode(file, || ParquetMetaDataReader::decode_metadata(&bytes[..length as usize]))?;
+    let footer = parse(file, || ParquetMetaDataReader::decode_metadata(&bytes[..length as usize]))?;
     let mut rows = footer.row_groups().iter().map(|group| u64::try_from(group.num_rows()).ok());
     if rows.try_fold(0u64, |sum, rows| sum.checked_add(rows?)) != Some(expected.rows) {
         return Err(damaged(location, "it does not have the number of rows that was written"));
@@ -90,21 +91,22 @@ fn verified_footer(file: &mut ParquetFile, expected: &TableFile) -> Result<Parqu
 }
 
 impl StoredFileReader {
-    /// Reads those of the `wanted` columns that the file has, from the `index`th of `count` shares of its row groups.
+    /// Reads those of the `wanted` columns that the file has. Its row groups are divided into `count` splits, and
+    /// only the one at `index` is read.
     pub fn open(stored: &TableFile, wanted: &Schema, index: u64, count: u64) -> Result<Self> {
-        let reader = Reader::open(&stored.file).map_err(|error| storage_failure(&stored.file.location, error))?;
+        let reader = Reader::open(&stored.file).map_err(|error| storage_error(&stored.file.location, error))?;
         let mut file = ParquetFile::new(&reader);
         let footer = Arc::new(verified_footer(&mut file, stored)?);
-        let found = decode(&file, || ArrowReaderMetadata::try_new(footer.clone(), ArrowReaderOptions::new()))?;
+        let found = parse(&file, || ArrowReaderMetadata::try_new(footer.clone(), ArrowReaderOptions::new()))?;
         let as_view = |field: &Arc<Field>| match field.data_type() {
             DataType::Utf8 => Field::clone(field).with_data_type(DataType::Utf8View),
             _ => Field::clone(field),
         };
-        let viewed = Arc::new(Schema::new(found.schema().fields().iter().map(as_view).collect::<Vec<_>>()));
-        let options = ArrowReaderOptions::new().with_schema(viewed.clone());
-        let metadata = decode(&file, || ArrowReaderMetadata::try_new(footer.clone(), options))?;
+        let with_views = Arc::new(Schema::new(found.schema().fields().iter().map(as_view).collect::<Vec<_>>()));
+        let options = ArrowReaderOptions::new().with_schema(with_views.clone());
+        let metadata = parse(&file, || ArrowReaderMetadata::try_new(footer.clone(), options))?;
 
-        let roots = wanted.fields().iter().filter_map(|field| viewed.index_of(field.name()).ok());
+        let roots = wanted.fields().iter().filter_map(|field| with_views.index_of(field.name()).ok());
         let projection = ProjectionMask::roots(metadata.parquet_schema(), roots);
         let groups = footer.num_row_groups() as u64;
         let groups = (groups * index / count) as usize..(groups * (index + 1) / count) as usize;
@@ -117,13 +119,13 @@ impl StoredFileReader {
 
     pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
         loop {
-            if let Some((batches, left)) = &mut self.current {
-                match decode(&self.file, || batches.next_batch())? {
-                    Some(batch) if batch.num_rows() <= *left => {
-                        *left -= batch.num_rows();
+            if let Some((batches, rows_left)) = &mut self.current {
+                match batches.next_batch().map_err(|cause| decode_error(&self.file, cause))? {
+                    Some(batch) if batch.num_rows() <= *rows_left => {
+                        *rows_left -= batch.num_rows();
                         return Ok(Some(batch));
                     }
-                    None if *left == 0 => self.current = None,
+                    None if *rows_left == 0 => self.current = None,
                     _ => return Err(damaged(self.location(), "its pages do not have the rows that its footer counts")),
                 }
             }
@@ -133,8 +135,8 @@ impl StoredFileReader {
             let rows = stored.num_rows() as usize;
             let selection =
                 Selection { group, leaves, rows: std::iter::once(0..rows).collect(), batch_rows: BATCH_ROWS };
-            let batches = decode(&self.file, || GroupReader::new(&self.file, self.metadata.clone(), selection))?;
-            self.current = Some((batches, rows));
+            let batches = GroupReader::new(&self.file, self.metadata.clone(), selection);
+            self.current = Some((batches.map_err(|cause| decode_error(&self.file, cause))?, rows));
         }
     }
 }

@@ -1,9 +1,12 @@
-//! Parquet. A piece is a range of the file's rows.
+//! Reads Parquet. A file range of such a file is a range of its rows.
 
+mod failure;
+#[cfg(test)]
+pub mod faults;
 mod file;
 mod flat;
 mod group;
-mod packed;
+mod logical_types;
 mod page_headers;
 mod raw;
 mod reader;
@@ -13,11 +16,12 @@ use std::ops::Range;
 
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
-pub use self::file::{ParquetFile, guarded, no_footer};
+pub use self::failure::guarded;
+pub use self::file::{ParquetFile, no_footer};
 pub use self::group::{GroupReader, Selection};
 pub use self::page_headers::PageHeaders;
 pub use self::reader::ParquetReader;
-use self::schema::Level;
+use self::schema::FieldIndex;
 use super::names::too_many_columns;
 use super::{MAX_COLUMNS, Notes, folded};
 use thresher_base::{Error, Result};
@@ -25,70 +29,81 @@ use thresher_job::Source;
 use thresher_storage::Reader;
 
 /// Ranges of rows, with their weights.
-type Cuts = Vec<(Range<u64>, u64)>;
+type WeightedRanges = Vec<(Range<u64>, u64)>;
 
-pub fn probe(source: &Source, reader: &Reader, given: &[usize], target: u64) -> Result<(Option<Notes>, Cuts)> {
+struct RowGroupSize {
+    rows: u64,
+    /// As stored, after compression.
+    bytes: u64,
+}
+
+/// Checks the file's columns against the source's, and divides its rows into ranges of about `target_weight`.
+pub fn probe(
+    source: &Source,
+    reader: &Reader,
+    path_columns: &[usize],
+    target_weight: u64,
+) -> Result<(Option<Notes>, WeightedRanges)> {
     let footer = ParquetFile::new(reader).footer(None)?;
     if footer.schema().fields().len() > MAX_COLUMNS {
         return Err(too_many_columns(reader.location()));
     }
-    let top = Level::new(footer.schema().fields(), 0);
+    let fields = FieldIndex::new(footer.schema().fields(), 0);
     let groups = footer.metadata().row_groups().iter().filter(|group| group.num_rows() > 0);
-    let groups: Vec<(u64, u64)> = groups
+    let groups: Vec<RowGroupSize> = groups
         .map(|group| {
             let sizes = group.columns().iter().map(|chunk| chunk.compressed_size().max(0) as u64);
-            (group.num_rows() as u64, sizes.fold(0, u64::saturating_add).min(reader.size()))
+            RowGroupSize { rows: group.num_rows() as u64, bytes: sizes.fold(0, u64::saturating_add).min(reader.size()) }
         })
         .collect();
-    // A frame without rows is often written without its columns too.
+    // A data frame without rows is often written without its columns too.
     if !groups.is_empty() {
-        if let Some(index) = range_index(&footer) {
-            let lacking = source
-                .columns
-                .iter()
-                .enumerate()
-                .filter(|(at, column)| !given.contains(at) && top.place(column).is_none());
-            if lacking.flat_map(|(_, column)| &column.from).any(|name| folded(name) == folded(&index)) {
+        let is_stored = |column: usize| fields.locate(&source.columns[column]).is_some();
+        if let Some(index) = pandas_range_index(&footer) {
+            let absent =
+                (0..source.columns.len()).filter(|column| !path_columns.contains(column) && !is_stored(*column));
+            if absent.flat_map(|column| &source.columns[column].from).any(|name| folded(name) == folded(&index)) {
                 let cause = format!("`{index}` was its index in pandas, which did not store it as a column");
                 return Err(Error::input(reader.location(), cause, "save it again with `to_parquet(index=True)`"));
             }
         }
-        top.names.require(source, reader.location(), given, |column| top.place(&source.columns[column]).is_some())?;
+        fields.names.require(source, reader.location(), path_columns, is_stored)?;
     }
-    Ok((top.names.notes(source), cut(&groups, target)))
+    Ok((fields.names.notes(source), divide_rows(&groups, target_weight)))
 }
 
-/// The name of an index of evenly spaced numbers, of which pandas notes only the start and the step.
-fn range_index(footer: &ArrowReaderMetadata) -> Option<String> {
-    let notes = footer.metadata().file_metadata().key_value_metadata()?;
-    let note = notes.iter().find(|note| note.key == "pandas")?.value.as_ref()?;
-    let note: serde_json::Value = serde_json::from_str(note).ok()?;
-    note["index_columns"][0]["name"].as_str().map(str::to_owned)
+/// The name of a `RangeIndex`, of which pandas stores only the start and the step, in the key-value metadata.
+fn pandas_range_index(footer: &ArrowReaderMetadata) -> Option<String> {
+    let entries = footer.metadata().file_metadata().key_value_metadata()?;
+    let pandas = entries.iter().find(|entry| entry.key == "pandas")?.value.as_ref()?;
+    let pandas: serde_json::Value = serde_json::from_str(pandas).ok()?;
+    pandas["index_columns"][0]["name"].as_str().map(str::to_owned)
 }
 
-/// Joins small row groups and divides those far over `target`. Each is given as rows and stored bytes.
-fn cut(groups: &[(u64, u64)], target: u64) -> Cuts {
-    let mut cuts = Cuts::new();
+/// Joins small row groups, and divides those that are far over `target_weight`.
+fn divide_rows(groups: &[RowGroupSize], target_weight: u64) -> WeightedRanges {
+    let mut ranges = WeightedRanges::new();
     let mut start = 0;
-    for &(rows, bytes) in groups {
+    for &RowGroupSize { rows, bytes } in groups {
         // Rows that compress to nothing are still work. The bound is for footers that overstate them.
         let weight = bytes.max(rows.min(bytes.saturating_mul(1000))).max(1);
         let end = start + rows;
-        match cuts.last_mut() {
-            Some((range, joined)) if joined.saturating_add(weight) <= target => {
-                (range.end, *joined) = (end, *joined + weight)
+        match ranges.last_mut() {
+            Some((last, last_weight)) if last_weight.saturating_add(weight) <= target_weight => {
+                last.end = end;
+                *last_weight += weight;
             }
             _ => {
-                let parts = if weight / 2 > target { weight.div_ceil(target).min(rows) } else { 1 };
-                let step = rows.div_ceil(parts);
-                let firsts = (start..end).step_by(step as usize);
-                cuts.extend(firsts.map(|first| (first..end.min(first + step), weight.div_ceil(parts))));
+                let count = if weight / 2 > target_weight { weight.div_ceil(target_weight).min(rows) } else { 1 };
+                let step = rows.div_ceil(count);
+                let starts = (start..end).step_by(step as usize);
+                ranges.extend(starts.map(|first| (first..end.min(first + step), weight.div_ceil(count))));
             }
         }
         start = end;
     }
-    if cuts.is_empty() {
-        cuts.push((0..0, 1));
+    if ranges.is_empty() {
+        ranges.push((0..0, 1));
     }
-    cuts
+    ranges
 }

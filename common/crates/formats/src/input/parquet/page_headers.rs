@@ -10,7 +10,7 @@ use parquet::file::metadata::{FileMetaData, KeyValue};
 /// Its value has `OFFSET:LENGTH:CRC32` for each header, in hexadecimal and with spaces between them.
 const KEY: &str = "thresher.page_headers.v1";
 
-/// In the order of the file.
+/// The headers of a file, by ascending offset.
 #[derive(Default)]
 pub struct PageHeaders(Vec<PageHeader>);
 

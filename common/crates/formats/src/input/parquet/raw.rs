@@ -10,8 +10,8 @@ use crate::input::text::as_text;
 
 pub fn rows_as_json(batch: &RecordBatch) -> Vec<String> {
     let options = EncoderOptions::default().with_explicit_nulls(true);
-    let member = |(index, (field, array))| Member::new(index, field, array, &options);
-    let mut members: Vec<Member> =
+    let member = |(index, (field, array))| JsonMember::new(index, field, array, &options);
+    let mut members: Vec<JsonMember> =
         batch.schema_ref().fields().iter().zip(batch.columns()).enumerate().map(member).collect();
     let mut json = Vec::new();
     let object = |row| {
@@ -24,15 +24,15 @@ pub fn rows_as_json(batch: &RecordBatch) -> Vec<String> {
     (0..batch.num_rows()).map(object).collect()
 }
 
-struct Member<'a> {
-    /// All that comes before the value.
+struct JsonMember<'a> {
+    /// All that comes before the value: a comma if one is needed, the quoted name and a colon.
     key: String,
     array: &'a dyn Array,
     nulls: Option<NullBuffer>,
     encoder: Option<NullableEncoder<'a>>,
 }
 
-impl<'a> Member<'a> {
+impl<'a> JsonMember<'a> {
     fn new(index: usize, field: &'a FieldRef, array: &'a ArrayRef, options: &'a EncoderOptions) -> Self {
         Self {
             key: format!("{}{}:", if index == 0 { "" } else { "," }, quoted(field.name())),

@@ -7,54 +7,61 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, new_null_array};
 use arrow::compute::{is_null, nullif};
 use arrow::datatypes::DataType;
+use arrow::error::ArrowError;
+use arrow::util::display::{ArrayFormatter, FormatOptions};
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
-use thresher_base::Result;
+use thresher_base::{Error, OrInternal, Result};
 use thresher_job::Source;
 use thresher_storage::Reader;
 
+use super::failure::{Report, catch_panic, guarded};
+
+#[cfg(test)]
+use super::faults::{self, Fault};
 use super::file::ParquetFile;
 use super::group::{GroupReader, Selection};
-use super::packed::{Packed, without_intervals};
+use super::logical_types::{TextFormatters, without_intervals};
 use super::raw::rows_as_json;
-use super::schema::{self, Level, Place};
+use super::schema::{self, FieldIndex, StoredColumn};
 use crate::input::{BATCH_BYTES, Batch, Findings, Origin, Sink, batch_rows};
 use crate::value::{Converter, Values};
 
 pub struct ParquetReader {
     file: ParquetFile,
     footer: ArrowReaderMetadata,
-    packed: Packed,
-    outputs: Vec<Output>,
-    width: usize,
-    /// The Parquet columns to decode.
+    formatters: TextFormatters,
+    outputs: Vec<OutputColumn>,
+    source_columns: usize,
+    /// The leaf columns to decode.
     leaves: Vec<usize>,
-    /// Text that is read as numbers. Each row has a vote on the decimal mark, however it is stored.
-    spelled_out: HashSet<usize>,
-    waiting: VecDeque<Part>,
-    current: Option<Group>,
-    /// The places of the rows still to come, if origins are wanted.
+    /// The leaves that become numbers. If one holds text, each row has a vote on the decimal mark, so it is not read
+    /// as a dictionary.
+    number_leaves: HashSet<usize>,
+    pending: VecDeque<RowGroupRanges>,
+    current: Option<OpenRowGroup>,
+    /// The indices in the file range of the rows that are still to be read, if origins are wanted.
     lines: Option<std::vec::IntoIter<u64>>,
     rows: u64,
 }
 
-struct Output {
+struct OutputColumn {
     column: usize,
     /// `None` if the column is not read, and so is all null.
-    place: Option<Place>,
+    stored: Option<StoredColumn>,
     converter: Converter,
     data_type: DataType,
     nulls: Option<ArrayRef>,
 }
 
 /// The rows to read of one row group, counted from its start.
-struct Part {
+struct RowGroupRanges {
     group: usize,
     ranges: Vec<Range<usize>>,
 }
 
-struct Group {
+struct OpenRowGroup {
     index: usize,
-    left: usize,
+    rows_left: usize,
     /// `None` if no column is read.
     batches: Option<GroupReader>,
 }
@@ -65,64 +72,47 @@ impl ParquetReader {
         reader: &Reader,
         range: Range<u64>,
         sinks: Vec<Sink>,
-        only: Option<Vec<u64>>,
+        selection: Option<Vec<u64>>,
     ) -> Result<Self> {
         let file = ParquetFile::new(reader);
         let mut footer = file.footer(None)?;
-        let packed = Packed::new(footer.parquet_schema());
+        let formatters = TextFormatters::new(footer.parquet_schema());
         if let Some(schema) = without_intervals(footer.parquet_schema()) {
             footer = file.footer(Some(schema))?;
         }
-        let top = Level::new(footer.schema().fields(), 0);
-        let mut spelled_out = HashSet::new();
+        let fields = FieldIndex::new(footer.schema().fields(), 0);
+        let mut number_leaves = HashSet::new();
         let output = |sink: Sink| {
             let column = &source.columns[sink.column];
-            let place = top.place(column).filter(|place| !(sink.given || sink.ignores_text && place.is_text));
-            spelled_out.extend(place.iter().filter(|_| column.kind.is_number()).map(|place| place.leaves.start));
+            let stored = fields.locate(column).filter(|stored| !(sink.given || sink.ignores_text && stored.is_text));
+            if let Some(stored) = stored.as_ref().filter(|_| column.kind.is_number()) {
+                number_leaves.insert(stored.leaves.start);
+            }
             let (converter, data_type) = (Converter::new(sink.builder), column.kind.data_type());
-            Output { column: sink.column, place, converter, data_type, nulls: None }
+            OutputColumn { column: sink.column, stored, converter, data_type, nulls: None }
         };
-        let outputs: Vec<Output> = sinks.into_iter().map(output).collect();
-        let all = 0..footer.parquet_schema().num_columns();
+        let outputs: Vec<OutputColumn> = sinks.into_iter().map(output).collect();
+        let all_leaves = 0..footer.parquet_schema().num_columns();
         let needed: HashSet<usize> =
-            outputs.iter().flat_map(|output| &output.place).flat_map(|place| place.leaves.clone()).collect();
+            outputs.iter().flat_map(|output| &output.stored).flat_map(|stored| stored.leaves.clone()).collect();
         Ok(Self {
-            leaves: all.filter(|leaf| only.is_some() || needed.contains(leaf)).collect(),
-            waiting: parts(&footer, &range, only.as_deref()),
+            // An origin has all of a row's values.
+            leaves: all_leaves.filter(|leaf| selection.is_some() || needed.contains(leaf)).collect(),
+            pending: ranges_by_row_group(&footer, &range, selection.as_deref()),
             current: None,
-            lines: only.map(Vec::into_iter),
+            lines: selection.map(Vec::into_iter),
             rows: 0,
-            width: source.columns.len(),
+            source_columns: source.columns.len(),
             file,
             footer,
-            packed,
+            formatters,
             outputs,
-            spelled_out,
+            number_leaves,
         })
     }
 
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
-        let mut group = match self.current.take().filter(|group| group.left > 0) {
-            Some(group) => group,
-            None => match self.waiting.pop_front() {
-                Some(part) => self.start(part)?,
-                None => return Ok(None),
-            },
-        };
-        let file = self.file.clone();
-        // Arrays from a corrupt page may be found out only when they are converted.
-        let batch = file.decode(group.index, || match &mut group.batches {
-            None => self.convert(group.left.min(batch_rows(self.outputs.len())), None),
-            Some(batches) => {
-                let stored =
-                    batches.next_batch().ok()?.filter(|stored| (1..=group.left).contains(&stored.num_rows()))?;
-                self.convert(stored.num_rows(), Some(&self.packed.unpack(stored)?))
-            }
-        })?;
-        group.left -= batch.rows;
-        self.rows += batch.rows as u64;
-        self.current = Some(group);
-        Ok(Some(batch))
+        catch_panic(Report::ToHook, || self.read_batch())?
     }
 
     pub fn finish(mut self) -> Findings {
@@ -133,88 +123,156 @@ impl ParquetReader {
         )
     }
 
-    fn start(&self, part: Part) -> Result<Group> {
-        let (index, left) = (part.group, part.ranges.iter().map(Range::len).sum());
-        let batches = (!self.leaves.is_empty()).then(|| self.file.decode(index, || self.decoder(part)));
-        Ok(Group { index, left, batches: batches.transpose()? })
+    fn read_batch(&mut self) -> Result<Option<Batch>> {
+        let mut group = match self.current.take().filter(|group| group.rows_left > 0) {
+            Some(group) => group,
+            None => match self.pending.pop_front() {
+                Some(ranges) => self.open_row_group(ranges)?,
+                None => return Ok(None),
+            },
+        };
+        let batch = match group.batches.as_mut().map(GroupReader::next_batch) {
+            None => self.convert(group.rows_left.min(batch_rows(self.outputs.len())), None)?,
+            Some(Ok(Some(decoded))) if (1..=group.rows_left).contains(&decoded.num_rows()) => {
+                self.convert_decoded(group.index, &decoded)?
+            }
+            // The pages cannot be decoded, or do not have the rows that the footer counts.
+            Some(_) => return Err(self.file.row_group_error(group.index)),
+        };
+        group.rows_left -= batch.rows;
+        self.rows += batch.rows as u64;
+        self.current = Some(group);
+        Ok(Some(batch))
     }
 
-    fn decoder(&self, part: Part) -> Option<GroupReader> {
+    fn open_row_group(&self, RowGroupRanges { group: index, ranges }: RowGroupRanges) -> Result<OpenRowGroup> {
+        let rows_left = ranges.iter().map(Range::len).sum();
+        if self.leaves.is_empty() {
+            return Ok(OpenRowGroup { index, rows_left, batches: None });
+        }
         let metadata = self.footer.metadata();
-        let group = metadata.row_group(part.group);
-        let rows = group.num_rows() as usize;
-        let schema = schema::for_group(self.footer.schema(), group, &self.spelled_out);
-        let typed =
-            ArrowReaderMetadata::try_new(metadata.clone(), ArrowReaderOptions::new().with_schema(Arc::new(schema)));
-        let bytes: i64 = self.leaves.iter().map(|leaf| group.column(*leaf).uncompressed_size()).sum();
-        let fitting = BATCH_BYTES / (bytes as usize / rows).max(1);
-        let most = batch_rows(self.leaves.len().max(self.outputs.len()));
-        let (leaves, batch_rows) = (self.leaves.clone(), fitting.clamp(1, most));
-        let selection = Selection { group: part.group, leaves, rows: part.ranges.into(), batch_rows };
-        GroupReader::new(&self.file, typed.unwrap_or_else(|_| self.footer.clone()), selection).ok()
+        let schema = schema::for_row_group(self.footer.schema(), metadata.row_group(index), &self.number_leaves);
+        let options = ArrowReaderOptions::new().with_schema(Arc::new(schema));
+        let retyped = guarded(|| ArrowReaderMetadata::try_new(metadata.clone(), options));
+        let (leaves, batch_rows) = (self.leaves.clone(), self.batch_rows(index));
+        let selection = Selection { group: index, leaves, rows: ranges.into(), batch_rows };
+        let batches = GroupReader::new(&self.file, retyped.unwrap_or_else(|_| self.footer.clone()), selection);
+        Ok(OpenRowGroup { index, rows_left, batches: Some(batches.map_err(|_| self.file.row_group_error(index))?) })
     }
 
-    fn convert(&mut self, rows: usize, stored: Option<&RecordBatch>) -> Option<Batch> {
+    /// How many of a row group's rows fit in a batch. A corrupt footer may give any sizes.
+    fn batch_rows(&self, group: usize) -> usize {
+        let group = self.footer.metadata().row_group(group);
+        let bytes = self.leaves.iter().map(|leaf| group.column(*leaf).uncompressed_size()).fold(0, i64::saturating_add);
+        let row_bytes = (bytes as usize / group.num_rows() as usize).max(1);
+        (BATCH_BYTES / row_bytes).clamp(1, batch_rows(self.leaves.len().max(self.outputs.len())))
+    }
+
+    /// The crate may turn a corrupt page into arrays that fail only when they are converted. To check every batch
+    /// would be slow, so only one that has failed is checked.
+    fn convert_decoded(&mut self, group: usize, decoded: &RecordBatch) -> Result<Batch> {
+        let converted = catch_panic(Report::Silent, || {
+            let formatted = self.formatters.apply(decoded.clone()).or_internal()?;
+            self.convert(decoded.num_rows(), Some(&formatted))
+        });
+        converted.flatten().map_err(|error| match guarded(|| validate(decoded)) {
+            Ok(()) => error,
+            Err(_) => self.file.row_group_error(group),
+        })
+    }
+
+    fn convert(&mut self, rows: usize, decoded: Option<&RecordBatch>) -> Result<Batch> {
+        #[cfg(test)]
+        {
+            faults::panic_if_injected(Fault::ConversionPanic);
+            faults::fail_if_injected(Fault::ConversionError)?;
+        }
         // Reversed, so that the first of two columns of one name wins.
-        let named = stored.iter().flat_map(|stored| stored.schema_ref().fields().iter().zip(stored.columns()).rev());
+        let named = decoded.iter().flat_map(|batch| batch.schema_ref().fields().iter().zip(batch.columns()).rev());
         let arrays: HashMap<&String, &ArrayRef> = named.map(|(field, array)| (field.name(), array)).collect();
-        let mut batch = Batch { rows, columns: vec![None; self.width], malformed: Vec::new(), origins: Vec::new() };
+        let columns = vec![None; self.source_columns];
+        let mut batch = Batch { rows, columns, malformed: Vec::new(), origins: Vec::new() };
         for output in &mut self.outputs {
-            batch.columns[output.column] =
-                Some(match output.place.as_ref().and_then(|place| place.path.split_first()) {
-                    Some((top, below)) => output.converter.convert(&descend(arrays.get(top)?, below)?).ok()?,
-                    None => output.all_null(rows),
-                });
+            let values = match output.stored.as_ref().and_then(|stored| stored.path.split_first()) {
+                Some((name, path)) => {
+                    let array = arrays.get(name).ok_or_else(|| not_decoded(name))?;
+                    output.converter.convert(&nested_field(array, path)?)?
+                }
+                None => output.all_null(rows),
+            };
+            batch.columns[output.column] = Some(values);
         }
         if let Some(lines) = &mut self.lines {
-            let raws = stored.map_or_else(|| vec!["{}".to_owned(); rows], rows_as_json);
+            let raws = decoded.map_or_else(|| vec!["{}".to_owned(); rows], rows_as_json);
             batch.origins = raws.into_iter().zip(lines).map(|(raw, line)| Origin { line, raw }).collect();
         }
-        Some(batch)
+        Ok(batch)
     }
 }
 
-impl Output {
+impl OutputColumn {
     fn all_null(&mut self, rows: usize) -> Values {
         let nulls = self.nulls.take().filter(|nulls| nulls.len() >= rows);
         self.nulls.insert(nulls.unwrap_or_else(|| new_null_array(&self.data_type, rows))).slice(0, rows).into()
     }
 }
 
-/// The field that `path` leads to through structs. It is null wherever one of those is.
-fn descend(array: &ArrayRef, path: &[String]) -> Option<ArrayRef> {
-    let Some((name, below)) = path.split_first() else { return Some(array.clone()) };
-    let field = array.as_struct_opt()?.column_by_name(name)?;
-    if array.null_count() == 0 || field.data_type().is_null() {
-        return descend(field, below);
+/// Fails unless Arrow finds the arrays valid, and each value is in the range of its type, such as that of timestamps.
+fn validate(batch: &RecordBatch) -> Result<(), ArrowError> {
+    for column in batch.columns() {
+        column.to_data().validate_full()?;
+        let formatter = ArrayFormatter::try_new(column, &FormatOptions::new().with_display_error(false))?;
+        for row in 0..column.len() {
+            formatter.value(row).try_to_string()?;
+        }
     }
-    descend(&nullif(field, &is_null(array).ok()?).ok()?, below)
+    Ok(())
 }
 
-/// The row groups' shares of `range`, or of `only` those rows in it.
-fn parts(footer: &ArrowReaderMetadata, range: &Range<u64>, mut only: Option<&[u64]>) -> VecDeque<Part> {
-    let mut parts = VecDeque::new();
+fn not_decoded(name: &str) -> Error {
+    Error::internal(format!("the Parquet field `{name}` was not decoded"))
+}
+
+/// The field that `path` leads to through structs. It is null wherever one of those is.
+fn nested_field(array: &ArrayRef, path: &[String]) -> Result<ArrayRef> {
+    let Some((name, rest)) = path.split_first() else { return Ok(array.clone()) };
+    let field =
+        array.as_struct_opt().and_then(|fields| fields.column_by_name(name)).ok_or_else(|| not_decoded(name))?;
+    if array.null_count() == 0 || field.data_type().is_null() {
+        return nested_field(field, rest);
+    }
+    nested_field(&nullif(field, &is_null(array).or_internal()?).or_internal()?, rest)
+}
+
+/// Divides `range`, or the `selection` of its rows, among the row groups.
+fn ranges_by_row_group(
+    footer: &ArrowReaderMetadata,
+    range: &Range<u64>,
+    mut selection: Option<&[u64]>,
+) -> VecDeque<RowGroupRanges> {
+    let mut groups = VecDeque::new();
     let mut end = 0;
     for (group, metadata) in footer.metadata().row_groups().iter().enumerate() {
         let start = end;
         end += metadata.num_rows() as u64;
-        let shared = range.start.max(start)..range.end.min(end);
-        if shared.is_empty() {
+        let overlap = range.start.max(start)..range.end.min(end);
+        if overlap.is_empty() {
             continue;
         }
-        let within = |rows: Range<u64>| (rows.start - start) as usize..(rows.end - start) as usize;
-        let ranges: Vec<_> = match &mut only {
-            None => vec![within(shared)],
-            Some(only) => {
-                let (here, later) = only.split_at(only.partition_point(|line| range.start + line < shared.end));
-                *only = later;
-                let runs = here.chunk_by(|line, next| line + 1 == *next);
-                runs.map(|run| within(range.start + run[0]..range.start + run[0] + run.len() as u64)).collect()
+        let relative = |rows: Range<u64>| (rows.start - start) as usize..(rows.end - start) as usize;
+        let ranges: Vec<_> = match &mut selection {
+            None => vec![relative(overlap)],
+            Some(selection) => {
+                let (here, later) =
+                    selection.split_at(selection.partition_point(|row| range.start + row < overlap.end));
+                *selection = later;
+                let runs = here.chunk_by(|row, next| row + 1 == *next);
+                runs.map(|run| relative(range.start + run[0]..range.start + run[0] + run.len() as u64)).collect()
             }
         };
         if !ranges.is_empty() {
-            parts.push_back(Part { group, ranges });
+            groups.push_back(RowGroupRanges { group, ranges });
         }
     }
-    parts
+    groups
 }

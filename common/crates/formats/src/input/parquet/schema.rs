@@ -11,57 +11,62 @@ use thresher_job::Column;
 
 use crate::input::names::Names;
 
-/// Where a column lies in a file.
+/// Where a source's column is stored in a file.
 #[derive(Debug, Clone)]
-pub struct Place {
+pub struct StoredColumn {
     /// The names of the top-level field and of the structs' fields below it.
     pub path: Vec<String>,
-    /// The Parquet columns that hold it.
+    /// The leaf columns that hold it.
     pub leaves: Range<usize>,
     pub is_text: bool,
 }
 
-/// The fields of a file or of a struct in it.
-pub struct Level<'a> {
+/// Finds names among the fields of a file, or of a struct in it.
+pub struct FieldIndex<'a> {
     fields: &'a Fields,
     pub names: Names<'a>,
+    /// The index of each field's first leaf column, and then the end of the last field's.
     first_leaves: Vec<usize>,
 }
 
-impl<'a> Level<'a> {
+impl<'a> FieldIndex<'a> {
     pub fn new(fields: &'a Fields, first_leaf: usize) -> Self {
         let mut first_leaves = vec![first_leaf];
         for field in fields {
-            first_leaves.push(first_leaves[first_leaves.len() - 1] + leaves(field.data_type()));
+            first_leaves.push(first_leaves[first_leaves.len() - 1] + leaf_count(field.data_type()));
         }
         Self { fields, names: Names::new(fields.iter().map(|field| field.name().as_str())), first_leaves }
     }
 
-    pub fn place(&self, column: &Column) -> Option<Place> {
+    pub fn locate(&self, column: &Column) -> Option<StoredColumn> {
         column.from.iter().find_map(|name| self.find(name))
     }
 
-    fn find(&self, name: &str) -> Option<Place> {
+    fn find(&self, name: &str) -> Option<StoredColumn> {
         if let Some(index) = self.names.find(name) {
             let field = &self.fields[index];
             let leaves = self.first_leaves[index]..self.first_leaves[index + 1];
-            return Some(Place { path: vec![field.name().clone()], leaves, is_text: is_text(field.data_type()) });
+            return Some(StoredColumn {
+                path: vec![field.name().clone()],
+                leaves,
+                is_text: is_text(field.data_type()),
+            });
         }
         let (outer, inner) = name.split_once('.')?;
         let index = self.names.find(outer)?;
         let DataType::Struct(fields) = self.fields[index].data_type() else { return None };
-        let mut place = Level::new(fields, self.first_leaves[index]).find(inner)?;
-        place.path.insert(0, self.fields[index].name().clone());
-        Some(place)
+        let mut stored = FieldIndex::new(fields, self.first_leaves[index]).find(inner)?;
+        stored.path.insert(0, self.fields[index].name().clone());
+        Some(stored)
     }
 }
 
-fn leaves(data_type: &DataType) -> usize {
+fn leaf_count(data_type: &DataType) -> usize {
     use DataType::*;
     match data_type {
-        Struct(fields) => fields.iter().map(|field| leaves(field.data_type())).sum(),
+        Struct(fields) => fields.iter().map(|field| leaf_count(field.data_type())).sum(),
         List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) | Map(item, _) => {
-            leaves(item.data_type())
+            leaf_count(item.data_type())
         }
         _ => 1,
     }
@@ -74,16 +79,16 @@ fn is_text(data_type: &DataType) -> bool {
     }
 }
 
-/// The schema to decode a row group with. The `spelled_out` leaves never become dictionaries.
-pub fn for_group(schema: &Schema, group: &RowGroupMetaData, spelled_out: &HashSet<usize>) -> Schema {
-    Schema::new(retyped(schema.fields(), group, spelled_out, 0))
+/// The schema to decode a row group with. The `number_leaves` never become dictionaries.
+pub fn for_row_group(schema: &Schema, group: &RowGroupMetaData, number_leaves: &HashSet<usize>) -> Schema {
+    Schema::new(retyped(schema.fields(), group, number_leaves, 0))
 }
 
-fn retyped(fields: &Fields, group: &RowGroupMetaData, spelled_out: &HashSet<usize>, mut leaf: usize) -> Fields {
+fn retyped(fields: &Fields, group: &RowGroupMetaData, number_leaves: &HashSet<usize>, mut leaf: usize) -> Fields {
     let retype = |field: &Arc<arrow::datatypes::Field>| {
         let data_type = match (field.data_type(), group.columns().get(leaf)) {
-            (DataType::Struct(fields), _) => DataType::Struct(retyped(fields, group, spelled_out, leaf)),
-            (text, Some(chunk)) if is_text(text) && is_all_dictionary(chunk) && !spelled_out.contains(&leaf) => {
+            (DataType::Struct(fields), _) => DataType::Struct(retyped(fields, group, number_leaves, leaf)),
+            (text, Some(chunk)) if is_text(text) && is_all_dictionary(chunk) && !number_leaves.contains(&leaf) => {
                 DataType::Dictionary(Box::new(DataType::Int32), Box::new(DataType::Utf8))
             }
             (text, _) if is_text(text) => DataType::Utf8View,
@@ -94,7 +99,7 @@ fn retyped(fields: &Fields, group: &RowGroupMetaData, spelled_out: &HashSet<usiz
             }
             (other, _) => other.clone(),
         };
-        leaf += leaves(field.data_type());
+        leaf += leaf_count(field.data_type());
         field.as_ref().clone().with_data_type(data_type)
     };
     fields.iter().map(retype).collect()

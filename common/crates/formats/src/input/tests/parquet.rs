@@ -1,16 +1,19 @@
-//! Parquet's types, codecs, cuts and damage.
+//! Parquet's types, codecs, file ranges and damage.
 
 use ::parquet::arrow::ArrowWriter;
 use ::parquet::basic::Compression;
 use ::parquet::data_type::{FixedLenByteArrayType, Int96, Int96Type};
 use ::parquet::file::metadata::KeyValue;
-use ::parquet::file::properties::WriterProperties;
+use ::parquet::file::properties::{EnabledStatistics, WriterProperties, WriterVersion};
 use ::parquet::file::writer::SerializedFileWriter;
 use ::parquet::schema::parser::parse_message_type;
 use arrow::array::*;
-use arrow::datatypes::{DataType, Field, Int8Type};
+use arrow::datatypes::{DataType, Field, Int8Type, TimestampMillisecondType};
+use thresher_base::Error;
 
 use super::*;
+use crate::input::parquet::faults::{Fault, with_fault};
+use crate::output::{PartitionKey, StoredFileReader, TableFile};
 
 fn written(columns: Vec<(&str, ArrayRef)>, properties: WriterProperties) -> Vec<u8> {
     let batch = RecordBatch::try_from_iter(columns).unwrap();
@@ -120,16 +123,16 @@ fn an_interval_is_a_duration_unless_it_has_months() {
 
 #[test]
 fn an_index_that_pandas_left_out_is_explained() {
-    let note = r#"{"index_columns": [{"kind": "range", "name": "ID", "start": 1, "stop": 2, "step": 1}]}"#;
+    let pandas = r#"{"index_columns": [{"kind": "range", "name": "ID", "start": 1, "stop": 2, "step": 1}]}"#;
     let properties =
-        WriterProperties::builder().set_key_value_metadata(Some(vec![KeyValue::new("pandas".into(), note.to_owned())]));
+        WriterProperties::builder().set_key_value_metadata(Some(vec![KeyValue::new("pandas".into(), pandas.to_owned())]));
     let bytes = written(vec![("name", texts(&[Some("a")]))], properties.build());
     assert_fails(read("data", &bytes, "", "id = { type = 'int', optional = true }"), &["`ID`", "index=True"]);
     assert_eq!(read("data", bytes, "", "name = 'text'").unwrap().rows, ["a"]);
 }
 
 #[test]
-fn every_codec_and_cut_gives_the_same_rows() {
+fn every_codec_and_range_size_gives_the_same_rows() {
     use Compression::*;
     let rows: Vec<String> = (0..100).map(|row| format!("{row}|n{}", row % 3)).collect();
     let codecs = [
@@ -174,12 +177,12 @@ fn only_a_file_with_rows_needs_the_required_columns() {
     let file = |names: &[Option<&str>]| written(vec![("name", texts(names))], Default::default());
     assert_eq!(read("data", file(&[]), "", ID_NAME).unwrap().rows, [""; 0]);
     assert_fails(read("data", file(&[None]), "", ID_NAME), &["required column `id`", "it has `name`"]);
-    let given = probe(&source("", ID_NAME), &Sample::new("data", file(&[None])).file, &[0], 1);
-    assert!(matches!(given, Ok(Probe::Ranges(_))));
+    let from_path = probe(&source("", ID_NAME), &Sample::new("data", file(&[None])).file, &[0], 1);
+    assert!(matches!(from_path, Ok(Probe::Ranges(_))));
 }
 
 #[test]
-fn damage_anywhere_is_an_input_error_or_goes_unseen() {
+fn damage_anywhere_is_an_input_error_or_goes_unnoticed() {
     let (bytes, source) = (numbered(20, 20, Compression::UNCOMPRESSED), source("", ID_NAME));
     assert_fails(read("data", &bytes[..bytes.len() - 3], "", ID_NAME), &["data: this Parquet file is corrupt"]);
     assert_fails(read("a.parquet", "no footer", "", ID_NAME), &["a.parquet: this Parquet file is corrupt"]);
@@ -190,9 +193,77 @@ fn damage_anywhere_is_an_input_error_or_goes_unseen() {
         let sample = Sample::new("data", damaged);
         let Ok(file_ranges) = sample.file_ranges(&source, u64::MAX) else { continue };
         if let Err(error) = read_piece(&source, &file_ranges[0], None) {
-            assert!(matches!(error, thresher_base::Error::Input { .. }), "{error}");
+            assert!(matches!(error, Error::Input { .. }), "{error}");
             corrupt_pages += 1;
         }
     }
     assert!(corrupt_pages > 20);
+}
+
+/// Reads all rows, and then the first and third with their `_raw`.
+fn read_as_input(sample: &Sample, source: &Arc<Source>) -> Result<()> {
+    let Probe::Ranges(file_ranges) = probe(source, &sample.file, &[], u64::MAX)? else { return Ok(()) };
+    for selection in [None, Some(vec![0, 2])] {
+        let needs = vec![Need::Values; source.columns.len()];
+        RangeReader::open(source, &file_ranges[0], &needs, selection)?.next_batch()?;
+    }
+    Ok(())
+}
+
+/// Reads the file as a table of release 0.1, which has no checksums that would find the damage first.
+fn read_as_stored(sample: &Sample, rows: u64, columns: &[&str]) -> Result<()> {
+    let stored = TableFile { file: sample.file.clone(), partition: PartitionKey::default(), rows, checksum: None };
+    let fields: Vec<Field> = columns.iter().map(|name| Field::new(*name, DataType::Null, true)).collect();
+    let mut reader = StoredFileReader::open(&stored, &arrow::datatypes::Schema::new(fields), 0, 1)?;
+    while reader.next_batch()?.is_some() {}
+    Ok(())
+}
+
+/// The faults for which `read` does not give an internal error that names the fault, with what it gives instead.
+fn misreported(faults: &[Fault], read: impl Fn() -> Result<()>) -> Vec<(Fault, Result<()>)> {
+    read().unwrap();
+    let is_reported = |(fault, result): &(Fault, Result<()>)| matches!(result, Err(Error::Internal(cause)) if *cause == format!("injected {fault:?}"));
+    faults.iter().map(|fault| (*fault, with_fault(*fault, &read))).filter(|outcome| !is_reported(outcome)).collect()
+}
+
+#[test]
+fn a_bug_of_ours_is_not_blamed_on_an_input_file() {
+    let (sample, source) = (Sample::new("data", numbered(20, 20, Compression::SNAPPY)), source("", ID_NAME));
+    let faults = [Fault::DecoderPanic, Fault::StoragePanic, Fault::ConversionPanic, Fault::ConversionError];
+    assert_eq!(misreported(&faults, || read_as_input(&sample, &source)), []);
+}
+
+#[test]
+fn a_bug_of_ours_is_not_blamed_on_a_stored_file() {
+    let sample = Sample::new("data", numbered(20, 20, Compression::SNAPPY));
+    let faults = [Fault::DecoderPanic, Fault::StoragePanic];
+    assert_eq!(misreported(&faults, || read_as_stored(&sample, 20, &["id", "NAME"])), []);
+}
+
+/// Some of this damage makes the crate panic, and some gives arrays that fail only when they are converted.
+#[test]
+fn damage_to_any_type_is_never_an_internal_error() {
+    let names = texts(&[Some("é"), None, Some("a text that no view holds"), Some("é")]);
+    let times = ListArray::from_iter_primitive::<TimestampMillisecondType, _, _>((0..4).map(|at| Some([Some(at)])));
+    let nested = StructArray::from(vec![(Arc::new(Field::new("name", DataType::Utf8, true)), names.clone())]);
+    let ids = array(Int64Array::from(vec![Some(1), Some(2), None, Some(1)]));
+    let columns = vec![("id", ids), ("name", names), ("times", array(times)), ("maker", array(nested))];
+    let source =
+        source("", "id = 'int'\nname = 'text'\ntimes = 'text'\nmaker = { type = 'text', from = ['maker.name'] }");
+    for (version, dictionary) in [(WriterVersion::PARQUET_1_0, true), (WriterVersion::PARQUET_2_0, false)] {
+        let properties = WriterProperties::builder()
+            .set_writer_version(version)
+            .set_dictionary_enabled(dictionary)
+            .set_statistics_enabled(EnabledStatistics::None);
+        let bytes = written(columns.clone(), properties.build());
+        for at in 4..bytes.len() {
+            let mut damaged = bytes.clone();
+            damaged[at] ^= 0x5a;
+            let sample = Sample::new("data", damaged);
+            let input = read_as_input(&sample, &source);
+            assert!(matches!(input, Ok(()) | Err(Error::Input { .. })), "byte {at}: {input:?}");
+            let stored = read_as_stored(&sample, 4, &["id", "name", "times", "maker"]);
+            assert!(matches!(stored, Ok(()) | Err(Error::Output { .. })), "byte {at}: {stored:?}");
+        }
+    }
 }

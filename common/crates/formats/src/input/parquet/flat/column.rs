@@ -1,4 +1,4 @@
-//! Follows one column chunk through its pages.
+//! Decodes one column chunk, page by page.
 
 use std::mem::take;
 use std::ops::Range;
@@ -9,63 +9,78 @@ use arrow::datatypes::{ArrowNativeType, DataType};
 use parquet::basic::Encoding;
 use parquet::column::page::{Page, PageReader};
 
-use super::Decode;
-use super::hybrid::Hybrid;
-use super::plain::{Plain, Value};
+use super::ColumnDecoder;
+use super::plain::{PlainPage, PlainValue};
+use super::rle::RleDecoder;
+use crate::input::parquet::failure::guarded;
 
-pub struct Column<V> {
+#[cfg(test)]
+use crate::input::parquet::faults::{self, Fault};
+
+pub struct ChunkDecoder<V> {
     pages: Box<dyn PageReader>,
     is_nullable: bool,
-    /// That of the values. It has `V`'s layout, and is `Utf8View` if `V` is a view.
+    /// The type of the values. It has `V`'s layout, and is `Utf8View` if `V` is a view.
     data_type: DataType,
-    /// Whether to give dictionary arrays.
-    as_keys: bool,
-    dictionary: Option<Dictionary<V>>,
+    /// Whether to return dictionary arrays, and not their values.
+    as_dictionary: bool,
+    dictionary: Option<DictionaryPage<V>>,
     page: OpenPage,
-    /// The next row.
+    /// The index in the row group of the next row.
     row: usize,
-    /// The batch so far, without its nulls.
+    /// The non-null values of the batch so far. Those in `indices` come after them.
     values: Vec<V>,
     indices: Vec<u32>,
     buffers: Vec<Buffer>,
 }
 
-struct Dictionary<V> {
+struct DictionaryPage<V> {
     entries: Vec<V>,
-    /// Its page, if an entry points into that.
+    /// The page's bytes, if an entry points into them.
     buffer: Option<Buffer>,
     array: Option<ArrayData>,
 }
 
 #[derive(Default)]
 struct OpenPage {
-    rows: usize,
-    levels: Option<Hybrid>,
-    body: Body,
+    rows_left: usize,
+    /// The definition levels, if the column is nullable.
+    levels: Option<RleDecoder>,
+    values: PageValues,
 }
 
 #[derive(Default)]
-enum Body {
+enum PageValues {
     #[default]
     Empty,
-    Plain(Plain),
-    Indices(Hybrid),
+    Plain(PlainPage),
+    Indices(RleDecoder),
 }
 
-impl<V: Value> Column<V> {
-    pub fn new(pages: Box<dyn PageReader>, is_nullable: bool, data_type: DataType, as_keys: bool) -> Self {
-        let (values, indices, buffers, page) = Default::default();
-        Self { pages, is_nullable, data_type, as_keys, dictionary: None, page, row: 0, values, indices, buffers }
+impl<V: PlainValue> ChunkDecoder<V> {
+    pub fn new(pages: Box<dyn PageReader>, is_nullable: bool, data_type: DataType, as_dictionary: bool) -> Self {
+        Self {
+            pages,
+            is_nullable,
+            data_type,
+            as_dictionary,
+            dictionary: None,
+            page: OpenPage::default(),
+            row: 0,
+            values: Vec::new(),
+            indices: Vec::new(),
+            buffers: Vec::new(),
+        }
     }
 
-    fn turn_page(&mut self) -> Option<()> {
-        let (bytes, rows, encoding, levels) = match self.pages.get_next_page().ok()?? {
+    fn open_next_page(&mut self) -> Option<()> {
+        let (bytes, rows, encoding, levels) = match guarded(|| self.pages.get_next_page()).ok()?? {
             Page::DictionaryPage {
                 buf, num_values, encoding: Encoding::PLAIN | Encoding::PLAIN_DICTIONARY, ..
             } if self.dictionary.is_none() => {
                 let (mut entries, mut buffers) = (Vec::new(), Vec::new());
-                V::read(&mut Plain::new(buf), num_values as usize, &mut entries, &mut buffers)?;
-                self.dictionary = Some(Dictionary { entries, buffer: buffers.pop(), array: None });
+                V::read(&mut PlainPage::new(buf), num_values as usize, &mut entries, &mut buffers)?;
+                self.dictionary = Some(DictionaryPage { entries, buffer: buffers.pop(), array: None });
                 return Some(());
             }
             Page::DataPage { buf, num_values, encoding, .. } if !self.is_nullable => (buf, num_values, encoding, 0..0),
@@ -78,65 +93,72 @@ impl<V: Value> Column<V> {
             }
             _ => return None,
         };
-        let body = match (encoding, bytes.get(levels.end..)?) {
-            (_, []) => Body::Empty,
-            (Encoding::PLAIN, _) if !self.as_keys => Body::Plain(Plain::new(bytes.slice(levels.end..))),
+        let values = match (encoding, bytes.get(levels.end..)?) {
+            (_, []) => PageValues::Empty,
+            (Encoding::PLAIN, _) if !self.as_dictionary => PageValues::Plain(PlainPage::new(bytes.slice(levels.end..))),
             (Encoding::RLE_DICTIONARY | Encoding::PLAIN_DICTIONARY, [width, ..]) => {
-                Body::Indices(Hybrid::new(bytes.slice(levels.end + 1..), *width)?)
+                PageValues::Indices(RleDecoder::new(bytes.slice(levels.end + 1..), *width)?)
             }
             _ => return None,
         };
-        let levels = Hybrid::new(bytes.slice(levels), 1).filter(|_| self.is_nullable);
-        self.page = OpenPage { rows: rows as usize, levels, body };
+        let levels = RleDecoder::new(bytes.slice(levels), 1).filter(|_| self.is_nullable);
+        self.page = OpenPage { rows_left: rows as usize, levels, values };
         Some(())
     }
 
     /// Moves past rows of the open page, and gives how many are not null.
-    fn advance(&mut self, rows: usize, present: Option<&mut BooleanBufferBuilder>) -> Option<usize> {
-        (self.row, self.page.rows) = (self.row + rows, self.page.rows - rows);
-        self.page.levels.as_mut().map_or(Some(rows), |levels| levels.flags(rows, present))
+    fn advance(&mut self, rows: usize, validity: Option<&mut BooleanBufferBuilder>) -> Option<usize> {
+        self.row += rows;
+        self.page.rows_left -= rows;
+        self.page.levels.as_mut().map_or(Some(rows), |levels| levels.read_bits(rows, validity))
     }
 
     fn skip_to(&mut self, row: usize) -> Option<()> {
         while self.row < row {
-            if self.page.rows == 0 {
-                match self.pages.peek_next_page().ok()??.num_levels.filter(|rows| *rows <= row - self.row) {
-                    Some(rows) => self.pages.skip_next_page().ok().map(|()| self.row += rows)?,
-                    None => self.turn_page()?,
+            if self.page.rows_left == 0 {
+                match guarded(|| self.pages.peek_next_page()).ok()??.num_levels {
+                    Some(rows) if rows <= row - self.row => {
+                        guarded(|| self.pages.skip_next_page()).ok()?;
+                        self.row += rows;
+                    }
+                    _ => self.open_next_page()?,
                 }
                 continue;
             }
-            match (self.advance(self.page.rows.min(row - self.row), None)?, &mut self.page.body) {
+            match (self.advance(self.page.rows_left.min(row - self.row), None)?, &mut self.page.values) {
                 (0, _) => {}
-                (_, Body::Empty) => return None,
-                (count, Body::Plain(page)) => V::skip(page, count)?,
-                (count, Body::Indices(indices)) => indices.skip(count)?,
+                (_, PageValues::Empty) => return None,
+                (count, PageValues::Plain(page)) => V::skip(page, count)?,
+                (count, PageValues::Indices(indices)) => indices.skip(count)?,
             }
         }
         Some(())
     }
 
-    fn read_to(&mut self, row: usize, present: &mut BooleanBufferBuilder) -> Option<()> {
+    fn read_to(&mut self, row: usize, validity: &mut BooleanBufferBuilder) -> Option<()> {
         while self.row < row {
-            if self.page.rows == 0 {
-                self.turn_page()?;
+            if self.page.rows_left == 0 {
+                self.open_next_page()?;
                 continue;
             }
-            if matches!(self.page.body, Body::Plain(_)) {
-                self.look_up()?;
+            if matches!(self.page.values, PageValues::Plain(_)) {
+                self.resolve_indices()?;
             }
-            match (self.advance(self.page.rows.min(row - self.row), Some(present))?, &mut self.page.body) {
+            match (self.advance(self.page.rows_left.min(row - self.row), Some(validity))?, &mut self.page.values) {
                 (0, _) => {}
-                (_, Body::Empty) => return None,
-                (count, Body::Plain(page)) => V::read(page, count, &mut self.values, &mut self.buffers)?,
-                (count, Body::Indices(indices)) => indices.read(count, &mut self.indices)?,
+                (_, PageValues::Empty) => return None,
+                (count, PageValues::Plain(page)) => V::read(page, count, &mut self.values, &mut self.buffers)?,
+                (count, PageValues::Indices(indices)) => indices.read(count, &mut self.indices)?,
             }
         }
         Some(())
     }
 
     /// The dictionary, if it has all the entries that `indices` names.
-    fn checked<'a>(dictionary: &'a mut Option<Dictionary<V>>, indices: &[u32]) -> Option<&'a mut Dictionary<V>> {
+    fn checked_dictionary<'a>(
+        dictionary: &'a mut Option<DictionaryPage<V>>,
+        indices: &[u32],
+    ) -> Option<&'a mut DictionaryPage<V>> {
         let dictionary = dictionary.as_mut()?;
         let count = u32::try_from(dictionary.entries.len()).ok()?;
         // No early exit, so that the loop is vectorised.
@@ -144,12 +166,12 @@ impl<V: Value> Column<V> {
     }
 
     /// Turns the indices that have been read into values.
-    fn look_up(&mut self) -> Option<()> {
+    fn resolve_indices(&mut self) -> Option<()> {
         if self.indices.is_empty() {
             return Some(());
         }
-        let Dictionary { entries, buffer, .. } = Self::checked(&mut self.dictionary, &self.indices)?;
-        // Its views point into the first buffer.
+        let DictionaryPage { entries, buffer, .. } = Self::checked_dictionary(&mut self.dictionary, &self.indices)?;
+        // The dictionary's views point into the first buffer.
         match (buffer, self.buffers.first()) {
             (Some(buffer), None) => self.buffers.push(buffer.clone()),
             (Some(buffer), Some(first)) if !first.ptr_eq(buffer) => return None,
@@ -161,36 +183,44 @@ impl<V: Value> Column<V> {
         Some(())
     }
 
-    fn keys(&mut self, nulls: Option<NullBuffer>) -> Option<ArrayData> {
-        let Dictionary { entries, buffer, array } = Self::checked(&mut self.dictionary, &self.indices)?;
+    fn dictionary_array(&mut self, nulls: Option<NullBuffer>) -> Option<ArrayData> {
+        let DictionaryPage { entries, buffer, array } = Self::checked_dictionary(&mut self.dictionary, &self.indices)?;
         let values = array.get_or_insert_with(|| {
-            assemble(self.data_type.clone(), entries.clone(), None, buffer.iter().cloned().collect(), None)
+            build_array(self.data_type.clone(), entries.clone(), None, buffer.iter().cloned().collect(), None)
         });
         let data_type = DataType::Dictionary(Box::new(DataType::Int32), Box::new(self.data_type.clone()));
-        Some(assemble(data_type, take(&mut self.indices), nulls, Vec::new(), Some(values.clone())))
+        Some(build_array(data_type, take(&mut self.indices), nulls, Vec::new(), Some(values.clone())))
     }
 }
 
-impl<V: Value> Decode for Column<V> {
+impl<V: PlainValue> ColumnDecoder for ChunkDecoder<V> {
     fn read(&mut self, ranges: &[Range<usize>], rows: usize) -> Option<ArrayRef> {
-        let mut present = BooleanBufferBuilder::new(rows);
+        #[cfg(test)]
+        faults::panic_if_injected(Fault::DecoderPanic);
+        let mut validity = BooleanBufferBuilder::new(rows);
         self.indices.reserve(rows + 8);
-        self.values.reserve(if self.as_keys { 0 } else { rows });
+        self.values.reserve(if self.as_dictionary { 0 } else { rows });
         for range in ranges {
             self.skip_to(range.start)?;
-            self.read_to(range.end, &mut present)?;
+            self.read_to(range.end, &mut validity)?;
         }
-        let nulls = Some(NullBuffer::new(present.finish())).filter(|nulls| nulls.null_count() > 0);
-        if self.as_keys {
-            return self.keys(nulls).map(make_array);
+        let nulls = Some(NullBuffer::new(validity.finish())).filter(|nulls| nulls.null_count() > 0);
+        if self.as_dictionary {
+            return self.dictionary_array(nulls).map(make_array);
         }
-        self.look_up()?;
-        Some(make_array(assemble(self.data_type.clone(), take(&mut self.values), nulls, take(&mut self.buffers), None)))
+        self.resolve_indices()?;
+        Some(make_array(build_array(
+            self.data_type.clone(),
+            take(&mut self.values),
+            nulls,
+            take(&mut self.buffers),
+            None,
+        )))
     }
 }
 
 /// `values` has one for each row that is not null.
-fn assemble<T: ArrowNativeType>(
+fn build_array<T: ArrowNativeType>(
     data_type: DataType,
     values: Vec<T>,
     nulls: Option<NullBuffer>,
@@ -198,7 +228,7 @@ fn assemble<T: ArrowNativeType>(
     dictionary: Option<ArrayData>,
 ) -> ArrayData {
     let values = match &nulls {
-        Some(nulls) => spread(&values, nulls),
+        Some(nulls) => pad_nulls(&values, nulls),
         None => values,
     };
     let builder = ArrayData::builder(data_type).len(values.len()).nulls(nulls).add_buffer(values.into());
@@ -212,18 +242,18 @@ fn assemble<T: ArrowNativeType>(
     }
 }
 
-/// Leaves a zero at each null.
-fn spread<T: ArrowNativeType>(mut values: &[T], nulls: &NullBuffer) -> Vec<T> {
+/// Moves each value to its row, and leaves a zero at each null.
+fn pad_nulls<T: ArrowNativeType>(mut values: &[T], nulls: &NullBuffer) -> Vec<T> {
     if nulls.null_count() > nulls.len() / 16 {
-        let mut spread = vec![T::default(); nulls.len()];
-        nulls.valid_indices().zip(values).for_each(|(row, value)| spread[row] = *value);
-        return spread;
+        let mut padded = vec![T::default(); nulls.len()];
+        nulls.valid_indices().zip(values).for_each(|(row, value)| padded[row] = *value);
+        return padded;
     }
-    let mut spread = Vec::with_capacity(nulls.len());
+    let mut padded = Vec::with_capacity(nulls.len());
     for (start, end) in nulls.valid_slices() {
-        spread.resize(start, T::default());
-        spread.extend_from_slice(values.split_off(..end - start).unwrap_or_default());
+        padded.resize(start, T::default());
+        padded.extend_from_slice(values.split_off(..end - start).unwrap_or_default());
     }
-    spread.resize(nulls.len(), T::default());
-    spread
+    padded.resize(nulls.len(), T::default());
+    padded
 }

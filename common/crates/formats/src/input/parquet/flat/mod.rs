@@ -1,11 +1,11 @@
 //! Decodes the commonest columns: numbers and text outside structs and lists, stored plain or with a dictionary.
 //!
-//! The `parquet` crate serves all types with the same code, and takes longer, above all to pass over rows. It still
+//! The `parquet` crate serves all types with the same code, and is slower, above all at skipping rows. It still
 //! reads and decompresses the pages. Whatever is unusual or damaged gives `None` here, and is left to the crate.
 
 mod column;
-mod hybrid;
 mod plain;
+mod rle;
 #[cfg(test)]
 mod tests;
 
@@ -19,24 +19,26 @@ use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::ChunkReader;
 use parquet::file::serialized_reader::SerializedPageReader;
 
-use self::column::Column;
+use self::column::ChunkDecoder;
+use super::failure::guarded;
 
-pub trait Decode: Send {
-    /// The `rows` rows of these ranges, which lie after those of the last call.
+pub trait ColumnDecoder: Send {
+    /// Decodes these ranges, which have `rows` rows in all, and lie after those of the last call.
     fn read(&mut self, ranges: &[Range<usize>], rows: usize) -> Option<ArrayRef>;
 }
 
-/// A decoder of a chunk of `rows` rows as `data_type`, but for the values of a dictionary, which are views.
+/// A decoder for a column chunk of `rows` rows, if its type and encodings are supported. Its arrays have `data_type`,
+/// except that a dictionary's values are string views.
 pub fn decoder(
     file: &(impl ChunkReader + Clone + 'static),
     chunk: &ColumnChunkMetaData,
     rows: usize,
     data_type: &DataType,
-) -> Option<Box<dyn Decode>> {
+) -> Option<Box<dyn ColumnDecoder>> {
     use DataType::*;
     use Encoding::{PLAIN, PLAIN_DICTIONARY, RLE, RLE_DICTIONARY};
     let column = chunk.column_descr();
-    // Older writers list this for levels that they do not write.
+    // Older writers list `BIT_PACKED` for levels that they do not write.
     #[expect(deprecated)]
     let is_known =
         |encoding| matches!(encoding, PLAIN | PLAIN_DICTIONARY | RLE_DICTIONARY | RLE | Encoding::BIT_PACKED);
@@ -44,18 +46,18 @@ pub fn decoder(
     if !is_flat || chunk.num_values() != rows as i64 || !chunk.encodings().all(is_known) {
         return None;
     }
-    let pages = Box::new(SerializedPageReader::new(Arc::new(file.clone()), chunk, rows, None).ok()?);
-    let (is_nullable, same) = (column.max_def_level() > 0, data_type.clone());
+    let pages = Box::new(guarded(|| SerializedPageReader::new(Arc::new(file.clone()), chunk, rows, None)).ok()?);
+    let (is_nullable, same_type) = (column.max_def_level() > 0, data_type.clone());
     Some(match (chunk.column_type(), data_type) {
         (Type::INT32, Int32 | Date32) | (Type::FLOAT, Float32) => {
-            Box::new(Column::<u32>::new(pages, is_nullable, same, false))
+            Box::new(ChunkDecoder::<u32>::new(pages, is_nullable, same_type, false))
         }
         (Type::INT64, Int64 | Timestamp(..)) | (Type::DOUBLE, Float64) => {
-            Box::new(Column::<u64>::new(pages, is_nullable, same, false))
+            Box::new(ChunkDecoder::<u64>::new(pages, is_nullable, same_type, false))
         }
-        (Type::BYTE_ARRAY, Utf8View) => Box::new(Column::<u128>::new(pages, is_nullable, Utf8View, false)),
+        (Type::BYTE_ARRAY, Utf8View) => Box::new(ChunkDecoder::<u128>::new(pages, is_nullable, Utf8View, false)),
         (Type::BYTE_ARRAY, Dictionary(key, value)) if **key == Int32 && **value == Utf8 => {
-            Box::new(Column::<u128>::new(pages, is_nullable, Utf8View, true))
+            Box::new(ChunkDecoder::<u128>::new(pages, is_nullable, Utf8View, true))
         }
         _ => return None,
     })
@@ -63,7 +65,7 @@ pub fn decoder(
 
 /// The bytes from `at` on, and zeros past their end.
 #[inline(always)]
-fn padded<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+fn load_padded<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     #[cold]
     fn near_end<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
         std::array::from_fn(|offset| bytes.get(at + offset).copied().unwrap_or(0))

@@ -1,4 +1,4 @@
-//! Decodes values that lie one after another in a page: numbers as their bits, and texts as Arrow's views.
+//! Decodes the `PLAIN` encoding: numbers as their bits, and texts as Arrow's views.
 
 use std::hint::select_unpredictable as select;
 
@@ -9,16 +9,16 @@ use bytes::Bytes;
 use crate::value::INLINE;
 
 /// The bytes before a text, which give its length.
-const PREFIX: usize = 4;
+const LENGTH_BYTES: usize = 4;
 
-pub struct Plain {
+pub struct PlainPage {
     bytes: Buffer,
     at: usize,
-    /// Whether no text in it can be bad UTF-8, once that is known.
+    /// Whether the whole page is ASCII, once that is known. Its texts then need no check for UTF-8.
     is_ascii: Option<bool>,
 }
 
-impl Plain {
+impl PlainPage {
     pub fn new(bytes: Bytes) -> Self {
         Self { bytes: bytes.into(), at: 0, is_ascii: None }
     }
@@ -30,60 +30,60 @@ impl Plain {
     }
 }
 
-pub trait Value: ArrowNativeType {
+pub trait PlainValue: ArrowNativeType {
     /// Appends `count` values. If any of them points into the page, that is then the last of `buffers`.
-    fn read(page: &mut Plain, count: usize, out: &mut Vec<Self>, buffers: &mut Vec<Buffer>) -> Option<()>;
+    fn read(page: &mut PlainPage, count: usize, out: &mut Vec<Self>, buffers: &mut Vec<Buffer>) -> Option<()>;
 
-    fn skip(page: &mut Plain, count: usize) -> Option<()> {
+    fn skip(page: &mut PlainPage, count: usize) -> Option<()> {
         page.next_bytes(count * size_of::<Self>()).map(drop)
     }
 }
 
-impl Value for u32 {
-    fn read(page: &mut Plain, count: usize, out: &mut Vec<Self>, _: &mut Vec<Buffer>) -> Option<()> {
+impl PlainValue for u32 {
+    fn read(page: &mut PlainPage, count: usize, out: &mut Vec<Self>, _: &mut Vec<Buffer>) -> Option<()> {
         out.extend(page.next_bytes(4 * count)?.as_chunks().0.iter().copied().map(Self::from_le_bytes));
         Some(())
     }
 }
 
-impl Value for u64 {
-    fn read(page: &mut Plain, count: usize, out: &mut Vec<Self>, _: &mut Vec<Buffer>) -> Option<()> {
+impl PlainValue for u64 {
+    fn read(page: &mut PlainPage, count: usize, out: &mut Vec<Self>, _: &mut Vec<Buffer>) -> Option<()> {
         out.extend(page.next_bytes(8 * count)?.as_chunks().0.iter().copied().map(Self::from_le_bytes));
         Some(())
     }
 }
 
 /// By a text's length, the bits of its stored form that its view begins with. The last is for all longer texts.
-const KEPT: [u128; INLINE + 2] = {
-    let (mut kept, mut length) = ([u64::MAX as u128; _], 0);
+const VIEW_MASKS: [u128; INLINE + 2] = {
+    let (mut masks, mut length) = ([u64::MAX as u128; _], 0);
     while length <= INLINE {
-        kept[length] = u128::MAX >> (8 * (INLINE - length));
+        masks[length] = u128::MAX >> (8 * (INLINE - length));
         length += 1;
     }
-    kept
+    masks
 };
 
 /// A view begins as a stored text does: with its length and its first bytes.
-impl Value for u128 {
-    fn read(page: &mut Plain, count: usize, out: &mut Vec<Self>, buffers: &mut Vec<Buffer>) -> Option<()> {
+impl PlainValue for u128 {
+    fn read(page: &mut PlainPage, count: usize, out: &mut Vec<Self>, buffers: &mut Vec<Buffer>) -> Option<()> {
         let (bytes, first, mut at) = (page.bytes.as_slice(), page.at, page.at);
-        if count > (bytes.len() - first) / PREFIX || i32::try_from(bytes.len()).is_err() {
+        if count > (bytes.len() - first) / LENGTH_BYTES || i32::try_from(bytes.len()).is_err() {
             return None;
         }
         let is_listed = buffers.last().is_some_and(|last| last.ptr_eq(&page.bytes));
         let (buffer, start, mut longest) = ((buffers.len() - usize::from(is_listed)) as u64, out.len(), 0);
         out.extend((0..count).map(|_| {
-            let stored = Self::from_le_bytes(super::padded(bytes, at));
+            let stored = Self::from_le_bytes(super::load_padded(bytes, at));
             let length = stored as u32 as usize;
-            let place = select(length > INLINE, buffer | ((at + PREFIX) as u64) << 32, 0);
-            (at, longest) = (at + PREFIX + length, longest.max(length));
-            stored & KEPT[length.min(INLINE + 1)] | Self::from(place) << 64
+            let location = select(length > INLINE, buffer | ((at + LENGTH_BYTES) as u64) << 32, 0);
+            (at, longest) = (at + LENGTH_BYTES + length, longest.max(length));
+            stored & VIEW_MASKS[length.min(INLINE + 1)] | Self::from(location) << 64
         }));
         let mut rest = bytes.get(first..at)?;
         if !*page.is_ascii.get_or_insert_with(|| bytes.is_ascii()) {
             for view in &out[start..] {
                 let text;
-                (text, rest) = rest[PREFIX..].split_at(*view as u32 as usize);
+                (text, rest) = rest[LENGTH_BYTES..].split_at(*view as u32 as usize);
                 simdutf8::basic::from_utf8(text).ok()?;
             }
         }
@@ -94,7 +94,7 @@ impl Value for u128 {
         Some(())
     }
 
-    fn skip(page: &mut Plain, count: usize) -> Option<()> {
+    fn skip(page: &mut PlainPage, count: usize) -> Option<()> {
         let mut rest = &page.bytes[page.at..];
         for _ in 0..count {
             let (length, after) = rest.split_first_chunk()?;

@@ -1,4 +1,4 @@
-//! Holds the decoder to what the `parquet` crate reads from the same file.
+//! Compares the decoder with what the `parquet` crate reads from the same file.
 
 use std::collections::VecDeque;
 
@@ -15,16 +15,16 @@ use rand::{Rng, SeedableRng};
 use thresher_base::Location;
 use thresher_storage::{FileRef, Reader};
 
-use super::hybrid::Hybrid;
+use super::rle::RleDecoder;
 use super::*;
 use crate::input::{GroupReader, ParquetFile, Selection};
 
 /// Numbers in runs, of which some are null.
 fn seeds(random: &mut StdRng, rows: usize) -> Vec<Option<u64>> {
-    let (kinds, longest) = (*[1, 2, 30, 900, u64::MAX].choose(random).unwrap(), *[1, 1, 40].choose(random).unwrap());
+    let (distinct, longest) = (*[1, 2, 30, 900, u64::MAX].choose(random).unwrap(), *[1, 1, 40].choose(random).unwrap());
     let nulls = *[0.0, 0.0, 0.02, 0.5, 1.0].choose(random).unwrap();
     let run = || {
-        let seed = random.random_range(0..kinds).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let seed = random.random_range(0..distinct).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         vec![(!random.random_bool(nulls)).then_some(seed); random.random_range(1..=longest)]
     };
     std::iter::repeat_with(run).flatten().take(rows).collect()
@@ -87,36 +87,41 @@ fn read_by_crate(bytes: &Bytes, rows: usize) -> RecordBatch {
     builder.with_batch_size(rows).build().unwrap().next().unwrap().unwrap()
 }
 
-fn picked(column: &ArrayRef, ranges: impl IntoIterator<Item = Range<usize>>) -> ArrayRef {
+fn take_ranges(column: &ArrayRef, ranges: impl IntoIterator<Item = Range<usize>>) -> ArrayRef {
     let slices: Vec<_> = ranges.into_iter().map(|range| column.slice(range.start, range.len())).collect();
     concat(&slices.iter().map(AsRef::as_ref).collect::<Vec<_>>()).unwrap()
 }
 
-fn keyed() -> DataType {
+fn dictionary_type() -> DataType {
     DataType::Dictionary(Box::new(DataType::Int32), Box::new(DataType::Utf8))
 }
 
 #[test]
 fn any_rows_of_a_flat_column_are_those_that_the_crate_reads() {
-    let (mut random, mut with_keys) = (StdRng::seed_from_u64(1), 0);
+    let (mut random, mut dictionaries) = (StdRng::seed_from_u64(1), 0);
     for case in 0..600 {
         let rows = random.random_range(1..1000);
         let written = column(&mut random, rows);
         let bytes = file(&mut random, &[written], Encoding::PLAIN);
         let (footer, expected) = (footer(&bytes), read_by_crate(&bytes, rows).column(0).clone());
         let chunk = footer.metadata().row_group(0).column(0);
-        let has_keys = chunk.page_encoding_stats_mask().is_some_and(|pages| pages.is_only(Encoding::RLE_DICTIONARY));
-        let as_keys = expected.data_type().is_string() && has_keys && random.random();
-        with_keys += usize::from(as_keys);
-        let data_type = if as_keys { keyed() } else { expected.data_type().clone() };
+        let is_all_dictionary =
+            chunk.page_encoding_stats_mask().is_some_and(|pages| pages.is_only(Encoding::RLE_DICTIONARY));
+        let as_dictionary = expected.data_type().is_string() && is_all_dictionary && random.random();
+        dictionaries += usize::from(as_dictionary);
+        let data_type = if as_dictionary { dictionary_type() } else { expected.data_type().clone() };
         let mut decoder = decoder(&bytes, chunk, rows, &data_type).unwrap();
         for ranges in Vec::from(ranges(&mut random, rows)).chunks(random.random_range(1..50)) {
             let array = decoder.read(ranges, ranges.iter().map(Range::len).sum()).unwrap();
             array.to_data().validate_full().unwrap();
-            assert_eq!(&cast(&array, expected.data_type()).unwrap(), &picked(&expected, ranges.to_vec()), "{case}");
+            assert_eq!(
+                &cast(&array, expected.data_type()).unwrap(),
+                &take_ranges(&expected, ranges.to_vec()),
+                "{case}"
+            );
         }
     }
-    assert!(with_keys > 20);
+    assert!(dictionaries > 20);
 }
 
 #[test]
@@ -130,11 +135,10 @@ fn a_damaged_page_gives_a_valid_array_or_none() {
         for _ in 0..100 {
             let mut damaged = bytes.to_vec();
             damaged[4 + random.random_range(0..chunk.compressed_size() as usize)] = random.random();
-            let as_keys = written.data_type().is_string() && random.random();
-            let data_type = if as_keys { keyed() } else { written.data_type().clone() };
+            let as_dictionary = written.data_type().is_string() && random.random();
+            let data_type = if as_dictionary { dictionary_type() } else { written.data_type().clone() };
             let mut decoder = decoder(&Bytes::from(damaged), chunk, 40, &data_type).unwrap();
-            // The crate's reader of page headers may panic.
-            match crate::input::parquet::file::guarded(|| decoder.read(&[0..9, 20..40], 29)) {
+            match decoder.read(&[0..9, 20..40], 29) {
                 Some(array) => assert_eq!(array.to_data().validate_full().map(|()| array.len()).unwrap(), 29),
                 None => refused += 1,
             }
@@ -151,15 +155,15 @@ fn indices_of_every_width_are_unpacked() {
         // One packed run of 64 values, without its padding.
         let mut bits = BooleanBufferBuilder::new(0);
         values.iter().for_each(|value| (0..width).for_each(|bit| bits.append(value >> bit & 1 == 1)));
-        let mut hybrid = Hybrid::new([&[8 << 1 | 1], bits.as_slice()].concat().into(), width).unwrap();
+        let mut rle = RleDecoder::new([&[8 << 1 | 1], bits.as_slice()].concat().into(), width).unwrap();
         let mut read = Vec::new();
-        hybrid.read(3, &mut read).and(hybrid.skip(2)).and(hybrid.read(56, &mut read)).unwrap();
+        rle.read(3, &mut read).and(rle.skip(2)).and(rle.read(56, &mut read)).unwrap();
         assert_eq!(read, [&values[..3], &values[5..]].concat(), "{width}");
-        assert_eq!(hybrid.skip(4), None);
+        assert_eq!(rle.skip(4), None);
     }
 }
 
-/// The first column's pages may be of a kind that its footer does not own up to, so the crate takes over midway.
+/// The first column's pages may have an encoding that its footer does not list, so the crate takes over midway.
 #[test]
 fn a_group_gives_the_same_rows_whoever_decodes_its_columns() {
     let (mut random, folder) = (StdRng::seed_from_u64(4), tempfile::tempdir().unwrap());
@@ -196,7 +200,7 @@ fn a_group_gives_the_same_rows_whoever_decodes_its_columns() {
         for (index, field) in expected.schema().fields().iter().enumerate() {
             assert!(batches.iter().all(|batch| batch.schema().field(index) == field.as_ref()));
             let read = concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>());
-            assert_eq!(&read.unwrap(), &picked(expected.column(index), ranges.clone()), "{case}");
+            assert_eq!(&read.unwrap(), &take_ranges(expected.column(index), ranges.clone()), "{case}");
         }
     }
 }

@@ -6,28 +6,28 @@ use bytes::Bytes;
 use prost::encoding::decode_varint;
 
 #[derive(Default)]
-pub struct Hybrid {
+pub struct RleDecoder {
     bytes: Bytes,
     width: usize,
     next_header: usize,
     run: Run,
-    /// The values that `run` still has.
-    left: usize,
+    /// How many values of `run` are still unread.
+    run_remaining: usize,
 }
 
 #[derive(Clone, Copy)]
 enum Run {
-    Same(u32),
-    Packed { bit: usize },
+    Repeated(u32),
+    BitPacked { bit: usize },
 }
 
 impl Default for Run {
     fn default() -> Self {
-        Self::Same(0)
+        Self::Repeated(0)
     }
 }
 
-impl Hybrid {
+impl RleDecoder {
     pub fn new(bytes: Bytes, width: u8) -> Option<Self> {
         (width <= 32).then(|| Self { bytes, width: width.into(), ..Self::default() })
     }
@@ -36,33 +36,34 @@ impl Hybrid {
         let mut rest = self.bytes.get(self.next_header..)?;
         let header = u32::try_from(decode_varint(&mut rest).ok()?).ok()? as usize;
         let (start, count) = (self.bytes.len() - rest.len(), header / 2);
-        (self.run, self.left, self.next_header) = match (header % 2, self.width) {
+        (self.run, self.run_remaining, self.next_header) = match (header % 2, self.width) {
             (0, width) => {
                 let value = rest.get(..width.div_ceil(8))?.iter().rfold(0, |value, byte| value << 8 | u32::from(*byte));
-                (Run::Same(value), count, start + width.div_ceil(8))
+                (Run::Repeated(value), count, start + width.div_ceil(8))
             }
-            (_, 0) => (Run::Same(0), 8 * count, start),
+            (_, 0) => (Run::Repeated(0), 8 * count, start),
             // Some writers leave out the padding of a page's last run.
             (_, width) => {
-                (Run::Packed { bit: 8 * start }, (8 * count).min(8 * rest.len() / width), start + count * width)
+                (Run::BitPacked { bit: 8 * start }, (8 * count).min(8 * rest.len() / width), start + count * width)
             }
         };
         Some(())
     }
 
-    /// Moves past `count` values, and shows the runs that they lie in, each with its share of them.
+    /// Moves past `count` values, and calls `visit` for each run that they lie in, with how many of them it holds.
     #[inline]
     fn advance(&mut self, mut count: usize, mut visit: impl FnMut(&[u8], Run, usize)) -> Option<()> {
         while count > 0 {
-            while self.left == 0 {
+            while self.run_remaining == 0 {
                 self.start_run()?;
             }
-            let share = count.min(self.left);
-            visit(&self.bytes, self.run, share);
-            if let Run::Packed { bit } = &mut self.run {
-                *bit += share * self.width;
+            let length = count.min(self.run_remaining);
+            visit(&self.bytes, self.run, length);
+            if let Run::BitPacked { bit } = &mut self.run {
+                *bit += length * self.width;
             }
-            (self.left, count) = (self.left - share, count - share);
+            self.run_remaining -= length;
+            count -= length;
         }
         Some(())
     }
@@ -74,23 +75,23 @@ impl Hybrid {
     pub fn read(&mut self, count: usize, out: &mut Vec<u32>) -> Option<()> {
         let width = self.width;
         self.advance(count, |bytes, run, count| match (run, width) {
-            (Run::Same(value), _) => out.resize(out.len() + count, value),
-            (Run::Packed { bit }, ..=7) => unpack::<8>(bytes, bit, width, count, out),
-            (Run::Packed { bit }, ..=14) => unpack::<4>(bytes, bit, width, count, out),
-            (Run::Packed { bit }, ..=19) => unpack::<3>(bytes, bit, width, count, out),
-            (Run::Packed { bit }, _) => unpack::<1>(bytes, bit, width, count, out),
+            (Run::Repeated(value), _) => out.resize(out.len() + count, value),
+            (Run::BitPacked { bit }, ..=7) => unpack::<8>(bytes, bit, width, count, out),
+            (Run::BitPacked { bit }, ..=14) => unpack::<4>(bytes, bit, width, count, out),
+            (Run::BitPacked { bit }, ..=19) => unpack::<3>(bytes, bit, width, count, out),
+            (Run::BitPacked { bit }, _) => unpack::<1>(bytes, bit, width, count, out),
         })
     }
 
     /// Moves past values of one bit, appends them to `out` if there is one, and counts those that are set.
-    pub fn flags(&mut self, count: usize, mut out: Option<&mut BooleanBufferBuilder>) -> Option<usize> {
+    pub fn read_bits(&mut self, count: usize, mut out: Option<&mut BooleanBufferBuilder>) -> Option<usize> {
         let mut set = 0;
         self.advance(count, |bytes, run, count| match run {
-            Run::Same(value) => {
+            Run::Repeated(value) => {
                 out.iter_mut().for_each(|out| out.append_n(count, value != 0));
                 set += if value != 0 { count } else { 0 };
             }
-            Run::Packed { bit } => {
+            Run::BitPacked { bit } => {
                 out.iter_mut().for_each(|out| out.append_packed_range(bit..bit + count, bytes));
                 set += UnalignedBitChunk::new(bytes, bit, count).count_ones();
             }
@@ -105,7 +106,7 @@ fn unpack<const AT_ONCE: usize>(bytes: &[u8], mut bit: usize, width: usize, coun
     let (start, mask) = (out.len(), u32::MAX >> (32 - width));
     out.resize(start + count.next_multiple_of(AT_ONCE), 0);
     for values in out[start..].as_chunks_mut::<AT_ONCE>().0 {
-        let mut word = u64::from_le_bytes(super::padded(bytes, bit / 8)) >> (bit % 8);
+        let mut word = u64::from_le_bytes(super::load_padded(bytes, bit / 8)) >> (bit % 8);
         for value in values {
             (*value, word) = (word as u32 & mask, word >> width);
         }
