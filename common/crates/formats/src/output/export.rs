@@ -25,20 +25,20 @@ pub enum ExportFile {
     Parquet(Box<ParquetWriter>),
 }
 
-fn write_failed(error: impl Into<io::Error>) -> Error {
+fn write_error(error: impl Into<io::Error>) -> Error {
     Error::io("write", "a table's file", error.into())
 }
 
-fn csv_failed(error: csv::Error) -> Error {
+fn csv_error(error: csv::Error) -> Error {
     match error.into_kind() {
-        csv::ErrorKind::Io(error) => write_failed(error),
+        csv::ErrorKind::Io(error) => write_error(error),
         other => Error::internal(format!("{other:?}")),
     }
 }
 
-fn json_failed(error: ArrowError) -> Error {
+fn json_error(error: ArrowError) -> Error {
     match error {
-        ArrowError::IoError(_, error) => write_failed(error),
+        ArrowError::IoError(_, error) => write_error(error),
         other => find_own(&other).unwrap_or_else(|| Error::internal(other)),
     }
 }
@@ -57,19 +57,19 @@ impl ExportFile {
     pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
         match self {
             Self::Csv(csv) => write_csv(csv, batch),
-            Self::Json(json) => json.write(batch).map_err(json_failed),
-            Self::Jsonl(json) => json.write(batch).map_err(json_failed),
+            Self::Json(json) => json.write(batch).map_err(json_error),
+            Self::Jsonl(json) => json.write(batch).map_err(json_error),
             Self::Parquet(parquet) => parquet.write(batch),
         }
     }
 
     pub fn finish(self, flusher: &mut Flusher) -> Result<Finished> {
         match self {
-            Self::Csv(csv) => csv.into_inner().map_err(|error| write_failed(error.into_error()))?.finish(flusher),
+            Self::Csv(csv) => csv.into_inner().map_err(|error| write_error(error.into_error()))?.finish(flusher),
             Self::Json(mut json) => {
-                json.finish().map_err(json_failed)?;
+                json.finish().map_err(json_error)?;
                 let mut writer = json.into_inner();
-                writer.write_all(b"\n").map_err(write_failed)?;
+                writer.write_all(b"\n").map_err(write_error)?;
                 writer.finish(flusher)
             }
             Self::Jsonl(json) => json.into_inner().finish(flusher),
@@ -78,10 +78,10 @@ impl ExportFile {
     }
 }
 
-/// With its header written.
+/// A CSV writer that has written the header.
 pub(super) fn csv_writer<W: Write>(out: W, schema: &SchemaRef) -> Result<Box<csv::Writer<W>>> {
     let mut csv = csv::Writer::from_writer(out);
-    csv.write_record(schema.fields().iter().map(|field| inert(field.name().clone()))).map_err(csv_failed)?;
+    csv.write_record(schema.fields().iter().map(|field| escape_formula(field.name().clone()))).map_err(csv_error)?;
     Ok(Box::new(csv))
 }
 
@@ -95,24 +95,24 @@ pub(super) fn write_csv<W: Write>(csv: &mut csv::Writer<W>, batch: &RecordBatch)
             cell.clear();
             formatter.value(row).write(&mut cell).or_internal()?;
             if matches!(column.data_type(), DataType::Utf8View | DataType::Utf8 | DataType::LargeUtf8) {
-                cell = inert(cell);
+                cell = escape_formula(cell);
             }
-            csv.write_field(&cell).map_err(csv_failed)?;
+            csv.write_field(&cell).map_err(csv_error)?;
         }
-        csv.write_record(None::<&[u8]>).map_err(csv_failed)?;
+        csv.write_record(None::<&[u8]>).map_err(csv_error)?;
     }
     Ok(())
 }
 
 /// Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text.
-fn inert(mut text: String) -> String {
+fn escape_formula(mut text: String) -> String {
     if text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']) {
         text.insert(0, '\'');
     }
     text
 }
 
-/// A small table in full, as text.
+/// All rows of a small table, as text.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Preview {
     pub columns: Vec<String>,
@@ -129,14 +129,14 @@ impl Preview {
         (columns.len() <= Self::COLUMNS).then_some(Self { columns, rows: Vec::new() })
     }
 
-    /// `None` once the table is no longer small.
+    /// Adds the rows of a batch. Gives `None` once the table is too large for a preview.
     pub fn with(mut self, batch: &RecordBatch) -> Result<Option<Self>> {
         if self.rows.len() + batch.num_rows() > Self::ROWS {
             return Ok(None);
         }
-        let short = |text: String| cut(&text, Self::CELL_CHARS);
+        let truncate = |text: String| cut(&text, Self::CELL_CHARS);
         for row in 0..batch.num_rows() {
-            let cells = batch.columns().iter().map(|column| Ok(value_text(column, row)?.map(short)));
+            let cells = batch.columns().iter().map(|column| Ok(value_text(column, row)?.map(truncate)));
             self.rows.push(cells.collect::<Result<_>>()?);
         }
         Ok(Some(self))

@@ -8,6 +8,8 @@ mod stored_file;
 
 pub use self::export::{ExportFile, Preview};
 pub use self::parquet::ParquetWriter;
+#[cfg(fuzzing)]
+pub use self::parquet::{ROUND_BYTES, TextCompressor};
 pub use self::partition::{PartitionKey, unescape, value_text};
 pub use self::print::Printer;
 pub use self::stored_file::{StoredFileReader, TableFile};

@@ -25,9 +25,11 @@ impl PartitionKey {
         Self(columns.into_iter().map(folder).collect::<Vec<_>>().join("/"))
     }
 
-    /// From the folders of a stored file, after its table's. `None` if they are another table's.
+    /// Parses what follows a table's folder in the folder of a stored file. Gives `None` if the file belongs to another
+    /// table, whose name only begins the same.
     pub fn of_folders(rest: &str) -> Option<Self> {
-        rest.strip_prefix('/').or(rest.is_empty().then_some("")).map(|folders| Self(folders.to_owned()))
+        let folders = if rest.is_empty() { rest } else { rest.strip_prefix('/')? };
+        Some(Self(folders.to_owned()))
     }
 
     /// Each column's name and value.
@@ -36,6 +38,7 @@ impl PartitionKey {
         folders.map(|(name, value)| (unescape(name).unwrap_or_default(), unescape(value))).collect()
     }
 
+    /// Whether this is the only partition of an unpartitioned source or table.
     pub fn is_whole(&self) -> bool {
         self.0.is_empty()
     }
@@ -44,7 +47,7 @@ impl PartitionKey {
         &self.0
     }
 
-    /// Its folder within a table's.
+    /// The partition's folder, given that of its table.
     pub fn within(&self, table: &str) -> String {
         if self.is_whole() { table.to_owned() } else { format!("{table}/{}", self.0) }
     }

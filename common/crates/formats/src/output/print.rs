@@ -20,13 +20,13 @@ pub enum Printer<W: Write> {
     Arrow(Box<StreamWriter<W>>, SchemaRef),
 }
 
-fn unwritten(error: std::io::Error) -> Error {
+fn write_error(error: std::io::Error) -> Error {
     Error::io("write", "the query's rows", error)
 }
 
-fn failed(error: ArrowError) -> Error {
+fn arrow_error(error: ArrowError) -> Error {
     match error {
-        ArrowError::IoError(_, error) => unwritten(error),
+        ArrowError::IoError(_, error) => write_error(error),
         other => Error::usage(
             format!("the query's rows cannot be written in this format: {other}"),
             "CAST the column to TEXT, or choose another --format",
@@ -37,7 +37,7 @@ fn failed(error: ArrowError) -> Error {
 /// Most of pyarrow's functions refuse the view types that text has here.
 fn without_views(field: &FieldRef) -> FieldRef {
     use DataType::*;
-    let kind = match field.data_type() {
+    let data_type = match field.data_type() {
         Utf8View => LargeUtf8,
         BinaryView => LargeBinary,
         List(item) => List(without_views(item)),
@@ -47,7 +47,7 @@ fn without_views(field: &FieldRef) -> FieldRef {
         Struct(fields) => Struct(fields.iter().map(without_views).collect()),
         other => other.clone(),
     };
-    Arc::new(field.as_ref().clone().with_data_type(kind))
+    Arc::new(field.as_ref().clone().with_data_type(data_type))
 }
 
 fn cast_to(schema: &SchemaRef, batch: &RecordBatch) -> Result<RecordBatch, ArrowError> {
@@ -67,27 +67,27 @@ impl<W: Write> Printer<W> {
 
     pub fn arrow(out: W, schema: &SchemaRef) -> Result<Self> {
         let schema = Arc::new(Schema::new(schema.fields().iter().map(without_views).collect::<Fields>()));
-        Ok(Self::Arrow(Box::new(StreamWriter::try_new(out, &schema).map_err(failed)?), schema))
+        Ok(Self::Arrow(Box::new(StreamWriter::try_new(out, &schema).map_err(arrow_error)?), schema))
     }
 
     pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
         match self {
             Self::Csv(csv) => write_csv(csv, batch),
-            Self::Json(json) => json.write(batch).map_err(failed),
+            Self::Json(json) => json.write(batch).map_err(arrow_error),
             Self::Arrow(stream, schema) => {
-                cast_to(schema, batch).and_then(|batch| stream.write(&batch)).map_err(failed)
+                cast_to(schema, batch).and_then(|batch| stream.write(&batch)).map_err(arrow_error)
             }
         }
     }
 
     pub fn finish(self) -> Result<()> {
         match self {
-            Self::Csv(mut csv) => csv.flush().map_err(unwritten),
+            Self::Csv(mut csv) => csv.flush().map_err(write_error),
             Self::Json(mut json) => {
-                json.finish().map_err(failed)?;
-                json.into_inner().write_all(b"\n").map_err(unwritten)
+                json.finish().map_err(arrow_error)?;
+                json.into_inner().write_all(b"\n").map_err(write_error)
             }
-            Self::Arrow(mut stream, _) => stream.finish().map_err(failed),
+            Self::Arrow(mut stream, _) => stream.finish().map_err(arrow_error),
         }
     }
 }

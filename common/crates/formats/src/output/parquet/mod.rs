@@ -1,4 +1,4 @@
-//! One Parquet file.
+//! Writes one Parquet file.
 //!
 //! Writing costs more than all else in most jobs, so columns of text and of 64-bit values have
 //! encoders of our own ([`chunk`]). The `parquet` crate encodes the other types and the footer. All pages
@@ -6,11 +6,11 @@
 
 mod chunk;
 mod delta;
-mod grid;
-mod hybrid;
+mod direct_index;
 mod numbers;
 mod page_writer;
 mod pages;
+mod rle;
 mod snappy;
 #[cfg(test)]
 mod tests;
@@ -33,35 +33,41 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::SchemaDescPtr;
 use thresher_base::digest::Digest;
 use thresher_base::error::find_own;
-use thresher_base::limits::BATCH_ROWS;
 use thresher_base::{Error, OrInternal, Result};
 use thresher_storage::{Finished, Flusher, Writer};
 
-use self::chunk::{Encoder, Options};
+use self::chunk::{ColumnEncoder, EncoderOptions};
 use self::page_writer::PageWriter;
-use self::pages::Pages;
+use self::pages::ChunkPages;
 
-const GROUP_ROWS: usize = 512 << 10;
-const GROUP_BYTES: usize = 24 << 20;
-/// The columns that may trade memory for speed. In a very wide file that would add up.
-const ROOMY_COLUMNS: usize = 20;
+#[cfg(fuzzing)]
+pub use self::snappy::{ROUND_BYTES, TextCompressor};
+
+/// A longer batch is encoded in parts of this many rows, so that a row group can end between them.
+const WRITE_ROWS: usize = 8192;
+const ROW_GROUP_ROWS: usize = 512 << 10;
+const ROW_GROUP_BYTES: usize = 24 << 20;
+/// Only this many columns may have a [`direct_index`], whose memory would add up in a very wide file.
+const DIRECT_INDEX_COLUMNS: usize = 20;
 /// In the form that readers parse: an application, `version`, and a number.
 const CREATED_BY: &str = concat!("Thresher version ", env!("CARGO_PKG_VERSION"));
 
 pub struct ParquetWriter {
     file: PageWriter,
     leaves: SchemaDescPtr,
-    /// One for each leaf.
-    own: Vec<Option<Box<dyn Encoder>>>,
-    /// The columns that are left to the crate, and their schema.
-    other: (Vec<usize>, SchemaRef),
-    /// Those columns of the row group under way, as a file of their own.
+    /// One for each leaf column, which is `None` if the `parquet` crate encodes it.
+    encoders: Vec<Option<Box<dyn ColumnEncoder>>>,
+    /// The columns that the crate encodes, and their schema.
+    general_columns: Vec<usize>,
+    general_schema: SchemaRef,
+    /// Writes those columns of the current row group, as a file of their own in memory.
     general: Option<ArrowWriter<Vec<u8>>>,
     groups: Vec<RowGroupMetaData>,
+    /// The rows of the current row group.
     rows: usize,
 }
 
-fn failed(error: ParquetError) -> Error {
+fn write_error(error: ParquetError) -> Error {
     find_own(&error).unwrap_or_else(|| Error::internal(error))
 }
 
@@ -71,60 +77,65 @@ impl ParquetWriter {
         let optional = schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
         let schema = Schema::new(optional.collect::<Vec<_>>());
         // Without Arrow's schema in the footer, readers see plain strings and not Arrow's views.
-        let leaves = Arc::new(ArrowSchemaConverter::new().convert(&schema).map_err(failed)?);
-        let kind = |leaf| schema.field(leaves.get_column_root_idx(leaf)).data_type();
-        let delta_encoding = delta_encoding && delta::are_allowed();
-        let options = |leaf| Options { is_roomy: leaf < ROOMY_COLUMNS, delta_encoding };
-        let encoder = |leaf| chunk::encoder(kind(leaf), leaves.column(leaf), options(leaf));
-        let own = (0..leaves.num_columns()).map(encoder).collect();
-        let other = (0..schema.fields().len()).filter(|&column| !chunk::encodes(schema.field(column).data_type()));
-        let other: Vec<usize> = other.collect();
-        writer.write_all(b"PAR1").map_err(|error| failed(error.into()))?;
+        let leaves = Arc::new(ArrowSchemaConverter::new().convert(&schema).map_err(write_error)?);
+        let data_type = |leaf| schema.field(leaves.get_column_root_idx(leaf)).data_type();
+        let delta_encoding = delta_encoding && delta::is_allowed();
+        let options = |leaf| EncoderOptions { allow_direct_index: leaf < DIRECT_INDEX_COLUMNS, delta_encoding };
+        let encoder = |leaf| chunk::encoder(data_type(leaf), leaves.column(leaf), options(leaf));
+        let encoders = (0..leaves.num_columns()).map(encoder).collect();
+        let is_general = |column: &usize| !chunk::has_own_encoder(schema.field(*column).data_type());
+        let general_columns: Vec<usize> = (0..schema.fields().len()).filter(is_general).collect();
+        writer.write_all(b"PAR1").map_err(|error| write_error(error.into()))?;
         let file = PageWriter::new(writer);
-        let other_schema = Arc::new(schema.project(&other).or_internal()?);
-        Ok(Self { file, leaves, own, other: (other, other_schema), general: None, groups: Vec::new(), rows: 0 })
+        let general_schema = Arc::new(schema.project(&general_columns).or_internal()?);
+        Ok(Self { file, leaves, encoders, general_columns, general_schema, general: None, groups: Vec::new(), rows: 0 })
     }
 
     pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-        for start in (0..batch.num_rows()).step_by(BATCH_ROWS) {
-            let rows = batch.slice(start, BATCH_ROWS.min(batch.num_rows() - start));
-            if self.own.iter().flatten().any(|own| own.room() < rows.num_rows()) {
-                self.end_row_group().map_err(failed)?;
+        for start in (0..batch.num_rows()).step_by(WRITE_ROWS) {
+            let rows = batch.slice(start, WRITE_ROWS.min(batch.num_rows() - start));
+            if self.encoders.iter().flatten().any(|encoder| encoder.remaining_rows() < rows.num_rows()) {
+                self.end_row_group().map_err(write_error)?;
             }
-            self.encode(&rows).map_err(failed)?;
+            self.encode(&rows).map_err(write_error)?;
         }
         Ok(())
     }
 
     fn encode(&mut self, batch: &RecordBatch) -> Result<(), ParquetError> {
-        for (leaf, own) in self.own.iter_mut().enumerate() {
-            own.iter_mut().try_for_each(|own| own.write(batch.column(self.leaves.get_column_root_idx(leaf))))?;
+        for (leaf, encoder) in self.encoders.iter_mut().enumerate() {
+            if let Some(encoder) = encoder {
+                encoder.write(batch.column(self.leaves.get_column_root_idx(leaf)))?;
+            }
         }
-        let (other, schema) = &self.other;
-        if !other.is_empty() {
+        if !self.general_columns.is_empty() {
+            let schema = &self.general_schema;
             let general = self.general.take().map_or_else(|| general_writer(schema), Ok)?;
-            let columns = other.iter().map(|&column| batch.column(column).clone()).collect();
+            let columns = self.general_columns.iter().map(|&column| batch.column(column).clone()).collect();
             self.general.insert(general).write(&RecordBatch::try_new(schema.clone(), columns)?)?;
         }
         self.rows += batch.num_rows();
-        if self.rows >= GROUP_ROWS || self.memory() >= GROUP_BYTES { self.end_row_group() } else { Ok(()) }
+        if self.rows >= ROW_GROUP_ROWS || self.memory() >= ROW_GROUP_BYTES { self.end_row_group() } else { Ok(()) }
     }
 
     fn end_row_group(&mut self) -> Result<(), ParquetError> {
         if self.rows == 0 {
             return Ok(());
         }
-        let (mut other_chunks, mut other_bytes) = (Vec::new().into_iter(), Bytes::new());
+        let (mut general_chunks, mut general_bytes) = (Vec::new().into_iter(), Bytes::new());
         if let Some(mut general) = self.general.take() {
-            other_chunks = general.finish()?.row_group(0).columns().to_vec().into_iter();
-            other_bytes = std::mem::take(general.inner_mut()).into();
+            general_chunks = general.finish()?.row_group(0).columns().to_vec().into_iter();
+            general_bytes = std::mem::take(general.inner_mut()).into();
         }
         let start = self.file.position();
-        let chunks = self.own.iter_mut().map(|own| match (own, &mut other_chunks) {
-            (Some(own), _) => own.append_to(&mut self.file),
-            (None, others) => {
-                let chunk = others.next().ok_or_else(|| ParquetError::General("a column was not encoded".into()))?;
-                Pages::of_chunk(&chunk, self.rows, &other_bytes)?.write(&mut self.file, chunk.into_builder())?.build()
+        let chunks = self.encoders.iter_mut().map(|encoder| match encoder {
+            Some(encoder) => encoder.finish_chunk(&mut self.file),
+            None => {
+                let chunk =
+                    general_chunks.next().ok_or_else(|| ParquetError::General("a column was not encoded".into()))?;
+                ChunkPages::from_chunk(&chunk, self.rows, &general_bytes)?
+                    .write(&mut self.file, chunk.into_builder())?
+                    .build()
             }
         });
         let chunks = chunks.collect::<Result<Vec<_>, _>>()?;
@@ -140,27 +151,29 @@ impl ParquetWriter {
         Ok(())
     }
 
-    /// What it has written so far.
+    /// The bytes that have been written so far.
     pub fn size(&self) -> usize {
         self.file.position() as usize
     }
 
-    /// What it holds of the row group under way.
+    /// The bytes that are buffered for the current row group.
     pub fn memory(&self) -> usize {
         let general = self.general.iter().map(ArrowWriter::in_progress_size);
-        self.own.iter().flatten().map(|own| own.memory()).chain(general).sum()
+        self.encoders.iter().flatten().map(|encoder| encoder.memory()).chain(general).sum()
     }
 
     /// Also gives the digest of the footer, which reaches from its metadata to the end of the file.
     pub fn finish(mut self, flusher: &mut Flusher) -> Result<(Finished, Digest)> {
-        self.end_row_group().map_err(failed)?;
+        self.end_row_group().map_err(write_error)?;
         let rows = self.groups.iter().map(RowGroupMetaData::num_rows).sum();
-        let notes = vec![self.file.headers.to_footer()];
-        let about = FileMetaData::new(1, rows, Some(CREATED_BY.into()), Some(notes), self.leaves, None);
+        let key_values = vec![self.file.headers.to_footer()];
+        let metadata = FileMetaData::new(1, rows, Some(CREATED_BY.into()), Some(key_values), self.leaves, None);
         // The crate leaves the footer's end in a buffer that it drops, which would hide a failed write.
         let mut footer = Vec::new();
-        ParquetMetaDataWriter::new(&mut footer, &ParquetMetaData::new(about, self.groups)).finish().map_err(failed)?;
-        self.file.out.write_all(&footer).map_err(|error| failed(error.into()))?;
+        ParquetMetaDataWriter::new(&mut footer, &ParquetMetaData::new(metadata, self.groups))
+            .finish()
+            .map_err(write_error)?;
+        self.file.out.write_all(&footer).map_err(|error| write_error(error.into()))?;
         Ok((self.file.out.finish(flusher)?, Digest::of_bytes(&footer)))
     }
 }

@@ -8,29 +8,29 @@ use foldhash::fast::RandomState;
 use parquet::basic::Encoding;
 use parquet::file::statistics::Statistics;
 
-use super::chunk::Values;
+use super::chunk::ValueEncoder;
 use super::delta;
-use super::grid::Grid;
+use super::direct_index::DirectIndex;
 
-/// No dictionary has this many entries.
+/// Marks an empty slot. No dictionary has this many entries.
 pub const VACANT: u16 = u16::MAX;
 
 /// Values of 64 bits, as their bits: doubles if `FLOAT`, and otherwise signed integers.
 #[derive(Default)]
-pub struct Numbers<const FLOAT: bool> {
+pub struct NumberEncoder<const FLOAT: bool> {
     /// An open-addressed table of indices into `entries`. A general one would be larger,
     /// and size decides its speed.
     slots: Vec<u16>,
     hasher: RandomState,
-    /// Takes the place of `slots` if the chunk's first values fit one.
-    grid: Option<Grid<FLOAT>>,
-    may_have_grid: bool,
+    /// Takes the place of `slots` if the chunk's first values lie close together.
+    direct_index: Option<DirectIndex<FLOAT>>,
+    allow_direct_index: bool,
     entries: Vec<[u8; 8]>,
-    /// The least and the greatest, as [`Self::ordered`] gives them.
-    range: Option<(i64, i64)>,
+    /// The minimum and the maximum, as [`Self::ordered`] gives them.
+    min_max: Option<(i64, i64)>,
 }
 
-impl<const FLOAT: bool> Numbers<FLOAT> {
+impl<const FLOAT: bool> NumberEncoder<FLOAT> {
     /// Turns a value's bits into an integer of the same order, and back. NaNs come outside the infinities.
     #[inline]
     fn ordered(bits: i64) -> i64 {
@@ -47,11 +47,11 @@ impl<const FLOAT: bool> Numbers<FLOAT> {
         self.hasher.hash_one(bits) as usize & (self.slots.len() - 1)
     }
 
-    /// Keeps the table under a quarter full.
-    fn make_room(&mut self, values: usize) {
-        let wanted = (4 * (self.entries.len() + values)).next_power_of_two();
-        if wanted > self.slots.len() {
-            self.slots = vec![VACANT; wanted];
+    /// Grows the table, so that it is under a quarter full with this many more values.
+    fn reserve(&mut self, values: usize) {
+        let capacity = (4 * (self.entries.len() + values)).next_power_of_two();
+        if capacity > self.slots.len() {
+            self.slots = vec![VACANT; capacity];
             for entry in std::mem::take(&mut self.entries) {
                 self.find_or_add(i64::from_le_bytes(entry));
             }
@@ -74,7 +74,7 @@ impl<const FLOAT: bool> Numbers<FLOAT> {
 
     fn index_by_hash(&mut self, bits: &[i64], indices: &mut Vec<u16>) {
         let start = indices.len();
-        self.make_room(bits.len());
+        self.reserve(bits.len());
         // The first guesses are made without a branch, so that their cache misses overlap.
         indices.extend(bits.iter().map(|&bits| self.slots[self.slot(bits)]));
         let is_wrong = |(bits, index): (&i64, &u16)| self.entries.get(usize::from(*index)) != Some(&bits.to_le_bytes());
@@ -84,27 +84,25 @@ impl<const FLOAT: bool> Numbers<FLOAT> {
         }
     }
 
-    fn widen(&mut self, values: impl Iterator<Item = i64>) {
-        let (least, greatest) = self.range.unwrap_or((i64::MAX, i64::MIN));
-        let range = values
-            .map(Self::ordered)
-            .fold((least, greatest), |(least, greatest), value| (least.min(value), greatest.max(value)));
-        self.range = Some(range).filter(|(least, greatest)| least <= greatest);
+    fn update_min_max(&mut self, values: impl Iterator<Item = i64>) {
+        let (min, max) = self.min_max.unwrap_or((i64::MAX, i64::MIN));
+        let min_max = values.map(Self::ordered).fold((min, max), |(min, max), value| (min.min(value), max.max(value)));
+        self.min_max = Some(min_max).filter(|(min, max)| min <= max);
     }
 }
 
-impl<const FLOAT: bool> Values for Numbers<FLOAT> {
+impl<const FLOAT: bool> ValueEncoder for NumberEncoder<FLOAT> {
     const STEP_ROWS: usize = 4096;
     const PAGE_BYTES: usize = 112 << 10;
     const IS_TEXT: bool = false;
 
-    fn roomy() -> Self {
-        Self { may_have_grid: true, ..Self::default() }
+    fn with_direct_index() -> Self {
+        Self { allow_direct_index: true, ..Self::default() }
     }
 
-    fn plain(&mut self, array: &ArrayRef, out: &mut Vec<u8>) {
+    fn encode_plain(&mut self, array: &ArrayRef, out: &mut Vec<u8>) {
         let bits = Self::bits(array);
-        self.widen(bits.iter().copied());
+        self.update_min_max(bits.iter().copied());
         if cfg!(target_endian = "little") {
             out.extend_from_slice(bits.inner());
         } else {
@@ -112,22 +110,22 @@ impl<const FLOAT: bool> Values for Numbers<FLOAT> {
         }
     }
 
-    fn index(&mut self, array: &ArrayRef, indices: &mut Vec<u16>) {
+    fn encode_indices(&mut self, array: &ArrayRef, indices: &mut Vec<u16>) {
         let (bits, known) = (Self::bits(array), self.entries.len());
-        if known == 0 && self.may_have_grid {
-            self.grid = Grid::fitting(&bits);
+        if known == 0 && self.allow_direct_index {
+            self.direct_index = DirectIndex::fitting(&bits);
         }
-        match &mut self.grid {
-            Some(grid) => grid.index(&bits, &mut self.entries, indices),
+        match &mut self.direct_index {
+            Some(direct_index) => direct_index.index(&bits, &mut self.entries, indices),
             None => self.index_by_hash(&bits, indices),
         }
         let entries = std::mem::take(&mut self.entries);
-        self.widen(entries[known..].iter().map(|bytes| i64::from_le_bytes(*bytes)));
+        self.update_min_max(entries[known..].iter().map(|bytes| i64::from_le_bytes(*bytes)));
         self.entries = entries;
     }
 
-    fn recode(plain: &[u8], out: &mut Vec<u8>) -> Option<Encoding> {
-        (!FLOAT && delta::integers(plain, out)).then_some(Encoding::DELTA_BINARY_PACKED)
+    fn delta_encode(plain: &[u8], out: &mut Vec<u8>) -> Option<Encoding> {
+        (!FLOAT && delta::encode_integers(plain, out)).then_some(Encoding::DELTA_BINARY_PACKED)
     }
 
     fn dictionary(&self) -> (usize, &[u8]) {
@@ -140,15 +138,14 @@ impl<const FLOAT: bool> Values for Numbers<FLOAT> {
 
     fn statistics(&self, nulls: u64) -> Statistics {
         if !FLOAT {
-            let (least, greatest) = self.range.unzip();
-            return Statistics::int64(least, greatest, None, Some(nulls), false);
+            let (min, max) = self.min_max.unzip();
+            return Statistics::int64(min, max, None, Some(nulls), false);
         }
         let number = |ordered| f64::from_bits(Self::ordered(ordered) as u64);
-        let range = self.range.map(|(least, greatest)| (number(least), number(greatest)));
+        let min_max = self.min_max.map(|(min, max)| (number(min), number(max)));
         // The format wants no range where there is a NaN, and both zeros inside one that ends at zero.
-        let range = range.filter(|(least, greatest)| !least.is_nan() && !greatest.is_nan());
-        let (least, greatest) =
-            range.map(|(least, greatest)| (if least == 0.0 { -0.0 } else { least }, greatest + 0.0)).unzip();
-        Statistics::double(least, greatest, None, Some(nulls), false)
+        let min_max = min_max.filter(|(min, max)| !min.is_nan() && !max.is_nan());
+        let (min, max) = min_max.map(|(min, max)| (if min == 0.0 { -0.0 } else { min }, max + 0.0)).unzip();
+        Statistics::double(min, max, None, Some(nulls), false)
     }
 }

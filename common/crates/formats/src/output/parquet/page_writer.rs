@@ -12,7 +12,7 @@ use crate::input::PageHeaders;
 
 pub struct PageWriter {
     pub out: Writer,
-    /// Of the pages that are written so far.
+    /// The checksums of the headers that have been written so far.
     pub headers: PageHeaders,
 }
 
@@ -42,10 +42,10 @@ fn header(page: &CompressedPage) -> Result<Vec<u8>> {
     const STRUCT: u8 = 12;
     const CRC_FIELD: u8 = 4;
     let int = |value: usize| i32::try_from(value).map_err(|_| ParquetError::General("a page is over 2 GiB".into()));
-    let (values, encoding) = (int(page.num_values() as usize)?, code(page.encoding())?);
+    let (values, encoding) = (int(page.num_values() as usize)?, encoding_number(page.encoding())?);
     let (page_type, details_field, details) = match page.compressed_page() {
         Page::DataPage { def_level_encoding, rep_level_encoding, .. } => {
-            (0, 5, vec![values, encoding, code(*def_level_encoding)?, code(*rep_level_encoding)?])
+            (0, 5, vec![values, encoding, encoding_number(*def_level_encoding)?, encoding_number(*rep_level_encoding)?])
         }
         Page::DictionaryPage { .. } => (2, 7, vec![values, encoding]),
         Page::DataPageV2 { .. } => return Err(ParquetError::General("pages of version 2 are not written".into())),
@@ -65,7 +65,7 @@ fn header(page: &CompressedPage) -> Result<Vec<u8>> {
 }
 
 /// An encoding's number in parquet.thrift. No other encodings are written.
-fn code(encoding: Encoding) -> Result<i32> {
+fn encoding_number(encoding: Encoding) -> Result<i32> {
     match encoding {
         Encoding::PLAIN => Ok(0),
         Encoding::RLE => Ok(3),

@@ -1,8 +1,8 @@
 //! Compresses text in Snappy's format, in about two thirds of the time that the `snap` crate takes.
 //!
 //! Text is a string of short matches. The usual encoder waits for each before it can look for the next, and takes
-//! branches that cannot be predicted. This one cuts a page into lanes and looks in all of them in turn, without a
-//! branch, so that the waits overlap. It cannot hurry over what does not compress, so it is for text alone.
+//! branches that cannot be predicted. This one divides a page into lanes and looks in all of them in turn, without a
+//! branch, so that the waits overlap. It cannot skip ahead in data that does not compress, so it is for text alone.
 
 use std::hint::select_unpredictable as select;
 
@@ -13,14 +13,14 @@ use prost::encoding::encode_varint;
 const LANES: usize = 4;
 /// Positions have 16 bits, so none can lie outside a lane's arrays.
 const POSITIONS: usize = 1 << 16;
-/// What is compressed at once. A page that fills it is compressed best.
+/// How many bytes are compressed at once, in one round of all lanes. A page that fills it is compressed best.
 pub const ROUND_BYTES: usize = LANES * (POSITIONS - 1);
-/// Room around a lane's bytes, which are loaded in whole words and blocks.
+/// Padding around a lane's bytes, which are loaded in whole words and blocks.
 const BEFORE: usize = 8;
 const BLOCK: usize = 32;
 const SLOT_BITS: u32 = 14;
 const HASHED_BYTES: u32 = 6;
-const LEAST_MATCH: u16 = 4;
+const MIN_MATCH: u16 = 4;
 /// The longest literal that is copied without a call.
 const SHORT_LITERAL: usize = 16;
 
@@ -36,28 +36,36 @@ struct Match {
 struct Lane {
     bytes: [u8; BEFORE + POSITIONS + BLOCK],
     /// By hash, where such bytes were last seen.
-    seen: [u16; 1 << SLOT_BITS],
-    matches: [Match; POSITIONS / LEAST_MATCH as usize],
+    hash_table: [u16; 1 << SLOT_BITS],
+    matches: [Match; POSITIONS / MIN_MATCH as usize],
 }
 
-pub struct TextEncoder(Vec<Lane>);
+pub struct TextCompressor(Vec<Lane>);
 
-impl TextEncoder {
-    pub fn new() -> Self {
+impl Default for TextCompressor {
+    fn default() -> Self {
         let matches = [Match::default(); _];
-        Self(vec![Lane { bytes: [0; _], seen: [0; _], matches }; LANES])
+        Self(vec![Lane { bytes: [0; _], hash_table: [0; _], matches }; LANES])
     }
+}
 
-    /// Compresses `head` and then `text` into `out`, which has the room that `snap` would need. Gives the length.
+impl TextCompressor {
+    /// Compresses `head` and then `text` into `out`, which has the size that `snap` would need. Gives the length.
     pub fn compress(&mut self, head: &[u8], text: &[u8], out: &mut [u8]) -> usize {
         self.compress_at(Level::new(), head, text, out)
     }
 
+    /// The same, with only the SIMD instructions that every processor of this architecture has.
+    #[cfg(fuzzing)]
+    pub fn compress_with_baseline_simd(&mut self, head: &[u8], text: &[u8], out: &mut [u8]) -> usize {
+        self.compress_at(Level::baseline(), head, text, out)
+    }
+
     fn compress_at(&mut self, level: Level, head: &[u8], text: &[u8], out: &mut [u8]) -> usize {
         let lanes: &mut [Lane; LANES] = self.0.first_chunk_mut().expect("all lanes were made");
-        let mut room = &mut *out;
-        encode_varint((head.len() + text.len()) as u64, &mut room);
-        let unused = room.len();
+        let mut rest_of_out = &mut *out;
+        encode_varint((head.len() + text.len()) as u64, &mut rest_of_out);
+        let unused = rest_of_out.len();
         let mut written = out.len() - unused;
         written = head.chunks(POSITIONS).fold(written, |written, part| literal(part, out, written));
 
@@ -66,10 +74,10 @@ impl TextEncoder {
             let mut ends = [0; LANES];
             for ((lane, end), part) in lanes.iter_mut().zip(&mut ends).zip(round.chunks(lane_bytes)) {
                 lane.bytes[BEFORE..][..part.len()].copy_from_slice(part);
-                lane.seen.fill(0);
+                lane.hash_table.fill(0);
                 *end = part.len();
             }
-            let counts = dispatch!(level, simd => find(simd, lanes, ends));
+            let counts = dispatch!(level, simd => find_matches(simd, lanes, ends));
             for ((lane, count), end) in lanes.iter().zip(counts).zip(ends) {
                 written = dispatch!(level, _ => lane.write(count, end, out, written));
             }
@@ -80,7 +88,7 @@ impl TextEncoder {
 
 /// Gives how many matches each lane has. No match starts in a lane's last block, so none reaches past its end.
 #[inline(always)]
-fn find(simd: impl Simd, lanes: &mut [Lane; LANES], ends: [usize; LANES]) -> [usize; LANES] {
+fn find_matches(simd: impl Simd, lanes: &mut [Lane; LANES], ends: [usize; LANES]) -> [usize; LANES] {
     // An empty slot stands for position 0, which must lie behind.
     let (mut at, mut counts) = ([1; LANES], [0; LANES]);
     let steps_left = |at: u16, end: usize| end.saturating_sub(at.into()) / BLOCK;
@@ -109,7 +117,7 @@ impl Lane {
     #[inline(always)]
     fn slot(&mut self, position: usize) -> &mut u16 {
         let hash = self.word_before(position + 8).wrapping_mul(0x9e37_79b1_85eb_ca87 << (64 - 8 * HASHED_BYTES));
-        &mut self.seen[(hash >> (64 - SLOT_BITS)) as usize]
+        &mut self.hash_table[(hash >> (64 - SLOT_BITS)) as usize]
     }
 
     #[inline(always)]
@@ -117,15 +125,15 @@ impl Lane {
         u8x32::from_slice(simd, &self.bytes[BEFORE + usize::from(position)..][..BLOCK])
     }
 
-    /// Moves past a match, or else past two bytes. Both are noted, and a match that is found late is extended back.
+    /// Moves past a match, or else past two bytes. Both are hashed, and a match that is found late is extended back.
     #[inline(always)]
     fn step(&mut self, simd: impl Simd, at: &mut u16, count: &mut usize) {
         let from = std::mem::replace(self.slot(usize::from(*at)), *at);
         *self.slot(usize::from(*at) + 1) = *at + 1;
         let length = (self.block(simd, *at).simd_eq(self.block(simd, from)).to_bitmask() as u32).trailing_ones() as u16;
         self.matches[*count % self.matches.len()] = Match { at: *at, from, length };
-        *count += usize::from(length >= LEAST_MATCH);
-        *at += select(length >= LEAST_MATCH, length, 2);
+        *count += usize::from(length >= MIN_MATCH);
+        *at += select(length >= MIN_MATCH, length, 2);
     }
 
     /// Writes the first `count` matches, and the bytes around them up to `end`.
@@ -141,12 +149,12 @@ impl Lane {
                 (written, unmatched) = (literal(&rest[..unmatched], out, written), 0);
             }
             // The literal is written in any case, and the copy over it if it is empty.
-            let room = &mut out[written..][..1 + SHORT_LITERAL + 4];
-            room[0] = (unmatched as u8).wrapping_sub(1) << 2;
-            room[1..=SHORT_LITERAL].copy_from_slice(&rest[..SHORT_LITERAL]);
+            let rest_of_out = &mut out[written..][..1 + SHORT_LITERAL + 4];
+            rest_of_out[0] = (unmatched as u8).wrapping_sub(1) << 2;
+            rest_of_out[1..=SHORT_LITERAL].copy_from_slice(&rest[..SHORT_LITERAL]);
             let literal_bytes = unmatched + usize::from(unmatched > 0);
             let (copy, copy_bytes) = copy(u32::from(at - from), u32::from(length) + back as u32);
-            room[literal_bytes..][..4].copy_from_slice(&copy.to_le_bytes());
+            rest_of_out[literal_bytes..][..4].copy_from_slice(&copy.to_le_bytes());
             (written, done) = (written + literal_bytes + copy_bytes, at + length);
         }
         literal(&self.bytes[BEFORE + usize::from(done)..BEFORE + end], out, written)
@@ -188,7 +196,7 @@ mod tests {
 
     #[test]
     fn the_snap_crate_reads_back_any_bytes_whatever_the_instructions() {
-        let (mut random, mut encoder) = (StdRng::seed_from_u64(1), TextEncoder::new());
+        let (mut random, mut compressor) = (StdRng::seed_from_u64(1), TextCompressor::default());
         let kinds = [(1, 1, 0), (3, 5, 1), (300, 12, 25), (40, 200, 255), (5000, 90, 255), (2000, 6, 255)];
         for kind in kinds {
             let lengths = (0..300).step_by(7).chain([1, 5000, ROUND_BYTES, ROUND_BYTES + 1]);
@@ -198,7 +206,7 @@ mod tests {
                 let whole = &all[random.random_range(0..100)..][..head + length];
                 let [best, plain] = [Level::new(), Level::baseline()].map(|level| {
                     let mut out = vec![0; max_compress_len(whole.len())];
-                    let length = encoder.compress_at(level, &whole[..*head], &whole[*head..], &mut out);
+                    let length = compressor.compress_at(level, &whole[..*head], &whole[*head..], &mut out);
                     out[..length].to_vec()
                 });
                 assert!(
@@ -210,9 +218,9 @@ mod tests {
     }
 
     #[test]
-    fn words_take_about_as_little_room_as_with_the_snap_crate() {
+    fn words_compress_about_as_well_as_with_the_snap_crate() {
         let text = text(&mut StdRng::seed_from_u64(2), ROUND_BYTES, (500, 20, 25));
-        let ours = TextEncoder::new().compress(&[], &text, &mut vec![0; max_compress_len(text.len())]);
+        let ours = TextCompressor::default().compress(&[], &text, &mut vec![0; max_compress_len(text.len())]);
         let theirs = Encoder::new().compress_vec(&text).unwrap().len();
         assert!(ours * 10 < theirs * 11 && theirs * 2 < text.len(), "{ours} against {theirs}");
     }

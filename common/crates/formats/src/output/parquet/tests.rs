@@ -16,11 +16,18 @@ use thresher_base::Location;
 
 use super::*;
 
-/// Numbers in runs of up to `run`, of `distinct` kinds at first and of all kinds after row `turn`.
-fn numbers(random: &mut StdRng, rows: usize, distinct: u64, run: usize, nulls: f64, turn: usize) -> Vec<Option<u64>> {
+/// Numbers in runs of up to `run`, with `distinct` different values at first, and any values from row `unique_from`.
+fn numbers(
+    random: &mut StdRng,
+    rows: usize,
+    distinct: u64,
+    run: usize,
+    nulls: f64,
+    unique_from: usize,
+) -> Vec<Option<u64>> {
     let mut numbers = Vec::new();
     while numbers.len() < rows {
-        let number = if numbers.len() < turn { random.random_range(0..distinct) } else { random.random() };
+        let number = if numbers.len() < unique_from { random.random_range(0..distinct) } else { random.random() };
         let number = (!random.random_bool(nulls)).then_some(number.wrapping_mul(0x9e37_79b9_7f4a_7c15));
         numbers.extend(std::iter::repeat_n(number, random.random_range(1..=run)));
     }
@@ -81,7 +88,7 @@ fn values_and_statistics_read_back() {
         (150_000, 40_000, 1, 0.0, never),
         (150_000, 10, 1, 0.01, 70_000),
         (70_000, 1, 1, 0.0, 0),
-        (GROUP_ROWS + 100, 300, 2000, 0.5, never),
+        (ROW_GROUP_ROWS + 100, 300, 2000, 0.5, never),
     ];
     for _ in 0..60 {
         let nulls = [0.0, 0.02, 0.9][random.random_range(0..3)];
@@ -93,27 +100,27 @@ fn values_and_statistics_read_back() {
             never,
         ));
     }
-    for case @ (rows, distinct, run, nulls, turn) in cases {
-        let all = batch(&numbers(&mut random, rows, distinct, run, nulls, turn));
+    for case @ (rows, distinct, run, nulls, unique_from) in cases {
+        let all = batch(&numbers(&mut random, rows, distinct, run, nulls, unique_from));
         read_back(&all, random.random_range(1..9000).max(rows / 200), &format!("{case:?}"));
     }
 }
 
-/// Each number as an integer, as hundredths and in a URL. One in a hundred is a value of quite another kind.
-fn close_together(random: &mut StdRng, numbers: impl Iterator<Item = i64>, strays: bool) -> RecordBatch {
+/// Each number as an integer, as hundredths and in a URL. With `outliers`, one in a hundred is far from the rest.
+fn close_together(random: &mut StdRng, numbers: impl Iterator<Item = i64>, outliers: bool) -> RecordBatch {
     let (mut ints, mut doubles, mut texts) = (Vec::new(), Vec::new(), Vec::new());
     for number in numbers {
-        let (stray, present) = (strays && random.random_bool(0.01), random.random_bool(0.97));
+        let (outlier, present) = (outliers && random.random_bool(0.01), random.random_bool(0.97));
         let pick = random.random_range(0..4);
         let text =
             format!("https://example.org/{}{number}", ["é", "è", "", "a long name that many of them share/"][pick]);
-        ints.push(present.then_some(if stray { [i64::MIN, i64::MAX, 1 << 17, -1 << 40][pick] } else { number }));
-        doubles.push(present.then_some(if stray {
+        ints.push(present.then_some(if outlier { [i64::MIN, i64::MAX, 1 << 17, -1 << 40][pick] } else { number }));
+        doubles.push(present.then_some(if outlier {
             [-0.0, 0.1 + 0.2, 1e300, f64::NAN][pick]
         } else {
             number as f64 / 100.0
         }));
-        texts.push(present.then_some(if stray { "https://".repeat(pick * pick) } else { text }));
+        texts.push(present.then_some(if outlier { "https://".repeat(pick * pick) } else { text }));
     }
     RecordBatch::try_from_iter([
         ("int", Arc::new(Int64Array::from(ints)) as ArrayRef),
@@ -124,7 +131,7 @@ fn close_together(random: &mut StdRng, numbers: impl Iterator<Item = i64>, stray
 }
 
 #[test]
-fn values_that_are_close_together_read_back_from_a_grid_or_from_deltas() {
+fn values_that_are_close_together_read_back_from_a_direct_index_or_from_deltas() {
     let mut random = StdRng::seed_from_u64(2);
     let uses = |metadata: &ParquetMetaData, column, encoding| {
         metadata.row_group(0).column(column).encodings().any(|used| used == encoding)
@@ -140,14 +147,14 @@ fn values_that_are_close_together_read_back_from_a_grid_or_from_deltas() {
     }
     let lengths = (30..170).step_by(3).chain([257, 258, 40_000]);
     for (rows, step) in lengths.zip([1, 1 << 9, 1 << 20, 1 << 28].into_iter().cycle()) {
-        for strays in [false, true] {
+        for outliers in [false, true] {
             let numbers: Vec<i64> =
                 (0..rows).map(|row| row * step / 2 * 3 + row + random.random_range(0..step)).collect();
             let metadata =
-                read_back(&close_together(&mut random, numbers.into_iter(), strays), 1000, &format!("{rows} rows"));
+                read_back(&close_together(&mut random, numbers.into_iter(), outliers), 1000, &format!("{rows} rows"));
             let deltas =
                 uses(&metadata, 0, Encoding::DELTA_BINARY_PACKED) && uses(&metadata, 2, Encoding::DELTA_BYTE_ARRAY);
-            assert!(deltas || strays || rows < 50, "{rows} rows in steps of {step}");
+            assert!(deltas || outliers || rows < 50, "{rows} rows in steps of {step}");
         }
     }
 }
@@ -170,12 +177,12 @@ fn read_back_with(all: &RecordBatch, step: usize, case: &str, delta_encoding: bo
     let metadata = reader.metadata().clone();
     let batches: Vec<_> = reader.with_batch_size(8192).build().unwrap().map(Result::unwrap).collect();
     assert_eq!(batches.iter().map(RecordBatch::num_rows).sum::<usize>(), rows, "{case}");
-    for (place, written) in all.columns().iter().enumerate().filter(|_| rows > 0) {
-        let read = concat(&batches.iter().map(|batch| batch.column(place).as_ref()).collect::<Vec<_>>()).unwrap();
-        assert!(cast(written, read.data_type()).unwrap().to_data() == read.to_data(), "column {place} of {case}");
+    for (index, written) in all.columns().iter().enumerate().filter(|_| rows > 0) {
+        let read = concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>()).unwrap();
+        assert!(cast(written, read.data_type()).unwrap().to_data() == read.to_data(), "column {index} of {case}");
         let mut at = 0;
-        for group in metadata.row_groups().iter().filter(|_| chunk::encodes(written.data_type())) {
-            assert_statistics(group.column(place).statistics().unwrap(), &read.slice(at, group.num_rows() as usize));
+        for group in metadata.row_groups().iter().filter(|_| chunk::has_own_encoder(written.data_type())) {
+            assert_statistics(group.column(index).statistics().unwrap(), &read.slice(at, group.num_rows() as usize));
             at += group.num_rows() as usize;
         }
     }

@@ -9,65 +9,66 @@ use parquet::basic::Encoding;
 use parquet::data_type::ByteArray;
 use parquet::file::statistics::Statistics;
 
-use super::chunk::Values;
+use super::chunk::ValueEncoder;
 use super::delta;
 use super::snappy::ROUND_BYTES;
 use crate::value::INLINE;
 
-/// Longer texts are not worth their place in the footer.
+/// A longer minimum or maximum is left out of the statistics, to keep the footer small.
 const STATISTICS_BYTES: usize = 128;
 const STEP_BYTES: usize = 14 << 10;
 
 #[derive(Default)]
-pub struct Texts {
+pub struct TextEncoder {
     /// Short texts, by their view.
     short: HashTable<(u128, u16)>,
+    /// Longer texts, which are compared with their entries.
     long: HashTable<u16>,
     hasher: RandomState,
     entries: Vec<u8>,
     /// Where each entry ends.
     ends: Vec<usize>,
-    range: Range,
+    min_max: MinMax,
 }
 
 #[derive(Default)]
-struct Range {
+struct MinMax {
     texts: Option<(Vec<u8>, Vec<u8>)>,
-    /// Their first bytes as numbers. Most texts are seen to lie strictly between these.
-    heads: (u128, u128),
+    /// Their first bytes as numbers. Most texts' prefixes lie strictly between these, and need no full comparison.
+    prefixes: (u128, u128),
 }
 
-impl Range {
+impl MinMax {
     #[inline(always)]
-    fn head(text: &[u8]) -> u128 {
+    fn prefix(text: &[u8]) -> u128 {
         match (text.first_chunk::<16>(), text.first_chunk::<8>().zip(text.last_chunk::<8>())) {
-            (Some(head), _) => u128::from_be_bytes(*head),
+            (Some(prefix), _) => u128::from_be_bytes(*prefix),
             (None, Some((first, last))) => {
                 u128::from(u64::from_be_bytes(*first)) << 64
                     | u128::from(u64::from_be_bytes(*last)) << (8 * (16 - text.len()))
             }
             (None, None) => {
-                text.iter().enumerate().fold(0, |head, (at, byte)| head | u128::from(*byte) << (120 - 8 * at))
+                text.iter().enumerate().fold(0, |prefix, (at, byte)| prefix | u128::from(*byte) << (120 - 8 * at))
             }
         }
     }
 
     #[inline(always)]
-    fn widen(&mut self, text: &[u8]) {
-        let head = Self::head(text);
-        if head <= self.heads.0 || self.heads.1 <= head {
+    fn update(&mut self, text: &[u8]) {
+        let prefix = Self::prefix(text);
+        if prefix <= self.prefixes.0 || self.prefixes.1 <= prefix {
             self.compare(text);
         }
     }
 
     fn compare(&mut self, text: &[u8]) {
-        let (least, greatest) = self.texts.get_or_insert_with(|| (text.to_vec(), text.to_vec()));
-        if text < least.as_slice() {
-            text.clone_into(least);
-        } else if text > greatest.as_slice() {
-            text.clone_into(greatest);
+        let (min, max) = self.texts.get_or_insert_with(|| (text.to_vec(), text.to_vec()));
+        if text < min.as_slice() {
+            text.clone_into(min);
+        } else if text > max.as_slice() {
+            text.clone_into(max);
         }
-        self.heads = (Self::head(least), Self::head(greatest));
+        self.prefixes = (Self::prefix(min), Self::prefix(max));
     }
 }
 
@@ -77,9 +78,9 @@ fn append_plain(text: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(text);
 }
 
-impl Texts {
+impl TextEncoder {
     fn add(&mut self, text: &[u8]) -> u16 {
-        self.range.widen(text);
+        self.min_max.update(text);
         append_plain(text, &mut self.entries);
         self.ends.push(self.entries.len());
         (self.ends.len() - 1) as u16
@@ -96,9 +97,9 @@ impl Texts {
     }
 }
 
-impl Values for Texts {
+impl ValueEncoder for TextEncoder {
     const STEP_ROWS: usize = 1024;
-    /// With the step that passes it, a page is still one round of the compressor.
+    /// Even with the step that goes over this, a page is still one round of the compressor.
     const PAGE_BYTES: usize = ROUND_BYTES - 2 * STEP_BYTES;
     const IS_TEXT: bool = true;
 
@@ -107,14 +108,14 @@ impl Values for Texts {
         (16 * STEP_BYTES / bytes.max(1)).clamp(32, Self::STEP_ROWS)
     }
 
-    fn plain(&mut self, array: &ArrayRef, out: &mut Vec<u8>) {
+    fn encode_plain(&mut self, array: &ArrayRef, out: &mut Vec<u8>) {
         for text in array.as_string_view().bytes_iter() {
-            self.range.widen(text);
+            self.min_max.update(text);
             append_plain(text, out);
         }
     }
 
-    fn index(&mut self, array: &ArrayRef, indices: &mut Vec<u16>) {
+    fn encode_indices(&mut self, array: &ArrayRef, indices: &mut Vec<u16>) {
         let texts = array.as_string_view();
         let (views, end) = (texts.views(), indices.len() + texts.len());
         let is_constant = views.iter().all(|view| *view == views[0]);
@@ -138,8 +139,8 @@ impl Values for Texts {
         indices.resize(end, last.map_or(0, |(_, index)| index));
     }
 
-    fn recode(plain: &[u8], out: &mut Vec<u8>) -> Option<Encoding> {
-        delta::texts(plain, out).then_some(Encoding::DELTA_BYTE_ARRAY)
+    fn delta_encode(plain: &[u8], out: &mut Vec<u8>) -> Option<Encoding> {
+        delta::encode_texts(plain, out).then_some(Encoding::DELTA_BYTE_ARRAY)
     }
 
     fn dictionary(&self) -> (usize, &[u8]) {
@@ -152,10 +153,8 @@ impl Values for Texts {
     }
 
     fn statistics(&self, nulls: u64) -> Statistics {
-        let range =
-            self.range.texts.as_ref().filter(|(least, greatest)| least.len().max(greatest.len()) <= STATISTICS_BYTES);
-        let (least, greatest) =
-            range.map(|(least, greatest)| (ByteArray::from(least.clone()), ByteArray::from(greatest.clone()))).unzip();
-        Statistics::byte_array(least, greatest, None, Some(nulls), false)
+        let min_max = self.min_max.texts.as_ref().filter(|(min, max)| min.len().max(max.len()) <= STATISTICS_BYTES);
+        let (min, max) = min_max.map(|(min, max)| (ByteArray::from(min.clone()), ByteArray::from(max.clone()))).unzip();
+        Statistics::byte_array(min, max, None, Some(nulls), false)
     }
 }

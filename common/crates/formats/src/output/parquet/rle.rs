@@ -3,37 +3,37 @@
 use arrow::buffer::BooleanBuffer;
 use prost::encoding::encode_varint;
 
-/// Shorter runs are packed.
-const RUN: usize = 24;
+/// Shorter runs are bit-packed.
+const MIN_RUN: usize = 24;
 /// Older readers take no more groups of eight values in one packed run.
-const GROUPS: usize = 63;
+const MAX_GROUPS: usize = 63;
 
-/// Indices below `count`, after a byte that gives their width.
-pub fn indices(indices: &[u16], count: usize, out: &mut Vec<u8>) {
+/// Appends a byte that gives the bit width, and then the indices, which are below `count`.
+pub fn encode_indices(indices: &[u16], count: usize, out: &mut Vec<u8>) {
     let width = (usize::BITS - count.saturating_sub(1).leading_zeros()).max(1) as usize;
     out.push(width as u8);
     let (mut packed_from, mut at) = (0, 0);
     while at < indices.len() {
         let first = indices[at];
         // No early exit, so that the comparison is vectorised.
-        let same = |block: &[u16; RUN]| block.iter().fold(true, |all, index| all & (*index == first));
+        let same = |block: &[u16; MIN_RUN]| block.iter().fold(true, |all, index| all & (*index == first));
         if !indices[at..].first_chunk().is_some_and(same) {
             at += 8;
             continue;
         }
-        pack(&indices[packed_from..at], width, out);
-        let whole = indices[at..].as_chunks().0.iter().take_while(|block| same(block)).count() * RUN;
+        bit_pack(&indices[packed_from..at], width, out);
+        let whole = indices[at..].as_chunks().0.iter().take_while(|block| same(block)).count() * MIN_RUN;
         let length = whole + indices[at + whole..].iter().take_while(|index| **index == first).count();
         encode_varint((length as u64) << 1, out);
         out.extend(&first.to_le_bytes()[..width.div_ceil(8)]);
         at += length;
         packed_from = at;
     }
-    pack(&indices[packed_from..], width, out);
+    bit_pack(&indices[packed_from..], width, out);
 }
 
-fn pack(indices: &[u16], width: usize, out: &mut Vec<u8>) {
-    for run in indices.chunks(GROUPS * 8) {
+fn bit_pack(indices: &[u16], width: usize, out: &mut Vec<u8>) {
+    for run in indices.chunks(MAX_GROUPS * 8) {
         encode_varint((run.len().div_ceil(8) as u64) << 1 | 1, out);
         let (groups, rest) = run.as_chunks::<8>();
         let mut padded = [0; 8];
@@ -48,17 +48,17 @@ fn pack(indices: &[u16], width: usize, out: &mut Vec<u8>) {
     }
 }
 
-/// A page's definition levels, after their length. `present` starts at a byte boundary.
-pub fn levels(present: &BooleanBuffer, out: &mut Vec<u8>) {
+/// Appends the length of a page's definition levels, and then the levels. `validity` starts at a byte boundary.
+pub fn encode_levels(validity: &BooleanBuffer, out: &mut Vec<u8>) {
     let start = out.len();
     out.extend([0; 4]);
-    match present.count_set_bits() {
-        set if set == 0 || set == present.len() => {
-            encode_varint((present.len() as u64) << 1, out);
+    match validity.count_set_bits() {
+        set if set == 0 || set == validity.len() => {
+            encode_varint((validity.len() as u64) << 1, out);
             out.push(u8::from(set > 0));
         }
         _ => {
-            for run in present.values()[..present.len().div_ceil(8)].chunks(GROUPS) {
+            for run in validity.values()[..validity.len().div_ceil(8)].chunks(MAX_GROUPS) {
                 encode_varint((run.len() as u64) << 1 | 1, out);
                 out.extend(run);
             }
