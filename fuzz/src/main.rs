@@ -1,30 +1,26 @@
-//! Fuzz targets for Thresher's own parsers. `FUZZ_TARGET` chooses one; `fuzz/run` builds and starts it.
+//! Fuzz targets for Thresher's own parsers, decoders and encoders.
 //!
-//! The parsers' source files are compiled into this package, so that it needs neither Arrow nor DataFusion. The
-//! modules `error`, `input`, `job` and `storage` stand in for the little that those files use of the engine.
+//! `FUZZ_TARGET` chooses one. `fuzz/run` builds and starts it.
 #![no_main]
 
-mod error;
-mod input;
-mod job;
+mod arrays;
+mod choices;
+mod files;
 mod records;
-mod storage;
 mod targets;
-
-#[allow(dead_code)]
-#[path = "../../common/src/wording.rs"]
-mod wording;
 
 use std::sync::LazyLock;
 
-use error::{Error, Result};
-
 static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
-    Ok("duration") => targets::duration::check,
-    Ok("number") => targets::number::check,
-    Ok("date") => targets::date::check,
-    Ok("json") => targets::json::check,
+    Ok("column") => targets::column::check,
     Ok("csv") => targets::csv::check,
+    Ok("date") => targets::date::check,
+    Ok("duration") => targets::duration::check,
+    Ok("json") => targets::json::check,
+    Ok("number") => targets::number::check,
+    Ok("parquet-decoder") => targets::parquet_decoder::check,
+    Ok("parquet-encoder") => targets::parquet_encoder::check,
+    Ok("snappy") => targets::snappy::check,
     _ => panic!("start this with fuzz/run"),
 });
 

@@ -1,10 +1,7 @@
 //! A date is made of its text's own numbers, survives being written out, and agrees with `chrono`.
 
-#[path = "../../../common/src/value/date.rs"]
-mod parser;
-
 use chrono::{DateTime, Datelike, NaiveDate, SubsecRound, Timelike};
-use parser::{Moment, Reading, iso_days, iso_timestamp, parse, parse_as};
+use thresher_base::parse::date::{Moment, Reading, iso_days, iso_timestamp, parse, parse_as};
 
 pub fn check(bytes: &[u8]) {
     let Ok(text) = std::str::from_utf8(bytes) else { return };

@@ -1,9 +1,6 @@
 //! A duration is valid only in ISO 8601's grammar, and is then the sum of its parts.
 
-#[path = "../../../common/src/value/duration.rs"]
-mod parser;
-
-use parser::parse;
+use thresher_base::parse::duration::parse;
 
 pub fn check(bytes: &[u8]) {
     let Ok(text) = std::str::from_utf8(bytes) else { return };
@@ -16,7 +13,7 @@ pub fn check(bytes: &[u8]) {
     }
 }
 
-/// A second reading, unit by unit.
+/// A second parser, which reads one unit after another.
 fn expected(text: &str) -> Option<Option<f64>> {
     let text = text.strip_prefix('P')?;
     let (date, time) = text.split_once('T').unwrap_or((text, ""));

@@ -1,7 +1,11 @@
-//! What must hold for any input, one parser a module.
+//! What must hold for any input. Each module is one target.
 
+pub mod column;
 pub mod csv;
 pub mod date;
 pub mod duration;
 pub mod json;
 pub mod number;
+pub mod parquet_decoder;
+pub mod parquet_encoder;
+pub mod snappy;

@@ -1,11 +1,7 @@
 //! A number keeps its digits and its sign, and reads as the standard library reads it.
 
-#[path = "../../../common/src/value/number.rs"]
-mod parser;
-
-use parser::{decimal, double, int, plain};
-
-use crate::job::DecimalMark::{Comma, Point};
+use thresher_base::parse::number::DecimalMark::{Comma, Point};
+use thresher_base::parse::number::{decimal, double, int, plain};
 
 pub fn check(bytes: &[u8]) {
     let Ok(text) = std::str::from_utf8(bytes) else { return };

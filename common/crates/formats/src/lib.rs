@@ -3,6 +3,8 @@
 //! This crate is internal, and its items change without notice.
 #![doc(hidden)]
 
+#[cfg(fuzzing)]
+pub mod fuzzing;
 pub mod input;
 pub mod output;
 pub mod value;
