@@ -8,7 +8,7 @@ use opentelemetry::{Context, Value};
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
-/// Tells these spans from those of the log.
+/// The `tracing` target that distinguishes these spans from those of the log.
 pub const TARGET: &str = "spans";
 const HEADER: &str = "traceparent";
 
@@ -18,32 +18,32 @@ pub struct Span {
     parent: Option<String>,
 }
 
-fn context(traceparent: &str) -> Option<Context> {
+fn parse_traceparent(traceparent: &str) -> Option<Context> {
     let carrier = HashMap::from([(HEADER.to_owned(), traceparent.to_owned())]);
     let context = TraceContextPropagator::new().extract_with_context(&Context::new(), &carrier);
     context.span().span_context().is_valid().then_some(context)
 }
 
-/// The span of whatever started this process.
+/// The `traceparent` of whatever started this process.
 pub fn caller() -> Option<String> {
-    std::env::var("TRACEPARENT").ok().filter(|parent| context(parent).is_some())
+    std::env::var("TRACEPARENT").ok().filter(|parent| parse_traceparent(parent).is_some())
 }
 
 pub fn trace_id(traceparent: &str) -> Option<String> {
-    Some(context(traceparent)?.span().span_context().trace_id().to_string())
+    Some(parse_traceparent(traceparent)?.span().span_context().trace_id().to_string())
 }
 
 impl Span {
     /// Without a parent it begins a trace.
     pub fn start(name: &str, parent: Option<&str>) -> Self {
         let span = tracing::info_span!(target: TARGET, parent: None, "span", otel.name = name);
-        let joined = parent.and_then(context).map(|parent| span.set_parent(parent));
+        let joined = parent.and_then(parse_traceparent).map(|parent| span.set_parent(parent));
         // A span's clock starts when its context is first needed.
         drop(span.context());
         Self { span, parent: parent.filter(|_| joined.is_some()).map(str::to_owned) }
     }
 
-    /// What its children give as their parent.
+    /// The value that its children pass as their parent.
     pub fn traceparent(&self) -> Option<String> {
         let mut carrier = HashMap::new();
         TraceContextPropagator::new().inject_context(&self.span.context(), &mut carrier);

@@ -1,5 +1,4 @@
-//! Faults on purpose. In a debug build, `THRESHER_FAULT=KIND:TEXT` strikes at the first task whose
-//! stage has TEXT in its name.
+//! Fault injection. In a debug build, `THRESHER_FAULT=KIND:TEXT` hits the first task whose stage has TEXT in its name.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,35 +6,59 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use rustix::process::{Signal, getpid, kill_process};
 use thresher_base::{Error, Result};
 
-fn strikes(kind: &str, stage: &str) -> bool {
-    static STRUCK: AtomicBool = AtomicBool::new(false);
-    let fault = std::env::var("THRESHER_FAULT").ok().filter(|_| cfg!(debug_assertions)).unwrap_or_default();
-    fault.split_once(':').is_some_and(|(own, text)| own == kind && stage.contains(text))
-        && !STRUCK.swap(true, Ordering::Relaxed)
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fault {
+    /// Suspends the process, so that the task does its work late.
+    Suspend,
+    /// Drains the worker.
+    Terminate,
+    /// Fails the task with a transient storage error.
+    TransientError,
+    /// Ends the process when the task has written its files and not yet reported them.
+    Kill,
 }
 
-/// `stop` freezes the process, so that the task does its work late. `term` drains the worker.
-/// `passing` fails the task as storage might.
-pub fn before(stage: &str) -> Result<()> {
-    for (kind, signal) in [("stop", Signal::STOP), ("term", Signal::TERM)] {
-        if strikes(kind, stage) {
-            let _ = kill_process(getpid(), signal);
-            if signal == Signal::STOP {
-                // It stops this thread only once the main one has had its turn.
-                std::thread::sleep(std::time::Duration::from_millis(200));
-            }
-        }
+/// The fault, and the text that the stage's name must contain.
+fn configured_fault() -> Option<(Fault, String)> {
+    if !cfg!(debug_assertions) {
+        return None;
     }
-    if strikes("passing", stage) {
-        Err(Error::io("read", "a file, on purpose", io::ErrorKind::TimedOut.into()))
-    } else {
-        Ok(())
-    }
+    let variable = std::env::var("THRESHER_FAULT").ok()?;
+    let (kind, text) = variable.split_once(':')?;
+    let fault = match kind {
+        "stop" => Fault::Suspend,
+        "term" => Fault::Terminate,
+        "passing" => Fault::TransientError,
+        "kill" => Fault::Kill,
+        _ => return None,
+    };
+    Some((fault, text.to_owned()))
 }
 
-/// `kill` ends the process when the task has written its files and not yet said so.
-pub fn after(stage: &str) {
-    if strikes("kill", stage) {
+/// It is true at most once in a process.
+fn should_inject(fault: Fault, stage: &str) -> bool {
+    static INJECTED: AtomicBool = AtomicBool::new(false);
+    configured_fault().is_some_and(|(configured, text)| configured == fault && stage.contains(&text))
+        && !INJECTED.swap(true, Ordering::Relaxed)
+}
+
+pub fn before_task(stage: &str) -> Result<()> {
+    if should_inject(Fault::Suspend, stage) {
+        let _ = kill_process(getpid(), Signal::STOP);
+        // The signal stops this thread only once the main thread has been scheduled.
+        std::thread::sleep(std::time::Duration::from_millis(200));
+    }
+    if should_inject(Fault::Terminate, stage) {
+        let _ = kill_process(getpid(), Signal::TERM);
+    }
+    if should_inject(Fault::TransientError, stage) {
+        return Err(Error::io("read", "a file, on purpose", io::ErrorKind::TimedOut.into()));
+    }
+    Ok(())
+}
+
+pub fn after_task(stage: &str) {
+    if should_inject(Fault::Kill, stage) {
         let _ = kill_process(getpid(), Signal::KILL);
     }
 }

@@ -1,9 +1,9 @@
 //! Runs the tasks that a coordinator sends, on Ballista's executor, and serves their shuffle files
 //! to other workers by Arrow Flight. The command line is the interface; see [`main`].
 
+mod discovery;
 mod fault;
-mod finder;
-mod member;
+mod membership;
 mod metrics;
 mod supervisor;
 mod task;
@@ -30,11 +30,11 @@ use thresher_proto::{Hello, MAX_MESSAGE_BYTES, VERSION};
 use tokio::runtime::Builder;
 use tokio_util::sync::CancellationToken;
 
-use self::finder::Finder;
-use self::member::Member;
+use self::discovery::Discovery;
+use self::membership::Member;
 use self::metrics::Metrics;
 use self::supervisor::Supervisor;
-use self::task::Tasks;
+use self::task::TaskRunner;
 use self::work_folder::WorkFolder;
 
 /// A Thresher worker: runs tasks for `coordinator serve`. SIGTERM drains it.
@@ -85,7 +85,7 @@ pub fn main() -> ExitCode {
     configure_allocator(args.memory);
     let format = args.log.log_format;
     let _telemetry = telemetry::start("thresher-worker", format);
-    match catch_panics(|| work(args)) {
+    match catch_panics(|| run(args)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             match format {
@@ -97,10 +97,13 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn work(args: Args) -> Result<()> {
+fn run(args: Args) -> Result<()> {
     let security = args.security.load()?;
     args.coordinator.iter().try_for_each(|url| security.endpoint(url).map(drop))?;
-    let finder = args.etcd.load()?.map(Box::new).map_or(Finder::Named(args.coordinator), Finder::Leader);
+    let discovery = match args.etcd.load()? {
+        Some(etcd) => Discovery::Leader(Box::new(etcd)),
+        None => Discovery::Urls(args.coordinator),
+    };
     let drain = CancellationToken::new();
     on_interrupt(drain.clone())?;
     let slots = args.slots.unwrap_or_else(default_threads);
@@ -114,7 +117,7 @@ fn work(args: Args) -> Result<()> {
     let result = network.block_on(async {
         let Listener { address, incoming, mut server } =
             security.listen("--listen", security.listen_address("--listen", &args.listen).await?).await?;
-        let flight = FlightServiceServer::new(BallistaFlightService::new(folder.shuffle()))
+        let flight = FlightServiceServer::new(BallistaFlightService::new(folder.shuffle_path()))
             .max_decoding_message_size(MAX_MESSAGE_BYTES)
             .max_encoding_message_size(MAX_MESSAGE_BYTES);
         let (_health, health) = tonic_health::server::health_reporter();
@@ -124,13 +127,13 @@ fn work(args: Args) -> Result<()> {
         let host = args.advertise.or_else(|| (!address.ip().is_unspecified()).then(|| address.ip().to_string()));
         let hello = Hello { version: VERSION.into(), host, port: address.port().into(), slots: slots as u32, memory };
         let clients = Arc::new(FlightClients::new(security.clone()));
-        let environment = resources::runtime_env(memory)?;
-        let metrics = Arc::new(Metrics::new(slots, memory, environment.clone(), drain.clone()));
+        let runtime_env = resources::runtime_env(memory)?;
+        let metrics = Arc::new(Metrics::new(slots, memory, runtime_env.clone(), drain.clone()));
         args.http.serve(&security, metrics.clone(), |_| axum::Router::new()).await?;
-        let tasks = Arc::new(Tasks::new(folder.shuffle(), slots, environment, clients, metrics));
-        let member = Member { security, hello, tasks, folder: &folder, supervisor: supervisor.clone(), drain };
+        let runner = Arc::new(TaskRunner::new(folder.shuffle_path(), slots, runtime_env, clients, metrics));
+        let member = Member { security, hello, runner, folder: &folder, supervisor: supervisor.clone(), drain };
         tokio::select! {
-            left = member.serve(&finder) => left,
+            result = member.serve(&discovery) => result,
             stopped = serving => Err(Error::internal(format!("the Arrow Flight service stopped: {stopped:?}"))),
         }
     });

@@ -21,14 +21,13 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use prost::Message;
 use thresher_base::Error;
-use thresher_common::plan::{ProgressMeter, TaskTotal, cancellable, stage_name};
+use thresher_common::plan::{ProgressMeter, TaskMetricsTotal, cancellable, stage_name};
 use thresher_common::trace;
-use thresher_node::cluster::shuffle::{FetchFailure, ShuffleReads};
-use thresher_node::cluster::{FirstError, FlightClients};
+use thresher_node::cluster::FlightClients;
+use thresher_node::workarounds::{FetchError, FirstError, LiveTaskGuard, ShuffleReads};
 use thresher_node::{cluster, telemetry};
 use thresher_proto::{TaskDone, TaskLabel};
 use thresher_sql::plan_error;
-use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::fault;
@@ -36,7 +35,7 @@ use crate::metrics::Metrics;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 
-pub struct Tasks {
+pub struct TaskRunner {
     executor: Executor,
     engine: Arc<DefaultExecutionEngine>,
     codec: BallistaCodec,
@@ -51,24 +50,25 @@ pub struct Assignment {
     pub cancel: CancellationToken,
 }
 
-/// Dropped once nothing of a task runs or can write a shuffle file, which may be after the task has answered.
-pub type Alive = [watch::Receiver<()>; 2];
+/// One guard for the task's plan and one for its supervisor. They are dropped once nothing of the task runs or can
+/// write a shuffle file, which may be after the task has reported its end.
+pub type TaskGuards = [LiveTaskGuard; 2];
 
-/// What is learnt about a task while it runs.
+/// What is recorded about a task while it runs.
 #[derive(Default)]
-struct Facts {
+struct TaskObservations {
     stage: Option<String>,
-    total: Arc<TaskTotal>,
+    total: Arc<TaskMetricsTotal>,
     meter: Arc<ProgressMeter>,
     shuffle: ShuffleReads,
     first_error: FirstError,
 }
 
-impl Tasks {
+impl TaskRunner {
     pub fn new(
         folder: String,
         slots: usize,
-        environment: Arc<RuntimeEnv>,
+        runtime_env: Arc<RuntimeEnv>,
         clients: Arc<FlightClients>,
         metrics: Arc<Metrics>,
     ) -> Self {
@@ -77,9 +77,9 @@ impl Tasks {
         let executor = Executor::new(
             ExecutorRegistration::default(),
             &folder,
-            Arc::new(move |_| Ok(environment.clone())),
+            Arc::new(move |_| Ok(runtime_env.clone())),
             Arc::new(move || config.clone()),
-            Arc::new(cluster::functions()),
+            Arc::new(cluster::function_registry()),
             Arc::new(LoggingMetricsCollector::default()),
             slots,
             engine.clone(),
@@ -87,76 +87,87 @@ impl Tasks {
         Self { executor, engine, codec: cluster::codec(), metrics }
     }
 
-    /// Always gives an answer, since the coordinator counts a slot as taken until it has one.
-    pub async fn run(self: Arc<Self>, assignment: Assignment, alive: Alive) -> TaskDone {
+    /// Always returns a report, since the coordinator counts a slot as taken until it has one.
+    pub async fn run(self: Arc<Self>, assignment: Assignment, guards: TaskGuards) -> TaskDone {
         let Assignment { task, label, worker, cancel } = assignment;
-        let (started, attempt, mut status) = (Instant::now(), task.task_attempt_num, status_of(&task));
+        let started = Instant::now();
+        let earlier_failures = task.task_attempt_num;
+        let mut status = empty_status(&task);
         let span = label.traceparent.as_deref().map(|stage| trace::Span::start("task", Some(stage)));
-        let mut facts = Facts::default();
-        let running = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(
-            self.execute(task, &mut facts, &cancel, alive),
-        ));
+        let mut observed = TaskObservations::default();
+        let running = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(self.execute(
+            task,
+            &mut observed,
+            &cancel,
+            guards,
+        )));
         let result = running.await.unwrap_or_else(|_| Err(BallistaError::Internal(String::new())));
         let millis = started.elapsed().as_millis() as u64;
         self.metrics.tasks.inc();
         self.metrics.busy_seconds.inc_by(started.elapsed().as_secs_f64());
-        let mut metrics = facts.total.0.lock().clone();
+        let mut metrics = observed.total.0.lock().clone();
         let shuffled = || result.iter().flatten();
-        if facts.stage.is_none() {
+        if observed.stage.is_none() {
             metrics.rows = shuffled().map(|partition| partition.num_rows).sum();
         }
         if metrics.bytes == 0 {
             metrics.bytes = shuffled().map(|partition| partition.num_bytes).sum();
         }
-        let stage = facts.stage.as_ref().unwrap_or(&label.stage);
-        span.iter().for_each(|span| metrics.describe(span, stage, &worker, label.attempt));
+        let stage = observed.stage.as_ref().unwrap_or(&label.stage);
+        if let Some(span) = &span {
+            metrics.add_to_span(span, stage, &worker, label.attempt);
+        }
 
         let mut error = None;
         let log_failure = |cause: &str| {
             if !cancel.is_cancelled() {
-                span.iter().for_each(|span| span.fail(cause));
+                if let Some(span) = &span {
+                    span.fail(cause);
+                }
                 let trace = label.traceparent.as_deref().and_then(trace::trace_id);
                 telemetry::in_run(&label.run, trace.as_deref())
                     .in_scope(|| tracing::warn!("attempt {} at a task of `{stage}` failed: {cause}", label.attempt));
             }
         };
-        status.status = Some(match (facts.shuffle.failure(), result) {
-            (Some(failure), _) => {
-                log_failure(&format!("a shuffle file could not be fetched: {}", failure.cause));
-                Status::Failed(fetch_failed(failure))
+        status.status = Some(match (observed.shuffle.first_error(), result) {
+            (Some(fetch_error), _) => {
+                log_failure(&format!("a shuffle file could not be fetched: {}", fetch_error.cause));
+                Status::Failed(fetch_failed(fetch_error))
             }
             (None, Ok(partitions)) => {
                 Status::Successful(SuccessfulTask { executor_id: worker, partitions, ..Default::default() })
             }
             (None, Err(cause)) => {
-                let own = error.insert(facts.first_error.get().unwrap_or_else(|| own_error(&cause)));
-                log_failure(&own.clone().in_stage(stage).one_line());
-                if own.is_retryable() {
-                    cancel.run_until_cancelled(tokio::time::sleep(FIRST_BACKOFF * 2u32.pow(attempt.min(5)))).await;
+                let task_error = error.insert(observed.first_error.get().unwrap_or_else(|| convert_error(&cause)));
+                log_failure(&task_error.clone().in_stage(stage).one_line());
+                if task_error.is_retryable() {
+                    cancel
+                        .run_until_cancelled(tokio::time::sleep(FIRST_BACKOFF * 2u32.pow(earlier_failures.min(5))))
+                        .await;
                 }
                 Status::Failed(FailedTask::default())
             }
         });
         let error = error.and_then(|error| serde_json::to_string(&error).ok());
-        let read = facts.meter.read();
+        let progress = observed.meter.read();
         TaskDone {
             status: status.encode_to_vec(),
-            stage: facts.stage,
+            stage: observed.stage,
             rows: metrics.rows,
             millis,
             error,
-            read_rows: read.rows,
-            read_bytes: read.bytes,
-            shuffle_reads: facts.shuffle.into_reads(),
+            read_rows: progress.rows,
+            read_bytes: progress.bytes,
+            shuffle_reads: observed.shuffle.into_reads(),
         }
     }
 
     async fn execute(
         &self,
         task: TaskDefinition,
-        facts: &mut Facts,
+        observed: &mut TaskObservations,
         cancel: &CancellationToken,
-        alive: Alive,
+        guards: TaskGuards,
     ) -> Result<Vec<ShuffleWritePartition>, BallistaError> {
         let Self { executor, engine, codec, .. } = self;
         let functions = &executor.function_registry;
@@ -170,26 +181,25 @@ impl Tasks {
             functions.higher_order_functions.clone(),
             codec.clone(),
         )?;
-        facts.stage = stage_name(&task.plan);
-        let name = facts.stage.as_deref().unwrap_or("query");
-        fault::before(name).map_err(thresher_sql::external)?;
+        observed.stage = stage_name(&task.plan);
+        let name = observed.stage.as_deref().unwrap_or("query");
+        fault::before_task(name).map_err(thresher_sql::external)?;
 
         // The root must stay Ballista's shuffle writer.
-        let inputs =
-            task.plan.children().into_iter().map(|rows| cancellable(facts.shuffle.check(rows.clone())?, cancel));
-        let inputs = inputs.map(|rows| rows.map(|rows| facts.first_error.watch(rows))).collect::<Result<_, _>>()?;
+        let mut inputs = Vec::new();
+        for input in task.plan.children() {
+            let input = cancellable(observed.shuffle.watch(input.clone())?, cancel)?;
+            inputs.push(observed.first_error.watch(input));
+        }
         let plan = replace_children_if_necessary(task.plan, inputs)?;
 
         let key = TaskKey { job_id: task.job_id.clone(), stage_id: task.stage_id, task_id: task.task_id };
-        let (outputs, config) = (
-            task.global_output_partition_ids,
-            task.session_config.with_extension(facts.total.clone()).with_extension(facts.meter.clone()),
-        );
+        let config = task.session_config.with_extension(observed.total.clone()).with_extension(observed.meter.clone());
         let stage = engine.create_query_stage_exec(
             task.job_id,
             task.stage_id,
             task.task_id,
-            outputs,
+            task.global_output_partition_ids,
             plan,
             &executor.work_dir,
             &config,
@@ -198,7 +208,7 @@ impl Tasks {
         let context = TaskContext::new(
             None,
             task.session_id,
-            config.with_extension(Arc::new(alive)),
+            config.with_extension(Arc::new(guards)),
             functions.scalar_functions.clone(),
             functions.higher_order_functions.clone(),
             functions.aggregate_functions.clone(),
@@ -208,25 +218,25 @@ impl Tasks {
         let result = executor.execute_query_stage(key, stage.clone(), Arc::new(context)).await;
         let spilled = stage.collect_plan_metrics().iter().filter_map(|set| set.spilled_bytes()).sum::<usize>();
         self.metrics.spilled_bytes.inc_by(spilled as u64);
-        fault::after(name);
+        fault::after_task(name);
         result
     }
 }
 
-/// Names the task, and says nothing yet of how it ended.
-pub fn status_of(task: &TaskDefinition) -> TaskStatus {
+/// A status that identifies the task, and does not yet say how it ended.
+pub fn empty_status(task: &TaskDefinition) -> TaskStatus {
     TaskStatus { task_id: task.task_id, job_id: task.job_id.clone(), stage_id: task.stage_id, ..TaskStatus::default() }
 }
 
-fn fetch_failed(failure: FetchFailure) -> FailedTask {
-    let input = FetchPartitionError { map_stage_id: failure.stage as u32, ..Default::default() };
+fn fetch_failed(fetch_error: FetchError) -> FailedTask {
+    let input = FetchPartitionError { map_stage_id: fetch_error.stage as u32, ..Default::default() };
     let failed_reason = Some(FailedReason::FetchPartitionError(input));
-    FailedTask { error: failure.cause, failed_reason, ..Default::default() }
+    FailedTask { error: fetch_error.cause, failed_reason, ..Default::default() }
 }
 
-fn own_error(cause: &BallistaError) -> Error {
+fn convert_error(cause: &BallistaError) -> Error {
     match cause {
-        // The coordinator puts the stage's name in.
+        // The coordinator fills in the stage's name.
         BallistaError::DataFusionError(error) => plan_error("", error),
         BallistaError::IoError(error) => {
             Error::io("write", "a shuffle file", std::io::Error::new(error.kind(), error.to_string()))

@@ -1,4 +1,4 @@
-//! A worker's own folder for shuffle files. That of a killed worker is removed by the next one to start.
+//! A worker's own folder for shuffle files. The folder of a killed worker is removed by the next worker that starts.
 
 use std::fs;
 use std::path::Path;
@@ -19,19 +19,23 @@ impl WorkFolder {
         Ok(Self { folder: folder.map_err(|error| Error::io("write", parent.display(), error))? })
     }
 
-    pub fn shuffle(&self) -> String {
+    pub fn shuffle_path(&self) -> String {
         self.folder.path().join("shuffle").to_string_lossy().into_owned()
     }
 
-    /// Removes the files of one plan, or of all, in the background.
-    pub fn remove(&self, plan: Option<&str>) {
-        let shuffle = self.folder.path().join("shuffle");
-        let folder = match plan {
-            Some(plan) if plan.is_empty() || !plan.chars().all(|c| c.is_ascii_alphanumeric()) => return,
-            Some(plan) => shuffle.join(plan),
-            None => shuffle,
-        };
-        // Renamed first, since new tasks may use the name at once.
+    pub fn remove_plan(&self, plan: &str) {
+        // The id comes from the network, and must not name any other folder.
+        if !plan.is_empty() && plan.chars().all(|c| c.is_ascii_alphanumeric()) {
+            self.remove_in_background(&self.folder.path().join("shuffle").join(plan));
+        }
+    }
+
+    pub fn remove_all_plans(&self) {
+        self.remove_in_background(&self.folder.path().join("shuffle"));
+    }
+
+    fn remove_in_background(&self, folder: &Path) {
+        // The folder is renamed first, since new tasks may use its name at once.
         let removed = self.folder.path().join(thresher_storage::unique_name());
         if fs::rename(folder, &removed).is_ok() {
             tokio::task::spawn_blocking(|| fs::remove_dir_all(removed));

@@ -1,7 +1,10 @@
-//! Makes a plan stop soon after it is cancelled.
+//! A workaround that makes a plan stop soon after it is cancelled.
 //!
-//! Dropping a plan's stream stops it only when its operators yield, and a join or a window may compute for hours without
-//! giving a batch. Here every operator's output and every join's condition fail once the token is cancelled.
+//! **Upstream:** DataFusion cancels a plan by dropping its stream, which takes effect only when an operator yields. A
+//! join or a window may compute for hours within one poll.
+//!
+//! **Here:** every operator's output and every join's condition fail once the token is cancelled. Window frames check
+//! the token that `with_cancellation` provides. The canary covers joins only.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -28,18 +31,17 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Plan, StepExec, WrapStreamExec};
 
-/// For a plan that is about to run in this process.
+/// Wraps the operators of a plan that is about to run in this process, so that they stop when `token` is cancelled.
 pub fn cancellable(plan: Plan, token: &CancellationToken) -> Result<Plan> {
-    // Rebuilding these would lose a step's shared backlog, or a recursion's work table.
-    let is_kept_whole =
+    // Rebuilding these would lose a step's work queues, or a recursive query's work table.
+    let has_shared_state =
         plan.downcast_ref::<StepExec>().is_some_and(StepExec::reads_splits) || plan.is::<RecursiveQueryExec>();
-    let plan = match is_kept_whole {
-        true => plan,
-        false => {
-            let children = plan.children().into_iter().map(|child| cancellable(child.clone(), token));
-            let children = children.collect::<Result<_>>()?;
-            with_cancellable_condition(replace_children_if_necessary(plan, children)?, token)?
-        }
+    let plan = if has_shared_state {
+        plan
+    } else {
+        let children = plan.children().into_iter().map(|child| cancellable(child.clone(), token));
+        let children = children.collect::<Result<_>>()?;
+        with_cancellable_condition(replace_children_if_necessary(plan, children)?, token)?
     };
     let token = token.clone();
     Ok(WrapStreamExec::plan("Cancellable", plan, move |_, batches| until_cancelled(batches, token.clone())))
@@ -55,25 +57,25 @@ fn until_cancelled(mut batches: SendableRecordBatchStream, token: CancellationTo
 }
 
 fn with_cancellable_condition(plan: Plan, token: &CancellationToken) -> Result<Plan> {
-    let checked = |filter: &JoinFilter| {
+    let cancellable_filter = |filter: &JoinFilter| {
         let condition = CancellableExpr { inner: filter.expression().clone(), token: token.clone() };
         Some(JoinFilter::new(Arc::new(condition), filter.column_indices().to_vec(), filter.schema().clone()))
     };
     if let Some(join) = plan.downcast_ref::<HashJoinExec>()
         && let Some(filter) = join.filter()
     {
-        return join.builder().with_filter(checked(filter)).build_exec();
+        return join.builder().with_filter(cancellable_filter(filter)).build_exec();
     }
     if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>()
         && let Some(filter) = join.filter()
     {
-        return Ok(Arc::new(NestedLoopJoinExecBuilder::from(join).with_filter(checked(filter)).build()?));
+        return Ok(Arc::new(NestedLoopJoinExecBuilder::from(join).with_filter(cancellable_filter(filter)).build()?));
     }
     if let Some(join) = plan.downcast_ref::<SortMergeJoinExec>()
         && let Some(filter) = join.filter()
     {
         let mut join = join.clone();
-        join.filter = checked(filter);
+        join.filter = cancellable_filter(filter);
         return Ok(Arc::new(join));
     }
     Ok(plan)
@@ -125,5 +127,39 @@ impl PhysicalExpr for CancellableExpr {
 
     fn fmt_sql(&self, out: &mut fmt::Formatter) -> fmt::Result {
         self.inner.fmt_sql(out)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ArrayRef, Int64Array};
+    use datafusion::common::{JoinSide, JoinType};
+    use datafusion::datasource::memory::MemorySourceConfig;
+    use datafusion::execution::TaskContext;
+    use datafusion::physical_expr::expressions::{Column, is_null};
+    use datafusion::physical_plan::ExecutionPlan;
+    use datafusion::physical_plan::joins::utils::ColumnIndex;
+    use datafusion::prelude::SessionConfig;
+    use futures::FutureExt;
+
+    use super::*;
+
+    /// The join evaluates its condition 2,000 times, which is many times Tokio's budget for one poll.
+    #[tokio::test]
+    async fn datafusions_join_does_not_yield_while_no_row_matches() {
+        let numbers: ArrayRef = Arc::new(Int64Array::from_iter_values(0..2000));
+        let left = RecordBatch::try_from_iter([("n", numbers)]).unwrap();
+        let (schema, right) = (left.schema(), left.slice(0, 16));
+        let scan = |batch| MemorySourceConfig::try_new_exec(&[vec![batch]], schema.clone(), None).unwrap();
+        let never = is_null(Arc::new(Column::new("n", 0))).unwrap();
+        let filter = JoinFilter::new(never, vec![ColumnIndex { index: 0, side: JoinSide::Left }], schema.clone());
+        let join = NestedLoopJoinExec::try_new(scan(left), scan(right), Some(filter), &JoinType::Inner, None).unwrap();
+        let context = TaskContext::default().with_session_config(SessionConfig::new().with_batch_size(16));
+        let mut output = join.execute(0, Arc::new(context)).unwrap();
+        let first_poll = output.next().now_or_never();
+        assert!(
+            first_poll.is_some_and(|batch| batch.is_none_or(|batch| batch.unwrap().num_rows() == 0)),
+            "DataFusion's nested-loop join now yields: if its other joins do too, delete `CancellableExpr` in `plan/cancel.rs`"
+        );
     }
 }

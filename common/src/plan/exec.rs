@@ -21,46 +21,48 @@ use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use thresher_sql::external;
 
-use super::backlog::Backlog;
-use super::meter::{ProgressMeter, Told};
-use super::{Plan, Step, TaskLog, TaskRecord, TaskTotal, epoch_millis};
+use super::progress::ProgressReporter;
+use super::work_stealing::WorkQueues;
+use super::{Plan, Step, TaskLog, TaskMetricsTotal, TaskRecord, epoch_millis};
 use crate::step::{Pull, StepTask, TaskMetrics};
 use crate::trace::Span;
 
+/// All that a worker needs to rebuild a [`StepExec`], apart from its input.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Description {
+pub struct StepDescription {
     stage: String,
     step: Step,
-    /// Rows and bytes, by which DataFusion chooses the sides of a join.
+    /// The estimated rows and bytes, by which DataFusion chooses the sides of a join.
     estimate: Option<(u64, u64)>,
 }
 
 #[derive(Debug, Clone)]
 pub struct StepExec {
-    pub description: Arc<Description>,
+    pub description: Arc<StepDescription>,
     input: Plan,
     properties: Arc<PlanProperties>,
-    backlog: OnceLock<Arc<Backlog>>,
+    /// It is set only where work stealing is enabled.
+    queues: OnceLock<Arc<WorkQueues>>,
 }
 
 impl StepExec {
     /// `stage` names its tasks in the run report.
     pub fn plan(stage: impl Into<String>, step: Step, input: Plan) -> Plan {
-        Self::described(Arc::new(Description { stage: stage.into(), step, estimate: None }), input)
+        Self::from_description(Arc::new(StepDescription { stage: stage.into(), step, estimate: None }), input)
     }
 
     pub(super) fn scan(stage: String, step: Step, input: Plan, rows: u64, bytes: u64) -> Plan {
-        Self::described(Arc::new(Description { stage, step, estimate: Some((rows, bytes)) }), input)
+        Self::from_description(Arc::new(StepDescription { stage, step, estimate: Some((rows, bytes)) }), input)
     }
 
-    pub fn described(description: Arc<Description>, input: Plan) -> Plan {
+    pub fn from_description(description: Arc<StepDescription>, input: Plan) -> Plan {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(description.step.schema()),
             Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        Arc::new(Self { description, input, properties: Arc::new(properties), backlog: OnceLock::new() })
+        Arc::new(Self { description, input, properties: Arc::new(properties), queues: OnceLock::new() })
     }
 
     pub fn is_scan(&self) -> bool {
@@ -72,9 +74,9 @@ impl StepExec {
         self.is_scan() || matches!(self.description.step, Step::Judge(_))
     }
 
-    pub(super) fn share_backlog(&self) {
+    pub(super) fn enable_work_stealing(&self) {
         if self.reads_splits() {
-            self.backlog.get_or_init(|| Arc::new(Backlog::new()));
+            self.queues.get_or_init(|| Arc::new(WorkQueues::new()));
         }
     }
 
@@ -83,7 +85,7 @@ impl StepExec {
     }
 }
 
-/// The stage of the first step that does more than read, or else of the last that reads.
+/// The stage name of the plan's lowest step that is not a scan. If all steps are scans, that of the last one.
 pub fn stage_name(plan: &Plan) -> Option<String> {
     fn steps(plan: &Plan) -> Vec<&StepExec> {
         plan.children().into_iter().flat_map(steps).chain(plan.downcast_ref::<StepExec>()).collect()
@@ -129,32 +131,32 @@ impl ExecutionPlan for StepExec {
 
     fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
         let input = children.pop().ok_or_else(|| internal_datafusion_err!("a step has one input"))?;
-        Ok(Self::described(self.description.clone(), input))
+        Ok(Self::from_description(self.description.clone(), input))
     }
 
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
         let mut statistics = Statistics::new_unknown(&self.schema());
         if let Some((rows, bytes)) = self.description.estimate {
-            let shares = args.partition().map_or(1, |_| self.properties.partitioning.partition_count());
-            statistics.num_rows = Precision::Inexact(rows as usize / shares);
-            statistics.total_byte_size = Precision::Inexact(bytes as usize / shares);
+            let partitions = args.partition().map_or(1, |_| self.properties.partitioning.partition_count());
+            statistics.num_rows = Precision::Inexact(rows as usize / partitions);
+            statistics.total_byte_size = Precision::Inexact(bytes as usize / partitions);
         }
         Ok(Arc::new(statistics))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let mut input = self.input.execute(partition, context.clone())?;
-        if let Some(backlog) = self.backlog.get() {
-            input = backlog.clone().serve(partition, input);
+        if let Some(queues) = self.queues.get() {
+            input = queues.clone().stream_for(partition, input);
         }
-        let task = Task {
-            work: self.description.step.start(self.input.schema(), &context).map_err(external)?,
+        let task = TaskDriver {
+            step_task: self.description.step.start(self.input.schema(), &context).map_err(external)?,
             input: Some(input),
             description: self.description.clone(),
             // A scan runs within the task of whatever reads it.
             log: context.session_config().get_extension().filter(|_| !self.is_scan()),
             total: context.session_config().get_extension(),
-            meter: context.session_config().get_extension().map(|meter| (meter, Told::default())),
+            progress: context.session_config().get_extension().map(ProgressReporter::new),
             started: None,
         };
         let batches = stream::try_unfold(task, |mut task| async { Ok(task.next().await?.map(|batch| (batch, task))) });
@@ -162,71 +164,75 @@ impl ExecutionPlan for StepExec {
     }
 }
 
-const HERE: &str = "local";
+/// The worker's name in the task records of a local run.
+const LOCAL_WORKER: &str = "local";
 
-struct Task {
-    work: Box<dyn StepTask>,
-    /// `None` once it has ended.
+/// Drives one partition of a step, and records its metrics.
+struct TaskDriver {
+    step_task: Box<dyn StepTask>,
+    /// `None` once the input has ended.
     input: Option<SendableRecordBatchStream>,
-    description: Arc<Description>,
+    description: Arc<StepDescription>,
     log: Option<Arc<TaskLog>>,
-    total: Option<Arc<TaskTotal>>,
-    meter: Option<(Arc<ProgressMeter>, Told)>,
+    total: Option<Arc<TaskMetricsTotal>>,
+    progress: Option<ProgressReporter>,
     started: Option<(Instant, Option<Span>)>,
 }
 
-impl Task {
+impl TaskDriver {
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        // A query's joins and aggregates are no task of their own, so their time counts for its writer.
+        // A query's joins and aggregates have no task record of their own, so their time counts for the writer above
+        // them.
         if matches!(self.description.step, Step::WriteTable(_)) {
-            self.begin();
+            self.start_clock();
         }
         loop {
-            // Gives other tasks, and a cancellation, their turn.
+            // Yielding lets other tasks run, and lets a cancellation take effect.
             tokio::task::yield_now().await;
-            let pulled = self.work.pull(self.input.is_none()).map_err(external)?;
-            if let Some((meter, told)) = &mut self.meter {
-                told.tell(meter, self.work.read_so_far(), matches!(pulled, Pull::Idle));
+            let pulled = self.step_task.pull(self.input.is_none()).map_err(external)?;
+            if let Some(progress) = &mut self.progress {
+                progress.update(self.step_task.read_progress(), matches!(pulled, Pull::Idle));
             }
             match (pulled, &mut self.input) {
                 (Pull::Batch(batch), _) => return Ok(Some(batch)),
                 (Pull::Busy, _) => {}
                 (Pull::Idle, Some(input)) => match input.next().await.transpose()? {
                     Some(batch) => {
-                        self.begin();
-                        self.work.push(batch).map_err(external)?;
+                        self.start_clock();
+                        self.step_task.push(batch).map_err(external)?;
                     }
                     None => self.input = None,
                 },
                 (Pull::Idle, None) => {
-                    self.record();
+                    self.record_metrics();
                     return Ok(None);
                 }
             }
         }
     }
 
-    /// Any but a writer's time starts at its first input, and not while it waits for that.
-    fn begin(&mut self) {
+    /// Starts the clock and the span, unless they are running. Except for a writer, that happens at the first batch of
+    /// input, so waiting for it does not count.
+    fn start_clock(&mut self) {
         self.started.get_or_insert_with(|| {
-            let stage = self.log.as_ref().and_then(|log| log.traceparent.lock().clone());
-            (Instant::now(), stage.map(|stage| Span::start("task", Some(&stage))))
+            let parent = self.log.as_ref().and_then(|log| log.traceparent.lock().clone());
+            (Instant::now(), parent.map(|parent| Span::start("task", Some(&parent))))
         });
     }
 
-    fn record(&mut self) {
-        self.begin();
-        let (metrics, stage) = (self.work.metrics(), &self.description.stage);
+    fn record_metrics(&mut self) {
+        self.start_clock();
+        let (metrics, stage) = (self.step_task.metrics(), &self.description.stage);
         let (started, span) = self.started.take().unzip();
         if let Some(span) = span.flatten() {
-            metrics.describe(&span, stage, HERE, 1);
+            metrics.add_to_span(&span, stage, LOCAL_WORKER, 1);
         }
         if let Some(log) = &self.log {
             let millis = started.map_or(0, |started| started.elapsed().as_millis() as u64);
             let (rows, start) = (metrics.rows, epoch_millis().saturating_sub(millis));
             log.tasks.lock().push(TaskRecord {
                 stage: stage.clone(),
-                worker: HERE.into(),
+                worker: LOCAL_WORKER.into(),
                 rows,
                 millis,
                 attempt: 1,
@@ -239,10 +245,10 @@ impl Task {
     }
 }
 
-impl Drop for Task {
+impl Drop for TaskDriver {
     fn drop(&mut self) {
         if let Some((_, Some(span))) = &self.started {
-            TaskMetrics::default().describe(span, &self.description.stage, HERE, 1);
+            TaskMetrics::default().add_to_span(span, &self.description.stage, LOCAL_WORKER, 1);
             span.fail("the task did not finish");
         }
     }

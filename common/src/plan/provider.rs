@@ -15,7 +15,7 @@ use super::{Parallelism, Plan, Step, StepExec, work_list};
 use crate::quality::{JudgedSplit, Rows, View};
 use crate::table::{ReadTable, TableSplit};
 
-/// What an Arrow value is taken to weigh where only rows are known.
+/// The assumed size of an Arrow value, for estimating bytes from a number of rows.
 const VALUE_BYTES: u64 = 16;
 
 #[derive(Debug)]
@@ -43,26 +43,26 @@ impl Provider {
     }
 
     pub fn table(name: &str, schema: &SchemaRef, files: &[TableFile], parallelism: &Parallelism) -> Result<Self> {
-        let slices: Vec<_> = files.iter().flat_map(TableSplit::all_of).collect();
+        let splits: Vec<_> = files.iter().flat_map(TableSplit::for_file).collect();
         Ok(Self {
             name: name.to_owned(),
             schema: schema.clone(),
             source: None,
-            work: work_list(&slices, |slice| slice.weight(), parallelism)?,
+            work: work_list(&splits, |split| split.weight(), parallelism)?,
             rows: files.iter().map(|file| file.rows).sum(),
             bytes: files.iter().map(|file| file.file.size).sum(),
         })
     }
 
-    /// The weight of all that it reads.
+    /// The total weight of its splits.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
     /// A plan that gives these columns of every row.
     pub fn read(&self, columns: Vec<usize>) -> Result<Plan> {
-        let share = self.bytes / self.schema.fields().len().max(1) as u64;
-        let bytes = columns.len().max(1) as u64 * share.max(self.rows * VALUE_BYTES);
+        let bytes_per_column = self.bytes / self.schema.fields().len().max(1) as u64;
+        let bytes = columns.len().max(1) as u64 * bytes_per_column.max(self.rows * VALUE_BYTES);
         let step = match &self.source {
             Some(source) => Step::View(View { source: source.clone(), rows: Rows::Accepted(columns) }),
             None => Step::ReadTable(ReadTable::new(&self.schema.project(&columns).or_internal()?)),
@@ -88,8 +88,7 @@ impl TableProvider for Provider {
         _: &[Expr],
         _: Option<usize>,
     ) -> datafusion::error::Result<Plan> {
-        Ok(self
-            .read(projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()))
-            .map_err(external)?)
+        let columns = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        self.read(columns).map_err(external)
     }
 }

@@ -13,14 +13,14 @@ use datafusion::physical_plan::{
 
 use super::Plan;
 
-/// Takes a partition's number and its batches.
-type Wrap = dyn Fn(usize, SendableRecordBatchStream) -> SendableRecordBatchStream + Send + Sync;
+/// Maps a partition's number and its stream to the stream that replaces it.
+type WrapFn = dyn Fn(usize, SendableRecordBatchStream) -> SendableRecordBatchStream + Send + Sync;
 
-/// For a plan that is about to run: it is neither optimized nor sent to a worker.
+/// Only for a plan that is about to run, since this operator can be neither optimized nor sent to a worker.
 pub struct WrapStreamExec {
     name: &'static str,
     input: Plan,
-    wrap: Arc<Wrap>,
+    wrap: Arc<WrapFn>,
 }
 
 impl WrapStreamExec {

@@ -13,7 +13,7 @@ use thresher_base::Result;
 use thresher_job::Keep;
 
 use super::pairs::{Buckets, Position, REFERENCED, pairs, send_failed};
-use crate::step::message::{Kind, Outbox, messages};
+use crate::step::message::{MessageKind, Outbox, messages};
 use crate::step::{Pull, StepTask, TaskMetrics};
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -25,10 +25,10 @@ pub enum CompareKeys {
 impl CompareKeys {
     pub(crate) fn start(self, pool: &Arc<dyn MemoryPool>) -> impl StepTask + use<> {
         let (buckets, outbox) = (Buckets::new(pool), Outbox::default());
-        Comparing {
+        CompareKeysTask {
             compare: self,
             buckets,
-            sieve: Sieve::default(),
+            bloom_filter: BloomFilter::default(),
             seen: HashTable::new(),
             failed: Vec::new(),
             outbox,
@@ -37,9 +37,9 @@ impl CompareKeys {
     }
 }
 
-/// Two rows have the same key: fails one or both, and leaves in `held` the one to compare later rows with.
+/// Given two rows with the same key, fails one or both. It leaves in `held` the row to compare later rows with.
 #[inline]
-pub(super) fn resolve(keep: Keep, held: &mut Position, other: Position, failed: &mut Vec<Position>) {
+pub(super) fn resolve_duplicate(keep: Keep, held: &mut Position, other: Position, failed: &mut Vec<Position>) {
     let (first, last) = (other.min(*held), other.max(*held));
     match keep {
         Keep::First => {
@@ -54,24 +54,25 @@ pub(super) fn resolve(keep: Keep, held: &mut Position, other: Position, failed: 
     }
 }
 
-/// Shows most hashes to be unique at a fraction of a table's cost: each sets a bit, and a second bit if that was set.
+/// A Bloom filter that counts to two. It proves most hashes unique at a fraction of a hash table's cost: each hash sets
+/// one bit, and a second bit if the first was already set.
 #[derive(Default)]
-struct Sieve(Vec<[u64; 2]>);
+struct BloomFilter(Vec<[u64; 2]>);
 
-impl Sieve {
+impl BloomFilter {
     fn reset(&mut self, hashes: usize) {
         self.0.clear();
         self.0.resize((hashes / 2).next_power_of_two().min(1 << 18), [0; 2]);
     }
 
     #[inline]
-    fn place(&self, hash: u64) -> (usize, u64) {
+    fn word_and_bit(&self, hash: u64) -> (usize, u64) {
         ((hash >> 32) as usize & (self.0.len() - 1), 1 << ((hash >> 26) % 64))
     }
 
     #[inline]
     fn add(&mut self, hash: u64) {
-        let (word, bit) = self.place(hash);
+        let (word, bit) = self.word_and_bit(hash);
         let [once, twice] = &mut self.0[word];
         *twice |= *once & bit;
         *once |= bit;
@@ -79,15 +80,15 @@ impl Sieve {
 
     #[inline]
     fn may_repeat(&self, hash: u64) -> bool {
-        let (word, bit) = self.place(hash);
+        let (word, bit) = self.word_and_bit(hash);
         self.0[word][1] & bit != 0
     }
 }
 
-struct Comparing {
+struct CompareKeysTask {
     compare: CompareKeys,
     buckets: Buckets,
-    sieve: Sieve,
+    bloom_filter: BloomFilter,
     /// A hash, in halves so that an entry takes 24 bytes, and a position.
     seen: HashTable<([u64; 2], Position)>,
     failed: Vec<Position>,
@@ -95,33 +96,39 @@ struct Comparing {
     rows: u64,
 }
 
-impl Comparing {
+impl CompareKeysTask {
     fn compare_bucket(&mut self, blocks: &[Buffer]) {
-        let all =
-            || blocks.iter().flat_map(|block| pairs(block)).map(|(hash, at)| ([hash as u64, (hash >> 64) as u64], at));
+        let all_pairs = || {
+            blocks
+                .iter()
+                .flat_map(|block| pairs(block))
+                .map(|(hash, position)| ([hash as u64, (hash >> 64) as u64], position))
+        };
         let rehash = |(hash, _): &([u64; 2], Position)| hash[0];
         self.seen.clear();
         match self.compare {
             CompareKeys::Duplicates(keep) => {
                 let count = blocks.iter().map(|block| pairs(block).len()).sum();
                 self.rows += count as u64;
-                self.sieve.reset(count);
-                all().for_each(|(hash, _)| self.sieve.add(hash[0]));
-                all().filter(|(hash, _)| self.sieve.may_repeat(hash[0])).for_each(|(hash, at)| {
+                self.bloom_filter.reset(count);
+                all_pairs().for_each(|(hash, _)| self.bloom_filter.add(hash[0]));
+                all_pairs().filter(|(hash, _)| self.bloom_filter.may_repeat(hash[0])).for_each(|(hash, position)| {
                     match self.seen.entry(hash[0], |(seen, _)| *seen == hash, rehash) {
-                        Entry::Occupied(mut held) => resolve(keep, &mut held.get_mut().1, at, &mut self.failed),
-                        Entry::Vacant(vacant) => drop(vacant.insert((hash, at))),
+                        Entry::Occupied(mut held) => {
+                            resolve_duplicate(keep, &mut held.get_mut().1, position, &mut self.failed)
+                        }
+                        Entry::Vacant(vacant) => drop(vacant.insert((hash, position))),
                     }
                 });
             }
             CompareKeys::Unmatched => {
-                for (hash, at) in all().filter(|(_, at)| *at == REFERENCED) {
-                    self.seen.entry(hash[0], |(seen, _)| *seen == hash, rehash).or_insert((hash, at));
+                for (hash, position) in all_pairs().filter(|(_, position)| *position == REFERENCED) {
+                    self.seen.entry(hash[0], |(seen, _)| *seen == hash, rehash).or_insert((hash, position));
                 }
-                for (hash, at) in all().filter(|(_, at)| *at != REFERENCED) {
+                for (hash, position) in all_pairs().filter(|(_, position)| *position != REFERENCED) {
                     self.rows += 1;
                     if self.seen.find(hash[0], |(seen, _)| *seen == hash).is_none() {
-                        self.failed.push(at);
+                        self.failed.push(position);
                     }
                 }
             }
@@ -129,13 +136,13 @@ impl Comparing {
     }
 }
 
-impl StepTask for Comparing {
+impl StepTask for CompareKeysTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         let mut bytes = 0;
         for message in messages(&batch) {
             bytes += message.body.len() + size_of::<Buffer>();
             match message.kind {
-                Kind::Pairs => self.buckets.add(message.route, message.body),
+                MessageKind::Pairs => self.buckets.add(message.route, message.body),
                 kind => self.outbox.send(message.route, kind, &message.body),
             }
         }

@@ -11,24 +11,26 @@ use thresher_base::{Error, Result};
 use thresher_formats::value::INLINE;
 use xxhash_rust::xxh3::xxh3_128;
 
-/// A null's cell. It is no inline string, no widened number and beyond 38 decimal digits.
-const NULL: u128 = (1 << 127) - 1;
+/// The cell of a null. No value has it: it is not an inline string or a widened number, and exceeds 38 decimal digits.
+const NULL_CELL: u128 = (1 << 127) - 1;
 
 #[derive(Default)]
-pub struct Hasher {
+pub struct KeyHasher {
     /// Each row's key, as one cell of 16 bytes per column.
     cells: Vec<[u8; 16]>,
     hashes: Vec<u128>,
 }
 
-impl Hasher {
+impl KeyHasher {
     pub fn hash(&mut self, columns: &[ArrayRef], rows: usize) -> Result<&[u128]> {
         let width = columns.len().max(1);
         self.cells.resize(rows * width, [0; 16]);
-        for (place, column) in columns.iter().enumerate() {
-            fill(&mut self.cells, width, place, column)?;
+        for (column_index, column) in columns.iter().enumerate() {
+            fill_cells(&mut self.cells, width, column_index, column)?;
             if let Some(nulls) = column.nulls().filter(|nulls| nulls.null_count() > 0) {
-                (!nulls.inner()).set_indices().for_each(|row| self.cells[row * width + place] = NULL.to_le_bytes());
+                (!nulls.inner())
+                    .set_indices()
+                    .for_each(|row| self.cells[row * width + column_index] = NULL_CELL.to_le_bytes());
             }
         }
         self.hashes.clear();
@@ -37,11 +39,11 @@ impl Hasher {
     }
 }
 
-fn fill(cells: &mut [[u8; 16]], width: usize, place: usize, column: &ArrayRef) -> Result<()> {
-    fn set(cells: &mut [[u8; 16]], width: usize, place: usize, values: impl Iterator<Item = u128>) {
-        cells.chunks_exact_mut(width).zip(values).for_each(|(key, value)| key[place] = value.to_le_bytes());
+fn fill_cells(cells: &mut [[u8; 16]], width: usize, column_index: usize, column: &ArrayRef) -> Result<()> {
+    fn set(cells: &mut [[u8; 16]], width: usize, column_index: usize, values: impl Iterator<Item = u128>) {
+        cells.chunks_exact_mut(width).zip(values).for_each(|(key, value)| key[column_index] = value.to_le_bytes());
     }
-    let wide = |number: &i64| u128::from(*number as u64);
+    let widen = |number: &i64| u128::from(*number as u64);
     match column.data_type() {
         DataType::Utf8View => {
             let texts = column.as_string_view();
@@ -49,32 +51,44 @@ fn fill(cells: &mut [[u8; 16]], width: usize, place: usize, column: &ArrayRef) -
                 ..=INLINE => view,
                 _ => xxh3_128(texts.value(row).as_bytes()),
             };
-            set(cells, width, place, texts.views().iter().enumerate().map(cell));
+            set(cells, width, column_index, texts.views().iter().enumerate().map(cell));
         }
-        DataType::Int64 => set(cells, width, place, column.as_primitive::<Int64Type>().values().iter().map(wide)),
+        DataType::Int64 => {
+            set(cells, width, column_index, column.as_primitive::<Int64Type>().values().iter().map(widen))
+        }
         DataType::Timestamp(TimeUnit::Microsecond, _) => {
-            set(cells, width, place, column.as_primitive::<TimestampMicrosecondType>().values().iter().map(wide));
+            set(
+                cells,
+                width,
+                column_index,
+                column.as_primitive::<TimestampMicrosecondType>().values().iter().map(widen),
+            );
         }
         DataType::Date32 => {
             let days = column.as_primitive::<Date32Type>().values();
-            set(cells, width, place, days.iter().map(|&day| wide(&day.into())));
+            set(cells, width, column_index, days.iter().map(|&day| widen(&day.into())));
         }
         DataType::Float64 => {
             // Adding zero turns -0.0 into 0.0.
             let numbers = column.as_primitive::<Float64Type>().values();
-            set(cells, width, place, numbers.iter().map(|number| (number + 0.0).to_bits().into()));
+            set(cells, width, column_index, numbers.iter().map(|number| (number + 0.0).to_bits().into()));
         }
         DataType::Decimal128(..) => {
-            set(cells, width, place, column.as_primitive::<Decimal128Type>().values().iter().map(|&n| n as u128));
+            set(
+                cells,
+                width,
+                column_index,
+                column.as_primitive::<Decimal128Type>().values().iter().map(|&n| n as u128),
+            );
         }
-        DataType::Boolean => set(cells, width, place, column.as_boolean().values().iter().map(u128::from)),
+        DataType::Boolean => set(cells, width, column_index, column.as_boolean().values().iter().map(u128::from)),
         other => return Err(Error::internal(format!("a key column is of type {other}"))),
     }
     Ok(())
 }
 
 /// The rows that have a value in every column, or `None` if all do.
-pub fn complete(columns: &[ArrayRef]) -> Option<NullBuffer> {
+pub fn rows_without_nulls(columns: &[ArrayRef]) -> Option<NullBuffer> {
     columns.iter().fold(None, |all, column| NullBuffer::union(all.as_ref(), column.nulls()))
 }
 
@@ -101,9 +115,9 @@ mod tests {
         };
         let columns = [number(1), text(25), text(25 * texts.len()), number(5)];
 
-        let mut hasher = Hasher::default();
+        let mut hasher = KeyHasher::default();
         let hashes = hasher.hash(&columns, rows).unwrap().to_vec();
-        // Tables use the low half, and buckets the high one.
+        // Hash tables use the low half of a hash, and buckets the high half.
         for shift in [0, 64] {
             assert_eq!(hashes.iter().map(|hash| (hash >> shift) as u64).collect::<HashSet<_>>().len(), rows);
         }

@@ -13,19 +13,19 @@ use thresher_job::{Params, Rule, Source};
 use thresher_sql::Checks;
 use thresher_storage::FileRef;
 
-use super::compare::resolve;
-use super::hash::{Hasher, complete};
+use super::compare::resolve_duplicate;
+use super::hash::{KeyHasher, rows_without_nulls};
 use super::keys::KeySet;
-use super::pairs::{Position, Sender, position, send_failed};
+use super::pairs::{PairSender, Position, position, send_failed};
 use super::reason::{Reason, Reasons};
-use super::split::{PartitionedFileReader, Split, arrays, needs};
+use super::split::{PartitionedFileReader, Split, column_arrays, need_values};
 use super::verdict::{PackedMarks, Verdict, VerdictBuilder};
-use crate::step::message::{Kind, Outbox, parsed};
-use crate::step::{Pull, StepTask, TaskMetrics};
+use crate::step::message::{MessageKind, Outbox, parsed};
+use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 
 /// How many recent keys a task compares among themselves, so that a much-repeated key is not all
 /// sent to one other task.
-const RECENT: usize = 512;
+const RECENT_KEYS: usize = 512;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Judge {
@@ -39,7 +39,7 @@ pub struct Judge {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Purpose {
-    /// Judge the rows. Holds, by check, the staged keys of each reference that is broadcast.
+    /// Judge the rows. For each reference that is broadcast, it holds the index of the check and the staged keys.
     Verdict(Vec<(usize, Vec<FileRef>)>),
     /// Only send the hashes of these columns, for a reference that is joined.
     Probe(Vec<usize>),
@@ -52,34 +52,36 @@ impl Judge {
 
     pub(crate) fn start(self: &Arc<Self>) -> Result<impl StepTask + use<>> {
         let checks = Checks::compile(&self.source, &self.params, self.now)?;
-        let rules = Rules {
+        let rules = CompiledRules {
             judge: self.clone(),
             reasons: Reasons::of(&self.source),
             check_schema: Arc::new(self.source.schema().project(checks.columns()).or_internal()?),
-            needs: self.needs(&checks),
+            needs: self.column_needs(&checks),
             checks,
         };
-        Ok(Judging {
+        Ok(JudgeTask {
             rules,
-            waiting: VecDeque::new(),
+            queued: VecDeque::new(),
             current: None,
-            hasher: Hasher::default(),
-            recent: vec![None; RECENT],
+            hasher: KeyHasher::default(),
+            recent: vec![None; RECENT_KEYS],
             duplicates: Vec::new(),
-            sender: Sender::new(),
+            sender: PairSender::new(),
             outbox: Outbox::default(),
             rows: 0,
             metrics: TaskMetrics::default(),
         })
     }
 
-    fn needs(&self, checks: &Checks) -> Vec<Need> {
+    /// How much of each column the reader must decode.
+    fn column_needs(&self, checks: &Checks) -> Vec<Need> {
         let source = &self.source;
         if let Purpose::Probe(columns) = &self.purpose {
-            return needs(source, columns.iter().copied());
+            return need_values(source, columns.iter().copied());
         }
         let referring = source.references().flat_map(|(_, _, on)| source.column_indices(on));
-        let mut needs = needs(source, referring.chain(checks.valued_columns().iter().chain(&source.key).copied()));
+        let mut needs =
+            need_values(source, referring.chain(checks.valued_columns().iter().chain(&source.key).copied()));
         for (index, column) in source.columns.iter().enumerate() {
             needs[index] = match needs[index] {
                 Need::Nothing if !column.takes_any_text() => Need::Values,
@@ -102,7 +104,7 @@ impl Judge {
     }
 }
 
-struct Rules {
+struct CompiledRules {
     judge: Arc<Judge>,
     reasons: Reasons,
     checks: Checks,
@@ -111,14 +113,14 @@ struct Rules {
 }
 
 /// A row of a batch, and one reason for which it fails.
-type Failure = (u32, Reason);
+type FailedRow = (u32, Reason);
 
-impl Rules {
-    /// Every failure in a batch, in order, apart from duplicates.
-    fn failures(&self, batch: &Batch, split: &mut Progress, hasher: &mut Hasher) -> Result<Vec<Failure>> {
+impl CompiledRules {
+    /// Every failed row of a batch with each of its reasons, sorted. Duplicates are not found here.
+    fn failures(&self, batch: &Batch, open: &mut OpenSplit, hasher: &mut KeyHasher) -> Result<Vec<FailedRow>> {
         let mut failures = self.column_failures(batch);
         let options = RecordBatchOptions::new().with_row_count(Some(batch.rows));
-        let checked = arrays(batch, self.checks.columns());
+        let checked = column_arrays(batch, self.checks.columns());
         let checked = RecordBatch::try_new_with_options(self.check_schema.clone(), checked, &options).or_internal()?;
         let source = &self.judge.source;
         for (index, check) in source.checks.iter().enumerate() {
@@ -128,19 +130,19 @@ impl Rules {
                     failures.extend(self.checks.failures(index, &checked).set_indices_u32().map(|row| (row, reason)));
                 }
                 (Rule::References { on, .. }, Some(keys)) => {
-                    let columns = arrays(batch, &source.column_indices(on));
-                    let complete = complete(&columns);
+                    let columns = column_arrays(batch, &source.column_indices(on));
+                    let non_null = rows_without_nulls(&columns);
                     let unmatched = (0..).zip(hasher.hash(&columns, batch.rows)?).filter(|(row, hash)| {
-                        !keys.contains(**hash) && complete.as_ref().is_none_or(|rows| rows.is_valid(*row as usize))
+                        !keys.contains(**hash) && non_null.as_ref().is_none_or(|rows| rows.is_valid(*row as usize))
                     });
                     failures.extend(unmatched.map(|(row, _)| (row, reason)));
                 }
                 (Rule::References { .. }, None) => {}
             }
         }
-        for (check, verdict) in &mut split.joined {
-            while let Some((row, _)) = verdict.next_before(split.rows + batch.rows as u64) {
-                failures.push(((row - split.rows) as u32, self.reasons.check(*check)));
+        for (check, verdict) in &mut open.joined {
+            while let Some((row, _)) = verdict.next_before(open.rows + batch.rows as u64) {
+                failures.push(((row - open.rows) as u32, self.reasons.check(*check)));
             }
         }
         if !batch.malformed.is_empty() {
@@ -151,7 +153,7 @@ impl Rules {
         Ok(failures)
     }
 
-    fn column_failures(&self, batch: &Batch) -> Vec<Failure> {
+    fn column_failures(&self, batch: &Batch) -> Vec<FailedRow> {
         let mut failures = Vec::new();
         for (index, (column, values)) in self.judge.source.columns.iter().zip(&batch.columns).enumerate() {
             let Some(values) = values else { continue };
@@ -167,64 +169,65 @@ impl Rules {
 }
 
 /// A split that is being judged.
-struct Progress {
+struct OpenSplit {
     split: Split,
     reader: Option<PartitionedFileReader>,
-    /// One for each part that is done.
+    /// The findings of each of the split's files that has been read.
     findings: Vec<Findings>,
+    /// The verdicts of [`Split::joined`], by the index of their check.
     joined: Vec<(usize, Verdict)>,
     verdict: VerdictBuilder,
     rows: u64,
 }
 
-struct Judging {
-    rules: Rules,
-    waiting: VecDeque<Split>,
-    current: Option<Progress>,
-    hasher: Hasher,
+struct JudgeTask {
+    rules: CompiledRules,
+    queued: VecDeque<Split>,
+    current: Option<OpenSplit>,
+    hasher: KeyHasher,
     recent: Vec<Option<(u128, Position)>>,
     duplicates: Vec<Position>,
-    sender: Sender,
+    sender: PairSender,
     outbox: Outbox,
     rows: u64,
     metrics: TaskMetrics,
 }
 
-impl Judging {
-    /// Reads one batch. Gives the split back unless it is done.
-    fn advance(&mut self, mut split: Progress) -> Result<Option<Progress>> {
+impl JudgeTask {
+    /// Reads and judges one batch. Returns the split unless it is finished.
+    fn advance(&mut self, mut open: OpenSplit) -> Result<Option<OpenSplit>> {
         let judge = self.rules.judge.clone();
-        let mut reader = match (split.reader.take(), split.split.files.get(split.findings.len())) {
+        let mut reader = match (open.reader.take(), open.split.files.get(open.findings.len())) {
             (Some(reader), _) => reader,
-            (None, Some(part)) => PartitionedFileReader::open(&judge.source, part, &self.rules.needs, None)?,
+            (None, Some(file)) => PartitionedFileReader::open(&judge.source, file, &self.rules.needs, None)?,
             (None, None) => {
-                self.outbox.send(split.split.id, Kind::Verdict, &split.verdict.encode(split.rows));
-                self.outbox.send_json(split.split.id, Kind::Outcome, &split.findings)?;
+                self.outbox.send(open.split.id, MessageKind::Verdict, &open.verdict.encode(open.rows));
+                self.outbox.send_json(open.split.id, MessageKind::Outcome, &open.findings)?;
                 return Ok(None);
             }
         };
         let Some(batch) = reader.next_batch()? else {
-            split.verdict.marks.push(reader.marks().map(|marks| PackedMarks::new(marks)).unwrap_or_default());
-            split.findings.push(reader.finish()?);
-            return Ok(Some(split));
+            open.verdict.marks.push(reader.marks().map(|marks| PackedMarks::new(marks)).unwrap_or_default());
+            open.findings.push(reader.finish()?);
+            return Ok(Some(open));
         };
         match &judge.purpose {
-            Purpose::Verdict(_) => self.judge(&batch, &mut split)?,
-            Purpose::Probe(columns) => self.probe(&batch, columns, position(split.split.id, split.rows))?,
+            Purpose::Verdict(_) => self.judge(&batch, &mut open)?,
+            Purpose::Probe(columns) => self.probe(&batch, columns, position(open.split.id, open.rows))?,
         }
-        split.rows += batch.rows as u64;
+        open.rows += batch.rows as u64;
         self.rows += batch.rows as u64;
-        Ok(Some(Progress { reader: Some(reader), ..split }))
+        Ok(Some(OpenSplit { reader: Some(reader), ..open }))
     }
 
-    fn judge(&mut self, batch: &Batch, split: &mut Progress) -> Result<()> {
-        let failures = self.rules.failures(batch, split, &mut self.hasher)?;
+    fn judge(&mut self, batch: &Batch, open: &mut OpenSplit) -> Result<()> {
+        let failures = self.rules.failures(batch, open, &mut self.hasher)?;
         let mut rejected = vec![false; batch.rows];
         let mut reasons = Vec::new();
         for same_row in failures.chunk_by(|a, b| a.0 == b.0) {
             reasons.clear();
             reasons.extend(same_row.iter().map(|(_, reason)| reason));
-            split.verdict.push(split.rows + u64::from(same_row[0].0), &reasons);
+            open.verdict.push(open.rows + u64::from(same_row[0].0), &reasons);
             rejected[same_row[0].0 as usize] = self.rules.reasons.reject(&reasons);
         }
 
@@ -232,14 +235,16 @@ impl Judging {
         if source.key.is_empty() {
             return Ok(());
         }
-        let hashes = self.hasher.hash(&arrays(batch, &source.key), batch.rows)?;
-        let rows = (position(split.split.id, split.rows)..).zip(hashes).zip(rejected);
-        for ((at, &hash), _) in rows.filter(|(_, rejected)| !rejected) {
-            match &mut self.recent[(hash >> 96) as usize % RECENT] {
-                Some((known, held)) if *known == hash => resolve(source.keep, held, at, &mut self.duplicates),
+        let hashes = self.hasher.hash(&column_arrays(batch, &source.key), batch.rows)?;
+        let rows = (position(open.split.id, open.rows)..).zip(hashes).zip(rejected);
+        for ((row_position, &hash), _) in rows.filter(|(_, rejected)| !rejected) {
+            match &mut self.recent[(hash >> 96) as usize % RECENT_KEYS] {
+                Some((known, held)) if *known == hash => {
+                    resolve_duplicate(source.keep, held, row_position, &mut self.duplicates)
+                }
                 slot => {
-                    if let Some((evicted, at)) = slot.replace((hash, at)) {
-                        self.sender.send(evicted, at, &mut self.outbox);
+                    if let Some((evicted, row_position)) = slot.replace((hash, row_position)) {
+                        self.sender.send(evicted, row_position, &mut self.outbox);
                     }
                 }
             }
@@ -251,10 +256,10 @@ impl Judging {
     }
 
     fn probe(&mut self, batch: &Batch, columns: &[usize], first: Position) -> Result<()> {
-        let columns = arrays(batch, columns);
-        let complete = complete(&columns);
+        let columns = column_arrays(batch, columns);
+        let non_null = rows_without_nulls(&columns);
         for (row, &hash) in self.hasher.hash(&columns, batch.rows)?.iter().enumerate() {
-            if complete.as_ref().is_none_or(|rows| rows.is_valid(row)) {
+            if non_null.as_ref().is_none_or(|rows| rows.is_valid(row)) {
                 self.sender.send(hash, first + row as u64, &mut self.outbox);
             }
         }
@@ -262,25 +267,26 @@ impl Judging {
     }
 }
 
-impl StepTask for Judging {
+impl StepTask for JudgeTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
-        self.waiting.extend(parsed::<Split>(&[batch])?);
+        self.queued.extend(parsed::<Split>(&[batch])?);
         Ok(())
     }
 
     fn pull(&mut self, ended: bool) -> Result<Pull> {
-        if let Some(split) = self.current.take() {
-            self.current = self.advance(split)?;
-        } else if let Some(split) = self.waiting.pop_front() {
-            self.metrics.add_split(&self.rules.judge.source, &split);
+        if let Some(open) = self.current.take() {
+            self.current = self.advance(open)?;
+        } else if let Some(split) = self.queued.pop_front() {
+            split.add_to_metrics(&self.rules.judge.source, &mut self.metrics);
             let joined = split.joined.iter().map(|(check, file)| Ok((*check, Verdict::read(Some(file))?)));
-            let (joined, verdict) = (joined.collect::<Result<_>>()?, VerdictBuilder::default());
-            self.current = Some(Progress { split, reader: None, findings: Vec::new(), joined, verdict, rows: 0 });
+            let joined = joined.collect::<Result<_>>()?;
+            let verdict = VerdictBuilder::default();
+            self.current = Some(OpenSplit { split, reader: None, findings: Vec::new(), joined, verdict, rows: 0 });
         } else if !ended {
             return Ok(Pull::Idle);
         } else {
-            for (hash, at) in self.recent.iter_mut().filter_map(Option::take) {
-                self.sender.send(hash, at, &mut self.outbox);
+            for (hash, row_position) in self.recent.iter_mut().filter_map(Option::take) {
+                self.sender.send(hash, row_position, &mut self.outbox);
             }
             self.sender.flush(&mut self.outbox);
             send_failed(&mut self.duplicates, &mut self.outbox);
@@ -293,7 +299,7 @@ impl StepTask for Judging {
         TaskMetrics { rows: self.rows, ..self.metrics.clone() }
     }
 
-    fn read_so_far(&self) -> (u64, u64) {
-        (self.rows, self.metrics.weight)
+    fn read_progress(&self) -> ReadProgress {
+        ReadProgress { rows: self.rows, started_weight: self.metrics.weight }
     }
 }

@@ -6,43 +6,43 @@ use serde::{Deserialize, Serialize};
 use thresher_base::{Location, Result};
 use thresher_storage::{FileRef, Reader, stage};
 
-use super::hash::{Hasher, complete};
-use super::pairs::{REFERENCED, Sender};
-use crate::step::message::{Kind, Outbox};
+use super::hash::{KeyHasher, rows_without_nulls};
+use super::pairs::{PairSender, REFERENCED};
+use crate::step::message::{MessageKind, Outbox};
 use crate::step::{Pull, StepTask, TaskMetrics};
 
 /// The step that hashes its input's rows, which are the `on` columns of a reference.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Keys {
-    /// Stages them in this folder, for every judging task to load. Its outcome is a [`FileRef`].
+    /// Stages the hashes in this folder, for every judging task to load. Its outcome is a [`FileRef`].
     Broadcast(Location),
-    /// Sends them to a [`super::CompareKeys`].
+    /// Sends the hashes to a [`super::CompareKeys`].
     Exchange,
 }
 
 impl Keys {
     pub(crate) fn start(&self) -> impl StepTask + use<> {
-        let (hasher, sender, outbox) = (Hasher::default(), Sender::new(), Outbox::default());
-        Hashing { keys: self.clone(), hasher, staged: Vec::new(), sender, outbox, rows: 0 }
+        let (hasher, sender, outbox) = (KeyHasher::default(), PairSender::new(), Outbox::default());
+        KeysTask { keys: self.clone(), hasher, staged: Vec::new(), sender, outbox, rows: 0 }
     }
 }
 
-struct Hashing {
+struct KeysTask {
     keys: Keys,
-    hasher: Hasher,
+    hasher: KeyHasher,
     staged: Vec<u8>,
-    sender: Sender,
+    sender: PairSender,
     outbox: Outbox,
     rows: u64,
 }
 
-impl StepTask for Hashing {
+impl StepTask for KeysTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         self.rows += batch.num_rows() as u64;
-        let complete = complete(batch.columns());
+        let non_null = rows_without_nulls(batch.columns());
         let hashes = self.hasher.hash(batch.columns(), batch.num_rows())?.iter().enumerate();
         let mut last = None;
-        for (_, &hash) in hashes.filter(|(row, _)| complete.as_ref().is_none_or(|rows| rows.is_valid(*row))) {
+        for (_, &hash) in hashes.filter(|(row, _)| non_null.as_ref().is_none_or(|rows| rows.is_valid(*row))) {
             match self.keys {
                 _ if last.replace(hash) == Some(hash) => {}
                 Keys::Broadcast(_) => self.staged.extend(hash.to_le_bytes()),
@@ -55,7 +55,11 @@ impl StepTask for Hashing {
     fn pull(&mut self, ended: bool) -> Result<Pull> {
         match &self.keys {
             Keys::Broadcast(folder) if ended && !self.staged.is_empty() => {
-                self.outbox.send_json(0, Kind::Outcome, &stage(folder, "keys", &std::mem::take(&mut self.staged))?)?;
+                self.outbox.send_json(
+                    0,
+                    MessageKind::Outcome,
+                    &stage(folder, "keys", &std::mem::take(&mut self.staged))?,
+                )?;
             }
             Keys::Exchange if ended => self.sender.flush(&mut self.outbox),
             _ => {}
@@ -68,7 +72,7 @@ impl StepTask for Hashing {
     }
 }
 
-/// Broadcast keys, loaded.
+/// The hashes of a broadcast reference's keys, in memory.
 #[derive(Debug)]
 pub(super) struct KeySet(HashTable<u128>);
 

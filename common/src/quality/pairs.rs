@@ -12,8 +12,8 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReser
 use thresher_base::{Error, Result};
 use thresher_storage::read_exactly;
 
-use crate::resources::Spilled;
-use crate::step::message::{Kind, Outbox};
+use crate::resources::SpilledBytes;
+use crate::step::message::{MessageKind, Outbox};
 
 /// A split's id, then a row's index in the split, so that positions order as rows do.
 pub type Position = u64;
@@ -22,11 +22,12 @@ pub type Position = u64;
 pub const REFERENCED: Position = Position::MAX;
 const ROW_BITS: u32 = 40;
 const PAIR_BYTES: usize = 24;
-/// Enough that a bucket's pairs usually fit the processor's cache, and that 1,000 tasks have work.
+/// There are enough buckets that a bucket's pairs usually fit the processor's cache, and that 1,000 tasks have work.
 const BUCKETS: usize = 1024;
 const BLOCK_BYTES: usize = 32 * PAIR_BYTES;
-/// What a task keeps even if there is room for more. Pairs are written and read once, so more gains little time.
-const USEFUL_BYTES: usize = 80 << 20;
+/// A task spills beyond this size even if the pool has room. Pairs are written and read only once, so keeping more in
+/// memory gains little time.
+const SOFT_LIMIT_BYTES: usize = 80 << 20;
 
 pub fn position(split: u32, row: u64) -> Position {
     u64::from(split) << ROW_BITS | row
@@ -40,22 +41,23 @@ pub fn pairs(block: &[u8]) -> impl ExactSizeIterator<Item = (u128, Position)> {
     })
 }
 
-/// Sends the rows at these positions to their splits as failed, and forgets them.
+/// Sends the rows at these positions to their splits as failed, and clears `positions`.
 pub fn send_failed(positions: &mut Vec<Position>, outbox: &mut Outbox) {
     positions.sort_unstable();
     for same_split in positions.chunk_by(|a, b| a >> ROW_BITS == b >> ROW_BITS) {
         let rows: Vec<u8> = same_split.iter().flat_map(|at| (at & ((1 << ROW_BITS) - 1)).to_le_bytes()).collect();
-        outbox.send((same_split[0] >> ROW_BITS) as u32, Kind::Failed, &rows);
+        outbox.send((same_split[0] >> ROW_BITS) as u32, MessageKind::Failed, &rows);
     }
     positions.clear();
 }
 
-pub struct Sender {
+/// Collects pairs into one block for each bucket, and sends a block when it is full.
+pub struct PairSender {
     blocks: Vec<[u8; BLOCK_BYTES]>,
     filled: Vec<u16>,
 }
 
-impl Sender {
+impl PairSender {
     pub fn new() -> Self {
         Self { blocks: vec![[0; BLOCK_BYTES]; BUCKETS], filled: vec![0; BUCKETS] }
     }
@@ -68,104 +70,106 @@ impl Sender {
         block[at + 16..at + PAIR_BYTES].copy_from_slice(&position.to_le_bytes());
         self.filled[bucket] = ((at + PAIR_BYTES) % BLOCK_BYTES) as u16;
         if at + PAIR_BYTES == BLOCK_BYTES {
-            outbox.send(bucket as u32, Kind::Pairs, block);
+            outbox.send(bucket as u32, MessageKind::Pairs, block);
         }
     }
 
     pub fn flush(&mut self, outbox: &mut Outbox) {
         for (bucket, filled) in self.filled.iter_mut().enumerate().filter(|(_, filled)| **filled > 0) {
-            outbox.send(bucket as u32, Kind::Pairs, &self.blocks[bucket][..usize::from(std::mem::take(filled))]);
+            outbox.send(bucket as u32, MessageKind::Pairs, &self.blocks[bucket][..usize::from(std::mem::take(filled))]);
         }
     }
 }
 
-/// Holds blocks by bucket, on disk once memory is short.
+/// Holds blocks by bucket, and spills them to disk once memory is short.
 pub struct Buckets {
     buckets: BTreeMap<u32, Bucket>,
     reservation: MemoryReservation,
     spill: Option<File>,
-    spilled: Spilled,
-    /// Unbounded once spilling has failed.
-    useful_bytes: usize,
-    /// What the blocks take that stay when later ones are spilled.
-    kept_bytes: usize,
+    spilled: SpilledBytes,
+    /// The size beyond which new blocks are spilled. It is unbounded once spilling has failed.
+    soft_limit: usize,
+    /// The size of the resident blocks.
+    resident_bytes: usize,
 }
 
 #[derive(Default)]
 struct Bucket {
-    kept: Vec<Buffer>,
-    /// Those that came later.
-    held: Vec<Buffer>,
+    /// The blocks that arrived before the soft limit was reached. They are spilled only if the pool refuses memory.
+    resident: Vec<Buffer>,
+    /// The blocks that arrived later, which are spilled next.
+    spillable: Vec<Buffer>,
     spilled: Vec<Range<u64>>,
 }
 
-fn spill_failed(error: io::Error) -> Error {
+fn spill_error(error: io::Error) -> Error {
     Error::io("spill to", std::env::temp_dir().display(), error)
 }
 
 impl Buckets {
     pub fn new(pool: &Arc<dyn MemoryPool>) -> Self {
         let reservation = MemoryConsumer::new("key hashes").with_can_spill(true).register(pool);
-        // The pool grants an empty reservation anything, for the sake of sorts. Blocks can always be spilled.
+        // The pool grants any request of an empty reservation, because a sort needs that. Blocks can always be spilled,
+        // so this reservation is kept from being empty.
         reservation.grow(1);
         Self {
             buckets: BTreeMap::new(),
             reservation,
             spill: None,
-            spilled: Spilled::default(),
-            useful_bytes: USEFUL_BYTES,
-            kept_bytes: 0,
+            spilled: SpilledBytes::default(),
+            soft_limit: SOFT_LIMIT_BYTES,
+            resident_bytes: 0,
         }
     }
 
     pub fn add(&mut self, bucket: u32, block: Buffer) {
-        self.buckets.entry(bucket).or_default().held.push(block);
+        self.buckets.entry(bucket).or_default().spillable.push(block);
     }
 
     /// Accounts for the memory of the blocks just added.
     pub fn reserve(&mut self, bytes: usize) -> Result<()> {
         if self.reservation.try_grow(bytes).is_err() {
-            self.buckets.values_mut().for_each(|bucket| bucket.held.append(&mut bucket.kept));
-            self.kept_bytes = 0;
-            return self.spill().map_err(spill_failed);
+            self.buckets.values_mut().for_each(|bucket| bucket.spillable.append(&mut bucket.resident));
+            self.resident_bytes = 0;
+            return self.spill().map_err(spill_error);
         }
         // Blocks share the memory of their batch, so only spilling all of a batch frees any.
-        if self.reservation.size() <= self.useful_bytes {
+        if self.reservation.size() <= self.soft_limit {
             return Ok(());
-        } else if self.kept_bytes == 0 {
-            self.buckets.values_mut().for_each(|bucket| bucket.kept.append(&mut bucket.held));
-            self.kept_bytes = self.reservation.size();
-        } else if self.reservation.size() - self.kept_bytes > self.useful_bytes / 8 && self.spill().is_err() {
-            self.useful_bytes = usize::MAX;
+        } else if self.resident_bytes == 0 {
+            self.buckets.values_mut().for_each(|bucket| bucket.resident.append(&mut bucket.spillable));
+            self.resident_bytes = self.reservation.size();
+        } else if self.reservation.size() - self.resident_bytes > self.soft_limit / 8 && self.spill().is_err() {
+            self.soft_limit = usize::MAX;
         }
         Ok(())
     }
 
-    /// If this fails, every block is still held.
+    /// If this fails, every block is still in memory.
     fn spill(&mut self) -> io::Result<()> {
         let file = self.spill.take().map_or_else(tempfile::tempfile, Ok)?;
         let mut writer = BufWriter::with_capacity(256 << 10, &*self.spill.insert(file));
         writer.seek(SeekFrom::Start(self.spilled.bytes()))?;
-        self.buckets.values().flat_map(|bucket| &bucket.held).try_for_each(|block| writer.write_all(block))?;
+        self.buckets.values().flat_map(|bucket| &bucket.spillable).try_for_each(|block| writer.write_all(block))?;
         writer.flush()?;
-        for bucket in self.buckets.values_mut().filter(|bucket| !bucket.held.is_empty()) {
+        for bucket in self.buckets.values_mut().filter(|bucket| !bucket.spillable.is_empty()) {
             let start = self.spilled.bytes();
-            self.spilled.add(bucket.held.drain(..).map(|block| block.len() as u64).sum());
+            self.spilled.add(bucket.spillable.drain(..).map(|block| block.len() as u64).sum());
             bucket.spilled.push(start..self.spilled.bytes());
         }
-        self.reservation.resize(self.kept_bytes.max(1));
+        self.reservation.resize(self.resident_bytes.max(1));
         Ok(())
     }
 
     /// Takes all the blocks of one bucket.
     pub fn pop(&mut self) -> Result<Option<Vec<Buffer>>> {
-        let Some((_, Bucket { kept, mut held, spilled })) = self.buckets.pop_first() else { return Ok(None) };
-        held.extend(kept);
+        let Some((_, Bucket { resident, mut spillable, spilled })) = self.buckets.pop_first() else { return Ok(None) };
+        spillable.extend(resident);
         for (range, file) in spilled.into_iter().zip(self.spill.iter().cycle()) {
-            let block = read_exactly(file, range).map_err(spill_failed)?;
-            held.push(Buffer::from_vec(block));
+            let block = read_exactly(file, range).map_err(spill_error)?;
+            spillable.push(Buffer::from_vec(block));
         }
-        Ok(Some(held))
+        Ok(Some(spillable))
     }
 }
 
@@ -176,12 +180,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn blocks_past_what_is_useful_are_spilled_if_they_can_be_and_kept_if_not() {
+    fn blocks_past_the_soft_limit_are_spilled_if_they_can_be_and_kept_if_not() {
         let unwritable = File::open("/dev/null").unwrap();
-        // In the last case the first blocks go too, once the pool refuses.
+        // In the last case the resident blocks are spilled too, once the pool refuses.
         for (limit, spill, spilled) in [(2000, None, 600), (2000, Some(unwritable), 0), (450, None, 1000)] {
             let pool: Arc<dyn MemoryPool> = Arc::new(GreedyMemoryPool::new(limit));
-            let mut buckets = Buckets { spill, useful_bytes: 350, ..Buckets::new(&pool) };
+            let mut buckets = Buckets { spill, soft_limit: 350, ..Buckets::new(&pool) };
             for block in 0..10u8 {
                 buckets.add(u32::from(block % 2), Buffer::from_vec(vec![block; 100]));
                 buckets.reserve(100).unwrap();

@@ -61,7 +61,7 @@ pub struct Counts {
     pub rejected: u64,
     /// Accepted rows that have a warning.
     pub warned: u64,
-    /// Failing rows by reason.
+    /// The number of failed rows for each reason.
     pub checks: BTreeMap<String, u64>,
 }
 
@@ -76,7 +76,7 @@ impl Counts {
         }
     }
 
-    /// The commonest first.
+    /// The reasons with their numbers of rows, the commonest first.
     pub fn leading_reasons(&self) -> Vec<(&str, u64)> {
         let mut reasons: Vec<_> = self.checks.iter().map(|(reason, rows)| (reason.as_str(), *rows)).collect();
         reasons.sort_by_key(|(_, rows)| std::cmp::Reverse(*rows));

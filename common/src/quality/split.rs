@@ -14,7 +14,7 @@ use thresher_storage::FileRef;
 use super::Counts;
 use crate::step::TaskMetrics;
 
-/// Consecutive pieces of one partition. A row's position is its split and its index in that.
+/// Consecutive file ranges of one partition. A row's position is its split and its index in that.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Split {
     /// Orders the splits of a partition as their rows are ordered.
@@ -24,14 +24,15 @@ pub struct Split {
     pub joined: Vec<(usize, FileRef)>,
 }
 
+/// A file range with the values that its folders give.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct PartitionedFile {
     pub file_range: FileRange,
     /// The file's path, relative to the job's input.
     pub name: String,
-    /// The columns that the file's folders give, and their text.
+    /// The index and the text of each column that the file's folders give.
     pub given: Vec<(usize, String)>,
-    /// Known once it is judged, like `first_line`.
+    /// This and `first_line` are known only once the range is judged.
     pub rows: u64,
     pub first_line: u64,
 }
@@ -47,18 +48,19 @@ impl Split {
     pub fn weight(&self) -> u64 {
         self.files.iter().map(PartitionedFile::weight).sum()
     }
-}
 
-impl TaskMetrics {
-    pub fn add_split(&mut self, source: &Source, split: &Split) {
-        self.sources.insert(source.name.clone());
-        for part in &split.files {
-            self.bytes += part.file_range.weight;
-            self.weight += part.weight();
-            let given = part.given.iter().filter(|(column, _)| source.partition_columns.contains(column));
-            let values: Vec<_> =
-                given.map(|(column, value)| format!("{}={value}", source.columns[*column].name)).collect();
-            self.partitions.extend((!values.is_empty()).then(|| values.join("/")));
+    /// Records in a task's metrics that the task reads this split of `source`.
+    pub(super) fn add_to_metrics(&self, source: &Source, metrics: &mut TaskMetrics) {
+        metrics.sources.insert(source.name.clone());
+        for file in &self.files {
+            metrics.bytes += file.file_range.weight;
+            metrics.weight += file.weight();
+            let partition_values = file.given.iter().filter(|(column, _)| source.partition_columns.contains(column));
+            let folders: Vec<_> =
+                partition_values.map(|(column, value)| format!("{}={value}", source.columns[*column].name)).collect();
+            if !folders.is_empty() {
+                metrics.partitions.insert(folders.join("/"));
+            }
         }
     }
 }
@@ -72,7 +74,7 @@ impl PartitionedFile {
     }
 }
 
-/// A folder's text as the one value of a column, cleaned like any other.
+/// A folder's text as the one value of a column, cleaned like any other value.
 pub fn folder_value(source: &Source, column: usize, text: &str) -> Values {
     let mut builder = ColumnBuilder::new(source, column);
     builder.push_text(text);
@@ -81,23 +83,32 @@ pub fn folder_value(source: &Source, column: usize, text: &str) -> Values {
 
 pub(super) struct PartitionedFileReader {
     reader: RangeReader,
-    /// Each holds its value as often as the largest batch so far needed it.
-    given: Vec<(usize, Values)>,
+    /// The columns that the folders give. Each array repeats its value for as many rows as the largest batch so far.
+    path_values: Vec<(usize, Values)>,
 }
 
 impl PartitionedFileReader {
-    pub fn open(source: &Arc<Source>, part: &PartitionedFile, needs: &[Need], only: Option<Vec<u64>>) -> Result<Self> {
+    pub fn open(
+        source: &Arc<Source>,
+        file: &PartitionedFile,
+        needs: &[Need],
+        selected_rows: Option<Vec<u64>>,
+    ) -> Result<Self> {
         let mut needs = needs.to_vec();
-        let given = (part.given.iter())
-            .filter(|(column, _)| std::mem::replace(&mut needs[*column], Need::Nothing) != Need::Nothing)
-            .map(|(column, text)| (*column, folder_value(source, *column, text)))
-            .collect();
-        Ok(Self { reader: RangeReader::open(source, &part.file_range, &needs, only)?, given })
+        let mut path_values = Vec::new();
+        for (column, text) in &file.given {
+            if needs[*column] != Need::Nothing {
+                path_values.push((*column, folder_value(source, *column, text)));
+                // The value comes from the path, so the column is not read from the file.
+                needs[*column] = Need::Nothing;
+            }
+        }
+        Ok(Self { reader: RangeReader::open(source, &file.file_range, &needs, selected_rows)?, path_values })
     }
 
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
         let Some(mut batch) = self.reader.next_batch()? else { return Ok(None) };
-        for (column, value) in &mut self.given {
+        for (column, value) in &mut self.path_values {
             if value.array.len() < batch.rows {
                 value.array = take(&value.array, &UInt32Array::from_value(0, batch.rows), None).or_internal()?;
             }
@@ -116,13 +127,14 @@ impl PartitionedFileReader {
     }
 }
 
-pub(super) fn needs(source: &Source, values: impl IntoIterator<Item = usize>) -> Vec<Need> {
+/// Asks a reader for the values of these columns, and for nothing of the others.
+pub(super) fn need_values(source: &Source, columns: impl IntoIterator<Item = usize>) -> Vec<Need> {
     let mut needs = vec![Need::Nothing; source.columns.len()];
-    values.into_iter().for_each(|column| needs[column] = Need::Values);
+    columns.into_iter().for_each(|column| needs[column] = Need::Values);
     needs
 }
 
-/// Columns of a batch that was read with their values.
-pub(super) fn arrays(batch: &Batch, columns: &[usize]) -> Vec<arrow::array::ArrayRef> {
+/// The arrays of these columns of a batch. They must have been read with their values.
+pub(super) fn column_arrays(batch: &Batch, columns: &[usize]) -> Vec<arrow::array::ArrayRef> {
     columns.iter().filter_map(|&column| Some(batch.columns[column].as_ref()?.array.clone())).collect()
 }

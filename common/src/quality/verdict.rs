@@ -1,6 +1,6 @@
 //! A split's verdict: its row count, and the positions and reasons of the rows that failed.
 //!
-//! Encoded as varints: the row count; the distinct sets of reasons; each part's marks; then for each
+//! Encoded as varints: the row count; the distinct sets of reasons; each file range's marks; then for each
 //! failed row its distance from the one before and its set. Even if every row fails, that is two bytes a row.
 
 use bytes::{Buf, Bytes};
@@ -12,7 +12,7 @@ use thresher_storage::{FileRef, Reader};
 
 use super::reason::Reason;
 
-/// A part's marks, in a sixth of the memory.
+/// A file range's marks as varints, which take a sixth of the memory.
 #[derive(Default)]
 pub struct PackedMarks(Bytes);
 
@@ -34,20 +34,20 @@ impl PackedMarks {
 
 #[derive(Default)]
 pub struct VerdictBuilder {
-    /// One for each part.
+    /// The marks of each of the split's files.
     pub marks: Vec<PackedMarks>,
     sets: IndexSet<Vec<Reason>, foldhash::fast::RandomState>,
     entries: Vec<u8>,
-    last: u64,
+    last_row: u64,
 }
 
 impl VerdictBuilder {
-    /// Rows come in ascending order. Gives the index of the set of reasons.
+    /// Adds a failed row. Rows must come in ascending order. Returns the index of the set of reasons.
     pub fn push(&mut self, row: u64, reasons: &[Reason]) -> usize {
         let set = self.sets.get_index_of(reasons).unwrap_or_else(|| self.sets.insert_full(reasons.to_vec()).0);
-        encode_varint(row - self.last, &mut self.entries);
+        encode_varint(row - self.last_row, &mut self.entries);
         encode_varint(set as u64, &mut self.entries);
-        self.last = row;
+        self.last_row = row;
         set
     }
 
@@ -73,7 +73,7 @@ impl VerdictBuilder {
     }
 }
 
-/// Gives the failed rows in order.
+/// A decoded verdict, which yields the failed rows in order.
 #[derive(Default)]
 pub struct Verdict {
     pub rows: u64,
@@ -113,8 +113,8 @@ impl Verdict {
         Some(entry)
     }
 
-    fn advance(&mut self, last: u64) {
+    fn advance(&mut self, last_row: u64) {
         let mut number = || self.entries.has_remaining().then(|| decode_varint(&mut self.entries).ok()).flatten();
-        self.next = number().and_then(|distance| Some((last + distance, number()? as usize)));
+        self.next = number().and_then(|distance| Some((last_row + distance, number()? as usize)));
     }
 }

@@ -15,10 +15,10 @@ use thresher_formats::input::Batch;
 use thresher_job::Source;
 
 use super::reason::Reasons;
-use super::split::{JudgedSplit, PartitionedFile, PartitionedFileReader, arrays, needs};
+use super::split::{JudgedSplit, PartitionedFile, PartitionedFileReader, column_arrays, need_values};
 use super::verdict::{PackedMarks, Verdict};
 use crate::step::message::parsed;
-use crate::step::{Pull, StepTask, TaskMetrics};
+use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct View {
@@ -28,10 +28,11 @@ pub struct View {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Rows {
-    /// With these columns.
+    /// The accepted rows, with these columns.
     Accepted(Vec<usize>),
-    /// With all columns, and `_errors`, `_file`, `_row` and `_raw`, like `Warned`.
+    /// The rejected rows, with all columns and with `_errors`, `_file`, `_row` and `_raw`.
     Rejected,
+    /// The warned rows, with the same columns as `Rejected`.
     Warned,
 }
 
@@ -58,17 +59,17 @@ impl View {
     }
 
     pub(crate) fn start(&self) -> impl StepTask + use<> {
-        Viewing {
+        ViewTask {
             view: self.clone(),
             columns: self.columns(),
             schema: self.schema(),
             reasons: Reasons::of(&self.source),
             splits: VecDeque::new(),
-            parts: VecDeque::new(),
+            files: VecDeque::new(),
             marks: Vec::new().into_iter(),
             verdict: Verdict::default(),
             rejects: Vec::new(),
-            part_end: 0,
+            file_end: 0,
             current: None,
             rows: 0,
             metrics: TaskMetrics::default(),
@@ -76,76 +77,78 @@ impl View {
     }
 }
 
-struct Viewing {
+struct ViewTask {
     view: View,
     columns: Vec<usize>,
     schema: SchemaRef,
     reasons: Reasons,
     splits: VecDeque<JudgedSplit>,
-    /// What is left of the current split.
-    parts: VecDeque<PartitionedFile>,
+    /// The files of the current split that have not been opened.
+    files: VecDeque<PartitionedFile>,
     marks: std::vec::IntoIter<PackedMarks>,
     verdict: Verdict,
-    /// For each of the verdict's sets of reasons, whether it rejects.
+    /// For each of the verdict's sets of reasons, whether it rejects a row.
     rejects: Vec<bool>,
-    /// The index in the split of the row after the current part.
-    part_end: u64,
-    current: Option<Reading>,
+    /// The index in the split of the row after the current file range.
+    file_end: u64,
+    current: Option<OpenRange>,
     rows: u64,
     metrics: TaskMetrics,
 }
 
-struct Reading {
-    part: PartitionedFile,
+struct OpenRange {
+    file: PartitionedFile,
     reader: PartitionedFileReader,
-    /// The rows that have come, and how many must.
+    /// The rows that have been read so far.
     rows: u64,
+    /// The rows that the file must give, or else it has changed since it was judged.
     expected: u64,
-    /// For rejected or warned rows, the set of reasons of each.
+    /// For rejected or warned rows, the index of each row's set of reasons.
     sets: Vec<u32>,
 }
 
-impl Viewing {
-    fn open(&mut self, part: PartitionedFile) -> Result<Option<Reading>> {
-        let (start, marks) = (self.part_end, self.marks.next());
-        self.part_end += part.rows;
-        let (mut only, mut sets) = (None, Vec::new());
+impl ViewTask {
+    fn open(&mut self, file: PartitionedFile) -> Result<Option<OpenRange>> {
+        let start = self.file_end;
+        let marks = self.marks.next();
+        self.file_end += file.rows;
+        let (mut selected_rows, mut sets) = (None, Vec::new());
         if !matches!(self.view.rows, Rows::Accepted(_)) {
-            let rows: &mut Vec<u64> = only.insert(Vec::new());
-            while let Some((row, set)) = self.verdict.next_before(self.part_end) {
+            let rows: &mut Vec<u64> = selected_rows.insert(Vec::new());
+            while let Some((row, set)) = self.verdict.next_before(self.file_end) {
                 if self.rejects[set] == (self.view.rows == Rows::Rejected) {
                     rows.push(row - start);
                     sets.push(set as u32);
                 }
             }
         }
-        let expected = only.as_ref().map_or(part.rows, |rows| rows.len() as u64);
+        let expected = selected_rows.as_ref().map_or(file.rows, |rows| rows.len() as u64);
         if expected == 0 {
             return Ok(None);
         }
-        let needs = needs(&self.view.source, self.columns.iter().copied());
-        let marks = marks.filter(|_| only.is_some());
-        let mut reader = PartitionedFileReader::open(&self.view.source, &part, &needs, only)?;
-        if let Some((known, marks)) = reader.marks().zip(marks) {
-            *known = marks.unpack();
+        let needs = need_values(&self.view.source, self.columns.iter().copied());
+        let marks = marks.filter(|_| selected_rows.is_some());
+        let mut reader = PartitionedFileReader::open(&self.view.source, &file, &needs, selected_rows)?;
+        if let Some((reader_marks, marks)) = reader.marks().zip(marks) {
+            *reader_marks = marks.unpack();
         }
-        Ok(Some(Reading { part, reader, rows: 0, expected, sets }))
+        Ok(Some(OpenRange { file, reader, rows: 0, expected, sets }))
     }
 
-    fn read(&mut self, mut reading: Reading) -> Result<Pull> {
-        let batch = reading.reader.next_batch()?;
-        let rows = reading.rows + batch.as_ref().map_or(0, |batch| batch.rows as u64);
-        if rows > reading.expected || (batch.is_none() && rows < reading.expected) {
-            return Err(Error::changed(&reading.part.file_range.file.location));
+    fn read(&mut self, mut range: OpenRange) -> Result<Pull> {
+        let batch = range.reader.next_batch()?;
+        let rows = range.rows + batch.as_ref().map_or(0, |batch| batch.rows as u64);
+        if rows > range.expected || (batch.is_none() && rows < range.expected) {
+            return Err(Error::changed(&range.file.file_range.file.location));
         }
-        let Some(batch) = batch else { return reading.reader.finish().map(|_| Pull::Busy) };
-        let shown = match self.view.rows {
-            Rows::Accepted(_) => self.accepted(&batch, self.part_end - reading.part.rows + reading.rows)?,
-            Rows::Rejected | Rows::Warned => self.with_reasons(&batch, &reading)?,
+        let Some(batch) = batch else { return range.reader.finish().map(|_| Pull::Busy) };
+        let output = match self.view.rows {
+            Rows::Accepted(_) => self.accepted(&batch, self.file_end - range.file.rows + range.rows)?,
+            Rows::Rejected | Rows::Warned => self.with_reasons(&batch, &range)?,
         };
-        self.current = Some(Reading { rows, ..reading });
-        self.rows += shown.num_rows() as u64;
-        Ok(if shown.num_rows() == 0 { Pull::Busy } else { Pull::Batch(shown) })
+        self.current = Some(OpenRange { rows, ..range });
+        self.rows += output.num_rows() as u64;
+        Ok(if output.num_rows() == 0 { Pull::Busy } else { Pull::Batch(output) })
     }
 
     fn accepted(&mut self, batch: &Batch, first: u64) -> Result<RecordBatch> {
@@ -155,26 +158,22 @@ impl Viewing {
             kept.set_bit((row - first) as usize, !self.rejects[set]);
         }
         let options = RecordBatchOptions::new().with_row_count(Some(batch.rows));
-        let all = RecordBatch::try_new_with_options(self.schema.clone(), arrays(batch, &self.columns), &options)
+        let all = RecordBatch::try_new_with_options(self.schema.clone(), column_arrays(batch, &self.columns), &options)
             .or_internal()?;
         filter_record_batch(&all, &BooleanArray::new(kept.finish(), None)).or_internal()
     }
 
-    fn with_reasons(&self, batch: &Batch, reading: &Reading) -> Result<RecordBatch> {
+    fn with_reasons(&self, batch: &Batch, range: &OpenRange) -> Result<RecordBatch> {
         let mut errors = ListBuilder::new(StringBuilder::new());
-        for &set in &reading.sets[reading.rows as usize..][..batch.rows] {
+        for &set in &range.sets[range.rows as usize..][..batch.rows] {
             errors.append_value(self.verdict.sets[set as usize].iter().map(|&reason| Some(self.reasons.name(reason))));
         }
-        let lines = batch.origins.iter().map(|origin| (reading.part.first_line + origin.line) as i64);
-        let mut columns = arrays(batch, &self.columns);
+        let lines = batch.origins.iter().map(|origin| (range.file.first_line + origin.line) as i64);
+        let mut columns = column_arrays(batch, &self.columns);
         columns.extend([
             Arc::new(errors.finish()) as ArrayRef,
-            take(
-                &StringViewArray::from_iter_values([&reading.part.name]),
-                &UInt32Array::from_value(0, batch.rows),
-                None,
-            )
-            .or_internal()?,
+            take(&StringViewArray::from_iter_values([&range.file.name]), &UInt32Array::from_value(0, batch.rows), None)
+                .or_internal()?,
             Arc::new(Int64Array::from_iter_values(lines)),
             Arc::new(StringViewArray::from_iter_values(batch.origins.iter().map(|origin| &origin.raw))),
         ]);
@@ -182,23 +181,24 @@ impl Viewing {
     }
 }
 
-impl StepTask for Viewing {
+impl StepTask for ViewTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         self.splits.extend(parsed::<JudgedSplit>(&[batch])?);
         Ok(())
     }
 
     fn pull(&mut self, _: bool) -> Result<Pull> {
-        if let Some(reading) = self.current.take() {
-            return self.read(reading);
-        } else if let Some(part) = self.parts.pop_front() {
-            self.current = self.open(part)?;
+        if let Some(range) = self.current.take() {
+            return self.read(range);
+        } else if let Some(file) = self.files.pop_front() {
+            self.current = self.open(file)?;
         } else if let Some(split) = self.splits.pop_front() {
-            self.metrics.add_split(&self.view.source, &split.split);
+            split.split.add_to_metrics(&self.view.source, &mut self.metrics);
             self.verdict = Verdict::read(split.verdict.as_ref())?;
             self.rejects = self.verdict.sets.iter().map(|set| self.reasons.reject(set)).collect();
             self.marks = std::mem::take(&mut self.verdict.marks).into_iter();
-            (self.parts, self.part_end) = (split.split.files.into(), 0);
+            self.files = split.split.files.into();
+            self.file_end = 0;
         } else {
             return Ok(Pull::Idle);
         }
@@ -209,7 +209,7 @@ impl StepTask for Viewing {
         TaskMetrics { rows: self.rows, ..self.metrics.clone() }
     }
 
-    fn read_so_far(&self) -> (u64, u64) {
-        (self.rows, self.metrics.weight)
+    fn read_progress(&self) -> ReadProgress {
+        ReadProgress { rows: self.rows, started_weight: self.metrics.weight }
     }
 }

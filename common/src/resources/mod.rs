@@ -2,18 +2,18 @@
 
 mod pool;
 mod scratch;
-mod spill;
 mod spill_folder;
+mod spill_metrics;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use thresher_base::limits::STACK_BYTES;
+use thresher_base::{Error, Result};
 
 pub use self::scratch::ScratchFolder;
-pub use self::spill::Spilled;
-use thresher_base::{Error, Result};
+pub use self::spill_metrics::SpilledBytes;
 
 /// A merge holds a few batches of each spilled file that it reads, and several sorts merge at once.
 const MEMORY_PER_MERGED_FILE: u64 = 16 << 20;

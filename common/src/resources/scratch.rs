@@ -1,4 +1,4 @@
-//! A process's own temporary folder. That of a killed process is removed by the next one to start.
+//! A process's own temporary folder. The folder of a killed process is removed by the next process that starts.
 
 use std::fs::{self, File};
 use std::io;
@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 const LOCK: &str = "lock";
 
-/// Removed when it is dropped. Until then it holds a lock, which the kernel frees if the process dies.
+/// The folder is removed when this is dropped. Until then it holds a lock, which the kernel frees if the process dies.
 pub struct ScratchFolder {
     folder: TempDir,
     _lock: File,
@@ -19,7 +19,7 @@ impl ScratchFolder {
     pub fn create(parent: &Path, prefix: &str) -> io::Result<Self> {
         let folder = tempfile::Builder::new().prefix(prefix).tempdir_in(parent.canonicalize()?)?;
         fs::set_permissions(folder.path(), PermissionsExt::from_mode(0o700))?;
-        // Locked before it has its name, or another process could take the folder for abandoned.
+        // The file is locked before it gets its name, or another process could take the folder for abandoned.
         let lock = File::create(folder.path().join("new"))?;
         lock.lock()?;
         fs::rename(folder.path().join("new"), folder.path().join(LOCK))?;

@@ -1,4 +1,4 @@
-//! What steps send each other and the coordinator when it is not rows.
+//! The messages that steps send to each other and to the coordinator: everything that is not a table's rows.
 //!
 //! A message is a row of a record batch, so DataFusion's and Ballista's exchanges carry it.
 
@@ -14,10 +14,10 @@ use thresher_base::{Error, OrInternal, Result};
 use super::Pull;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum MessageKind {
     /// An item of a work list, as JSON.
     Work,
-    /// What a step did, as JSON.
+    /// A step's result, as JSON.
     Outcome,
     /// Key hashes with their positions. The route is their bucket.
     Pairs,
@@ -27,11 +27,13 @@ pub enum Kind {
     Failed,
 }
 
-const KINDS: [Kind; 5] = [Kind::Work, Kind::Outcome, Kind::Pairs, Kind::Verdict, Kind::Failed];
+const KINDS: [MessageKind; 5] =
+    [MessageKind::Work, MessageKind::Outcome, MessageKind::Pairs, MessageKind::Verdict, MessageKind::Failed];
 
 pub struct Message {
+    /// The key by which an exchange partitions messages.
     pub route: u32,
-    pub kind: Kind,
+    pub kind: MessageKind,
     pub body: Buffer,
 }
 
@@ -62,7 +64,7 @@ pub fn messages(batch: &RecordBatch) -> impl Iterator<Item = Message> {
     })
 }
 
-/// The JSON messages of some batches, parsed.
+/// Parses the body of each message in these batches as JSON.
 pub fn parsed<T: DeserializeOwned>(batches: &[RecordBatch]) -> Result<Vec<T>> {
     batches.iter().flat_map(messages).map(|message| message.json()).collect()
 }
@@ -76,15 +78,15 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    const FULL: usize = 900 << 10;
+    const BATCH_BYTES: usize = 900 << 10;
 
-    pub fn send(&mut self, route: u32, kind: Kind, body: &[u8]) {
+    pub fn send(&mut self, route: u32, kind: MessageKind, body: &[u8]) {
         self.routes.append_value(route);
         self.kinds.append_value(kind as u8);
         self.bodies.append_value(body);
     }
 
-    pub fn send_json(&mut self, route: u32, kind: Kind, body: &impl Serialize) -> Result<()> {
+    pub fn send_json(&mut self, route: u32, kind: MessageKind, body: &impl Serialize) -> Result<()> {
         self.send(route, kind, &serde_json::to_vec(body).map_err(Error::internal)?);
         Ok(())
     }
@@ -94,18 +96,18 @@ impl Outbox {
         RecordBatch::try_new(schema(), vec![Arc::new(routes), Arc::new(kinds), Arc::new(bodies)]).or_internal()
     }
 
-    /// What to give while there is more to do: a batch if one is full.
+    /// The result of a `pull` while the task has more to do: a batch if one is full.
     pub fn busy(&mut self) -> Result<Pull> {
-        if self.bodies.values_slice().len() < Self::FULL {
+        if self.bodies.values_slice().len() < Self::BATCH_BYTES {
             return Ok(Pull::Busy);
         }
         let batch = self.take()?;
-        // The next will be as large, and growing to that would copy it several times.
-        self.bodies = LargeBinaryBuilder::with_capacity(batch.num_rows(), Self::FULL + Self::FULL / 4);
+        // The next batch will be as large, and growing to that would copy it several times.
+        self.bodies = LargeBinaryBuilder::with_capacity(batch.num_rows(), Self::BATCH_BYTES + Self::BATCH_BYTES / 4);
         Ok(Pull::Batch(batch))
     }
 
-    /// What to give when all is done: whatever is left.
+    /// The result of a `pull` when the task has nothing more to do: the remaining messages, if there are any.
     pub fn idle(&mut self) -> Result<Pull> {
         if self.routes.is_empty() { Ok(Pull::Idle) } else { self.take().map(Pull::Batch) }
     }

@@ -20,10 +20,18 @@ pub trait StepTask: Send {
 
     fn metrics(&self) -> TaskMetrics;
 
-    /// For a step that reads files: the rows so far, and the weight of the splits that it has begun.
-    fn read_so_far(&self) -> (u64, u64) {
-        (0, 0)
+    /// Only a step that reads files has any progress.
+    fn read_progress(&self) -> ReadProgress {
+        ReadProgress::default()
     }
+}
+
+/// How much a task has read so far.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct ReadProgress {
+    pub rows: u64,
+    /// The weight of the splits that it has started, including the current one.
+    pub started_weight: u64,
 }
 
 pub enum Pull {
@@ -39,7 +47,7 @@ pub enum Pull {
 pub struct TaskMetrics {
     pub rows: u64,
     pub bytes: u64,
-    /// Of its splits.
+    /// The total weight of the splits that it read.
     pub weight: u64,
     pub sources: BTreeSet<String>,
     pub partitions: BTreeSet<String>,
@@ -50,14 +58,15 @@ impl TaskMetrics {
         Self { rows, ..Self::default() }
     }
 
-    /// Steps of one task pass the same rows on, so the most count and not the sum.
+    /// Steps of one task pass the same rows on, so this takes the maximum and not the sum.
     pub fn merge(&mut self, step: Self) {
-        (self.rows, self.bytes) = (self.rows.max(step.rows), self.bytes.max(step.bytes));
+        self.rows = self.rows.max(step.rows);
+        self.bytes = self.bytes.max(step.bytes);
         self.sources.extend(step.sources);
         self.partitions.extend(step.partitions);
     }
 
-    pub fn describe(&self, span: &Span, stage: &str, worker: &str, attempt: u32) {
+    pub fn add_to_span(&self, span: &Span, stage: &str, worker: &str, attempt: u32) {
         span.text("thresher.stage", stage);
         span.text("thresher.worker", worker);
         span.number("thresher.attempt", attempt.into());

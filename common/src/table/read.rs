@@ -16,27 +16,28 @@ use thresher_base::{Error, Location, Result};
 use thresher_formats::output::{Preview, StoredFileReader, TableFile, value_text};
 
 use crate::step::message::parsed;
-use crate::step::{Pull, StepTask, TaskMetrics};
+use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 
-const SLICE_BYTES: u64 = 16 << 20;
+const SPLIT_BYTES: u64 = 16 << 20;
 const STRICT: CastOptions = CastOptions { safe: false, format_options: arrow::util::display::FormatOptions::new() };
 
-/// One of `count` equal shares of a file's row groups.
+/// A file's row groups are divided into `count` equal splits. This is the one at `index`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TableSplit {
-    of: TableFile,
+    #[serde(rename = "of")]
+    table_file: TableFile,
     index: u64,
     count: u64,
 }
 
 impl TableSplit {
-    pub(crate) fn all_of(file: &TableFile) -> impl Iterator<Item = Self> {
-        let count = file.file.size.div_ceil(SLICE_BYTES);
-        (0..count).map(move |index| Self { of: file.clone(), index, count })
+    pub(crate) fn for_file(file: &TableFile) -> impl Iterator<Item = Self> {
+        let count = file.file.size.div_ceil(SPLIT_BYTES);
+        (0..count).map(move |index| Self { table_file: file.clone(), index, count })
     }
 
     pub(crate) fn weight(&self) -> u64 {
-        self.of.file.size / self.count
+        self.table_file.file.size / self.count
     }
 }
 
@@ -66,25 +67,25 @@ impl ReadTable {
     }
 
     pub(crate) fn start(&self) -> impl StepTask + use<> {
-        Reading { schema: self.schema(), waiting: VecDeque::new(), current: None, rows: 0, weight: 0 }
+        ReadTableTask { schema: self.schema(), queued: VecDeque::new(), current: None, rows: 0, weight: 0 }
     }
 }
 
-struct Reading {
+struct ReadTableTask {
     schema: SchemaRef,
-    waiting: VecDeque<TableSplit>,
-    current: Option<OpenSlice>,
+    queued: VecDeque<TableSplit>,
+    current: Option<OpenTableSplit>,
     weight: u64,
     rows: u64,
 }
 
-struct OpenSlice {
+struct OpenTableSplit {
     reader: StoredFileReader,
-    /// For each column that is in the path, a batch's worth of its value.
+    /// For each column that is in the path, its value repeated for a whole batch.
     constants: Vec<Option<ArrayRef>>,
 }
 
-fn does_not_fit(file: &Location, cause: ArrowError) -> Error {
+fn schema_mismatch(file: &Location, cause: ArrowError) -> Error {
     Error::output(
         file,
         format!("this stored file cannot be read as the table now is: {cause}"),
@@ -92,58 +93,61 @@ fn does_not_fit(file: &Location, cause: ArrowError) -> Error {
     )
 }
 
-/// A column that was stored with another type is cast. A decimal must keep its digits: its scale may have changed with no
+/// Casts a column that was stored with another type. A decimal must keep its digits: its scale may have changed with no
 /// more than a literal in the table's SQL.
-fn as_field(column: &ArrayRef, field: &Field) -> Result<ArrayRef, ArrowError> {
+fn cast_to_field(column: &ArrayRef, field: &Field) -> Result<ArrayRef, ArrowError> {
     let cast = cast_with_options(column, field.data_type(), &STRICT)?;
-    if let (DataType::Decimal128(_, stored), DataType::Decimal128(_, now)) = (column.data_type(), field.data_type())
-        && now < stored
+    if let (DataType::Decimal128(_, stored_scale), DataType::Decimal128(_, scale)) =
+        (column.data_type(), field.data_type())
+        && scale < stored_scale
         && cast_with_options(&cast, column.data_type(), &STRICT)? != Arc::clone(column)
     {
         let name = field.name();
-        return Err(ArrowError::CastError(format!("`{name}` has {stored} decimals, and would be rounded to {now}")));
+        return Err(ArrowError::CastError(format!(
+            "`{name}` has {stored_scale} decimals, and would be rounded to {scale}"
+        )));
     }
     Ok(cast)
 }
 
-impl OpenSlice {
-    fn open(slice: TableSplit, schema: &Schema) -> Result<Self> {
-        let reader = StoredFileReader::open(&slice.of, schema, slice.index, slice.count)?;
-        let (values, rows) = (slice.of.partition.values(), slice.of.rows);
+impl OpenTableSplit {
+    fn open(split: TableSplit, schema: &Schema) -> Result<Self> {
+        let reader = StoredFileReader::open(&split.table_file, schema, split.index, split.count)?;
+        let (values, rows) = (split.table_file.partition.values(), split.table_file.rows);
         let constant = |field: &Arc<Field>| {
             let (_, value) = values.iter().find(|(name, _)| name == field.name())?;
             let value = cast_with_options(&StringArray::from(vec![value.as_deref()]), field.data_type(), &STRICT);
             Some(value.and_then(|value| take(&value, &UInt32Array::from_value(0, BATCH_ROWS.min(rows as usize)), None)))
         };
         let constants: Result<_, _> = schema.fields().iter().map(|field| constant(field).transpose()).collect();
-        let constants = constants.map_err(|error| does_not_fit(reader.location(), error))?;
+        let constants = constants.map_err(|error| schema_mismatch(reader.location(), error))?;
         Ok(Self { reader, constants })
     }
 
     fn next(&mut self, schema: &SchemaRef) -> Result<Option<RecordBatch>> {
         let Some(batch) = self.reader.next_batch()? else { return Ok(None) };
-        let failed = |error| does_not_fit(self.reader.location(), error);
+        let mismatch = |error| schema_mismatch(self.reader.location(), error);
         let column = |(field, constant): (&Arc<Field>, &Option<ArrayRef>)| match (
             constant,
             batch.column_by_name(field.name()),
         ) {
             (Some(constant), _) => Ok(constant.slice(0, batch.num_rows().min(constant.len()))),
-            (None, Some(column)) => as_field(column, field),
+            (None, Some(column)) => cast_to_field(column, field),
             (None, None) => Ok(new_null_array(field.data_type(), batch.num_rows())),
         };
         let columns =
-            schema.fields().iter().zip(&self.constants).map(column).collect::<Result<_, _>>().map_err(failed)?;
+            schema.fields().iter().zip(&self.constants).map(column).collect::<Result<_, _>>().map_err(mismatch)?;
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        RecordBatch::try_new_with_options(schema.clone(), columns, &options).map(Some).map_err(failed)
+        RecordBatch::try_new_with_options(schema.clone(), columns, &options).map(Some).map_err(mismatch)
     }
 }
 
-/// All rows of a small table, as a [`Preview`] has them. It is read here and now, without a plan.
+/// All rows of a small table, as a [`Preview`] has them. They are read directly, without a plan.
 pub fn read_as_text(schema: &SchemaRef, files: &[TableFile]) -> Result<Vec<Vec<Option<String>>>> {
     let read = |file: &TableFile| {
-        let (mut slice, mut rows) =
-            (OpenSlice::open(TableSplit { of: file.clone(), index: 0, count: 1 }, schema)?, Vec::new());
-        while let Some(batch) = slice.next(schema)? {
+        let mut split = OpenTableSplit::open(TableSplit { table_file: file.clone(), index: 0, count: 1 }, schema)?;
+        let mut rows = Vec::new();
+        while let Some(batch) = split.next(schema)? {
             for row in 0..batch.num_rows() {
                 let cell = |column| Ok(value_text(column, row)?.map(|text| cut(&text, Preview::CELL_CHARS)));
                 rows.push(batch.columns().iter().map(cell).collect::<Result<_>>()?);
@@ -154,19 +158,19 @@ pub fn read_as_text(schema: &SchemaRef, files: &[TableFile]) -> Result<Vec<Vec<O
     Ok(thresher_base::parallel::try_map(files, read)?.concat())
 }
 
-impl StepTask for Reading {
+impl StepTask for ReadTableTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
-        self.waiting.extend(parsed::<TableSplit>(&[batch])?);
+        self.queued.extend(parsed::<TableSplit>(&[batch])?);
         Ok(())
     }
 
     fn pull(&mut self, _: bool) -> Result<Pull> {
-        if let Some(batch) = self.current.as_mut().map_or(Ok(None), |slice| slice.next(&self.schema))? {
+        if let Some(batch) = self.current.as_mut().map_or(Ok(None), |split| split.next(&self.schema))? {
             self.rows += batch.num_rows() as u64;
             return Ok(Pull::Batch(batch));
         }
-        self.weight += self.waiting.front().map_or(0, TableSplit::weight);
-        self.current = self.waiting.pop_front().map(|slice| OpenSlice::open(slice, &self.schema)).transpose()?;
+        self.weight += self.queued.front().map_or(0, TableSplit::weight);
+        self.current = self.queued.pop_front().map(|split| OpenTableSplit::open(split, &self.schema)).transpose()?;
         Ok(if self.current.is_some() { Pull::Busy } else { Pull::Idle })
     }
 
@@ -174,7 +178,7 @@ impl StepTask for Reading {
         TaskMetrics::rows(self.rows)
     }
 
-    fn read_so_far(&self) -> (u64, u64) {
-        (self.rows, self.weight)
+    fn read_progress(&self) -> ReadProgress {
+        ReadProgress { rows: self.rows, started_weight: self.weight }
     }
 }

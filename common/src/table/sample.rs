@@ -11,19 +11,19 @@ use thresher_base::{Error, Result};
 use thresher_formats::input::folded;
 use thresher_formats::output::value_text;
 
-const ROWS: usize = 5;
+const SAMPLE_ROWS: usize = 5;
 const VALUE_CHARS: usize = 80;
 const RAW_CHARS: usize = 400;
 /// A longer record is not parsed again for its invalid value.
-const PARSED_BYTES: usize = 1 << 20;
+const MAX_PARSED_BYTES: usize = 1 << 20;
 
-/// A reason of which samples are wanted.
+/// A reason for which rows are to be sampled.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Sampled {
     pub reason: String,
     /// The columns that its rule is about.
     pub columns: Vec<usize>,
-    /// For an invalid value, which is null by now, the names that it may have in the record.
+    /// The names under which an invalid value may be found in the raw record, since its column holds null.
     pub input_names: Vec<String>,
 }
 
@@ -31,12 +31,12 @@ pub struct Sampled {
 pub struct Sample {
     pub file: String,
     pub row: i64,
-    /// One for each of [`Sampled::columns`].
+    /// The value of each of [`Sampled::columns`].
     pub values: Vec<Option<String>>,
     pub raw: String,
 }
 
-/// The first rows by file and line, so that they do not depend on how the work was cut.
+/// The first rows by file and line, so that the samples do not depend on how the input was split.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Samples(Vec<Sample>);
 
@@ -49,19 +49,19 @@ impl Samples {
         other.0.into_iter().for_each(|sample| self.add(sample));
     }
 
-    fn wants(&self, file: &str, row: i64) -> bool {
-        self.0.get(ROWS - 1).is_none_or(|last| (file, row) < (last.file.as_str(), last.row))
+    fn would_keep(&self, file: &str, row: i64) -> bool {
+        self.0.get(SAMPLE_ROWS - 1).is_none_or(|last| (file, row) < (last.file.as_str(), last.row))
     }
 
     fn add(&mut self, sample: Sample) {
-        let place = self.0.partition_point(|other| (&other.file, other.row) < (&sample.file, sample.row));
-        self.0.insert(place, sample);
-        self.0.truncate(ROWS);
+        let index = self.0.partition_point(|other| (&other.file, other.row) < (&sample.file, sample.row));
+        self.0.insert(index, sample);
+        self.0.truncate(SAMPLE_ROWS);
     }
 }
 
 /// Offers a batch of rejected or warned rows to `samples`, which has an entry for each of `wanted`.
-pub(super) fn take(wanted: &[Sampled], batch: &RecordBatch, samples: &mut [Samples]) -> Result<()> {
+pub(super) fn sample_batch(wanted: &[Sampled], batch: &RecordBatch, samples: &mut [Samples]) -> Result<()> {
     if wanted.is_empty() {
         return Ok(());
     }
@@ -70,14 +70,14 @@ pub(super) fn take(wanted: &[Sampled], batch: &RecordBatch, samples: &mut [Sampl
     };
     let (errors, lines) = (errors.as_list::<i32>(), lines.as_primitive::<Int64Type>());
     let (reasons, files, raws) = (errors.values().as_string::<i32>(), files.as_string_view(), raws.as_string_view());
-    for (index, ends) in errors.value_offsets().windows(2).enumerate() {
+    for (index, offsets) in errors.value_offsets().windows(2).enumerate() {
         let (file, row) = (files.value(index), lines.value(index));
-        for reason in (ends[0]..ends[1]).map(|place| reasons.value(place as usize)) {
+        for reason in (offsets[0]..offsets[1]).map(|offset| reasons.value(offset as usize)) {
             let found = wanted.iter().zip(&mut *samples).find(|(wanted, _)| wanted.reason == reason);
-            let Some((wanted, samples)) = found.filter(|(_, samples)| samples.wants(file, row)) else { continue };
+            let Some((wanted, samples)) = found.filter(|(_, samples)| samples.would_keep(file, row)) else { continue };
             let raw = raws.value(index);
             let value = |&column: &usize| {
-                let value = value_text(batch.column(column), index)?.or_else(|| as_it_came(raw, &wanted.input_names));
+                let value = value_text(batch.column(column), index)?.or_else(|| raw_value(raw, &wanted.input_names));
                 Ok(value.map(|value| cut(&value, VALUE_CHARS)))
             };
             let values = wanted.columns.iter().map(value).collect::<Result<_>>()?;
@@ -88,12 +88,12 @@ pub(super) fn take(wanted: &[Sampled], batch: &RecordBatch, samples: &mut [Sampl
 }
 
 /// The value under the first of these names or dotted paths, if the record is JSON.
-fn as_it_came(raw: &str, names: &[String]) -> Option<String> {
+fn raw_value(raw: &str, names: &[String]) -> Option<String> {
     fn field<'a>(record: &'a Value, name: &str) -> Option<&'a Value> {
         let (fields, wanted) = (record.as_object()?, folded(name));
         fields.get(name).or_else(|| fields.iter().find(|(key, _)| folded(key) == wanted).map(|(_, value)| value))
     }
-    if names.is_empty() || raw.len() > PARSED_BYTES {
+    if names.is_empty() || raw.len() > MAX_PARSED_BYTES {
         return None;
     }
     let record: Value = serde_json::from_str(raw).ok()?;

@@ -1,7 +1,7 @@
 //! The step that writes its input to staged files, one or more for each partition.
 //!
-//! Every attempt of a task names its files afresh, and only those that it reports are published.
-//! So a task that runs twice, or wakes late, cannot touch what another has written.
+//! Every attempt of a task gives its files new names, and only those that it reports are published.
+//! So a task that runs twice, or finishes late, cannot touch what another has written.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,16 +20,16 @@ use thresher_job::ExportFormat;
 use thresher_storage::{Finished, Flusher, PendingFlushes, Writer, unique_name};
 
 use super::sample::{self, Sampled, Samples};
-use crate::step::message::{Kind, Outbox};
+use crate::step::message::{MessageKind, Outbox};
 use crate::step::{Pull, StepTask, TaskMetrics};
 
-const OPEN_FILES: usize = 12;
+const MAX_OPEN_FILES: usize = 12;
 /// What a task's open files may buffer, and what it may hold of batches that mix partitions.
 const BUFFER_BYTES: usize = 64 << 20;
-/// A file ends here, since an object store publishes it by a copy, whose time grows with its size.
+/// A file is closed at this size, since an object store publishes it by a copy, whose time grows with its size.
 const FILE_BYTES: usize = 256 << 20;
 /// The longest name that file systems allow.
-const NAME_BYTES: usize = 255;
+const MAX_NAME_BYTES: usize = 255;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct WriteTable {
@@ -54,12 +54,12 @@ pub struct Written {
     pub name: String,
     pub rows: u64,
     pub size: u64,
-    /// Of its footer.
+    /// The checksum of its footer.
     pub checksum: Digest,
     pub export: Option<WrittenExport>,
     /// All of this file's rows, if they are few and the table has no partitions.
     pub preview: Option<Preview>,
-    /// With a task's first file, its samples for each of [`WriteTable::sampled`].
+    /// The task's samples for each of [`WriteTable::sampled`]. Only the task's first file has them.
     pub samples: Vec<Samples>,
 }
 
@@ -67,44 +67,50 @@ pub struct Written {
 pub struct WrittenExport {
     pub name: String,
     pub size: u64,
-    /// Of all its bytes.
+    /// The checksum of all its bytes.
     pub checksum: Option<Digest>,
 }
 
 impl WriteTable {
-    /// Without `later`, the task ends only when its files are durable.
-    pub(crate) fn start(&self, schema: SchemaRef, later: Option<Arc<PendingFlushes>>) -> Result<impl StepTask + use<>> {
-        let stored = (0..schema.fields().len()).filter(|column| !self.partition_columns.contains(column)).collect();
-        Ok(Writing {
+    /// With `pending_flushes`, the run waits for the files to be durable. Without it, the task itself waits.
+    pub(crate) fn start(
+        &self,
+        schema: SchemaRef,
+        pending_flushes: Option<Arc<PendingFlushes>>,
+    ) -> Result<impl StepTask + use<>> {
+        let stored_columns =
+            (0..schema.fields().len()).filter(|column| !self.partition_columns.contains(column)).collect();
+        Ok(WriteTableTask {
             step: self.clone(),
             schema,
-            stored,
+            stored_columns,
             open: Vec::new(),
             mixed: Vec::new(),
             mixed_bytes: 0,
             written: Vec::new(),
             samples: vec![Samples::default(); self.sampled.len()],
             flusher: Flusher::default(),
-            later,
+            pending_flushes,
             rows: 0,
             done: false,
         })
     }
 }
 
-struct Writing {
+struct WriteTableTask {
     step: WriteTable,
     schema: SchemaRef,
     /// The columns that are in the files, and not in their path.
-    stored: Vec<usize>,
-    /// The least recently used first.
+    stored_columns: Vec<usize>,
+    /// The open files, the least recently used first.
     open: Vec<OpenFile>,
+    /// Buffered batches whose rows belong to several partitions.
     mixed: Vec<RecordBatch>,
     mixed_bytes: usize,
     written: Vec<Written>,
     samples: Vec<Samples>,
     flusher: Flusher,
-    later: Option<Arc<PendingFlushes>>,
+    pending_flushes: Option<Arc<PendingFlushes>>,
     rows: u64,
     done: bool,
 }
@@ -115,12 +121,12 @@ struct OpenFile {
     export: Option<(String, ExportFile)>,
 }
 
-impl Writing {
+impl WriteTableTask {
     fn partition_arrays(&self, batch: &RecordBatch) -> Vec<ArrayRef> {
         self.step.partition_columns.iter().map(|&column| batch.column(column).clone()).collect()
     }
 
-    fn key(&self, batch: &RecordBatch, row: usize) -> Result<PartitionKey> {
+    fn partition_key(&self, batch: &RecordBatch, row: usize) -> Result<PartitionKey> {
         let values =
             self.partition_arrays(batch).iter().map(|array| value_text(array, row)).collect::<Result<Vec<_>>>()?;
         let names = self.step.partition_columns.iter().map(|&column| self.schema.field(column).name().as_str());
@@ -135,7 +141,7 @@ impl Writing {
             });
         }
         let key = PartitionKey::new(names.zip(values.iter().map(Option::as_deref)));
-        match key.as_str().split('/').find(|folder| folder.len() > NAME_BYTES) {
+        match key.as_str().split('/').find(|folder| folder.len() > MAX_NAME_BYTES) {
             Some(folder) => Err(Error::Query {
                 stage: format!("writing {}", self.step.table),
                 cause: format!(
@@ -158,7 +164,7 @@ impl Writing {
     }
 
     fn write(&mut self, key: PartitionKey, batch: &RecordBatch) -> Result<()> {
-        let batch = batch.project(&self.stored).or_internal()?;
+        let batch = batch.project(&self.stored_columns).or_internal()?;
         let mut file = match self.open.iter().position(|file| file.written.partition == key) {
             Some(index) => self.open.remove(index),
             None => self.create(key, batch.schema())?,
@@ -176,7 +182,7 @@ impl Writing {
         self.open.push(file);
 
         let buffered = |open: &[OpenFile]| open.iter().map(|file| file.parquet.memory()).sum::<usize>();
-        while self.open.len() > OPEN_FILES || (self.open.len() > 1 && buffered(&self.open) > BUFFER_BYTES) {
+        while self.open.len() > MAX_OPEN_FILES || (self.open.len() > 1 && buffered(&self.open) > BUFFER_BYTES) {
             self.close_oldest()?;
         }
         Ok(())
@@ -209,7 +215,9 @@ impl Writing {
 
     fn close_oldest(&mut self) -> Result<()> {
         let OpenFile { mut written, parquet, export } = self.open.remove(0);
-        (Finished { size: written.size, .. }, written.checksum) = parquet.finish(&mut self.flusher)?;
+        let (finished, checksum) = parquet.finish(&mut self.flusher)?;
+        written.size = finished.size;
+        written.checksum = checksum;
         if let Some((name, file)) = export {
             let Finished { size, digest } = file.finish(&mut self.flusher)?;
             written.export = Some(WrittenExport { name, size, checksum: digest });
@@ -218,7 +226,7 @@ impl Writing {
         Ok(())
     }
 
-    /// Sorts many mixed batches out at once, so that each partition gets few files.
+    /// Groups the rows of many mixed batches by partition at once, so that each partition gets few files.
     fn write_mixed(&mut self) -> Result<()> {
         let batches = std::mem::take(&mut self.mixed);
         self.mixed_bytes = 0;
@@ -237,7 +245,7 @@ impl Writing {
         }
         let batches: Vec<&RecordBatch> = batches.iter().collect();
         for rows in partitions.values() {
-            let key = self.key(batches[rows[0].0], rows[0].1)?;
+            let key = self.partition_key(batches[rows[0].0], rows[0].1)?;
             for rows in rows.chunks(BATCH_ROWS) {
                 self.write(key.clone(), &interleave_record_batch(&batches, rows).or_internal()?)?;
             }
@@ -246,28 +254,29 @@ impl Writing {
     }
 }
 
-impl StepTask for Writing {
+impl StepTask for WriteTableTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         self.rows += batch.num_rows() as u64;
         if batch.num_rows() == 0 {
             return Ok(());
         }
         let batch = RecordBatch::try_new(self.schema.clone(), batch.columns().to_vec()).or_internal()?;
-        sample::take(&self.step.sampled, &batch, &mut self.samples)?;
-        // Held rows go first, since a table may be sorted.
+        sample::sample_batch(&self.step.sampled, &batch, &mut self.samples)?;
+        // Buffered rows must be written first, since a table may be sorted.
         if self.mixed.is_empty() && self.is_one_partition(&batch)? {
-            return self.write(self.key(&batch, 0)?, &batch);
+            return self.write(self.partition_key(&batch, 0)?, &batch);
         }
-        let sorted_out = self.is_one_partition(&batch)?;
+        let is_one_partition = self.is_one_partition(&batch)?;
         self.mixed_bytes += batch.columns().iter().map(|column| column.get_array_memory_size()).sum::<usize>();
         self.mixed.push(batch);
-        if sorted_out || self.mixed_bytes > BUFFER_BYTES { self.write_mixed() } else { Ok(()) }
+        if is_one_partition || self.mixed_bytes > BUFFER_BYTES { self.write_mixed() } else { Ok(()) }
     }
 
     fn pull(&mut self, ended: bool) -> Result<Pull> {
-        if !ended || std::mem::replace(&mut self.done, true) {
+        if !ended || self.done {
             return Ok(Pull::Idle);
         }
+        self.done = true;
         if !self.mixed.is_empty() {
             self.write_mixed()?;
         }
@@ -277,15 +286,15 @@ impl StepTask for Writing {
         while !self.open.is_empty() {
             self.close_oldest()?;
         }
-        match &self.later {
-            Some(later) => self.flusher.leave_to(later)?,
+        match &self.pending_flushes {
+            Some(pending_flushes) => self.flusher.leave_to(pending_flushes)?,
             None => self.flusher.wait()?,
         }
         if let Some(first) = self.written.first_mut() {
             first.samples = std::mem::take(&mut self.samples);
         }
         let mut outbox = Outbox::default();
-        self.written.iter().try_for_each(|written| outbox.send_json(0, Kind::Outcome, written))?;
+        self.written.iter().try_for_each(|written| outbox.send_json(0, MessageKind::Outcome, written))?;
         outbox.idle()
     }
 

@@ -1,6 +1,6 @@
 //! Verifies, before a plan's result is used, that the output of every task of every stage reached it exactly once.
 //!
-//! It trusts nothing of the [`graph`](super::graph)'s account of which attempts count. It starts from the blocks that
+//! It does not rely on the [`graph`](super::graph)'s record of which attempts count. It starts from the blocks that
 //! were fetched as the result, and follows what the workers say that each attempt wrote and read, back to the scans.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -9,28 +9,32 @@ use std::fmt;
 use ballista_core::serde::protobuf::ShuffleWritePartition;
 use thresher_proto::{ShuffleBlock, ShuffleRead};
 
-use super::graph::{Attempt, Task};
+use super::graph::{StageTask, TaskAttempt};
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Mismatch {
+pub enum AuditError {
     UnknownAttempt {
         stage: usize,
     },
-    TaskTwice(Task),
-    TaskMissing(Task),
-    /// It was not read exactly once, or not with exactly the blocks that were written.
+    TaskTwice(StageTask),
+    TaskMissing(StageTask),
+    /// The partition was not read exactly once, or not with exactly the blocks that were written.
     Partition {
         stage: usize,
         partition: u32,
     },
 }
 
-impl fmt::Display for Mismatch {
+impl fmt::Display for AuditError {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::UnknownAttempt { stage } => write!(out, "output of its stage {stage} came from no finished task"),
-            Self::TaskTwice(Task { stage, index }) => write!(out, "task {index} of its stage {stage} counted twice"),
-            Self::TaskMissing(Task { stage, index }) => write!(out, "task {index} of its stage {stage} did not count"),
+            Self::TaskTwice(StageTask { stage, index }) => {
+                write!(out, "task {index} of its stage {stage} counted twice")
+            }
+            Self::TaskMissing(StageTask { stage, index }) => {
+                write!(out, "task {index} of its stage {stage} did not count")
+            }
             Self::Partition { stage, partition } => {
                 write!(out, "partition {partition} of its stage {stage} was not read exactly once")
             }
@@ -38,92 +42,100 @@ impl fmt::Display for Mismatch {
     }
 }
 
-/// Every attempt of one plan, superseded ones included.
+/// What each attempt of one plan wrote and read, including the attempts that were superseded.
 #[derive(Default)]
-pub struct Ledger {
-    started: HashMap<u32, Task>,
+pub struct AuditLog {
+    started: HashMap<u32, StageTask>,
     /// How many tasks each stage has.
-    sizes: HashMap<usize, usize>,
-    finished: BTreeMap<u32, Receipt>,
+    task_counts: HashMap<usize, usize>,
+    finished: BTreeMap<u32, FinishedAttempt>,
 }
 
-struct Receipt {
-    task: Task,
+struct FinishedAttempt {
+    task: StageTask,
     written: Vec<ShuffleBlock>,
     reads: Vec<ShuffleRead>,
 }
 
 /// For each partition that has rows, its blocks in order: the attempt that wrote each, and its rows.
-type Partitions = BTreeMap<u32, Vec<(u32, u64)>>;
+type BlocksByPartition = BTreeMap<u32, Vec<(u32, u64)>>;
 
-impl Ledger {
-    pub fn started(&mut self, attempt: &Attempt) {
+impl AuditLog {
+    pub fn record_start(&mut self, attempt: &TaskAttempt) {
         self.started.insert(attempt.id, attempt.task);
-        self.sizes.insert(attempt.task.stage, attempt.siblings);
+        self.task_counts.insert(attempt.task.stage, attempt.stage_tasks);
     }
 
-    pub fn finished(&mut self, attempt: u32, written: &[ShuffleWritePartition], reads: Vec<ShuffleRead>) {
+    pub fn record_finish(&mut self, attempt: u32, written: &[ShuffleWritePartition], reads: Vec<ShuffleRead>) {
         let block = |block: &ShuffleWritePartition| ShuffleBlock {
             task: attempt,
             partition: block.partition_id as u32,
             rows: block.num_rows,
         };
         if let Some(task) = self.started.remove(&attempt) {
-            self.finished.insert(attempt, Receipt { task, written: written.iter().map(block).collect(), reads });
+            self.finished
+                .insert(attempt, FinishedAttempt { task, written: written.iter().map(block).collect(), reads });
         }
     }
 
-    pub fn audit(&self, result: &ShuffleRead) -> Result<(), Mismatch> {
+    pub fn audit(&self, result: &ShuffleRead) -> Result<(), AuditError> {
         self.audit_stage(result.stage as usize, &[result])
     }
 
-    /// `reads` are all that the stage above took of this one.
-    fn audit_stage(&self, stage: usize, reads: &[&ShuffleRead]) -> Result<(), Mismatch> {
-        let receipts = self.one_for_each_task(stage, reads)?;
-        let written = partitions(receipts.iter().flat_map(|receipt| &receipt.written));
-        let mismatch = |&partition: &u32| Err(Mismatch::Partition { stage, partition });
-        let mut taken = BTreeSet::new();
-        for read in reads.iter().map(|read| partitions(&read.blocks)) {
-            // One side of a join may go whole to every task.
+    /// `reads` are all reads of this stage's output by the stage above it.
+    fn audit_stage(&self, stage: usize, reads: &[&ShuffleRead]) -> Result<(), AuditError> {
+        let attempts = self.counted_attempts(stage, reads)?;
+        let written = by_partition(attempts.iter().flat_map(|finished_attempt| &finished_attempt.written));
+        let mismatch = |&partition: &u32| Err(AuditError::Partition { stage, partition });
+        let mut read_partitions = BTreeSet::new();
+        for read in reads.iter().map(|read| by_partition(&read.blocks)) {
+            // One side of a join may be broadcast to every task.
             let is_broadcast = read.len() == written.len();
             for (partition, blocks) in &read {
-                if written.get(partition) != Some(blocks) || !(taken.insert(*partition) || is_broadcast) {
+                let is_first_read = read_partitions.insert(*partition);
+                if written.get(partition) != Some(blocks) || (!is_first_read && !is_broadcast) {
                     return mismatch(partition);
                 }
             }
         }
-        written.keys().find(|partition| !taken.contains(partition)).map_or(Ok(()), mismatch)?;
+        if let Some(unread) = written.keys().find(|partition| !read_partitions.contains(partition)) {
+            return mismatch(unread);
+        }
 
         let mut inputs: BTreeMap<u32, Vec<&ShuffleRead>> = BTreeMap::new();
-        for read in receipts.iter().flat_map(|receipt| &receipt.reads) {
+        for read in attempts.iter().flat_map(|finished_attempt| &finished_attempt.reads) {
             inputs.entry(read.stage).or_default().push(read);
         }
         inputs.iter().try_for_each(|(&input, reads)| self.audit_stage(input as usize, reads))
     }
 
-    /// The attempts whose blocks were read. A task of which none was read must have written no row.
-    fn one_for_each_task(&self, stage: usize, reads: &[&ShuffleRead]) -> Result<Vec<&Receipt>, Mismatch> {
-        let size = *self.sizes.get(&stage).ok_or(Mismatch::UnknownAttempt { stage })?;
+    /// For each task of a stage, the one attempt whose blocks were read. If none were read, the task must have written
+    /// no row.
+    fn counted_attempts(&self, stage: usize, reads: &[&ShuffleRead]) -> Result<Vec<&FinishedAttempt>, AuditError> {
+        let task_count = *self.task_counts.get(&stage).ok_or(AuditError::UnknownAttempt { stage })?;
         let attempts: BTreeSet<u32> = reads.iter().flat_map(|read| &read.blocks).map(|block| block.task).collect();
         let mut read = HashMap::new();
         for attempt in attempts {
-            let receipt = self.finished.get(&attempt).filter(|receipt| receipt.task.stage == stage);
-            let receipt = receipt.ok_or(Mismatch::UnknownAttempt { stage })?;
-            if read.insert(receipt.task, receipt).is_some() {
-                return Err(Mismatch::TaskTwice(receipt.task));
+            let finished_attempt =
+                self.finished.get(&attempt).filter(|finished_attempt| finished_attempt.task.stage == stage);
+            let finished_attempt = finished_attempt.ok_or(AuditError::UnknownAttempt { stage })?;
+            if read.insert(finished_attempt.task, finished_attempt).is_some() {
+                return Err(AuditError::TaskTwice(finished_attempt.task));
             }
         }
-        let latest: HashMap<Task, &Receipt> = self.finished.values().map(|receipt| (receipt.task, receipt)).collect();
-        let is_empty = |receipt: &&&Receipt| receipt.written.iter().all(|block| block.rows == 0);
-        let receipt = |task: Task| {
-            read.get(&task).or(latest.get(&task).filter(is_empty)).copied().ok_or(Mismatch::TaskMissing(task))
+        let latest: HashMap<StageTask, &FinishedAttempt> =
+            self.finished.values().map(|finished_attempt| (finished_attempt.task, finished_attempt)).collect();
+        let is_empty =
+            |finished_attempt: &&&FinishedAttempt| finished_attempt.written.iter().all(|block| block.rows == 0);
+        let finished_attempt = |task: StageTask| {
+            read.get(&task).or(latest.get(&task).filter(is_empty)).copied().ok_or(AuditError::TaskMissing(task))
         };
-        (0..size).map(|index| receipt(Task { stage, index })).collect()
+        (0..task_count).map(|index| finished_attempt(StageTask { stage, index })).collect()
     }
 }
 
-fn partitions<'a>(blocks: impl IntoIterator<Item = &'a ShuffleBlock>) -> Partitions {
-    let mut partitions = Partitions::new();
+fn by_partition<'a>(blocks: impl IntoIterator<Item = &'a ShuffleBlock>) -> BlocksByPartition {
+    let mut partitions = BlocksByPartition::new();
     for block in blocks.into_iter().filter(|block| block.rows > 0) {
         partitions.entry(block.partition).or_default().push((block.task, block.rows));
     }
@@ -145,11 +157,12 @@ mod tests {
 
     /// Stage 1 has three tasks: attempts 1 and 4 are of the first, 2 of the second, and 3, with no rows, of the third.
     /// Stage 2 has two, attempts 5 and 6, which read these blocks.
-    fn audit(first: Blocks, second: Blocks, result: Blocks) -> Result<(), Mismatch> {
-        let mut ledger = Ledger { sizes: [(1, 3), (2, 2)].into(), ..Ledger::default() };
+    fn audit(first: Blocks, second: Blocks, result: Blocks) -> Result<(), AuditError> {
+        let mut log = AuditLog { task_counts: [(1, 3), (2, 2)].into(), ..AuditLog::default() };
         let mut add = |attempt, stage, index, written: Blocks, reads| {
-            let receipt = Receipt { task: Task { stage, index }, written: read(0, written).blocks, reads };
-            ledger.finished.insert(attempt, receipt);
+            let finished_attempt =
+                FinishedAttempt { task: StageTask { stage, index }, written: read(0, written).blocks, reads };
+            log.finished.insert(attempt, finished_attempt);
         };
         add(1, 1, 0, &[(1, 0), (1, 1)], Vec::new());
         add(2, 1, 1, &[(2, 0), (2, 1)], Vec::new());
@@ -157,7 +170,7 @@ mod tests {
         add(4, 1, 0, &[(4, 0), (4, 1)], Vec::new());
         add(5, 2, 0, &[(5, 0)], vec![read(1, first)]);
         add(6, 2, 1, &[(6, 1)], vec![read(1, second)]);
-        ledger.audit(&read(2, result))
+        log.audit(&read(2, result))
     }
 
     #[test]
@@ -165,15 +178,15 @@ mod tests {
         let (first, second, result): (Blocks, Blocks, Blocks) =
             (&[(4, 0), (2, 0)], &[(2, 1), (4, 1)], &[(5, 0), (6, 1)]);
         let all: Blocks = &[(4, 0), (2, 0), (4, 1), (2, 1)];
-        let partition = |stage, partition| Err(Mismatch::Partition { stage, partition });
-        let twice = || Err(Mismatch::TaskTwice(Task { stage: 1, index: 0 }));
-        let missing = |stage, index| Err(Mismatch::TaskMissing(Task { stage, index }));
+        let partition = |stage, partition| Err(AuditError::Partition { stage, partition });
+        let twice = || Err(AuditError::TaskTwice(StageTask { stage: 1, index: 0 }));
+        let missing = |stage, index| Err(AuditError::TaskMissing(StageTask { stage, index }));
         let cases: [(Blocks, Blocks, Blocks, _); 11] = [
             (first, second, result, Ok(())),
             (all, all, result, Ok(())),
             (first, second, &[(5, 0), (5, 0), (6, 1)], partition(2, 0)),
             (first, second, &[(5, 0)], missing(2, 1)),
-            (first, second, &[(5, 0), (7, 1)], Err(Mismatch::UnknownAttempt { stage: 2 })),
+            (first, second, &[(5, 0), (7, 1)], Err(AuditError::UnknownAttempt { stage: 2 })),
             (&[(1, 0), (4, 0), (2, 0)], second, result, twice()),
             (&[(1, 0), (2, 0)], second, result, twice()),
             (&[(4, 0)], second, result, partition(1, 0)),

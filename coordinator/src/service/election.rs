@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use thresher_base::{Error, Result};
-use thresher_node::cluster::etcd::{Etcd, LEASE, Leader, POLL};
+use thresher_node::cluster::etcd::{Etcd, LEASE_TTL, Leader, POLL_INTERVAL};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -13,67 +13,75 @@ use super::term::Term;
 use super::{Role, Service};
 
 /// A leader steps down this long before etcd could choose another.
-const MARGIN: Duration = Duration::from_secs(2);
+const STEP_DOWN_MARGIN: Duration = Duration::from_secs(2);
 
 pub struct Election {
     service: Arc<Service>,
     etcd: Arc<Etcd>,
     url: String,
     lease: Option<i64>,
-    /// Leases that were given up, and that etcd may still count.
-    stale: Vec<i64>,
+    /// Leases that this coordinator has abandoned and must still revoke.
+    stale_leases: Vec<i64>,
     leading: Option<(Arc<Term>, Arc<Runs>)>,
 }
 
 impl Election {
     pub fn new(service: Arc<Service>, etcd: Arc<Etcd>, url: String) -> Self {
         service.coordinators.lock().push(url.clone());
-        Self { service, etcd, url, lease: None, stale: Vec::new(), leading: None }
+        Self { service, etcd, url, lease: None, stale_leases: Vec::new(), leading: None }
     }
 
-    /// Returns after `stop`, with the runs left to the next leader, or if etcd refuses this process from the start.
-    pub async fn take_part(mut self, stop: &CancellationToken) -> Result<()> {
-        let (mut told, mut has_worked) = (None, false);
+    /// Returns after `stop`, and leaves the runs to the next leader. Fails only if etcd refuses this process from the
+    /// start.
+    pub async fn run(mut self, stop: &CancellationToken) -> Result<()> {
+        let mut last_error = None;
+        let mut has_reached_etcd = false;
         while !stop.is_cancelled() {
             let term = self.leading.as_ref().map(|(term, _)| term.clone());
             let result = tokio::select! {
                 biased;
                 () = stop.cancelled() => break,
-                () = end_of(term.as_deref()) => {
+                () = wait_for_end(term.as_deref()) => {
                     self.step_down("its lease was not renewed in time, or is gone");
                     continue;
                 }
-                result = self.step() => result,
+                result = self.poll_etcd() => result,
             };
             match result {
-                Ok(()) => (told, has_worked) = (None, true),
-                Err(error @ Error::Usage { .. }) if !has_worked => return Err(error),
-                Err(error) if told.replace(error.clone()).as_ref() != Some(&error) => {
-                    tracing::warn!("{}; trying again", error.one_line());
+                Ok(()) => {
+                    last_error = None;
+                    has_reached_etcd = true;
                 }
-                Err(_) => {}
+                Err(error @ Error::Usage { .. }) if !has_reached_etcd => return Err(error),
+                Err(error) => {
+                    if last_error.as_ref() != Some(&error) {
+                        tracing::warn!("{}; trying again", error.one_line());
+                    }
+                    last_error = Some(error);
+                }
             }
-            if told.is_some() && self.leading.is_none() {
+            if last_error.is_some() && self.leading.is_none() {
                 self.service.role.send_if_modified(|role| role.follow(None));
             }
-            let _ = timeout(POLL, end_of(term.as_deref())).await;
+            let _ = timeout(POLL_INTERVAL, wait_for_end(term.as_deref())).await;
         }
         if let Some(runs) = self.step_down("it is stopping, and leaves its runs to the next leader") {
-            let _ = timeout(MARGIN, runs.close()).await;
+            let _ = timeout(STEP_DOWN_MARGIN, runs.close()).await;
         }
-        for lease in self.stale.iter().chain(&self.lease) {
+        for lease in self.stale_leases.iter().chain(&self.lease) {
             let _ = self.etcd.revoke(*lease).await;
         }
         Ok(())
     }
 
-    async fn step(&mut self) -> Result<()> {
-        while let Some(&stale) = self.stale.last() {
-            self.etcd.revoke(stale).await?;
-            self.stale.pop();
+    /// Renews the lease, campaigns if there is no leader, and takes the role that etcd gives this coordinator.
+    async fn poll_etcd(&mut self) -> Result<()> {
+        while let Some(&lease) = self.stale_leases.last() {
+            self.etcd.revoke(lease).await?;
+            self.stale_leases.pop();
         }
-        // The lease lasts at least from the moment of asking.
-        let until = Instant::now() + LEASE - MARGIN;
+        // The lease's time starts no earlier than the request for it.
+        let deadline = Instant::now() + LEASE_TTL - STEP_DOWN_MARGIN;
         let lease = match self.lease {
             Some(lease) if self.etcd.renew(lease).await? => lease,
             _ => {
@@ -89,35 +97,41 @@ impl Election {
         match (leader, &self.leading) {
             (Some(leader), Some((term, _))) if leader.term == term.number => {
                 if !term.is_over() {
-                    *term.until.lock() = until;
+                    *term.deadline.lock() = deadline;
                 }
             }
             (_, Some(_)) => drop(self.step_down("etcd no longer names it")),
-            (Some(leader), None) if leader.lease == lease => self.lead(&leader, until),
-            // Its own URL under another lease is this coordinator before a restart.
+            (Some(leader), None) if leader.lease == lease => self.lead(&leader, deadline),
+            // A leader with our URL and another lease is this coordinator before a restart.
             (leader, None) => {
                 let url = leader.map(|leader| leader.url).filter(|url| *url != self.url);
-                if self.service.role.send_if_modified(|role| role.follow(url.clone())) {
-                    url.inspect(|url| tracing::info!("following {url}"));
+                if self.service.role.send_if_modified(|role| role.follow(url.clone()))
+                    && let Some(url) = url
+                {
+                    tracing::info!("following {url}");
                 }
             }
         }
-        let all = self.etcd.coordinators().await?;
-        if !all.is_empty() {
-            *self.service.coordinators.lock() = all;
+        let urls = self.etcd.coordinators().await?;
+        if !urls.is_empty() {
+            *self.service.coordinators.lock() = urls;
         }
         Ok(())
     }
 
-    fn lead(&mut self, leader: &Leader, until: Instant) {
-        let (etcd, over) = (self.etcd.clone(), CancellationToken::new());
-        let term = Arc::new(Term { etcd, number: leader.term, over, until: until.into() });
+    fn lead(&mut self, leader: &Leader, deadline: Instant) {
+        let term = Arc::new(Term {
+            etcd: self.etcd.clone(),
+            number: leader.term,
+            over: CancellationToken::new(),
+            deadline: deadline.into(),
+        });
         let runs = Arc::new(Runs::new(self.service.clone(), Some(term.clone())));
         self.leading = Some((term.clone(), runs.clone()));
         // The lease must be renewed while the stored runs are read.
         let service = self.service.clone();
         tokio::spawn(async move {
-            if let Err(error) = runs.take_up(&term).await {
+            if let Err(error) = runs.resume_stored_runs(&term).await {
                 tracing::warn!("cannot read the stored runs: {}", error.one_line());
                 term.over.cancel();
             }
@@ -136,13 +150,13 @@ impl Election {
         let (term, runs) = self.leading.take()?;
         term.over.cancel();
         self.service.role.send_replace(Role::Following(None));
-        self.stale.extend(self.lease.take());
+        self.stale_leases.extend(self.lease.take());
         tracing::warn!("stepping down: {reason}");
         Some(runs)
     }
 }
 
-async fn end_of(term: Option<&Term>) {
+async fn wait_for_end(term: Option<&Term>) {
     let Some(term) = term else { return std::future::pending().await };
     while !term.is_over() {
         sleep(Duration::from_millis(50)).await;

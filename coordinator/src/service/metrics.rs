@@ -1,4 +1,5 @@
-//! What a coordinator's probes show. The job's label is `job_name`, since Prometheus sets `job` itself.
+//! A coordinator's Prometheus metrics and its readiness. The job's label is `job_name`, since Prometheus sets `job`
+//! itself.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
@@ -9,7 +10,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use thresher_common::plan::TaskRecord;
-use thresher_node::telemetry::http::{Probed, gauge};
+use thresher_node::cluster::WorkerState;
+use thresher_node::telemetry::http::{Monitored, register_gauge};
 
 use super::{Role, Service};
 use crate::report::{Report, Status};
@@ -28,9 +30,40 @@ pub struct Metrics {
     pub workers_lost: Counter,
 }
 
-/// How a job's last runs went.
+/// The `kind` label of `task_rows`.
+#[derive(Clone, Copy)]
+enum TaskKind {
+    Judge,
+    Write,
+    Other,
+}
+
+impl TaskKind {
+    const ALL: [Self; 3] = [Self::Judge, Self::Write, Self::Other];
+
+    /// A task's record has only the name of its stage, such as `judge orders`. This is the one place that parses it
+    /// here.
+    fn of_stage(name: &str) -> Self {
+        match name.split(' ').next() {
+            Some("judge") => Self::Judge,
+            Some("write") => Self::Write,
+            _ => Self::Other,
+        }
+    }
+
+    fn label(self) -> (&'static str, &'static str) {
+        let value = match self {
+            Self::Judge => "judge",
+            Self::Write => "write",
+            Self::Other => "other",
+        };
+        ("kind", value)
+    }
+}
+
+/// How a job's last run went, and when it last succeeded.
 #[derive(Default)]
-pub struct Latest {
+pub struct LastRuns {
     success: Option<f64>,
     ended: Option<f64>,
     exit_code: Option<f64>,
@@ -38,19 +71,21 @@ pub struct Latest {
     skew: Option<f64>,
 }
 
-impl Latest {
-    pub fn note(jobs: &mut BTreeMap<String, Self>, report: &Report) {
+impl LastRuns {
+    pub fn update(jobs: &mut BTreeMap<String, Self>, report: &Report) {
         if report.status == Status::Cancelled || report.job.is_empty() {
             return;
         }
-        let latest = jobs.entry(report.job.clone()).or_default();
+        let last_runs = jobs.entry(report.job.clone()).or_default();
         let ended = Some(report.ended().timestamp_millis() as f64 / 1000.0);
-        if report.status == Status::Succeeded && ended > latest.success {
-            latest.success = ended;
+        if report.status == Status::Succeeded && ended > last_runs.success {
+            last_runs.success = ended;
         }
-        if ended > latest.ended {
-            (latest.ended, latest.exit_code) = (ended, report.exit_code.map(f64::from));
-            (latest.seconds, latest.skew) = (Some(report.millis as f64 / 1000.0), report.skew());
+        if ended > last_runs.ended {
+            last_runs.ended = ended;
+            last_runs.exit_code = report.exit_code.map(f64::from);
+            last_runs.seconds = Some(report.millis as f64 / 1000.0);
+            last_runs.skew = report.skew();
         }
     }
 }
@@ -64,21 +99,21 @@ impl Metrics {
         let (runs, rows, failed_rows, kafka_messages, task_rows, retries, workers_lost) = Default::default();
         let task_seconds = Histogram::new(exponential_buckets(0.01, 2.0, 16));
         let metrics = Self { runs, rows, failed_rows, kafka_messages, task_rows, task_seconds, retries, workers_lost };
-        // From zero, or `rate` would miss what is counted before the first scrape.
-        for kind in ["judge", "write", "other"] {
-            metrics.task_rows.get_or_create(&labels([("kind", kind)])).inc_by(0);
+        // These series start at zero, or `rate` would miss what is counted before the first scrape.
+        for kind in TaskKind::ALL {
+            metrics.task_rows.get_or_create(&labels([kind.label()])).inc_by(0);
         }
         metrics
     }
 
-    /// `increase` misses the first count of a series that was never seen at zero.
-    pub fn begun(&self, job: &str) {
+    /// Creates the job's series at zero, since `increase` misses the first count of a series that was never zero.
+    pub fn record_run_start(&self, job: &str) {
         for status in [Status::Succeeded, Status::Failed, Status::Gated, Status::Cancelled] {
             self.runs.get_or_create(&labels([("job_name", job), ("status", &status.to_string())])).inc_by(0);
         }
     }
 
-    pub fn ended(&self, report: &Report) {
+    pub fn record_run_end(&self, report: &Report) {
         let job = ("job_name", &*report.job);
         self.runs.get_or_create(&labels([job, ("status", &report.status.to_string())])).inc();
         for (name, source) in &report.sources {
@@ -97,9 +132,9 @@ impl Metrics {
         }
     }
 
-    pub fn task(&self, task: &TaskRecord) {
-        let kind = task.stage.split(' ').next().filter(|kind| matches!(*kind, "judge" | "write")).unwrap_or("other");
-        self.task_rows.get_or_create(&labels([("kind", kind)])).inc_by(task.rows);
+    pub fn record_task(&self, task: &TaskRecord) {
+        let kind = TaskKind::of_stage(&task.stage);
+        self.task_rows.get_or_create(&labels([kind.label()])).inc_by(task.rows);
         self.task_seconds.observe(task.millis as f64 / 1000.0);
     }
 
@@ -119,7 +154,7 @@ impl Metrics {
     }
 }
 
-fn gauges<'a>(
+fn register_gauges<'a>(
     registry: &mut Registry,
     name: &str,
     help: &str,
@@ -133,62 +168,65 @@ fn gauges<'a>(
     registry.register(name, help, family);
 }
 
-fn register_latest(registry: &mut Registry, jobs: &BTreeMap<String, Latest>) {
-    let mut register = |name, help, value: fn(&Latest) -> Option<f64>| {
-        gauges(
+fn register_last_runs(registry: &mut Registry, jobs: &BTreeMap<String, LastRuns>) {
+    let mut register = |name, help, value: fn(&LastRuns) -> Option<f64>| {
+        register_gauges(
             registry,
             name,
             help,
             "job_name",
-            jobs.iter().filter_map(|(job, latest)| Some((&**job, value(latest)?))),
+            jobs.iter().filter_map(|(job, last_runs)| Some((&**job, value(last_runs)?))),
         );
     };
-    register("last_success_timestamp_seconds", "When a run last succeeded", |latest| latest.success);
-    register("last_run_timestamp_seconds", "When the last run ended", |latest| latest.ended);
-    register("last_run_exit_code", "The last run's exit code", |latest| latest.exit_code);
-    register("last_run_duration_seconds", "How long the last run took", |latest| latest.seconds);
-    register("last_run_skew_ratio", "The most that a stage's slowest task took over its median", |latest| latest.skew);
+    register("last_success_timestamp_seconds", "When a run last succeeded", |last_runs| last_runs.success);
+    register("last_run_timestamp_seconds", "When the last run ended", |last_runs| last_runs.ended);
+    register("last_run_exit_code", "The last run's exit code", |last_runs| last_runs.exit_code);
+    register("last_run_duration_seconds", "How long the last run took", |last_runs| last_runs.seconds);
+    register("last_run_skew_ratio", "The most that a stage's slowest task took over its median", |last_runs| {
+        last_runs.skew
+    });
 }
 
 #[tonic::async_trait]
-impl Probed for Service {
-    fn unready(&self) -> Option<&'static str> {
+impl Monitored for Service {
+    fn not_ready_reason(&self) -> Option<&'static str> {
         matches!(*self.role.borrow(), Role::Following(None)).then_some("no leader is known")
     }
 
-    async fn measure(&self, registry: &mut Registry) {
+    async fn register_metrics(&self, registry: &mut Registry) {
         let registry = registry.sub_registry_with_prefix("thresher");
         let (runs, workers) = (self.runs(), self.scheduler.workers());
-        gauge(registry, "leader", "1 if this coordinator leads", u8::from(runs.is_some()));
-        gauge(registry, "pending_tasks", "Tasks that wait for a slot", self.scheduler.pending_tasks());
-        gauge(
+        register_gauge(registry, "leader", "1 if this coordinator leads", u8::from(runs.is_some()));
+        register_gauge(registry, "pending_tasks", "Tasks that wait for a slot", self.scheduler.pending_tasks());
+        register_gauge(
             registry,
             "running_tasks",
             "Tasks that are running",
             workers.iter().map(|worker| worker.running).sum::<u32>(),
         );
-        gauge(registry, "slots", "Slots of the workers that take tasks", self.scheduler.slots());
-        let active = workers.iter().filter(|worker| worker.state == "active");
-        gauge(
+        register_gauge(registry, "slots", "Slots of the workers that take tasks", self.scheduler.slots());
+        let active = workers.iter().filter(|worker| worker.state == WorkerState::Active);
+        register_gauge(
             registry,
             "free_slots",
             "Slots without a task",
             active.map(|worker| worker.slots.saturating_sub(worker.running)).sum::<u32>(),
         );
-        let in_state = |state| (state, workers.iter().filter(|worker| worker.state == state).count() as f64);
-        gauges(
+        let in_state =
+            |state: WorkerState| (state.name(), workers.iter().filter(|worker| worker.state == state).count() as f64);
+        register_gauges(
             registry,
             "workers",
             "Workers that have joined",
             "state",
-            ["active", "draining"].map(in_state).into_iter(),
+            WorkerState::ALL.map(in_state).into_iter(),
         );
         let all = runs.as_ref().map(|runs| runs.all()).unwrap_or_default();
-        let with = |(name, status)| (name, all.iter().filter(|run| run.report().status == status).count() as f64);
-        let unfinished = [("queued", Status::Queued), ("running", Status::Running)].map(with);
-        gauges(registry, "active_runs", "Runs that have not ended", "status", unfinished.into_iter());
+        let count_runs = |(name, status)| (name, all.iter().filter(|run| run.report().status == status).count() as f64);
+        let unfinished = [("queued", Status::Queued), ("running", Status::Running)].map(count_runs);
+        register_gauges(registry, "active_runs", "Runs that have not ended", "status", unfinished.into_iter());
         if let Some(runs) = runs {
-            register_latest(registry, &runs.latest.lock());
+            register_last_runs(registry, &runs.last_runs.lock());
         }
         self.metrics.register(registry);
     }

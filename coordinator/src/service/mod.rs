@@ -1,37 +1,37 @@
 //! `coordinator serve`: runs jobs on workers.
 //!
-//! A run is the same code as a local one, with [`runner::OnCluster`] in place of the local runner.
-//! Ballista's planner cuts its plans into stages, [`graph`] redoes what a lost worker held, and [`audit`] verifies
+//! A run is the same code as a local one, with [`runner::ClusterRunner`] in place of the local runner.
+//! Ballista's planner cuts its plans into stages, [`graph`] reschedules what a lost worker held, and [`audit`] verifies
 //! that every task's output was used exactly once.
-//! Tasks reach a worker over the stream that it opened ([`member`]), so a worker's only port is
+//! Tasks reach a worker over the stream that it opened ([`membership`]), so a worker's only port is
 //! Arrow Flight's, and a broken connection is noticed at once. With etcd, only the winner of the
 //! [`election`] has runs and workers.
 
 mod api;
 mod audit;
 mod election;
-mod entry;
+pub mod encoding;
+mod error;
 mod fault;
 mod graph;
-mod member;
+mod membership;
 mod metrics;
-mod record;
+mod overview;
 mod retry;
+mod run_handle;
 mod runner;
 mod running_plan;
 mod runs;
 mod scheduler;
-mod shown;
-mod stages;
+mod stored_run;
 mod term;
-pub mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use thresher_base::{Error, Result};
-use thresher_node::cluster::etcd::{Etcd, EtcdArgs, POLL};
+use thresher_node::cluster::etcd::{Etcd, EtcdArgs, POLL_INTERVAL};
 use thresher_node::cluster::{Listener, Security, SecurityArgs};
 use thresher_node::process::on_interrupt;
 use thresher_node::telemetry::http::HttpArgs;
@@ -41,13 +41,15 @@ use thresher_proto::membership_server::MembershipServer;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use self::api::Api;
+use self::api::ClientApi;
 use self::election::Election;
-use self::member::Members;
+use self::membership::MembershipService;
 use self::metrics::Metrics;
 use self::runs::Runs;
 use self::scheduler::Scheduler;
 use crate::allow::Allowed;
+
+pub use self::encoding as wire;
 
 #[derive(clap::Args)]
 pub struct Serve {
@@ -77,7 +79,7 @@ pub struct Serve {
     http: HttpArgs,
 }
 
-/// What lasts for as long as the process.
+/// The state that lasts for as long as the process, across terms.
 struct Service {
     scheduler: Arc<Scheduler>,
     allowed: Allowed,
@@ -85,7 +87,7 @@ struct Service {
     metrics: Arc<Metrics>,
     role: watch::Sender<Role>,
     etcd: Option<Arc<Etcd>>,
-    /// The URLs of all that share it, as it last gave them.
+    /// The URLs of all coordinators, as etcd last listed them.
     coordinators: Mutex<Vec<String>>,
 }
 
@@ -97,30 +99,31 @@ enum Role {
 }
 
 impl Role {
-    /// Says whether that is news.
+    /// Becomes a follower of `leader`, and returns whether that changed the role.
     fn follow(&mut self, leader: Option<String>) -> bool {
-        let is_known = matches!(self, Self::Following(known) if *known == leader);
+        let is_unchanged = matches!(self, Self::Following(known) if *known == leader);
         *self = Self::Following(leader);
-        !is_known
+        !is_unchanged
     }
 }
 
 impl Service {
-    /// `None` unless this coordinator leads.
+    /// The leader's runs, or `None` unless this coordinator leads.
     fn runs(&self) -> Option<Arc<Runs>> {
         match &*self.role.borrow() {
-            Role::Leading(runs) if !runs.is_handed_over() => Some(runs.clone()),
+            Role::Leading(runs) if !runs.has_term_ended() => Some(runs.clone()),
             _ => None,
         }
     }
 
-    /// Asks etcd anew, since one that has only just started may be the next leader.
+    /// The URLs of all coordinators. It asks etcd again, since a coordinator that has only just started may be the next
+    /// leader.
     async fn coordinators(&self) -> Vec<String> {
         if let Some(etcd) = &self.etcd
-            && let Ok(Ok(all)) = tokio::time::timeout(POLL * 2, etcd.coordinators()).await
-            && !all.is_empty()
+            && let Ok(Ok(urls)) = tokio::time::timeout(POLL_INTERVAL * 2, etcd.coordinators()).await
+            && !urls.is_empty()
         {
-            *self.coordinators.lock() = all;
+            *self.coordinators.lock() = urls;
         }
         self.coordinators.lock().clone()
     }
@@ -131,7 +134,7 @@ impl Service {
         stop.cancelled().await;
         tracing::info!("stopping: runs that have not committed are cancelled");
         runs.close().await;
-        // Lets the last reports reach those who watch.
+        // This lets the last reports reach the clients that watch.
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }
@@ -179,20 +182,22 @@ async fn serve_until(args: Serve, stop: &CancellationToken) -> Result<()> {
             crate::pages::site::routes(service.clone(), is_loopback)
         })
         .await?;
-    let api = CoordinatorServer::new(Api(service.clone())).max_encoding_message_size(MAX_MESSAGE_BYTES);
-    let members = MembershipServer::new(Members(service.clone()));
+    let api = CoordinatorServer::new(ClientApi(service.clone())).max_encoding_message_size(MAX_MESSAGE_BYTES);
+    let membership = MembershipServer::new(MembershipService(service.clone()));
     let (reporter, health) = tonic_health::server::health_reporter();
-    reporter.set_serving::<CoordinatorServer<Api>>().await;
+    reporter.set_serving::<CoordinatorServer<ClientApi>>().await;
     let serving = server
         .add_service(api)
-        .add_service(members.max_encoding_message_size(MAX_MESSAGE_BYTES).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        .add_service(
+            membership.max_encoding_message_size(MAX_MESSAGE_BYTES).max_decoding_message_size(MAX_MESSAGE_BYTES),
+        )
         .add_service(health)
         .serve_with_incoming(incoming);
     tracing::info!("listening on {url}");
 
     let leading = async {
         match etcd {
-            Some(etcd) => Election::new(service.clone(), etcd, url).take_part(stop).await?,
+            Some(etcd) => Election::new(service.clone(), etcd, url).run(stop).await?,
             None => service.lead_alone(Arc::new(Runs::new(service.clone(), None)), stop).await,
         }
         Ok(())

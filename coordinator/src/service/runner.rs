@@ -9,39 +9,39 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{Parallelism, Plan, TaskRecord};
-use thresher_node::cluster::{shuffle, wrap_recursive_queries};
+use thresher_node::shuffle;
+use thresher_node::workarounds::rewrite_for_stages;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::scheduler::Scheduler;
-use super::stages;
 use crate::runner::{Activity, Runner, Stage};
 
-/// Small enough that workers end a stage together and that a lost task costs little; large enough
+/// A task's input is small enough that workers end a stage together and that a lost task costs little, and large enough
 /// that scheduling it is cheap by comparison.
 const TASK_BYTES: u64 = 24 << 20;
 /// How often a plan is run before a failed audit fails the run.
-const AUDITS: u32 = 3;
-const WORKER_CHECK: Duration = Duration::from_millis(100);
-const FETCHES: usize = 32;
+const MAX_AUDITS: u32 = 3;
+const WORKER_POLL_INTERVAL: Duration = Duration::from_millis(100);
+const CONCURRENT_FETCHES: usize = 32;
 
-pub struct OnCluster<'a> {
+pub struct ClusterRunner<'a> {
     scheduler: &'a Scheduler,
     network: Handle,
     cancel: &'a CancellationToken,
-    /// Told when the run begins and ceases to wait for a worker.
-    waiting: &'a dyn Fn(bool),
+    /// Is called with `true` when the run starts to wait for a worker, and with `false` when it stops.
+    on_waiting: &'a dyn Fn(bool),
     activity: Mutex<Activity>,
 }
 
-impl<'a> OnCluster<'a> {
+impl<'a> ClusterRunner<'a> {
     pub fn new(
         scheduler: &'a Scheduler,
         network: Handle,
         cancel: &'a CancellationToken,
-        waiting: &'a dyn Fn(bool),
+        on_waiting: &'a dyn Fn(bool),
     ) -> Self {
-        Self { scheduler, network, cancel, waiting, activity: Mutex::default() }
+        Self { scheduler, network, cancel, on_waiting, activity: Mutex::default() }
     }
 
     /// Runs the plan, and again from the start if its audit fails.
@@ -49,16 +49,18 @@ impl<'a> OnCluster<'a> {
         let mut repeats = 0;
         loop {
             let id = self.scheduler.submit(stage, repeats, plan.clone())?;
-            let outcome = self.cancel.run_until_cancelled(self.outcome(&id)).await;
-            let ended = self.scheduler.forget(&id)?;
+            let outcome = self.cancel.run_until_cancelled(self.wait_and_fetch(&id)).await;
+            let ended = self.scheduler.remove_plan(&id)?;
             let mut activity = self.activity.lock();
-            activity.warnings.extend(stragglers(&ended.tasks));
+            activity.warnings.extend(straggler_warnings(&ended.tasks));
             activity.tasks.extend(ended.tasks.into_iter().map(|(_, task)| task));
             let (locations, messages) = outcome.ok_or(Error::Cancelled)??;
-            let Err(mismatch) = ended.ledger.audit(&ended.graph.result_read(&locations)) else { return Ok(messages) };
+            let Err(mismatch) = ended.audit_log.audit(&ended.graph.result_read(&locations)) else {
+                return Ok(messages);
+            };
             repeats += 1;
-            if repeats == AUDITS {
-                return Err(Error::internal(format!("{} failed its audit {AUDITS} times: {mismatch}", stage.name)));
+            if repeats == MAX_AUDITS {
+                return Err(Error::internal(format!("{} failed its audit {MAX_AUDITS} times: {mismatch}", stage.name)));
             }
             let warning = format!("{} was done again, because {mismatch}", stage.name);
             tracing::warn!("{warning}");
@@ -67,40 +69,41 @@ impl<'a> OnCluster<'a> {
     }
 
     /// The last stage's messages, and where they came from. A worker may be lost even while they are fetched.
-    async fn outcome(&self, id: &str) -> Result<(Vec<PartitionLocation>, Vec<RecordBatch>)> {
+    async fn wait_and_fetch(&self, id: &str) -> Result<(Vec<PartitionLocation>, Vec<RecordBatch>)> {
         loop {
             let locations = self.wait(id).await?;
             match self.fetch(&locations).await {
                 Ok(messages) => return Ok((locations, messages)),
-                Err(cause) => self.scheduler.result_unreachable(id, &cause),
+                Err(cause) => self.scheduler.record_result_fetch_failure(id, &cause),
             }
         }
     }
 
     async fn wait(&self, id: &str) -> Result<Vec<PartitionLocation>> {
-        let (mut changes, mut waiting) = (self.scheduler.work.subscribe(), false);
+        let (mut changes, mut waiting) = (self.scheduler.changes.subscribe(), false);
         loop {
             let result = self.scheduler.result(id);
-            if waiting != (result.is_none() && self.scheduler.slots() == 0) {
-                waiting = !waiting;
-                (self.waiting)(waiting);
+            let lacks_workers = result.is_none() && self.scheduler.slots() == 0;
+            if lacks_workers != waiting {
+                waiting = lacks_workers;
+                (self.on_waiting)(waiting);
             }
             if let Some(result) = result {
                 return result;
             }
-            let _ = tokio::time::timeout(WORKER_CHECK, changes.changed()).await;
+            let _ = tokio::time::timeout(WORKER_POLL_INTERVAL, changes.changed()).await;
         }
     }
 
     /// Fetches the last stage's messages: counts and file names, never rows.
     async fn fetch(&self, locations: &[PartitionLocation]) -> Result<Vec<RecordBatch>, String> {
-        let filled = locations.iter().filter(|location| shuffle::rows(location) > 0);
-        let fetches: Vec<_> = filled.map(|location| shuffle::fetch(&self.scheduler.flight, location)).collect();
-        stream::iter(fetches).buffered(FETCHES).try_concat().await
+        let non_empty = locations.iter().filter(|location| shuffle::row_count(location) > 0);
+        let fetches: Vec<_> = non_empty.map(|location| self.scheduler.flight.fetch_block(location)).collect();
+        stream::iter(fetches).buffered(CONCURRENT_FETCHES).try_concat().await
     }
 }
 
-impl Runner for OnCluster<'_> {
+impl Runner for ClusterRunner<'_> {
     fn parallelism(&self) -> Parallelism {
         Parallelism { slots: self.scheduler.slots().max(1), task_bytes: Some(TASK_BYTES) }
     }
@@ -111,7 +114,7 @@ impl Runner for OnCluster<'_> {
     }
 
     fn run(&self, stage: &Stage, plan: Plan) -> Result<Vec<RecordBatch>> {
-        let plan = wrap_recursive_queries(plan).and_then(stages::for_ballista).map_err(Error::internal)?;
+        let plan = rewrite_for_stages(plan).map_err(Error::internal)?;
         self.network.block_on(self.run_audited(stage, plan))
     }
 
@@ -125,25 +128,25 @@ impl Runner for OnCluster<'_> {
     }
 }
 
-/// A warning for each stage whose slowest task held it up: by seconds, and several times the usual.
-fn stragglers(tasks: &[(u32, TaskRecord)]) -> Vec<String> {
+/// A warning for each stage whose slowest task took several times as long as the median, and seconds longer.
+fn straggler_warnings(tasks: &[(u32, TaskRecord)]) -> Vec<String> {
     let mut stages: BTreeMap<u32, Vec<&TaskRecord>> = BTreeMap::new();
     tasks.iter().for_each(|(stage, task)| stages.entry(*stage).or_default().push(task));
     let straggler = |mut tasks: Vec<&TaskRecord>| {
         tasks.sort_by_key(|task| task.millis);
-        let (usual, slowest) = (tasks[(tasks.len() - 1) / 2], *tasks.last()?);
-        let cause = if slowest.rows > 2 * usual.rows {
+        let (median, slowest) = (tasks[(tasks.len() - 1) / 2], *tasks.last()?);
+        let cause = if slowest.rows > 2 * median.rows {
             "It had far more rows: look for a much-repeated join or group key, or a large compressed file, which cannot be split"
         } else {
             "It had about as many rows as the others: look at that worker's machine"
         };
-        (slowest.millis > 3 * usual.millis && slowest.millis > usual.millis + 2000).then(|| {
+        (slowest.millis > 3 * median.millis && slowest.millis > median.millis + 2000).then(|| {
             format!(
                 "the stage `{}` had a straggler: a task on {} took {:.1} s, and the median {:.1} s. {cause}",
                 slowest.stage,
                 slowest.worker,
                 slowest.millis as f64 / 1000.0,
-                usual.millis as f64 / 1000.0
+                median.millis as f64 / 1000.0
             )
         })
     };
@@ -166,7 +169,7 @@ mod tests {
             let record = |&(stage, millis, rows)| {
                 (stage, TaskRecord { stage: "s".into(), worker: "w".into(), rows, millis, attempt: 1, start: 0 })
             };
-            let warnings = stragglers(&tasks.iter().map(record).collect::<Vec<_>>());
+            let warnings = straggler_warnings(&tasks.iter().map(record).collect::<Vec<_>>());
             assert_eq!(warnings.len(), usize::from(expected.is_some()), "{tasks:?}");
             assert!(expected.is_none_or(|cause| warnings[0].contains(cause)), "{warnings:?}");
         }

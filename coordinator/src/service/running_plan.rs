@@ -22,17 +22,17 @@ use thresher_node::cluster;
 use thresher_node::cluster::Codec;
 use thresher_proto::{TaskDone, TaskLabel};
 
-use super::audit::Ledger;
-use super::graph::{Attempt, Graph, Task};
-use super::retry::{FetchRetries, Retry};
+use super::audit::AuditLog;
+use super::graph::{StageGraph, StageTask, TaskAttempt};
+use super::retry::{FetchRetries, RetryDecision};
 use crate::runner::Stage;
 
-/// How often a task may fail on storage in a way that may pass.
-const STORAGE_FAILURES: u32 = 5;
-/// A task that has lost this many workers runs alone on the next, so that no other task is blamed or to blame.
-const LOSSES_UNTIL_ALONE: u32 = 2;
+/// How often a task may fail on storage with a transient error.
+const MAX_STORAGE_FAILURES: u32 = 5;
+/// A task that has lost this many workers runs alone on the next, so that it is clear which task kills workers.
+const WORKERS_LOST_UNTIL_ALONE: u32 = 2;
 /// A task that has lost this many workers fails the run.
-const LOSSES: u32 = 5;
+const MAX_WORKERS_LOST: u32 = 5;
 
 pub struct RunningPlan {
     id: JobId,
@@ -41,16 +41,16 @@ pub struct RunningPlan {
     repeats: u32,
     settings: Vec<KeyValuePair>,
     network_timeout: Duration,
-    pub graph: Graph,
-    pub ledger: Ledger,
-    history: HashMap<Task, History>,
-    /// By the stage whose output is fetched.
-    fetches: HashMap<usize, FetchRetries>,
-    /// The result is not fetched again before this.
+    pub graph: StageGraph,
+    pub audit_log: AuditLog,
+    history: HashMap<StageTask, TaskHistory>,
+    /// The failed fetches, by the stage whose output is fetched.
+    fetch_retries: HashMap<usize, FetchRetries>,
+    /// The result is not fetched again before this time.
     result_paused_until: Option<Instant>,
-    /// The name of each stage that has a step of ours.
-    names: HashMap<usize, String>,
-    /// Those that have had a task of it, and so may hold its shuffle files.
+    /// The name of each stage that has started. A stage without a step of ours has none.
+    stage_names: HashMap<usize, Option<String>>,
+    /// The workers that have run a task of this plan, and so may hold its shuffle files.
     pub workers: HashSet<String>,
     /// Each finished task, with its stage's id.
     pub tasks: Vec<(u32, TaskRecord)>,
@@ -59,10 +59,10 @@ pub struct RunningPlan {
 
 /// What has happened to a task's attempts.
 #[derive(Default)]
-struct History {
+struct TaskHistory {
     attempts: u32,
     has_succeeded: bool,
-    /// Both are counted since it last succeeded.
+    /// This and `workers_lost` are counted since the task last succeeded.
     storage_failures: u32,
     workers_lost: u32,
 }
@@ -70,26 +70,26 @@ struct History {
 impl RunningPlan {
     pub fn new(id: &str, stage: &Stage, repeats: u32, plan: Plan, slots: usize, timeout: Duration) -> Result<Self> {
         let (id, config) = (JobId::from(id.to_owned()), cluster::session_config(slots));
-        let graph = Graph::new(&id, plan, ConfigOptions::clone(config.options()));
+        let graph = StageGraph::new(&id, plan, ConfigOptions::clone(config.options()));
         Ok(Self {
-            graph: graph.map_err(|error| unsupported(stage, error))?,
+            graph: graph.map_err(|error| unsupported_plan_error(stage, error))?,
             id,
             stage: stage.clone(),
             repeats,
             settings: config.to_key_value_pairs(),
             network_timeout: timeout,
-            ledger: Ledger::default(),
+            audit_log: AuditLog::default(),
             history: HashMap::new(),
-            fetches: HashMap::new(),
+            fetch_retries: HashMap::new(),
             result_paused_until: None,
-            names: HashMap::new(),
+            stage_names: HashMap::new(),
             workers: HashSet::new(),
             tasks: Vec::new(),
             error: None,
         })
     }
 
-    /// `None` while the plan is at work.
+    /// `None` while the plan is running.
     pub fn result(&self) -> Option<Result<Vec<PartitionLocation>>> {
         match &self.error {
             Some(error) => Some(Err(error.clone())),
@@ -98,26 +98,26 @@ impl RunningPlan {
         }
     }
 
-    pub fn next_task(&self) -> Option<Task> {
+    pub fn next_task(&self) -> Option<StageTask> {
         self.graph.next_task(Instant::now()).filter(|_| self.error.is_none())
     }
 
-    pub fn must_run_alone(&self, task: Task) -> bool {
-        self.history.get(&task).is_some_and(|history| history.workers_lost >= LOSSES_UNTIL_ALONE)
+    pub fn must_run_alone(&self, task: StageTask) -> bool {
+        self.history.get(&task).is_some_and(|history| history.workers_lost >= WORKERS_LOST_UNTIL_ALONE)
     }
 
-    /// The next attempt of a pending task. `None` if that fails the plan.
-    pub fn start(&mut self, task: Task, worker: &str) -> Option<(TaskDefinition, TaskLabel)> {
+    /// Starts the next attempt of a pending task. `None` if it cannot be serialised, which fails the plan.
+    pub fn start(&mut self, task: StageTask, worker: &str) -> Option<(TaskDefinition, TaskLabel)> {
         let attempt = self.graph.start(task, worker)?;
-        self.ledger.started(&attempt);
+        self.audit_log.record_start(&attempt);
         self.workers.insert(worker.to_owned());
-        self.names.extend(stage_name(&attempt.plan).map(|name| (task.stage, name)));
+        self.stage_names.entry(task.stage).or_insert_with(|| stage_name(&attempt.plan));
         let history = self.history.entry(task).or_default();
         history.attempts += 1;
         let (number, storage_failures) = (history.attempts + self.repeats, history.storage_failures);
 
-        let (plan, outputs) = self.failing_on_error(|_| {
-            let (plan, outputs) = restrict(&attempt)?;
+        let (plan, outputs) = self.or_fail_plan(|_| {
+            let (plan, outputs) = restrict_to_task(&attempt)?;
             let plan = PhysicalPlanNode::try_from_physical_plan(plan, &Codec::default()).map_err(Error::internal)?;
             Ok((plan.encode_to_vec(), outputs))
         })?;
@@ -136,18 +136,24 @@ impl RunningPlan {
         Some((definition, TaskLabel { run, traceparent, stage: self.name_of(task.stage), attempt: number }))
     }
 
-    /// Takes a worker's answer. Gives the task's record if it succeeded, and was still wanted.
-    pub fn record(&mut self, worker: &ExecutorMetadata, status: TaskStatus, mut done: TaskDone) -> Option<&TaskRecord> {
+    /// Records how an attempt ended. Returns the task's record if the attempt succeeded and was not superseded.
+    pub fn record_task_end(
+        &mut self,
+        worker: &ExecutorMetadata,
+        status: TaskStatus,
+        mut done: TaskDone,
+    ) -> Option<&TaskRecord> {
         let attempt = status.task_id;
+        let input_stages: Vec<usize> = done.shuffle_reads.iter().map(|read| read.stage as usize).collect();
         if let Some(Status::Successful(success)) = &status.status {
-            self.ledger.finished(attempt, &success.partitions, done.shuffle_reads.clone());
+            self.audit_log.record_finish(attempt, &success.partitions, std::mem::take(&mut done.shuffle_reads));
         }
         let task = self.graph.task_of(attempt)?;
         match status.status {
             Some(Status::Successful(success)) => {
-                let blocks = locations(&self.id, task.stage, attempt, worker, &success.partitions);
-                self.failing_on_error(|graph| graph.finish(attempt, blocks));
-                self.succeeded(task, &worker.id, done);
+                let blocks = block_locations(&self.id, task.stage, attempt, worker, &success.partitions);
+                self.or_fail_plan(|graph| graph.finish(attempt, blocks));
+                self.record_success(task, &worker.id, &input_stages, done);
                 return self.tasks.last().map(|(_, record)| record);
             }
             Some(Status::Failed(FailedTask {
@@ -156,7 +162,7 @@ impl RunningPlan {
                 ..
             })) => {
                 self.graph.retry(attempt);
-                if let Some(until) = self.fetch_failed(input.map_stage_id as usize, &error) {
+                if let Some(until) = self.record_fetch_failure(input.map_stage_id as usize, &error) {
                     self.graph.pause(task.stage, until);
                 }
             }
@@ -165,7 +171,7 @@ impl RunningPlan {
                 let error = error.unwrap_or_else(|| Error::internal("a task ended without a result or an error"));
                 let history = self.history.entry(task).or_default();
                 history.storage_failures += 1;
-                if !error.is_retryable() || history.storage_failures >= STORAGE_FAILURES {
+                if !error.is_retryable() || history.storage_failures >= MAX_STORAGE_FAILURES {
                     self.error.get_or_insert(error.in_stage(&self.stage.name));
                 }
                 self.graph.retry(attempt);
@@ -174,23 +180,23 @@ impl RunningPlan {
         None
     }
 
-    pub fn result_unreachable(&mut self, cause: &str) {
-        self.result_paused_until = self.fetch_failed(self.graph.root(), cause);
+    pub fn record_result_fetch_failure(&mut self, cause: &str) {
+        self.result_paused_until = self.record_fetch_failure(self.graph.root(), cause);
     }
 
     pub fn lose_worker(&mut self, worker: &str) {
         if !self.workers.remove(worker) {
             return;
         }
-        // Its loss explains the fetches that have failed so far.
-        self.fetches.clear();
-        for task in self.failing_on_error(|graph| graph.lose_worker(worker)).unwrap_or_default() {
+        // The worker's loss explains the fetches that have failed so far.
+        self.fetch_retries.clear();
+        for task in self.or_fail_plan(|graph| graph.lose_worker(worker)).unwrap_or_default() {
             let history = self.history.entry(task).or_default();
             history.workers_lost += 1;
-            if history.workers_lost >= LOSSES {
+            if history.workers_lost >= MAX_WORKERS_LOST {
                 let (plan, stage) = (&self.stage.name, self.name_of(task.stage));
                 self.error.get_or_insert(Error::cluster(
-                    format!("{plan} failed: {LOSSES} workers were lost while they ran one task of the stage `{stage}`"),
+                    format!("{plan} failed: {MAX_WORKERS_LOST} workers were lost while they ran one task of the stage `{stage}`"),
                     "the task probably has them killed for lack of memory: give the workers more, or lower their \
                      --memory so that they spill sooner; a window over one huge partition cannot spill",
                 ));
@@ -198,31 +204,32 @@ impl RunningPlan {
         }
     }
 
-    fn succeeded(&mut self, task: Task, worker: &str, done: TaskDone) {
-        for read in &done.shuffle_reads {
-            self.fetches.entry(read.stage as usize).and_modify(FetchRetries::succeeded);
+    fn record_success(&mut self, task: StageTask, worker: &str, input_stages: &[usize], done: TaskDone) {
+        for &input in input_stages {
+            self.fetch_retries.entry(input).and_modify(FetchRetries::record_success);
         }
         let history = self.history.entry(task).or_default();
         if !history.has_succeeded {
             self.stage.meter.add(done.read_rows, done.read_bytes);
         }
-        *history = History { attempts: history.attempts, has_succeeded: true, ..History::default() };
+        *history = TaskHistory { attempts: history.attempts, has_succeeded: true, ..TaskHistory::default() };
         let (attempt, start) = (history.attempts + self.repeats, epoch_millis().saturating_sub(done.millis));
         let (stage, worker) = (done.stage.unwrap_or_else(|| self.name_of(task.stage)), worker.to_owned());
         let record = TaskRecord { stage, worker, rows: done.rows, millis: done.millis, attempt, start };
         self.tasks.push((task.stage as u32, record));
     }
 
-    /// Gives the time at which to fetch the output of `input` again, if that is what follows.
-    fn fetch_failed(&mut self, input: usize, cause: &str) -> Option<Instant> {
-        let (now, name, retries) = (Instant::now(), &self.stage.name, self.fetches.entry(input).or_default());
+    /// Handles a failed fetch of the output of stage `input`. Returns when to retry it, unless the stage is recomputed
+    /// or the plan fails.
+    fn record_fetch_failure(&mut self, input: usize, cause: &str) -> Option<Instant> {
+        let (now, name, retries) = (Instant::now(), &self.stage.name, self.fetch_retries.entry(input).or_default());
         if !retries.is_failing() {
             tracing::warn!("{name} waits for a worker's shuffle files: {cause}");
         }
-        match retries.failed(now, self.network_timeout) {
-            Retry::After(wait) => return Some(now + wait),
-            Retry::Recompute => drop(self.failing_on_error(|graph| graph.discard_output(input))),
-            Retry::GiveUp => {
+        match retries.record_failure(now, self.network_timeout) {
+            RetryDecision::After(wait) => return Some(now + wait),
+            RetryDecision::Recompute => drop(self.or_fail_plan(|graph| graph.discard_output(input))),
+            RetryDecision::Fail => {
                 let seconds = self.network_timeout.as_secs();
                 self.error.get_or_insert(Error::cluster(
                     format!("{name} failed, because a worker's Arrow Flight port could not be reached for {seconds} s"),
@@ -236,18 +243,19 @@ impl RunningPlan {
     }
 
     fn name_of(&self, stage: usize) -> String {
-        self.names.get(&stage).cloned().unwrap_or_else(|| format!("{}, stage {stage}", self.stage.name))
+        self.stage_names.get(&stage).cloned().flatten().unwrap_or_else(|| format!("{}, stage {stage}", self.stage.name))
     }
 
-    /// Calls code that plans. Its error or panic fails this plan, and not the worker's connection on which it is called.
-    fn failing_on_error<T>(&mut self, work: impl FnOnce(&mut Graph) -> Result<T>) -> Option<T> {
+    /// Calls planning code. An error or panic in it fails this plan, and not the session of the worker that caused the
+    /// call.
+    fn or_fail_plan<T>(&mut self, work: impl FnOnce(&mut StageGraph) -> Result<T>) -> Option<T> {
         let result = catch_unwind(AssertUnwindSafe(|| work(&mut self.graph)))
             .unwrap_or_else(|_| Err(thresher_base::panic::panicked()));
-        result.map_err(|error| self.error.get_or_insert(unsupported(&self.stage, error))).ok()
+        result.map_err(|error| self.error.get_or_insert(unsupported_plan_error(&self.stage, error))).ok()
     }
 }
 
-fn unsupported(stage: &Stage, error: Error) -> Error {
+fn unsupported_plan_error(stage: &Stage, error: Error) -> Error {
     match error {
         Error::Internal(cause) => Error::cluster(
             format!("{} cannot be run on a cluster: {cause}", stage.name),
@@ -258,13 +266,13 @@ fn unsupported(stage: &Stage, error: Error) -> Error {
 }
 
 /// The part of its stage's plan that an attempt runs, and the partitions that it writes.
-pub fn restrict(attempt: &Attempt) -> Result<(Plan, Vec<usize>)> {
+pub fn restrict_to_task(attempt: &TaskAttempt) -> Result<(Plan, Vec<usize>)> {
     let plan = restrict_plan_to_partitions(attempt.plan.clone(), &attempt.partitions).map_err(Error::internal)?;
     Ok((plan, compute_global_output_partition_ids(&attempt.plan, &attempt.partitions)))
 }
 
 /// Where other workers find the blocks that an attempt wrote.
-pub fn locations(
+pub fn block_locations(
     plan: &JobId,
     stage: usize,
     attempt: u32,

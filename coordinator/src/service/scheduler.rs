@@ -1,4 +1,4 @@
-//! Shares the workers among the running plans.
+//! Assigns the tasks of the running plans to workers.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use prost::Message as _;
 use thresher_base::{Error, Result};
 use thresher_common::plan::Plan;
-use thresher_node::cluster::{FlightClients, Security};
+use thresher_node::cluster::{FlightClients, Security, WorkerState};
 use thresher_proto::to_worker::Message;
-use thresher_proto::{TaskDone, TaskId, ToWorker, Worker};
+use thresher_proto::{TaskDone, TaskId, ToWorker};
 use thresher_storage::unique_name;
 use tokio::sync::{mpsc, watch};
 use tonic::Status;
@@ -23,42 +23,61 @@ use crate::runner::Stage;
 
 pub type Outgoing = mpsc::UnboundedSender<Result<ToWorker, Status>>;
 
-/// A closed stream shows on its receiving side.
+/// An error is ignored, since the worker's session notices the closed stream when it next receives.
 pub fn send(outgoing: &Outgoing, message: Message) {
     let _ = outgoing.send(Ok(ToWorker { message: Some(message), label: None }));
 }
 
+/// A worker that has joined.
+#[derive(Clone)]
+pub struct WorkerInfo {
+    pub id: String,
+    pub address: String,
+    pub slots: u32,
+    pub memory: u64,
+    pub state: WorkerState,
+    pub running: u32,
+    pub tasks_done: u64,
+}
+
+impl From<WorkerInfo> for thresher_proto::Worker {
+    fn from(WorkerInfo { id, address, slots, memory, state, running, tasks_done }: WorkerInfo) -> Self {
+        Self { id, address, slots, memory, state: state.name().to_owned(), running, tasks_done }
+    }
+}
+
 pub struct Scheduler {
     pub flight: FlightClients,
-    /// Changes when a plan does: there may be tasks to hand out, a result to fetch, or a draining worker to release.
-    pub work: watch::Sender<()>,
+    /// Signals that a plan has changed: there may be tasks to hand out, a result to fetch, or a draining worker to
+    /// release.
+    pub changes: watch::Sender<()>,
     pub metrics: Arc<Metrics>,
     network_timeout: Duration,
     /// Messages to workers are sent under this lock, so that none overtakes another.
-    state: Mutex<State>,
+    state: Mutex<SchedulerState>,
 }
 
 #[derive(Default)]
-struct State {
-    workers: BTreeMap<String, Connection>,
+struct SchedulerState {
+    workers: BTreeMap<String, WorkerConnection>,
     plans: HashMap<String, RunningPlan>,
 }
 
-struct Connection {
-    worker: Worker,
+struct WorkerConnection {
+    worker: WorkerInfo,
     outgoing: Outgoing,
     /// Whether its last task is one that must run alone.
-    reserved: bool,
+    is_exclusive: bool,
 }
 
 impl Scheduler {
     /// Must be called on the network runtime.
     pub fn new(security: Security, metrics: Arc<Metrics>, network_timeout: Duration) -> Arc<Self> {
-        let (flight, work) = (FlightClients::new(security), watch::Sender::new(()));
-        Arc::new(Self { flight, work, metrics, network_timeout, state: Mutex::default() })
+        let (flight, changes) = (FlightClients::new(security), watch::Sender::new(()));
+        Arc::new(Self { flight, changes, metrics, network_timeout, state: Mutex::default() })
     }
 
-    pub fn workers(&self) -> Vec<Worker> {
+    pub fn workers(&self) -> Vec<WorkerInfo> {
         self.state.lock().workers.values().map(|connection| connection.worker.clone()).collect()
     }
 
@@ -66,7 +85,7 @@ impl Scheduler {
     pub fn slots(&self) -> usize {
         let state = self.state.lock();
         let workers = state.workers.values().map(|connection| &connection.worker);
-        workers.filter(|worker| worker.state == "active").map(|worker| worker.slots as usize).sum()
+        workers.filter(|worker| worker.state == WorkerState::Active).map(|worker| worker.slots as usize).sum()
     }
 
     /// Tasks that could run now, if there were a slot.
@@ -78,26 +97,26 @@ impl Scheduler {
         !self.state.lock().plans.is_empty()
     }
 
-    /// Adds a worker, or records how it is now.
-    pub fn update(&self, worker: &Worker, outgoing: &Outgoing) {
-        let joined = || Connection { worker: worker.clone(), outgoing: outgoing.clone(), reserved: false };
+    /// Adds a worker, or records its current state.
+    pub fn update_worker(&self, worker: &WorkerInfo, outgoing: &Outgoing) {
+        let joined = || WorkerConnection { worker: worker.clone(), outgoing: outgoing.clone(), is_exclusive: false };
         self.state.lock().workers.entry(worker.id.clone()).or_insert_with(joined).worker.clone_from(worker);
     }
 
     /// Whether a running plan may need a worker's shuffle files.
-    pub fn needs(&self, worker: &str) -> bool {
+    pub fn needs_files_of(&self, worker: &str) -> bool {
         self.state.lock().plans.values().any(|plan| plan.workers.contains(worker))
     }
 
-    /// Has all that a worker ran or holds done again.
-    pub fn remove(&self, worker: &str) {
+    /// Removes a lost or drained worker, and reschedules the tasks that it was running or whose output it held.
+    pub fn remove_worker(&self, worker: &str) {
         self.change(|state| {
             state.workers.remove(worker);
             state.plans.values_mut().for_each(|plan| plan.lose_worker(worker));
         });
     }
 
-    /// Gives the plan's id. [`Self::forget`] must follow.
+    /// Returns the plan's id. The caller must pass that to [`Self::remove_plan`] in the end.
     pub fn submit(&self, stage: &Stage, repeats: u32, plan: Plan) -> Result<String> {
         let id = unique_name();
         let plan = RunningPlan::new(&id, stage, repeats, plan, self.slots().max(1), self.network_timeout)?;
@@ -105,17 +124,17 @@ impl Scheduler {
         Ok(id)
     }
 
-    /// Where a plan's result is, or why there will be none. `None` while it is at work.
+    /// Where a plan's result is, or why there will be none. `None` while it is running.
     pub fn result(&self, id: &str) -> Option<Result<Vec<PartitionLocation>>> {
         self.state.lock().plans.get(id).map_or_else(|| Some(Err(unknown_plan())), RunningPlan::result)
     }
 
-    pub fn result_unreachable(&self, id: &str, cause: &str) {
-        self.change(|state| state.plans.get_mut(id).map(|plan| plan.result_unreachable(cause)));
+    pub fn record_result_fetch_failure(&self, id: &str, cause: &str) {
+        self.change(|state| state.plans.get_mut(id).map(|plan| plan.record_result_fetch_failure(cause)));
     }
 
-    /// Stops whatever is left of a plan, and has its shuffle files removed.
-    pub fn forget(&self, id: &str) -> Result<RunningPlan> {
+    /// Stops whatever is left of a plan, and tells the workers to remove its shuffle files.
+    pub fn remove_plan(&self, id: &str) -> Result<RunningPlan> {
         self.change(|state| {
             let plan = state.plans.remove(id).ok_or_else(unknown_plan)?;
             for connection in plan.workers.iter().filter_map(|worker| state.workers.get(worker)) {
@@ -125,25 +144,26 @@ impl Scheduler {
         })
     }
 
-    /// Takes a worker's answer to a task.
-    pub fn record(&self, worker: &ExecutorMetadata, done: TaskDone) -> Result<(), Status> {
+    /// Records a worker's report that a task has ended.
+    pub fn record_task_end(&self, worker: &ExecutorMetadata, done: TaskDone) -> Result<(), Status> {
         let status = TaskStatus::decode(&*done.status)
             .map_err(|_| Status::invalid_argument("a task's status was unreadable"))?;
         self.change(|state| {
             let plan = state.plans.get_mut(&status.job_id);
-            if let Some(record) = plan.and_then(|plan| plan.record(worker, status, done)) {
-                self.metrics.task(record);
+            if let Some(record) = plan.and_then(|plan| plan.record_task_end(worker, status, done)) {
+                self.metrics.record_task(record);
             }
         });
         Ok(())
     }
 
-    /// Fills a worker's free slots, each from the plan that has the fewest tasks running. Gives the number of new tasks.
-    pub fn assign(&self, worker: &Worker) -> u32 {
-        let State { workers, plans } = &mut *self.state.lock();
+    /// Fills a worker's free slots, each from the plan that has the fewest tasks running. Returns the number of new
+    /// tasks.
+    pub fn assign(&self, worker: &WorkerInfo) -> u32 {
+        let SchedulerState { workers, plans } = &mut *self.state.lock();
         let Some(connection) = workers.get_mut(&worker.id) else { return 0 };
         let mut running = worker.running;
-        while running < worker.slots && (running == 0 || !connection.reserved) {
+        while running < worker.slots && (running == 0 || !connection.is_exclusive) {
             let ready = plans.values_mut().filter_map(|plan| Some((plan.next_task()?, plan)));
             let Some((task, plan)) = ready.min_by_key(|(_, plan)| plan.graph.running_tasks()) else { break };
             let alone = plan.must_run_alone(task);
@@ -154,13 +174,14 @@ impl Scheduler {
             self.metrics.retries.inc_by((label.attempt > 1).into());
             let message = Some(Message::Task(definition.encode_to_vec()));
             let _ = connection.outgoing.send(Ok(ToWorker { message, label: Some(label) }));
-            (running, connection.reserved) = (running + 1, alone);
+            running += 1;
+            connection.is_exclusive = alone;
         }
         running - worker.running
     }
 
     /// Changes the state, cancels the tasks that this has superseded, and wakes whoever waits for a change.
-    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+    fn change<T>(&self, change: impl FnOnce(&mut SchedulerState) -> T) -> T {
         let state = &mut *self.state.lock();
         let result = change(state);
         for (id, plan) in &mut state.plans {
@@ -170,7 +191,7 @@ impl Scheduler {
                 }
             }
         }
-        self.work.send_replace(());
+        self.changes.send_replace(());
         result
     }
 }

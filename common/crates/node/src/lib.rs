@@ -1,8 +1,11 @@
-//! What the two servers share: Ballista's codec and settings, TLS, etcd, telemetry and signals.
+//! What the two servers share: Ballista's codec, settings and workarounds, TLS, etcd, telemetry and signals.
 //!
 //! This crate is internal, and its items change without notice.
 #![doc(hidden)]
 
 pub mod cluster;
+mod error;
 pub mod process;
+pub mod shuffle;
 pub mod telemetry;
+pub mod workarounds;

@@ -8,9 +8,9 @@ use tokio_util::sync::CancellationToken;
 /// Cancels `token` at the first SIGINT or SIGTERM. A second one ends the process at once.
 pub fn on_interrupt(token: CancellationToken) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().map_err(Error::internal)?;
-    // Entered, not blocked on, because the caller may be inside a runtime of its own.
+    // The runtime is entered and not blocked on, because the caller may be inside a runtime of its own.
     let listen = |kind| {
-        let _inside = runtime.enter();
+        let _entered = runtime.enter();
         signal(kind).map_err(Error::internal)
     };
     let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
@@ -28,20 +28,20 @@ pub fn on_interrupt(token: CancellationToken) -> Result<()> {
     std::thread::Builder::new().spawn(move || runtime.block_on(wait)).map(drop).map_err(Error::internal)
 }
 
-/// Says how long the allocator keeps freed memory, given `--memory`. It must be called before a thread is started.
+/// Sets how long the allocator keeps freed memory, given `--memory`. It must be called before a thread is started.
 ///
-/// Stages free and take much memory in turn, and the kernel clearing it again costs a tenth of a run. But what is
-/// kept, and the unused parts of huge pages, come to 100 MB or so, which is too much beside a low limit.
+/// Stages free and allocate much memory in turn, and the kernel zeroing it again costs a tenth of a run. But the
+/// retained memory and the unused parts of huge pages come to 100 MB or so, which is too much beside a low limit.
 pub fn configure_allocator(memory: Option<u64>) {
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
-    let is_tight = memory.unwrap_or_else(default_memory) < 1 << 30;
+    let is_low_limit = memory.unwrap_or_else(default_memory) < 1 << 30;
     // SAFETY: this stores one integer. It is not synchronised, but there is no other thread yet.
     #[expect(unsafe_code)]
     unsafe {
-        libmimalloc_sys::mi_option_set_default(PURGE_DELAY, if is_tight { 25 } else { 10_000 });
+        libmimalloc_sys::mi_option_set_default(PURGE_DELAY, if is_low_limit { 25 } else { 10_000 });
     }
     #[cfg(target_os = "linux")]
-    if is_tight {
+    if is_low_limit {
         let _ = rustix::thread::disable_transparent_huge_pages(true);
     }
 }

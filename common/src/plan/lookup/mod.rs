@@ -1,8 +1,8 @@
-//! A quicker join for the commonest kind: each row looks up at most one row of a small table.
+//! A faster hash join for the commonest case: each row looks up at most one row of a small table.
 //!
 //! DataFusion's join allows for many matches, so it copies both sides and compares keys through a function pointer.
 //! Here the large side passes through as it is. Whether the small side's keys are unique is known only once it has
-//! been read; if they are not, DataFusion's join carries on from there.
+//! been read; if they are not, DataFusion's join takes over, with the rows that were read.
 
 mod table;
 #[cfg(test)]
@@ -29,74 +29,79 @@ use datafusion::physical_plan::{
 use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, Stream, TryFutureExt, TryStreamExt, stream};
 
-use self::table::Table;
+use self::table::LookupTable;
 use super::Plan;
 
-/// Puts lookups in place of the joins that may be such, in a plan that is about to run in this process.
+/// Replaces each hash join that may turn out to be a lookup, in a plan that is about to run in this process.
 pub fn use_lookup_joins(plan: Plan) -> Result<Plan> {
     let replace = |plan: Plan| match plan.downcast_ref::<HashJoinExec>() {
-        Some(join) if may_be_lookup(join) => Ok(Transformed::yes(LookupJoinExec::replacing(join)?)),
-        // It runs its plan again and again, with other rows each time.
+        Some(join) if may_be_lookup(join) => Ok(Transformed::yes(LookupJoinExec::from_hash_join(join)?)),
+        // A recursive query runs its plan repeatedly, with other rows each time, so a small side must not be cached.
         _ if plan.is::<RecursiveQueryExec>() => Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump)),
         _ => Ok(Transformed::no(plan)),
     };
     Ok(plan.transform_down(replace)?.data)
 }
 
-/// The left side is the small one.
+/// Whether the join qualifies, provided that the keys of its left side, which is the small one, are unique.
 fn may_be_lookup(join: &HashJoinExec) -> bool {
-    let is_exact = |(left, right): &(Arc<dyn PhysicalExpr>, Arc<dyn PhysicalExpr>)| {
+    let has_supported_type = |(left, right): &(Arc<dyn PhysicalExpr>, Arc<dyn PhysicalExpr>)| {
         let types = (left.data_type(&join.left.schema()), right.data_type(&join.right.schema()));
-        matches!(types, (Ok(left), Ok(right)) if left == right && Table::takes(&left))
+        matches!(types, (Ok(left), Ok(right)) if left == right && LookupTable::supports_key(&left))
     };
     matches!(join.join_type, JoinType::Inner | JoinType::Right)
         && (join.mode, join.null_equality) == (PartitionMode::CollectLeft, NullEquality::NullEqualsNothing)
         && join.left.properties().partitioning.partition_count() == 1
         && (join.filter.is_none() && join.fetch().is_none())
-        && join.on.iter().all(is_exact)
+        && join.on.iter().all(has_supported_type)
 }
 
 struct LookupJoinExec {
     join: Arc<HashJoinExec>,
-    small_side: OnceLock<Reading>,
+    small_side: OnceLock<SmallSideFuture>,
 }
 
-/// Any partition's task may carry it on.
-type Reading = Shared<BoxFuture<'static, Result<SmallSide, Arc<DataFusionError>>>>;
+/// The small side while it is being read. The task of any partition may poll it.
+type SmallSideFuture = Shared<BoxFuture<'static, Result<SmallSide, Arc<DataFusionError>>>>;
 
 #[derive(Clone)]
 enum SmallSide {
-    Unique(Arc<(Table, MemoryReservation)>),
-    /// DataFusion's join, with the rows that have been read.
-    Other(Plan),
+    Unique(Arc<(LookupTable, MemoryReservation)>),
+    /// DataFusion's join over the rows that were read, for when the keys repeat or the table does not fit.
+    Fallback(Plan),
 }
 
 impl LookupJoinExec {
-    fn replacing(join: &HashJoinExec) -> Result<Plan> {
+    fn from_hash_join(join: &HashJoinExec) -> Result<Plan> {
         Ok(Arc::new(Self { join: Arc::new(join.builder().build()?), small_side: OnceLock::new() }))
     }
 }
 
 async fn read_small_side(join: Arc<HashJoinExec>, context: Arc<TaskContext>) -> Result<SmallSide> {
     let reservation = MemoryConsumer::new("HashJoinInput").register(context.memory_pool());
-    let (mut input, mut batches, mut counter) =
-        (join.left.execute(0, context)?, Vec::new(), RecordBatchMemoryCounter::new());
+    let mut input = join.left.execute(0, context)?;
+    let mut batches = Vec::new();
+    let mut counter = RecordBatchMemoryCounter::new();
     while let Some(batch) = input.try_next().await? {
         reservation.try_grow(counter.count_batch(&batch))?;
         batches.push(batch);
     }
     let schema = join.left.schema();
-    if reservation.try_grow(Table::bytes(batches.iter().map(RecordBatch::num_rows).sum())).is_ok()
-        && let Some(table) = Table::new(&join, &concat_batches(&schema, &batches)?)?
+    if reservation.try_grow(LookupTable::index_bytes(batches.iter().map(RecordBatch::num_rows).sum())).is_ok()
+        && let Some(table) = LookupTable::new(&join, &concat_batches(&schema, &batches)?)?
     {
         return Ok(SmallSide::Unique(Arc::new((table, reservation))));
     }
     let read = MemorySourceConfig::try_new_exec(&[batches], schema, None)?;
-    join.builder().reset_state().with_new_children(vec![read, join.right.clone()])?.build_exec().map(SmallSide::Other)
+    join.builder()
+        .reset_state()
+        .with_new_children(vec![read, join.right.clone()])?
+        .build_exec()
+        .map(SmallSide::Fallback)
 }
 
-/// Joins batches that have become small, as DataFusion's join does.
-fn coalesced(
+/// Concatenates batches that have become small, as DataFusion's join does.
+fn coalesce(
     batches: impl Stream<Item = Result<RecordBatch>> + Unpin,
     coalescer: BatchCoalescer,
 ) -> impl Stream<Item = Result<RecordBatch>> {
@@ -147,7 +152,7 @@ impl ExecutionPlan for LookupJoinExec {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        Self::replacing(&self.join.builder().with_new_children(children)?.build()?)
+        Self::from_hash_join(&self.join.builder().with_new_children(children)?.build()?)
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
@@ -157,13 +162,13 @@ impl ExecutionPlan for LookupJoinExec {
         let batches = async move {
             let small_side = match small_side.await.map_err(DataFusionError::Shared)? {
                 SmallSide::Unique(small_side) => small_side,
-                SmallSide::Other(join) => return join.execute(partition, context),
+                SmallSide::Fallback(join) => return join.execute(partition, context),
             };
             let (schema, rows) = (join.schema(), context.session_config().batch_size());
             let coalescer = BatchCoalescer::new(schema.clone(), rows).with_biggest_coalesce_batch_size(Some(rows / 2));
             let large_side = join.right.execute(partition, context)?;
             let joined = large_side.and_then(move |batch| std::future::ready(small_side.0.join(&join, &batch)));
-            Ok(Box::pin(RecordBatchStreamAdapter::new(schema, coalesced(joined, coalescer))) as _)
+            Ok(Box::pin(RecordBatchStreamAdapter::new(schema, coalesce(joined, coalescer))) as _)
         };
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.try_flatten_stream())))
     }

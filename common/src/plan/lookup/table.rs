@@ -1,4 +1,4 @@
-//! The small side of a lookup. A hash names the one row that could match, and the keys are then compared in full.
+//! The small side of a lookup. A hash identifies the one row that could match, and the keys are then compared in full.
 
 use std::sync::Arc;
 
@@ -14,24 +14,24 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::HashJoinExec;
 use thresher_formats::value::INLINE;
 
-use crate::quality::complete;
+use crate::quality::rows_without_nulls;
 
-/// The bits of a slot that hold a row. The others are those of its hash.
-const ROW: u64 = u32::MAX as u64;
+/// The bits of a slot that hold a row. The other bits are those of the row's hash.
+const ROW_MASK: u64 = u32::MAX as u64;
 const VACANT: u64 = u64::MAX;
 
-pub struct Table {
-    /// Without those that have a null in their key.
+pub struct LookupTable {
+    /// The small side's rows, without those that have a null in their key.
     rows: RecordBatch,
     keys: Vec<ArrayRef>,
-    /// Open-addressed. On the way to a row's slot, no other has the same bits of a hash.
+    /// A hash table with linear probing. No earlier slot of a row's probe sequence has the same hash bits as the row.
     slots: Vec<u64>,
     seed: RandomState,
 }
 
-impl Table {
-    /// Whether values of this type are equal just when their bytes are.
-    pub fn takes(key: &DataType) -> bool {
+impl LookupTable {
+    /// Whether values of this type are equal exactly when their bytes are.
+    pub fn supports_key(key: &DataType) -> bool {
         use DataType::*;
         key.is_integer() || matches!(key, Utf8View | Boolean | Date32 | Timestamp(..) | Decimal128(..))
     }
@@ -40,26 +40,26 @@ impl Table {
         (3 * rows).next_power_of_two()
     }
 
-    /// The memory that it needs beside its rows.
-    pub fn bytes(rows: usize) -> usize {
+    /// The memory that the table needs in addition to its rows.
+    pub fn index_bytes(rows: usize) -> usize {
         Self::slot_count(rows) * size_of::<u64>()
     }
 
-    /// `None` if no row has a key, or two may have the same.
+    /// `None` if no row has a key, or if two rows may have the same key.
     pub fn new(join: &HashJoinExec, rows: &RecordBatch) -> Result<Option<Self>> {
         let keys_of = |rows| evaluate_expressions_to_arrays(join.on.iter().map(|(left, _)| left), rows);
-        let rows = match complete(&keys_of(rows)?) {
-            Some(complete) => filter_record_batch(rows, &complete.into_inner().into())?,
+        let rows = match rows_without_nulls(&keys_of(rows)?) {
+            Some(non_null) => filter_record_batch(rows, &non_null.into_inner().into())?,
             None => rows.clone(),
         };
-        if !(1..ROW as usize).contains(&rows.num_rows()) {
+        if !(1..ROW_MASK as usize).contains(&rows.num_rows()) {
             return Ok(None);
         }
         let (keys, slots) = (keys_of(&rows)?, vec![VACANT; Self::slot_count(rows.num_rows())]);
         let mut table = Self { rows: rows.clone(), keys, slots, seed: RandomState::default() };
         for (row, hash) in (0..).zip(table.hashes(&table.keys, rows.num_rows())?) {
-            let place = table.place(hash);
-            if std::mem::replace(&mut table.slots[place], hash & !ROW | row) != VACANT {
+            let index = table.find_slot(hash);
+            if std::mem::replace(&mut table.slots[index], hash & !ROW_MASK | row) != VACANT {
                 return Ok(None);
             }
         }
@@ -72,20 +72,22 @@ impl Table {
         Ok(hashes)
     }
 
-    /// The first slot on a hash's way that has its bits or is vacant.
-    fn place(&self, hash: u64) -> usize {
-        let mut place = hash as usize & (self.slots.len() - 1);
-        while self.slots[place] != VACANT && self.slots[place] ^ hash > ROW {
-            place = (place + 1) & (self.slots.len() - 1);
+    /// The first slot of a hash's probe sequence that has the hash's bits or is vacant.
+    fn find_slot(&self, hash: u64) -> usize {
+        let mut index = hash as usize & (self.slots.len() - 1);
+        while self.slots[index] != VACANT && self.slots[index] ^ hash > ROW_MASK {
+            index = (index + 1) & (self.slots.len() - 1);
         }
-        place
+        index
     }
 
-    /// For each hash the row that its key has, if it has one, and otherwise any row.
+    /// For each hash, the row with that key if there is one, and otherwise an arbitrary row.
     fn candidates(&self, hashes: &[u64]) -> Vec<u32> {
         // The first guesses are made without a branch, so that their cache misses overlap.
         let guesses: Vec<u64> = hashes.iter().map(|hash| self.slots[*hash as usize & (self.slots.len() - 1)]).collect();
-        let slot = |(guess, &hash): (u64, &u64)| if guess ^ hash > ROW { self.slots[self.place(hash)] } else { guess };
+        let slot = |(guess, &hash): (u64, &u64)| {
+            if guess ^ hash > ROW_MASK { self.slots[self.find_slot(hash)] } else { guess }
+        };
         let last = self.rows.num_rows() as u32 - 1;
         guesses.into_iter().zip(hashes).map(slot).map(|slot| last.min(slot as u32)).collect()
     }
@@ -94,9 +96,9 @@ impl Table {
         let keys = evaluate_expressions_to_arrays(join.on.iter().map(|(_, right)| right), batch)?;
         let candidates = UInt32Array::from(self.candidates(&self.hashes(&keys, batch.num_rows())?));
         let mut found =
-            complete(&keys).map_or_else(|| BooleanBuffer::new_set(batch.num_rows()), NullBuffer::into_inner);
-        for (own, other) in self.keys.iter().zip(&keys) {
-            found = &found & &equal(own, &candidates, other)?;
+            rows_without_nulls(&keys).map_or_else(|| BooleanBuffer::new_set(batch.num_rows()), NullBuffer::into_inner);
+        for (build, probe) in self.keys.iter().zip(&keys) {
+            found = &found & &keys_equal(build, &candidates, probe)?;
         }
         let (rows, kept): (ArrayRef, _) = match join.join_type {
             _ if found.count_set_bits() == found.len() => (Arc::new(candidates), None),
@@ -120,22 +122,23 @@ impl Table {
     }
 }
 
-/// Whether each of `other` equals the value of `own` in the row beside it, leaving nulls aside.
-fn equal(own: &ArrayRef, rows: &UInt32Array, other: &ArrayRef) -> Result<BooleanBuffer> {
-    let row = |at: usize| rows.values()[at] as usize;
-    Ok(match own.data_type() {
+/// For each index `i`, whether `probe[i]` equals `build[rows[i]]`. The result for a null is arbitrary.
+fn keys_equal(build: &ArrayRef, rows: &UInt32Array, probe: &ArrayRef) -> Result<BooleanBuffer> {
+    let row = |index: usize| rows.values()[index] as usize;
+    Ok(match build.data_type() {
         DataType::Int64 => {
-            let (own, other) = (own.as_primitive::<Int64Type>().values(), other.as_primitive::<Int64Type>().values());
-            BooleanBuffer::collect_bool(rows.len(), |at| own[row(at)] == other[at])
+            let (build, probe) =
+                (build.as_primitive::<Int64Type>().values(), probe.as_primitive::<Int64Type>().values());
+            BooleanBuffer::collect_bool(rows.len(), |index| build[row(index)] == probe[index])
         }
         DataType::Utf8View => {
-            let (own, other) = (own.as_string_view(), other.as_string_view());
-            let (own_views, views) = (&own.views()[..], &other.views()[..]);
-            BooleanBuffer::collect_bool(rows.len(), |at| match views[at] as u32 as usize {
-                ..=INLINE => own_views[row(at)] == views[at],
-                _ => other.is_valid(at) && own.value(row(at)) == other.value(at),
+            let (build, probe) = (build.as_string_view(), probe.as_string_view());
+            let (build_views, views) = (&build.views()[..], &probe.views()[..]);
+            BooleanBuffer::collect_bool(rows.len(), |index| match views[index] as u32 as usize {
+                ..=INLINE => build_views[row(index)] == views[index],
+                _ => probe.is_valid(index) && build.value(row(index)) == probe.value(index),
             })
         }
-        _ => eq(&take(own, rows, None)?, other)?.into_parts().0,
+        _ => eq(&take(build, rows, None)?, probe)?.into_parts().0,
     })
 }

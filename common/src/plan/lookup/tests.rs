@@ -1,4 +1,4 @@
-//! Holds lookups to what DataFusion's join gives.
+//! Compares lookups with DataFusion's hash join.
 
 use arrow::array::{ArrayRef, Int64Array, StringViewArray};
 use arrow::compute::cast;
@@ -13,24 +13,29 @@ use rand::{Rng, SeedableRng};
 
 use super::*;
 
-/// A column of each type that together spell the key, and then the row's number.
-fn side(keys: &[Option<i64>], types: &[DataType]) -> RecordBatch {
-    let column = |(place, data_type): (usize, &DataType)| -> ArrayRef {
-        let part = |key: i64| if place == 0 { key / 3i64.pow(types.len() as u32 - 1) } else { key / place as i64 % 3 };
-        let parts =
-            keys.iter().enumerate().map(|(row, key)| key.map(part).or((row % types.len() != place).then_some(0)));
+/// One side of a join: a column of each type, which together encode the key, and then the row's number.
+fn join_side(keys: &[Option<i64>], types: &[DataType]) -> RecordBatch {
+    let column = |(position, data_type): (usize, &DataType)| -> ArrayRef {
+        let component =
+            |key: i64| if position == 0 { key / 3i64.pow(types.len() as u32 - 1) } else { key / position as i64 % 3 };
+        let components = keys
+            .iter()
+            .enumerate()
+            .map(|(row, key)| key.map(component).or((row % types.len() != position).then_some(0)));
         match data_type {
             DataType::Utf8View => {
-                let text = |part: i64| format!("{part:0width$}", width = part as usize % 3 * 10);
-                Arc::new(parts.map(|part| part.map(text)).collect::<StringViewArray>())
+                let text = |component: i64| format!("{component:0width$}", width = component as usize % 3 * 10);
+                Arc::new(components.map(|component| component.map(text)).collect::<StringViewArray>())
             }
-            other => cast(&parts.collect::<Int64Array>(), other).unwrap(),
+            other => cast(&components.collect::<Int64Array>(), other).unwrap(),
         }
     };
     let columns = types.iter().enumerate().map(column);
     let columns = columns.chain([Arc::new(Int64Array::from_iter_values(0..keys.len() as i64)) as ArrayRef]);
-    RecordBatch::try_from_iter_with_nullable(columns.enumerate().map(|(at, column)| (format!("c{at}"), column, true)))
-        .unwrap()
+    RecordBatch::try_from_iter_with_nullable(
+        columns.enumerate().map(|(index, column)| (format!("c{index}"), column, true)),
+    )
+    .unwrap()
 }
 
 fn source(rows: &RecordBatch, partitions: usize) -> Plan {
@@ -42,14 +47,14 @@ fn source(rows: &RecordBatch, partitions: usize) -> Plan {
 }
 
 fn join(small: &RecordBatch, large: &RecordBatch, kind: JoinType) -> HashJoinExecBuilder {
-    let column = |at: usize| Arc::new(Column::new(&format!("c{at}"), at)) as Arc<dyn PhysicalExpr>;
-    let on = (0..small.num_columns() - 1).map(|at| (column(at), column(at))).collect();
+    let column = |index: usize| Arc::new(Column::new(&format!("c{index}"), index)) as Arc<dyn PhysicalExpr>;
+    let on = (0..small.num_columns() - 1).map(|index| (column(index), column(index))).collect();
     HashJoinExecBuilder::new(source(small, 1), source(large, 2), on, kind)
         .with_partition_mode(PartitionMode::CollectLeft)
 }
 
 /// For each partition, its number of rows and their sorted text.
-async fn outcome(plan: &Plan) -> Vec<(usize, Vec<String>)> {
+async fn sorted_output(plan: &Plan) -> Vec<(usize, Vec<String>)> {
     let describe = |batches: Vec<RecordBatch>| {
         let all = concat_batches(&plan.schema(), &batches).unwrap();
         let text = pretty_format_batches(std::slice::from_ref(&all)).unwrap().to_string();
@@ -72,21 +77,22 @@ async fn a_lookup_gives_the_rows_of_a_join() {
         let repeats = count > 0 && random.random_bool(0.2);
         small.extend([Some(0), Some(0)].into_iter().filter(|_| repeats));
         small.shuffle(&mut random);
-        let kinds = (count * *[1, 2].choose(&mut random).unwrap()).max(1);
-        let large: Vec<_> =
-            (0..300).map(|_| Some(random.random_range(0..kinds)).filter(|_| !random.random_bool(nulls))).collect();
+        let distinct_keys = (count * *[1, 2].choose(&mut random).unwrap()).max(1);
+        let large: Vec<_> = (0..300)
+            .map(|_| Some(random.random_range(0..distinct_keys)).filter(|_| !random.random_bool(nulls)))
+            .collect();
 
         let kind = *[JoinType::Inner, JoinType::Right].choose(&mut random).unwrap();
         let projection =
             [None, Some(vec![]), Some(vec![2 * types.len() + 1, types.len()])].choose(&mut random).unwrap().clone();
         let plan = || {
-            join(&side(&small, &types), &side(&large, &types), kind)
+            join(&join_side(&small, &types), &join_side(&large, &types), kind)
                 .with_projection(projection.clone())
                 .build_exec()
                 .unwrap()
         };
         let lookup = use_lookup_joins(plan()).unwrap();
-        assert_eq!(outcome(&lookup).await, outcome(&plan()).await, "{case}");
+        assert_eq!(sorted_output(&lookup).await, sorted_output(&plan()).await, "{case}");
 
         let small_side = lookup.downcast_ref::<LookupJoinExec>().unwrap().small_side.get().unwrap().clone().await;
         let is_unique = matches!(small_side.unwrap(), SmallSide::Unique(_));
@@ -98,8 +104,8 @@ async fn a_lookup_gives_the_rows_of_a_join() {
 
 #[test]
 fn other_joins_stay_as_they_are() {
-    let [whole, double] = [DataType::Int64, DataType::Float64].map(|key| side(&[Some(1)], &[key]));
-    let inner = || join(&whole, &whole, JoinType::Inner);
+    let [integer, double] = [DataType::Int64, DataType::Float64].map(|key| join_side(&[Some(1)], &[key]));
+    let inner = || join(&integer, &integer, JoinType::Inner);
     let others = [
         join(&double, &double, JoinType::Inner),
         inner().with_type(JoinType::Left),

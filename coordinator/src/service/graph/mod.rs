@@ -2,7 +2,7 @@
 //!
 //! Ballista's planner cuts the plan into a tree of stages. Its own `ExecutionGraph` is not used, because that keeps a
 //! list of each stage's outputs apart from the tasks that wrote them. When it runs a stage again, the outputs of the
-//! first attempt stay in the list and are read too; `tests.rs` shows it. Two rules prevent that here:
+//! first attempt stay in the list and are read too; a canary in `tests.rs` shows it. Two rules prevent that here:
 //!
 //! - A stage's output is what its finished tasks hold, and is recorded nowhere else.
 //! - All tasks of a stage read the same attempt of its inputs. If any input is lost, the stage starts again.
@@ -27,61 +27,62 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use thresher_base::{Error, Result};
 use thresher_common::plan::Plan;
-use thresher_node::cluster::shuffle;
+use thresher_node::shuffle;
 use thresher_proto::ShuffleRead;
 
 use super::fault;
 
 /// A task of a stage, which may have several attempts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Task {
+pub struct StageTask {
     pub stage: usize,
     pub index: usize,
 }
 
 /// One attempt of a task.
-pub struct Attempt {
+pub struct TaskAttempt {
     pub id: u32,
-    pub task: Task,
+    pub task: StageTask,
     /// How many tasks its stage has.
-    pub siblings: usize,
+    pub stage_tasks: usize,
     /// The whole stage's plan, and the partitions of it that this task runs.
     pub plan: Plan,
     pub partitions: Vec<usize>,
 }
 
-pub struct Graph {
-    stages: BTreeMap<usize, Stage>,
+pub struct StageGraph {
+    stages: BTreeMap<usize, StageNode>,
     /// The stage whose output is the plan's result.
     root: usize,
     options: ConfigOptions,
-    /// By the attempt's id, with its worker.
-    running: HashMap<u32, (Task, String)>,
+    /// The task and the worker of each running attempt, by the attempt's id.
+    running: HashMap<u32, (StageTask, String)>,
+    /// The number of attempts so far, which is also the id of the latest.
     attempts: u32,
     /// Running attempts whose input was lost, with their workers.
     superseded: Vec<(u32, String)>,
 }
 
-struct Stage {
-    /// Does not know yet where its inputs are.
+struct StageNode {
+    /// The plan before the locations of its inputs are filled in.
     plan: Plan,
     inputs: Vec<usize>,
-    /// Once all its inputs were complete.
-    resolved: Option<Resolved>,
+    /// It is set once all inputs are complete.
+    resolved: Option<ResolvedStage>,
 }
 
-struct Resolved {
+struct ResolvedStage {
     plan: Plan,
     /// The partitions of each task.
     tasks: Vec<Vec<usize>>,
     pending: BTreeSet<usize>,
     /// For each finished task, its worker and the blocks that it wrote.
     finished: BTreeMap<usize, (String, Vec<PartitionLocation>)>,
-    /// No task starts before this.
+    /// No task starts before this time.
     paused_until: Option<Instant>,
 }
 
-impl Stage {
+impl StageNode {
     fn is_complete(&self) -> bool {
         self.resolved.as_ref().is_some_and(|stage| stage.finished.len() == stage.tasks.len())
     }
@@ -89,21 +90,23 @@ impl Stage {
     fn output(&self) -> Vec<PartitionLocation> {
         let finished = self.resolved.iter().flat_map(|stage| stage.finished.values());
         let mut blocks = finished.flat_map(|(_, blocks)| blocks).cloned().collect();
-        fault::misplace_block(&mut blocks);
+        fault::inject(&mut blocks);
         blocks
     }
 }
 
-impl Graph {
+impl StageGraph {
     pub fn new(id: &JobId, plan: Plan, options: ConfigOptions) -> Result<Self> {
-        let cut = DefaultDistributedPlanner::new().plan_query_stages(id, plan, &options).map_err(Error::internal)?;
-        let root = cut.last().map(|stage| stage.stage_id()).ok_or_else(|| Error::internal("a plan has no stage"))?;
+        let planned =
+            DefaultDistributedPlanner::new().plan_query_stages(id, plan, &options).map_err(Error::internal)?;
+        let root =
+            planned.last().map(|stage| stage.stage_id()).ok_or_else(|| Error::internal("a plan has no stage"))?;
         let mut stages = BTreeMap::new();
-        for stage in cut {
+        for stage in planned {
             let (id, plan): (usize, Plan) = (stage.stage_id(), stage);
             let inputs = find_unresolved_shuffles(&plan).map_err(Error::internal)?;
             let inputs = inputs.iter().map(|input| input.stage_id).collect();
-            stages.insert(id, Stage { plan, inputs, resolved: None });
+            stages.insert(id, StageNode { plan, inputs, resolved: None });
         }
         let mut graph = Self { stages, root, options, running: HashMap::new(), attempts: 0, superseded: Vec::new() };
         graph.update(root)?;
@@ -116,11 +119,12 @@ impl Graph {
 
     /// Where the plan's result is, once all of it is there.
     pub fn result(&self) -> Option<Vec<PartitionLocation>> {
-        Some(&self.stages[&self.root]).filter(|root| root.is_complete()).map(Stage::output)
+        let root = &self.stages[&self.root];
+        root.is_complete().then(|| root.output())
     }
 
     pub fn result_read(&self, locations: &[PartitionLocation]) -> ShuffleRead {
-        shuffle::read_of(self.root, locations)
+        shuffle::describe_read(self.root, locations)
     }
 
     pub fn running_tasks(&self) -> usize {
@@ -132,26 +136,26 @@ impl Graph {
     }
 
     /// The task that should start next.
-    pub fn next_task(&self, now: Instant) -> Option<Task> {
+    pub fn next_task(&self, now: Instant) -> Option<StageTask> {
         let mut stages = self.runnable(self.root).into_iter();
         stages.find_map(|(id, stage)| {
             let index = *stage.pending.first().filter(|_| stage.paused_until.is_none_or(|until| until <= now))?;
-            Some(Task { stage: id, index })
+            Some(StageTask { stage: id, index })
         })
     }
 
-    /// `None` unless the task is pending.
-    pub fn start(&mut self, task: Task, worker: &str) -> Option<Attempt> {
+    /// Starts a new attempt of a task. `None` unless the task is pending.
+    pub fn start(&mut self, task: StageTask, worker: &str) -> Option<TaskAttempt> {
         let stage = self.resolved(task.stage)?;
         stage.pending.take(&task.index)?;
-        let (plan, partitions, siblings) = (stage.plan.clone(), stage.tasks[task.index].clone(), stage.tasks.len());
+        let (plan, partitions, stage_tasks) = (stage.plan.clone(), stage.tasks[task.index].clone(), stage.tasks.len());
         self.attempts += 1;
         self.running.insert(self.attempts, (task, worker.to_owned()));
-        Some(Attempt { id: self.attempts, task, siblings, plan, partitions })
+        Some(TaskAttempt { id: self.attempts, task, stage_tasks, plan, partitions })
     }
 
     /// The task of an attempt, unless the attempt has ended or was superseded.
-    pub fn task_of(&self, attempt: u32) -> Option<Task> {
+    pub fn task_of(&self, attempt: u32) -> Option<StageTask> {
         self.running.get(&attempt).map(|(task, _)| *task)
     }
 
@@ -179,19 +183,22 @@ impl Graph {
         }
     }
 
-    /// Has a stage run again from its start.
+    /// Discards a stage's output, so that all its tasks run again.
     pub fn discard_output(&mut self, stage: usize) -> Result<()> {
         self.reset(stage);
         self.update(self.root)
     }
 
-    /// Has all that a worker ran or holds done again, where it is still needed. Gives the tasks that it was running.
-    pub fn lose_worker(&mut self, worker: &str) -> Result<Vec<Task>> {
-        let lost = self.running.iter().filter(|(_, (_, own))| own == worker);
-        let (attempts, tasks): (Vec<u32>, Vec<Task>) = lost.map(|(attempt, (task, _))| (*attempt, *task)).unzip();
+    /// Reschedules the tasks that a worker was running or whose output it held, where they are still needed. Returns
+    /// the tasks that it was running.
+    pub fn lose_worker(&mut self, worker: &str) -> Result<Vec<StageTask>> {
+        let lost = self.running.iter().filter(|(_, (_, task_worker))| task_worker == worker);
+        let (attempts, tasks): (Vec<u32>, Vec<StageTask>) = lost.map(|(attempt, (task, _))| (*attempt, *task)).unzip();
         attempts.into_iter().for_each(|attempt| self.retry(attempt));
         for stage in self.stages.values_mut().filter_map(|stage| stage.resolved.as_mut()) {
-            stage.pending.extend(stage.finished.extract_if(.., |_, (own, _)| own == worker).map(|(index, _)| index));
+            stage.pending.extend(
+                stage.finished.extract_if(.., |_, (task_worker, _)| task_worker == worker).map(|(index, _)| index),
+            );
         }
         self.update(self.root)?;
         Ok(tasks)
@@ -202,21 +209,21 @@ impl Graph {
         std::mem::take(&mut self.superseded)
     }
 
-    fn resolved(&mut self, stage: usize) -> Option<&mut Resolved> {
+    fn resolved(&mut self, stage: usize) -> Option<&mut ResolvedStage> {
         self.stages.get_mut(&stage)?.resolved.as_mut()
     }
 
     /// The stages at or below `id` whose output is needed and whose inputs are complete.
-    fn runnable(&self, id: usize) -> Vec<(usize, &Resolved)> {
+    fn runnable(&self, id: usize) -> Vec<(usize, &ResolvedStage)> {
         match &self.stages[&id] {
             stage if stage.is_complete() => Vec::new(),
-            Stage { resolved: Some(resolved), .. } => vec![(id, resolved)],
-            Stage { inputs, .. } => inputs.iter().flat_map(|&input| self.runnable(input)).collect(),
+            StageNode { resolved: Some(resolved), .. } => vec![(id, resolved)],
+            StageNode { inputs, .. } => inputs.iter().flat_map(|&input| self.runnable(input)).collect(),
         }
     }
 
     /// Restores the rule that an unfinished stage is resolved exactly if its inputs are complete. A complete stage
-    /// needs its inputs no more, so their loss matters only if it comes to be unfinished again.
+    /// no longer needs its inputs, so their loss matters only if it becomes unfinished again.
     fn update(&mut self, id: usize) -> Result<()> {
         let stage = &self.stages[&id];
         if stage.is_complete() {
@@ -241,7 +248,7 @@ impl Graph {
         }
     }
 
-    fn resolve(&self, stage: &Stage) -> Result<Resolved> {
+    fn resolve(&self, stage: &StageNode) -> Result<ResolvedStage> {
         let by_partition = |input: &usize| {
             let mut partitions: HashMap<usize, Vec<PartitionLocation>> = HashMap::new();
             for block in self.stages[input].output() {
@@ -258,15 +265,23 @@ impl Graph {
         }
         let rows = plan.children().first().copied().ok_or_else(|| Error::internal("a stage has no input"))?;
         let partitions = 0..rows.output_partitioning().partition_count().max(1);
-        let tasks: Vec<Vec<usize>> = match passes_through_one_partition(rows) {
-            true => vec![partitions.collect()],
-            false => partitions.map(|partition| vec![partition]).collect(),
+        let tasks: Vec<Vec<usize>> = if passes_through_one_partition(rows) {
+            vec![partitions.collect()]
+        } else {
+            partitions.map(|partition| vec![partition]).collect()
         };
-        Ok(Resolved { plan, pending: (0..tasks.len()).collect(), tasks, finished: BTreeMap::new(), paused_until: None })
+        Ok(ResolvedStage {
+            plan,
+            pending: (0..tasks.len()).collect(),
+            tasks,
+            finished: BTreeMap::new(),
+            paused_until: None,
+        })
     }
 }
 
-/// Such a stage is one task, as in Ballista's scheduler, since each of several would compute all of its rows.
+/// Whether all of a stage's rows pass through one partition. Such a stage is one task, as in Ballista's scheduler,
+/// since each of several tasks would compute all the rows.
 fn passes_through_one_partition(plan: &Plan) -> bool {
     !plan.is::<ShuffleReaderExec>()
         && (plan.output_partitioning().partition_count() == 1

@@ -1,4 +1,4 @@
-//! Sends steps to workers.
+//! Serialises our operators, so that plans can be sent to workers.
 
 use std::sync::Arc;
 
@@ -7,15 +7,14 @@ use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use prost::Message;
-use thresher_base::Error;
 use thresher_common::plan::{Plan, StepExec};
-use thresher_sql::external;
 
-use super::recursion::Encoded;
+use crate::error::internal_error;
+use crate::workarounds::RecursionNode;
 
-/// No protobuf message starts with a byte below 8, so these tell our operators from Ballista's.
-const STEP: u8 = 0;
-const RECURSION: u8 = 1;
+/// No protobuf message starts with a byte below 8, so these tags distinguish our operators from Ballista's.
+const STEP_TAG: u8 = 0;
+const RECURSION_TAG: u8 = 1;
 
 #[derive(Debug, Default)]
 pub struct Codec(BallistaPhysicalExtensionCodec);
@@ -28,18 +27,13 @@ impl PhysicalExtensionCodec for Codec {
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Plan> {
-        if let [RECURSION, encoded @ ..] = bytes {
-            return Encoded::decode(encoded)
-                .map_err(Error::internal)
-                .map_err(external)?
-                .into_plan(inputs, context, self);
+        if let [RECURSION_TAG, encoded @ ..] = bytes {
+            return RecursionNode::decode(encoded).map_err(internal_error)?.into_plan(inputs, context, self);
         }
-        let [STEP, json @ ..] = bytes else { return self.0.try_decode(bytes, inputs, context, converter) };
+        let [STEP_TAG, json @ ..] = bytes else { return self.0.try_decode(bytes, inputs, context, converter) };
         let input = inputs.first().ok_or_else(|| internal_datafusion_err!("a step has one input"))?;
-        Ok(StepExec::described(
-            Arc::new(serde_json::from_slice(json).map_err(Error::internal).map_err(external)?),
-            input.clone(),
-        ))
+        let description = serde_json::from_slice(json).map_err(internal_error)?;
+        Ok(StepExec::from_description(Arc::new(description), input.clone()))
     }
 
     fn try_encode(
@@ -48,12 +42,12 @@ impl PhysicalExtensionCodec for Codec {
         bytes: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        if let Some(encoded) = Encoded::of(&plan, self)? {
-            bytes.push(RECURSION);
-            return encoded.encode(bytes).map_err(Error::internal).map_err(external);
+        if let Some(encoded) = RecursionNode::from_plan(&plan, self)? {
+            bytes.push(RECURSION_TAG);
+            return encoded.encode(bytes).map_err(internal_error);
         }
         let Some(step) = plan.downcast_ref::<StepExec>() else { return self.0.try_encode(plan, bytes, converter) };
-        bytes.push(STEP);
-        serde_json::to_writer(bytes, &step.description).map_err(Error::internal).map_err(external)
+        bytes.push(STEP_TAG);
+        serde_json::to_writer(bytes, &step.description).map_err(internal_error)
     }
 }

@@ -4,20 +4,25 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use ballista_core::client::BallistaClient;
 use ballista_core::client_pool::{BallistaClientPool, PooledClient};
 use ballista_core::error::{BallistaError, Result};
 use ballista_core::extension::BallistaConfigGrpcEndpoint;
+use ballista_core::serde::scheduler::PartitionLocation;
 use ballista_core::utils::GrpcClientConfig;
+use futures::TryStreamExt;
 use parking_lot::Mutex;
 use thresher_proto::MAX_MESSAGE_BYTES;
 use tokio::runtime::Handle;
 use tokio::sync::OnceCell;
 
 use super::Security;
+use crate::shuffle::row_count;
+use crate::workarounds::expect_rows;
 
-/// Past this many, most are of workers that have left, and all are dropped.
+/// At this many connections all are dropped, since most then belong to workers that have left.
 const MAX_CONNECTIONS: usize = 4096;
 const WINDOW_BYTES: u32 = 16 << 20;
 
@@ -36,7 +41,18 @@ impl FlightClients {
         Self { security, network: Handle::current(), connections: Mutex::default() }
     }
 
-    pub async fn get(&self, host: &str, port: u16) -> Result<BallistaClient> {
+    /// Fetches all of one shuffle block. The error is the cause, for the log.
+    pub async fn fetch_block(&self, location: &PartitionLocation) -> std::result::Result<Vec<RecordBatch>, String> {
+        let worker = &location.executor_meta;
+        let batches = async {
+            let mut client = self.get(&worker.host, worker.port).await?;
+            client.fetch_partition(&worker.id, &location.partition_id, location.file_id, location.layout(), false).await
+        };
+        let batches = batches.await.map_err(|error| error.to_string())?;
+        expect_rows(batches, row_count(location), |_| {}).try_collect().await.map_err(|error| error.to_string())
+    }
+
+    async fn get(&self, host: &str, port: u16) -> Result<BallistaClient> {
         let connection = {
             let mut connections = self.connections.lock();
             if connections.len() >= MAX_CONNECTIONS {
@@ -68,7 +84,7 @@ impl BallistaClientPool for FlightClients {
         _: &GrpcClientConfig,
         _: Option<Arc<BallistaConfigGrpcEndpoint>>,
     ) -> Result<PooledClient> {
-        // One connection carries many streams and mends itself, so there is nothing to give back.
+        // One connection carries many streams and reconnects by itself, so nothing is returned to the pool.
         Ok(PooledClient::new(self.get(host, port).await?, Box::new(drop)))
     }
 

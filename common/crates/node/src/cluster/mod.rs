@@ -2,11 +2,9 @@
 
 mod codec;
 pub mod etcd;
-mod first_error;
 mod flight;
-mod recursion;
 mod security;
-pub mod shuffle;
+mod worker_state;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,19 +15,17 @@ use ballista_core::registry::BallistaFunctionRegistry;
 use ballista_core::serde::{BallistaCodec, BallistaLogicalExtensionCodec};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::SessionConfig;
-
-pub use codec::Codec;
-pub use first_error::FirstError;
-pub use flight::FlightClients;
-pub use recursion::wrap_recursive_queries;
-pub use security::{Listener, Security, SecurityArgs, describe};
-
 use thresher_sql::{self as sql, Joins};
 
-/// How often a worker says that it lives.
-pub const HEARTBEAT: Duration = Duration::from_secs(1);
+pub use codec::Codec;
+pub use flight::FlightClients;
+pub use security::{Listener, Security, SecurityArgs, root_cause};
+pub use worker_state::WorkerState;
+
+/// How often a worker sends a heartbeat.
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a peer may be silent before it counts as lost.
-pub const SILENCE: Duration = Duration::from_secs(6);
+pub const PEER_TIMEOUT: Duration = Duration::from_secs(6);
 
 pub fn codec() -> BallistaCodec {
     BallistaCodec::new(Arc::new(BallistaLogicalExtensionCodec::default()), Arc::new(Codec::default()))
@@ -38,9 +34,9 @@ pub fn codec() -> BallistaCodec {
 /// The settings under which Ballista cuts and runs our plans.
 pub fn session_config(partitions: usize) -> SessionConfig {
     let session = sql::session(partitions, Arc::new(RuntimeEnv::default()), Joins::Hash);
-    let broadcast = session.config().options().optimizer.hash_join_single_partition_threshold;
+    let broadcast_bytes = session.config().options().optimizer.hash_join_single_partition_threshold;
     (session.config().clone().with_option_extension(BallistaConfig::default()))
-        .set_usize("ballista.optimizer.broadcast_join_threshold_bytes", broadcast)
+        .set_usize("ballista.optimizer.broadcast_join_threshold_bytes", broadcast_bytes)
         .set_usize("ballista.shuffle.sort_based.memory_limit_per_task_bytes", 128 << 20)
         // Most of what is exchanged is hashes, which do not compress.
         .set_str("ballista.shuffle.compression.codec", "none")
@@ -49,7 +45,7 @@ pub fn session_config(partitions: usize) -> SessionConfig {
         .set_usize("ballista.client.io_retry_wait_time_ms", 100)
 }
 
-pub fn functions() -> BallistaFunctionRegistry {
+pub fn function_registry() -> BallistaFunctionRegistry {
     fn by_name<T>(functions: Vec<Arc<T>>, name: impl Fn(&T) -> &str) -> HashMap<String, Arc<T>> {
         functions.into_iter().map(|function| (name(&function).to_owned(), function)).collect()
     }

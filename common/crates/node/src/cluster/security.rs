@@ -8,7 +8,7 @@ use tokio::net::TcpListener;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server, ServerTlsConfig};
 
-use super::{HEARTBEAT, SILENCE};
+use super::{HEARTBEAT_INTERVAL, PEER_TIMEOUT};
 
 #[derive(Debug, Clone, clap::Args)]
 #[command(next_help_heading = "Mutual TLS")]
@@ -65,25 +65,26 @@ impl SecurityArgs {
     }
 }
 
-/// `holds` is what the file must have, such as `CERTIFICATE`.
-pub(super) fn read_pem(flag: &str, path: &Path, holds: &str) -> Result<String> {
-    let wrong = |cause: String| {
+/// `label` names the PEM section that the file must have, such as `CERTIFICATE`.
+pub(super) fn read_pem(flag: &str, path: &Path, label: &str) -> Result<String> {
+    let usage_error = |cause: String| {
         Error::usage(
             format!("{flag} {}: {cause}", path.display()),
             "give a PEM file; docs/cluster.md shows how to make one",
         )
     };
-    let text = std::fs::read_to_string(path).map_err(|error| wrong(format!("cannot read it: {}", error.kind())))?;
-    if text.contains(&format!("{holds}-----")) {
+    let text =
+        std::fs::read_to_string(path).map_err(|error| usage_error(format!("cannot read it: {}", error.kind())))?;
+    if text.contains(&format!("{label}-----")) {
         Ok(text)
     } else {
-        Err(wrong(format!("it holds no {}", holds.to_lowercase())))
+        Err(usage_error(format!("it holds no {}", label.to_lowercase())))
     }
 }
 
-fn unusable(error: tonic::transport::Error) -> Error {
+fn unusable_tls_error(error: tonic::transport::Error) -> Error {
     Error::usage(
-        format!("the TLS files cannot be used: {}", describe(&error)),
+        format!("the TLS files cannot be used: {}", root_cause(&error)),
         "check that --tls-key belongs to --tls-cert",
     )
 }
@@ -117,48 +118,55 @@ impl Security {
     }
 
     pub async fn listen(&self, flag: &str, address: SocketAddr) -> Result<Listener> {
-        let mut server =
-            Server::builder().http2_keepalive_interval(Some(SILENCE)).http2_keepalive_timeout(Some(SILENCE * 10));
+        let mut server = Server::builder()
+            .http2_keepalive_interval(Some(PEER_TIMEOUT))
+            .http2_keepalive_timeout(Some(PEER_TIMEOUT * 10));
         if let Some((identity, authority)) = self.tls.clone() {
-            let tls = ServerTlsConfig::new().identity(identity).client_ca_root(authority).timeout(SILENCE);
-            server = server.tls_config(tls).map_err(unusable)?;
+            let tls = ServerTlsConfig::new().identity(identity).client_ca_root(authority).timeout(PEER_TIMEOUT);
+            server = server.tls_config(tls).map_err(unusable_tls_error)?;
         }
-        let failed = |error: std::io::Error| {
+        let listen_error = |error: std::io::Error| {
             Error::cluster(
                 format!("cannot listen on {address}: {}", error.kind()),
                 format!("choose another with {flag}"),
             )
         };
-        let listener = TcpListener::bind(address).await.map_err(failed)?;
-        let address = listener.local_addr().map_err(failed)?;
+        let listener = TcpListener::bind(address).await.map_err(listen_error)?;
+        let address = listener.local_addr().map_err(listen_error)?;
         Ok(Listener { address, incoming: TcpIncoming::from(listener).with_nodelay(Some(true)), server })
     }
 
     /// The endpoint for a URL that a user gave. With TLS files it is always `https`, so that nothing
-    /// goes out in the clear by a slip.
+    /// is sent unencrypted by mistake.
     pub fn endpoint(&self, url: &str) -> Result<Endpoint> {
-        let wrong = |cause: &str, remedy: &str| Error::usage(format!("{url}: {cause}"), remedy);
-        let no_url = || wrong("this is no coordinator's URL", "write it as http://HOST:PORT");
+        let usage_error = |cause: &str, remedy: &str| Error::usage(format!("{url}: {cause}"), remedy);
+        let invalid_url = || usage_error("this is no coordinator's URL", "write it as http://HOST:PORT");
         let address = match url.split_once("://") {
             Some(("https", _)) if !self.has_tls() => {
-                return Err(wrong("https needs a certificate", "give --tls-cert, --tls-key and --tls-ca"));
+                return Err(usage_error("https needs a certificate", "give --tls-cert, --tls-key and --tls-ca"));
             }
             Some(("http" | "https" | "grpc", address)) => address,
-            Some(_) => return Err(no_url()),
+            Some(_) => return Err(invalid_url()),
             None => url,
         };
-        let endpoint = Endpoint::from_shared(format!("{}://{address}", self.scheme())).map_err(|_| no_url())?;
-        self.configure(endpoint).map_err(unusable)
+        let endpoint = Endpoint::from_shared(format!("{}://{address}", self.scheme())).map_err(|_| invalid_url())?;
+        self.configure(endpoint).map_err(unusable_tls_error)
     }
 
-    /// Adds our certificate, and pings by which a frozen peer is noticed.
+    /// Adds our certificate, and the keep-alive pings that detect an unresponsive peer.
     pub(super) fn configure(&self, endpoint: Endpoint) -> Result<Endpoint, tonic::transport::Error> {
         let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        let endpoint =
-            endpoint.connect_timeout(SILENCE).http2_keep_alive_interval(HEARTBEAT).keep_alive_timeout(SILENCE);
+        let endpoint = endpoint
+            .connect_timeout(PEER_TIMEOUT)
+            .http2_keep_alive_interval(HEARTBEAT_INTERVAL)
+            .keep_alive_timeout(PEER_TIMEOUT);
         match self.tls.clone() {
             Some((identity, authority)) => endpoint.tls_config(
-                ClientTlsConfig::new().identity(identity).ca_certificate(authority).domain_name(host).timeout(SILENCE),
+                ClientTlsConfig::new()
+                    .identity(identity)
+                    .ca_certificate(authority)
+                    .domain_name(host)
+                    .timeout(PEER_TIMEOUT),
             ),
             None => Ok(endpoint),
         }
@@ -174,14 +182,14 @@ impl Security {
         } else {
             "check that `coordinator serve` runs there; if it uses TLS, give --tls-cert, --tls-key and --tls-ca"
         };
-        Error::cluster(format!("cannot reach the coordinator at {url}: {}", describe(error)), remedy)
+        Error::cluster(format!("cannot reach the coordinator at {url}: {}", root_cause(error)), remedy)
     }
 }
 
-/// The root cause of a transport error; the layers above it say nothing.
-pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+/// The root cause of a transport error; the errors that wrap it add no information.
+pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     let text = match (error.source(), error.downcast_ref::<tonic::Status>()) {
-        (Some(source), _) => return describe(source),
+        (Some(source), _) => return root_cause(source),
         (None, Some(status)) => status.message().to_owned(),
         (None, None) => error.to_string(),
     };

@@ -17,51 +17,53 @@ use tokio::runtime::Runtime;
 use tonic::transport::{Certificate, ClientTlsConfig};
 
 /// The most that a collector can delay a process's end.
-const LAST_FLUSH: Duration = Duration::from_millis(1500);
+const FINAL_FLUSH_TIMEOUT: Duration = Duration::from_millis(1500);
 
-pub struct Export(SdkTracerProvider);
+pub struct TraceExport(SdkTracerProvider);
 
-fn variable(name: &str) -> Option<String> {
+fn env_variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.trim().is_empty())
 }
 
-fn setting(name: &str) -> Option<String> {
-    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}")).or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
+fn otlp_setting(name: &str) -> Option<String> {
+    env_variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"))
+        .or_else(|| env_variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
 }
 
-/// An endpoint may hold a token.
-fn without_endpoint(error: &HttpError) -> String {
-    setting("ENDPOINT")
+/// The error's message with the endpoint redacted, since that may hold a token.
+fn redact_endpoint(error: &HttpError) -> String {
+    otlp_setting("ENDPOINT")
         .iter()
         .fold(error.to_string(), |cause, url| cause.replace(url.trim().trim_end_matches('/'), "…"))
 }
 
-impl Export {
+impl TraceExport {
     pub fn from_environment(service: &'static str) -> Result<Option<Self>, String> {
-        let wanted = match variable("OTEL_TRACES_EXPORTER") {
+        let is_enabled = match env_variable("OTEL_TRACES_EXPORTER") {
             Some(exporters) => exporters.split(',').any(|exporter| exporter.trim() == "otlp"),
-            None => setting("ENDPOINT").is_some(),
+            None => otlp_setting("ENDPOINT").is_some(),
         };
-        if !wanted || variable("OTEL_SDK_DISABLED").is_some_and(|off| off.eq_ignore_ascii_case("true")) {
+        if !is_enabled || env_variable("OTEL_SDK_DISABLED").is_some_and(|off| off.eq_ignore_ascii_case("true")) {
             return Ok(None);
         }
         // The defaults would lose the tasks of a large stage, and show a worker's spans 5 s late.
-        let mut batches = BatchConfigBuilder::default();
-        if variable("OTEL_BSP_MAX_QUEUE_SIZE").is_none() {
-            batches = batches.with_max_queue_size(16_384);
+        let mut batch_config = BatchConfigBuilder::default();
+        if env_variable("OTEL_BSP_MAX_QUEUE_SIZE").is_none() {
+            batch_config = batch_config.with_max_queue_size(16_384);
         }
-        if variable("OTEL_BSP_SCHEDULE_DELAY").is_none() {
-            batches = batches.with_scheduled_delay(Duration::from_millis(500));
+        if env_variable("OTEL_BSP_SCHEDULE_DELAY").is_none() {
+            batch_config = batch_config.with_scheduled_delay(Duration::from_millis(500));
         }
-        let processor = BatchSpanProcessor::builder(Sender::new().map_err(|error| without_endpoint(&error))?);
+        let processor = BatchSpanProcessor::builder(BlockingExporter::new().map_err(|error| redact_endpoint(&error))?);
         let mut resource =
             Resource::builder().with_attribute(KeyValue::new("service.version", thresher_proto::VERSION));
-        let is_named = variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
-        if !is_named && variable("OTEL_SERVICE_NAME").is_none() {
+        let has_service_name =
+            env_variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
+        if !has_service_name && env_variable("OTEL_SERVICE_NAME").is_none() {
             resource = resource.with_service_name(service);
         }
         let provider = SdkTracerProvider::builder().with_resource(resource.build());
-        Ok(Some(Self(provider.with_span_processor(processor.with_batch_config(batches.build()).build()).build())))
+        Ok(Some(Self(provider.with_span_processor(processor.with_batch_config(batch_config.build()).build()).build())))
     }
 
     pub fn tracer(&self) -> SdkTracer {
@@ -71,7 +73,7 @@ impl Export {
     pub fn finish(self) {
         let (done, wait) = std::sync::mpsc::channel();
         let flushing = std::thread::Builder::new().spawn(move || done.send(self.0.shutdown()));
-        if flushing.is_ok() && wait.recv_timeout(LAST_FLUSH).is_err() {
+        if flushing.is_ok() && wait.recv_timeout(FINAL_FLUSH_TIMEOUT).is_err() {
             tracing::warn!("the trace is incomplete: the OTLP collector did not take it in time");
         }
     }
@@ -79,23 +81,24 @@ impl Export {
 
 /// The exporter needs a Tokio runtime, which the SDK's thread lacks.
 #[derive(Debug)]
-struct Sender {
+struct BlockingExporter {
     exporter: opentelemetry_otlp::SpanExporter,
     runtime: Runtime,
     failing: AtomicBool,
 }
 
-impl Sender {
+impl BlockingExporter {
     fn new() -> Result<Self, HttpError> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        if setting("COMPRESSION").is_some_and(|kind| !kind.eq_ignore_ascii_case("none")) {
+        if otlp_setting("COMPRESSION").is_some_and(|kind| !kind.eq_ignore_ascii_case("none")) {
             return Err("spans cannot be compressed, so unset OTEL_EXPORTER_OTLP_COMPRESSION".into());
         }
         let read = |file: String| std::fs::read(&file).map_err(|error| format!("cannot read {file}: {}", error.kind()));
-        let authority = setting("CERTIFICATE").map(read).transpose()?;
-        let (builder, inside) = (opentelemetry_otlp::SpanExporter::builder(), runtime.enter());
-        let exporter = match setting("PROTOCOL").as_deref() {
-            Some("grpc") if setting("ENDPOINT").is_some_and(|url| url.starts_with("https:")) => {
+        let authority = otlp_setting("CERTIFICATE").map(read).transpose()?;
+        let builder = opentelemetry_otlp::SpanExporter::builder();
+        let entered = runtime.enter();
+        let exporter = match otlp_setting("PROTOCOL").as_deref() {
+            Some("grpc") if otlp_setting("ENDPOINT").is_some_and(|url| url.starts_with("https:")) => {
                 let tls =
                     ClientTlsConfig::new().with_native_roots().ca_certificates(authority.map(Certificate::from_pem));
                 builder.with_tonic().with_tls_config(tls).build()
@@ -106,20 +109,21 @@ impl Sender {
                 if let Some(pem) = authority {
                     client = client.add_root_certificate(reqwest::Certificate::from_pem(&pem)?);
                 }
-                builder.with_http().with_http_client(Http(client.build()?)).build()
+                builder.with_http().with_http_client(ReqwestClient(client.build()?)).build()
             }
             Some(other) => return Err(format!("the protocol `{other}` is not `http/protobuf` or `grpc`").into()),
         };
-        drop(inside);
+        drop(entered);
         Ok(Self { exporter: exporter?, runtime, failing: AtomicBool::new(false) })
     }
 }
 
-impl SpanExporter for Sender {
+impl SpanExporter for BlockingExporter {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
         let sent = self.runtime.block_on(self.exporter.export(batch));
+        let was_failing = self.failing.swap(sent.is_err(), Ordering::Relaxed);
         // The cause is left out, since it quotes the endpoint, which may hold a token.
-        if !self.failing.swap(sent.is_err(), Ordering::Relaxed) && sent.is_err() {
+        if sent.is_err() && !was_failing {
             tracing::warn!("spans are lost: the OTLP collector did not take them; check OTEL_EXPORTER_OTLP_ENDPOINT");
         }
         sent
@@ -131,10 +135,10 @@ impl SpanExporter for Sender {
 }
 
 #[derive(Debug)]
-struct Http(reqwest::Client);
+struct ReqwestClient(reqwest::Client);
 
 #[async_trait::async_trait]
-impl HttpClient for Http {
+impl HttpClient for ReqwestClient {
     async fn send_bytes(&self, request: http::Request<Bytes>) -> Result<http::Response<Bytes>, HttpError> {
         let response = self.0.execute(request.try_into()?).await?;
         Ok(http::Response::builder().status(response.status()).body(response.bytes().await?)?)

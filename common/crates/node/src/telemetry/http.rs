@@ -27,22 +27,23 @@ pub struct HttpArgs {
     insecure_probes: Option<String>,
 }
 
-/// A program, as its probes see it.
+/// What a program must provide for its readiness probe and its metrics.
 #[async_trait::async_trait]
-pub trait Probed: Send + Sync + 'static {
+pub trait Monitored: Send + Sync + 'static {
     /// Why it is not ready, if it is not.
-    fn unready(&self) -> Option<&'static str>;
+    fn not_ready_reason(&self) -> Option<&'static str>;
 
-    /// Adds its metrics as they are now.
-    async fn measure(&self, registry: &mut Registry);
+    /// Registers the current values of its metrics.
+    async fn register_metrics(&self, registry: &mut Registry);
 }
 
 impl HttpArgs {
-    /// Binds the ports, and serves them for as long as the runtime lives. `pages` learns whether it is on loopback.
+    /// Binds the ports, and serves them for as long as the runtime lives. `pages` builds the routes of the web pages,
+    /// given whether the port is on loopback.
     pub async fn serve(
         &self,
         security: &Security,
-        program: Arc<dyn Probed>,
+        program: Arc<dyn Monitored>,
         pages: impl FnOnce(bool) -> Router,
     ) -> Result<()> {
         let probes = Router::new()
@@ -54,42 +55,43 @@ impl HttpArgs {
             let address = security.listen_address("--http", listen).await?;
             let loopback = address.ip().is_loopback();
             let security = if loopback { &Security::OPEN } else { security };
-            let address = spawn(security.listen("--http", address).await?, probes.clone().merge(pages(loopback)));
+            let address =
+                spawn_server(security.listen("--http", address).await?, probes.clone().merge(pages(loopback)));
             tracing::info!("serving HTTP on {}://{address}", security.scheme());
         }
         if let Some(listen) = &self.insecure_probes {
             let address = Security::OPEN.listen_address("--insecure-probes", listen).await?;
-            let address = spawn(Security::OPEN.listen("--insecure-probes", address).await?, probes);
+            let address = spawn_server(Security::OPEN.listen("--insecure-probes", address).await?, probes);
             tracing::info!("serving probes on http://{address}");
         }
         Ok(())
     }
 }
 
-fn spawn(Listener { address, incoming, server }: Listener, router: Router) -> std::net::SocketAddr {
+fn spawn_server(Listener { address, incoming, server }: Listener, router: Router) -> std::net::SocketAddr {
     let routes = Routes::from(router.fallback(async || (StatusCode::NOT_FOUND, "there is no such page\n")));
     tokio::spawn(server.accept_http1(true).add_routes(routes).serve_with_incoming(incoming));
     address
 }
 
-async fn readiness(State(program): State<Arc<dyn Probed>>) -> (StatusCode, String) {
-    match program.unready() {
+async fn readiness(State(program): State<Arc<dyn Monitored>>) -> (StatusCode, String) {
+    match program.not_ready_reason() {
         Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
         None => (StatusCode::OK, "ready\n".into()),
     }
 }
 
-async fn metrics(State(program): State<Arc<dyn Probed>>) -> impl IntoResponse {
+async fn metrics(State(program): State<Arc<dyn Monitored>>) -> impl IntoResponse {
     let (mut registry, mut text) = (Registry::default(), String::new());
-    program.measure(&mut registry).await;
+    program.register_metrics(&mut registry).await;
     if let Some(bytes) = resident_bytes() {
-        gauge(&mut registry, "process_resident_memory_bytes", "Resident memory", bytes);
+        register_gauge(&mut registry, "process_resident_memory_bytes", "Resident memory", bytes);
     }
     let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
     ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
 }
 
-pub fn gauge(registry: &mut Registry, name: &str, help: &str, value: impl TryInto<i64>) {
+pub fn register_gauge(registry: &mut Registry, name: &str, help: &str, value: impl TryInto<i64>) {
     registry.register(name, help, ConstGauge::new(value.try_into().unwrap_or(i64::MAX)));
 }
 

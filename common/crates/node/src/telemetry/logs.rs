@@ -33,9 +33,9 @@ pub fn in_run(run: &str, trace_id: Option<&str>) -> Span {
 
 /// `THRESHER_LOG` takes a filter such as `debug` or `ballista_core=debug`.
 pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl Layer<S> {
-    let own = || EnvFilter::new("thresher_common=info,thresher_coordinator=info,thresher_worker=info");
-    let events = EnvFilter::try_from_env("THRESHER_LOG").unwrap_or_else(|_| own());
-    let filter = events.and(filter_fn(|about| about.target() != trace::TARGET));
+    let default_filter = || EnvFilter::new("thresher_common=info,thresher_coordinator=info,thresher_worker=info");
+    let events = EnvFilter::try_from_env("THRESHER_LOG").unwrap_or_else(|_| default_filter());
+    let filter = events.and(filter_fn(|metadata| metadata.target() != trace::TARGET));
     let lines = fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|set| set.is_empty());
     match format {
@@ -48,9 +48,9 @@ pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl 
 /// The usual JSON format nests a span's fields, where log stores do not index them.
 struct FlatJson;
 
-struct Line(Map<String, Value>);
+struct JsonLine(Map<String, Value>);
 
-impl Visit for Line {
+impl Visit for JsonLine {
     fn record_debug(&mut self, field: &Field, value: &dyn std::fmt::Debug) {
         self.0.insert(field.name().into(), format!("{value:?}").into());
     }
@@ -58,7 +58,7 @@ impl Visit for Line {
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>> FormatEvent<S, JsonFields> for FlatJson {
     fn format_event(&self, context: &FmtContext<S, JsonFields>, mut out: Writer, event: &Event) -> std::fmt::Result {
-        let mut line = Line(Map::new());
+        let mut line = JsonLine(Map::new());
         for span in context.event_scope().into_iter().flatten() {
             let extensions = span.extensions();
             let fields = extensions.get::<FormattedFields<JsonFields>>();

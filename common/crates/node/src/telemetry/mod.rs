@@ -1,6 +1,6 @@
 //! Logs, traces and metrics.
 //!
-//! Logs and traces have spans of their own, told apart by target: a log line needs only its run,
+//! Logs and traces have spans of their own, distinguished by their target: a log line needs only its run,
 //! and a trace must not depend on the level of the log.
 
 mod export;
@@ -13,15 +13,18 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
-use self::export::Export;
+use self::export::TraceExport;
 pub use self::logs::{LogArgs, LogFormat, in_run};
 
 /// Sends the last spans when it is dropped.
-pub struct Telemetry(Option<Export>);
+pub struct Telemetry(Option<TraceExport>);
 
 /// `service` names this process in traces, unless `OTEL_SERVICE_NAME` does.
 pub fn start(service: &'static str, format: LogFormat) -> Telemetry {
-    let (export, problem) = Export::from_environment(service).map_or_else(|cause| (None, Some(cause)), |on| (on, None));
+    let (export, problem) = match TraceExport::from_environment(service) {
+        Ok(export) => (export, None),
+        Err(cause) => (None, Some(cause)),
+    };
     let spans = export.as_ref().map(|export| {
         let layer = tracing_opentelemetry::layer().with_tracer(export.tracer());
         let layer = layer.with_location(false).with_threads(false).with_target(false).with_tracked_inactivity(false);

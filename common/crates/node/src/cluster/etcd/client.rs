@@ -8,19 +8,26 @@ use thresher_base::{Error, Result};
 use tonic::Code;
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
-use super::{Change, Entry, EtcdArgs};
-use crate::cluster::describe;
+use super::{Entry, EtcdArgs, GuardedWrite};
+use crate::cluster::root_cause;
 use crate::cluster::security::read_pem;
 
 const DEADLINE: Duration = Duration::from_secs(2);
-/// Records of a mebibyte each must come within the deadline.
-const PAGE: i64 = 16;
+/// The keys in one page of a listing. It is small because a value may take a mebibyte, and a page has one deadline.
+const PAGE_KEYS: i64 = 16;
 
 pub struct Client {
     urls: Vec<String>,
     options: ConnectOptions,
-    /// The number of failures, which picks the member, and the connection to it.
-    current: Mutex<(usize, Option<etcd_client::Client>)>,
+    current: Mutex<CurrentMember>,
+}
+
+/// The member of etcd that is asked next.
+#[derive(Clone, Default)]
+struct CurrentMember {
+    /// The number of failed calls so far, which selects the member's URL.
+    failures: usize,
+    connection: Option<etcd_client::Client>,
 }
 
 impl Client {
@@ -48,14 +55,17 @@ impl Client {
             }
             options = options.with_tls(tls);
         }
-        let url = |given: &String| {
-            let address =
-                given.strip_prefix("http://").or(given.strip_prefix("https://")).unwrap_or(given).trim_end_matches('/');
+        let url = |argument: &String| {
+            let address = argument
+                .strip_prefix("http://")
+                .or(argument.strip_prefix("https://"))
+                .unwrap_or(argument)
+                .trim_end_matches('/');
             match address.parse::<http::uri::Authority>() {
                 Ok(_) if !address.contains('@') => {
                     Ok(format!("{}://{address}", if has_tls { "https" } else { "http" }))
                 }
-                // It is not quoted, since it may hold a password.
+                // The message does not quote the argument, since it may hold a password.
                 _ => Err(Error::usage(
                     "--etcd has something that is no URL of etcd",
                     "write http://HOST:2379; a user goes in --etcd-user",
@@ -69,38 +79,46 @@ impl Client {
     where
         F: Future<Output = Result<T, etcd_client::Error>>,
     {
-        let (failures, connection) = self.current.lock().clone();
+        let CurrentMember { failures, connection } = self.current.lock().clone();
         let url = &self.urls[failures % self.urls.len()];
-        let answer = tokio::time::timeout(DEADLINE, async {
+        let response = tokio::time::timeout(DEADLINE, async {
             let connection = match connection {
                 Some(connection) => connection,
                 None => etcd_client::Client::connect([url], Some(self.options.clone())).await?,
             };
             Ok((call(connection.clone()).await?, connection))
         });
-        let (next, result) = match answer.await {
-            Ok(Ok((answer, connection))) => ((failures, Some(connection)), Ok(answer)),
-            Ok(Err(error)) => ((failures + 1, None), Err(explained(url, &error))),
-            Err(_) => ((failures + 1, None), Err(unreachable(url, "it did not answer in time"))),
+        let next_member = CurrentMember { failures: failures + 1, connection: None };
+        let (next, result) = match response.await {
+            Ok(Ok((response, connection))) => (CurrentMember { failures, connection: Some(connection) }, Ok(response)),
+            Ok(Err(error)) => (next_member, Err(convert_error(url, &error))),
+            Err(_) => (next_member, Err(unreachable_error(url, "it did not answer in time"))),
         };
         let mut current = self.current.lock();
-        if current.0 == failures {
+        // Another call may have moved on to the next member in the meantime.
+        if current.failures == failures {
             *current = next;
         }
         result
     }
 
     pub async fn get(&self, key: String) -> Result<Option<Entry>> {
-        let answer = self.call(|mut etcd| async move { etcd.get(key, None).await }).await?;
-        Ok(answer.kvs().first().map(|found| Entry(found.value().to_vec(), found.create_revision(), found.lease())))
+        let response = self.call(|mut etcd| async move { etcd.get(key, None).await }).await?;
+        Ok(response.kvs().first().map(|found| Entry {
+            value: found.value().to_vec(),
+            create_revision: found.create_revision(),
+            lease: found.lease(),
+        }))
     }
 
-    /// What lies under `folder`, which ends in `/`, by the rest of its key.
+    /// The entries under `folder`, which ends in `/`. Their keys are given without that prefix.
     pub async fn list(&self, folder: String) -> Result<Vec<(String, Vec<u8>)>> {
-        let (mut from, end) = (folder.clone().into_bytes(), format!("{}0", &folder[..folder.len() - 1]));
+        let mut from = folder.clone().into_bytes();
+        // `0` is the byte after `/`, so this is the first key beyond the folder.
+        let end = format!("{}0", &folder[..folder.len() - 1]);
         let mut entries = Vec::new();
         loop {
-            let options = Some(GetOptions::new().with_range(end.clone()).with_limit(PAGE));
+            let options = Some(GetOptions::new().with_range(end.clone()).with_limit(PAGE_KEYS));
             let page =
                 self.call(|etcd| async move {
                     etcd.kv_client().max_decoding_message_size(usize::MAX).get(from, options).await
@@ -115,14 +133,14 @@ impl Client {
         }
     }
 
-    /// Says whether its guard held.
-    pub async fn change(&self, Change { guard, key, value, lease }: Change<'_>) -> Result<bool> {
-        let guard = guard.map(|(key, made)| Compare::create_revision(key, CompareOp::Equal, made));
-        let change = match value {
+    /// Returns whether the guard held, and so whether the write happened.
+    pub async fn write(&self, GuardedWrite { guard, key, value, lease }: GuardedWrite<'_>) -> Result<bool> {
+        let guard = guard.map(|(key, revision)| Compare::create_revision(key, CompareOp::Equal, revision));
+        let operation = match value {
             Some(value) => TxnOp::put(key, value, Some(PutOptions::new().with_lease(lease))),
             None => TxnOp::delete(key, None),
         };
-        let transaction = Txn::new().when(Vec::from_iter(guard)).and_then([change]);
+        let transaction = Txn::new().when(Vec::from_iter(guard)).and_then([operation]);
         Ok(self.call(|mut etcd| async move { etcd.txn(transaction).await }).await?.succeeded())
     }
 
@@ -130,11 +148,11 @@ impl Client {
         Ok(self.call(|mut etcd| async move { etcd.lease_grant(time.as_secs() as i64, None).await }).await?.id())
     }
 
-    /// Opening the stream renews the lease once.
+    /// Returns whether the lease still existed. Opening the keep-alive stream renews it once.
     pub async fn renew(&self, lease: i64) -> Result<bool> {
         self.call(|mut etcd| async move {
             match etcd.lease_keep_alive(lease).await {
-                Err(etcd_client::Error::LeaseKeepAliveError(cause)) if cause == "lease not found" => Ok(false),
+                Err(error) if matches!(EtcdError::classify(&error), EtcdError::LeaseNotFound) => Ok(false),
                 renewed => renewed.map(|_| true),
             }
         })
@@ -152,28 +170,48 @@ impl Client {
     }
 }
 
-fn unreachable(url: &str, cause: &str) -> Error {
+fn unreachable_error(url: &str, cause: &str) -> Error {
     Error::cluster(
         format!("cannot use etcd at {url}: {cause}"),
         "check that it runs there, and --etcd-ca and --etcd-cert if it uses TLS",
     )
 }
 
-fn explained(url: &str, error: &etcd_client::Error) -> Error {
-    match error {
-        etcd_client::Error::GRpcStatus(status)
-            if status.code() == Code::PermissionDenied
-                || ["authentication failed", "user name is empty", "authentication is not enabled"]
-                    .iter()
-                    .any(|sign| status.message().contains(sign)) =>
-        {
-            Error::usage(
-                format!("etcd at {url} refused this process: {}", status.message()),
-                "check --etcd-user and THRESHER_ETCD_PASSWORD, and that the user may read and write under --etcd-prefix",
-            )
+enum EtcdError<'a> {
+    LeaseNotFound,
+    /// etcd refused the user, for this reason.
+    AccessDenied(&'a str),
+    Other,
+}
+
+impl<'a> EtcdError<'a> {
+    /// etcd and its client distinguish these errors only by their messages. No other function reads those.
+    fn classify(error: &'a etcd_client::Error) -> Self {
+        const LOGIN_MESSAGES: [&str; 3] =
+            ["authentication failed", "user name is empty", "authentication is not enabled"];
+        match error {
+            etcd_client::Error::LeaseKeepAliveError(cause) if cause == "lease not found" => Self::LeaseNotFound,
+            etcd_client::Error::GRpcStatus(status)
+                if status.code() == Code::PermissionDenied
+                    || LOGIN_MESSAGES.iter().any(|message| status.message().contains(message)) =>
+            {
+                Self::AccessDenied(status.message())
+            }
+            _ => Self::Other,
         }
-        etcd_client::Error::GRpcStatus(status) => unreachable(url, &describe(status)),
-        etcd_client::Error::TransportError(error) => unreachable(url, &describe(error)),
-        other => unreachable(url, &other.to_string()),
+    }
+}
+
+fn convert_error(url: &str, error: &etcd_client::Error) -> Error {
+    if let EtcdError::AccessDenied(reason) = EtcdError::classify(error) {
+        return Error::usage(
+            format!("etcd at {url} refused this process: {reason}"),
+            "check --etcd-user and THRESHER_ETCD_PASSWORD, and that the user may read and write under --etcd-prefix",
+        );
+    }
+    match error {
+        etcd_client::Error::GRpcStatus(status) => unreachable_error(url, &root_cause(status)),
+        etcd_client::Error::TransportError(error) => unreachable_error(url, &root_cause(error)),
+        other => unreachable_error(url, &other.to_string()),
     }
 }

@@ -1,16 +1,16 @@
 //! What a cluster keeps in etcd.
 //!
 //! ```text
-//! PREFIX/leader                  the leader's URL, under its lease; the revision that made it is the term
+//! PREFIX/leader                  the leader's URL, under its lease; the revision that created it is the term
 //! PREFIX/coordinators/LEASE      each coordinator's URL, under its lease
-//! PREFIX/runs/RUN                a run that was accepted, written only by the leader of the day
+//! PREFIX/runs/RUN                a run that was accepted, written only by the current leader
 //! ```
 //!
-//! Keys are read again and again, and never watched, so compaction cannot disturb anything.
+//! Keys are polled and never watched, so compaction cannot disturb anything.
 
 #![cfg_attr(not(feature = "etcd"), expect(dead_code))]
 
-#[cfg_attr(not(feature = "etcd"), path = "absent.rs")]
+#[cfg_attr(not(feature = "etcd"), path = "stub.rs")]
 mod client;
 
 use std::path::PathBuf;
@@ -21,11 +21,11 @@ use thresher_base::{Error, Result};
 
 use self::client::Client;
 
-pub const LEASE: Duration = Duration::from_secs(8);
+pub const LEASE_TTL: Duration = Duration::from_secs(8);
 /// How often leases are renewed and the leader is looked up.
-pub const POLL: Duration = Duration::from_millis(500);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const FORMAT: u32 = 1;
-const LEADER: &str = "leader";
+const LEADER_KEY: &str = "leader";
 
 #[derive(Debug, Clone, clap::Args)]
 #[command(next_help_heading = "Failover")]
@@ -63,16 +63,19 @@ pub struct Etcd {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Leader {
     pub url: String,
-    /// Greater than that of every leader before.
+    /// It is greater than the term of every earlier leader.
     pub term: u64,
     pub lease: i64,
 }
 
-/// A key's value, the revision that made the key, and its lease.
-struct Entry(Vec<u8>, i64, i64);
+struct Entry {
+    value: Vec<u8>,
+    create_revision: i64,
+    lease: i64,
+}
 
-/// A write, which happens only if `guard` was made at that revision. Revision 0 means that it is absent.
-struct Change<'a> {
+struct GuardedWrite<'a> {
+    /// The write happens only if this key was created at this revision. Revision 0 means that the key is absent.
     guard: Option<(String, i64)>,
     key: String,
     /// `None` removes the key.
@@ -93,7 +96,7 @@ impl Address {
 }
 
 impl EtcdArgs {
-    /// Connects only when it is first used.
+    /// `None` without `--etcd`. The client connects only when it is first used.
     pub fn load(&self) -> Result<Option<Etcd>> {
         if self.etcd.is_empty() {
             return Ok(None);
@@ -108,14 +111,16 @@ impl Etcd {
     }
 
     pub async fn leader(&self) -> Result<Option<Leader>> {
-        let Some(Entry(json, made, lease)) = self.client.get(self.key(LEADER)).await? else { return Ok(None) };
-        let address: Address = serde_json::from_slice(&json).map_err(|_| {
+        let Some(Entry { value, create_revision, lease }) = self.client.get(self.key(LEADER_KEY)).await? else {
+            return Ok(None);
+        };
+        let address: Address = serde_json::from_slice(&value).map_err(|_| {
             Error::usage(
-                format!("the key {} in etcd is not Thresher's", self.key(LEADER)),
+                format!("the key {} in etcd is not Thresher's", self.key(LEADER_KEY)),
                 "choose another --etcd-prefix",
             )
         })?;
-        Ok(Some(Leader { url: address.url, term: made as u64, lease }))
+        Ok(Some(Leader { url: address.url, term: create_revision as u64, lease }))
     }
 
     pub async fn coordinators(&self) -> Result<Vec<String>> {
@@ -123,18 +128,21 @@ impl Etcd {
         Ok(entries
             .iter()
             .filter_map(|(_, json)| serde_json::from_slice::<Address>(json).ok())
-            .map(|at| at.url)
+            .map(|address| address.url)
             .collect())
     }
 
-    /// Lists a coordinator under a new lease, and gives that.
+    /// Lists a coordinator under a new lease, and returns the lease.
     pub async fn register(&self, url: &str) -> Result<i64> {
-        let lease = self.client.grant(LEASE).await?;
+        let lease = self.client.grant(LEASE_TTL).await?;
         let key = self.key(&format!("coordinators/{lease:x}"));
-        self.client.change(Change { guard: None, key, value: Some(&Address::json(url)), lease }).await.map(|_| lease)
+        self.client
+            .write(GuardedWrite { guard: None, key, value: Some(&Address::json(url)), lease })
+            .await
+            .map(|_| lease)
     }
 
-    /// Says whether the lease was still there.
+    /// Returns whether the lease still existed.
     pub async fn renew(&self, lease: i64) -> Result<bool> {
         self.client.renew(lease).await
     }
@@ -145,9 +153,9 @@ impl Etcd {
 
     /// Makes this coordinator the leader, unless there is one.
     pub async fn campaign(&self, url: &str, lease: i64) -> Result<()> {
-        let guard = Some((self.key(LEADER), 0));
+        let guard = Some((self.key(LEADER_KEY), 0));
         self.client
-            .change(Change { guard, key: self.key(LEADER), value: Some(&Address::json(url)), lease })
+            .write(GuardedWrite { guard, key: self.key(LEADER_KEY), value: Some(&Address::json(url)), lease })
             .await
             .map(drop)
     }
@@ -157,9 +165,9 @@ impl Etcd {
         self.client.list(self.key("runs/")).await
     }
 
-    /// Stores a run's record, or removes it. Says whether it did: only the leader of that term can.
+    /// Stores a run's record, or removes it. Returns whether it did, which only the leader of that term can.
     pub async fn store_run(&self, term: u64, run: &str, value: Option<&[u8]>) -> Result<bool> {
-        let guard = Some((self.key(LEADER), term as i64));
-        self.client.change(Change { guard, key: self.key(&format!("runs/{run}")), value, lease: 0 }).await
+        let guard = Some((self.key(LEADER_KEY), term as i64));
+        self.client.write(GuardedWrite { guard, key: self.key(&format!("runs/{run}")), value, lease: 0 }).await
     }
 }

@@ -3,30 +3,35 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 static ON_DISK: AtomicU64 = AtomicU64::new(0);
-static EVER: AtomicU64 = AtomicU64::new(0);
+static TOTAL: AtomicU64 = AtomicU64::new(0);
 
 /// The length of one spill file, counted until this is dropped.
 #[derive(Default)]
-pub struct Spilled(u64);
+pub struct SpilledBytes(u64);
 
-impl Spilled {
+impl SpilledBytes {
     pub fn add(&mut self, bytes: u64) {
         self.0 += bytes;
         ON_DISK.fetch_add(bytes, Ordering::Relaxed);
-        EVER.fetch_add(bytes, Ordering::Relaxed);
+        TOTAL.fetch_add(bytes, Ordering::Relaxed);
     }
 
     pub fn bytes(&self) -> u64 {
         self.0
     }
 
-    /// In this process: the bytes on disk now, DataFusion's included, and all that our operators ever spilled.
-    pub fn totals() -> (u64, u64) {
-        (ON_DISK.load(Ordering::Relaxed) + super::spill_folder::bytes_on_disk(), EVER.load(Ordering::Relaxed))
+    /// The bytes that this process has in spill files now, including DataFusion's.
+    pub fn on_disk() -> u64 {
+        ON_DISK.load(Ordering::Relaxed) + super::spill_folder::bytes_on_disk()
+    }
+
+    /// The bytes that our own operators have spilled since this process started.
+    pub fn total() -> u64 {
+        TOTAL.load(Ordering::Relaxed)
     }
 }
 
-impl Drop for Spilled {
+impl Drop for SpilledBytes {
     fn drop(&mut self) {
         ON_DISK.fetch_sub(self.0, Ordering::Relaxed);
     }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballista_core::serde::scheduler::ExecutorMetadata;
-use thresher_node::cluster::{SILENCE, describe};
+use thresher_node::cluster::{PEER_TIMEOUT, WorkerState, root_cause};
 use thresher_proto::membership_server::Membership;
-use thresher_proto::{Empty, FromWorker, Hello, ToWorker, VERSION, Worker, from_worker, to_worker};
+use thresher_proto::{Empty, FromWorker, Hello, ToWorker, VERSION, from_worker, to_worker};
 use thresher_storage::unique_name;
 use tokio::sync::mpsc::unbounded_channel;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -16,17 +16,17 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Service;
-use super::scheduler::{Outgoing, Scheduler, send};
+use super::scheduler::{Outgoing, Scheduler, WorkerInfo, send};
 
-/// Nothing announces the end of a task's wait before it is tried again, so idle workers also look by themselves.
-const RETRY_CHECK: Duration = Duration::from_millis(200);
+/// Nothing signals the end of a task's backoff, so an idle worker's session also polls at this interval.
+const BACKOFF_POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// How long a draining worker with no task left stays for the sake of its shuffle files.
-const LINGER: Duration = Duration::from_secs(20);
+const DRAIN_LINGER: Duration = Duration::from_secs(20);
 
-pub struct Members(pub Arc<Service>);
+pub struct MembershipService(pub Arc<Service>);
 
 #[tonic::async_trait]
-impl Membership for Members {
+impl Membership for MembershipService {
     type JoinStream = UnboundedReceiverStream<Result<ToWorker, Status>>;
 
     async fn join(&self, request: Request<Streaming<FromWorker>>) -> Result<Response<Self::JoinStream>, Status> {
@@ -34,7 +34,7 @@ impl Membership for Members {
         let peer = request.remote_addr().map(|address| address.ip().to_canonical());
         let mut incoming = request.into_inner();
         let Ok(Ok(Some(FromWorker { message: Some(from_worker::Message::Hello(hello)) }))) =
-            timeout(SILENCE, incoming.message()).await
+            timeout(PEER_TIMEOUT, incoming.message()).await
         else {
             return Err(Status::invalid_argument("a worker must begin with Hello"));
         };
@@ -52,27 +52,34 @@ impl Membership for Members {
             specification: Default::default(),
             os_info: Default::default(),
         };
-        let worker = Worker {
+        let worker = WorkerInfo {
             id,
             address,
             slots: hello.slots,
             memory: hello.memory,
-            state: "active".into(),
+            state: WorkerState::Active,
             running: 0,
             tasks_done: 0,
         };
         let (outgoing, messages) = unbounded_channel();
         send(&outgoing, to_worker::Message::Welcome(worker.id.clone()));
-        self.0.scheduler.update(&worker, &outgoing);
+        self.0.scheduler.update_worker(&worker, &outgoing);
         tokio::spawn(
-            Member { scheduler: self.0.scheduler.clone(), handed_over: runs.handed_over(), worker, executor, outgoing }
-                .serve(incoming),
+            WorkerSession {
+                scheduler: self.0.scheduler.clone(),
+                term_ended: runs.term_ended(),
+                worker,
+                executor,
+                outgoing,
+            }
+            .serve(incoming),
         );
         Ok(Response::new(UnboundedReceiverStream::new(messages)))
     }
 }
 
-/// The host by which others reach a worker, as a URL has it. A refusal is `cause; remedy`.
+/// Checks a joining worker, and returns the host by which others reach it, as it is written in a URL. The message of a
+/// refusal has the form `cause; remedy`.
 fn admit(hello: &Hello, peer: Option<IpAddr>) -> Result<String, Status> {
     if hello.version != VERSION {
         return Err(Status::failed_precondition(format!(
@@ -82,12 +89,12 @@ fn admit(hello: &Hello, peer: Option<IpAddr>) -> Result<String, Status> {
     }
     let host = hello.host.clone().or(peer.map(|peer| peer.to_string())).unwrap_or_default();
     match host.trim_matches(['[', ']']).parse::<IpAddr>() {
-        Ok(own) if own.is_loopback() && peer.is_some_and(|peer| !peer.is_loopback()) => {
+        Ok(address) if address.is_loopback() && peer.is_some_and(|peer| !peer.is_loopback()) => {
             Err(Status::failed_precondition(
                 "it listens on loopback, but joins from another machine; give it --listen with an address that other workers reach",
             ))
         }
-        Ok(IpAddr::V6(own)) => Ok(format!("[{own}]")),
+        Ok(IpAddr::V6(address)) => Ok(format!("[{address}]")),
         _ if !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_')) => {
             Ok(host)
         }
@@ -98,28 +105,28 @@ fn admit(hello: &Hello, peer: Option<IpAddr>) -> Result<String, Status> {
     }
 }
 
-struct Member {
+struct WorkerSession {
     scheduler: Arc<Scheduler>,
-    handed_over: CancellationToken,
-    worker: Worker,
+    term_ended: CancellationToken,
+    worker: WorkerInfo,
     executor: ExecutorMetadata,
     outgoing: Outgoing,
 }
 
-impl Member {
+impl WorkerSession {
     async fn serve(mut self, incoming: Streaming<FromWorker>) {
         let ended = self.dispatch(incoming).await;
         let id = &self.worker.id;
-        self.scheduler.remove(id);
+        self.scheduler.remove_worker(id);
         match ended {
             Ok(()) => {
                 tracing::info!("{id} has drained");
                 send(&self.outgoing, to_worker::Message::Release(Empty {}));
             }
-            Err(status) if self.handed_over.is_cancelled() => drop(self.outgoing.send(Err(status))),
+            Err(status) if self.term_ended.is_cancelled() => drop(self.outgoing.send(Err(status))),
             Err(status) => {
                 self.scheduler.metrics.workers_lost.inc();
-                tracing::warn!("{id} is lost, and its work will be done again: {}", describe(&status));
+                tracing::warn!("{id} is lost, and its work will be done again: {}", root_cause(&status));
                 let _ = self.outgoing.send(Err(status));
             }
         }
@@ -128,41 +135,47 @@ impl Member {
     /// Keeps the worker's slots full until it has drained or is lost.
     async fn dispatch(&mut self, mut incoming: Streaming<FromWorker>) -> Result<(), Status> {
         let scheduler = self.scheduler.clone();
-        let mut work = scheduler.work.subscribe();
-        let (mut heard, mut last_task, mut draining) = (Instant::now(), Instant::now(), false);
+        let mut changes = scheduler.changes.subscribe();
+        let mut last_heard = Instant::now();
+        let mut last_task = last_heard;
         loop {
-            let busy = scheduler.has_plans();
-            if busy && !draining {
+            let draining = self.worker.state == WorkerState::Draining;
+            let has_plans = scheduler.has_plans();
+            if has_plans && !draining {
                 self.worker.running += scheduler.assign(&self.worker);
             }
-            scheduler.update(&self.worker, &self.outgoing);
-            let is_wanted =
-                || scheduler.needs(&self.worker.id) && scheduler.slots() > 0 && last_task.elapsed() < LINGER;
-            if draining && self.worker.running == 0 && !is_wanted() {
+            scheduler.update_worker(&self.worker, &self.outgoing);
+            let should_linger = || {
+                scheduler.needs_files_of(&self.worker.id) && scheduler.slots() > 0 && last_task.elapsed() < DRAIN_LINGER
+            };
+            if draining && self.worker.running == 0 && !should_linger() {
                 return Ok(());
             }
 
-            let idle = self.worker.running < self.worker.slots;
+            let has_free_slot = self.worker.running < self.worker.slots;
             tokio::select! {
                 biased;
-                () = self.handed_over.cancelled() => return Err(Status::unavailable("the coordinator has stepped down")),
+                () = self.term_ended.cancelled() => return Err(Status::unavailable("the coordinator has stepped down")),
                 message = incoming.message() => {
-                    heard = Instant::now();
+                    last_heard = Instant::now();
                     match message?.ok_or_else(|| Status::unavailable("it closed its connection"))?.message {
                         Some(from_worker::Message::Done(done)) => {
-                            scheduler.record(&self.executor, done)?;
+                            scheduler.record_task_end(&self.executor, done)?;
                             self.worker.running = self.worker.running.saturating_sub(1);
                             self.worker.tasks_done += 1;
-                            last_task = heard;
+                            last_task = last_heard;
                         }
-                        Some(from_worker::Message::Drain(_)) => (draining, last_task, self.worker.state) = (true, heard, "draining".into()),
+                        Some(from_worker::Message::Drain(_)) => {
+                            self.worker.state = WorkerState::Draining;
+                            last_task = last_heard;
+                        }
                         _ => {}
                     }
                 }
-                _ = work.changed(), if idle => {}
-                () = sleep(RETRY_CHECK), if idle && busy => {}
-                () = sleep_until(heard + SILENCE) => {
-                    return Err(Status::deadline_exceeded(format!("it was silent for {} s", SILENCE.as_secs())));
+                _ = changes.changed(), if has_free_slot => {}
+                () = sleep(BACKOFF_POLL_INTERVAL), if has_free_slot && has_plans => {}
+                () = sleep_until(last_heard + PEER_TIMEOUT) => {
+                    return Err(Status::deadline_exceeded(format!("it was silent for {} s", PEER_TIMEOUT.as_secs())));
                 }
             }
         }

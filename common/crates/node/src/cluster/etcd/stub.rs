@@ -1,10 +1,10 @@
-//! Stands where the etcd client would be, in a build without the `etcd` feature.
+//! Replaces the etcd client in a build without the `etcd` feature.
 
 use std::time::Duration;
 
 use thresher_base::{Error, Result};
 
-use super::{Change, Entry, EtcdArgs};
+use super::{Entry, EtcdArgs, GuardedWrite};
 
 pub enum Client {}
 
@@ -24,7 +24,7 @@ impl Client {
         match *self {}
     }
 
-    pub async fn change(&self, _: Change<'_>) -> Result<bool> {
+    pub async fn write(&self, _: GuardedWrite<'_>) -> Result<bool> {
         match *self {}
     }
 

@@ -13,7 +13,7 @@ pub struct TaskRecord {
     pub rows: u64,
     pub millis: u64,
     pub attempt: u32,
-    /// Milliseconds after the run's start. Until the task is in a report, after the epoch.
+    /// When the task started, in milliseconds after the epoch. In a report it is in milliseconds after the run's start.
     #[serde(default)]
     pub start: u64,
 }
@@ -22,13 +22,13 @@ pub struct TaskRecord {
 #[derive(Debug, Default)]
 pub struct TaskLog {
     pub tasks: Mutex<Vec<TaskRecord>>,
-    /// The span of the stage that is running.
+    /// The span of the stage that is running, which is the parent of its tasks' spans.
     pub traceparent: Mutex<Option<String>>,
 }
 
-/// A session extension that learns what the steps of one task on a worker handled.
+/// A session extension in which the steps of one task on a worker merge their metrics.
 #[derive(Debug, Default)]
-pub struct TaskTotal(pub Mutex<TaskMetrics>);
+pub struct TaskMetricsTotal(pub Mutex<TaskMetrics>);
 
 pub fn epoch_millis() -> u64 {
     std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)

@@ -9,12 +9,13 @@ use tokio_util::sync::CancellationToken;
 
 use crate::report::{Report, Status};
 
-pub struct Run {
+pub struct RunHandle {
     pub state: watch::Sender<RunState>,
     pub cancel: CancellationToken,
     pub meter: Arc<ProgressMeter>,
+    /// The client's idempotency token.
     pub token: Option<String>,
-    /// What etcd has, apart from the report. Locked while it is written.
+    /// The run's record in etcd, without the report. It is locked while it is written.
     pub record: Mutex<StoredRun>,
 }
 
@@ -22,8 +23,8 @@ pub struct Run {
 pub struct RunState {
     pub report: Arc<Report>,
     pub progress: Vec<String>,
-    /// Whether it holds its output, or is past that.
-    pub begun: bool,
+    /// Whether the run has locked its output, or has ended.
+    pub has_started: bool,
 }
 
 impl RunState {
@@ -32,9 +33,10 @@ impl RunState {
     }
 }
 
-impl Run {
+impl RunHandle {
     pub fn new(record: StoredRun, report: Report, cancel: CancellationToken) -> Self {
-        let state = RunState { begun: report.exit_code.is_some(), report: Arc::new(report), progress: Vec::new() };
+        let state =
+            RunState { has_started: report.exit_code.is_some(), report: Arc::new(report), progress: Vec::new() };
         Self {
             state: watch::Sender::new(state),
             cancel,
@@ -49,7 +51,10 @@ impl Run {
     }
 
     pub fn set_report(&self, report: Report) {
-        self.state.send_modify(|state| (state.report, state.begun) = (Arc::new(report), true));
+        self.state.send_modify(|state| {
+            state.report = Arc::new(report);
+            state.has_started = true;
+        });
     }
 
     pub fn has_ended(&self) -> bool {
@@ -60,13 +65,13 @@ impl Run {
         let _ = self.state.subscribe().wait_for(condition).await;
     }
 
-    pub fn tell(&self, line: &str) {
+    pub fn push_progress(&self, line: &str) {
         self.state.send_modify(|state| state.progress.push(line.to_owned()));
     }
 
     pub fn set_waiting(&self, waiting: bool) {
         if waiting {
-            self.tell("waiting for a worker: none has joined; start one with `worker --coordinator URL`");
+            self.push_progress("waiting for a worker: none has joined; start one with `worker --coordinator URL`");
         }
         let status = if waiting { Status::Queued } else { Status::Running };
         self.state.send_modify(|state| Arc::make_mut(&mut state.report).status = status);

@@ -1,14 +1,14 @@
-//! What the web pages get to see of the service.
+//! Gives the web pages their view of the service.
 
 use thresher_base::Location;
 
-use super::entry::Run;
+use super::run_handle::RunHandle;
 use super::{Role, Service};
 use crate::pages::site::{LiveRun, Overview, Shown};
 use crate::report::Report;
 use crate::store::history;
 
-fn live(run: &Run) -> LiveRun {
+fn live_run(run: &RunHandle) -> LiveRun {
     let state = run.state.borrow();
     let steps = if state.has_ended() { Vec::new() } else { state.progress.clone() };
     LiveRun { report: state.report.clone(), steps, reading: run.meter.read() }
@@ -22,12 +22,13 @@ impl Shown for Service {
             Role::Leading(_) => None,
         })?;
         let pending_tasks = self.scheduler.pending_tasks();
-        let runs = runs.all().iter().map(|run| live(run)).collect();
-        Ok(Overview { runs, workers: self.scheduler.workers(), pending_tasks })
+        let runs = runs.all().iter().map(|run| live_run(run)).collect();
+        let workers = self.scheduler.workers().into_iter().map(Into::into).collect();
+        Ok(Overview { runs, workers, pending_tasks })
     }
 
     fn run(&self, name: &str) -> Option<LiveRun> {
-        self.runs()?.find(name).ok().map(|run| live(&run))
+        self.runs()?.find(name).ok().map(|run| live_run(&run))
     }
 
     fn stored_page(&self, report: &Report) -> Option<String> {

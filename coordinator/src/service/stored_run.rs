@@ -7,14 +7,14 @@ use crate::report::Report;
 
 const FORMAT: u32 = 1;
 const MAX_REPORT_BYTES: usize = 64 << 10;
-const CUT_SHORT: &str = "this report was cut short to fit into etcd; the whole one is in the output's `_runs`";
+const TRUNCATION_WARNING: &str = "this report was cut short to fit into etcd; the whole one is in the output's `_runs`";
 /// etcd takes requests of 1.5 MiB.
 pub const MAX_REQUEST_BYTES: usize = 1280 << 10;
 
-/// `record`, with this report. Once that has ended, the request is left out.
+/// Encodes `record` with this report. The request is left out once the run has ended.
 pub fn encode(record: &StoredRun, report: &Report) -> Vec<u8> {
     let request = record.request.clone().filter(|_| report.exit_code.is_none());
-    StoredRun { format: FORMAT, request, report: abridged(report), token: record.token.clone(), ..*record }
+    StoredRun { format: FORMAT, request, report: truncated_json(report), token: record.token.clone(), ..*record }
         .encode_to_vec()
 }
 
@@ -25,8 +25,8 @@ pub fn decode(bytes: &[u8]) -> Option<(StoredRun, Report)> {
     Some((record, report))
 }
 
-/// Leaves out more and more until it fits. The whole report is in the run's output.
-fn abridged(report: &Report) -> String {
+/// The report as JSON, with more and more left out until it fits. The whole report is in the run's output.
+fn truncated_json(report: &Report) -> String {
     fn shorten(text: &mut String) {
         text.truncate(text.floor_char_boundary(2048));
     }
@@ -34,7 +34,7 @@ fn abridged(report: &Report) -> String {
         |_| {},
         |report| {
             report.tasks.clear();
-            report.warnings.insert(0, CUT_SHORT.into());
+            report.warnings.insert(0, TRUNCATION_WARNING.into());
         },
         |report| {
             report.warnings.truncate(20);
@@ -49,11 +49,14 @@ fn abridged(report: &Report) -> String {
         |report| report.error.iter_mut().chain([&mut report.job, &mut report.output]).for_each(shorten),
     ];
     let mut report = report.clone();
-    let mut forms = cuts.iter().map(|cut| {
+    for cut in cuts {
         cut(&mut report);
-        serde_json::to_string(&report).unwrap_or_default()
-    });
-    forms.find(|json| json.len() <= MAX_REPORT_BYTES).unwrap_or_default()
+        let json = serde_json::to_string(&report).unwrap_or_default();
+        if json.len() <= MAX_REPORT_BYTES {
+            return json;
+        }
+    }
+    String::new()
 }
 
 #[cfg(test)]
@@ -72,6 +75,6 @@ mod tests {
         let (record, stored) = decode(&bytes).unwrap();
         assert!(bytes.len() <= MAX_REPORT_BYTES);
         assert_eq!((record.request, stored.run, stored.exit_code), (None, report.run, Some(2)));
-        assert_eq!(stored.warnings, [CUT_SHORT]);
+        assert_eq!(stored.warnings, [TRUNCATION_WARNING]);
     }
 }

@@ -1,4 +1,5 @@
-//! The step that adds what an exchange found to each split's verdict, counts it and stages it.
+//! The step that completes each split's verdict: it adds the rows that `CompareKeys` failed, counts the rows, and
+//! stages the verdict.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,13 +14,13 @@ use thresher_storage::{FileRef, stage};
 
 use super::reason::{Counts, Reasons};
 use super::verdict::{Verdict, VerdictBuilder};
-use crate::step::message::{Kind, Outbox, messages};
+use crate::step::message::{MessageKind, Outbox, messages};
 use crate::step::{Pull, StepTask, TaskMetrics};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Finalize {
     pub source: Arc<Source>,
-    /// The check that rows sent as failed have failed. Without one they are duplicates.
+    /// The index of the check that the rows of `Failed` messages did not pass. `None` means that they are duplicates.
     pub check: Option<usize>,
     pub folder: Location,
 }
@@ -28,7 +29,7 @@ pub struct Finalize {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SplitOutcome {
     pub split: u32,
-    /// One for each part.
+    /// The findings of each of the split's files.
     pub findings: Vec<Findings>,
     pub verdict: Option<FileRef>,
     pub counts: Counts,
@@ -37,28 +38,29 @@ pub struct SplitOutcome {
 impl Finalize {
     pub(crate) fn start(&self) -> impl StepTask + use<> {
         let reasons = Reasons::of(&self.source);
-        Settling { settle: self.clone(), reasons, splits: BTreeMap::new(), outbox: Outbox::default(), rows: 0 }
+        FinalizeTask { step: self.clone(), reasons, splits: BTreeMap::new(), outbox: Outbox::default(), rows: 0 }
     }
 }
 
-struct Settling {
-    settle: Finalize,
+struct FinalizeTask {
+    step: Finalize,
     reasons: Reasons,
-    splits: BTreeMap<u32, Gathered>,
+    splits: BTreeMap<u32, SplitMessages>,
     outbox: Outbox,
     rows: u64,
 }
 
-struct Gathered {
+/// The messages that have arrived for one split.
+struct SplitMessages {
     verdict: Option<Verdict>,
     findings: Vec<Findings>,
     failed: BooleanBufferBuilder,
 }
 
-impl Settling {
-    fn settle(&self, split: u32, mut gathered: Gathered) -> Result<SplitOutcome> {
-        let mut judged = gathered.verdict.ok_or_else(|| Error::internal("a split's verdict was lost"))?;
-        let added = self.settle.check.map_or(self.reasons.duplicate(), |check| self.reasons.check(check));
+impl FinalizeTask {
+    fn finalize_split(&self, split: u32, mut received: SplitMessages) -> Result<SplitOutcome> {
+        let mut judged = received.verdict.ok_or_else(|| Error::internal("a split's verdict was lost"))?;
+        let added_reason = self.step.check.map_or(self.reasons.duplicate(), |check| self.reasons.check(check));
         let mut verdict = VerdictBuilder::default();
         verdict.marks = std::mem::take(&mut judged.marks);
         let mut rows_by_set = Vec::new();
@@ -68,7 +70,7 @@ impl Settling {
             rows_by_set[set] += 1;
         };
         let mut reasons = Vec::new();
-        let failed = gathered.failed.finish();
+        let failed = received.failed.finish();
         for failed in failed.set_indices().map(|row| row as u64).chain([u64::MAX]) {
             while let Some((row, set)) = judged.next_before(failed) {
                 push(row, &judged.sets[set]);
@@ -76,52 +78,62 @@ impl Settling {
             if failed != u64::MAX {
                 reasons.clear();
                 reasons.extend(judged.next_before(failed + 1).iter().flat_map(|(_, set)| &judged.sets[*set]));
-                reasons.push(added);
+                reasons.push(added_reason);
                 push(failed, &reasons);
             }
         }
 
         let mut counts = Counts { read: judged.rows, ..Counts::default() };
         for (reasons, rows) in verdict.sets().zip(&rows_by_set) {
-            *if self.reasons.reject(reasons) { &mut counts.rejected } else { &mut counts.warned } += rows;
+            if self.reasons.reject(reasons) {
+                counts.rejected += rows;
+            } else {
+                counts.warned += rows;
+            }
             for &reason in reasons {
                 *counts.checks.entry(self.reasons.name(reason).to_owned()).or_default() += rows;
             }
         }
         counts.accepted = counts.read - counts.rejected;
-        let staged =
-            (!rows_by_set.is_empty()).then(|| stage(&self.settle.folder, "verdict", &verdict.encode(counts.read)));
-        Ok(SplitOutcome { split, findings: gathered.findings, verdict: staged.transpose()?, counts })
+        let staged = if rows_by_set.is_empty() {
+            None
+        } else {
+            Some(stage(&self.step.folder, "verdict", &verdict.encode(counts.read))?)
+        };
+        Ok(SplitOutcome { split, findings: received.findings, verdict: staged, counts })
     }
 }
 
-impl StepTask for Settling {
+impl StepTask for FinalizeTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         for message in messages(&batch) {
-            let empty = || Gathered { verdict: None, findings: Vec::new(), failed: BooleanBufferBuilder::new(0) };
+            let empty = || SplitMessages { verdict: None, findings: Vec::new(), failed: BooleanBufferBuilder::new(0) };
             let split = self.splits.entry(message.route).or_insert_with(empty);
             match message.kind {
-                Kind::Verdict => split.verdict = Some(Verdict::decode(Bytes::copy_from_slice(&message.body))?),
-                Kind::Outcome => split.findings = message.json()?,
-                Kind::Failed => {
+                MessageKind::Verdict => split.verdict = Some(Verdict::decode(Bytes::copy_from_slice(&message.body))?),
+                MessageKind::Outcome => split.findings = message.json()?,
+                MessageKind::Failed => {
                     for row in message.body.as_chunks().0.iter().map(|row| u64::from_le_bytes(*row) as usize) {
                         split.failed.resize(split.failed.len().max(row + 1));
                         split.failed.set_bit(row, true);
                     }
                 }
-                Kind::Work | Kind::Pairs => return Err(Error::internal("a message reached the wrong step")),
+                MessageKind::Work | MessageKind::Pairs => {
+                    return Err(Error::internal("a message reached the wrong step"));
+                }
             }
         }
         Ok(())
     }
 
     fn pull(&mut self, ended: bool) -> Result<Pull> {
-        let Some((split, gathered)) = ended.then(|| self.splits.pop_first()).flatten() else {
+        if !ended {
             return self.outbox.idle();
-        };
-        let settled = self.settle(split, gathered)?;
-        self.rows += settled.counts.read;
-        self.outbox.send_json(split, Kind::Outcome, &settled)?;
+        }
+        let Some((split, received)) = self.splits.pop_first() else { return self.outbox.idle() };
+        let outcome = self.finalize_split(split, received)?;
+        self.rows += outcome.counts.read;
+        self.outbox.send_json(split, MessageKind::Outcome, &outcome)?;
         self.outbox.busy()
     }
 

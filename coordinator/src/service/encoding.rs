@@ -6,6 +6,7 @@ use thresher_proto::{Pair, Run, SubmitRequest};
 use thresher_storage::unique_name;
 use tonic::{Code, Status};
 
+use super::error::CallError;
 use crate::report::Report;
 use crate::request::{Request, Scope, Tuning};
 
@@ -30,7 +31,7 @@ pub fn encode_request(request: &Request) -> SubmitRequest {
     }
 }
 
-/// Trusts nothing: paths are made plain again, so that `..` cannot pass `--allow`.
+/// The request is not trusted: its paths are normalised again, so that `..` cannot pass `--allow`.
 pub fn decode_request(request: SubmitRequest) -> Result<Request> {
     let pairs = |pairs: Vec<Pair>| pairs.into_iter().map(|pair| (pair.name, pair.value)).collect();
     let location = |text: Option<String>| text.as_deref().map(Location::from_argument).transpose();
@@ -76,16 +77,16 @@ pub fn decode_report(run: &Run) -> Result<Report> {
     })
 }
 
-pub fn encode_error(error: Error) -> Status {
-    match error.exit_code() {
-        _ if error == super::term::deposed() => unavailable(&error),
-        2 => with_details(Code::InvalidArgument, &error),
-        _ => with_details(Code::Aborted, &error),
+pub(super) fn encode_error(error: CallError) -> Status {
+    match error {
+        CallError::NoLeader => unavailable(&error.into()),
+        CallError::Failed(error) if error.exit_code() == 2 => with_details(Code::InvalidArgument, &error),
+        CallError::Failed(error) => with_details(Code::Aborted, &error),
     }
 }
 
-/// Tells a client to try again.
-pub fn unavailable(error: &Error) -> Status {
+/// The status on which a client tries again.
+pub(super) fn unavailable(error: &Error) -> Status {
     with_details(Code::Unavailable, error)
 }
 
@@ -93,7 +94,7 @@ fn with_details(code: Code, error: &Error) -> Status {
     Status::with_details(code, error.to_string(), serde_json::to_vec(error).unwrap_or_default().into())
 }
 
-/// `None` if the call failed on its way.
+/// `None` if the status holds no error of ours, as when the connection failed.
 pub fn decode_error(status: &Status) -> Option<Error> {
     serde_json::from_slice(status.details()).ok()
 }

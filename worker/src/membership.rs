@@ -1,9 +1,9 @@
 //! A worker's side of its membership: joining, heartbeats, taking tasks and draining.
 //!
 //! When the stream ends, for whatever reason, the coordinator has already given this worker's tasks
-//! to others. So the worker drops all that it has, and joins again as a new one.
+//! to others. So the worker drops all that it has, and joins again as a new worker.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -11,31 +11,31 @@ use std::time::Duration;
 use ballista_core::serde::protobuf::TaskDefinition;
 use prost::Message as _;
 use thresher_base::{Error, Result};
-use thresher_node::cluster::{HEARTBEAT, Security};
+use thresher_node::cluster::{HEARTBEAT_INTERVAL, Security, root_cause};
+use thresher_node::workarounds::LiveTasks;
 use thresher_proto::membership_client::MembershipClient;
 use thresher_proto::{
     Empty, FromWorker, Hello, MAX_MESSAGE_BYTES, TaskDone, TaskId, TaskLabel, ToWorker, from_worker, to_worker,
 };
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
-use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status, Streaming};
 
-use crate::finder::Finder;
+use crate::discovery::Discovery;
 use crate::supervisor::Supervisor;
-use crate::task::{Assignment, Tasks};
+use crate::task::{Assignment, TaskRunner};
 use crate::work_folder::WorkFolder;
 
-const FIRST_WAIT: Duration = Duration::from_millis(50);
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
-const SUPERSEDED: &str = "another coordinator leads now";
+const MIN_BACKOFF: Duration = Duration::from_millis(50);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
+const NEW_LEADER: &str = "another coordinator leads now";
 
 pub struct Member<'a> {
     pub security: Security,
     pub hello: Hello,
-    pub tasks: Arc<Tasks>,
+    pub runner: Arc<TaskRunner>,
     pub folder: &'a WorkFolder,
     pub supervisor: Arc<Supervisor>,
     pub drain: CancellationToken,
@@ -43,9 +43,14 @@ pub struct Member<'a> {
 
 type Outgoing = UnboundedSender<FromWorker>;
 
-/// A closed stream shows on its receiving side.
+/// An error is ignored, since the session notices the closed stream when it next receives.
 fn send(outgoing: &Outgoing, message: from_worker::Message) {
     let _ = outgoing.send(FromWorker { message: Some(message) });
+}
+
+/// `None` for a message that this release does not know.
+fn with_label(message: ToWorker) -> Option<(to_worker::Message, Option<TaskLabel>)> {
+    Some((message.message?, message.label))
 }
 
 /// The tasks of one plan.
@@ -54,45 +59,51 @@ struct PlanTasks {
     cancel: CancellationToken,
     /// A child of `cancel` for each running task.
     tasks: HashMap<u32, CancellationToken>,
-    /// Has a receiver for each task that may still write a shuffle file.
-    writers: watch::Sender<()>,
+    /// The tasks that may still write a shuffle file.
+    writers: LiveTasks,
 }
 
 impl Member<'_> {
-    /// Returns when the worker has drained, or is refused for good.
-    pub async fn serve(&self, finder: &Finder) -> Result<()> {
-        let (mut wait, mut told) = (FIRST_WAIT, HashSet::new());
+    /// Returns when the worker has drained, or is refused permanently.
+    pub async fn serve(&self, discovery: &Discovery) -> Result<()> {
+        let mut backoff = MIN_BACKOFF;
+        let mut logged_errors = Vec::new();
         for attempt in 0.. {
             let joining = async {
-                let found = finder.find(attempt).await?;
+                let coordinator = discovery.find(attempt).await?;
                 let joined = tokio::select! {
-                    joined = self.join(&found.url) => joined?,
-                    () = finder.superseded(&found) => return Err(Error::cluster(SUPERSEDED, "nothing need be done")),
+                    joined = self.join(&coordinator.url) => joined?,
+                    () = discovery.wait_for_new_leader(&coordinator) => return Err(Error::cluster(NEW_LEADER, "nothing need be done")),
                 };
-                Ok((found, joined))
+                Ok((coordinator, joined))
             };
             let Some(joined) = self.drain.run_until_cancelled(joining).await else { break };
             match joined {
-                Ok((found, (outgoing, incoming))) => {
-                    self.tasks.metrics.joined.store(true, Ordering::Relaxed);
-                    let ended = self.work(&found.url, &outgoing, incoming, finder.superseded(&found)).await;
-                    self.tasks.metrics.joined.store(false, Ordering::Relaxed);
-                    self.folder.remove(None);
+                Ok((coordinator, (outgoing, incoming))) => {
+                    self.runner.metrics.joined.store(true, Ordering::Relaxed);
+                    let ended = self
+                        .run_session(&coordinator.url, &outgoing, incoming, discovery.wait_for_new_leader(&coordinator))
+                        .await;
+                    self.runner.metrics.joined.store(false, Ordering::Relaxed);
+                    self.folder.remove_all_plans();
                     if let Err(status) = ended {
-                        tracing::warn!("no longer a member: {}", thresher_node::cluster::describe(&status));
+                        tracing::warn!("no longer a member: {}", root_cause(&status));
                     }
-                    wait = FIRST_WAIT;
-                    told.clear();
+                    backoff = MIN_BACKOFF;
+                    logged_errors.clear();
                 }
                 Err(error @ Error::Usage { .. }) => return Err(error),
-                Err(error) if told.insert(error.one_line()) => tracing::warn!("{}; trying again", error.one_line()),
-                Err(_) => {}
+                Err(error) if logged_errors.contains(&error) => {}
+                Err(error) => {
+                    tracing::warn!("{}; trying again", error.one_line());
+                    logged_errors.push(error);
+                }
             }
-            self.drain.run_until_cancelled(tokio::time::sleep(wait)).await;
+            self.drain.run_until_cancelled(tokio::time::sleep(backoff)).await;
             if self.drain.is_cancelled() {
                 break;
             }
-            wait = (wait * 2).min(LONGEST_WAIT);
+            backoff = (backoff * 2).min(MAX_BACKOFF);
         }
         tracing::info!("drained");
         Ok(())
@@ -118,7 +129,7 @@ impl Member<'_> {
         }
     }
 
-    fn start(
+    fn start_task(
         &self,
         task: TaskDefinition,
         label: TaskLabel,
@@ -128,22 +139,22 @@ impl Member<'_> {
         let (id, cancel) = (TaskId { plan: task.job_id.clone(), task: task.task_id }, plan.cancel.child_token());
         plan.tasks.insert(id.task, cancel.clone());
         let assignment = Assignment { task, label, worker: worker.to_owned(), cancel };
-        let done = self.supervisor.clone().run(self.tasks.clone(), assignment, plan.writers.subscribe());
+        let done = self.supervisor.clone().run(self.runner.clone(), assignment, plan.writers.guard());
         async { (id, done.await) }
     }
 
-    /// `Ok` once the coordinator has released this worker.
-    async fn work(
+    /// Runs the tasks that one coordinator sends. Returns `Ok` once that has released this worker.
+    async fn run_session(
         &self,
         url: &str,
         outgoing: &Outgoing,
         mut incoming: Streaming<ToWorker>,
-        superseded: impl Future<Output = ()>,
+        new_leader: impl Future<Output = ()>,
     ) -> Result<(), Status> {
-        let mut superseded = std::pin::pin!(superseded);
+        let mut new_leader = std::pin::pin!(new_leader);
         let mut plans: HashMap<String, PlanTasks> = HashMap::new();
-        let (mut running, mut forgotten) = (JoinSet::new(), JoinSet::<String>::new());
-        let mut heartbeat = tokio::time::interval(HEARTBEAT);
+        let (mut running, mut stopping_plans) = (JoinSet::new(), JoinSet::<String>::new());
+        let mut heartbeat = tokio::time::interval(HEARTBEAT_INTERVAL);
         let (mut id, mut draining) = (String::new(), false);
         let ended = loop {
             tokio::select! {
@@ -153,34 +164,39 @@ impl Member<'_> {
                     draining = true;
                     send(outgoing, from_worker::Message::Drain(Empty {}));
                 }
-                () = &mut superseded => break Err(Status::unavailable(SUPERSEDED)),
+                () = &mut new_leader => break Err(Status::unavailable(NEW_LEADER)),
                 _ = heartbeat.tick() => send(outgoing, from_worker::Message::Heartbeat(Empty {})),
                 Some(done) = running.join_next() => {
                     let Ok((TaskId { plan, task }, done)) = done else { break Err(Status::internal("a task stopped")) };
-                    plans.get_mut(&plan).map(|plan| plan.tasks.remove(&task));
+                    if let Some(plan) = plans.get_mut(&plan) {
+                        plan.tasks.remove(&task);
+                    }
                     send(outgoing, from_worker::Message::Done(done));
                 }
-                Some(Ok(plan)) = forgotten.join_next() => self.folder.remove(Some(&plan)),
-                message = incoming.message() => match message.map(|message| message.and_then(|message| Some((message.message?, message.label)))) {
-                    Ok(Some((to_worker::Message::Welcome(given), _))) => {
-                        tracing::info!("joined {url} as {given}");
-                        id = given;
+                Some(Ok(plan)) = stopping_plans.join_next() => self.folder.remove_plan(&plan),
+                message = incoming.message() => match message.map(|message| message.and_then(with_label)) {
+                    Ok(Some((to_worker::Message::Welcome(assigned_id), _))) => {
+                        tracing::info!("joined {url} as {assigned_id}");
+                        id = assigned_id;
                     }
                     Ok(Some((to_worker::Message::Task(bytes), label))) => {
                         let Ok(task) = TaskDefinition::decode(&*bytes) else { break Err(Status::internal("a task was unreadable")) };
                         let plan = plans.entry(task.job_id.clone()).or_default();
-                        running.spawn(self.start(task, label.unwrap_or_default(), &id, plan));
+                        running.spawn(self.start_task(task, label.unwrap_or_default(), &id, plan));
                     }
                     Ok(Some((to_worker::Message::Cancel(TaskId { plan, task }), _))) => {
-                        plans.get(&plan).and_then(|plan| plan.tasks.get(&task)).inspect(|task| task.cancel());
+                        if let Some(cancel) = plans.get(&plan).and_then(|plan| plan.tasks.get(&task)) {
+                            cancel.cancel();
+                        }
                     }
                     Ok(Some((to_worker::Message::Forget(plan), _))) => {
                         let PlanTasks { cancel, writers, .. } = plans.remove(&plan).unwrap_or_default();
                         cancel.cancel();
-                        self.folder.remove(Some(&plan));
-                        // Ballista's writer outlives a cancelled task, and makes its folder anew.
-                        forgotten.spawn(async move {
-                            writers.closed().await;
+                        self.folder.remove_plan(&plan);
+                        // Ballista's writer outlives a cancelled task and creates the folder again, so that is removed
+                        // a second time. See `detached_writers` among the workarounds.
+                        stopping_plans.spawn(async move {
+                            writers.all_stopped().await;
                             plan
                         });
                     }
