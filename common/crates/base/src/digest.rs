@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_128;
 pub struct Digest(String);
 
 impl Digest {
-    /// The digest of a value's JSON form, which keeps its parts apart.
+    /// The digest of a value's JSON form, in which the boundaries between fields are unambiguous.
     pub fn of(value: &impl Serialize) -> Self {
         let json = serde_json::to_vec(value).expect("fingerprinted values have only string keys");
         Self::of_bytes(&json)

@@ -11,11 +11,11 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error, Serialize, Deserialize)]
 pub enum Error {
-    /// A mistake in the job file. `excerpt` shows the place.
+    /// An error in the job file. `excerpt` shows the line that has it.
     #[error("{file}, line {line}: {cause}\n{excerpt}help: {remedy}")]
     Job { file: String, line: usize, cause: String, excerpt: String, remedy: String },
 
-    /// A call that cannot work as it stands.
+    /// A command or a call with invalid arguments.
     #[error("{cause}\nhelp: {remedy}")]
     Usage { cause: String, remedy: String },
 
@@ -58,7 +58,7 @@ pub enum Error {
     #[error("the run was cancelled, and nothing was published")]
     Cancelled,
 
-    #[error("internal error: {0}\nhelp: this is a fault in Thresher; please report it with the job file")]
+    #[error("internal error: {0}\nhelp: this is a bug in Thresher; please report it with the job file")]
     Internal(String),
 }
 
@@ -71,7 +71,7 @@ impl Error {
         }
     }
 
-    /// For a warning or a log.
+    /// The message and its remedy on one line, for a warning or a log.
     pub fn one_line(&self) -> String {
         self.to_string().replace("\nhelp: ", "; ")
     }
@@ -111,6 +111,7 @@ impl Error {
         Self::Internal(cause.to_string())
     }
 
+    /// The error for an input file that changed after it was listed.
     pub fn changed(file: impl Display) -> Self {
         Self::input(
             file,
@@ -119,9 +120,10 @@ impl Error {
         )
     }
 
+    /// A storage error, or the error of ours that `error` wraps.
     pub fn io(action: &str, location: impl Display, error: io::Error) -> Self {
-        if let Some(own) = error.get_ref().and_then(|inner| find_own(inner)) {
-            return own;
+        if let Some(wrapped) = error.get_ref().and_then(|inner| find_own(inner)) {
+            return wrapped;
         }
         let (remedy, retryable) = match error.kind() {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
@@ -149,10 +151,10 @@ pub fn without_number(message: &str) -> &str {
     message.split(" (os error").next().unwrap_or(message)
 }
 
-/// Our own error, if one lies anywhere in a chain of other libraries' errors.
+/// Searches a chain of other libraries' errors for an [`Error`] of ours that they wrap.
 pub fn find_own(error: &(dyn std::error::Error + 'static)) -> Option<Error> {
-    if let Some(own) = error.downcast_ref::<Error>() {
-        return Some(own.clone());
+    if let Some(wrapped) = error.downcast_ref::<Error>() {
+        return Some(wrapped.clone());
     }
     // `io::Error::source` skips the error that it wraps.
     match error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {

@@ -10,22 +10,23 @@ use crate::{Error, Result};
 
 static LAST_PANIC: Mutex<String> = Mutex::new(String::new());
 
-/// Calls `work` with a deep stack. If it panics, that is an internal error and no backtrace.
+/// Calls `work` on a thread with a deep stack. A panic becomes an internal error, and prints no backtrace unless
+/// `THRESHER_BACKTRACE` is set.
 pub fn catch_panics<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
-        let usual = std::panic::take_hook();
+        let default_hook = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
             *LAST_PANIC.lock() = panic.payload_as_str().unwrap_or("no cause is known").to_owned();
             if std::env::var_os("THRESHER_BACKTRACE").is_some() {
-                usual(panic);
+                default_hook(panic);
             }
         }));
     });
     with_deep_stack(work)
 }
 
-/// The same, for a process that is someone else's: how it prints panics stays as it is.
+/// Like [`catch_panics`], but installs no panic hook. This is for a host process that embeds Thresher as a library.
 pub fn with_deep_stack<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, AssertUnwindSafe(work));

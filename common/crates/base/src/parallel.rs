@@ -1,4 +1,4 @@
-//! Overlaps calls that mostly wait for storage.
+//! Runs calls that mostly wait for storage on several threads.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -6,8 +6,8 @@ use crate::{Error, Result};
 
 const THREADS: usize = 16;
 
-/// Maps `items` in order. Of several failures the earliest item's is returned, so that the
-/// message does not depend on timing.
+/// Maps `items` concurrently, and returns the results in order. If several fail, the earliest item's error is returned,
+/// so that the message does not depend on timing.
 pub fn try_map<T: Sync, U: Send>(items: &[T], call: impl Fn(&T) -> Result<U> + Sync) -> Result<Vec<U>> {
     if items.len() < 2 {
         return items.iter().map(call).collect();

@@ -6,7 +6,7 @@ pub fn default_threads() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// Half of what the machine or the container has.
+/// Half of the machine's memory, or of the container's limit if that is lower.
 pub fn default_memory() -> u64 {
     let number =
         |path: &str, word: usize| std::fs::read_to_string(path).ok()?.split_whitespace().nth(word)?.parse().ok();

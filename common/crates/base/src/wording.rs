@@ -1,11 +1,11 @@
-//! Small pieces of English that messages share: counts, lists and "did you mean".
+//! Phrases that messages share: counts, lists and "did you mean".
 
-/// `1234567` as `1,234,567`.
+/// Formats `1234567` as `1,234,567`.
 pub fn grouped(number: u64) -> String {
     let digits = number.to_string();
     let mut text = String::new();
-    for (place, digit) in digits.chars().enumerate() {
-        if place > 0 && (digits.len() - place).is_multiple_of(3) {
+    for (index, digit) in digits.chars().enumerate() {
+        if index > 0 && (digits.len() - index).is_multiple_of(3) {
             text.push(',');
         }
         text.push(digit);
@@ -13,22 +13,22 @@ pub fn grouped(number: u64) -> String {
     text
 }
 
-/// `1 row`, `2 rows`.
+/// A count with its noun: `1 row`, `2 rows`.
 pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
     let count = count.try_into().unwrap_or(u64::MAX);
     format!("{} {noun}{}", grouped(count), if count == 1 { "" } else { "s" })
 }
 
-/// The first so many characters, and `…` if there are more.
-pub fn cut(text: &str, most: usize) -> String {
-    text.char_indices().nth(most).map_or_else(|| text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
+/// The first `max_chars` characters, followed by `…` if there are more.
+pub fn cut(text: &str, max_chars: usize) -> String {
+    text.char_indices().nth(max_chars).map_or_else(|| text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
 }
 
 /// The first few names, and how many more there are.
 pub fn some_of(names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
-    const SHOWN: usize = 16;
+    const MAX_SHOWN: usize = 16;
     let mut names = names.into_iter();
-    let shown: Vec<String> = names.by_ref().take(SHOWN).map(|name| name.as_ref().to_owned()).collect();
+    let shown: Vec<String> = names.by_ref().take(MAX_SHOWN).map(|name| name.as_ref().to_owned()).collect();
     match names.count() {
         0 => shown.join(", "),
         more => format!("{} and {} more", shown.join(", "), grouped(more as u64)),
@@ -38,21 +38,21 @@ pub fn some_of(names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
 /// The known name that `unknown` most likely misspells.
 pub fn closest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let unknown = unknown.to_lowercase();
-    let tolerated = unknown.chars().count().div_ceil(3).max(1);
+    let max_distance = unknown.chars().count().div_ceil(3).max(1);
     known
         .into_iter()
         .filter_map(|name| {
             let lower = name.to_lowercase();
             let distance = strsim::damerau_levenshtein(&unknown, &lower);
-            let shortened =
+            let is_prefix =
                 unknown.len().min(lower.len()) >= 3 && (lower.starts_with(&unknown) || unknown.starts_with(&lower));
-            (distance <= tolerated || shortened).then_some((distance, name))
+            (distance <= max_distance || is_prefix).then_some((distance, name))
         })
         .min()
         .map(|(_, name)| name)
 }
 
-/// A remedy for an unknown name: the likely one, or else all that would do.
+/// A remedy for an unknown name: the closest known name, or else a list of them all.
 pub fn did_you_mean<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();
     match closest(unknown, known.iter().copied()) {

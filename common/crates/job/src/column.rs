@@ -45,9 +45,10 @@ pub struct Column {
 }
 
 /// The columns that rejected and warned rows gain.
-const RESERVED: [&str; 4] = ["_errors", "_file", "_row", "_raw"];
+const RESERVED_NAMES: [&str; 4] = ["_errors", "_file", "_row", "_raw"];
 
 impl ColumnType {
+    #[inline]
     pub fn data_type(self) -> DataType {
         match self {
             Self::Text => DataType::Utf8View,
@@ -60,6 +61,7 @@ impl ColumnType {
         }
     }
 
+    #[inline]
     pub fn is_number(self) -> bool {
         matches!(self, Self::Int | Self::Double | Self::Decimal { .. })
     }
@@ -70,14 +72,14 @@ impl ColumnType {
             return Ok(*kind);
         }
         if let Some(rest) = text.strip_prefix("decimal") {
-            return Self::decimal(rest).ok_or_else(|| {
+            return Self::parse_decimal(rest).ok_or_else(|| {
                 entry.error(
                     format!("`{text}` is not a valid decimal type"),
                     "write `decimal(12,2)`: 1 to 38 digits in all, then how many of them follow the mark",
                 )
             });
         }
-        let usual = match text.to_lowercase().as_str() {
+        let suggestion = match text.to_lowercase().as_str() {
             "string" | "str" | "varchar" | "char" | "utf8" => "text",
             "float" | "real" | "number" | "float64" => "double",
             "long" | "bigint" | "smallint" => "int",
@@ -87,10 +89,10 @@ impl ColumnType {
             _ => text,
         };
         let known = PLAIN_TYPES.iter().map(|(name, _)| *name).chain(["decimal(p,s)"]);
-        Err(entry.error(format!("unknown type `{text}`"), did_you_mean(usual, known)))
+        Err(entry.error(format!("unknown type `{text}`"), did_you_mean(suggestion, known)))
     }
 
-    fn decimal(arguments: &str) -> Option<Self> {
+    fn parse_decimal(arguments: &str) -> Option<Self> {
         let (precision, scale) = arguments.trim().strip_prefix('(')?.strip_suffix(')')?.split_once(',')?;
         let (precision, scale) = (precision.trim().parse().ok()?, scale.trim().parse().ok()?);
         ((1..=38).contains(&precision) && scale <= precision).then_some(Self::Decimal { precision, scale })
@@ -107,11 +109,13 @@ impl fmt::Display for ColumnType {
 }
 
 impl Column {
-    /// Whether no text is invalid in it.
+    /// Whether every text is a valid value of this column.
+    #[inline]
     pub fn takes_any_text(&self) -> bool {
         self.kind == ColumnType::Text && self.digits.is_none()
     }
 
+    /// A required column with no options.
     pub fn plain(name: &str, kind: ColumnType) -> Self {
         Self {
             name: name.to_owned(),
@@ -130,7 +134,7 @@ impl Column {
     }
 
     pub(super) fn check_name(entry: &Entry, name: &str) -> Result<()> {
-        if name.trim().is_empty() || RESERVED.contains(&name.to_lowercase().as_str()) {
+        if name.trim().is_empty() || RESERVED_NAMES.contains(&name.to_lowercase().as_str()) {
             let remedy = format!("choose another name, and read it with `from = [\"{name}\"]`");
             return Err(entry.key_error(format!("a column cannot be named `{name}`"), remedy));
         }
@@ -147,43 +151,43 @@ impl Column {
         }
         let fields = entry.table(keys::COLUMN)?;
         let kind = ColumnType::parse(fields.require("type", "type = \"text\"")?)?;
-        for (option, fits, types) in [
+        for (option, applies, types) in [
             ("case", kind == ColumnType::Text, "text"),
             ("digits", kind == ColumnType::Text, "text"),
             ("format", matches!(kind, ColumnType::Date | ColumnType::Timestamp), "date or timestamp"),
         ] {
-            if let Some(given) = fields.get(option).filter(|_| !fits) {
+            if let Some(entry) = fields.get(option).filter(|_| !applies) {
                 let cause = format!("`{option}` does not apply to a column of type {kind}");
-                return Err(given.key_error(cause, format!("remove it, or declare the column as {types}")));
+                return Err(entry.key_error(cause, format!("remove it, or declare the column as {types}")));
             }
         }
         Ok(Self {
             name: entry.key.to_owned(),
             kind,
-            optional: fields.read("optional", Entry::flag)?.unwrap_or(false),
-            from: fields.read("from", input_names)?.unwrap_or_else(|| vec![entry.key.to_owned()]),
+            optional: fields.read("optional", Entry::boolean)?.unwrap_or(false),
+            from: fields.read("from", parse_input_names)?.unwrap_or_else(|| vec![entry.key.to_owned()]),
             case: fields.read("case", |case| case.choice(keys::CASES))?,
-            digits: fields.read("digits", digits)?,
-            format: fields.read("format", date_format)?,
+            digits: fields.read("digits", parse_digits)?,
+            format: fields.read("format", parse_date_format)?,
             warn_on_invalid: fields.read("on_invalid", |action| action.choice(keys::ON_INVALID))?.unwrap_or(false),
         })
     }
 }
 
-fn input_names(entry: &Entry) -> Result<Vec<String>> {
+fn parse_input_names(entry: &Entry) -> Result<Vec<String>> {
     match entry.names()?.len() {
         0 => Err(entry.expected("a list of at least one name", "[\"input_name\"]")),
         _ => entry.texts(),
     }
 }
 
-fn digits(entry: &Entry) -> Result<u8> {
+fn parse_digits(entry: &Entry) -> Result<u8> {
     let digits = entry.integer().filter(|digits| (1..=38).contains(digits));
     digits.map(|digits| digits as u8).ok_or_else(|| entry.expected("a whole number from 1 to 38", "5"))
 }
 
-fn date_format(entry: &Entry) -> Result<String> {
-    let format = entry.filled_text()?;
+fn parse_date_format(entry: &Entry) -> Result<String> {
+    let format = entry.non_empty_text()?;
     if !format.contains('%') || StrftimeItems::new(format).any(|item| item == Item::Error) {
         return Err(entry.error(
             format!("`{format}` is not a date format"),

@@ -1,6 +1,6 @@
-//! Typed access to the TOML document that keeps every key's and value's place.
+//! Typed access to the TOML document, which keeps the span of every key and value.
 //!
-//! Serde would lose the place inside "a string or a table", and speak of Rust types.
+//! Serde would lose the span inside a value that is "a string or a table", and its errors would name Rust types.
 
 use std::fmt::Display;
 
@@ -15,16 +15,37 @@ use super::{JobFile, Span, Sql};
 pub fn parse(file: &JobFile) -> Result<Spanned<DeValue<'_>>> {
     let table = DeTable::parse(file.text()).map_err(|error| {
         let cause = error.message().trim().replace('\n', "; ");
-        let remedy = if cause.contains("duplicate") {
-            "give each key and each [section] once"
-        } else if cause.contains("escape") {
-            "a backslash needs 'single quotes' around the text, or a second backslash"
-        } else {
-            "write `key = value`, with text in quotes and SQL of several lines between \"\"\" and \"\"\""
+        let remedy = match SyntaxErrorKind::of(&error) {
+            SyntaxErrorKind::DuplicateKey => "give each key and each [section] once",
+            SyntaxErrorKind::InvalidEscape => {
+                "a backslash needs 'single quotes' around the text, or a second backslash"
+            }
+            SyntaxErrorKind::Other => {
+                "write `key = value`, with text in quotes and SQL of several lines between \"\"\" and \"\"\""
+            }
         };
         file.error(&error.span().unwrap_or_default(), format!("this is not valid TOML: {cause}"), remedy)
     })?;
     Ok(Spanned::new(0..0, DeValue::Table(table.into_inner())))
+}
+
+enum SyntaxErrorKind {
+    DuplicateKey,
+    InvalidEscape,
+    Other,
+}
+
+impl SyntaxErrorKind {
+    /// The `toml` crate gives the kind of an error only as text. This is the one place that reads it.
+    fn of(error: &toml::de::Error) -> Self {
+        if error.message().contains("duplicate") {
+            Self::DuplicateKey
+        } else if error.message().contains("escape") {
+            Self::InvalidEscape
+        } else {
+            Self::Other
+        }
+    }
 }
 
 /// One `key = value`.
@@ -63,6 +84,7 @@ impl<'a> Entry<'a> {
         self.file.error(&self.key_span, cause, remedy)
     }
 
+    /// The error for a value that is not of the expected `kind`.
     pub fn expected(&self, kind: &str, example: &str) -> Error {
         self.error(format!("`{}` must be {kind}", self.key), format!("write it like `{} = {example}`", self.key))
     }
@@ -79,6 +101,7 @@ impl<'a> Entry<'a> {
         Ok(table.iter().map(entry).collect())
     }
 
+    /// The entries of a table with fixed keys. Fails on a key that is not `known`.
     pub fn table(&self, known: &[Key]) -> Result<Fields<'a>> {
         let entries = self.entries()?;
         let known = || known.iter().map(|key| key.name);
@@ -94,7 +117,7 @@ impl<'a> Entry<'a> {
         self.value().as_str().ok_or_else(|| self.expected("text in quotes", "\"...\""))
     }
 
-    pub fn filled_text(&self) -> Result<&'a str> {
+    pub fn non_empty_text(&self) -> Result<&'a str> {
         match self.text()? {
             text if text.trim().is_empty() => Err(self.error(format!("`{}` is empty", self.key), "give it a value")),
             text => Ok(text),
@@ -102,14 +125,14 @@ impl<'a> Entry<'a> {
     }
 
     pub fn sql(&self) -> Result<Sql> {
-        Ok(Sql { text: self.filled_text()?.to_owned(), span: self.span() })
+        Ok(Sql { text: self.non_empty_text()?.to_owned(), span: self.span() })
     }
 
     pub fn location(&self, base: &Location) -> Result<Location> {
-        base.resolve(self.filled_text()?).map_err(|(cause, remedy)| self.error(cause, remedy))
+        base.resolve(self.non_empty_text()?).map_err(|(cause, remedy)| self.error(cause, remedy))
     }
 
-    pub fn flag(&self) -> Result<bool> {
+    pub fn boolean(&self) -> Result<bool> {
         self.value().as_bool().ok_or_else(|| self.expected("true or false", "true"))
     }
 
@@ -138,12 +161,12 @@ impl<'a> Entry<'a> {
         self.items()?.iter().map(|item| Ok(item.text()?.to_owned())).collect()
     }
 
-    /// A list of names, none empty and none twice.
+    /// The items of a list of names, which must be distinct and not empty.
     pub fn names(&self) -> Result<Vec<Entry<'a>>> {
         let items = self.items()?;
         let mut seen = std::collections::HashSet::new();
         for item in &items {
-            let name = item.filled_text()?;
+            let name = item.non_empty_text()?;
             if !seen.insert(name) {
                 return Err(item.error(format!("`{name}` is listed twice"), "remove one of them"));
             }
@@ -175,6 +198,7 @@ impl<'a> Fields<'a> {
         })
     }
 
+    /// Applies `read` to the entry of `key`, if there is one.
     pub fn read<T>(&self, key: &str, read: impl FnOnce(&Entry<'a>) -> Result<T>) -> Result<Option<T>> {
         self.get(key).map(read).transpose()
     }

@@ -49,16 +49,16 @@ impl JobFile {
             |error| {
                 Error::usage(
                     format!("cannot read the job file {name}: {}", error.kind()),
-                    "give the path of a job file, such as examples/crops/job.toml",
+                    "give the path of a job file, such as job.toml",
                 )
             },
         )?;
         check_size(&name, bytes.len())?;
         let folder = Location::from_path(path.parent().unwrap_or(Path::new("")))?;
         // `decode` follows and removes a byte-order mark.
-        let (text, _, damaged) = encoding_rs::UTF_8.decode(&bytes);
+        let (text, _, has_invalid_bytes) = encoding_rs::UTF_8.decode(&bytes);
         let file = Self::new(name, folder, text.replace("\r\n", "\n"));
-        match file.text.find(char::REPLACEMENT_CHARACTER).filter(|_| damaged) {
+        match file.text.find(char::REPLACEMENT_CHARACTER).filter(|_| has_invalid_bytes) {
             Some(at) => Err(file.error(&(at..at), "this is not UTF-8 text", "save the job file as UTF-8")),
             None => Ok(file),
         }
@@ -72,11 +72,12 @@ impl JobFile {
         &self.text
     }
 
-    /// What the file's relative paths start from.
+    /// The folder against which the file's relative paths are resolved.
     pub fn folder(&self) -> &Location {
         &self.folder
     }
 
+    /// An error with an excerpt that underlines `span`.
     pub fn error(&self, span: &Span, cause: impl Display, remedy: impl Display) -> Error {
         let start = self.text.floor_char_boundary(span.start);
         let line_start = self.text[..start].rfind('\n').map_or(0, |at| at + 1);
@@ -84,18 +85,19 @@ impl JobFile {
         let line = self.text[..start].matches('\n').count() + 1;
 
         let column = self.text[line_start..start].chars().count();
-        let hidden = column.saturating_sub(EXCERPT_WIDTH - 40);
-        let visible = |c: char| if c.is_control() { ' ' } else { c };
+        let skipped_chars = column.saturating_sub(EXCERPT_WIDTH - 40);
+        let printable = |c: char| if c.is_control() { ' ' } else { c };
         let shown: String =
-            self.text[line_start..line_end].chars().skip(hidden).take(EXCERPT_WIDTH).map(visible).collect();
-        let marked = self.text[start..self.text.floor_char_boundary(span.end.clamp(start, line_end))].chars().count();
+            self.text[line_start..line_end].chars().skip(skipped_chars).take(EXCERPT_WIDTH).map(printable).collect();
+        let span_chars =
+            self.text[start..self.text.floor_char_boundary(span.end.clamp(start, line_end))].chars().count();
         let margin = " ".repeat(line.to_string().len());
         let excerpt = format!(
             "{margin}--> {}:{line}:{}\n{line} | {shown}\n{margin} | {}{}\n",
             self.name,
             column + 1,
-            " ".repeat(column - hidden),
-            "^".repeat(marked.clamp(1, EXCERPT_WIDTH - (column - hidden))),
+            " ".repeat(column - skipped_chars),
+            "^".repeat(span_chars.clamp(1, EXCERPT_WIDTH - (column - skipped_chars))),
         );
         Error::Job { file: self.name.clone(), line, cause: cause.to_string(), excerpt, remedy: remedy.to_string() }
     }

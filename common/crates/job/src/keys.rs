@@ -6,39 +6,39 @@ use super::{Case, ColumnType, FileFormat, Keep, OnFail};
 
 pub struct Key {
     pub name: &'static str,
-    pub form: Form,
-    pub about: &'static str,
+    pub value_type: ValueType,
+    pub description: &'static str,
     pub required: bool,
 }
 
-/// What a value may look like.
-pub enum Form {
+/// The type of a key's value.
+pub enum ValueType {
     Text,
     /// A text, or a list of them.
     Texts,
-    Flag,
+    Boolean,
     Integer(i64, i64),
     Percent,
-    /// A text, a number, a flag or a date.
+    /// A text, a number, a boolean or a date.
     Scalar,
     Choice(fn() -> Vec<&'static str>),
     Pattern(&'static str),
     Table(&'static [Key]),
     /// A table whose keys the user chooses.
-    Named(&'static Form),
-    Either(&'static [Form]),
+    Map(&'static ValueType),
+    AnyOf(&'static [ValueType]),
 }
 
-const fn key(name: &'static str, form: Form, about: &'static str) -> Key {
-    Key { name, form, about, required: false }
+const fn key(name: &'static str, value_type: ValueType, description: &'static str) -> Key {
+    Key { name, value_type, description, required: false }
 }
 
-const fn required(name: &'static str, form: Form, about: &'static str) -> Key {
-    Key { name, form, about, required: true }
+const fn required(name: &'static str, value_type: ValueType, description: &'static str) -> Key {
+    Key { name, value_type, description, required: true }
 }
 
-fn words<T>(choices: &[(&'static str, T)]) -> Vec<&'static str> {
-    choices.iter().map(|(word, _)| *word).collect()
+fn choice_names<T>(choices: &[(&'static str, T)]) -> Vec<&'static str> {
+    choices.iter().map(|(choice_name, _)| *choice_name).collect()
 }
 
 pub const PLAIN_TYPES: &[(&str, ColumnType)] = &[
@@ -58,75 +58,105 @@ pub const FORMATS: &[(&str, FileFormat)] = &[
     ("csv", FileFormat::Csv),
     ("tsv", FileFormat::Tsv),
 ];
-pub const KEEPS: &[(&str, Keep)] = &[("first", Keep::First), ("last", Keep::Last), ("none", Keep::None)];
-pub const MARKS: &[(&str, DecimalMark)] = &[(".", DecimalMark::Point), (",", DecimalMark::Comma)];
+pub const KEEP_POLICIES: &[(&str, Keep)] = &[("first", Keep::First), ("last", Keep::Last), ("none", Keep::None)];
+pub const DECIMAL_MARKS: &[(&str, DecimalMark)] = &[(".", DecimalMark::Point), (",", DecimalMark::Comma)];
 pub const CASES: &[(&str, Case)] = &[("lower", Case::Lower), ("upper", Case::Upper)];
 pub const ON_FAIL: &[(&str, OnFail)] = &[("reject", OnFail::Reject), ("warn", OnFail::Warn), ("fail", OnFail::Fail)];
-/// Whether the row stays.
+/// `true` keeps the row, with a warning.
 pub const ON_INVALID: &[(&str, bool)] = &[("reject", false), ("warn", true)];
 
 pub const JOB: &[Key] = &[
-    required("name", Form::Text, "The job's identity, in reports and in its output."),
-    key("input", Form::Text, "A path relative to this file, or an s3:// URL. --input replaces it."),
-    key("output", Form::Text, "A path relative to this file, or an s3:// URL. --output replaces it."),
-    key("params", Form::Named(&Form::Scalar), "Typed values that SQL names as $name, and that --set replaces."),
-    required("sources", Form::Named(&Form::Table(SOURCE)), "The input, by name. Every row of a source is judged."),
-    key("tables", Form::Named(&Form::Table(TABLE)), "The results, by name: each is one query."),
-    key("alert", Form::Table(ALERT), "Who is told when a run fails or a gate stops it."),
+    required("name", ValueType::Text, "The job's identity, in reports and in its output."),
+    key("input", ValueType::Text, "A path relative to this file, or an s3:// URL. --input replaces it."),
+    key("output", ValueType::Text, "A path relative to this file, or an s3:// URL. --output replaces it."),
+    key("params", ValueType::Map(&ValueType::Scalar), "Typed values that SQL names as $name, and that --set replaces."),
+    required(
+        "sources",
+        ValueType::Map(&ValueType::Table(SOURCE)),
+        "The input, by name. Every row of a source is judged.",
+    ),
+    key("tables", ValueType::Map(&ValueType::Table(TABLE)), "The results, by name: each is one query."),
+    key("alert", ValueType::Table(ALERT), "Who is told when a run fails or a gate stops it."),
 ];
 
 pub const SOURCE: &[Key] = &[
-    key("path", Form::Text, "A file or folder, relative to `input` or absolute. The source's name by default."),
-    key("kafka", Form::Table(KAFKA), "A topic that each run first drains into `path`."),
-    key("partition_by", Form::Texts, "Columns whose values come from name=value folders, or else from the files."),
-    key("partition_by_date", Form::Texts, "Three int columns for the year, month and day of date folders."),
-    key("key", Form::Texts, "The columns that are unique together. They include the partition columns."),
-    key("keep", Form::Choice(|| words(KEEPS)), "Which of several rows with one key stays. The first by default."),
-    key("max_rejected_percent", Form::Percent, "The gate: more rejected rows in a partition stop the run."),
-    key("missing", Form::Texts, "Further texts that mean no value."),
-    key("format", Form::Choice(|| words(FORMATS)), "The files' format, instead of what is detected."),
-    key("encoding", Form::Text, "The files' encoding, such as windows-1252, instead of what is detected."),
-    key("delimiter", Form::Text, "The character between CSV cells, instead of what is detected."),
-    key("decimal", Form::Choice(|| words(MARKS)), "The decimal mark in text, instead of what is detected."),
-    required("columns", Form::Named(&Form::Either(&[TYPE, Form::Table(COLUMN)])), "Each column's type and options."),
-    key("checks", Form::Named(&Form::Either(&[Form::Text, Form::Table(CHECK)])), "What every row must pass, by name."),
+    key("path", ValueType::Text, "A file or folder, relative to `input` or absolute. The source's name by default."),
+    key("kafka", ValueType::Table(KAFKA), "A topic that each run first drains into `path`."),
+    key("partition_by", ValueType::Texts, "Columns whose values come from name=value folders, or else from the files."),
+    key("partition_by_date", ValueType::Texts, "Three int columns for the year, month and day of date folders."),
+    key("key", ValueType::Texts, "The columns that are unique together. They include the partition columns."),
+    key(
+        "keep",
+        ValueType::Choice(|| choice_names(KEEP_POLICIES)),
+        "Which of several rows with one key stays. The first by default.",
+    ),
+    key("max_rejected_percent", ValueType::Percent, "The gate: more rejected rows in a partition stop the run."),
+    key("missing", ValueType::Texts, "Further texts that mean no value."),
+    key("format", ValueType::Choice(|| choice_names(FORMATS)), "The files' format, instead of what is detected."),
+    key("encoding", ValueType::Text, "The files' encoding, such as windows-1252, instead of what is detected."),
+    key("delimiter", ValueType::Text, "The character between CSV cells, instead of what is detected."),
+    key(
+        "decimal",
+        ValueType::Choice(|| choice_names(DECIMAL_MARKS)),
+        "The decimal mark in text, instead of what is detected.",
+    ),
+    required(
+        "columns",
+        ValueType::Map(&ValueType::AnyOf(&[TYPE, ValueType::Table(COLUMN)])),
+        "Each column's type and options.",
+    ),
+    key(
+        "checks",
+        ValueType::Map(&ValueType::AnyOf(&[ValueType::Text, ValueType::Table(CHECK)])),
+        "What every row must pass, by name.",
+    ),
 ];
 
-const TYPE: Form =
-    Form::Either(&[Form::Choice(|| words(PLAIN_TYPES)), Form::Pattern(r"^decimal\s*\(\s*\d+\s*,\s*\d+\s*\)\s*$")]);
+const TYPE: ValueType = ValueType::AnyOf(&[
+    ValueType::Choice(|| choice_names(PLAIN_TYPES)),
+    ValueType::Pattern(r"^decimal\s*\(\s*\d+\s*,\s*\d+\s*\)\s*$"),
+]);
 
 pub const COLUMN: &[Key] = &[
     required("type", TYPE, "text, int, double, decimal(p,s), bool, date, timestamp or duration."),
-    key("optional", Form::Flag, "Whether a row may have no value here."),
-    key("from", Form::Texts, "Names or dotted JSON paths in the input. The first that is present wins."),
-    key("case", Form::Choice(|| words(CASES)), "The letter case that text is given."),
-    key("digits", Form::Integer(1, 38), "Makes text a zero-padded code of this many digits."),
-    key("format", Form::Text, "How dates are written, in strftime codes such as %d/%m/%Y."),
+    key("optional", ValueType::Boolean, "Whether a row may have no value here."),
+    key("from", ValueType::Texts, "Names or dotted JSON paths in the input. The first that is present wins."),
+    key("case", ValueType::Choice(|| choice_names(CASES)), "The letter case that text is given."),
+    key("digits", ValueType::Integer(1, 38), "Makes text a zero-padded code of this many digits."),
+    key("format", ValueType::Text, "How dates are written, in strftime codes such as %d/%m/%Y."),
     key(
         "on_invalid",
-        Form::Choice(|| words(ON_INVALID)),
+        ValueType::Choice(|| choice_names(ON_INVALID)),
         "With warn, a value of another type is null and the row stays.",
     ),
 ];
 
 pub const CHECK: &[Key] = &[
-    key("expect", Form::Text, "A SQL condition. A row fails if it is false; null passes."),
-    key("references", Form::Text, "A source that must have an accepted row with the same `on` values."),
-    key("on", Form::Texts, "The columns that `references` compares."),
-    key("on_fail", Form::Choice(|| words(ON_FAIL)), "Whether a failing row is rejected, is warned, or stops the run."),
+    key("expect", ValueType::Text, "A SQL condition. A row fails if it is false; null passes."),
+    key("references", ValueType::Text, "A source that must have an accepted row with the same `on` values."),
+    key("on", ValueType::Texts, "The columns that `references` compares."),
+    key(
+        "on_fail",
+        ValueType::Choice(|| choice_names(ON_FAIL)),
+        "Whether a failing row is rejected, is warned, or stops the run.",
+    ),
 ];
 
 pub const KAFKA: &[Key] = &[
-    required("brokers", Form::Texts, "Each as host:port."),
-    required("topic", Form::Text, "The topic's name."),
-    key("generation", Form::Integer(1, 999), "Raise it once the topic was deleted and made anew."),
+    required("brokers", ValueType::Texts, "Each as host:port."),
+    required("topic", ValueType::Text, "The topic's name."),
+    key("generation", ValueType::Integer(1, 999), "Raise it once the topic was deleted and made anew."),
 ];
 
 pub const TABLE: &[Key] = &[
-    required("sql", Form::Text, "One query over sources and other tables."),
-    key("partition_by", Form::Texts, "Columns of the query that become name=value folders."),
-    key("file", Form::Text, "Writes one .csv, .json, .jsonl or .parquet file instead of a folder."),
-    key("delta_encoding", Form::Flag, "Allows Parquet's delta encodings: smaller files, which not every reader reads."),
+    required("sql", ValueType::Text, "One query over sources and other tables."),
+    key("partition_by", ValueType::Texts, "Columns of the query that become name=value folders."),
+    key("file", ValueType::Text, "Writes one .csv, .json, .jsonl or .parquet file instead of a folder."),
+    key(
+        "delta_encoding",
+        ValueType::Boolean,
+        "Allows Parquet's delta encodings: smaller files, which not every reader reads.",
+    ),
 ];
 
-pub const ALERT: &[Key] = &[required("webhook_env", Form::Text, "The variable that holds the webhook's URL.")];
+pub const ALERT: &[Key] = &[required("webhook_env", ValueType::Text, "The variable that holds the webhook's URL.")];

@@ -56,7 +56,7 @@ pub struct Job {
     /// A source comes after those that it references.
     pub sources: Vec<Arc<Source>>,
     pub tables: Vec<Table>,
-    /// The variable that holds the URL to call when a run fails.
+    /// The environment variable that holds the URL to call when a run fails.
     pub webhook_env: Option<String>,
 }
 
@@ -65,11 +65,11 @@ impl Job {
         let document = entry::parse(&file)?;
         let root = Entry::root(&file, &document).table(keys::JOB)?;
 
-        let name = root.require("name", "name = \"my-job\"")?.filled_text()?.to_owned();
-        let location = |key: &str, given: &Option<Location>| {
+        let name = root.require("name", "name = \"my-job\"")?.non_empty_text()?.to_owned();
+        let location = |key: &str, overridden: &Option<Location>| {
             let declared = root.get(key).map(|entry| entry.location(file.folder())).transpose()?;
             let remedy = format!("add `{key} = \"folder\"` at the top, or pass --{key}");
-            given.clone().or(declared).ok_or_else(|| file.error(&(0..0), format!("`{key}` is missing"), remedy))
+            overridden.clone().or(declared).ok_or_else(|| file.error(&(0..0), format!("`{key}` is missing"), remedy))
         };
         let input = location("input", &overrides.input)?;
         let output = location("output", &overrides.output)?;
@@ -97,7 +97,7 @@ impl Job {
 fn webhook_env(alert: &Entry) -> Result<String> {
     let fields = alert.table(keys::ALERT)?;
     let entry = fields.require("webhook_env", "webhook_env = \"ALERT_URL\"")?;
-    let name = entry.filled_text()?;
+    let name = entry.non_empty_text()?;
     if name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') {
         return Ok(name.to_owned());
     }
@@ -107,7 +107,7 @@ fn webhook_env(alert: &Entry) -> Result<String> {
     ))
 }
 
-/// A wrong line of `[alert]` is not shown, since it may well hold the URL.
+/// Removes the excerpt from an error in `[alert]`, since the line may contain the secret URL.
 fn without_excerpt(mut error: Error) -> Error {
     if let Error::Job { excerpt, .. } = &mut error {
         excerpt.clear();
@@ -120,8 +120,8 @@ fn check_names<'a>(entries: impl Iterator<Item = &'a Entry<'a>>) -> Result<()> {
     let mut seen = Vec::new();
     for entry in entries {
         let name = entry.key;
-        let plain = name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-' | ' '));
-        if !plain || !name.starts_with(char::is_alphanumeric) || name.len() > 200 {
+        let is_plain = name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '-' | ' '));
+        if !is_plain || !name.starts_with(char::is_alphanumeric) || name.len() > 200 {
             return Err(entry.key_error(
                 format!("`{name}` cannot name a source or a table, because it also names a folder"),
                 "use letters, digits and `_`, and start with a letter",
@@ -138,24 +138,28 @@ fn check_names<'a>(entries: impl Iterator<Item = &'a Entry<'a>>) -> Result<()> {
 }
 
 fn order_sources(file: &JobFile, sources: Vec<Source>) -> Result<Vec<Arc<Source>>> {
-    let mut needs = vec![Vec::new(); sources.len()];
-    for (source, needs) in sources.iter().zip(&mut needs) {
-        for (check, target, on) in source.references() {
-            let Some(index) = sources.iter().position(|other| other.name == target) else {
+    let mut dependencies = vec![Vec::new(); sources.len()];
+    for (source, source_dependencies) in sources.iter().zip(&mut dependencies) {
+        for (check, referenced, on) in source.references() {
+            let Some(index) = sources.iter().position(|other| other.name == referenced) else {
                 let known = sources.iter().map(|other| other.name.as_str());
-                return Err(file.error(&check.span, format!("unknown source `{target}`"), did_you_mean(target, known)));
+                return Err(file.error(
+                    &check.span,
+                    format!("unknown source `{referenced}`"),
+                    did_you_mean(referenced, known),
+                ));
             };
             for name in on {
                 check_reference_column(file, check, source, &sources[index], name)?;
             }
-            needs.push(index);
+            source_dependencies.push(index);
         }
     }
-    let order = dependency_order(&needs).map_err(|cycle| {
+    let order = dependency_order(&dependencies).map_err(|cycle| {
         let names: Vec<&str> = cycle.iter().map(|&index| sources[index].name.as_str()).collect();
-        let closing = sources[cycle[0]].references().find(|(_, target, _)| *target == names[1]);
+        let first_reference = sources[cycle[0]].references().find(|(_, referenced, _)| *referenced == names[1]);
         file.error(
-            &closing.map(|(check, ..)| check.span.clone()).unwrap_or_default(),
+            &first_reference.map(|(check, ..)| check.span.clone()).unwrap_or_default(),
             format!("the references form a cycle: {}", names.join(" -> ")),
             "remove one of them; a referenced source is judged first",
         )
@@ -163,7 +167,13 @@ fn order_sources(file: &JobFile, sources: Vec<Source>) -> Result<Vec<Arc<Source>
     Ok(order.into_iter().map(|index| Arc::new(sources[index].clone())).collect())
 }
 
-fn check_reference_column(file: &JobFile, check: &Check, source: &Source, target: &Source, name: &str) -> Result<()> {
+fn check_reference_column(
+    file: &JobFile,
+    check: &Check,
+    source: &Source,
+    referenced: &Source,
+    name: &str,
+) -> Result<()> {
     let column = |of: &Source| {
         of.column_index(name).map(|index| of.columns[index].kind).ok_or_else(|| {
             let known = of.columns.iter().map(|column| column.name.as_str());
@@ -174,10 +184,10 @@ fn check_reference_column(file: &JobFile, check: &Check, source: &Source, target
             )
         })
     };
-    let (ours, theirs) = (column(source)?, column(target)?);
+    let (ours, theirs) = (column(source)?, column(referenced)?);
     if ours == theirs {
         return Ok(());
     }
-    let cause = format!("`{name}` is {ours} in `{}` but {theirs} in `{}`", source.name, target.name);
+    let cause = format!("`{name}` is {ours} in `{}` but {theirs} in `{}`", source.name, referenced.name);
     Err(file.error(&check.span, cause, "declare it with the same type in both sources"))
 }

@@ -30,15 +30,15 @@ impl Params {
             if entry.key.is_empty() || !entry.key.chars().all(|c| c.is_alphanumeric() || c == '_') {
                 return Err(entry.key_error(format!("SQL cannot name `${}`", entry.key), "use letters, digits and `_`"));
             }
-            params.0.insert(entry.key.to_owned(), Param::declared(&entry)?);
+            params.0.insert(entry.key.to_owned(), Param::parse(&entry)?);
         }
         for (name, text) in set {
             let Some(param) = params.get(name) else {
                 let cause = format!("--set {name}: the job has no parameter `{name}`");
                 return Err(Error::usage(cause, did_you_mean(name, params.names())));
             };
-            let value = param.same_type(text).ok_or_else(|| {
-                let (kind, example) = param.described();
+            let value = param.parse_as_same_type(text).ok_or_else(|| {
+                let (kind, example) = param.type_name_and_example();
                 Error::usage(
                     format!("--set {name}={text}: the job file declares `{name}` as {kind}"),
                     format!("give a value such as {example}, or change its type in [params]"),
@@ -59,7 +59,7 @@ impl Params {
 }
 
 impl Param {
-    fn declared(entry: &Entry) -> Result<Self> {
+    fn parse(entry: &Entry) -> Result<Self> {
         let param = match entry.value() {
             DeValue::String(text) => Some(Self::Text(text.to_string())),
             DeValue::Integer(_) => entry.integer().map(Self::Int),
@@ -72,7 +72,7 @@ impl Param {
         param.ok_or_else(|| entry.expected("text, a finite number, true or false, a date or a timestamp", "30.0"))
     }
 
-    fn same_type(&self, text: &str) -> Option<Self> {
+    fn parse_as_same_type(&self, text: &str) -> Option<Self> {
         let trimmed = text.trim();
         match self {
             Self::Text(_) => Some(Self::Text(text.to_owned())),
@@ -84,7 +84,7 @@ impl Param {
         }
     }
 
-    fn described(&self) -> (&'static str, &'static str) {
+    fn type_name_and_example(&self) -> (&'static str, &'static str) {
         match self {
             Self::Text(_) => ("text", "abc"),
             Self::Int(_) => ("a whole number", "30"),

@@ -2,32 +2,33 @@
 
 use serde_json::{Map, Value, json};
 
-use super::keys::{Form, JOB};
+use super::keys::{JOB, ValueType};
 
 pub fn json_schema() -> Value {
-    let mut schema = of(&Form::Table(JOB));
+    let mut schema = schema_of(&ValueType::Table(JOB));
     // The newest draft that TOML editors follow.
     schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
     schema["title"] = "A Thresher job".into();
     schema
 }
 
-fn of(form: &Form) -> Value {
-    match form {
-        Form::Text => json!({ "type": "string" }),
-        Form::Texts => json!({ "type": ["array", "string"], "items": { "type": "string" } }),
-        Form::Flag => json!({ "type": "boolean" }),
-        Form::Integer(least, most) => json!({ "type": "integer", "minimum": least, "maximum": most }),
-        Form::Percent => json!({ "type": "number", "minimum": 0, "maximum": 100 }),
-        Form::Scalar => json!({ "not": { "type": ["array", "object"] } }),
-        Form::Choice(words) => json!({ "type": "string", "enum": words() }),
-        Form::Pattern(pattern) => json!({ "type": "string", "pattern": pattern }),
-        Form::Named(form) => json!({ "type": "object", "additionalProperties": of(form) }),
-        Form::Either(forms) => json!({ "anyOf": forms.iter().map(of).collect::<Vec<_>>() }),
-        Form::Table(keys) => {
+fn schema_of(value_type: &ValueType) -> Value {
+    match value_type {
+        ValueType::Text => json!({ "type": "string" }),
+        ValueType::Texts => json!({ "type": ["array", "string"], "items": { "type": "string" } }),
+        ValueType::Boolean => json!({ "type": "boolean" }),
+        ValueType::Integer(min, max) => json!({ "type": "integer", "minimum": min, "maximum": max }),
+        ValueType::Percent => json!({ "type": "number", "minimum": 0, "maximum": 100 }),
+        ValueType::Scalar => json!({ "not": { "type": ["array", "object"] } }),
+        ValueType::Choice(choice_names) => json!({ "type": "string", "enum": choice_names() }),
+        ValueType::Pattern(pattern) => json!({ "type": "string", "pattern": pattern }),
+        ValueType::Map(value_type) => json!({ "type": "object", "additionalProperties": schema_of(value_type) }),
+        ValueType::AnyOf(alternatives) => json!({ "anyOf": alternatives.iter().map(schema_of).collect::<Vec<_>>() }),
+        ValueType::Table(keys) => {
             let mut properties = Map::new();
             for key in *keys {
-                properties.entry(key.name).or_insert_with(|| of(&key.form))["description"] = key.about.into();
+                properties.entry(key.name).or_insert_with(|| schema_of(&key.value_type))["description"] =
+                    key.description.into();
             }
             let required: Vec<_> = keys.iter().filter(|key| key.required).map(|key| key.name).collect();
             json!({ "type": "object", "properties": properties, "required": required, "additionalProperties": false })

@@ -21,11 +21,13 @@ pub struct Source {
     pub kafka: Option<Kafka>,
     pub columns: Vec<Column>,
     pub partitioning: Partitioning,
-    /// Indices into `columns`, like `key`.
+    /// Indices into `columns`.
     pub partition_columns: Vec<usize>,
+    /// Indices into `columns`.
     pub key: Vec<usize>,
     pub keep: Keep,
     pub max_rejected_percent: Option<f64>,
+    /// Further texts that mean null.
     pub missing: Vec<String>,
     pub format: Option<FileFormat>,
     /// A canonical WHATWG name.
@@ -85,7 +87,7 @@ pub enum OnFail {
 }
 
 impl Source {
-    /// With no partitions, key or checks.
+    /// A source with no partitions, key or checks.
     pub fn plain(name: &str, location: Location, columns: Vec<Column>) -> Self {
         Self {
             name: name.to_owned(),
@@ -108,9 +110,9 @@ impl Source {
 
     pub(super) fn parse(entry: &Entry, input: &Location) -> Result<Self> {
         let fields = entry.table(keys::SOURCE)?;
-        let mut columns = columns(fields.require("columns", &format!("[sources.{}.columns]", entry.key))?)?;
-        let (partitioning, partition_columns) = partitioning(&fields, &mut columns)?;
-        let key = fields.read("key", |key| key_columns(key, &columns, &partition_columns))?.unwrap_or_default();
+        let mut columns = parse_columns(fields.require("columns", &format!("[sources.{}.columns]", entry.key))?)?;
+        let (partitioning, partition_columns) = parse_partitioning(&fields, &mut columns)?;
+        let key = fields.read("key", |key| parse_key(key, &columns, &partition_columns))?.unwrap_or_default();
         if let Some(keep) = fields.get("keep").filter(|_| key.is_empty()) {
             return Err(
                 keep.key_error("`keep` has no effect without a key", "add `key = [\"column\"]`, or remove `keep`")
@@ -120,8 +122,8 @@ impl Source {
             name: entry.key.to_owned(),
             location: fields.read("path", |path| path.location(input))?.unwrap_or_else(|| input.join(entry.key)),
             kafka: fields.read("kafka", Kafka::parse)?,
-            keep: fields.read("keep", |keep| keep.choice(keys::KEEPS))?.unwrap_or(Keep::First),
-            max_rejected_percent: fields.read("max_rejected_percent", percent)?,
+            keep: fields.read("keep", |keep| keep.choice(keys::KEEP_POLICIES))?.unwrap_or(Keep::First),
+            max_rejected_percent: fields.read("max_rejected_percent", parse_percent)?,
             missing: fields
                 .read("missing", Entry::texts)?
                 .iter()
@@ -129,10 +131,10 @@ impl Source {
                 .map(|text| text.trim().to_owned())
                 .collect(),
             format: fields.read("format", |format| format.choice(keys::FORMATS))?,
-            encoding: fields.read("encoding", encoding)?,
-            delimiter: fields.read("delimiter", delimiter)?,
-            decimal: fields.read("decimal", |mark| mark.choice(keys::MARKS))?,
-            checks: fields.entries_of("checks")?.iter().map(check).collect::<Result<_>>()?,
+            encoding: fields.read("encoding", parse_encoding)?,
+            delimiter: fields.read("delimiter", parse_delimiter)?,
+            decimal: fields.read("decimal", |mark| mark.choice(keys::DECIMAL_MARKS))?,
+            checks: fields.entries_of("checks")?.iter().map(parse_check).collect::<Result<_>>()?,
             columns,
             partitioning,
             partition_columns,
@@ -165,7 +167,7 @@ impl Source {
     }
 }
 
-fn columns(declared: &Entry) -> Result<Vec<Column>> {
+fn parse_columns(declared: &Entry) -> Result<Vec<Column>> {
     let entries = declared.entries()?;
     if entries.is_empty() {
         return Err(declared.key_error("the source has no column", "declare one, such as `id = \"int\"`"));
@@ -194,7 +196,7 @@ fn column_indices(list: &Entry, columns: &[Column]) -> Result<Vec<usize>> {
     list.names()?.iter().map(index).collect()
 }
 
-fn partitioning(fields: &Fields, columns: &mut Vec<Column>) -> Result<(Partitioning, Vec<usize>)> {
+fn parse_partitioning(fields: &Fields, columns: &mut Vec<Column>) -> Result<(Partitioning, Vec<usize>)> {
     for list in ["partition_by", "partition_by_date"].iter().filter_map(|key| fields.get(key)) {
         for item in list.names()? {
             if item.text()?.starts_with(['_', '.']) {
@@ -231,7 +233,7 @@ fn partitioning(fields: &Fields, columns: &mut Vec<Column>) -> Result<(Partition
     Ok((Partitioning::Date, column_indices(by_date, columns)?))
 }
 
-fn key_columns(list: &Entry, columns: &[Column], partition_columns: &[usize]) -> Result<Vec<usize>> {
+fn parse_key(list: &Entry, columns: &[Column], partition_columns: &[usize]) -> Result<Vec<usize>> {
     let key = column_indices(list, columns)?;
     match partition_columns.iter().find(|index| !key.is_empty() && !key.contains(index)) {
         Some(&index) => Err(list.error(
@@ -242,12 +244,12 @@ fn key_columns(list: &Entry, columns: &[Column], partition_columns: &[usize]) ->
     }
 }
 
-fn percent(entry: &Entry) -> Result<f64> {
+fn parse_percent(entry: &Entry) -> Result<f64> {
     let percent = entry.number().filter(|percent| (0.0..=100.0).contains(percent));
     percent.ok_or_else(|| entry.expected("a number from 0 to 100", "5"))
 }
 
-fn encoding(entry: &Entry) -> Result<String> {
+fn parse_encoding(entry: &Entry) -> Result<String> {
     let label = entry.text()?.to_lowercase().replace('_', "-");
     let label = match label.as_str() {
         "latin-1" => "latin1",
@@ -258,12 +260,12 @@ fn encoding(entry: &Entry) -> Result<String> {
         other => other,
     };
     Encoding::for_label_no_replacement(label.as_bytes()).map(|encoding| encoding.name().to_owned()).ok_or_else(|| {
-        let usual = ["utf-8", "utf-16le", "utf-16be", "windows-1252", "windows-1250", "windows-1251", "shift-jis"];
-        entry.error(format!("unknown encoding `{label}`"), did_you_mean(label, usual))
+        let common = ["utf-8", "utf-16le", "utf-16be", "windows-1252", "windows-1250", "windows-1251", "shift-jis"];
+        entry.error(format!("unknown encoding `{label}`"), did_you_mean(label, common))
     })
 }
 
-fn delimiter(entry: &Entry) -> Result<u8> {
+fn parse_delimiter(entry: &Entry) -> Result<u8> {
     match entry.text()?.as_bytes() {
         b"\\t" | b"tab" => Ok(b'\t'),
         &[byte] if !matches!(byte, b'"' | b'\n' | b'\r') => Ok(byte),
@@ -271,7 +273,7 @@ fn delimiter(entry: &Entry) -> Result<u8> {
     }
 }
 
-fn check(entry: &Entry) -> Result<Check> {
+fn parse_check(entry: &Entry) -> Result<Check> {
     let name = entry.key.to_owned();
     if ["", "malformed", "duplicate_key"].contains(&entry.key)
         || name.ends_with(".missing")

@@ -11,7 +11,7 @@ pub struct Table {
     pub name: String,
     pub sql: Sql,
     pub partition_by: Vec<String>,
-    /// Where each name of `partition_by` stands.
+    /// The span of each name in `partition_by`.
     pub partition_spans: Vec<Span>,
     pub export: Option<Export>,
     /// Whether its Parquet files may use the delta encodings.
@@ -35,16 +35,16 @@ pub enum ExportFormat {
     Parquet,
 }
 
-const OWN_FOLDERS: [&str; 2] = ["rejected", "warned"];
+const RESERVED_FOLDERS: [&str; 2] = ["rejected", "warned"];
 
 pub(super) fn parse_all(entries: &[Entry]) -> Result<Vec<Table>> {
-    let mut taken: Vec<String> = entries.iter().map(|entry| entry.key.to_lowercase()).collect();
-    taken.extend(OWN_FOLDERS.map(String::from));
-    entries.iter().map(|entry| parse(entry, &mut taken)).collect()
+    let mut taken_paths: Vec<String> = entries.iter().map(|entry| entry.key.to_lowercase()).collect();
+    taken_paths.extend(RESERVED_FOLDERS.map(String::from));
+    entries.iter().map(|entry| parse(entry, &mut taken_paths)).collect()
 }
 
-fn parse(entry: &Entry, taken: &mut Vec<String>) -> Result<Table> {
-    if OWN_FOLDERS.contains(&entry.key.to_lowercase().as_str()) {
+fn parse(entry: &Entry, taken_paths: &mut Vec<String>) -> Result<Table> {
+    if RESERVED_FOLDERS.contains(&entry.key.to_lowercase().as_str()) {
         return Err(entry.key_error(format!("the output's `{}` folder is taken", entry.key), "rename the table"));
     }
     let fields = entry.table(super::keys::TABLE)?;
@@ -57,13 +57,13 @@ fn parse(entry: &Entry, taken: &mut Vec<String>) -> Result<Table> {
         sql: fields.require("sql", "sql = \"SELECT ...\"")?.sql()?,
         partition_spans: fields.read("partition_by", Entry::names)?.iter().flatten().map(Entry::span).collect(),
         partition_by: fields.read("partition_by", Entry::texts)?.unwrap_or_default(),
-        export: fields.read("file", |file| export(file, taken))?,
-        delta_encoding: fields.read("delta_encoding", Entry::flag)?.unwrap_or(false),
+        export: fields.read("file", |file| parse_export(file, taken_paths))?,
+        delta_encoding: fields.read("delta_encoding", Entry::boolean)?.unwrap_or(false),
     })
 }
 
-fn export(entry: &Entry, taken: &mut Vec<String>) -> Result<Export> {
-    let path = entry.filled_text()?.trim_start_matches("./");
+fn parse_export(entry: &Entry, taken_paths: &mut Vec<String>) -> Result<Export> {
+    let path = entry.non_empty_text()?.trim_start_matches("./");
     let lower = path.to_lowercase();
     let unsafe_part = |part: &str| part.is_empty() || part.starts_with(['.', '_']) || part.contains(['\\', '\0']);
     if path.split('/').any(unsafe_part) {
@@ -72,10 +72,10 @@ fn export(entry: &Entry, taken: &mut Vec<String>) -> Result<Export> {
             "give a name such as \"report.csv\"; no part of it may start with `/`, `.` or `_`",
         ));
     }
-    let inside = |inner: &str, outer: &str| {
+    let is_inside = |inner: &str, outer: &str| {
         inner.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     };
-    if let Some(other) = taken.iter().find(|other| inside(&lower, other) || inside(other, &lower)) {
+    if let Some(other) = taken_paths.iter().find(|other| is_inside(&lower, other) || is_inside(other, &lower)) {
         return Err(entry.error(format!("`{path}` collides with `{other}` in the output"), "choose another file name"));
     }
     let format = match lower.rsplit_once('.').map(|(_, extension)| extension) {
@@ -89,6 +89,6 @@ fn export(entry: &Entry, taken: &mut Vec<String>) -> Result<Export> {
             );
         }
     };
-    taken.push(lower);
+    taken_paths.push(lower);
     Ok(Export { path: path.to_owned(), format })
 }

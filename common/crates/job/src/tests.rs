@@ -29,8 +29,8 @@ columns = { id = "text" }
 sql = "SELECT 1"
 "#;
 
-/// A part of [`JOB`], and what replaces it.
-const MISTAKES: &[(&str, &str)] = &[
+/// Edits that make [`JOB`] invalid: a part of it, and its replacement.
+const INVALID_EDITS: &[(&str, &str)] = &[
     ("name = \"shop\"", "name = shop"),
     ("name = \"shop\"", ""),
     ("input = \"in\"", ""),
@@ -107,14 +107,14 @@ fn a_parameter_is_set_in_its_declared_type() {
 }
 
 #[test]
-fn a_mistake_is_shown_in_its_place() {
+fn an_error_shows_its_line() {
     let mut text = String::new();
-    for (from, to) in MISTAKES {
+    for (from, to) in INVALID_EDITS {
         let error = parse(&JOB.replacen(from, to, 1)).expect_err(to);
         assert_eq!(error.exit_code(), 2, "{error}");
         writeln!(text, "{error}\n").unwrap();
     }
-    insta::assert_snapshot!("mistakes", text);
+    insta::assert_snapshot!("errors", text);
 }
 
 #[test]
@@ -129,25 +129,25 @@ fn a_file_is_utf8_with_any_line_ends_and_at_most_a_mebibyte() {
     assert!(read(&vec![b' '; (1 << 20) + 1]).unwrap_err().to_string().contains("1 MiB"));
 }
 
-/// What the parser offers in place of a word that is like none that it knows, given as a key or a value at `path`.
-fn offered(path: &[String]) -> Vec<String> {
-    const ODD: &str = "zzzzzzzzzzzz";
-    let odd_table = toml::Table::from_iter([(ODD.to_owned(), true.into())]);
-    let offers = [odd_table.into(), toml::Value::from(ODD)].into_iter().filter_map(|odd| {
+/// The names that the parser suggests when an unknown word is given as a key or as the value at `path`.
+fn suggestions_at(path: &[String]) -> Vec<String> {
+    const UNKNOWN: &str = "zzzzzzzzzzzz";
+    let unknown_table = toml::Table::from_iter([(UNKNOWN.to_owned(), true.into())]);
+    let remedies = [unknown_table.into(), toml::Value::from(UNKNOWN)].into_iter().filter_map(|unknown| {
         let mut job = toml::Value::Table(JOB.parse().unwrap());
         *path.iter().fold(&mut job, |value, key| {
             value.as_table_mut().unwrap().entry(key).or_insert(toml::Table::new().into())
-        }) = odd;
+        }) = unknown;
         match parse(&toml::to_string(&job).ok()?) {
-            Err(Error::Job { cause, remedy, .. }) if cause.starts_with("unknown") && cause.contains(ODD) => {
+            Err(Error::Job { cause, remedy, .. }) if cause.starts_with("unknown") && cause.contains(UNKNOWN) => {
                 Some(remedy)
             }
             _ => None,
         }
     });
-    let offers = offers.collect::<Vec<_>>().join(" ");
-    assert!(!offers.contains(" more?"), "the parser's list is cut short: {offers}");
-    offers.split('`').skip(1).step_by(2).map(String::from).collect()
+    let remedies = remedies.collect::<Vec<_>>().join(" ");
+    assert!(!remedies.contains(" more?"), "the parser's list is cut short: {remedies}");
+    remedies.split('`').skip(1).step_by(2).map(String::from).collect()
 }
 
 #[test]
@@ -157,12 +157,12 @@ fn the_reference_names_every_key_and_every_choice() {
         ["", "sources.orders", "sources.orders.columns.id", "sources.orders.checks.known", "tables.totals", "alert"]
     {
         let path: Vec<String> = table.split_terminator('.').map(String::from).collect();
-        let keys = offered(&path);
+        let keys = suggestions_at(&path);
         assert!(!keys.is_empty(), "no keys found in [{table}]");
         for key in keys {
-            // These offer the job's own names.
+            // For these keys, the suggestions are the job's own names.
             if !["partition_by", "key", "references", "on"].contains(&key.as_str()) {
-                words.extend(offered(&[path.clone(), vec![key.clone()]].concat()));
+                words.extend(suggestions_at(&[path.clone(), vec![key.clone()]].concat()));
             }
             words.push(key);
         }

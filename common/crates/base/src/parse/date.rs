@@ -1,6 +1,6 @@
 //! Dates and timestamps as people write them.
 //!
-//! `03/04/2019` has two readings. [`parse`] gives both, and its caller decides for a whole column.
+//! `03/04/2019` has two interpretations. [`parse`] returns both, and its caller decides for a whole column.
 
 use chrono::format::{Parsed, StrftimeItems};
 use chrono::{Datelike, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta};
@@ -16,20 +16,23 @@ pub struct Moment {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reading {
     Certain(Moment),
-    /// Two numbers and then a year. At least one order is a real date.
+    /// Two numbers and then a year, as in `03/04/2019`. At least one order of the two is a valid date.
     Numeric {
         day_first: Option<Moment>,
         month_first: Option<Moment>,
+        /// Whether the separator is `.`.
         dotted: bool,
     },
 }
 
 impl Moment {
     /// The date as written, in days since 1970.
+    #[inline]
     pub fn days(self) -> i32 {
         self.date.num_days_from_ce() - 719_163
     }
 
+    #[inline]
     pub fn utc(self) -> Option<NaiveDateTime> {
         self.date.and_time(self.time).checked_sub_signed(TimeDelta::seconds(self.offset.into()))
     }
@@ -51,9 +54,9 @@ const MONTHS: [&str; 12] = [
 ];
 const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
-/// The numbers of a `2019-04-03` that starts `bytes`, and what follows it.
+/// The year, month and day of a `2019-04-03` that starts `bytes`, and the bytes after it.
 #[inline(always)]
-fn iso_start(bytes: &[u8]) -> Option<([u32; 3], &[u8])> {
+fn split_iso_date(bytes: &[u8]) -> Option<([u32; 3], &[u8])> {
     let &[y1, y2, y3, y4, b'-', m1, m2, b'-', d1, d2, ref rest @ ..] = bytes else { return None };
     let digits = [y1, y2, y3, y4, m1, m2, d1, d2].map(|byte| u32::from(byte.wrapping_sub(b'0')));
     let pair = |at: usize| 10 * digits[at] + digits[at + 1];
@@ -65,28 +68,29 @@ fn calendar_date(year: u32, month: u32, day: u32) -> Option<NaiveDate> {
     NaiveDate::from_ymd_opt(year as i32, month, day).filter(|_| year > 0)
 }
 
-/// The days since 1970 of a text that is `2019-04-03` and no more.
+/// Parses exactly the form `2019-04-03`, as days since 1970.
 #[inline]
 pub fn iso_days(text: &str) -> Option<i32> {
-    let ([year, month, day], []) = iso_start(text.as_bytes())? else { return None };
+    let ([year, month, day], []) = split_iso_date(text.as_bytes())? else { return None };
     Some(Moment { date: calendar_date(year, month, day)?, time: NaiveTime::MIN, offset: 0 }.days())
 }
 
-/// Reads a trimmed text. A year always has four digits, since a century would be a guess.
+/// Parses a trimmed text. A year must have four digits, since the century would otherwise be a guess.
+#[inline]
 pub fn parse(text: &str) -> Option<Reading> {
-    if let Some(([year, month, day], rest)) = iso_start(text.as_bytes())
+    if let Some(([year, month, day], rest)) = split_iso_date(text.as_bytes())
         && !rest.first().is_some_and(u8::is_ascii_digit)
     {
         return Cursor(rest).finish(year, month, day).map(Reading::Certain);
     }
     let mut cursor = Cursor(text.as_bytes());
-    if cursor.name(&WEEKDAYS).is_some() {
+    if cursor.abbreviated_name(&WEEKDAYS).is_some() {
         cursor.skip(b"., ");
     }
-    if let Some(month) = cursor.name(&MONTHS) {
+    if let Some(month) = cursor.abbreviated_name(&MONTHS) {
         cursor.skip(b".-/ ");
         let day = cursor.digits(1, 2)?;
-        cursor.ordinal_suffix();
+        cursor.skip_ordinal_suffix();
         cursor.skip(b",-/ ");
         let year = cursor.digits(4, 4)?;
         return cursor.finish(year, month, day).map(Reading::Certain);
@@ -96,19 +100,19 @@ pub fn parse(text: &str) -> Option<Reading> {
     }
     if let Some(year) = cursor.digits(4, 4) {
         let separator = cursor.one_of(b"-/.")?;
-        let month = cursor.digits(1, 2).or_else(|| cursor.name(&MONTHS))?;
+        let month = cursor.digits(1, 2).or_else(|| cursor.abbreviated_name(&MONTHS))?;
         cursor.one_of(&[separator])?;
         let day = cursor.digits(1, 2)?;
         return cursor.finish(year, month, day).map(Reading::Certain);
     }
     let first = cursor.digits(1, 2)?;
-    let mut named = cursor;
-    named.ordinal_suffix();
-    named.skip(b".-/ ");
-    if let Some(month) = named.name(&MONTHS) {
-        named.skip(b".,-/ ");
-        let year = named.digits(4, 4)?;
-        return named.finish(year, month, first).map(Reading::Certain);
+    let mut with_month_name = cursor;
+    with_month_name.skip_ordinal_suffix();
+    with_month_name.skip(b".-/ ");
+    if let Some(month) = with_month_name.abbreviated_name(&MONTHS) {
+        with_month_name.skip(b".,-/ ");
+        let year = with_month_name.digits(4, 4)?;
+        return with_month_name.finish(year, month, first).map(Reading::Certain);
     }
     let separator = cursor.one_of(b"-/.")?;
     cursor.skip(b" ");
@@ -123,7 +127,8 @@ pub fn parse(text: &str) -> Option<Reading> {
     }
 }
 
-/// Reads a text by strftime codes. A missing day of the month is the first, and a missing time midnight.
+/// Parses a text with a strftime format. A missing day of the month is the first, and a missing time is midnight.
+#[inline]
 pub fn parse_as(text: &str, format: &str) -> Option<Moment> {
     let mut parsed = Parsed::new();
     chrono::format::parse(&mut parsed, text, StrftimeItems::new(format)).ok()?;
@@ -142,7 +147,8 @@ pub fn parse_as(text: &str, format: &str) -> Option<Moment> {
     Some(Moment { date: parsed.to_naive_date().ok()?, time, offset })
 }
 
-/// An unambiguous timestamp, in UTC.
+/// Parses an unambiguous timestamp, and converts it to UTC.
+#[inline]
 pub fn iso_timestamp(text: &str) -> Option<NaiveDateTime> {
     match parse(text)? {
         Reading::Certain(moment) => moment.utc(),
@@ -155,41 +161,49 @@ pub fn iso_timestamp(text: &str) -> Option<NaiveDateTime> {
 struct Cursor<'a>(&'a [u8]);
 
 impl Cursor<'_> {
-    fn run(&self, accept: impl Fn(&u8) -> bool) -> usize {
+    #[inline]
+    fn count_while(&self, accept: impl Fn(&u8) -> bool) -> usize {
         self.0.iter().take_while(|byte| accept(byte)).count()
     }
 
+    #[inline]
     fn take_number(&mut self, length: usize) -> u32 {
         let (digits, rest) = self.0.split_at(length);
         self.0 = rest;
         digits.iter().fold(0, |number, digit| number * 10 + u32::from(digit - b'0'))
     }
 
-    fn digits(&mut self, fewest: usize, most: usize) -> Option<u32> {
-        let length = self.run(u8::is_ascii_digit);
-        (fewest..=most).contains(&length).then(|| self.take_number(length))
+    #[inline]
+    fn digits(&mut self, min_digits: usize, max_digits: usize) -> Option<u32> {
+        let length = self.count_while(u8::is_ascii_digit);
+        (min_digits..=max_digits).contains(&length).then(|| self.take_number(length))
     }
 
+    #[inline]
     fn one_of(&mut self, bytes: &[u8]) -> Option<u8> {
         let (&first, rest) = self.0.split_first().filter(|(first, _)| bytes.contains(first))?;
         self.0 = rest;
         Some(first)
     }
 
+    #[inline]
     fn skip(&mut self, bytes: &[u8]) {
-        self.0 = &self.0[self.run(|byte| bytes.contains(byte))..];
+        self.0 = &self.0[self.count_while(|byte| bytes.contains(byte))..];
     }
 
+    /// Consumes one of `words` in any letter case, and returns its index.
+    #[inline]
     fn word(&mut self, words: &[&str]) -> Option<usize> {
-        let (word, rest) = self.0.split_at(self.run(u8::is_ascii_alphabetic));
+        let (word, rest) = self.0.split_at(self.count_while(u8::is_ascii_alphabetic));
         let index = words.iter().position(|known| word.eq_ignore_ascii_case(known.as_bytes()))?;
         self.0 = rest;
         Some(index)
     }
 
-    /// The number, from 1, of a name that is written in full or cut to three letters or more.
-    fn name(&mut self, names: &[&str]) -> Option<u32> {
-        let (word, rest) = self.0.split_at(self.run(u8::is_ascii_alphabetic));
+    /// Consumes one of `names`, in full or abbreviated to three letters or more, and returns its number from 1.
+    #[inline]
+    fn abbreviated_name(&mut self, names: &[&str]) -> Option<u32> {
+        let (word, rest) = self.0.split_at(self.count_while(u8::is_ascii_alphabetic));
         if word.len() < 3 {
             return None;
         }
@@ -200,11 +214,13 @@ impl Cursor<'_> {
         Some(index as u32 + 1)
     }
 
-    fn ordinal_suffix(&mut self) {
+    #[inline]
+    fn skip_ordinal_suffix(&mut self) {
         self.word(&["st", "nd", "rd", "th"]);
     }
 
     /// Reads the time and zone that may follow a date, up to the end of the text.
+    #[inline]
     fn finish(mut self, year: u32, month: u32, day: u32) -> Option<Moment> {
         let date = calendar_date(year, month, day)?;
         let mut time = NaiveTime::MIN;
@@ -220,6 +236,7 @@ impl Cursor<'_> {
         self.0.is_empty().then_some(Moment { date, time, offset })
     }
 
+    #[inline]
     fn time(&mut self) -> Option<NaiveTime> {
         let (mut hour, minute, second) = match self.digits(6, 6) {
             Some(packed) => (packed / 10_000, packed / 100 % 100, packed % 100),
@@ -232,7 +249,7 @@ impl Cursor<'_> {
         };
         let mut micros = 0;
         if self.one_of(b".,").is_some() {
-            let length = Some(self.run(u8::is_ascii_digit).min(6)).filter(|length| *length > 0)?;
+            let length = Some(self.count_while(u8::is_ascii_digit).min(6)).filter(|length| *length > 0)?;
             micros = self.take_number(length) * 10u32.pow(6 - length as u32);
             self.skip(b"0123456789");
         }
@@ -243,6 +260,7 @@ impl Cursor<'_> {
         NaiveTime::from_hms_micro_opt(hour, minute, second, micros)
     }
 
+    #[inline]
     fn zone(&mut self) -> Option<i32> {
         self.word(&["z", "utc", "gmt"]);
         let Some(sign) = self.one_of(b"+-") else { return Some(0) };

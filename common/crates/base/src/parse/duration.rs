@@ -1,6 +1,6 @@
 //! ISO 8601 durations, as seconds.
 
-/// Why a text is no duration.
+/// Why a text is not a duration.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
     /// Months and years have no fixed length.
@@ -8,10 +8,12 @@ pub enum Fault {
     Malformed,
 }
 
+/// Each unit's letter and its seconds. Years and months have 0, since their length is not fixed.
 const DATE_UNITS: &[(u8, f64)] = &[(b'Y', 0.0), (b'M', 0.0), (b'W', 604_800.0), (b'D', 86_400.0)];
 const TIME_UNITS: &[(u8, f64)] = &[(b'H', 3_600.0), (b'M', 60.0), (b'S', 1.0)];
 
-/// The seconds in a trimmed text, or `None` for `P` and `PT`, which give no time at all.
+/// Parses a trimmed text as seconds. `P` and `PT` have no components, and give `None`.
+#[inline]
 pub fn parse(text: &str) -> Result<Option<f64>, Fault> {
     let [b'P' | b'p', rest @ ..] = text.as_bytes() else { return Err(Fault::Malformed) };
     let (date, time) = match rest.iter().position(|byte| matches!(byte, b'T' | b't')) {
@@ -21,30 +23,32 @@ pub fn parse(text: &str) -> Result<Option<f64>, Fault> {
     if date.is_empty() && time.is_empty() {
         return Ok(None);
     }
-    let seconds = add_parts(add_parts(0.0, date, DATE_UNITS)?, time, TIME_UNITS)?;
+    let seconds = add_components(add_components(0.0, date, DATE_UNITS)?, time, TIME_UNITS)?;
     if seconds.is_finite() { Ok(Some(seconds)) } else { Err(Fault::Malformed) }
 }
 
-/// Adds `1H30M` and the like, whose units come in the order of `units` and once each.
-fn add_parts(mut seconds: f64, mut text: &[u8], mut units: &[(u8, f64)]) -> Result<f64, Fault> {
-    let mut calendar = false;
+/// Adds components such as `1H30M` to `seconds`. Each unit may appear once, in the order of `units`.
+#[inline]
+fn add_components(mut seconds: f64, mut text: &[u8], mut units: &[(u8, f64)]) -> Result<f64, Fault> {
+    let mut has_calendar_unit = false;
     while !text.is_empty() {
         let length = text.iter().position(u8::is_ascii_alphabetic).ok_or(Fault::Malformed)?;
-        let amount = amount(&text[..length]).ok_or(Fault::Malformed)?;
+        let amount = parse_amount(&text[..length]).ok_or(Fault::Malformed)?;
         let letter = text[length].to_ascii_uppercase();
-        let place = units.iter().position(|(unit, _)| *unit == letter).ok_or(Fault::Malformed)?;
-        calendar |= units[place].1 == 0.0 && amount != 0.0;
-        seconds += amount * units[place].1;
-        (text, units) = (&text[length + 1..], &units[place + 1..]);
+        let index = units.iter().position(|(unit, _)| *unit == letter).ok_or(Fault::Malformed)?;
+        has_calendar_unit |= units[index].1 == 0.0 && amount != 0.0;
+        seconds += amount * units[index].1;
+        (text, units) = (&text[length + 1..], &units[index + 1..]);
     }
-    if calendar { Err(Fault::Calendar) } else { Ok(seconds) }
+    if has_calendar_unit { Err(Fault::Calendar) } else { Ok(seconds) }
 }
 
-fn amount(text: &[u8]) -> Option<f64> {
-    let digits = |part: &[u8]| !part.is_empty() && part.iter().all(u8::is_ascii_digit);
+#[inline]
+fn parse_amount(text: &[u8]) -> Option<f64> {
+    let is_digits = |part: &[u8]| !part.is_empty() && part.iter().all(u8::is_ascii_digit);
     match text.iter().position(|byte| matches!(byte, b'.' | b',')) {
-        None if digits(text) => fast_float2::parse(text).ok(),
-        Some(at) if digits(&text[..at]) && digits(&text[at + 1..]) => {
+        None if is_digits(text) => fast_float2::parse(text).ok(),
+        Some(at) if is_digits(&text[..at]) && is_digits(&text[at + 1..]) => {
             fast_float2::parse([&text[..at], b".", &text[at + 1..]].concat()).ok()
         }
         _ => None,

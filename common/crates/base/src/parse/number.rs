@@ -1,6 +1,6 @@
 //! Numbers as people write them: `1,234.5`, `1.234,5`, `1 234,5`, `1e3`, `+5`.
 //!
-//! [`plain`] rewrites a text under a given decimal mark; the other functions read the plain form.
+//! [`plain`] normalises a text for a given decimal mark. The other functions parse that plain form.
 
 use std::borrow::Cow;
 use std::num::IntErrorKind::{NegOverflow, PosOverflow};
@@ -16,11 +16,12 @@ pub enum DecimalMark {
 }
 
 /// Separators that only ever group thousands.
-const GROUPING: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
+const THOUSANDS_SEPARATORS: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
 
-/// The text with a point as its mark and no grouping, if it is a number under `mark`.
+/// The text with a decimal point and no thousands separators, if it is a number with the decimal mark `mark`.
+#[inline]
 pub fn plain(text: &str, mark: DecimalMark) -> Option<Cow<'_, str>> {
-    let (mark, other) = match mark {
+    let (mark, other_mark) = match mark {
         DecimalMark::Point => ('.', ','),
         DecimalMark::Comma => (',', '.'),
     };
@@ -38,7 +39,7 @@ pub fn plain(text: &str, mark: DecimalMark) -> Option<Cow<'_, str>> {
         if mark == '.' && !text.starts_with('−') {
             return Some(Cow::Borrowed(text));
         }
-    } else if !is_grouped(whole, other) {
+    } else if !is_grouped(whole, other_mark) {
         return None;
     }
     let sign = if text.starts_with(['-', '−']) { "-" } else { "" };
@@ -46,28 +47,34 @@ pub fn plain(text: &str, mark: DecimalMark) -> Option<Cow<'_, str>> {
     Some(Cow::Owned(format!("{sign}{whole}.{fraction}{exponent}")))
 }
 
+#[inline]
 fn all_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// `1,234,567`, or `12,34,567` as in India.
-fn is_grouped(whole: &str, other: char) -> bool {
-    let Some(separator) = whole.chars().find(|c| *c == other || GROUPING.contains(c)) else { return false };
+/// Whether the digits are grouped like `1,234,567`, or like `12,34,567` as in India.
+#[inline]
+fn is_grouped(whole: &str, other_mark: char) -> bool {
+    let Some(separator) = whole.chars().find(|c| *c == other_mark || THOUSANDS_SEPARATORS.contains(c)) else {
+        return false;
+    };
     let groups: Vec<&str> = whole.split(separator).collect();
     let [first, middle @ .., last] = groups.as_slice() else { return false };
-    let all_of = |width: usize| first.len() <= width && middle.iter().all(|group| group.len() == width);
+    let has_group_width = |width: usize| first.len() <= width && middle.iter().all(|group| group.len() == width);
     groups.iter().all(|group| !group.is_empty() && all_digits(group))
         && !first.starts_with('0')
         && last.len() == 3
-        && (all_of(3) || (separator == ',' && all_of(2)))
+        && (has_group_width(3) || (separator == ',' && has_group_width(2)))
 }
 
 /// A finite double. NaN and the infinities are not values.
+#[inline]
 pub fn double(plain: &str) -> Option<f64> {
     fast_float2::parse::<f64, _>(plain).ok().filter(|number| number.is_finite())
 }
 
 /// A whole number, exactly: `2023`, `2023.0` or `2.023e3`, but not `2023.5`.
+#[inline]
 pub fn int(plain: &str) -> Option<i64> {
     plain.parse().ok().or_else(|| match scaled(plain, 0)? {
         (number, true) => number.try_into().ok(),
@@ -76,33 +83,35 @@ pub fn int(plain: &str) -> Option<i64> {
 }
 
 /// The number in units of `10^-scale`, rounded half away from zero as SQL's cast does.
+#[inline]
 pub fn decimal(plain: &str, precision: u8, scale: u8) -> Option<i128> {
     let (number, _) = scaled(plain, scale)?;
     (number.unsigned_abs() < 10u128.pow(precision.into())).then_some(number)
 }
 
 /// The number times `10^scale`, rounded, and whether nothing was rounded off.
+#[inline]
 pub fn scaled(plain: &str, scale: u8) -> Option<(i128, bool)> {
     let unsigned = plain.strip_prefix(['+', '-']).unwrap_or(plain);
     let (mantissa, power) = match unsigned.split_once(['e', 'E']) {
-        Some((mantissa, power)) => (mantissa, exponent(power)?),
+        Some((mantissa, power)) => (mantissa, parse_exponent(power)?),
         None => (unsigned, 0),
     };
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
     if whole.len() + fraction.len() == 0 || !all_digits(whole) || !all_digits(fraction) {
         return None;
     }
-    let kept = whole.len() as i64 + power + i64::from(scale);
+    let kept_digits = whole.len() as i64 + power + i64::from(scale);
     let (mut number, mut exact, mut round_up) = (0i128, true, false);
-    for (place, digit) in (0i64..).zip(whole.bytes().chain(fraction.bytes()).map(|byte| byte - b'0')) {
-        if place < kept {
+    for (index, digit) in (0i64..).zip(whole.bytes().chain(fraction.bytes()).map(|byte| byte - b'0')) {
+        if index < kept_digits {
             number = number.checked_mul(10)?.checked_add(digit.into())?;
         } else {
-            round_up |= place == kept && digit >= 5;
+            round_up |= index == kept_digits && digit >= 5;
             exact &= digit == 0;
         }
     }
-    let padding = kept - (whole.len() + fraction.len()) as i64;
+    let padding = kept_digits - (whole.len() + fraction.len()) as i64;
     if padding > 0 && number != 0 {
         number = number.checked_mul(10i128.checked_pow(padding.try_into().ok()?)?)?;
     }
@@ -110,8 +119,9 @@ pub fn scaled(plain: &str, scale: u8) -> Option<(i128, bool)> {
     Some((if plain.starts_with('-') { -number } else { number }, exact))
 }
 
-/// One that overflows is still an exponent: `1e-9999999999` rounds to zero.
-fn exponent(power: &str) -> Option<i64> {
+/// Saturates on overflow, so that `1e-9999999999` rounds to zero.
+#[inline]
+fn parse_exponent(power: &str) -> Option<i64> {
     match power.parse::<i32>().map_err(|error| *error.kind()) {
         Ok(power) => Some(power.into()),
         Err(PosOverflow) => Some(i32::MAX.into()),

@@ -67,8 +67,9 @@ fn ints_are_exact_and_decimals_are_rounded() {
     assert_eq!(ints.map(number::int), [Some(2023), Some(2023), Some(9_007_199_254_740_993), None, None, None]);
     let decimals = ["1.005", "-1.005", "1.004", "99.995", "5e-3"].map(|text| number::decimal(text, 4, 2));
     assert_eq!(decimals, [Some(101), Some(-101), Some(100), None, Some(1)]);
-    let far = ["0e+47750847759223333", "1e-9999999999", "1e9999999999"].map(|text| number::decimal(text, 4, 2));
-    assert_eq!(far, [Some(0), Some(0), None]);
+    let extreme_exponents =
+        ["0e+47750847759223333", "1e-9999999999", "1e9999999999"].map(|text| number::decimal(text, 4, 2));
+    assert_eq!(extreme_exponents, [Some(0), Some(0), None]);
 }
 
 #[test]
@@ -114,13 +115,13 @@ proptest! {
     }
 
     #[test]
-    fn no_text_is_a_negative_or_endless_duration(text in "[Pp]?[0-9TYMWDHS.,e+é-]{0,12}") {
+    fn no_text_is_a_negative_or_infinite_duration(text in "[Pp]?[0-9TYMWDHS.,e+é-]{0,12}") {
         let seconds = duration::parse(&text).ok().flatten().unwrap_or(0.0);
         prop_assert!(seconds.is_finite() && seconds >= 0.0);
     }
 
     #[test]
-    fn a_number_survives_its_grouping(
+    fn a_number_round_trips_with_thousands_separators(
         cents in any::<i64>(),
         (group, mark) in select(&[(",", Point), (" ", Point), ("", Point), (".", Comma), ("\u{a0}", Comma), ("", Comma)][..]),
     ) {
@@ -142,7 +143,7 @@ proptest! {
     }
 
     #[test]
-    fn a_moment_survives_every_certain_format(
+    fn a_moment_round_trips_through_every_unambiguous_format(
         moment in moments(),
         format in select(&["%Y-%m-%dT%TZ", "%Y/%-m/%-d %T", "%b %-d, %Y %I:%M:%S %p", "%A, %d %B %Y %T +0000", "%Y%m%dT%H%M%S"][..]),
     ) {
