@@ -16,7 +16,7 @@ pub struct LandedName {
     pub start: i64,
     /// The offset after the batch's last message.
     pub end: i64,
-    /// Of that last message, to tell a topic from one that was made anew.
+    /// The digest of that last message, which shows whether the topic has since been recreated.
     pub digest: u32,
 }
 
@@ -38,7 +38,7 @@ impl fmt::Display for LandedName {
     }
 }
 
-/// Adds a message as one line of UTF-8 that is a sound record only if the message is one.
+/// Appends a message as one line of UTF-8, which is a well-formed record only if the message is one.
 pub fn push_line(lines: &mut Vec<u8>, message: &[u8]) {
     let is_break = |byte: u8| matches!(byte, b'\n' | b'\r');
     match simdutf8::basic::from_utf8(message) {

@@ -1,9 +1,9 @@
 //! Reads Parquet, JSON and CSV files as a source's columns.
 //!
-//! [`probe`] detects a file's form and cuts it into pieces, and a [`RangeReader`] reads one of
-//! them. Both guess: where a record starts, the encoding, each column's decimal mark. [`review`]
-//! holds the guesses against what the whole file showed, and has it read again if one was wrong.
-//! So a clean file is read once, and the result never depends on the cuts.
+//! [`probe`] detects a file's format and divides it into file ranges, and a [`RangeReader`] reads one of them. Both are
+//! speculative: they guess where a record starts, the encoding, and each column's decimal mark. [`review`] checks the
+//! guesses against what the whole file showed, and has it read again if one was wrong. So a clean file is read once,
+//! and the result never depends on the boundaries between ranges.
 
 mod csv;
 mod detect;
@@ -34,7 +34,7 @@ pub use self::table_formats::refuse_table_formats;
 pub use self::text::Marks;
 
 use self::parquet::ParquetReader;
-use self::text::{TextForm, TextReader};
+use self::text::{TextFormat, TextReader};
 use thresher_base::Result;
 use thresher_job::Source;
 use thresher_storage::{FileRef, Reader};
@@ -55,21 +55,38 @@ const BATCH_BYTES: usize = if cfg!(fuzzing) { 500 } else { 4 << 20 };
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct FileRange {
     pub file: FileRef,
-    /// About the work, in bytes.
+    /// An estimate of the work, in bytes.
     pub weight: u64,
-    /// Rows of a Parquet file. In text, the bytes among which the piece's records start.
+    /// For Parquet, row numbers. For text, the byte offsets at which this range's records may start.
     range: Range<u64>,
-    /// `None` for Parquet.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    text: Option<TextForm>,
+    format: Format,
+    /// The columns whose values come from the file's path.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    given: Vec<usize>,
-    /// The columns whose style is not the usual one.
+    path_columns: Vec<usize>,
+    /// The columns whose style is not the default.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     styles: Vec<(usize, Style)>,
-    /// On a file's first piece only.
+    /// Only a file's first range has these.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     notes: Option<Notes>,
+}
+
+/// A file's format, with all that a reader must know beforehand.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Format {
+    Parquet,
+    /// CSV or JSON.
+    Text(TextFormat),
+}
+
+impl Format {
+    fn as_text(&self) -> Option<&TextFormat> {
+        match self {
+            Self::Text(format) => Some(format),
+            Self::Parquet => None,
+        }
+    }
 }
 
 /// What a header or a footer showed that belongs in the run report.
@@ -79,12 +96,13 @@ struct Notes {
     warnings: Vec<String>,
 }
 
+/// The result of [`probe`].
 #[derive(Debug)]
 pub enum Probe {
     Skipped {
         reason: String,
     },
-    /// In file order, and at least one.
+    /// At least one range, in file order.
     Ranges(Vec<FileRange>),
 }
 
@@ -92,9 +110,9 @@ pub enum Probe {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Need {
     Nothing,
-    /// Only which values of an optional text column are invalid. The array may be anything.
+    /// Only which values of an optional text column are invalid. The array's contents are unspecified.
     Validity,
-    /// Also which are null. Any text may stand for the others.
+    /// Which values are invalid and which are null. The contents of the others are unspecified.
     Presence,
     Values,
 }
@@ -104,28 +122,29 @@ pub struct Batch {
     pub rows: usize,
     /// One for each source column: `None` if it is not needed, and all null if the file lacks it.
     pub columns: Vec<Option<Values>>,
-    /// Ascending. Such rows are null in every column, and invalid in none.
+    /// The malformed rows, ascending. They are null in every column, and invalid in none.
     pub malformed: Vec<u32>,
-    /// One for each row, if the reader was asked for certain records only.
+    /// One for each row if the reader was given a selection, and otherwise empty.
     pub origins: Vec<Origin>,
 }
 
+/// Where a row came from: its line, and its record as the file has it.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Origin {
-    /// From 0, within the piece.
+    /// Counted from 0 at the start of the file range.
     pub line: u64,
     pub raw: String,
 }
 
-/// How far past its end a piece of text is usually read.
-const TEXT_OVERRUN: u64 = 1 << 20;
+/// How far past the end of a text range to prefetch, since its last record extends beyond it.
+const TEXT_PREFETCH_MARGIN: u64 = 1 << 20;
 
 pub struct RangeReader {
     file: Reader,
-    records: Records,
+    inner: FormatReader,
 }
 
-enum Records {
+enum FormatReader {
     Parquet(Box<ParquetReader>),
     Text(Box<TextReader>),
 }
@@ -133,63 +152,71 @@ enum Records {
 /// A column that is needed, and what builds it.
 struct Sink {
     column: usize,
-    /// Its values come from folders, so the file's are not read.
+    /// Whether the column's values come from the file's path, so that those in the file are not read.
     given: bool,
-    /// Only invalid values matter, and no text can be one.
+    /// Whether text values can be skipped, because only invalid values matter and every text is valid.
     ignores_text: bool,
-    /// It matters only whether a text is blank.
+    /// Whether all that matters about a text is if it is blank.
     only_presence: bool,
     builder: ColumnBuilder,
 }
 
 impl RangeReader {
-    /// `only` lists records by their place in the piece, ascending from 0. Just those come then,
-    /// each with its origin.
-    pub fn open(source: &Arc<Source>, file_range: &FileRange, needs: &[Need], only: Option<Vec<u64>>) -> Result<Self> {
+    /// `selection` lists records by their index in the range, ascending from 0. If it is given, the reader returns just
+    /// those, each with its origin.
+    pub fn open(
+        source: &Arc<Source>,
+        file_range: &FileRange,
+        needs: &[Need],
+        selection: Option<Vec<u64>>,
+    ) -> Result<Self> {
         let file = Reader::open(&file_range.file)?;
         let needed = needs.iter().zip(&source.columns).enumerate().filter(|(_, (need, _))| **need != Need::Nothing);
         let sinks = needed
             .map(|(index, (need, column))| Sink {
                 column: index,
-                given: file_range.given.contains(&index),
+                given: file_range.path_columns.contains(&index),
                 ignores_text: *need == Need::Validity && column.digits.is_none(),
                 only_presence: *need == Need::Presence && column.takes_any_text() && source.missing.is_empty(),
                 builder: ColumnBuilder::new(source, index).with_style(file_range.style(index)),
             })
             .collect();
         let range = file_range.range.clone();
-        let records = match &file_range.text {
-            None => Records::Parquet(Box::new(ParquetReader::open(source, &file, range, sinks, only)?)),
-            Some(form) => {
-                // Where a text is transcoded or compressed this is not quite what is read, which costs only time.
-                file.prefetch(Some(range.start..range.end.saturating_add(TEXT_OVERRUN)));
-                Records::Text(Box::new(TextReader::open(source, &file, form, range, sinks, only)?))
+        let inner = match &file_range.format {
+            Format::Parquet => {
+                FormatReader::Parquet(Box::new(ParquetReader::open(source, &file, range, sinks, selection)?))
+            }
+            Format::Text(format) => {
+                // For transcoded or compressed text this range is inexact, which costs only time.
+                file.prefetch(Some(range.start..range.end.saturating_add(TEXT_PREFETCH_MARGIN)));
+                FormatReader::Text(Box::new(TextReader::open(source, &file, format, range, sinks, selection)?))
             }
         };
-        Ok(Self { file, records })
+        Ok(Self { file, inner })
     }
 
-    /// The next rows, of which there is at least one.
+    /// The next batch, which is never empty.
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
-        match &mut self.records {
-            Records::Parquet(reader) => reader.next_batch(),
-            Records::Text(reader) => reader.next_batch(),
+        match &mut self.inner {
+            FormatReader::Parquet(reader) => reader.next_batch(),
+            FormatReader::Text(reader) => reader.next_batch(),
         }
     }
 
-    /// Those that it has made so far. A reader of certain records is quicker if it is given a whole reading's.
+    /// The marks that the reader has recorded so far, if the format has any. A reader with a selection is faster if
+    /// these are set to the marks of an earlier, complete read.
     pub fn marks(&mut self) -> Option<&mut Marks> {
-        match &mut self.records {
-            Records::Parquet(_) => None,
-            Records::Text(reader) => Some(&mut reader.marks),
+        match &mut self.inner {
+            FormatReader::Parquet(_) => None,
+            FormatReader::Text(reader) => Some(&mut reader.marks),
         }
     }
 
     pub fn finish(self) -> Result<Findings> {
         self.file.check_unchanged()?;
-        Ok(match self.records {
-            Records::Parquet(reader) => reader.finish(),
-            Records::Text(reader) => reader.finish(),
+        Ok(match self.inner {
+            FormatReader::Parquet(reader) => reader.finish(),
+            FormatReader::Text(reader) => reader.finish(),
         })
     }
 }
@@ -200,7 +227,7 @@ impl FileRange {
     }
 }
 
-/// The most rows in a batch. A null takes room too, so very wide batches are shorter.
+/// The most rows in a batch. Even a null takes memory, so very wide batches have fewer rows.
 fn batch_rows(columns: usize) -> usize {
     (BATCH_BYTES / 8 / columns.max(1)).clamp(1, BATCH_ROWS)
 }

@@ -8,10 +8,10 @@ use thresher_job::Source;
 
 use super::{MAX_COLUMNS, Notes};
 
-/// A name without letter case, spaces, `_` and `-`: how columns are matched.
+/// Normalises a name for matching: lower case, and without spaces, `_` and `-`.
 pub fn folded(name: &str) -> String {
-    let counts = |c: &char| !c.is_whitespace() && !matches!(c, '_' | '-' | '\u{feff}');
-    name.chars().filter(counts).flat_map(char::to_lowercase).collect()
+    let is_significant = |c: &char| !c.is_whitespace() && !matches!(c, '_' | '-' | '\u{feff}');
+    name.chars().filter(is_significant).flat_map(char::to_lowercase).collect()
 }
 
 /// The names of a header, or of a struct's fields.
@@ -24,34 +24,36 @@ impl<'a> Names<'a> {
     pub fn new(names: impl IntoIterator<Item = &'a str>) -> Self {
         let names: Vec<&str> = names.into_iter().collect();
         let mut by_folded: HashMap<String, Vec<usize>> = HashMap::new();
-        for (place, name) in names.iter().enumerate().filter(|(_, name)| !name.is_empty()) {
-            by_folded.entry(folded(name)).or_default().push(place);
+        for (index, name) in names.iter().enumerate().filter(|(_, name)| !name.is_empty()) {
+            by_folded.entry(folded(name)).or_default().push(index);
         }
         Self { names, by_folded }
     }
 
-    /// Of several that match, the one that is spelled the same wins, and then the first.
+    /// The index of the name that matches. Of several, the exact spelling wins, and then the first.
     pub fn find(&self, name: &str) -> Option<usize> {
-        let places = self.by_folded.get(&folded(name))?;
-        places.iter().find(|&&place| self.names[place] == name).or(places.first()).copied()
+        let indices = self.by_folded.get(&folded(name))?;
+        indices.iter().find(|&&index| self.names[index] == name).or(indices.first()).copied()
     }
 
-    /// Fails unless each required column is `given` by folders or was `found`.
+    /// Fails unless each required column is one of `path_columns` or was `found`.
     pub fn require(
         &self,
         source: &Source,
         file: &Location,
-        given: &[usize],
+        path_columns: &[usize],
         found: impl Fn(usize) -> bool,
     ) -> Result<()> {
-        let lacks = |index: &usize| !source.columns[*index].optional && !given.contains(index) && !found(*index);
-        let lacking: Vec<_> = (0..source.columns.len()).filter(lacks).map(|index| &source.columns[index]).collect();
-        let Some(first) = lacking.first() else { return Ok(()) };
+        let is_missing =
+            |index: &usize| !source.columns[*index].optional && !path_columns.contains(index) && !found(*index);
+        let missing: Vec<_> =
+            (0..source.columns.len()).filter(is_missing).map(|index| &source.columns[index]).collect();
+        let Some(first) = missing.first() else { return Ok(()) };
         let cause = format!(
             "it lacks the required column{} {}; it has {}",
-            if lacking.len() == 1 { "" } else { "s" },
-            some_of(lacking.iter().map(|column| format!("`{}`", column.from.join("` or `")))),
-            some_of(self.names.iter().filter(|name| !name.is_empty()).map(|name| format!("`{}`", shortened(name)))),
+            if missing.len() == 1 { "" } else { "s" },
+            some_of(missing.iter().map(|column| format!("`{}`", column.from.join("` or `")))),
+            some_of(self.names.iter().filter(|name| !name.is_empty()).map(|name| format!("`{}`", truncate_name(name)))),
         );
         let undeclared = self.undeclared(source);
         let name = closest(&first.from[0], undeclared.iter().map(String::as_str)).unwrap_or("its name in the file");
@@ -62,12 +64,13 @@ impl<'a> Names<'a> {
         Err(Error::input(file, cause, remedy))
     }
 
+    /// The undeclared and the duplicate names, if there are any.
     pub fn notes(&self, source: &Source) -> Option<Notes> {
-        let unclear = |name: &&String| {
-            let places = self.by_folded.get(&folded(name)).map_or(&[][..], Vec::as_slice);
-            places.len() > 1 && places.iter().filter(|&&place| self.names[place] == *name).count() != 1
+        let is_ambiguous = |name: &&String| {
+            let indices = self.by_folded.get(&folded(name)).map_or(&[][..], Vec::as_slice);
+            indices.len() > 1 && indices.iter().filter(|&&index| self.names[index] == *name).count() != 1
         };
-        let repeated = source.columns.iter().flat_map(|column| &column.from).filter(unclear);
+        let repeated = source.columns.iter().flat_map(|column| &column.from).filter(is_ambiguous);
         let warnings: Vec<String> =
             repeated.map(|name| format!("several columns are named `{name}`, and only the first is read")).collect();
         let undeclared = self.undeclared(source);
@@ -79,12 +82,12 @@ impl<'a> Names<'a> {
         let declared: HashSet<String> =
             from.flat_map(|name| name.split('.').take(1).chain([&**name])).map(folded).collect();
         let names = self.names.iter().filter(|name| !name.is_empty() && !declared.contains(&folded(name)));
-        names.map(|name| shortened(name).to_owned()).collect()
+        names.map(|name| truncate_name(name).to_owned()).collect()
     }
 }
 
-/// As much of a name as a message or a report shows.
-pub fn shortened(name: &str) -> &str {
+/// Truncates a name for a message or a report.
+pub fn truncate_name(name: &str) -> &str {
     &name[..name.floor_char_boundary(120)]
 }
 

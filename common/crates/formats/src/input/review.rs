@@ -1,7 +1,7 @@
-//! Holds the guesses with which a file was read against what all of its pieces showed.
+//! Checks the guesses with which a file was read against what all of its ranges showed.
 //!
-//! Cuts are settled first, then the encoding, then the styles, since the evidence on each counts
-//! only once those before it are right. None is taken back, so the rounds come to an end.
+//! Range boundaries are corrected first, then the encoding, then the styles, since the evidence on each is valid only
+//! once those before it are right. No correction is ever undone, so the rereading terminates.
 
 use std::collections::BTreeSet;
 
@@ -12,19 +12,19 @@ use thresher_base::{Error, Result};
 use thresher_job::Source;
 
 use super::json::{Layout, MAX_UNDECLARED};
-use super::names::too_many_columns;
-use super::text::{Syntax, TextFindings, TextForm};
-use super::{FileRange, MAX_DEPTH, MAX_RECORD_BYTES};
+use super::names::{too_many_columns, truncate_name};
+use super::text::{Syntax, TextFindings, TextFormat};
+use super::{FileRange, Format, MAX_DEPTH, MAX_RECORD_BYTES};
 use crate::value::{Ambiguity, Evidence, Style, decide_styles};
 
-/// How often cuts are moved before the rest of the file becomes one piece.
-const MENDINGS: u8 = 2;
+/// How often boundaries are realigned before the rest of the file becomes one range.
+const MAX_REALIGNMENTS: u8 = 2;
 
-/// What reading a whole piece showed.
+/// What reading a whole file range showed.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Findings {
     pub rows: u64,
-    /// By column, for those that have any.
+    /// Each column that has any evidence, by its index.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) evidence: Vec<(usize, Evidence)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -33,22 +33,22 @@ pub struct Findings {
 
 #[derive(Debug)]
 pub enum Review {
-    /// Read the file again, as these pieces.
+    /// The file must be read again, as these ranges.
     Reread(Vec<FileRange>),
     Confirmed(Confirmed),
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Confirmed {
-    /// For each piece, what to add to an origin's line to get `_row`.
+    /// For each range, what to add to an origin's line to get `_row`.
     pub first_lines: Vec<u64>,
     pub detected: Detected,
     pub undeclared: Vec<String>,
-    /// Without the file's name.
+    /// These do not name the file.
     pub warnings: Vec<String>,
 }
 
-/// A file's form, as the run report shows it.
+/// A file's format, as the run report shows it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Detected {
     pub format: String,
@@ -71,35 +71,35 @@ impl Findings {
         evidence: impl Iterator<Item = (usize, Evidence)>,
         text: Option<TextFindings>,
     ) -> Self {
-        Self { rows, evidence: evidence.filter(|(_, seen)| !seen.is_empty()).collect(), text }
+        Self { rows, evidence: evidence.filter(|(_, column_evidence)| !column_evidence.is_empty()).collect(), text }
     }
 }
 
-/// Reviews all of one file's pieces and their findings, in order.
+/// Reviews all ranges of one file. `findings` has one item for each, in the same order.
 pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings]) -> Result<Review> {
     let texts: Vec<&TextFindings> = findings.iter().filter_map(|found| found.text.as_ref()).collect();
-    let fits = |first: &&FileRange| {
-        findings.len() == file_ranges.len() && (first.text.is_none() || texts.len() == file_ranges.len())
-    };
-    let first =
-        file_ranges.first().filter(fits).ok_or_else(|| Error::internal("a file's findings do not fit its pieces"))?;
-    if let Some(form) = &first.text {
-        if let Some(mended) = mend_cuts(form, file_ranges, &texts) {
-            return Ok(Review::Reread(mended));
+    let mismatch = || Error::internal("a file's findings do not match its ranges");
+    let first = file_ranges.first().filter(|_| findings.len() == file_ranges.len()).ok_or_else(mismatch)?;
+    if let Format::Text(format) = &first.format {
+        if texts.len() != file_ranges.len() {
+            return Err(mismatch());
+        }
+        if let Some(realigned) = realign_boundaries(format, file_ranges, &texts) {
+            return Ok(Review::Reread(realigned));
         }
         if texts.iter().any(|found| found.too_wide) {
             return Err(too_many_columns(&first.file.location));
         }
-        if let Some(form) = better_form(form, findings, &texts) {
-            return Ok(again(file_ranges, |file_range| file_range.text = Some(form.clone())));
+        if let Some(corrected) = correct_format(format, findings, &texts) {
+            return Ok(reread_with(file_ranges, |file_range| file_range.format = Format::Text(corrected.clone())));
         }
     }
 
     let mut evidence = vec![Evidence::default(); source.columns.len()];
-    for (column, seen) in findings.iter().flat_map(|found| &found.evidence) {
-        evidence[*column].merge(seen);
+    for (column, column_evidence) in findings.iter().flat_map(|found| &found.evidence) {
+        evidence[*column].merge(column_evidence);
     }
-    let semicolons = first.text.as_ref().and_then(TextForm::delimiter) == Some(b';');
+    let semicolons = first.format.as_text().and_then(TextFormat::delimiter) == Some(b';');
     let (styles, ambiguities) = decide_styles(source, &evidence, semicolons);
     let notes = first.notes.clone().unwrap_or_default();
     let mut warnings = notes.warnings;
@@ -113,90 +113,95 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
     }
     let styles: Vec<_> = styles.into_iter().enumerate().filter(|(_, style)| *style != Style::Usual).collect();
     if first.styles.is_empty() && !styles.is_empty() {
-        return Ok(again(file_ranges, |file_range| file_range.styles.clone_from(&styles)));
+        return Ok(reread_with(file_ranges, |file_range| file_range.styles.clone_from(&styles)));
     }
 
-    for (column, seen) in source.columns.iter().zip(&evidence) {
-        warnings.extend(seen.calendar.iter().map(|value| {
-            format!(
-                "`{}` in column `{}` is invalid, because months and years have no fixed length; \
-                 minutes come after a `T`, as in `PT30M`",
-                super::names::shortened(value),
-                column.name
-            )
-        }));
-    }
+    warnings.extend(calendar_duration_warnings(source, &evidence));
     warnings.extend(text_warnings(&texts));
     let keys: BTreeSet<&String> = texts.iter().flat_map(|found| &found.undeclared).collect();
     let mut undeclared = notes.undeclared;
     undeclared.extend(keys.into_iter().take(MAX_UNDECLARED).cloned());
     let first_lines = first_lines(first, findings);
-    Ok(Review::Confirmed(Confirmed { first_lines, detected: detected(source, first), undeclared, warnings }))
+    Ok(Review::Confirmed(Confirmed { first_lines, detected: describe_format(source, first), undeclared, warnings }))
 }
 
-fn again(file_ranges: &[FileRange], change: impl FnMut(&mut FileRange)) -> Review {
+fn reread_with(file_ranges: &[FileRange], change: impl FnMut(&mut FileRange)) -> Review {
     let mut file_ranges = file_ranges.to_vec();
     file_ranges.iter_mut().for_each(change);
     Review::Reread(file_ranges)
 }
 
-/// New pieces, unless each one ended exactly where the next starts.
+/// Returns new ranges, or `None` if the records of each range ended exactly where the next range starts.
 ///
-/// The pieces up to the first miss are proven, and so is the place where that one ended. A piece
-/// that started inside a record has nearly always found its footing by its end, so the later ends
-/// are good guesses.
-fn mend_cuts(form: &TextForm, file_ranges: &[FileRange], found: &[&TextFindings]) -> Option<Vec<FileRange>> {
+/// The ranges up to the first mismatch are known to be right, and so is the offset at which that one really ended. A
+/// range that started inside a record has nearly always resynchronised by its end, so the later ends are good guesses.
+fn realign_boundaries(
+    format: &TextFormat,
+    file_ranges: &[FileRange],
+    found: &[&TextFindings],
+) -> Option<Vec<FileRange>> {
     let (last, before) = file_ranges.split_last()?;
-    let miss = before.iter().zip(found).position(|(file_range, found)| found.end != file_range.range.end)?;
-    let trusted = if form.mendings < MENDINGS { before.len() } else { miss + 1 };
-    let mut cuts = vec![file_ranges[0].range.start];
+    let first_mismatch = before.iter().zip(found).position(|(file_range, found)| found.end != file_range.range.end)?;
+    let trusted = if format.realignments < MAX_REALIGNMENTS { before.len() } else { first_mismatch + 1 };
+    let mut boundaries = vec![file_ranges[0].range.start];
     for found in &found[..trusted] {
-        if cuts.last().is_some_and(|cut| *cut < found.end) && found.end < last.range.end {
-            cuts.push(found.end);
+        if boundaries.last().is_some_and(|boundary| *boundary < found.end) && found.end < last.range.end {
+            boundaries.push(found.end);
         }
     }
-    cuts.push(last.range.end);
-    let form = TextForm { mendings: form.mendings.saturating_add(1), ..form.clone() };
+    boundaries.push(last.range.end);
+    let format = TextFormat { realignments: format.realignments.saturating_add(1), ..format.clone() };
     let mut notes = file_ranges[0].notes.clone();
-    let file_range = |cut: &[u64]| FileRange {
-        range: cut[0]..cut[1],
-        weight: cut[1] - cut[0],
-        text: Some(form.clone()),
+    let file_range = |ends: &[u64]| FileRange {
+        range: ends[0]..ends[1],
+        weight: ends[1] - ends[0],
+        format: Format::Text(format.clone()),
         notes: notes.take(),
         ..last.clone()
     };
-    Some(cuts.windows(2).map(file_range).collect())
+    Some(boundaries.windows(2).map(file_range).collect())
 }
 
-fn better_form(form: &TextForm, findings: &[Findings], texts: &[&TextFindings]) -> Option<TextForm> {
-    let mut better = form.clone();
-    // Text in Windows-1252 is next to never valid UTF-8 by chance.
+/// Corrects the guesses of the encoding and of whether JSON is all on one line. Returns `None` if both were right.
+fn correct_format(format: &TextFormat, findings: &[Findings], texts: &[&TextFindings]) -> Option<TextFormat> {
+    let mut corrected = format.clone();
+    // Text in Windows-1252 is almost never valid UTF-8 by chance.
     let utf8: u64 = texts.iter().map(|found| found.utf8).sum();
     let western: u64 = texts.iter().map(|found| found.western).sum();
     let other_script: u64 = texts.iter().map(|found| found.other_script).sum();
     if western > 20 * utf8 && western > other_script {
-        better.text.guess_western();
+        corrected.stored.fall_back_to_windows_1252();
     }
-    if let Syntax::Json(Layout::Stream(stream)) = &mut better.syntax {
+    if let Syntax::Json(Layout::Stream(stream)) = &mut corrected.syntax {
         let last = findings.iter().rposition(|found| found.rows > 0).unwrap_or(0);
         stream.one_line &= texts[last].last_line == 0 && texts[..last].iter().all(|found| found.lines == 0);
     }
-    (better != *form).then_some(better)
+    (corrected != *format).then_some(corrected)
 }
 
 fn first_lines(first: &FileRange, findings: &[Findings]) -> Vec<u64> {
-    let by_line = first.text.as_ref().filter(|form| !form.counts_records());
-    let mut next = 1 + by_line.map_or(0, TextForm::lines_before);
-    let length =
-        |found: &Findings| found.text.as_ref().filter(|_| by_line.is_some()).map_or(found.rows, |text| text.lines);
-    findings
-        .iter()
-        .map(|found| {
-            let line = next;
-            next += length(found);
-            line
-        })
-        .collect()
+    let by_line = first.format.as_text().filter(|format| !format.counts_records());
+    let mut next_line = 1 + by_line.map_or(0, TextFormat::lines_before);
+    let mut first_lines = Vec::with_capacity(findings.len());
+    for found in findings {
+        first_lines.push(next_line);
+        next_line += match &found.text {
+            Some(text) if by_line.is_some() => text.lines,
+            _ => found.rows,
+        };
+    }
+    first_lines
+}
+
+fn calendar_duration_warnings(source: &Source, evidence: &[Evidence]) -> impl Iterator<Item = String> {
+    source.columns.iter().zip(evidence).filter_map(|(column, column_evidence)| {
+        Some(format!(
+            "`{}` in column `{}` is invalid, because months and years have no fixed length; \
+             minutes come after a `T`, as in `PT30M`",
+            truncate_name(column_evidence.calendar_duration.as_ref()?),
+            column.name
+        ))
+    })
 }
 
 fn text_warnings(texts: &[&TextFindings]) -> Vec<String> {
@@ -218,22 +223,26 @@ fn text_warnings(texts: &[&TextFindings]) -> Vec<String> {
     warnings
 }
 
-fn detected(source: &Source, file_range: &FileRange) -> Detected {
+fn describe_format(source: &Source, file_range: &FileRange) -> Detected {
     let comma = file_range.styles.iter().any(|(_, style)| *style == Style::DecimalComma);
     let decimal = source.decimal.or(comma.then_some(DecimalMark::Comma));
-    let Some(form) = &file_range.text else {
-        return Detected { format: "parquet".into(), decimal, ..Detected::default() };
-    };
-    let (format, decimal, header_row) = match &form.syntax {
+    match &file_range.format {
+        Format::Parquet => Detected { format: "parquet".into(), decimal, ..Detected::default() },
+        Format::Text(format) => describe_text_format(format, decimal),
+    }
+}
+
+fn describe_text_format(format: &TextFormat, decimal: Option<DecimalMark>) -> Detected {
+    let (name, decimal, header_row) = match &format.syntax {
         Syntax::Json(Layout::Lines) => ("jsonl", decimal, None),
         Syntax::Json(Layout::Stream(_)) => ("json", decimal, None),
         Syntax::Csv(dialect) => ("csv", decimal.or(Some(DecimalMark::Point)), Some(dialect.header_row)),
     };
     Detected {
-        format: format.into(),
-        compression: form.text.compression.map(|compression| compression.name().into()),
-        encoding: Some(form.text.encoding().name().to_lowercase()),
-        delimiter: form.delimiter().map(char::from),
+        format: name.into(),
+        compression: format.stored.compression.map(|compression| compression.name().into()),
+        encoding: Some(format.stored.encoding().name().to_lowercase()),
+        delimiter: format.delimiter().map(char::from),
         decimal,
         header_row,
     }

@@ -17,8 +17,8 @@ const HUDI: &str = "a Hudi table";
 /// Folders in the root of a table.
 const LOG_FOLDERS: [(&str, &str); 2] = [("_delta_log", DELTA), (".hoodie", HUDI)];
 
-/// Fails if `source`, which gave `listing`, is such a table, holds one, or lies in one. Gives a warning if the folders
-/// above it may not be looked at, as with credentials for one prefix of a bucket.
+/// Fails if `source`, whose files are in `listing`, is such a table, contains one, or is inside one. Returns a warning
+/// if a parent folder may not be listed, as with credentials for one prefix of a bucket.
 pub fn refuse_table_formats(source: &Location, listing: &Listing) -> Result<Option<String>> {
     let refuse = |table: &Location, format: &str| {
         Err(Error::input(
@@ -38,17 +38,19 @@ pub fn refuse_table_formats(source: &Location, listing: &Listing) -> Result<Opti
         return Ok(None);
     }
     let starts = listing.links.iter().chain([source]).map(Location::real).chain([source.clone()]);
-    let inside: BTreeSet<_> = starts.flat_map(|start| std::iter::successors(Some(start), Location::parent)).collect();
-    // Of siblings only `data` is told apart, so that a folder of many links is looked at once.
-    let above: BTreeSet<_> = inside.iter().filter_map(|path| Some((path.parent()?, path.name() == "data"))).collect();
-    let above = Vec::from_iter(above);
-    let formats = try_map(&above, |(folder, through_data)| Ok(format_of(folder, *through_data)))?;
+    let ancestors: BTreeSet<_> =
+        starts.flat_map(|start| std::iter::successors(Some(start), Location::parent)).collect();
+    // All that matters about a child is whether it is named `data`, so a folder of many links is listed only once.
+    let parents: BTreeSet<_> =
+        ancestors.iter().filter_map(|path| Some((path.parent()?, path.name() == "data"))).collect();
+    let parents = Vec::from_iter(parents);
+    let formats = try_map(&parents, |(folder, through_data)| Ok(format_of(folder, *through_data)))?;
     let mut warning = None;
-    for ((folder, _), format) in above.iter().zip(formats) {
+    for ((folder, _), format) in parents.iter().zip(formats) {
         match format {
             Ok(None) => {}
             Ok(Some(format)) => return refuse(folder, format),
-            Err(error) if error.is_retryable() => return Err(error),
+            Err(error) if !is_refusal_to_list(&error) => return Err(error),
             Err(_) => {
                 warning = Some(format!(
                     "{source} is read as plain files. Whether it is part of a Delta Lake, Iceberg or Hudi table \
@@ -58,6 +60,11 @@ pub fn refuse_table_formats(source: &Location, listing: &Listing) -> Result<Opti
         }
     }
     Ok(warning)
+}
+
+/// Whether an error means that a folder may not be listed, as opposed to a transient error or a bug of ours.
+fn is_refusal_to_list(error: &Error) -> bool {
+    !error.is_retryable() && !matches!(error, Error::Internal(_) | Error::Cancelled)
 }
 
 fn table_within(listing: &Listing) -> Option<(Location, &'static str)> {
@@ -94,4 +101,20 @@ fn format_of(folder: &Location, through_data: bool) -> Result<Option<&'static st
     }
     let is_iceberg = through_data && names(&folder.join("metadata"))?.iter().any(|name| is_iceberg_metadata(name));
     Ok(is_iceberg.then_some(ICEBERG))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::ErrorKind;
+
+    use super::*;
+
+    #[test]
+    fn only_a_permanent_storage_error_becomes_a_warning() {
+        let storage_error = |kind: ErrorKind| Error::io("list", "/data", kind.into());
+        assert!(is_refusal_to_list(&storage_error(ErrorKind::PermissionDenied)));
+        for error in [storage_error(ErrorKind::TimedOut), Error::internal("a bug"), Error::Cancelled] {
+            assert!(!is_refusal_to_list(&error), "{error}");
+        }
+    }
 }

@@ -28,6 +28,7 @@ pub struct Converter {
 struct Dictionary {
     raw: ArrayRef,
     values: ArrayRef,
+    /// Which entries are invalid, if any are.
     invalid: Option<BooleanArray>,
 }
 
@@ -43,64 +44,64 @@ impl Converter {
     pub fn convert(&mut self, array: &ArrayRef) -> Result<Values> {
         use {ColumnType as C, DataType as D};
         let kind = self.builder.column().kind;
-        // A marker such as `(D)` is never a stored number, so it does not cost numbers their fast path.
-        let direct = self.builder.missing().iter().all(|marker| marker.parse::<f64>().is_err());
+        // A null marker such as `(D)` never equals a stored number, so numbers keep their fast path.
+        let no_numeric_markers = self.builder.missing().iter().all(|marker| marker.parse::<f64>().is_err());
         match (array.data_type(), kind) {
             (D::Null, _) => Ok(new_null_array(&kind.data_type(), array.len()).into()),
-            (D::Dictionary(key, _), _) if **key == D::Int32 => self.dictionary(array),
+            (D::Dictionary(key, _), _) if **key == D::Int32 => self.convert_dictionary(array),
             (D::Dictionary(_, value), _) => self.convert(&cast(array, value).or_internal()?),
             (D::Utf8View, C::Text)
                 if text::is_clean(self.builder.column(), self.builder.missing(), array.as_string_view()) =>
             {
                 Ok(array.clone().into())
             }
-            (D::Utf8View, _) => Ok(self.texts(array.as_string_view().iter())),
+            (D::Utf8View, _) => Ok(self.convert_texts(array.as_string_view().iter())),
             (D::Utf8 | D::LargeUtf8, _) => self.convert(&cast(array, &D::Utf8View).or_internal()?),
             (D::Binary | D::LargeBinary | D::FixedSizeBinary(_), _) => {
                 self.convert(&cast(&cast(array, &D::LargeBinary).or_internal()?, &D::BinaryView).or_internal()?)
             }
-            (D::BinaryView, _) => Ok(self.bytes(array)),
+            (D::BinaryView, _) => Ok(self.convert_binary(array)),
 
-            (D::Float64, C::Double) if direct => Ok(finite(array.as_primitive())),
+            (D::Float64, C::Double) if no_numeric_markers => Ok(keep_finite(array.as_primitive())),
             (D::Boolean, C::Bool) => Ok(array.clone().into()),
-            (from, C::Int | C::Double) if direct && from.is_integer() => checked_cast(array, kind),
-            (from, C::Decimal { .. }) if direct && *from == kind.data_type() => Ok(array.clone().into()),
+            (from, C::Int | C::Double) if no_numeric_markers && from.is_integer() => checked_cast(array, kind),
+            (from, C::Decimal { .. }) if no_numeric_markers && *from == kind.data_type() => Ok(array.clone().into()),
             (D::Date32 | D::Date64, C::Date | C::Timestamp) => checked_cast(array, kind),
             (D::Timestamp(unit, zone), C::Date) => local_dates(array, *unit, zone.as_deref()),
             (D::Timestamp(unit, _), C::Timestamp) => checked_cast(&without_zone(array, *unit)?, kind),
-            (D::Duration(unit), C::Duration) => seconds(array, *unit),
+            (D::Duration(unit), C::Duration) => duration_seconds(array, *unit),
 
-            (D::List(_) | D::LargeList(_), C::Text) => self.lists(array),
+            (D::List(_) | D::LargeList(_), C::Text) => self.join_lists(array),
             (from, _) if from.is_nested() => Ok(self.all_invalid(array)),
-            (D::Timestamp(unit, Some(_)), _) => self.formatted(&without_zone(array, *unit)?),
-            _ => self.formatted(array),
+            (D::Timestamp(unit, Some(_)), _) => self.convert_through_text(&without_zone(array, *unit)?),
+            _ => self.convert_through_text(array),
         }
     }
 
-    fn dictionary(&mut self, array: &ArrayRef) -> Result<Values> {
+    fn convert_dictionary(&mut self, array: &ArrayRef) -> Result<Values> {
         let array = array.as_dictionary::<Int32Type>();
-        let known = self.dictionary.take().filter(|known| known.raw.to_data().ptr_eq(&array.values().to_data()));
-        let dictionary = match known {
-            Some(known) => known,
+        let cached = self.dictionary.take().filter(|cached| cached.raw.to_data().ptr_eq(&array.values().to_data()));
+        let dictionary = match cached {
+            Some(cached) => cached,
             None => {
                 let Values { array: values, invalid } = self.convert(array.values())?;
                 let flags = || (0..values.len() as u32).map(|row| Some(invalid.binary_search(&row).is_ok())).collect();
                 Dictionary { raw: array.values().clone(), invalid: (!invalid.is_empty()).then(flags), values }
             }
         };
-        let values = dictionary.rows(array.keys());
+        let values = dictionary.take_rows(array.keys());
         self.dictionary = Some(dictionary);
         values
     }
 
-    fn texts<'a>(&mut self, texts: impl Iterator<Item = Option<&'a str>>) -> Values {
+    fn convert_texts<'a>(&mut self, texts: impl Iterator<Item = Option<&'a str>>) -> Values {
         for text in texts {
             self.builder.push_text(text.unwrap_or_default());
         }
         self.builder.finish()
     }
 
-    fn bytes(&mut self, array: &ArrayRef) -> Values {
+    fn convert_binary(&mut self, array: &ArrayRef) -> Values {
         for bytes in array.as_binary_view() {
             match std::str::from_utf8(bytes.unwrap_or_default()) {
                 Ok(text) => self.builder.push_text(text),
@@ -110,8 +111,8 @@ impl Converter {
         self.builder.finish()
     }
 
-    /// Through text, a 32-bit `167.14` becomes the double `167.14` and not `167.13999938964844`.
-    fn formatted(&mut self, array: &ArrayRef) -> Result<Values> {
+    /// Converts through text, so that a 32-bit `167.14` becomes the double `167.14` and not `167.13999938964844`.
+    fn convert_through_text(&mut self, array: &ArrayRef) -> Result<Values> {
         let formatter = ArrayFormatter::try_new(array, &FormatOptions::default()).or_internal()?;
         let whole_as_text = array.data_type().is_floating() && self.builder.column().kind == ColumnType::Text;
         let mut text = String::new();
@@ -131,8 +132,8 @@ impl Converter {
         Ok(self.builder.finish())
     }
 
-    /// Joins each list with newlines, as a JSON array of strings is.
-    fn lists(&mut self, array: &ArrayRef) -> Result<Values> {
+    /// Joins each list's items with newlines, as is done for a JSON array.
+    fn join_lists(&mut self, array: &ArrayRef) -> Result<Values> {
         let (DataType::List(item) | DataType::LargeList(item)) = array.data_type() else {
             return Ok(self.all_invalid(array));
         };
@@ -154,12 +155,12 @@ impl Converter {
 
     fn all_invalid(&self, array: &ArrayRef) -> Values {
         let nulls = new_null_array(&self.builder.column().kind.data_type(), array.len());
-        Values { invalid: lost_rows(array, &nulls), array: nulls }
+        Values { invalid: rows_turned_null(array, &nulls), array: nulls }
     }
 }
 
 impl Dictionary {
-    fn rows(&self, keys: &Int32Array) -> Result<Values> {
+    fn take_rows(&self, keys: &Int32Array) -> Result<Values> {
         if self.values.is_empty() {
             return Ok(new_null_array(self.values.data_type(), keys.len()).into());
         }
@@ -173,7 +174,8 @@ impl Dictionary {
     }
 }
 
-fn finite(array: &Float64Array) -> Values {
+/// Marks NaN and the infinities as invalid.
+fn keep_finite(array: &Float64Array) -> Values {
     let numbers = array.values();
     // No early exit, so that the loop is vectorised.
     if numbers.iter().fold(true, |all, number| all & number.is_finite()) {
@@ -181,12 +183,12 @@ fn finite(array: &Float64Array) -> Values {
     }
     let finite = NullBuffer::new(BooleanBuffer::collect_bool(numbers.len(), |row| numbers[row].is_finite()));
     let kept = Float64Array::new(numbers.clone(), NullBuffer::union(array.nulls(), Some(&finite)));
-    Values { invalid: lost_rows(array, &kept), array: Arc::new(kept) }
+    Values { invalid: rows_turned_null(array, &kept), array: Arc::new(kept) }
 }
 
 fn checked_cast(array: &ArrayRef, kind: ColumnType) -> Result<Values> {
     let converted = cast(array, &kind.data_type()).or_internal()?;
-    Ok(Values { invalid: lost_rows(array, &converted), array: converted })
+    Ok(Values { invalid: rows_turned_null(array, &converted), array: converted })
 }
 
 /// The dates in the column's own zone, as they would be written in text. Arrow's cast fails outright on
@@ -202,7 +204,7 @@ fn local_dates(array: &ArrayRef, unit: TimeUnit, zone: Option<&str>) -> Result<V
         }
         seconds.div_euclid(86_400).try_into().ok()
     });
-    Ok(Values { invalid: lost_rows(array, &days), array: Arc::new(days) })
+    Ok(Values { invalid: rows_turned_null(array, &days), array: Arc::new(days) })
 }
 
 /// The same instants, which Arrow keeps in UTC whatever the zone.
@@ -219,20 +221,20 @@ fn ticks_per_second(unit: TimeUnit) -> i64 {
     }
 }
 
-fn seconds(array: &ArrayRef, unit: TimeUnit) -> Result<Values> {
+fn duration_seconds(array: &ArrayRef, unit: TimeUnit) -> Result<Values> {
     let per_second = ticks_per_second(unit) as f64;
     let ticks = cast(array, &DataType::Int64).or_internal()?;
     let seconds =
         ticks.as_primitive::<Int64Type>().unary_opt::<_, Float64Type>(|t| (t >= 0).then(|| t as f64 / per_second));
-    Ok(Values { invalid: lost_rows(array, &seconds), array: Arc::new(seconds) })
+    Ok(Values { invalid: rows_turned_null(array, &seconds), array: Arc::new(seconds) })
 }
 
 /// The rows that had a value before a conversion and have none after it.
-fn lost_rows(before: &dyn Array, after: &dyn Array) -> Vec<u32> {
+fn rows_turned_null(before: &dyn Array, after: &dyn Array) -> Vec<u32> {
     let Some(after) = after.nulls().filter(|nulls| nulls.null_count() > before.null_count()) else { return Vec::new() };
-    let lost = match before.nulls() {
+    let turned_null = match before.nulls() {
         Some(before) => before.inner() & &!after.inner(),
         None => !after.inner(),
     };
-    lost.set_indices_u32().collect()
+    turned_null.set_indices_u32().collect()
 }

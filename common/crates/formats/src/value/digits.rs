@@ -1,24 +1,25 @@
-//! Reads the short, plain numbers that most files consist of, eight characters at once.
+//! Parses short, plain numbers eight characters at once (SWAR). Most numbers in files are of this kind.
 
-use super::views::word;
+use super::views::load_word;
 
 const ONES: u64 = u64::MAX / 255;
 const POWERS: [f64; 8] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7];
 
-/// `12`, `-0.5` and the like, with the count of digits after the point. `None` says nothing about the text.
+/// Parses a number such as `12` or `-0.5`, and also returns the count of digits after the point. `None` means only that
+/// this fast path does not apply.
 ///
 /// The digits and the power of ten are both exact as doubles, so their quotient is the nearest double.
 #[inline(always)]
-pub fn short_double(text: &str) -> Option<(f64, usize)> {
+pub fn parse_short_double(text: &str) -> Option<(f64, usize)> {
     let unsigned = text.strip_prefix('-').unwrap_or(text).as_bytes();
     let padding = 8usize.checked_sub(unsigned.len()).filter(|padding| *padding < 8)?;
-    // A byte for each digit, with zeros before them.
-    let mut digits = (word(unsigned) ^ (ONES * u64::from(b'0'))) << (8 * padding);
-    let others = (digits.wrapping_add(ONES * 0x76) | digits) & (ONES * 0x80);
+    // One byte for each digit, padded with leading zeros.
+    let mut digits = (load_word(unsigned) ^ (ONES * u64::from(b'0'))) << (8 * padding);
+    let non_digits = (digits.wrapping_add(ONES * 0x76) | digits) & (ONES * 0x80);
     let mut decimals = 0;
-    if others != 0 {
-        let point = others.trailing_zeros() as usize / 8;
-        if others & (others - 1) != 0 || point == padding || point == 7 || unsigned[point - padding] != b'.' {
+    if non_digits != 0 {
+        let point = non_digits.trailing_zeros() as usize / 8;
+        if non_digits & (non_digits - 1) != 0 || point == padding || point == 7 || unsigned[point - padding] != b'.' {
             return None;
         }
         let before = (1 << (8 * point)) - 1;

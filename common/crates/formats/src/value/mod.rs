@@ -1,9 +1,9 @@
 //! Turns what a file holds into a column's typed, cleaned values.
 
 mod builder;
+mod cache;
 mod convert;
 mod digits;
-mod recent;
 mod style;
 #[cfg(test)]
 mod tests;
@@ -17,7 +17,7 @@ pub use convert::Converter;
 pub use style::{Ambiguity, DateOrder, Evidence, Style, decide_styles};
 pub use views::INLINE;
 
-/// One column of a batch. A null that is not listed as invalid had no value in the input.
+/// One column of a batch. A null that is not listed in `invalid` had no value in the input.
 #[derive(Debug, Clone)]
 pub struct Values {
     pub array: ArrayRef,

@@ -17,31 +17,36 @@ pub enum DateOrder {
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Style {
-    /// A decimal point; of numeric dates only those with a single reading.
+    /// A decimal point. A numeric date is valid only if day and month can be in just one order.
     #[default]
     Usual,
     DecimalComma,
     Dates(DateOrder),
-    /// Nothing settles the mark, so a number that reads two ways is invalid.
+    /// The decimal mark could not be decided, so a number that is valid with either mark is invalid.
     Unsettled,
 }
 
 /// What one column's values in one file say about their style.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Evidence {
-    /// Values that read only with a decimal point, or only with the day first.
-    pub first: u64,
-    /// Values that read only with a decimal comma, or only with the month first.
-    pub second: u64,
-    /// A value that reads both ways, of which custom favours one: `1.234`, `03.04.2019`.
-    pub dotted: Option<String>,
-    /// A value that reads both ways: `1,234`, `03/04/2019`.
-    pub open: Option<String>,
-    /// A duration in months or years.
-    pub calendar: Option<String>,
+    /// The count of values that are valid only with a decimal point, or only with the day first.
+    #[serde(rename = "first")]
+    pub point_or_day_first: u64,
+    /// The count of values that are valid only with a decimal comma, or only with the month first.
+    #[serde(rename = "second")]
+    pub comma_or_month_first: u64,
+    /// The first ambiguous value with dots, for which convention favours one meaning: `1.234`, `03.04.2019`.
+    #[serde(rename = "dotted")]
+    pub ambiguous_dotted: Option<String>,
+    /// The first ambiguous value with another separator: `1,234`, `03/04/2019`.
+    #[serde(rename = "open")]
+    pub ambiguous_other: Option<String>,
+    /// The first duration in months or years.
+    #[serde(rename = "calendar")]
+    pub calendar_duration: Option<String>,
 }
 
-/// A value whose reading nothing in its file settles.
+/// A value with two meanings, between which nothing in its file decides.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Ambiguity {
     pub column: usize,
@@ -57,11 +62,13 @@ impl Evidence {
 
     /// Adds the evidence of a later part of the file.
     pub fn merge(&mut self, later: &Self) {
-        self.first += later.first;
-        self.second += later.second;
-        for (ours, theirs) in
-            [(&mut self.dotted, &later.dotted), (&mut self.open, &later.open), (&mut self.calendar, &later.calendar)]
-        {
+        self.point_or_day_first += later.point_or_day_first;
+        self.comma_or_month_first += later.comma_or_month_first;
+        for (ours, theirs) in [
+            (&mut self.ambiguous_dotted, &later.ambiguous_dotted),
+            (&mut self.ambiguous_other, &later.ambiguous_other),
+            (&mut self.calendar_duration, &later.calendar_duration),
+        ] {
             if ours.is_none() {
                 ours.clone_from(theirs);
             }
@@ -69,7 +76,7 @@ impl Evidence {
     }
 
     fn majority_mark(&self) -> Option<DecimalMark> {
-        match self.first.cmp(&self.second) {
+        match self.point_or_day_first.cmp(&self.comma_or_month_first) {
             std::cmp::Ordering::Greater => Some(DecimalMark::Point),
             std::cmp::Ordering::Less => Some(DecimalMark::Comma),
             std::cmp::Ordering::Equal => None,
@@ -79,24 +86,26 @@ impl Evidence {
 
 /// The style of each column of a file, and the values that remain ambiguous.
 ///
-/// `semicolons` says that the file is delimited as spreadsheets do where the comma is the mark.
+/// `semicolons` says that the file is delimited by `;`, as spreadsheets write it where the comma is the decimal mark.
 pub fn decide_styles(source: &Source, evidence: &[Evidence], semicolons: bool) -> (Vec<Style>, Vec<Ambiguity>) {
     let mut all_numbers = Evidence::default();
-    for (_, seen) in source.columns.iter().zip(evidence).filter(|(column, _)| column.kind.is_number()) {
-        all_numbers.merge(seen);
+    for (_, column_evidence) in source.columns.iter().zip(evidence).filter(|(column, _)| column.kind.is_number()) {
+        all_numbers.merge(column_evidence);
     }
     let mut ambiguities = Vec::new();
     let mut styles = Vec::new();
-    for (index, (column, seen)) in source.columns.iter().zip(evidence).enumerate() {
+    for (index, (column, column_evidence)) in source.columns.iter().zip(evidence).enumerate() {
         let style = match column.kind {
-            _ if seen.is_empty() => Ok(Style::Usual),
-            kind if kind.is_number() => number_style(kind, seen, &all_numbers, semicolons).map_err(|value| Ambiguity {
-                column: index,
-                value: value.clone(),
-                cause: "its separator may be a decimal mark or may group thousands",
-                remedy: format!("set `decimal = \".\"` or `decimal = \",\"` in [sources.{}]", source.name),
-            }),
-            ColumnType::Date | ColumnType::Timestamp => date_style(seen).map_err(|value| Ambiguity {
+            _ if column_evidence.is_empty() => Ok(Style::Usual),
+            kind if kind.is_number() => {
+                number_style(kind, column_evidence, &all_numbers, semicolons).map_err(|value| Ambiguity {
+                    column: index,
+                    value: value.clone(),
+                    cause: "its separator may be a decimal mark or may group thousands",
+                    remedy: format!("set `decimal = \".\"` or `decimal = \",\"` in [sources.{}]", source.name),
+                })
+            }
+            ColumnType::Date | ColumnType::Timestamp => date_style(column_evidence).map_err(|value| Ambiguity {
                 column: index,
                 value: value.clone(),
                 cause: "the day or the month may come first",
@@ -112,33 +121,35 @@ pub fn decide_styles(source: &Source, evidence: &[Evidence], semicolons: bool) -
     (styles, ambiguities)
 }
 
+/// `file` is the evidence of all number columns. The error is an ambiguous value.
 fn number_style<'a>(
     kind: ColumnType,
-    seen: &'a Evidence,
+    column_evidence: &'a Evidence,
     file: &Evidence,
     semicolons: bool,
 ) -> Result<Style, &'a String> {
-    match seen.majority_mark().or(file.majority_mark()) {
+    match column_evidence.majority_mark().or(file.majority_mark()) {
         Some(DecimalMark::Point) => Ok(Style::Usual),
         Some(DecimalMark::Comma) => Ok(Style::DecimalComma),
-        None => match (&seen.open, &seen.dotted) {
+        None => match (&column_evidence.ambiguous_other, &column_evidence.ambiguous_dotted) {
             // As a fraction, `1,234` could not be an int at all.
             (Some(value), _) if kind != ColumnType::Int || semicolons => Err(value),
             (_, Some(value)) if semicolons => Err(value),
-            _ if semicolons && seen.second > 0 => Ok(Style::DecimalComma),
+            _ if semicolons && column_evidence.comma_or_month_first > 0 => Ok(Style::DecimalComma),
             _ => Ok(Style::Usual),
         },
     }
 }
 
-fn date_style(seen: &Evidence) -> Result<Style, &String> {
-    let ambiguous = seen.open.as_ref().or(seen.dotted.as_ref());
-    match (ambiguous, seen.first > 0, seen.second > 0) {
+/// The error is an ambiguous value.
+fn date_style(column_evidence: &Evidence) -> Result<Style, &String> {
+    let ambiguous = column_evidence.ambiguous_other.as_ref().or(column_evidence.ambiguous_dotted.as_ref());
+    match (ambiguous, column_evidence.point_or_day_first > 0, column_evidence.comma_or_month_first > 0) {
         (None, ..) => Ok(Style::Usual),
         (_, true, false) => Ok(Style::Dates(DateOrder::DayFirst)),
         (_, false, true) => Ok(Style::Dates(DateOrder::MonthFirst)),
         // Wherever dates are written with dots, the day comes first.
-        (_, false, false) if seen.open.is_none() => Ok(Style::Dates(DateOrder::DayFirst)),
+        (_, false, false) if column_evidence.ambiguous_other.is_none() => Ok(Style::Dates(DateOrder::DayFirst)),
         (Some(value), ..) => Err(value),
     }
 }

@@ -1,4 +1,4 @@
-//! Cases and seeded properties of the parsers for durations, numbers and dates, and of the columns that are built.
+//! Seeded properties of the column builder and its fast paths.
 
 use arrow::array::{Array, StringViewArray};
 use proptest::collection::vec;
@@ -8,8 +8,8 @@ use proptest::test_runner::RngSeed;
 use thresher_base::Location;
 use thresher_job::{Job, JobFile, Overrides};
 
-use super::digits::short_double;
-use super::views::Views;
+use super::digits::parse_short_double;
+use super::views::ViewBuilder;
 use super::{ColumnBuilder, Style};
 
 proptest! {
@@ -21,13 +21,13 @@ proptest! {
         for text in texts {
             let parts = plain.captures(&text).filter(|parts| parts[1].len() <= 8);
             let expected = parts.map(|parts| (text.parse::<f64>().unwrap().to_bits(), parts.get(2).map_or(0, |part| part.len())));
-            prop_assert_eq!(short_double(&text).map(|(number, decimals)| (number.to_bits(), decimals)), expected, "{}", text);
+            prop_assert_eq!(parse_short_double(&text).map(|(number, decimals)| (number.to_bits(), decimals)), expected, "{}", text);
         }
     }
 
     #[test]
     fn views_are_those_that_arrow_makes(batches in vec(vec(prop::option::of("[ab\0é🌽]{0,20}"), 0..40), 3)) {
-        let mut views = Views::new();
+        let mut views = ViewBuilder::new();
         for texts in batches {
             for text in &texts {
                 match text {
@@ -42,7 +42,7 @@ proptest! {
     }
 
     #[test]
-    fn ordinary_values_are_read_like_all_others(
+    fn the_fast_path_agrees_with_the_general_path(
         column in select(&["'text'", "{ type = 'text', case = 'upper' }", "{ type = 'text', digits = 5 }", "'double'", "'duration'", "'date'", "{ type = 'date', format = '%Y-%d-%m' }"][..]),
         mark in select(&["", "decimal = '.'", "decimal = ','"][..]),
         style in select(&[Style::Usual, Style::DecimalComma, Style::Unsettled][..]),
@@ -57,7 +57,7 @@ proptest! {
             let values = builder.finish();
             (values.array.to_data(), values.invalid, format!("{:?}", builder.take_evidence()))
         };
-        prop_assert_eq!(read(ColumnBuilder::push_text), read(ColumnBuilder::push_other));
+        prop_assert_eq!(read(ColumnBuilder::push_text), read(ColumnBuilder::push_general));
     }
 
 }

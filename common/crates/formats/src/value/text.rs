@@ -16,11 +16,11 @@ pub fn trim(text: &str) -> &str {
     }
 }
 
-/// The column's form of a trimmed text, or `None` if it is no code of the column's `digits`.
+/// Applies `case` or `digits` to a trimmed text. Returns `None` if it is not a code of at most `digits` digits.
 #[inline]
 pub fn normalise<'a>(column: &Column, text: &'a str) -> Option<Cow<'a, str>> {
     if let Some(digits) = column.digits {
-        return code(text, digits.into());
+        return zero_padded_code(text, digits.into());
     }
     Some(match column.case {
         Some(Case::Lower) if text.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) => {
@@ -33,7 +33,8 @@ pub fn normalise<'a>(column: &Column, text: &'a str) -> Option<Cow<'a, str>> {
     })
 }
 
-fn code(text: &str, width: usize) -> Option<Cow<'_, str>> {
+/// Pads a whole number with zeros to `width` digits.
+fn zero_padded_code(text: &str, width: usize) -> Option<Cow<'_, str>> {
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
     // Three zeros may be a group of thousands.
     let zero_fraction = fraction.len() != 3 && fraction.bytes().all(|byte| byte == b'0');
@@ -43,22 +44,24 @@ fn code(text: &str, width: usize) -> Option<Cow<'_, str>> {
     Some(if whole.len() == width { Cow::Borrowed(whole) } else { Cow::Owned(format!("{whole:0>width$}")) })
 }
 
-/// A number that the file stores as one, as a code: `1001.0` and `1.001e3` are `1001`.
-pub fn code_of_number(plain: &str) -> Option<String> {
-    number::scaled(plain, 0).filter(|(_, exact)| *exact).map(|(number, _)| number.to_string())
+/// The digits of a stored number that is whole: `1001.0` and `1.001e3` both give `1001`.
+pub fn number_as_code(only_trims: &str) -> Option<String> {
+    number::scaled(only_trims, 0).filter(|(_, exact)| *exact).map(|(number, _)| number.to_string())
 }
 
 /// Whether cleaning would leave every value as it is. This is the usual case, and spares a copy.
 pub fn is_clean(column: &Column, missing: &[String], array: &StringViewArray) -> bool {
-    let plain = column.case.is_none() && column.digits.is_none() && missing.is_empty();
-    let clean = |text: &str| {
+    let only_trims = column.case.is_none() && column.digits.is_none() && missing.is_empty();
+    let is_value_clean = |text: &str| {
         !text.is_empty()
             && trim(text).len() == text.len()
-            && (plain
+            && (only_trims
                 || !missing.iter().any(|marker| marker == text)
                     && normalise(column, text).is_some_and(|normal| normal == text))
     };
-    if plain && array.data_buffers().is_empty() && array.views().iter().fold(true, |all, view| all & is_trimmed(*view))
+    if only_trims
+        && array.data_buffers().is_empty()
+        && array.views().iter().fold(true, |all, view| all & is_trimmed(*view))
     {
         return true;
     }
@@ -70,11 +73,11 @@ pub fn is_clean(column: &Column, missing: &[String], array: &StringViewArray) ->
         if view as u32 as usize <= INLINE {
             last_clean = Some(view);
         }
-        clean(array.value(row))
+        is_value_clean(array.value(row))
     })
 }
 
-/// Whether the text that a view holds in itself begins and ends with a visible ASCII character.
+/// Whether an inline view's text begins and ends with a visible ASCII character.
 #[inline]
 fn is_trimmed(view: u128) -> bool {
     let bytes = view.to_le_bytes();

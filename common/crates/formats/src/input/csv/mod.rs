@@ -1,7 +1,7 @@
 //! CSV and TSV.
 //!
-//! A record that is invalid costs only its first line. The lines after it are read on their own,
-//! so an unclosed quote swallows nothing.
+//! Only the first line of a malformed record is rejected. The lines after it are parsed afresh, so an unclosed quote
+//! does not swallow them.
 
 mod guess;
 mod header;
@@ -14,30 +14,33 @@ use xxhash_rust::xxh3::xxh3_64;
 pub use self::guess::guess_header;
 pub use self::header::Header;
 
-use self::split::{Fault, Quoting, Splitter};
+use self::split::{Quoting, SplitError, Tokenizer};
 use super::text::{Frame, Limit, Parser, Window};
 use super::{MAX_RECORD_BYTES, Sink};
 use thresher_base::Result;
 
-/// How much text is searched for a cut, and how many regular records in a row make one likely.
+/// How much text is searched for a range boundary.
 const LOOK_AHEAD: usize = 64 << 10;
-const CONVINCING: usize = 3;
+/// How many consecutive regular records make a line the likely start of a record.
+const REGULAR_RECORDS_NEEDED: usize = 3;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Dialect {
     pub delimiter: u8,
     pub header_row: u64,
-    /// The lines up to the header's end.
+    /// The count of lines up to the header's end.
     pub lines_before: u64,
+    /// The count of cells in the header.
     width: usize,
-    named: usize,
-    /// `None` if the header has one cell, which a record may well repeat.
+    /// The count of cells in the header, up to the last one that has a name.
+    named_width: usize,
+    /// Identifies repeated header lines. `None` if the header has only one cell, since a record may well equal it.
     header: Option<Fingerprint>,
-    /// Each source column's cell.
+    /// For each source column, the index of its cell.
     cells: Vec<Option<usize>>,
 }
 
-/// Recognises a line again, and keeps each piece small however long the line is.
+/// The length and the hash of a line, which keep a `FileRange` small however long the header is.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Fingerprint(usize, u64);
 
@@ -58,9 +61,9 @@ impl Fingerprint {
 }
 
 pub struct CsvParser {
-    splitter: Splitter,
+    tokenizer: Tokenizer,
     header: Option<Fingerprint>,
-    /// Each sink's cell, if it is to be read.
+    /// For each sink, the index of its cell, if that is to be read.
     cells: Vec<Option<usize>>,
     scratch: String,
 }
@@ -69,21 +72,24 @@ impl CsvParser {
     pub fn new(dialect: &Dialect, newline: u8, sinks: &[Sink]) -> Self {
         let cell = |sink: &Sink| dialect.cells[sink.column].filter(|_| !sink.given && !sink.ignores_text);
         Self {
-            splitter: Splitter { named: dialect.named, ..Splitter::new(dialect.delimiter, newline, dialect.width) },
+            tokenizer: Tokenizer {
+                named_width: dialect.named_width,
+                ..Tokenizer::new(dialect.delimiter, newline, dialect.width)
+            },
             header: dialect.header,
             cells: sinks.iter().map(cell).collect(),
             scratch: String::new(),
         }
     }
 
-    /// The length of a line that is plainly one record, whether sound or not.
-    fn plain_line(&self, bytes: &[u8]) -> Option<usize> {
-        let length = memchr2(self.splitter.newline, b'"', bytes).filter(|at| bytes[*at] != b'"')?;
-        let has_value = |byte: &u8| *byte != self.splitter.delimiter && !byte.is_ascii_whitespace();
+    /// The length of a line without quotes that is certainly one record, whether well-formed or not.
+    fn unquoted_line_length(&self, bytes: &[u8]) -> Option<usize> {
+        let length = memchr2(self.tokenizer.newline, b'"', bytes).filter(|at| bytes[*at] != b'"')?;
+        let has_value = |byte: &u8| *byte != self.tokenizer.delimiter && !byte.is_ascii_whitespace();
         (bytes[..length].iter().any(has_value) && !self.is_header(&bytes[..length])).then_some(length)
     }
 
-    /// Files that were joined end to end have their header several times.
+    /// Concatenated files have their header several times.
     #[inline]
     fn is_header(&self, record: &[u8]) -> bool {
         self.header.is_some_and(|header| header.matches(record))
@@ -91,35 +97,34 @@ impl CsvParser {
 }
 
 impl Parser for CsvParser {
-    fn frame(&mut self, window: &mut Window, wanted: bool) -> Result<Frame> {
-        const MOST: usize = MAX_RECORD_BYTES + 1;
-        if !wanted && let Some(length) = self.plain_line(window.rest()) {
-            return Ok(Frame::Sound { length, stride: length + 1, newlines: Some(1) });
+    fn frame(&mut self, window: &mut Window, selected: bool) -> Result<Frame> {
+        const MAX_BYTES: usize = MAX_RECORD_BYTES + 1;
+        if !selected && let Some(length) = self.unquoted_line_length(window.rest()) {
+            return Ok(Frame::WellFormed { length, stride: length + 1, newlines: Some(1) });
         }
         let limit = loop {
-            let bytes = &window.rest()[..window.rest().len().min(MOST)];
-            match self.splitter.split(bytes, window.is_exhausted() && bytes.len() < MOST) {
-                Ok((length, stride)) if self.splitter.is_blank(bytes) || self.is_header(&bytes[..length]) => {
+            let bytes = &window.rest()[..window.rest().len().min(MAX_BYTES)];
+            match self.tokenizer.split(bytes, window.is_exhausted() && bytes.len() < MAX_BYTES) {
+                Ok((length, stride)) if self.tokenizer.is_blank(bytes) || self.is_header(&bytes[..length]) => {
                     window.advance(stride);
                     return Ok(Frame::Blank);
                 }
-                Ok((length, stride)) => return Ok(Frame::Sound { length, stride, newlines: None }),
-                Err(Fault::Unfinished) if bytes.len() < MOST => window.grow(MOST)?,
-                Err(Fault::Unfinished) => break Some(Limit::Size),
-                Err(Fault::Quotes | Fault::TooWide) => break None,
+                Ok((length, stride)) => return Ok(Frame::WellFormed { length, stride, newlines: None }),
+                Err(SplitError::Incomplete) if bytes.len() < MAX_BYTES => window.grow(MAX_BYTES)?,
+                Err(SplitError::Incomplete) => break Some(Limit::Size),
+                Err(SplitError::InvalidQuotes | SplitError::TooWide) => break None,
             }
         };
-        window.scrap_line(limit).map(Frame::Broken)
+        window.consume_malformed_line(limit).map(Frame::Malformed)
     }
 
-    fn locate(&mut self, record: &str) {
-        // Decoding leaves quotes and delimiters as they are, so the record is still sound.
-        let _ = self.splitter.split(record.as_bytes(), true);
+    fn relocate_values(&mut self, record: &str) {
+        self.tokenizer.split(record.as_bytes(), true).expect("decoding preserves quotes and delimiters");
     }
 
     fn push(&mut self, record: &str, sinks: &mut [Sink]) {
-        for (sink, place) in sinks.iter_mut().zip(&self.cells) {
-            match place.and_then(|place| self.splitter.cells.get(place)) {
+        for (sink, index) in sinks.iter_mut().zip(&self.cells) {
+            match index.and_then(|index| self.tokenizer.cells.get(index)) {
                 Some(cell) => sink.builder.push_text(cell.unescaped(&record[cell.start..cell.end], &mut self.scratch)),
                 None => sink.builder.push_null(),
             }
@@ -130,21 +135,22 @@ impl Parser for CsvParser {
 /// Moves to a line that most likely starts a record, and does not lie inside a quoted cell.
 pub fn seek_record(window: &mut Window, dialect: &Dialect) -> Result<()> {
     window.seek_line_start()?;
-    let mut splitter = Splitter::new(dialect.delimiter, window.newline(), dialect.width);
+    let mut tokenizer = Tokenizer::new(dialect.delimiter, window.newline(), dialect.width);
     let ahead = window.peek(LOOK_AHEAD)?;
-    let mut starts = std::iter::once(0).chain(memchr_iter(splitter.newline, ahead).map(|at| at + 1));
-    let start = starts.find(|start| starts_regular_records(&mut splitter, &ahead[*start..], ahead.len() < LOOK_AHEAD));
+    let mut starts = std::iter::once(0).chain(memchr_iter(tokenizer.newline, ahead).map(|at| at + 1));
+    let start = starts.find(|start| starts_regular_records(&mut tokenizer, &ahead[*start..], ahead.len() < LOOK_AHEAD));
     window.advance(start.unwrap_or(0));
     Ok(())
 }
 
-/// The last line of a quoted cell may have enough cells, but it has a stray quote in one of them.
-fn starts_regular_records(splitter: &mut Splitter, mut bytes: &[u8], complete: bool) -> bool {
-    (0..CONVINCING).all(|_| {
-        let Ok((_, stride)) = splitter.split(bytes, complete) else { return false };
-        let stray =
-            splitter.cells.iter().any(|cell| cell.quoting == Quoting::None && cell.bytes(bytes).contains(&b'"'));
+/// Whether the next records all have the header's width. A stray quote rules them out, since the last line of a quoted
+/// cell may have the right width too.
+fn starts_regular_records(tokenizer: &mut Tokenizer, mut bytes: &[u8], complete: bool) -> bool {
+    (0..REGULAR_RECORDS_NEEDED).all(|_| {
+        let Ok((_, stride)) = tokenizer.split(bytes, complete) else { return false };
+        let has_stray_quote =
+            tokenizer.cells.iter().any(|cell| cell.quoting == Quoting::None && cell.bytes(bytes).contains(&b'"'));
         bytes = &bytes[stride..];
-        !stray && splitter.cells.len() == splitter.width
+        !has_stray_quote && tokenizer.cells.len() == tokenizer.width
     })
 }

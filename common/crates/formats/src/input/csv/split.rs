@@ -1,12 +1,12 @@
 //! Splits a CSV record into cells.
 //!
-//! The `csv` crate never calls a record invalid: after an unclosed quote it reads on to the next
-//! quote, however far away. Telling such a record from one with a quoted newline takes strictness.
+//! The `csv` crate never reports a record as malformed: after an unclosed quote it reads on to the next quote, however
+//! far away. Only a strict parser can tell such a record from one with a quoted newline.
 
 use fearless_simd::{Level, Simd, dispatch};
 use memchr::{memchr, memchr_iter, memchr2};
 
-use crate::input::text::{BLOCK, Block, through_first};
+use crate::input::text::{BLOCK, Block, mask_through_lowest_bit};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Quoting {
@@ -27,54 +27,55 @@ pub struct Cell {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fault {
-    /// More text is needed to tell.
-    Unfinished,
-    Quotes,
+pub enum SplitError {
+    /// The record may continue beyond the bytes that were given.
+    Incomplete,
+    InvalidQuotes,
     TooWide,
 }
 
-pub struct Splitter {
+pub struct Tokenizer {
     pub delimiter: u8,
     pub newline: u8,
     /// Cells past this many must be empty.
     pub width: usize,
-    /// The header names no cell past this many. In a row that is too wide, a value there was pushed there.
-    pub named: usize,
+    /// The header has no names past this many cells. If a row is too wide and has a value there, an extra delimiter has
+    /// shifted its values.
+    pub named_width: usize,
     pub cells: Vec<Cell>,
 }
 
-impl Splitter {
+impl Tokenizer {
     pub fn new(delimiter: u8, newline: u8, width: usize) -> Self {
-        Self { delimiter, newline, width, named: width, cells: Vec::new() }
+        Self { delimiter, newline, width, named_width: width, cells: Vec::new() }
     }
 
-    /// The length of the first record in `bytes`, without and with its newline.
+    /// Splits the first record in `bytes` into `cells`, and returns its length without and with its newline.
     ///
     /// `complete` says that the text ends where `bytes` do.
     #[inline]
-    pub fn split(&mut self, bytes: &[u8], complete: bool) -> Result<(usize, usize), Fault> {
+    pub fn split(&mut self, bytes: &[u8], complete: bool) -> Result<(usize, usize), SplitError> {
         if let Some(length) = dispatch!(Level::new(), simd => self.split_unquoted(simd, bytes)) {
             return Ok((length, length + 1));
         }
-        match self.split_with(bytes, complete, b'"') {
-            Err(Fault::Quotes) => self.split_with(bytes, complete, b'\\'),
+        match self.split_with_escape(bytes, complete, b'"') {
+            Err(SplitError::InvalidQuotes) => self.split_with_escape(bytes, complete, b'\\'),
             split => split,
         }
     }
 
-    /// The usual record: a line without quotes that is not too wide.
+    /// The fast path, for a line without quotes that is not too wide.
     #[inline(always)]
     fn split_unquoted(&mut self, simd: impl Simd, bytes: &[u8]) -> Option<usize> {
         self.cells.clear();
         let (mut start, mut at) = (0, 0);
         loop {
-            let block = Block::whole(simd, &bytes[at..])?;
-            let newlines = block.equal(self.newline);
-            if block.equal(b'"') & through_first(newlines) != 0 {
+            let block = Block::load(simd, &bytes[at..])?;
+            let newlines = block.equal_mask(self.newline);
+            if block.equal_mask(b'"') & mask_through_lowest_bit(newlines) != 0 {
                 return None;
             }
-            let mut ends = (block.equal(self.delimiter) | newlines) & through_first(newlines);
+            let mut ends = (block.equal_mask(self.delimiter) | newlines) & mask_through_lowest_bit(newlines);
             while ends != 0 {
                 let end = at + ends.trailing_zeros() as usize;
                 self.cells.push(Cell { start, end, quoting: Quoting::None });
@@ -89,24 +90,24 @@ impl Splitter {
         }
     }
 
-    fn split_with(&mut self, bytes: &[u8], complete: bool, escape: u8) -> Result<(usize, usize), Fault> {
+    fn split_with_escape(&mut self, bytes: &[u8], complete: bool, escape: u8) -> Result<(usize, usize), SplitError> {
         self.cells.clear();
-        let (mut start, mut unchecked) = (0, self.named);
+        let (mut start, mut unchecked) = (0, self.named_width);
         loop {
             let first = self.skip_padding(bytes, start);
             let (cell, end) = match bytes.get(first) {
-                Some(b'"') => self.quoted(bytes, first, complete, escape)?,
-                _ => self.bare(bytes, start),
+                Some(b'"') => self.quoted_cell(bytes, first, complete, escape)?,
+                _ => self.unquoted_cell(bytes, start),
             };
             if end == bytes.len() && !complete {
-                return Err(Fault::Unfinished);
+                return Err(SplitError::Incomplete);
             }
             if self.cells.len() < self.width {
                 self.cells.push(cell);
             } else if cell.is_empty(bytes) && self.cells[unchecked..].iter().all(|cell| cell.is_empty(bytes)) {
                 unchecked = self.width;
             } else {
-                return Err(Fault::TooWide);
+                return Err(SplitError::TooWide);
             }
             match bytes.get(end) {
                 Some(byte) if *byte == self.delimiter => start = end + 1,
@@ -118,20 +119,25 @@ impl Splitter {
 
     #[inline]
     fn skip_padding(&self, bytes: &[u8], at: usize) -> usize {
-        let pads = |byte: &&u8| matches!(**byte, b' ' | b'\r') && **byte != self.delimiter && **byte != self.newline;
-        at + bytes[at..].iter().take_while(pads).count()
+        let is_padding =
+            |byte: &&u8| matches!(**byte, b' ' | b'\r') && **byte != self.delimiter && **byte != self.newline;
+        at + bytes[at..].iter().take_while(is_padding).count()
     }
 
     #[inline]
-    fn bare(&self, bytes: &[u8], start: usize) -> (Cell, usize) {
-        let end = either(self.delimiter, self.newline, &bytes[start..]).map_or(bytes.len(), |at| start + at);
+    fn unquoted_cell(&self, bytes: &[u8], start: usize) -> (Cell, usize) {
+        let end = find_either(self.delimiter, self.newline, &bytes[start..]).map_or(bytes.len(), |at| start + at);
         (Cell { start, end, quoting: Quoting::None }, end)
     }
 
-    fn quoted(&self, bytes: &[u8], open: usize, complete: bool, escape: u8) -> Result<(Cell, usize), Fault> {
+    fn quoted_cell(&self, bytes: &[u8], open: usize, complete: bool, escape: u8) -> Result<(Cell, usize), SplitError> {
         let (mut at, mut quoting) = (open + 1, Quoting::Plain);
         let close = loop {
-            at += either(b'"', escape, &bytes[at..]).ok_or(if complete { Fault::Quotes } else { Fault::Unfinished })?;
+            at += find_either(b'"', escape, &bytes[at..]).ok_or(if complete {
+                SplitError::InvalidQuotes
+            } else {
+                SplitError::Incomplete
+            })?;
             match (bytes[at], bytes.get(at + 1)) {
                 (b'"', Some(b'"')) if escape == b'"' => (at, quoting) = (at + 2, Quoting::Doubled),
                 (b'"', _) => break at,
@@ -143,14 +149,14 @@ impl Splitter {
         if bytes.get(end).is_none_or(|byte| *byte == self.delimiter || *byte == self.newline) {
             return Ok((Cell { start: open + 1, end: close, quoting }, end));
         }
-        // `"Big" burger` was written without any quoting, and only starts with a quote.
-        let (cell, end) = self.bare(bytes, open);
+        // A cell such as `"Big" box` was written without any quoting, and merely starts with a quote.
+        let (cell, end) = self.unquoted_cell(bytes, open);
         if end == bytes.len() && !complete {
-            return Err(Fault::Unfinished);
+            return Err(SplitError::Incomplete);
         }
         let text = &bytes[open..end];
         let literal = close < end && memchr_iter(b'"', text).count() == 2 && memchr(b'\\', text).is_none();
-        if literal { Ok((cell, end)) } else { Err(Fault::Quotes) }
+        if literal { Ok((cell, end)) } else { Err(SplitError::InvalidQuotes) }
     }
 
     /// Whether the last record was a spreadsheet's empty row. A lone `""` is a record without a value.
@@ -159,11 +165,11 @@ impl Splitter {
     }
 }
 
-/// The first place of either byte, which is usually near.
+/// Like `memchr2`, but faster if the byte is near, as it usually is.
 #[inline]
-fn either(one: u8, other: u8, bytes: &[u8]) -> Option<usize> {
-    // Choosing instructions would take longer than one block does.
-    let near = dispatch!(Level::baseline(), simd => Block::whole(simd, bytes).map(|block| block.equal(one) | block.equal(other)));
+fn find_either(one: u8, other: u8, bytes: &[u8]) -> Option<usize> {
+    // Runtime dispatch would take longer than searching one block does.
+    let near = dispatch!(Level::baseline(), simd => Block::load(simd, bytes).map(|block| block.equal_mask(one) | block.equal_mask(other)));
     match near.unwrap_or(0) {
         0 => memchr2(one, other, bytes),
         found => Some(found.trailing_zeros() as usize),
@@ -179,22 +185,22 @@ impl Cell {
         self.bytes(record).iter().all(u8::is_ascii_whitespace)
     }
 
-    /// What the cell's `written` text stands for.
+    /// Removes the escapes from the cell's `raw` text.
     #[inline]
-    pub fn unescaped<'a>(self, mut written: &'a str, scratch: &'a mut String) -> &'a str {
+    pub fn unescaped<'a>(self, mut raw: &'a str, scratch: &'a mut String) -> &'a str {
         let escape = match self.quoting {
-            Quoting::None | Quoting::Plain => return written,
+            Quoting::None | Quoting::Plain => return raw,
             Quoting::Doubled => '"',
             Quoting::Backslashed => '\\',
         };
         scratch.clear();
-        while let Some((before, after)) = written.split_once(escape) {
+        while let Some((before, after)) = raw.split_once(escape) {
             scratch.push_str(before);
             let escaped = after.chars().next().filter(|next| *next == '"' || *next == escape);
             scratch.push(escaped.unwrap_or(escape));
-            written = &after[usize::from(escaped.is_some())..];
+            raw = &after[usize::from(escaped.is_some())..];
         }
-        scratch.push_str(written);
+        scratch.push_str(raw);
         scratch
     }
 }

@@ -1,11 +1,11 @@
-//! Turns the inside of a scanned JSON string into the text that it stands for.
+//! Unescapes JSON strings that the scanner has validated.
 
 use std::ops::Range;
 
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
-use super::scan::code_unit;
+use super::scan::parse_code_unit;
 use crate::input::text::{BLOCK, Block, as_text};
 
 /// Keeps its buffer from one string to the next.
@@ -13,68 +13,86 @@ use crate::input::text::{BLOCK, Block, as_text};
 pub struct Unescaper(Vec<u8>);
 
 impl Unescaper {
-    /// The string that lies at `quoted` in `text`. Half a surrogate pair becomes U+FFFD.
+    /// Unescapes the string at `quoted` in `text`. A lone surrogate becomes U+FFFD.
     pub fn unescape(&mut self, text: &str, quoted: Range<usize>) -> &str {
         // No escape is shorter than what it stands for, and whole blocks are copied.
         self.0.resize(self.0.len().max(quoted.len() + 2 * BLOCK), 0);
         let (inside, end) = (&text.as_bytes()[quoted.start + 1..], quoted.len() - 2);
         let length = dispatch!(Level::new(), simd => copy_unescaped(simd, inside, end, &mut self.0));
-        as_text(&self.0[..length]).map_or("", |(text, _)| text)
+        as_text(&self.0[..length]).expect("a validated string unescapes to UTF-8").0
     }
 }
 
-/// Copies `written` up to `end`, and gives the length of the copy. What follows `end` only spares padding.
+/// Copies `raw` up to `end` without its escapes, and returns the length of the copy. The bytes after `end` only save
+/// padding the last block.
 #[inline(always)]
-fn copy_unescaped(simd: impl Simd, written: &[u8], end: usize, out: &mut [u8]) -> usize {
+fn copy_unescaped(simd: impl Simd, raw: &[u8], end: usize, out: &mut [u8]) -> usize {
     let (mut at, mut length) = (0, 0);
     loop {
-        // Each step waits for the one before, so it takes two blocks, which mostly reach the next escape.
-        let (first, second) = match written[at..].first_chunk::<{ 2 * BLOCK }>() {
-            Some(both) => (Block::of(simd, both), Block::of(simd, &both[BLOCK..])),
-            None => (Block::of(simd, &written[at..]), Block::of(simd, written.get(at + BLOCK..).unwrap_or_default())),
+        // Each iteration depends on the one before, so it takes two blocks, which mostly reach the next escape.
+        let (first, second) = match raw[at..].first_chunk::<{ 2 * BLOCK }>() {
+            Some(both) => (Block::load_padded(simd, both), Block::load_padded(simd, &both[BLOCK..])),
+            None => (
+                Block::load_padded(simd, &raw[at..]),
+                Block::load_padded(simd, raw.get(at + BLOCK..).unwrap_or_default()),
+            ),
         };
-        let room = &mut out[length..length + 2 * BLOCK + 1];
-        first.0.store_slice(&mut room[..BLOCK]);
-        second.0.store_slice(&mut room[BLOCK..2 * BLOCK]);
-        let backslashes = u64::from(first.equal(b'\\')) | u64::from(second.equal(b'\\')) << BLOCK;
-        let plain = backslashes.trailing_zeros() as usize;
-        if at + plain >= end {
+        let destination = &mut out[length..length + 2 * BLOCK + 1];
+        first.0.store_slice(&mut destination[..BLOCK]);
+        second.0.store_slice(&mut destination[BLOCK..2 * BLOCK]);
+        let backslashes = u64::from(first.equal_mask(b'\\')) | u64::from(second.equal_mask(b'\\')) << BLOCK;
+        let plain_length = backslashes.trailing_zeros() as usize;
+        if at + plain_length >= end {
             return length + end - at;
         }
-        room[plain] = b'\n';
-        (at, length) = (at + plain, length + plain);
-        match written[at..] {
+        destination[plain_length] = b'\n';
+        (at, length) = (at + plain_length, length + plain_length);
+        match raw[at..] {
             _ if backslashes == 0 => {}
             [_, b'n', ..] => (at, length) = (at + 2, length + 1),
             _ => {
-                let (character, escape_length) = escape(&written[at..end]);
+                let (character, escape_length) = decode_escape(&raw[at..end]);
                 (at, length) = (at + escape_length, length + character.encode_utf8(&mut out[length..]).len());
             }
         }
     }
 }
 
-/// The character of the escape other than `\n` that starts `bytes`, and the escape's length.
-fn escape(bytes: &[u8]) -> (char, usize) {
+/// Decodes the escape that starts `bytes`, which is not `\n`. Returns its character and its length.
+fn decode_escape(bytes: &[u8]) -> (char, usize) {
     match bytes {
         [_, b't', ..] => ('\t', 2),
         [_, b'r', ..] => ('\r', 2),
         [_, b'b', ..] => ('\u{8}', 2),
         [_, b'f', ..] => ('\u{c}', 2),
-        [_, b'u', rest @ ..] => code_point(rest),
+        [_, b'u', rest @ ..] => decode_unicode_escape(rest),
         [_, other, ..] => (char::from(*other), 2),
         _ => ('\\', 1),
     }
 }
 
-/// The character whose first four digits start `bytes`, and the length of its escapes.
-fn code_point(bytes: &[u8]) -> (char, usize) {
-    let second = || code_unit(bytes.get(4..)?.strip_prefix(b"\\u")?).filter(|unit| (0xdc00..0xe000).contains(unit));
-    let (point, length) = match code_unit(bytes) {
+/// Decodes a `\u` escape or a surrogate pair, from its first four digits on. Returns its character and its length.
+fn decode_unicode_escape(bytes: &[u8]) -> (char, usize) {
+    let second =
+        || parse_code_unit(bytes.get(4..)?.strip_prefix(b"\\u")?).filter(|unit| (0xdc00..0xe000).contains(unit));
+    let (point, length) = match parse_code_unit(bytes) {
         Some(high @ 0xd800..0xdc00) if let Some(low) = second() => {
             (Some(0x10000 + ((high - 0xd800) << 10) + low - 0xdc00), 12)
         }
         unit => (unit, 6),
     };
     (point.and_then(char::from_u32).unwrap_or(char::REPLACEMENT_CHARACTER), length)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The scanner refuses such an escape. If it ever let one through, the value must not turn into a null.
+    #[test]
+    #[should_panic(expected = "a validated string unescapes to UTF-8")]
+    fn an_escape_that_was_not_validated_is_a_bug_and_not_an_empty_value() {
+        let text = "\"\\é\"";
+        Unescaper::default().unescape(text, 0..text.len());
+    }
 }

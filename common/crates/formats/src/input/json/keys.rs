@@ -1,7 +1,7 @@
 //! Finds the value of each needed column in a JSON object.
 //!
-//! Records mostly repeat their keys in the same order. So each key remembers the one that followed
-//! it last, and a right guess costs one comparison instead of a scan, a folding and a look-up.
+//! Records mostly repeat their keys in the same order. So each key predicts that the key that followed it last time
+//! comes next. A correct prediction costs one comparison, in place of scanning, normalising and looking up the key.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -12,99 +12,102 @@ use thresher_job::Source;
 
 use super::MAX_UNDECLARED;
 use super::escapes::Unescaper;
-use super::scan::{self, Kind, Scan};
+use super::scan::{self, Kind, ScanResult};
 use super::template::Template;
-use crate::input::names::shortened;
+use crate::input::names::truncate_name;
 use crate::input::{Sink, folded};
 
-/// Keys that are data, such as ids, must not fill the memory.
-const REMEMBERED_KEYS: usize = 2 * MAX_COLUMNS;
-const REMEMBERED_LENGTH: usize = 256;
+/// The cache of keys is bounded, so that keys which are data, such as ids, cannot fill the memory.
+const MAX_CACHED_KEYS: usize = 2 * MAX_COLUMNS;
+const MAX_CACHED_KEY_BYTES: usize = 256;
 const ROOT: usize = 0;
 
 /// Where a column's value lies in the record.
 #[derive(Clone, Copy)]
-pub struct Found {
+pub struct ValueSpan {
     pub start: usize,
     pub end: usize,
     pub kind: Kind,
-    /// Lower for an earlier name in `from`, and for the exact spelling.
+    /// The lowest rank wins. It is lower for an earlier name in `from`, and for the exact spelling.
     rank: usize,
 }
 
-const ABSENT: Found = Found { start: 0, end: 0, kind: Kind::Null, rank: usize::MAX };
+const ABSENT: ValueSpan = ValueSpan { start: 0, end: 0, kind: Kind::Null, rank: usize::MAX };
 
 /// The record's own object, or one that a dotted path leads into.
 #[derive(Default)]
 struct Level {
-    /// By folded name.
+    /// The names that the source declares at this level, normalised.
     declared: HashMap<String, Declared>,
-    /// By the key as it is written, quotes included.
-    remembered: HashMap<Box<[u8]>, usize>,
-    /// A key that stands for the opening brace.
-    opening: usize,
-    /// A key that is rewritten for each one that is not remembered.
-    passing: usize,
+    /// The indices of the keys that were seen, by their raw text with its quotes.
+    cached: HashMap<Box<[u8]>, usize>,
+    /// A placeholder key for the opening brace, which predicts the first key.
+    opening_brace: usize,
+    /// A placeholder key that is overwritten for each key that is not cached.
+    uncached: usize,
 }
 
 #[derive(Default)]
 struct Declared {
-    /// A sink, the rank, and the name as the job file spells it.
-    fills: Vec<(usize, usize, String)>,
+    /// The sinks that take this value: each one's index, its rank, and the name as the job file spells it.
+    sinks_and_ranks: Vec<(usize, usize, String)>,
+    /// The level of the nested object, if a dotted path leads into this value.
     inner: Option<usize>,
 }
 
 #[derive(Default)]
 struct Key {
-    /// Empty if the key is not to be guessed.
-    written: Box<[u8]>,
-    /// Its first 16 bytes as a number, and the bits that they take.
+    /// The key's raw text with its quotes. It is empty for a placeholder, which never matches.
+    raw: Box<[u8]>,
+    /// The first 16 bytes of `raw` as a number, and the mask of the bits that they take.
     head: (u128, u128),
+    /// The key that is predicted to follow this one.
     next: usize,
-    /// Sinks and ranks.
-    fills: Vec<(usize, usize)>,
+    /// The sinks that take this key's value: each one's index and rank.
+    sinks_and_ranks: Vec<(usize, usize)>,
     inner: Option<usize>,
-    /// The name of an undeclared key that no sound record has had yet.
-    unlisted: Option<String>,
+    /// The key's name, if it is undeclared and no well-formed record has had it yet.
+    unreported: Option<String>,
 }
 
 impl Key {
-    fn guessed(self, written: &[u8]) -> Self {
+    fn with_raw(self, raw: &[u8]) -> Self {
         let add = |(head, mask): (u128, u128), byte: &u8| (head << 8 | u128::from(*byte), mask << 8 | 0xff);
-        Self { written: written.into(), head: written.iter().take(16).rev().fold((0, 0), add), ..self }
+        Self { raw: raw.into(), head: raw.iter().take(16).rev().fold((0, 0), add), ..self }
     }
 
     #[inline]
-    fn starts(&self, bytes: &[u8]) -> bool {
-        match bytes.first_chunk().filter(|_| (1..=16).contains(&self.written.len())) {
+    fn is_prefix_of(&self, bytes: &[u8]) -> bool {
+        match bytes.first_chunk().filter(|_| (1..=16).contains(&self.raw.len())) {
             Some(first) => u128::from_le_bytes(*first) & self.head.1 == self.head.0,
-            None => !self.written.is_empty() && bytes.starts_with(&self.written),
+            None => !self.raw.is_empty() && bytes.starts_with(&self.raw),
         }
     }
 }
 
-pub struct Keys {
+pub struct KeyMatcher {
     levels: Vec<Level>,
     keys: Vec<Key>,
-    /// By sink.
-    pub found: Vec<Found>,
-    /// The record's unlisted keys, and how many keys it has.
-    unlisted: Vec<(usize, String)>,
+    /// For each sink, its value in the last record.
+    pub spans: Vec<ValueSpan>,
+    /// The last record's undeclared keys that are not yet in `undeclared`, with their indices.
+    unreported: Vec<(usize, String)>,
+    /// How many keys the last record has.
     width: usize,
     template: Template,
-    /// Where the record's values lie, while it may yet become the template.
+    /// The spans of all of the record's values, as long as the record may still become the template.
     values: Option<Vec<Range<usize>>>,
     pub undeclared: BTreeSet<String>,
     pub too_wide: bool,
 }
 
-impl Keys {
+impl KeyMatcher {
     pub fn new(source: &Source, sinks: &[Sink]) -> Self {
         let mut keys = Self {
             levels: Vec::new(),
             keys: Vec::new(),
-            found: vec![ABSENT; sinks.len()],
-            unlisted: Vec::new(),
+            spans: vec![ABSENT; sinks.len()],
+            unreported: Vec::new(),
             width: 0,
             template: Template::default(),
             values: None,
@@ -118,12 +121,12 @@ impl Keys {
             }
         }
         for (index, sink) in sinks.iter().enumerate().filter(|(_, sink)| !sink.given) {
-            for (place, name) in source.columns[sink.column].from.iter().enumerate() {
+            for (preference, name) in source.columns[sink.column].from.iter().enumerate() {
                 // A flattened export has the dots in its keys.
-                keys.declare(ROOT, name).fills.push((index, 4 * place, name.clone()));
+                keys.declare(ROOT, name).sinks_and_ranks.push((index, 4 * preference, name.clone()));
                 if let Some((path, last)) = name.rsplit_once('.') {
                     let level = path.split('.').fold(ROOT, |level, name| keys.inner_level(level, name));
-                    keys.declare(level, last).fills.push((index, 4 * place + 2, last.to_owned()));
+                    keys.declare(level, last).sinks_and_ranks.push((index, 4 * preference + 2, last.to_owned()));
                 }
             }
         }
@@ -131,7 +134,7 @@ impl Keys {
     }
 
     fn add_level(&mut self) -> usize {
-        self.levels.push(Level { opening: self.keys.len(), passing: self.keys.len() + 1, ..Level::default() });
+        self.levels.push(Level { opening_brace: self.keys.len(), uncached: self.keys.len() + 1, ..Level::default() });
         self.keys.extend([Key::default(), Key::default()]);
         self.levels.len() - 1
     }
@@ -145,29 +148,29 @@ impl Keys {
         *self.declare(level, name).inner.insert(inner)
     }
 
-    /// Scans the object that opens `within` and must end there, and gives its end.
-    pub fn scan(&mut self, bytes: &[u8], within: Range<usize>) -> Scan<usize> {
-        self.found.fill(ABSENT);
-        self.unlisted.clear();
-        if let Some(end) = self.template.scan(bytes, within.clone(), &mut self.found) {
+    /// Scans the object at the start of `within`, which must also end inside that range, and returns its end.
+    pub fn scan(&mut self, bytes: &[u8], within: Range<usize>) -> ScanResult<usize> {
+        self.spans.fill(ABSENT);
+        self.unreported.clear();
+        if let Some(end) = self.template.scan(bytes, within.clone(), &mut self.spans) {
             self.width = self.template.width();
             return Ok(end);
         }
-        self.found.fill(ABSENT);
+        self.spans.fill(ABSENT);
         (self.width, self.values) = (0, self.template.is_stale().then(Vec::new));
-        let end = self.object(ROOT, &bytes[..within.end], within.start, 0)?;
+        let end = self.scan_object(ROOT, &bytes[..within.end], within.start, 0)?;
         if let Some(values) = self.values.take() {
-            self.template.learn(bytes, within.start..end, &values, &self.found);
+            self.template.learn(bytes, within.start..end, &values, &self.spans);
         }
         Ok(end)
     }
 
-    /// Takes note of the last record's keys, now that it is known to be sound.
+    /// Records the last record's keys, now that it is known to be well-formed.
     #[inline]
-    pub fn accept(&mut self) {
+    pub fn accept_record(&mut self) {
         self.too_wide |= self.width > MAX_COLUMNS;
-        while let Some((key, name)) = self.unlisted.pop() {
-            self.keys[key].unlisted = None;
+        while let Some((key, name)) = self.unreported.pop() {
+            self.keys[key].unreported = None;
             self.undeclared.insert(name);
             if self.undeclared.len() > MAX_UNDECLARED {
                 self.undeclared.pop_last();
@@ -175,70 +178,70 @@ impl Keys {
         }
     }
 
-    fn object(&mut self, level: usize, bytes: &[u8], at: usize, depth: usize) -> Scan<usize> {
-        let mut previous = self.levels[level].opening;
-        scan::items(bytes, at, depth, b'}', |at| {
+    fn scan_object(&mut self, level: usize, bytes: &[u8], at: usize, depth: usize) -> ScanResult<usize> {
+        let mut previous = self.levels[level].opening_brace;
+        scan::scan_items(bytes, at, depth, b'}', |at| {
             let mut index = self.keys[previous].next;
-            let mut end = at + self.keys[index].written.len();
-            if !self.keys[index].starts(&bytes[at..]) {
+            let mut end = at + self.keys[index].raw.len();
+            if !self.keys[index].is_prefix_of(&bytes[at..]) {
                 end = scan::string(bytes, at)?.0;
                 index = self.look_up(level, &bytes[at..end]);
                 self.keys[previous].next = index;
             }
             previous = index;
 
-            let start = scan::colon(bytes, end)?;
+            let start = scan::skip_colon(bytes, end)?;
             let (end, kind) = match self.keys[index].inner {
                 Some(inner) if bytes.get(start) == Some(&b'{') => {
-                    (self.object(inner, bytes, start, depth + 1)?, Kind::Object)
+                    (self.scan_object(inner, bytes, start, depth + 1)?, Kind::Object)
                 }
                 _ => scan::value(bytes, start, depth + 1)?,
             };
             let key = &self.keys[index];
-            for &(sink, rank) in &key.fills {
-                if rank <= self.found[sink].rank {
-                    self.found[sink] = Found { start, end, kind, rank };
+            for &(sink, rank) in &key.sinks_and_ranks {
+                if rank <= self.spans[sink].rank {
+                    self.spans[sink] = ValueSpan { start, end, kind, rank };
                 }
             }
             self.width += usize::from(level == ROOT);
             if let Some(values) = &mut self.values {
                 values.push(start..end);
-                // A template knows no dotted paths, and lists no keys.
-                if key.inner.is_some() || key.unlisted.is_some() || values.len() > MAX_COLUMNS {
+                // A template cannot follow dotted paths or report undeclared keys.
+                if key.inner.is_some() || key.unreported.is_some() || values.len() > MAX_COLUMNS {
                     self.values = None;
                 }
             }
-            if let Some(name) = key.unlisted.as_ref().filter(|_| self.width <= MAX_COLUMNS) {
-                self.unlisted.push((index, name.clone()));
+            if let Some(name) = key.unreported.as_ref().filter(|_| self.width <= MAX_COLUMNS) {
+                self.unreported.push((index, name.clone()));
             }
             Ok(end)
         })
     }
 
-    fn look_up(&mut self, level: usize, written: &[u8]) -> usize {
+    fn look_up(&mut self, level: usize, raw: &[u8]) -> usize {
         let is_root = level == ROOT;
         let level = &mut self.levels[level];
-        if let Some(index) = level.remembered.get(written) {
+        if let Some(index) = level.cached.get(raw) {
             return *index;
         }
-        let quoted = String::from_utf8_lossy(written);
+        let quoted = String::from_utf8_lossy(raw);
         let name = Unescaper::default().unescape(&quoted, 0..quoted.len()).to_owned();
         let mut key = Key::default();
         match level.declared.get(&folded(&name)) {
             Some(declared) => {
-                let fill =
+                let with_rank =
                     |(sink, rank, spelled): &(usize, usize, String)| (*sink, rank + usize::from(*spelled != name));
-                key.fills = declared.fills.iter().map(fill).collect();
+                key.sinks_and_ranks = declared.sinks_and_ranks.iter().map(with_rank).collect();
                 key.inner = declared.inner;
             }
-            None => key.unlisted = is_root.then(|| shortened(&name).to_owned()),
+            None => key.unreported = is_root.then(|| truncate_name(&name).to_owned()),
         }
-        if self.keys.len() >= REMEMBERED_KEYS || written.len() > REMEMBERED_LENGTH {
-            self.keys[level.passing] = key;
-            return level.passing;
+        if self.keys.len() >= MAX_CACHED_KEYS || raw.len() > MAX_CACHED_KEY_BYTES {
+            self.keys[level.uncached] = key;
+            return level.uncached;
         }
-        level.remembered.insert(written.into(), self.keys.len());
-        self.keys.push(key.guessed(written));
+        level.cached.insert(raw.into(), self.keys.len());
+        self.keys.push(key.with_raw(raw));
         self.keys.len() - 1
     }
 }

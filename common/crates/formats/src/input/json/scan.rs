@@ -1,4 +1,4 @@
-//! Checks JSON's grammar and finds where values end, without building them.
+//! Validates JSON and finds where values end, without building them.
 //!
 //! Beyond the standard, `NaN`, `Infinity` and `-Infinity` are values, because Python writes them.
 
@@ -10,12 +10,12 @@ use crate::input::text::{BLOCK, Block};
 
 /// Where the text stopped being JSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Stop {
+pub struct ScanError {
     pub at: usize,
     pub too_deep: bool,
 }
 
-pub type Scan<T> = Result<T, Stop>;
+pub type ScanResult<T> = Result<T, ScanError>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -29,126 +29,131 @@ pub enum Kind {
     Object,
 }
 
-fn stop<T>(at: usize) -> Scan<T> {
-    Err(Stop { at, too_deep: false })
+fn error_at<T>(at: usize) -> ScanResult<T> {
+    Err(ScanError { at, too_deep: false })
 }
 
 #[inline]
-pub fn space(bytes: &[u8], mut at: usize) -> usize {
+pub fn skip_space(bytes: &[u8], mut at: usize) -> usize {
     while let Some(b' ' | b'\t' | b'\n' | b'\r') = bytes.get(at) {
         at += 1;
     }
     at
 }
 
-/// The end and kind of the value at `at`, which lies within `depth` others.
+/// Scans the value at `at`, which is nested in `depth` others, and returns its end and its kind.
 #[inline(always)]
-pub fn value(bytes: &[u8], at: usize, depth: usize) -> Scan<(usize, Kind)> {
+pub fn value(bytes: &[u8], at: usize, depth: usize) -> ScanResult<(usize, Kind)> {
     match bytes.get(at) {
         Some(b'"') => string(bytes, at),
         _ => unquoted(bytes, at, depth),
     }
 }
 
-pub fn unquoted(bytes: &[u8], at: usize, depth: usize) -> Scan<(usize, Kind)> {
-    let word = |word: &[u8], kind| if bytes[at..].starts_with(word) { Ok((at + word.len(), kind)) } else { stop(at) };
+/// Like [`value`], for any value but a string.
+pub fn unquoted(bytes: &[u8], at: usize, depth: usize) -> ScanResult<(usize, Kind)> {
+    let literal = |literal: &[u8], kind| {
+        if bytes[at..].starts_with(literal) { Ok((at + literal.len(), kind)) } else { error_at(at) }
+    };
     let item = |at| Ok(value(bytes, at, depth + 1)?.0);
     match bytes.get(at) {
         Some(b'{') => {
-            Ok((items(bytes, at, depth, b'}', |at| item(colon(bytes, string(bytes, at)?.0)?))?, Kind::Object))
+            Ok((scan_items(bytes, at, depth, b'}', |at| item(skip_colon(bytes, string(bytes, at)?.0)?))?, Kind::Object))
         }
-        Some(b'[') => Ok((items(bytes, at, depth, b']', item)?, Kind::Array)),
-        Some(b'-') if bytes.get(at + 1) == Some(&b'I') => word(b"-Infinity", Kind::NotFinite),
+        Some(b'[') => Ok((scan_items(bytes, at, depth, b']', item)?, Kind::Array)),
+        Some(b'-') if bytes.get(at + 1) == Some(&b'I') => literal(b"-Infinity", Kind::NotFinite),
         Some(b'-' | b'0'..=b'9') => Ok((number(bytes, at)?, Kind::Number)),
-        Some(b't') => word(b"true", Kind::Bool),
-        Some(b'f') => word(b"false", Kind::Bool),
-        Some(b'n') => word(b"null", Kind::Null),
-        Some(b'N') => word(b"NaN", Kind::NotFinite),
-        Some(b'I') => word(b"Infinity", Kind::NotFinite),
-        _ => stop(at),
+        Some(b't') => literal(b"true", Kind::Bool),
+        Some(b'f') => literal(b"false", Kind::Bool),
+        Some(b'n') => literal(b"null", Kind::Null),
+        Some(b'N') => literal(b"NaN", Kind::NotFinite),
+        Some(b'I') => literal(b"Infinity", Kind::NotFinite),
+        _ => error_at(at),
     }
 }
 
-/// The end of the object or array that opens at `at`. `item` gets each item's start and gives its end.
+/// Scans the object or array that opens at `at`, and returns its end. `item` gets each item's start and returns its
+/// end.
 #[inline]
-pub fn items(
+pub fn scan_items(
     bytes: &[u8],
     at: usize,
     depth: usize,
     close: u8,
-    mut item: impl FnMut(usize) -> Scan<usize>,
-) -> Scan<usize> {
+    mut item: impl FnMut(usize) -> ScanResult<usize>,
+) -> ScanResult<usize> {
     if depth >= MAX_DEPTH {
-        return Err(Stop { at, too_deep: true });
+        return Err(ScanError { at, too_deep: true });
     }
-    let mut at = space(bytes, at + 1);
+    let mut at = skip_space(bytes, at + 1);
     if bytes.get(at) == Some(&close) {
         return Ok(at + 1);
     }
     loop {
-        at = space(bytes, item(at)?);
+        at = skip_space(bytes, item(at)?);
         match bytes.get(at) {
-            Some(b',') => at = space(bytes, at + 1),
+            Some(b',') => at = skip_space(bytes, at + 1),
             Some(byte) if *byte == close => return Ok(at + 1),
-            _ => return stop(at),
+            _ => return error_at(at),
         }
     }
 }
 
-/// From the end of a key to the start of its value.
+/// Skips from the end of a key to the start of its value.
 #[inline]
-pub fn colon(bytes: &[u8], at: usize) -> Scan<usize> {
-    let at = space(bytes, at);
-    if bytes.get(at) == Some(&b':') { Ok(space(bytes, at + 1)) } else { stop(at) }
+pub fn skip_colon(bytes: &[u8], at: usize) -> ScanResult<usize> {
+    let at = skip_space(bytes, at);
+    if bytes.get(at) == Some(&b':') { Ok(skip_space(bytes, at + 1)) } else { error_at(at) }
 }
 
 #[inline]
-pub fn string(bytes: &[u8], at: usize) -> Scan<(usize, Kind)> {
+pub fn string(bytes: &[u8], at: usize) -> ScanResult<(usize, Kind)> {
     if bytes.get(at) != Some(&b'"') {
-        return stop(at);
+        return error_at(at);
     }
     dispatch!(Level::new(), simd => string_from(simd, bytes, at + 1))
 }
 
-/// The same, from after the opening quote.
+/// Like [`string`], from after the opening quote.
 #[inline(always)]
-pub fn string_from(simd: impl Simd, bytes: &[u8], at: usize) -> Scan<(usize, Kind)> {
-    let mut at = next_stop::<false>(simd, bytes, at);
+pub fn string_from(simd: impl Simd, bytes: &[u8], at: usize) -> ScanResult<(usize, Kind)> {
+    let mut at = find_special_byte::<false>(simd, bytes, at);
     if bytes.get(at) == Some(&b'"') {
         return Ok((at + 1, Kind::Text));
     }
     loop {
-        at = next_stop::<true>(simd, bytes, at);
+        at = find_special_byte::<true>(simd, bytes, at);
         match &bytes[at..] {
             [b'"', ..] => return Ok((at + 1, Kind::EscapedText)),
             [b'\\', b'"' | b'/' | b'\\' | b't' | b'r' | b'b' | b'f', ..] => at += 2,
-            [b'\\', b'u', rest @ ..] if code_unit(rest).is_some() => at += 6,
-            _ => return stop(at),
+            [b'\\', b'u', rest @ ..] if parse_code_unit(rest).is_some() => at += 6,
+            _ => return error_at(at),
         }
     }
 }
 
-/// The next quote, backslash or control character, or the end. `\n`, by far the most common escape, can be passed.
+/// Finds the next quote, backslash or control character, or else the end. `SKIP_NEWLINE_ESCAPES` skips `\n`, which is
+/// by far the most common escape.
 #[inline(always)]
-fn next_stop<const PAST_NEWLINES: bool>(simd: impl Simd, bytes: &[u8], mut at: usize) -> usize {
+fn find_special_byte<const SKIP_NEWLINE_ESCAPES: bool>(simd: impl Simd, bytes: &[u8], mut at: usize) -> usize {
     loop {
-        // The zeros that fill the last block are control characters.
-        let block = Block::of(simd, &bytes[at..]).0;
+        // The zeros that pad the last block are control characters, so the search stops at the end.
+        let block = Block::load_padded(simd, &bytes[at..]).0;
         let mut backslashes = block.simd_eq(b'\\');
-        if PAST_NEWLINES {
-            backslashes &= !Block::of(simd, bytes.get(at + 1..).unwrap_or_default()).0.simd_eq(b'n');
+        if SKIP_NEWLINE_ESCAPES {
+            backslashes &= !Block::load_padded(simd, bytes.get(at + 1..).unwrap_or_default()).0.simd_eq(b'n');
         }
         // Flipping bit 1 puts the quote right above the control characters, and the space above it.
         match ((block ^ 2).simd_le(0x20) | backslashes).to_bitmask() {
             0 => at += BLOCK,
-            stops => return at + stops.trailing_zeros() as usize,
+            special => return at + special.trailing_zeros() as usize,
         }
     }
 }
 
-fn number(bytes: &[u8], start: usize) -> Scan<usize> {
+fn number(bytes: &[u8], start: usize) -> ScanResult<usize> {
     let digits = |at: usize| match bytes[at..].iter().take_while(|byte| byte.is_ascii_digit()).count() {
-        0 => stop(at),
+        0 => error_at(at),
         count => Ok(at + count),
     };
     let mut at = start + usize::from(bytes[start] == b'-');
@@ -162,6 +167,7 @@ fn number(bytes: &[u8], start: usize) -> Scan<usize> {
     Ok(at)
 }
 
-pub fn code_unit(bytes: &[u8]) -> Option<u32> {
+/// Parses the four hexadecimal digits of a `\u` escape.
+pub fn parse_code_unit(bytes: &[u8]) -> Option<u32> {
     bytes.get(..4)?.iter().try_fold(0, |unit, digit| Some(unit * 16 + char::from(*digit).to_digit(16)?))
 }

@@ -1,18 +1,19 @@
-//! Frames records that lines do not delimit: the items of an array, or objects one after another.
+//! Frames records that lines do not delimit: the items of an array, or concatenated objects.
 //!
-//! After a broken record, and at a cut, the next record must be told from an object nested in one.
-//! Indentation settles that where the file has it. Elsewhere the text around the brace has to.
+//! After a malformed record, and at a range boundary, the reader must resynchronise: it must tell the next record from
+//! an object that is nested in one. Indentation decides that where the file has it. Elsewhere, heuristics on the text
+//! around the brace do.
 
 use memchr::{memchr, memchr_iter, memrchr};
 use thresher_base::Result;
 
-use super::keys::Keys;
-use super::scan::{self, Kind, Scan, Stop};
-use super::{BYTE_ORDER_MARK, Stream, limit};
+use super::keys::KeyMatcher;
+use super::scan::{self, Kind, ScanError, ScanResult};
+use super::{BYTE_ORDER_MARK, StreamLayout, exceeded_limit};
 use crate::input::MAX_RECORD_BYTES;
-use crate::input::text::{Frame, Limit, Scrap, Window};
+use crate::input::text::{Frame, Limit, MalformedRecord, Window};
 
-/// A scan counts only if this much text follows it, so that it is the same however much was read.
+/// A scan is trusted only if this much text follows it, so that its result does not depend on how much was buffered.
 const MARGIN: usize = 64;
 /// How much text decides whether a brace starts a record.
 const LOOK_AHEAD: usize = 64 << 10;
@@ -34,56 +35,62 @@ pub fn skip_gap(window: &mut Window) -> Result<()> {
     }
 }
 
-/// Whether a bracket after this text starts the file, or another file that was joined to it.
+/// Whether a bracket after this text starts the file, or another file that was concatenated to it.
 fn opens_outer_array(behind: &[u8]) -> bool {
     matches!(behind.strip_suffix(BYTE_ORDER_MARK).unwrap_or(behind).trim_ascii_end(), [] | [.., b']'])
 }
 
 /// Frames the record at the start of the window, and finds its values if `keys` are given.
-pub fn frame(window: &mut Window, layout: &Stream, mut keys: Option<&mut Keys>) -> Result<Frame> {
-    const MOST: usize = MAX_RECORD_BYTES + MARGIN + 1;
+pub fn frame(window: &mut Window, layout: &StreamLayout, mut keys: Option<&mut KeyMatcher>) -> Result<Frame> {
+    const MAX_BYTES: usize = MAX_RECORD_BYTES + MARGIN + 1;
     let (scanned, reached) = loop {
-        let bytes = &window.rest()[..window.rest().len().min(MOST)];
+        let bytes = &window.rest()[..window.rest().len().min(MAX_BYTES)];
         let scanned = match &mut keys {
             Some(keys) if bytes.starts_with(b"{") => keys.scan(bytes, 0..bytes.len()).map(|end| (end, Kind::Object)),
             _ => scan::value(bytes, 0, 0),
         };
-        let reached = scanned.map_or_else(|stop| stop.at, |(end, _)| end);
-        if reached + MARGIN <= bytes.len() || bytes.len() == MOST || window.is_exhausted() {
+        let reached = scanned.map_or_else(|error| error.at, |(end, _)| end);
+        if reached + MARGIN <= bytes.len() || bytes.len() == MAX_BYTES || window.is_exhausted() {
             break (scanned, reached);
         }
-        window.grow(MOST)?;
+        window.grow(MAX_BYTES)?;
     };
     let too_long = reached > MAX_RECORD_BYTES;
-    let mut scrap = Scrap::new(if too_long { Some(Limit::Size) } else { scanned.err().and_then(limit) });
-    let unsettled = too_long && layout.indent.is_none();
-    let runs_on = unsettled && layout.array && holds_a_sibling(&window.rest()[..MAX_RECORD_BYTES]);
-    if runs_on {
-        // It is not long, but cut short inside a list, which the records after it seem to continue.
-        scrap = Scrap { doubtful: true, ..Scrap::new(None) };
+    let mut record =
+        MalformedRecord::new(if too_long { Some(Limit::Size) } else { scanned.err().and_then(exceeded_limit) });
+    let end_is_unknown = too_long && layout.indent.is_none();
+    let is_truncated = end_is_unknown && layout.array && contains_sibling(&window.rest()[..MAX_RECORD_BYTES]);
+    if is_truncated {
+        // The record is not too long. It is truncated inside a list, which the records after it seem to continue.
+        record = MalformedRecord { may_hold_records: true, ..MalformedRecord::new(None) };
     }
     match scanned {
-        _ if unsettled && !runs_on => {
-            skip_balanced(window, &mut scrap)?;
-            scrap.doubtful = layout.array && window.is_at_end()?;
+        _ if end_is_unknown && !is_truncated => {
+            skip_balanced(window, &mut record)?;
+            record.may_hold_records = layout.array && window.is_at_end()?;
         }
         Ok((end, kind)) if !too_long && ends_cleanly(&window.rest()[end..]) => {
             if kind == Kind::Object {
-                return Ok(Frame::Sound { length: end, stride: end, newlines: None });
+                return Ok(Frame::WellFormed { length: end, stride: end, newlines: None });
             }
-            scrap.take(window, end);
+            record.consume(window, end);
         }
         _ => {
-            let opening = opening(window.peek(MARGIN)?).map(<[u8]>::to_vec);
-            let keys = outer_keys(&window.rest()[..reached.min(MAX_RECORD_BYTES)]).map(|keys| keys.map(<[u8]>::to_vec));
-            let broken = Broken { opening, keys, error: window.offset() + reached as u64 };
-            scrap.take(window, if let (Ok((end, Kind::Object)), false) = (scanned, runs_on) { end } else { 1 });
-            seek(window, layout, Some(&broken), &mut scrap)?;
+            let first_key = raw_first_key(window.peek(MARGIN)?).map(<[u8]>::to_vec);
+            let keys = first_and_last_key(&window.rest()[..reached.min(MAX_RECORD_BYTES)])
+                .map(|keys| keys.map(<[u8]>::to_vec));
+            let hints = ResyncHints { first_key, keys, error_offset: window.offset() + reached as u64 };
+            let known_length = match scanned {
+                Ok((end, Kind::Object)) if !is_truncated => end,
+                _ => 1,
+            };
+            record.consume(window, known_length);
+            resynchronise(window, layout, Some(&hints), &mut record)?;
             let closes_array = layout.array && window.is_at_end()?;
-            trim_gap(&mut scrap.bytes, closes_array);
+            trim_gap(&mut record.bytes, closes_array);
         }
     }
-    Ok(Frame::Broken(scrap))
+    Ok(Frame::Malformed(record))
 }
 
 /// Whether no other text follows a value on its line.
@@ -92,6 +99,7 @@ fn ends_cleanly(after: &[u8]) -> bool {
     matches!(next, None | Some(b',' | b'\n' | b'\r' | b'{' | b']' | 0xef))
 }
 
+/// Removes the comma or the closing bracket that follows a malformed record.
 fn trim_gap(record: &mut Vec<u8>, closes_array: bool) {
     let trimmed = record.trim_ascii_end();
     let separator: &[u8] = if closes_array { b"]" } else { b"," };
@@ -99,12 +107,12 @@ fn trim_gap(record: &mut Vec<u8>, closes_array: bool) {
 }
 
 /// Moves past a value that is too long to hold, by counting its brackets.
-fn skip_balanced(window: &mut Window, scrap: &mut Scrap) -> Result<()> {
+fn skip_balanced(window: &mut Window, record: &mut MalformedRecord) -> Result<()> {
     let (mut depth, mut quoted, mut previous) = (0u64, false, 0);
     while !window.is_at_end()? {
         let end = window.rest().iter().enumerate().find_map(|(at, &byte)| {
             match byte {
-                // The value was cut short, and this is the next line's record.
+                // The value was truncated, and this is the next line's record.
                 b'{' if previous == b'\n' => return Some(at),
                 _ if quoted && previous == b'\\' => {
                     previous = 0;
@@ -118,7 +126,7 @@ fn skip_balanced(window: &mut Window, scrap: &mut Scrap) -> Result<()> {
             previous = byte;
             (depth == 0 && !quoted && matches!(byte, b'"' | b'}' | b']' | b',')).then_some(at + 1)
         });
-        scrap.take(window, end.unwrap_or(window.rest().len()));
+        record.consume(window, end.unwrap_or(window.rest().len()));
         if end.is_some() {
             break;
         }
@@ -126,71 +134,80 @@ fn skip_balanced(window: &mut Window, scrap: &mut Scrap) -> Result<()> {
     Ok(())
 }
 
-/// The record after which the next one is sought.
-struct Broken {
-    opening: Option<Vec<u8>>,
-    /// Its first key, and the one under which it broke.
+/// What is known about the malformed record after which the reader resynchronises.
+struct ResyncHints {
+    /// The result of [`raw_first_key`].
+    first_key: Option<Vec<u8>>,
+    /// Its first valid key, and the key in whose value the error is.
     keys: Option<[Vec<u8>; 2]>,
-    error: u64,
+    /// The offset in the text at which scanning failed.
+    error_offset: u64,
 }
 
-/// Shows each of an object's own keys as it is written, as far as the object is sound.
-fn each_key<'a>(object: &'a [u8], mut see: impl FnMut(&'a [u8])) -> Scan<usize> {
-    scan::items(object, 0, 0, b'}', |at| {
+/// Calls `visit` with the raw text of each top-level key of an object, up to the first error.
+fn visit_keys<'a>(object: &'a [u8], mut visit: impl FnMut(&'a [u8])) -> ScanResult<usize> {
+    scan::scan_items(object, 0, 0, b'}', |at| {
         let end = scan::string(object, at)?.0;
-        see(&object[at..end]);
-        Ok(scan::value(object, scan::colon(object, end)?, 1)?.0)
+        visit(&object[at..end]);
+        Ok(scan::value(object, scan::skip_colon(object, end)?, 1)?.0)
     })
 }
 
-/// The first and the last key in the start of an object.
-fn outer_keys(start: &[u8]) -> Option<[&[u8]; 2]> {
+/// The first and the last top-level key of an object that may be incomplete.
+fn first_and_last_key(start: &[u8]) -> Option<[&[u8]; 2]> {
     let mut keys: Option<[&[u8]; 2]> = None;
     if start.starts_with(b"{") {
-        // The scan ends where the record broke.
-        let _ = each_key(start, |key| keys.get_or_insert([key; 2])[1] = key);
+        // The scan is expected to fail, since the record is malformed.
+        let _ = visit_keys(start, |key| keys.get_or_insert([key; 2])[1] = key);
     }
     keys
 }
 
-/// An object that is nested in a record seldom has both the record's first key and the key that it lies under.
+/// Whether an object has both `keys` of a malformed record, and so is probably another record. A nested object seldom
+/// has both the record's first key and the key that it is nested under.
 fn is_sibling(object: &[u8], keys: [&[u8]; 2]) -> bool {
     let mut seen = [false; 2];
-    let scanned = each_key(object, |key| seen = [seen[0] || key == keys[0], seen[1] || key == keys[1]]);
+    let scanned = visit_keys(object, |key| seen = [seen[0] || key == keys[0], seen[1] || key == keys[1]]);
     scanned.is_ok() && seen == [true; 2]
 }
 
-/// Whether there is another record in the start of one that is too long.
-fn holds_a_sibling(start: &[u8]) -> bool {
-    let Some(keys) = outer_keys(start) else { return false };
-    let mut passed = 1;
+/// Whether the first bytes of a record that is too long contain another record.
+fn contains_sibling(start: &[u8]) -> bool {
+    let Some(keys) = first_and_last_key(start) else { return false };
+    let mut scanned_to = 1;
     memchr_iter(b'{', start).any(|at| {
-        if at < passed || !start[..at].trim_ascii_end().ends_with(b",") {
+        if at < scanned_to || !start[..at].trim_ascii_end().ends_with(b",") {
             return false;
         }
         let object = &start[at..start.len().min(at + LOOK_AHEAD)];
-        passed = at + scan::value(object, 0, 0).map_or_else(|stop| stop.at, |(end, _)| end);
+        scanned_to = at + scan::value(object, 0, 0).map_or_else(|error| error.at, |(end, _)| end);
         is_sibling(object, keys)
     })
 }
 
-/// An object's first key as it is written, even if it is written wrongly.
-fn opening(object: &[u8]) -> Option<&[u8]> {
+/// The raw text of an object's first key, even if that is not a valid string.
+fn raw_first_key(object: &[u8]) -> Option<&[u8]> {
     let start = object[..object.len().min(MARGIN)].strip_prefix(b"{")?.trim_ascii_start();
     Some(&start[..memchr(b':', start)?])
 }
 
 /// Moves to where a record most likely starts, or to the end.
-pub fn seek_record(window: &mut Window, layout: &Stream) -> Result<()> {
-    seek(window, layout, None, &mut Scrap::new(Some(Limit::Size)))
+pub fn seek_record(window: &mut Window, layout: &StreamLayout) -> Result<()> {
+    resynchronise(window, layout, None, &mut MalformedRecord::new(Some(Limit::Size)))
 }
 
-fn seek(window: &mut Window, layout: &Stream, broken: Option<&Broken>, passed: &mut Scrap) -> Result<()> {
+/// Moves to the next likely record, and adds the bytes before it to `skipped`.
+fn resynchronise(
+    window: &mut Window,
+    layout: &StreamLayout,
+    hints: Option<&ResyncHints>,
+    skipped: &mut MalformedRecord,
+) -> Result<()> {
     while !window.is_at_end()? {
         let length = match memchr(b'{', window.rest()) {
             Some(0) => {
                 window.peek(LOOK_AHEAD)?;
-                match not_a_record(window, layout, broken, &mut passed.doubtful) {
+                match bytes_to_skip(window, layout, hints, &mut skipped.may_hold_records) {
                     Some(length) => length,
                     None => break,
                 }
@@ -198,69 +215,79 @@ fn seek(window: &mut Window, layout: &Stream, broken: Option<&Broken>, passed: &
             Some(brace) => brace,
             None => window.rest().len(),
         };
-        passed.take(window, length);
+        skipped.consume(window, length);
     }
     Ok(())
 }
 
-/// How many bytes to pass over, unless the brace at the start of the window starts a record.
+/// How many bytes to skip, or `None` if the brace at the start of the window starts a record.
 ///
-/// `doubtful` is set on passing over an object that nothing shows to be nested.
-fn not_a_record(window: &Window, layout: &Stream, broken: Option<&Broken>, doubtful: &mut bool) -> Option<usize> {
+/// `may_hold_records` is set when an object is skipped although nothing shows that it is nested.
+fn bytes_to_skip(
+    window: &Window,
+    layout: &StreamLayout,
+    hints: Option<&ResyncHints>,
+    may_hold_records: &mut bool,
+) -> Option<usize> {
     let (behind, ahead) = (window.behind(), &window.rest()[..window.rest().len().min(LOOK_AHEAD)]);
-    let placed = match (layout.indent, behind.trim_ascii_end()) {
-        (Some(most), _) => indent(behind, window.newline()).is_some_and(|indent| indent <= most),
+    let is_in_record_position = match (layout.indent, behind.trim_ascii_end()) {
+        (Some(max_indent), _) => line_indent(behind, window.newline()).is_some_and(|indent| indent <= max_indent),
         _ if behind.ends_with(&[window.newline()]) => true,
         (None, [before @ .., b'[']) => opens_outer_array(before),
         (None, before) => !before.ends_with(b":"),
     };
-    if !placed {
+    if !is_in_record_position {
         return Some(1);
     }
     let scanned = scan::value(ahead, 0, 0).map(|(end, _)| end);
-    if layout.indent.is_none() && !looks_like_a_record(ahead, scanned, window.offset(), broken) {
-        if let (Ok(end), Some(_), false) = (scanned, broken, *doubtful) {
+    if layout.indent.is_none() && !looks_like_a_record(ahead, scanned, window.offset(), hints) {
+        if let (Ok(end), Some(_), false) = (scanned, hints, *may_hold_records) {
             let list_end = nested_list_end(ahead, end);
-            *doubtful = list_end.is_none() && opening(ahead).is_some();
+            *may_hold_records = list_end.is_none() && raw_first_key(ahead).is_some();
             return list_end.or(Some(end));
         }
         return Some(scanned.unwrap_or(1));
     }
-    // This reads far ahead, so it comes last: whatever it finds, the search gets that far or ends.
+    // This check reads far ahead, so it comes last. Either the search skips all that it has read, or the search ends.
     nested_list_end(ahead, scanned.ok()?)
 }
 
-fn looks_like_a_record(ahead: &[u8], scanned: Scan<usize>, offset: u64, broken: Option<&Broken>) -> bool {
-    // Braces in a string have no bare quote after them.
-    let has_key = ahead.get(scan::space(ahead, 1)) == Some(&b'"');
-    let (sound, reached) = match scanned {
+fn looks_like_a_record(ahead: &[u8], scanned: ScanResult<usize>, offset: u64, hints: Option<&ResyncHints>) -> bool {
+    // A brace inside a string is never followed by an unescaped quote.
+    let has_key = ahead.get(scan::skip_space(ahead, 1)) == Some(&b'"');
+    let (well_formed, reached) = match scanned {
         Ok(end) => (has_key, end),
-        Err(Stop { at, .. }) => (has_key && at + MARGIN > LOOK_AHEAD, at),
+        Err(ScanError { at, .. }) => (has_key && at + MARGIN > LOOK_AHEAD, at),
     };
-    broken.map_or(sound, |broken| {
+    hints.map_or(well_formed, |hints| {
         let reached = offset + reached as u64;
-        let alike = opening(ahead).is_some_and(|key| broken.opening.as_ref().is_none_or(|broken| broken == key));
-        // A record that is cut short may have taken its neighbour for one of its own values.
-        let sibling = || broken.keys.as_ref().is_some_and(|[first, last]| is_sibling(ahead, [first, last]));
-        if sound { alike || reached > broken.error || sibling() } else { alike && reached != broken.error }
+        let same_first_key =
+            raw_first_key(ahead).is_some_and(|key| hints.first_key.as_ref().is_none_or(|first_key| first_key == key));
+        // A truncated record may have taken the next record for one of its own values.
+        let sibling = || hints.keys.as_ref().is_some_and(|[first, last]| is_sibling(ahead, [first, last]));
+        if well_formed {
+            same_first_key || reached > hints.error_offset || sibling()
+        } else {
+            same_first_key && reached != hints.error_offset
+        }
     })
 }
 
-/// Where a run of objects ends, if it ends as a list inside a record does.
+/// The offset of the `]` after a run of values, if what follows shows that the list is nested in a record.
 fn nested_list_end(bytes: &[u8], mut end: usize) -> Option<usize> {
     loop {
-        let next = scan::space(bytes, end);
+        let next = scan::skip_space(bytes, end);
         match bytes.get(next)? {
-            b',' => end = scan::value(bytes, scan::space(bytes, next + 1), 0).ok()?.0,
-            b']' => return matches!(bytes.get(scan::space(bytes, next + 1))?, b',' | b'}' | b']').then_some(next),
+            b',' => end = scan::value(bytes, scan::skip_space(bytes, next + 1), 0).ok()?.0,
+            b']' => return matches!(bytes.get(scan::skip_space(bytes, next + 1))?, b',' | b'}' | b']').then_some(next),
             _ => return None,
         }
     }
 }
 
-/// The indentation of the line that `behind` ends in, if it holds only punctuation so far.
-pub fn indent(behind: &[u8], newline: u8) -> Option<usize> {
+/// The indentation of the last line of `behind`, if that line holds only punctuation so far.
+pub fn line_indent(behind: &[u8], newline: u8) -> Option<usize> {
     let line = &behind[memrchr(newline, behind)? + 1..];
-    let bare = line.iter().all(|byte| matches!(byte, b' ' | b'\t' | b',' | b'[' | b']' | b'}'));
-    bare.then(|| line.len() - line.trim_ascii_start().len())
+    let only_punctuation = line.iter().all(|byte| matches!(byte, b' ' | b'\t' | b',' | b'[' | b']' | b'}'));
+    only_punctuation.then(|| line.len() - line.trim_ascii_start().len())
 }

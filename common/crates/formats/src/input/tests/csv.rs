@@ -2,7 +2,7 @@
 
 use super::*;
 
-const BAD: &str = "malformed";
+const MALFORMED: &str = "malformed";
 
 #[test]
 fn every_dialect_gives_the_same_rows() {
@@ -31,18 +31,18 @@ fn every_dialect_gives_the_same_rows() {
 }
 
 #[test]
-fn a_bad_record_costs_only_its_first_line() {
+fn only_the_first_line_of_a_malformed_record_is_rejected() {
     let cases: [(&str, &[&str]); 10] = [
         ("1,\"a,\"\"b\"\"\n2,c\n3,d\"", &["1|a,\"b\"\n2,c\n3,d"]),
         (r#"1,"a \"b\", c\d""#, &["1|a \"b\", c\\d"]),
         (r#"1,"c:\""#, &["1|c:\\"]),
-        ("1,\"Big\" pan\n2,9\" pan", &["1|\"Big\" pan", "2|9\" pan"]),
+        ("1,\"Big\" box\n2,9\" box", &["1|\"Big\" box", "2|9\" box"]),
         ("1", &["1|"]),
-        ("1,a,b", &[BAD]),
-        ("1,\"a\n2,b", &[BAD, "2|b"]),
-        ("1,\"a\n2,b\n3,\"c\"", &[BAD, "2|b", "3|c"]),
-        ("1,\"a\n2,b\",c", &[BAD, BAD]),
-        ("1,\"a \"b\" c\"", &[BAD]),
+        ("1,a,b", &[MALFORMED]),
+        ("1,\"a\n2,b", &[MALFORMED, "2|b"]),
+        ("1,\"a\n2,b\n3,\"c\"", &[MALFORMED, "2|b", "3|c"]),
+        ("1,\"a\n2,b\",c", &[MALFORMED, MALFORMED]),
+        ("1,\"a \"b\" c\"", &[MALFORMED]),
     ];
     for (lines, rows) in cases {
         let outcome = read("a.csv", format!("id,name\n0,x\n{lines}\n9,y\n"), "", ID_NAME).unwrap();
@@ -54,17 +54,17 @@ fn a_bad_record_costs_only_its_first_line() {
 #[test]
 fn empty_columns_do_not_hide_a_row_with_too_many_cells() {
     let outcome = read("a.csv", "id,name,,\n1,a,b,,\n2,b,a note,\n3,c,,,,\n", "", ID_NAME).unwrap();
-    assert_eq!(outcome.rows, [BAD, "2|b", "3|c"]);
+    assert_eq!(outcome.rows, [MALFORMED, "2|b", "3|c"]);
 }
 
 #[test]
-fn cuts_inside_quoted_cells_are_mended() {
+fn boundaries_inside_quoted_cells_are_realigned() {
     let record = format!("1,\"{}\"\n", "2,b\n".repeat(30));
     let (sample, source) = (Sample::new("a.csv", format!("id,name\n{}", record.repeat(10))), source("", ID_NAME));
     let file_ranges = sample.file_ranges(&source, 100).unwrap();
     let findings: Vec<_> =
         file_ranges.iter().map(|file_range| read_piece(&source, file_range, None).unwrap().2).collect();
-    assert!(matches!(review(&source, &file_ranges, &findings), Ok(Review::Reread(mended)) if mended.len() > 1));
+    assert!(matches!(review(&source, &file_ranges, &findings), Ok(Review::Reread(realigned)) if realigned.len() > 1));
     assert_eq!(sample.read(&source).unwrap().lines, (0..10).map(|row| 2 + 31 * row).collect::<Vec<_>>());
 }
 
@@ -101,7 +101,7 @@ fn a_column_has_one_style_in_a_file() {
 }
 
 #[test]
-fn what_cannot_be_decided_is_said() {
+fn ambiguous_values_are_reported() {
     assert_fails(read("a.csv", "v\n\"1,234\"", "", "v = 'double'"), &["`1,234`", "`v`", "decimal = "]);
     assert_fails(read("a.csv", "v\n03/04/2019", "", "v = 'date'"), &["`03/04/2019`", "`format`"]);
 

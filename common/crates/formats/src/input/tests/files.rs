@@ -9,18 +9,18 @@ use rand::{Rng, SeedableRng};
 use super::*;
 
 const TEXTS: [&str; 3] = [
-    "id,name\n1,crème\n2,\"€\"\"5\"\n",
-    "{\"id\":1,\"name\":\"crème\"}\n{\"name\":\"€\\\"5\",\"id\":2}\n",
-    "[{\"id\":1,\"name\":\"crème\"},{\"name\":\"€\\\"5\",\"id\":2}]",
+    "id,name\n1,Liège\n2,\"€\"\"5\"\n",
+    "{\"id\":1,\"name\":\"Liège\"}\n{\"name\":\"€\\\"5\",\"id\":2}\n",
+    "[{\"id\":1,\"name\":\"Liège\"},{\"name\":\"€\\\"5\",\"id\":2}]",
 ];
 
 fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(unit).collect()
 }
 
-fn compressed(name: &str, bytes: &[u8]) -> Vec<u8> {
+pub(super) fn compressed(name: &str, bytes: &[u8]) -> Vec<u8> {
     let mut packed = Vec::new();
-    // Two members, as joining two compressed files gives.
+    // Two members, as concatenating two compressed files gives.
     for part in bytes.chunks(bytes.len().div_ceil(2)) {
         let mut encoder: Box<dyn Write> = match name {
             "gzip" => Box::new(flate2::write::GzEncoder::new(&mut packed, Default::default())),
@@ -50,19 +50,19 @@ fn every_encoding_and_compression_gives_the_same_rows() {
             for compression in [None, Some("gzip"), Some("zstd"), Some("bzip2")] {
                 let stored = compression.map_or(bytes.clone(), |name| compressed(name, &bytes));
                 let Outcome { rows, raws, detected, .. } = read("data", stored, options, ID_NAME).unwrap();
-                assert_eq!(rows, ["1|crème", "2|€\"5"], "{encoding} {compression:?}");
+                assert_eq!(rows, ["1|Liège", "2|€\"5"], "{encoding} {compression:?}");
                 assert_eq!(
                     (detected.encoding.as_deref(), detected.compression.as_deref()),
                     (Some(encoding), compression)
                 );
-                assert!(raws[0].contains("crème"));
+                assert!(raws[0].contains("Liège"));
             }
         }
     }
 }
 
 #[test]
-fn a_bad_byte_in_utf8_hurts_its_own_row() {
+fn a_bad_byte_in_utf8_rejects_only_its_row() {
     for (text, last) in [(&b"id,name\n1,a\xe9\n2,\xc3\xa9\n"[..], "2|é"), (b"id,name\n1,a\xff\n2,b\n", "2|b")] {
         let outcome = read("a.csv", text, "", ID_NAME).unwrap();
         assert_eq!(outcome.rows, ["malformed", last]);
@@ -73,7 +73,7 @@ fn a_bad_byte_in_utf8_hurts_its_own_row() {
 
 #[test]
 fn another_script_is_not_taken_for_windows_1252() {
-    for (encoding, name) in [(encoding_rs::WINDOWS_1251, "пшеница"), (encoding_rs::GBK, "小麦")] {
+    for (encoding, name) in [(encoding_rs::WINDOWS_1251, "привет"), (encoding_rs::GBK, "你好")] {
         let bytes = encoding.encode(&format!("id,name\n1,{name}\n")).0.to_vec();
         let outcome = read("a.csv", &bytes, "", ID_NAME).unwrap();
         assert_eq!(outcome.rows, ["malformed"]);
@@ -93,7 +93,7 @@ fn a_corrupt_compressed_file_fails() {
 }
 
 #[test]
-fn what_is_no_data_is_skipped_with_a_reason() {
+fn a_file_that_is_not_data_is_skipped_with_a_reason() {
     let unknown = "it is not Parquet, JSON or CSV";
     let cases: [(&str, &[u8], &str); 10] = [
         ("a.parquet", b"", "it is empty"),
@@ -137,8 +137,10 @@ fn a_record_over_the_size_limit_is_malformed() {
         let (rows, origins, findings) = read_piece(&source, &file_ranges[0], Some(vec![0, 1, 2])).unwrap();
         assert_eq!(rows, ["1|a", "malformed", "3|c"]);
         assert_eq!(origins[1].raw.len(), 1024);
-        let Ok(Review::Confirmed(settled)) = review(&source, &file_ranges, &[findings]) else { panic!("not settled") };
-        assert_eq!(settled.warnings, ["1 record rejected as malformed: over the limit of 64 MiB"]);
+        let Ok(Review::Confirmed(confirmed)) = review(&source, &file_ranges, &[findings]) else {
+            panic!("not confirmed")
+        };
+        assert_eq!(confirmed.warnings, ["1 record rejected as malformed: over the limit of 64 MiB"]);
     }
 }
 
@@ -212,23 +214,23 @@ fn a_file_that_changes_while_it_is_read_fails() {
 #[test]
 fn records_are_the_same_across_reads_and_batches() {
     let name = |id: usize| "é".repeat(if id == 500 { 200_000 } else { id % 23 });
-    let broken = |id: usize| id % 997 == 5;
-    let json = |id| format!("{{\"id\":{id},\"name\":\"{}{}", name(id), if broken(id) { "" } else { "\"}" });
-    let csv = |id| format!("{id},\"{}{}", name(id), if broken(id) { "" } else { "\"" });
+    let is_malformed = |id: usize| id % 997 == 5;
+    let json = |id| format!("{{\"id\":{id},\"name\":\"{}{}", name(id), if is_malformed(id) { "" } else { "\"}" });
+    let csv = |id| format!("{id},\"{}{}", name(id), if is_malformed(id) { "" } else { "\"" });
     let joined = |record: &dyn Fn(usize) -> String, gap| (0..9000).map(record).collect::<Vec<_>>().join(gap);
-    let row = |id| if broken(id) { "malformed".into() } else { format!("{id}|{}", name(id)) };
+    let row = |id| if is_malformed(id) { "malformed".into() } else { format!("{id}|{}", name(id)) };
     let rows: Vec<String> = (0..9000).map(row).collect();
     for text in [joined(&json, "\n"), format!("[{}]", joined(&json, ",")), format!("id,name\n{}", joined(&csv, "\r\n"))]
     {
         let sample = Sample::new("data", &text);
-        for target in [u64::MAX, 100_000] {
-            assert!(sample.read_at(&source("", ID_NAME), target).unwrap().rows == rows, "{}", &text[..8]);
+        for target_weight in [u64::MAX, 100_000] {
+            assert!(sample.read_at(&source("", ID_NAME), target_weight).unwrap().rows == rows, "{}", &text[..8]);
         }
     }
 }
 
 #[test]
-fn marks_lead_to_the_records_that_reading_from_the_start_does() {
+fn seeking_by_marks_finds_the_same_records_as_reading_from_the_start() {
     let (source, mut random) = (source("", ID_NAME), StdRng::seed_from_u64(1));
     let names: Vec<String> = (0..3000).map(|_| "é".repeat(random.random_range(1..80))).collect();
     let text = |start: &str, record: fn(usize, &str) -> String, end: &str| {
@@ -248,7 +250,7 @@ fn marks_lead_to_the_records_that_reading_from_the_start_does() {
     for (name, bytes) in files {
         let sample = Sample::new(name, bytes);
         for file_range in sample.file_ranges(&source, 150_000).unwrap() {
-            let open = |only| RangeReader::open(&source, &file_range, &[Need::Values; 2], only).unwrap();
+            let open = |selection| RangeReader::open(&source, &file_range, &[Need::Values; 2], selection).unwrap();
             let drain = |reader: &mut RangeReader| -> Vec<Origin> {
                 std::iter::from_fn(|| reader.next_batch().unwrap()).flat_map(|batch| batch.origins).collect()
             };
@@ -258,9 +260,10 @@ fn marks_lead_to_the_records_that_reading_from_the_start_does() {
             let rows = whole.finish().unwrap().rows;
             let last = marks.before(rows).unwrap().record;
             for step in [3, 70, 500] {
-                let only = BTreeSet::from_iter((step..rows).step_by(step as usize).chain([last - 1, last, rows - 1]));
+                let selection =
+                    BTreeSet::from_iter((step..rows).step_by(step as usize).chain([last - 1, last, rows - 1]));
                 let (mut plain, mut marked) =
-                    (open(Some(Vec::from_iter(only.clone()))), open(Some(Vec::from_iter(only))));
+                    (open(Some(Vec::from_iter(selection.clone()))), open(Some(Vec::from_iter(selection))));
                 *marked.marks().unwrap() = marks.clone();
                 assert_eq!(drain(&mut marked), drain(&mut plain), "{name}, every {step}");
             }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-const BAD: &str = "malformed";
+const MALFORMED: &str = "malformed";
 const UNCLEAR: &str = "1 record rejected as malformed: the end is unclear, so `_raw` may hold further records";
 
 #[test]
@@ -33,8 +33,8 @@ fn every_layout_gives_the_same_rows() {
 }
 
 #[test]
-fn a_broken_line_costs_no_neighbour_wherever_it_is() {
-    let broken = [
+fn a_malformed_line_rejects_no_neighbour() {
+    let malformed = [
         "NaN",
         "null",
         "\"name\"",
@@ -52,10 +52,10 @@ fn a_broken_line_costs_no_neighbour_wherever_it_is() {
         "{\"id\": 9, \"name\": \"\\x\"}",
         "e\": \"the tail of a record\"}",
     ];
-    for (line, place) in broken.into_iter().flat_map(|line| [(line, 0), (line, 1), (line, 2)]) {
+    for (line, place) in malformed.into_iter().flat_map(|line| [(line, 0), (line, 1), (line, 2)]) {
         let (mut lines, mut rows) = (vec!["{\"id\": 1}", "{\"id\": 2}"], vec!["1|", "2|"]);
         lines.insert(place, line);
-        rows.insert(place, BAD);
+        rows.insert(place, MALFORMED);
         let outcome = read("data", lines.join("\n"), "", ID_NAME).unwrap();
         assert_eq!(outcome.rows, rows, "{lines:?}");
         assert_eq!(outcome.raws, lines);
@@ -64,8 +64,8 @@ fn a_broken_line_costs_no_neighbour_wherever_it_is() {
 }
 
 #[test]
-fn a_broken_item_costs_no_neighbour_wherever_it_is() {
-    let broken = [
+fn a_malformed_item_rejects_no_neighbour() {
+    let malformed = [
         "null",
         "\"text\"",
         "[1, 2]",
@@ -74,14 +74,14 @@ fn a_broken_item_costs_no_neighbour_wherever_it_is() {
         r#"{"id": 9} and more"#,
         r#"{"id": nine, "parts": [{"id": 7}, {"id": 8}], "maker": {"id": 6}}"#,
         r#"{"id": 9, "parts": [{"no": 7}, {"no": eight}, {"no": 9}]}"#,
-        r#"{"id": 9, "name": "a 9" pan {}"}"#,
+        r#"{"id": 9, "name": "a 9" box {}"}"#,
         r#"{"id": 9, "name": "cut sho"#,
         r#"{"id": 9"#,
     ];
-    for (item, place) in broken.into_iter().flat_map(|item| [(item, 0), (item, 1), (item, 3)]) {
+    for (item, place) in malformed.into_iter().flat_map(|item| [(item, 0), (item, 1), (item, 3)]) {
         let (mut items, mut rows) = (vec!["{\"id\": 1}", "{\"id\": 2}", "{\"id\": 3}"], vec!["1|", "2|", "3|"]);
         items.insert(place, item);
-        rows.insert(place, BAD);
+        rows.insert(place, MALFORMED);
         for text in [format!("[{}]", items.join(",")), format!("[\n  {}\n]\n", items.join(",\n  "))] {
             let outcome = read("a.json", &text, "", ID_NAME).unwrap();
             assert_eq!(outcome.rows, rows, "{text}");
@@ -91,17 +91,17 @@ fn a_broken_item_costs_no_neighbour_wherever_it_is() {
 }
 
 #[test]
-fn objects_nested_in_a_record_that_is_cut_short_are_no_records() {
+fn objects_nested_in_a_truncated_record_are_not_records() {
     let text = "{\n  \"id\": 1\n}\n{\n  \"parts\": [\n    {\"id\": 7},\n    {\"id\": 8},\n{\n  \"id\": 2\n}\n";
-    assert_eq!(read("a.json", text, "", ID_NAME).unwrap().rows, ["1|", BAD, "2|"]);
+    assert_eq!(read("a.json", text, "", ID_NAME).unwrap().rows, ["1|", MALFORMED, "2|"]);
 
     let outcome = read("a.json", r#"[{"id":1},{"id":2,"parts":[{"no":7},{"no":8},{"n"#, "", ID_NAME).unwrap();
-    assert_eq!(outcome.rows, ["1|", BAD]);
+    assert_eq!(outcome.rows, ["1|", MALFORMED]);
     assert_eq!(outcome.warnings, [UNCLEAR, "its JSON array is never closed, so the file may be cut short"]);
 }
 
 #[test]
-fn a_record_that_is_cut_short_in_a_list_takes_no_other_in_silence() {
+fn a_record_truncated_in_a_list_never_swallows_another_without_a_warning() {
     let cases: [(&str, &[&str], &[&str]); 3] = [
         (r#"{"id":3},{"id":4}"#, &["3|", "4|"], &[]),
         (r#"{"name":"c","parts":[],"id":3},{"name":"d","id":4}"#, &["3|c", "4|d"], &[]),
@@ -109,19 +109,19 @@ fn a_record_that_is_cut_short_in_a_list_takes_no_other_in_silence() {
     ];
     for (rest, rows, warnings) in cases {
         let outcome = read("a.json", format!(r#"[{{"id":1}},{{"id":2,"parts":[7,{rest}]"#), "", ID_NAME).unwrap();
-        assert_eq!(outcome.rows, [&["1|", BAD], rows].concat(), "{rest}");
+        assert_eq!(outcome.rows, [&["1|", MALFORMED], rows].concat(), "{rest}");
         assert_eq!(outcome.warnings, warnings, "{rest}");
     }
 }
 
 #[test]
-fn a_record_that_is_cut_short_is_not_too_long_because_its_file_is() {
+fn a_truncated_record_in_a_large_file_is_not_too_long() {
     let record = format!(r#",{{"id":2,"parts":[],"pad":"{}"}}"#, "x".repeat(32 << 10));
     let records = MAX_RECORD_BYTES / record.len() + 2;
     let sample = Sample::new("a.json", format!(r#"[{{"id":1,"parts":[7{}]"#, record.repeat(records)));
     let source = source("", ID_NAME);
     let (rows, ..) = read_piece(&source, &sample.file_ranges(&source, u64::MAX).unwrap()[0], None).unwrap();
-    assert!(rows == [vec![BAD], vec!["2|"; records]].concat(), "{} rows", rows.len());
+    assert!(rows == [vec![MALFORMED], vec!["2|"; records]].concat(), "{} rows", rows.len());
 }
 
 #[test]
@@ -158,7 +158,7 @@ fn values_become_their_column() {
 }
 
 #[test]
-fn undeclared_keys_of_sound_records_are_listed() {
+fn undeclared_keys_of_well_formed_records_are_listed() {
     let text = "{\"id\":1,\"z\":{\"inner\":1}}\n{\"id\":2,\"broken\":1,\n{\"ID\":3,\"a\":[]}";
     assert_eq!(read("a.json", text, "", ID_NAME).unwrap().undeclared, ["a", "z"]);
 
@@ -168,7 +168,7 @@ fn undeclared_keys_of_sound_records_are_listed() {
 }
 
 #[test]
-fn an_array_on_one_line_is_cut_between_its_records() {
+fn an_array_on_one_line_is_divided_between_its_records() {
     let record = |id| format!(r#"{{"id":{id},"name":"}},{{","parts":[{{"id":0}},{{"id":0}}],"maker":{{"id":0}}}}"#);
     let sample = Sample::new("a.json", format!("[{}]", (1..=300).map(record).collect::<Vec<_>>().join(",")));
     let source = source("", ID_NAME);
@@ -193,7 +193,7 @@ fn nesting_is_limited() {
     for (open, separator, close) in [("", "\n", ""), ("[", ",", "]")] {
         let text = [nested(126), nested(128), nested(4000), "{\"id\":3}".into()].join(separator);
         let outcome = read("a.json", format!("{open}{text}{close}"), "", ID_NAME).unwrap();
-        assert_eq!(outcome.rows, ["2|", BAD, BAD, "3|"]);
+        assert_eq!(outcome.rows, ["2|", MALFORMED, MALFORMED, "3|"]);
         assert_eq!(outcome.warnings, ["2 records rejected as malformed: nested over the limit of 128 deep"]);
         assert!(outcome.raws[2].len() <= 1024);
     }

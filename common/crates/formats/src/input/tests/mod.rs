@@ -1,7 +1,8 @@
-//! Reads files as a run does, and checks on the way what must hold for every file: that the cuts
-//! change nothing, and that asking for some records gives what reading all of them gave.
+//! Reads files as a run does, and checks what must hold for every file: range boundaries change nothing, and reading a
+//! selection of records gives the same rows as reading all of them.
 
 mod csv;
+mod errors;
 mod files;
 mod json;
 mod parquet;
@@ -51,31 +52,31 @@ impl Sample {
         Self { file: FileRef { location, size: bytes.as_ref().len() as u64, version: None }, _folder: folder }
     }
 
-    fn file_ranges(&self, source: &Source, target: u64) -> Result<Vec<FileRange>, String> {
-        match probe(source, &self.file, &[], target).map_err(|error| error.to_string())? {
+    fn file_ranges(&self, source: &Source, target_weight: u64) -> Result<Vec<FileRange>, String> {
+        match probe(source, &self.file, &[], target_weight).map_err(|error| error.to_string())? {
             Probe::Skipped { reason } => Err(format!("skipped: {reason}")),
             Probe::Ranges(file_ranges) => Ok(file_ranges),
         }
     }
 
-    /// The outcome or the message, which must be the same at several targets.
+    /// The outcome or the error message, which must be the same for several sizes of range.
     fn read(&self, source: &Arc<Source>) -> Result<Outcome, String> {
         let whole = self.read_at(source, u64::MAX);
-        for target in [1 + self.file.size / 200, 1 + self.file.size / 7, 1 + self.file.size / 2] {
-            assert_eq!(self.read_at(source, target), whole, "at a target of {target}");
+        for target_weight in [1 + self.file.size / 200, 1 + self.file.size / 7, 1 + self.file.size / 2] {
+            assert_eq!(self.read_at(source, target_weight), whole, "at a target weight of {target_weight}");
         }
         whole
     }
 
-    fn read_at(&self, source: &Arc<Source>, target: u64) -> Result<Outcome, String> {
-        let mut file_ranges = self.file_ranges(source, target)?;
+    fn read_at(&self, source: &Arc<Source>, target_weight: u64) -> Result<Outcome, String> {
+        let mut file_ranges = self.file_ranges(source, target_weight)?;
         for _ in 0..8 {
             let read: Result<Vec<_>> =
                 file_ranges.iter().map(|file_range| read_piece(source, file_range, None)).collect();
             let read = read.map_err(|error| error.to_string())?;
-            let findings: Vec<Findings> = read.iter().map(|(.., findings)| sent(findings)).collect();
+            let findings: Vec<Findings> = read.iter().map(|(.., findings)| round_trip(findings)).collect();
             match review(source, &file_ranges, &findings).map_err(|error| error.to_string())? {
-                Review::Reread(again) => file_ranges = sent(&again),
+                Review::Reread(corrected) => file_ranges = round_trip(&corrected),
                 Review::Confirmed(Confirmed { first_lines, detected, undeclared, warnings }) => {
                     let mut outcome =
                         Outcome { rows: vec![], lines: vec![], raws: vec![], detected, undeclared, warnings };
@@ -91,7 +92,7 @@ impl Sample {
                 }
             }
         }
-        panic!("the review never settled");
+        panic!("the review never confirmed the file");
     }
 }
 
@@ -99,8 +100,8 @@ fn read(name: &str, bytes: impl AsRef<[u8]>, options: &str, columns: &str) -> Re
     Sample::new(name, bytes).read(&source(options, columns))
 }
 
-/// A value as a worker would get it.
-fn sent<T: Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
+/// Serialises and deserialises a value, as sending it to a worker does.
+fn round_trip<T: Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
     serde_json::from_str(&serde_json::to_string(value).unwrap()).unwrap()
 }
 
@@ -108,11 +109,11 @@ fn sent<T: Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
 fn origins(source: &Arc<Source>, file_range: &FileRange, rows: &[String]) -> Result<Vec<Origin>> {
     let mut all = Vec::new();
     for first in [0, 1] {
-        let only: Vec<u64> = (first..rows.len() as u64).step_by(2).collect();
-        let (some, origins, _) = read_piece(source, file_range, Some(only.clone()))?;
-        assert_eq!(some, only.iter().map(|row| rows[*row as usize].clone()).collect::<Vec<_>>());
-        assert_eq!(origins.len(), only.len());
-        all.extend(only.into_iter().zip(origins));
+        let selection: Vec<u64> = (first..rows.len() as u64).step_by(2).collect();
+        let (some, origins, _) = read_piece(source, file_range, Some(selection.clone()))?;
+        assert_eq!(some, selection.iter().map(|row| rows[*row as usize].clone()).collect::<Vec<_>>());
+        assert_eq!(origins.len(), selection.len());
+        all.extend(selection.into_iter().zip(origins));
     }
     all.sort_by_key(|(row, _)| *row);
     Ok(all.into_iter().map(|(_, origin)| origin).collect())
@@ -121,22 +122,22 @@ fn origins(source: &Arc<Source>, file_range: &FileRange, rows: &[String]) -> Res
 fn read_piece(
     source: &Arc<Source>,
     file_range: &FileRange,
-    only: Option<Vec<u64>>,
+    selection: Option<Vec<u64>>,
 ) -> Result<(Vec<String>, Vec<Origin>, Findings)> {
-    let mut reader = RangeReader::open(source, file_range, &vec![Need::Values; source.columns.len()], only)?;
+    let mut reader = RangeReader::open(source, file_range, &vec![Need::Values; source.columns.len()], selection)?;
     let (mut rows, mut origins) = (Vec::new(), Vec::new());
     while let Some(batch) = reader.next_batch()? {
         assert!((1..=BATCH_ROWS).contains(&batch.rows));
         for (values, column) in batch.columns.iter().flatten().zip(&source.columns) {
             assert_eq!((values.array.len(), values.array.data_type()), (batch.rows, &column.kind.data_type()));
         }
-        rows.extend((0..batch.rows).map(|row| shown(&batch, row)));
+        rows.extend((0..batch.rows).map(|row| format_row(&batch, row)));
         origins.extend(batch.origins);
     }
     Ok((rows, origins, reader.finish()?))
 }
 
-fn shown(batch: &Batch, row: usize) -> String {
+fn format_row(batch: &Batch, row: usize) -> String {
     let show = |values: &Values| {
         let invalid = values.invalid.binary_search(&(row as u32)).is_ok();
         assert!(!invalid || values.array.is_null(row));

@@ -1,4 +1,4 @@
-//! Seeded properties of record splitting. Every read also compares several targets, and `only`.
+//! Seeded properties of record splitting. Every read also compares several sizes of range, and reads selections.
 
 use std::collections::BTreeSet;
 
@@ -52,7 +52,7 @@ const STRING_PARTS: &[&str] = &[
     "a longer run of words that has no escape",
     "\\",
 ];
-const JSON_SHAPES: &[&str] = &[
+const JSON_PATTERNS: &[&str] = &[
     r#"{"id":@,"name":@,"other":@}"#,
     r#"{"id":@,"name":@,"otter":@}"#,
     r#"{"id":@,"name":@}"#,
@@ -80,8 +80,8 @@ const JSON_VALUES: &[&str] = &[
 ];
 const CSV_PARTS: &[&str] = &[",", "\"", "\"\"", "\n", "\r\n", "1", "a", " ", "\\", "1,a\n", ",\"", "é", "\r"];
 
-fn soup(parts: &'static [&'static str], most: usize) -> impl Strategy<Value = String> {
-    vec(select(parts), 0..most).prop_map(|parts| parts.concat())
+fn random_concatenation(parts: &'static [&'static str], max_parts: usize) -> impl Strategy<Value = String> {
+    vec(select(parts), 0..max_parts).prop_map(|parts| parts.concat())
 }
 
 fn extras() -> impl Strategy<Value = Value> {
@@ -115,16 +115,16 @@ proptest! {
     }
 
     #[test]
-    fn a_line_is_malformed_unless_serde_finds_an_object(values in vec(soup(JSON_PARTS, 5), 1..30)) {
+    fn a_line_is_malformed_unless_serde_finds_an_object(values in vec(random_concatenation(JSON_PARTS, 5), 1..30)) {
         let lines: Vec<String> = values.iter().map(|value| format!("{{\"x\":{}}}", value.replace(['\n', '\r'], ""))).collect();
         let outcome = read("data", lines.join("\n"), "format = 'jsonl'", ID_NAME).unwrap();
-        let broken = |line: &String| serde_json::from_str::<serde::de::IgnoredAny>(line).is_err();
+        let is_malformed = |line: &String| serde_json::from_str::<serde::de::IgnoredAny>(line).is_err();
         let malformed: Vec<bool> = outcome.rows.iter().map(|row| row == "malformed").collect();
-        prop_assert_eq!(malformed, lines.iter().map(broken).collect::<Vec<_>>());
+        prop_assert_eq!(malformed, lines.iter().map(is_malformed).collect::<Vec<_>>());
     }
 
     #[test]
-    fn long_strings_are_read_as_serde_reads_them(strings in vec(soup(STRING_PARTS, 30), 1..20)) {
+    fn long_strings_are_read_as_serde_reads_them(strings in vec(random_concatenation(STRING_PARTS, 30), 1..20)) {
         let lines: Vec<String> = strings.iter().map(|inside| format!("{{\"name\":\"{inside}\"}}")).collect();
         let outcome = read("data", lines.join("\n"), "format = 'jsonl'", ID_NAME).unwrap();
         let name = |line: &String| Some(format!("|{}", serde_json::from_str::<Value>(line).ok()?["name"].as_str()?.trim()));
@@ -133,11 +133,11 @@ proptest! {
 
     #[test]
     fn a_json_line_reads_the_same_whichever_lines_come_before_it(
-        lines in vec((select(JSON_SHAPES), vec(select(JSON_VALUES), 3), 1..5usize), 1..12),
+        lines in vec((select(JSON_PATTERNS), vec(select(JSON_VALUES), 3), 1..5usize), 1..12),
     ) {
-        let filled = |shape: &str, values: &[&str]| values.iter().fold(shape.to_owned(), |line, value| line.replacen('@', value, 1));
-        let runs = lines.iter().flat_map(|(shape, values, usual)| {
-            vec![filled(shape, &["1", "\"a\"", "2"]); *usual].into_iter().chain([filled(shape, values)])
+        let filled = |pattern: &str, values: &[&str]| values.iter().fold(pattern.to_owned(), |line, value| line.replacen('@', value, 1));
+        let runs = lines.iter().flat_map(|(pattern, values, repeats)| {
+            vec![filled(pattern, &["1", "\"a\"", "2"]); *repeats].into_iter().chain([filled(pattern, values)])
         });
         let lines: Vec<String> = runs.collect();
         let source = source("format = 'jsonl'", &format!("{ID_NAME}\nsame = {{ type = 'text', from = ['x.y', 'twice'] }}\ntwice = 'text'"));
@@ -149,9 +149,9 @@ proptest! {
     }
 
     #[test]
-    fn bytes_are_text_just_when_the_standard_library_says_so(bytes in vec(0..128u8, 1..300), odd in any::<(prop::sample::Index, u8)>()) {
-        let (at, mut bytes) = (odd.0.index(bytes.len()), bytes);
-        bytes[at] = odd.1;
+    fn bytes_are_text_just_when_the_standard_library_says_so(bytes in vec(0..128u8, 1..300), replacement in any::<(prop::sample::Index, u8)>()) {
+        let (at, mut bytes) = (replacement.0.index(bytes.len()), bytes);
+        bytes[at] = replacement.1;
         let expected = std::str::from_utf8(&bytes).ok().map(|text| (text, text.is_ascii()));
         prop_assert_eq!(text::as_text(&bytes), expected);
     }
@@ -178,13 +178,13 @@ proptest! {
     }
 
     #[test]
-    fn damaged_json_is_the_same_at_every_target(start in select(&["", "[", "{\"id\":0}\n"][..]), text in soup(JSON_PARTS, 50)) {
+    fn damaged_json_is_the_same_for_every_range_size(start in select(&["", "[", "{\"id\":0}\n"][..]), text in random_concatenation(JSON_PARTS, 50)) {
         let result = read("a.json", format!("{start}{text}"), "format = 'json'", ID_NAME);
         prop_assert!(result.is_ok() || text.trim().is_empty(), "{result:?}");
     }
 
     #[test]
-    fn damaged_csv_is_the_same_at_every_target(text in soup(CSV_PARTS, 50)) {
+    fn damaged_csv_is_the_same_for_every_range_size(text in random_concatenation(CSV_PARTS, 50)) {
         let outcome = read("a.csv", format!("id,name\n{text}"), "decimal = '.'", ID_NAME).unwrap();
         prop_assert!(outcome.lines.is_sorted_by(|line, next| line < next));
     }

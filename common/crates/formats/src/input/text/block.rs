@@ -1,4 +1,4 @@
-//! Looks at 32 bytes at once, with the vector instructions that `S` stands for.
+//! Compares 32 bytes at once, with the SIMD instructions that `S` stands for.
 //!
 //! Values are short, so a call of `memchr` for each costs more than the search. A loop over a record chooses the
 //! processor's best instructions with `dispatch!(Level::new(), ..)`, and all that it calls must be inlined into it.
@@ -8,32 +8,33 @@ use fearless_simd::{Level, dispatch, u8x32};
 
 pub const BLOCK: usize = 32;
 
-/// Its methods give a bit for each byte, the first byte's lowest.
+/// The comparisons return a bitmask with one bit for each byte. The lowest bit is the first byte's.
 #[derive(Clone, Copy)]
 pub struct Block<S: Simd>(pub u8x32<S>);
 
 impl<S: Simd> Block<S> {
-    /// The first bytes, filled up with zeros.
+    /// Loads the first bytes, padded with zeros if there are too few.
     #[inline(always)]
-    pub fn of(simd: S, bytes: &[u8]) -> Self {
-        match Self::whole(simd, bytes) {
+    pub fn load_padded(simd: S, bytes: &[u8]) -> Self {
+        match Self::load(simd, bytes) {
             Some(block) => block,
             None => Self(u8x32::load_array_ref(simd, &padded(bytes))),
         }
     }
 
+    /// Loads the first bytes, if there are enough for a block.
     #[inline(always)]
-    pub fn whole(simd: S, bytes: &[u8]) -> Option<Self> {
+    pub fn load(simd: S, bytes: &[u8]) -> Option<Self> {
         Some(Self(u8x32::load_array_ref(simd, bytes.first_chunk()?)))
     }
 
     #[inline(always)]
-    pub fn equal(self, byte: u8) -> u32 {
+    pub fn equal_mask(self, byte: u8) -> u32 {
         self.0.simd_eq(byte).to_bitmask() as u32
     }
 
     #[inline(always)]
-    pub fn differences(self, other: Self) -> u32 {
+    pub fn difference_mask(self, other: Self) -> u32 {
         !(self.0.simd_eq(other.0).to_bitmask() as u32)
     }
 }
@@ -47,7 +48,7 @@ fn padded(bytes: &[u8]) -> [u8; BLOCK] {
 
 /// The bits up to and including the lowest that is set, or all if none is.
 #[inline]
-pub fn through_first(bits: u32) -> u32 {
+pub fn mask_through_lowest_bit(bits: u32) -> u32 {
     bits ^ bits.wrapping_sub(1)
 }
 
@@ -63,7 +64,7 @@ fn is_ascii(bytes: &[u8]) -> bool {
     })
 }
 
-/// The bytes as text, and whether that is all ASCII.
+/// The bytes as a `str` if they are valid UTF-8, and whether they are all ASCII.
 #[inline]
 pub fn as_text(bytes: &[u8]) -> Option<(&str, bool)> {
     if is_ascii(bytes) {

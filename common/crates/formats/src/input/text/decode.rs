@@ -1,17 +1,17 @@
-//! Gets from a file's stored bytes to its text: decompression, byte-order marks and encodings.
+//! Turns a file's stored bytes into its text: decompression, byte-order marks and encodings.
 //!
-//! UTF-8 and the encodings of one byte a character are framed as they are stored, so such a file
-//! can be cut. Any other encoding is turned into UTF-8 first.
+//! UTF-8 and single-byte encodings are framed as they are stored, so such a file can be divided into ranges. Any other
+//! encoding is transcoded to UTF-8 first.
 
 use std::io::{self, BufReader, Read};
 
 use encoding_rs::{Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use serde::{Deserialize, Serialize};
-use thresher_base::Result;
+use thresher_base::{OrInternal, Result};
 use thresher_job::Source;
 use thresher_storage::Reader;
 
-use super::window::{LOOK_BEHIND, Window};
+use super::window::{LOOK_BEHIND, Window, classify_read_error};
 
 const BUFFER_BYTES: usize = 64 << 10;
 
@@ -25,13 +25,13 @@ pub enum Compression {
 
 /// How a text is stored. Offsets into it count from after the byte-order mark.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Text {
+pub struct StoredText {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub compression: Option<Compression>,
     /// `None` while UTF-8 is only presumed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     encoding: Option<String>,
-    mark: u8,
+    bom_length: u8,
 }
 
 impl Compression {
@@ -40,7 +40,7 @@ impl Compression {
     fn detect(head: &[u8]) -> Option<Self> {
         match head {
             [0x1f, 0x8b, ..] => Some(Self::Gzip),
-            // The second is a skippable frame, with which parallel compressors start.
+            // The second pattern is a skippable frame, with which parallel compressors start.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
             [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => Some(Self::Bzip2),
             _ => None,
@@ -55,32 +55,39 @@ impl Compression {
         }
     }
 
-    fn unpack(self, reader: &Reader) -> io::Result<Box<dyn Read + Send>> {
-        let stored = BufReader::with_capacity(BUFFER_BYTES, reader.stream(0));
+    pub fn decompress(self, stored: impl Read + Send + 'static) -> Result<Box<dyn Read + Send>> {
+        let stored = BufReader::with_capacity(BUFFER_BYTES, stored);
         Ok(match self {
             Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(stored)),
-            Self::Zstd => Box::new(zstd::Decoder::with_buffer(stored)?),
+            // Creating the decoder reads nothing, so the file is never the cause of its error.
+            Self::Zstd => Box::new(zstd::Decoder::with_buffer(stored).or_internal()?),
             Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(stored)),
         })
     }
 }
 
-impl Text {
+impl StoredText {
     pub fn utf8() -> Self {
-        Self { compression: None, encoding: Some(UTF_8.name().into()), mark: 0 }
+        Self { compression: None, encoding: Some(UTF_8.name().into()), bom_length: 0 }
     }
 
     pub fn detect(source: &Source, reader: &Reader, head: &[u8]) -> Result<Self> {
-        let mut text = Self { compression: Compression::detect(head), encoding: None, mark: 0 };
-        let unpacked =
-            text.compression.map(|_| text.window(reader, 0, b'\n')?.peek(head.len().max(64)).map(<[u8]>::to_vec));
-        let unpacked = unpacked.transpose()?;
-        let head = unpacked.as_deref().unwrap_or(head);
+        let mut text = Self { compression: Compression::detect(head), encoding: None, bom_length: 0 };
+        let decompressed;
+        let head = if text.compression.is_some() {
+            decompressed = text.window(reader, 0, b'\n')?.peek(head.len().max(64))?.to_vec();
+            &decompressed[..]
+        } else {
+            head
+        };
         match Encoding::for_bom(head) {
-            Some((encoding, mark)) => (text.encoding, text.mark) = (Some(encoding.name().into()), mark as u8),
+            Some((encoding, bom_length)) => {
+                text.encoding = Some(encoding.name().into());
+                text.bom_length = bom_length as u8;
+            }
             None => {
                 text.encoding =
-                    source.encoding.clone().or_else(|| unmarked_utf16(head).map(|found| found.name().into()))
+                    source.encoding.clone().or_else(|| detect_utf16_without_bom(head).map(|found| found.name().into()))
             }
         }
         Ok(text)
@@ -90,8 +97,8 @@ impl Text {
         self.encoding.as_ref().and_then(|name| Encoding::for_label(name.as_bytes())).unwrap_or(UTF_8)
     }
 
-    /// Turns to Windows-1252, unless the file or the job has named an encoding.
-    pub fn guess_western(&mut self) {
+    /// Switches to Windows-1252, unless the file or the job has named an encoding.
+    pub fn fall_back_to_windows_1252(&mut self) {
         self.encoding.get_or_insert_with(|| WINDOWS_1252.name().into());
     }
 
@@ -106,26 +113,28 @@ impl Text {
 
     /// The text's length, if it can be read from any offset.
     pub fn seekable_length(&self, reader: &Reader) -> Option<u64> {
-        (self.compression.is_none() && !self.is_transcoded()).then(|| reader.size().saturating_sub(self.mark.into()))
+        (self.compression.is_none() && !self.is_transcoded())
+            .then(|| reader.size().saturating_sub(self.bom_length.into()))
     }
 
-    /// A window that stands at `offset`.
+    /// Opens a window at `offset`.
     pub fn window(&self, reader: &Reader, offset: u64, newline: u8) -> Result<Window> {
         let seekable = self.seekable_length(reader).is_some();
         let from = if seekable { offset.saturating_sub(LOOK_BEHIND as u64) } else { 0 };
-        let stream =
-            self.stream(reader, from).map_err(|error| super::window::failure(reader, self.compression, error))?;
+        let stream = self.stream(reader, from)?;
         let mut window = Window::new(stream, reader.clone(), self.compression, from, newline);
         window.start_at(offset, 0)?;
         Ok(window)
     }
 
-    fn stream(&self, reader: &Reader, from: u64) -> io::Result<Box<dyn Read + Send>> {
+    fn stream(&self, reader: &Reader, from: u64) -> Result<Box<dyn Read + Send>> {
         let stream: Box<dyn Read + Send> = match self.compression {
-            None => Box::new(reader.stream(from + u64::from(self.mark))),
+            None => Box::new(reader.stream(from + u64::from(self.bom_length))),
             Some(compression) => {
-                let mut stream = compression.unpack(reader)?;
-                stream.read_exact(&mut vec![0; self.mark.into()])?;
+                let mut stream = compression.decompress(reader.stream(0))?;
+                stream
+                    .read_exact(&mut vec![0; self.bom_length.into()])
+                    .map_err(|error| classify_read_error(reader, self.compression, error))?;
                 stream
             }
         };
@@ -137,8 +146,8 @@ impl Text {
     }
 }
 
-/// Data in UTF-16 is mostly ASCII, so every other byte is zero.
-fn unmarked_utf16(head: &[u8]) -> Option<&'static Encoding> {
+/// Detects UTF-16 without a byte-order mark. Data is mostly ASCII, so every other byte is zero.
+fn detect_utf16_without_bom(head: &[u8]) -> Option<&'static Encoding> {
     let pairs = head.as_chunks::<2>().0;
     let mostly = |test: fn(&[u8; 2]) -> bool| pairs.iter().filter(|pair| test(pair)).count() * 3 > pairs.len() * 2;
     if mostly(|pair| pair[0] != 0 && pair[1] == 0) {
@@ -164,7 +173,7 @@ impl Read for Transcoder {
             let length = self.stream.read(&mut self.stored)?;
             self.text.clear();
             self.served = 0;
-            // With this much room the decoder takes all of its input.
+            // With this much capacity the decoder consumes all of its input.
             self.text.reserve(decoder.max_utf8_buffer_length(length).unwrap_or(4 * BUFFER_BYTES));
             let _ = decoder.decode_to_string(&self.stored[..length], &mut self.text, length == 0);
             if length == 0 {

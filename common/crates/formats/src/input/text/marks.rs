@@ -1,14 +1,15 @@
-//! Where some of a piece's records start, so that reading it again for a few records need not frame them all.
+//! A sparse index of a file range: where some of its records start. A later read of a few records seeks to the nearest
+//! mark, and need not frame all the records before it.
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Mark {
-    /// Counted from the piece's start, like `line`.
+    /// The record's index, counted from the start of the range, as `line` is.
     pub record: u64,
     pub line: u64,
     pub offset: u64,
 }
 
-/// In ascending order.
+/// The marks of one range, in ascending order.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Marks(Vec<Mark>);
 
@@ -17,12 +18,12 @@ impl Marks {
         self.0.push(mark);
     }
 
-    /// The last mark that is not past this record.
+    /// The last mark at or before this record.
     pub fn before(&self, record: u64) -> Option<Mark> {
         self.0[..self.0.partition_point(|mark| mark.record <= record)].last().copied()
     }
 
-    /// Each mark as three small numbers: its distances from the one before.
+    /// Delta-encodes the marks: each becomes its distance from the previous one in records, lines and bytes.
     pub fn steps(&self) -> impl Iterator<Item = [u64; 3]> {
         let mut last = Mark::default();
         self.0.iter().map(move |&mark| {
@@ -31,6 +32,7 @@ impl Marks {
         })
     }
 
+    /// Appends a mark from its delta encoding.
     pub fn push_step(&mut self, [records, lines, bytes]: [u64; 3]) {
         let Mark { record, line, offset } = self.0.last().copied().unwrap_or_default();
         self.push(Mark { record: record + records, line: line + lines, offset: offset + bytes });

@@ -1,7 +1,7 @@
-//! What JSON and CSV share: a text's form, its cuts, and the framing of its records.
+//! What JSON and CSV share: the format of a text, its division into ranges, and the framing of its records.
 //!
-//! Framing has no memory: where a record ends depends only on the bytes around it. Two readers that
-//! stand at the same byte therefore agree from there on, which is what makes a cut verifiable.
+//! Framing, which finds where a record ends, is stateless: it depends only on the bytes around the record. Two readers
+//! that are at the same byte therefore agree from there on, which is what makes a range boundary verifiable.
 
 mod block;
 mod decode;
@@ -13,27 +13,27 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::block::{BLOCK, Block, as_text, through_first};
-pub use self::decode::{Compression, Text};
+pub use self::block::{BLOCK, Block, as_text, mask_through_lowest_bit};
+pub use self::decode::{Compression, StoredText};
 pub use self::marks::Marks;
 pub use self::reader::{TextFindings, TextReader};
-pub use self::window::{Limit, Scrap, Window};
+pub use self::window::{Limit, MalformedRecord, Window};
 
 use super::json::Layout;
 use super::{Sink, csv, json};
 use thresher_base::Result;
 use thresher_storage::Reader;
 
-/// About how much larger text is than its compressed file.
-const EXPANSION: u64 = 5;
+/// The assumed compression ratio of text.
+const COMPRESSION_RATIO: u64 = 5;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct TextForm {
-    pub text: Text,
+pub struct TextFormat {
+    pub stored: StoredText,
     pub newline: u8,
     pub syntax: Syntax,
-    /// How often the file's cuts were moved.
-    pub mendings: u8,
+    /// How often the boundaries of the file's ranges were realigned.
+    pub realignments: u8,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -45,13 +45,13 @@ pub enum Syntax {
 
 /// What comes next in a text.
 pub enum Frame {
-    /// No record. The window has moved past it.
+    /// A line that holds no record. The window has moved past it.
     Blank,
-    /// A record of `length` bytes at the start of the window. What follows it starts at `stride`, after this many
-    /// newlines if they are known.
-    Sound { length: usize, stride: usize, newlines: Option<usize> },
+    /// A record of `length` bytes at the start of the window. `stride` is the distance to what follows it, and
+    /// `newlines` is the count of newlines within that distance, if it is known.
+    WellFormed { length: usize, stride: usize, newlines: Option<usize> },
     /// A record that cannot be parsed. The window has moved past it.
-    Broken(Scrap),
+    Malformed(MalformedRecord),
 }
 
 /// Finds the records of one syntax, and the values in them.
@@ -61,11 +61,13 @@ pub trait Parser: Send {
         Ok(())
     }
 
-    /// Frames the next record. One that is not `wanted` may be called sound without a look inside.
-    fn frame(&mut self, window: &mut Window, wanted: bool) -> Result<Frame>;
+    /// Frames the next record. One that is not `selected` may be reported as well-formed without being validated.
+    fn frame(&mut self, window: &mut Window, selected: bool) -> Result<Frame>;
 
-    /// Finds the values of a sound record again, after decoding has moved them.
-    fn locate(&mut self, record: &str);
+    /// Finds the values of a well-formed record again, after decoding to UTF-8 has changed their offsets.
+    ///
+    /// Decoding preserves the syntax, so a failure is a bug of ours. It panics, and is not blamed on the record.
+    fn relocate_values(&mut self, record: &str);
 
     /// Adds one value to each sink, from the record that was last framed or located.
     fn push(&mut self, record: &str, sinks: &mut [Sink]);
@@ -73,9 +75,9 @@ pub trait Parser: Send {
     fn finish(&mut self, _window: &Window, _findings: &mut TextFindings) {}
 }
 
-impl TextForm {
-    pub fn new(text: Text, newline: u8, syntax: Syntax) -> Self {
-        Self { text, newline, syntax, mendings: 0 }
+impl TextFormat {
+    pub fn new(stored: StoredText, newline: u8, syntax: Syntax) -> Self {
+        Self { stored, newline, syntax, realignments: 0 }
     }
 
     pub fn delimiter(&self) -> Option<u8> {
@@ -85,7 +87,7 @@ impl TextForm {
         }
     }
 
-    /// The lines above the first piece.
+    /// The count of lines before the first range.
     pub fn lines_before(&self) -> u64 {
         match &self.syntax {
             Syntax::Csv(dialect) => dialect.lines_before,
@@ -98,16 +100,17 @@ impl TextForm {
         matches!(&self.syntax, Syntax::Json(Layout::Stream(stream)) if stream.one_line)
     }
 
-    /// Ranges from `start` on with their weights, cut where a record most likely starts.
-    pub fn cut(&self, reader: &Reader, mut start: u64, target: u64) -> Result<Vec<(Range<u64>, u64)>> {
-        let Some(end) = self.text.seekable_length(reader) else {
-            let scale = if self.text.compression.is_some() { EXPANSION } else { 1 };
+    /// Divides the text from `start` on into ranges, each with its weight. Each boundary is where a record most likely
+    /// starts.
+    pub fn byte_ranges(&self, reader: &Reader, mut start: u64, target_weight: u64) -> Result<Vec<(Range<u64>, u64)>> {
+        let Some(end) = self.stored.seekable_length(reader) else {
+            let scale = if self.stored.compression.is_some() { COMPRESSION_RATIO } else { 1 };
             return Ok(vec![(start..u64::MAX, reader.size().saturating_mul(scale))]);
         };
         let mut ranges = Vec::new();
-        let step = (end - start).div_ceil((end - start).div_ceil(target).max(1)).max(1);
-        while start + step < end {
-            let mut window = self.text.window(reader, start + step, self.newline)?;
+        let range_length = (end - start).div_ceil((end - start).div_ceil(target_weight).max(1)).max(1);
+        while start + range_length < end {
+            let mut window = self.stored.window(reader, start + range_length, self.newline)?;
             match &self.syntax {
                 Syntax::Json(Layout::Lines) => window.seek_line_start()?,
                 Syntax::Json(Layout::Stream(stream)) => json::seek_record(&mut window, stream)?,

@@ -1,4 +1,4 @@
-//! Reads one piece of a text file into batches.
+//! Reads one range of a text file into batches.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
@@ -12,35 +12,39 @@ use thresher_job::Source;
 use thresher_storage::Reader;
 
 use super::marks::{Mark, Marks};
-use super::{Frame, Limit, Parser, Scrap, Syntax, Text, TextForm, Window, as_text};
+use super::{Frame, Limit, MalformedRecord, Parser, StoredText, Syntax, TextFormat, Window, as_text};
 use crate::input::csv::CsvParser;
 use crate::input::json::JsonParser;
 use crate::input::{BATCH_BYTES, Batch, Findings, Origin, Sink, batch_rows};
 
-/// About how far apart marks are. Each takes some four bytes of a verdict.
-const SPACING: u64 = 8 << 10;
-/// A mark this far beyond what has been read is sought in the file, and not read up to.
-const WORTH_SEEKING: u64 = 16 << 10;
+/// The approximate distance between marks. Each takes about four bytes of a verdict.
+const MARK_SPACING: u64 = 8 << 10;
+/// The reader seeks to a mark that is this far beyond its buffer, and reads up to a nearer one.
+const MIN_SEEK_DISTANCE: u64 = 16 << 10;
 
+/// What reading a range of a text file showed. Most fields count records.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct TextFindings {
-    /// Where the first record that is not the piece's own starts.
+    /// The offset at which the first record after this range starts.
     pub end: u64,
     pub lines: u64,
-    /// The line of the last record, where the file is taken to have only one.
+    /// The line of the last record. It is tracked only while the file is presumed to be a single line.
     pub last_line: u64,
     /// Records with a character that takes several bytes of valid UTF-8.
     pub utf8: u64,
-    /// Records that are not UTF-8, and of those the ones that look like Windows-1252.
+    /// Records that are not valid UTF-8.
     pub undecodable: u64,
+    /// Undecodable records that look like Windows-1252.
     pub western: u64,
-    /// Those that look like a code page for another script, such as Cyrillic or Chinese.
+    /// Undecodable records that look like a code page for another script, such as Cyrillic or Chinese.
     pub other_script: u64,
     pub too_long: u64,
     pub too_deep: u64,
+    /// Whether a JSON record has more keys than the limit on columns.
     pub too_wide: bool,
+    /// Whether the file ends inside its outer JSON array.
     pub unclosed: bool,
-    /// Broken records that hold objects which may be records.
+    /// Malformed records that contain objects which may be records of their own.
     pub doubtful: u64,
     pub undeclared: BTreeSet<String>,
 }
@@ -50,18 +54,18 @@ pub struct TextReader {
     end: u64,
     encoding: &'static Encoding,
     counts_records: bool,
-    /// The text, if seeking in it is cheap.
-    seekable: Option<(Text, Reader)>,
-    /// Those made so far or, with `only`, those that an earlier reading made.
+    /// What is needed to open a new window, if seeking in the text is cheap.
+    seekable: Option<(StoredText, Reader)>,
+    /// The marks recorded so far or, with a `selection`, those of an earlier read.
     pub marks: Marks,
-    /// The offset from which the next mark is made.
-    mark_due: u64,
+    /// The next mark is recorded at the first record from this offset on.
+    next_mark_offset: u64,
     parser: Box<dyn Parser>,
     sinks: Vec<Sink>,
     width: usize,
-    only: Option<Peekable<std::vec::IntoIter<u64>>>,
-    /// The last of `only` for which a mark was looked up.
-    approached: Option<u64>,
+    selection: Option<Peekable<std::vec::IntoIter<u64>>>,
+    /// The last selected record for which a mark was looked up.
+    last_sought: Option<u64>,
     records: u64,
     findings: TextFindings,
 }
@@ -70,31 +74,31 @@ impl TextReader {
     pub fn open(
         source: &Source,
         file: &Reader,
-        form: &TextForm,
+        format: &TextFormat,
         range: Range<u64>,
         sinks: Vec<Sink>,
-        only: Option<Vec<u64>>,
+        selection: Option<Vec<u64>>,
     ) -> Result<Self> {
         Ok(Self {
-            window: form.text.window(file, range.start, form.newline)?,
+            window: format.stored.window(file, range.start, format.newline)?,
             end: range.end,
-            encoding: form.text.framed_encoding(),
-            counts_records: form.counts_records(),
-            seekable: form
-                .text
+            encoding: format.stored.framed_encoding(),
+            counts_records: format.counts_records(),
+            seekable: format
+                .stored
                 .seekable_length(file)
                 .filter(|_| file.is_on_disk())
-                .map(|_| (form.text.clone(), file.clone())),
+                .map(|_| (format.stored.clone(), file.clone())),
             marks: Marks::default(),
-            mark_due: if only.is_none() { range.start + SPACING } else { u64::MAX },
-            parser: match &form.syntax {
+            next_mark_offset: if selection.is_none() { range.start + MARK_SPACING } else { u64::MAX },
+            parser: match &format.syntax {
                 Syntax::Json(layout) => Box::new(JsonParser::new(source, *layout, &sinks)),
-                Syntax::Csv(dialect) => Box::new(CsvParser::new(dialect, form.newline, &sinks)),
+                Syntax::Csv(dialect) => Box::new(CsvParser::new(dialect, format.newline, &sinks)),
             },
             sinks,
             width: source.columns.len(),
-            only: only.map(|only| only.into_iter().peekable()),
-            approached: None,
+            selection: selection.map(|selection| selection.into_iter().peekable()),
+            last_sought: None,
             records: 0,
             findings: TextFindings::default(),
         })
@@ -102,14 +106,14 @@ impl TextReader {
 
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
         let mut batch = Batch { rows: 0, columns: vec![None; self.width], malformed: Vec::new(), origins: Vec::new() };
-        let (most_rows, mut bytes) = (batch_rows(self.sinks.len()), 0);
+        let (max_rows, mut bytes) = (batch_rows(self.sinks.len()), 0);
         // Text that has just been parsed should still be in the processor's cache when it is written.
-        while batch.rows < most_rows && bytes < BATCH_BYTES / 4 {
-            let wanted = match self.only.as_mut().map(|only| only.peek().copied()) {
+        while batch.rows < max_rows && bytes < BATCH_BYTES / 4 {
+            let selected = match self.selection.as_mut().map(|selection| selection.peek().copied()) {
                 None => true,
                 Some(Some(next)) => {
-                    if self.approached.replace(next) != Some(next) {
-                        self.approach(next)?;
+                    if self.last_sought.replace(next) != Some(next) {
+                        self.skip_towards(next)?;
                     }
                     next <= self.records
                 }
@@ -119,19 +123,19 @@ impl TextReader {
             if self.window.offset() >= self.end || self.window.is_at_end()? {
                 break;
             }
-            if self.window.offset() >= self.mark_due {
+            if self.window.offset() >= self.next_mark_offset {
                 self.marks.push(Mark { record: self.records, line: self.window.line(), offset: self.window.offset() });
-                self.mark_due = self.window.offset() + SPACING;
+                self.next_mark_offset = self.window.offset() + MARK_SPACING;
             }
-            let line = (wanted && self.only.is_some()).then(|| self.line());
+            let line = (selected && self.selection.is_some()).then(|| self.line());
             if self.counts_records {
                 self.findings.last_line = self.window.line();
             }
-            match self.parser.frame(&mut self.window, wanted)? {
+            match self.parser.frame(&mut self.window, selected)? {
                 Frame::Blank => continue,
-                Frame::Sound { length, stride, newlines } => {
-                    if wanted {
-                        self.add_sound(&mut batch, length, line);
+                Frame::WellFormed { length, stride, newlines } => {
+                    if selected {
+                        self.add_well_formed(&mut batch, length, line);
                         bytes += length;
                     }
                     match newlines {
@@ -139,16 +143,16 @@ impl TextReader {
                         None => self.window.advance(stride),
                     }
                 }
-                Frame::Broken(scrap) if wanted => {
-                    self.add_broken(&mut batch, &scrap, line);
-                    bytes += scrap.bytes.len();
+                Frame::Malformed(record) if selected => {
+                    self.add_malformed(&mut batch, &record, line);
+                    bytes += record.bytes.len();
                 }
-                Frame::Broken(_) => {}
+                Frame::Malformed(_) => {}
             }
             self.records += 1;
-            if wanted {
+            if selected {
                 batch.rows += 1;
-                self.only.as_mut().and_then(Iterator::next);
+                self.selection.as_mut().and_then(Iterator::next);
             }
         }
         if batch.rows == 0 {
@@ -168,11 +172,11 @@ impl TextReader {
         Findings::new(self.records, evidence, Some(self.findings))
     }
 
-    /// Moves to the last mark that is not past `record`, if that lies ahead.
-    fn approach(&mut self, record: u64) -> Result<()> {
+    /// Skips to the last mark at or before `record`, if that mark is ahead of the window.
+    fn skip_towards(&mut self, record: u64) -> Result<()> {
         let Some(mark) = self.marks.before(record).filter(|mark| mark.record > self.records) else { return Ok(()) };
         let unread = mark.offset.saturating_sub(self.window.offset() + self.window.rest().len() as u64);
-        if let Some((text, file)) = self.seekable.as_ref().filter(|_| unread > WORTH_SEEKING) {
+        if let Some((text, file)) = self.seekable.as_ref().filter(|_| unread > MIN_SEEK_DISTANCE) {
             self.window = text.window(file, mark.offset, self.window.newline())?;
         }
         self.records = mark.record;
@@ -184,40 +188,42 @@ impl TextReader {
     }
 
     #[inline]
-    fn add_sound(&mut self, batch: &mut Batch, length: usize, line: Option<u64>) {
+    fn add_well_formed(&mut self, batch: &mut Batch, length: usize, line: Option<u64>) {
         let bytes = &self.window.rest()[..length];
         batch.origins.extend(line.map(|line| origin(line, bytes, self.encoding)));
         if self.encoding != UTF_8 {
             let record = self.encoding.decode_without_bom_handling(bytes).0;
             if let Cow::Owned(record) = &record {
-                self.parser.locate(record);
+                self.parser.relocate_values(record);
             }
             self.parser.push(&record, &mut self.sinks);
         } else if let Some((record, is_ascii)) = as_text(bytes) {
             self.findings.utf8 += u64::from(!is_ascii);
             self.parser.push(record, &mut self.sinks);
         } else {
-            self.findings.weigh_undecodable(bytes);
-            self.add_malformed(batch);
+            self.findings.count_undecodable(bytes);
+            self.add_null_row(batch);
         }
     }
 
-    fn add_broken(&mut self, batch: &mut Batch, scrap: &Scrap, line: Option<u64>) {
-        self.findings.too_long += u64::from(scrap.limit == Some(Limit::Size));
-        self.findings.too_deep += u64::from(scrap.limit == Some(Limit::Depth));
-        self.findings.doubtful += u64::from(scrap.doubtful);
-        batch.origins.extend(line.map(|line| origin(line, &scrap.bytes, self.encoding)));
-        self.add_malformed(batch);
+    fn add_malformed(&mut self, batch: &mut Batch, record: &MalformedRecord, line: Option<u64>) {
+        self.findings.too_long += u64::from(record.limit == Some(Limit::Size));
+        self.findings.too_deep += u64::from(record.limit == Some(Limit::Depth));
+        self.findings.doubtful += u64::from(record.may_hold_records);
+        batch.origins.extend(line.map(|line| origin(line, &record.bytes, self.encoding)));
+        self.add_null_row(batch);
     }
 
-    fn add_malformed(&mut self, batch: &mut Batch) {
+    /// Adds a row that is listed as malformed and is null in every column.
+    fn add_null_row(&mut self, batch: &mut Batch) {
         batch.malformed.push(batch.rows as u32);
         self.sinks.iter_mut().for_each(|sink| sink.builder.push_null());
     }
 }
 
 impl TextFindings {
-    fn weigh_undecodable(&mut self, record: &[u8]) {
+    /// Counts a record that is not valid UTF-8 as evidence for the encoding that it looks like.
+    fn count_undecodable(&mut self, record: &[u8]) {
         // Windows-1252 has no character for five of these, and `þ` and `ÿ` are more often damage.
         let is_western = |byte: &u8| !matches!(byte, 0x81 | 0x8d | 0x8f | 0x90 | 0x9d | 0xfe | 0xff);
         // Western words have their accented letters among plain ones.

@@ -1,4 +1,4 @@
-//! A moving view of a text, which grows only as far as one record needs.
+//! A sliding window over a text, whose buffer grows only as far as one record needs.
 
 use std::io::{self, ErrorKind, Read};
 
@@ -15,8 +15,8 @@ pub const LOOK_BEHIND: usize = 256;
 /// Reads start small, for small files and for probes, and grow to what the processor's cache holds.
 const FIRST_READ: usize = 4 << 10;
 const LARGEST_READ: usize = 256 << 10;
-/// How much of a record past a limit is kept.
-const SHOWN_BYTES: usize = 1024;
+/// How much is kept of a record that exceeds a limit.
+const EXCERPT_BYTES: usize = 1024;
 
 pub struct Window {
     stream: Box<dyn Read + Send>,
@@ -30,23 +30,25 @@ pub struct Window {
     filled: usize,
     exhausted: bool,
     next_read: usize,
-    /// The newlines between the window's start and `counted`, which lags behind `position`.
+    /// The count of newlines from the window's start up to `counted`, which lags behind `position`.
     lines: u64,
     counted: usize,
 }
 
+/// A limit that a record exceeds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Limit {
     Size,
     Depth,
 }
 
-/// The bytes of a broken record.
-pub struct Scrap {
+/// The bytes of a malformed record, and what is known about it.
+pub struct MalformedRecord {
     pub bytes: Vec<u8>,
+    /// The limit that it exceeds, if that is why it is malformed.
     pub limit: Option<Limit>,
-    /// Whether it holds objects that may be records of their own.
-    pub doubtful: bool,
+    /// Whether it contains objects that may be records of their own.
+    pub may_hold_records: bool,
 }
 
 impl Window {
@@ -73,7 +75,7 @@ impl Window {
         }
     }
 
-    /// Moves on to `offset`, and calls its line `line`.
+    /// Advances to `offset`, and sets the line number there to `line`.
     pub fn start_at(&mut self, offset: u64, line: u64) -> Result<()> {
         while self.offset() < offset && !self.is_at_end()? {
             self.advance((offset - self.offset()).min(self.rest().len() as u64) as usize);
@@ -96,6 +98,7 @@ impl Window {
         &self.buffer[self.position..self.filled]
     }
 
+    /// Up to [`LOOK_BEHIND`] bytes before the position.
     pub fn behind(&self) -> &[u8] {
         &self.buffer[self.position.saturating_sub(LOOK_BEHIND)..self.position]
     }
@@ -115,7 +118,7 @@ impl Window {
         self.position += length;
     }
 
-    /// The same, over text that is known to hold this many newlines.
+    /// Like `advance`, over text that is known to contain this many newlines.
     #[inline]
     pub fn advance_lines(&mut self, length: usize, newlines: usize) {
         if self.counted != self.position {
@@ -141,9 +144,9 @@ impl Window {
         Ok(&self.buffer[self.position..self.filled.min(self.position + length)])
     }
 
-    /// Doubles `rest`, up to `most` bytes, so that parsing a long record again stays linear.
-    pub fn grow(&mut self, most: usize) -> Result<()> {
-        self.peek((self.rest().len() * 2).clamp(1, most)).map(drop)
+    /// Doubles `rest`, up to `max_bytes` bytes, so that parsing a long record again stays linear.
+    pub fn grow(&mut self, max_bytes: usize) -> Result<()> {
+        self.peek((self.rest().len() * 2).clamp(1, max_bytes)).map(drop)
     }
 
     fn read(&mut self, length: usize) -> Result<()> {
@@ -155,18 +158,18 @@ impl Window {
         self.filled -= dropped;
         self.counted = self.position;
 
-        let room = self.position + length + self.next_read;
+        let capacity = self.position + length + self.next_read;
         self.next_read = (self.next_read * 4).min(LARGEST_READ);
-        if self.buffer.len() < room {
-            self.buffer.reserve_exact(room - self.buffer.len());
-            self.buffer.resize(room, 0);
+        if self.buffer.len() < capacity {
+            self.buffer.reserve_exact(capacity - self.buffer.len());
+            self.buffer.resize(capacity, 0);
         }
-        while self.filled < room && !self.exhausted {
-            match self.stream.read(&mut self.buffer[self.filled..room]) {
+        while self.filled < capacity && !self.exhausted {
+            match self.stream.read(&mut self.buffer[self.filled..capacity]) {
                 Ok(0) => self.exhausted = true,
                 Ok(read) => self.filled += read,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(failure(&self.file, self.compression, error)),
+                Err(error) => return Err(classify_read_error(&self.file, self.compression, error)),
             }
         }
         Ok(())
@@ -192,47 +195,48 @@ impl Window {
     /// Moves to the start of the next line, unless the position is the start of one.
     pub fn seek_line_start(&mut self) -> Result<()> {
         if self.behind().last() != Some(&self.newline) {
-            self.scrap_line(Some(Limit::Size))?;
+            self.consume_malformed_line(Some(Limit::Size))?;
         }
         Ok(())
     }
 
-    /// Moves past the line, however long it is.
-    pub fn scrap_line(&mut self, limit: Option<Limit>) -> Result<Scrap> {
-        let mut scrap = Scrap::new(limit);
+    /// Consumes the line as a malformed record, however long it is.
+    pub fn consume_malformed_line(&mut self, limit: Option<Limit>) -> Result<MalformedRecord> {
+        let mut record = MalformedRecord::new(limit);
         while !self.is_at_end()? {
             let end = memchr(self.newline, self.rest());
-            scrap.take(self, end.unwrap_or(self.rest().len()));
+            record.consume(self, end.unwrap_or(self.rest().len()));
             if end.is_some() {
                 self.advance(1);
                 break;
             }
         }
-        Ok(scrap)
+        Ok(record)
     }
 }
 
-impl Scrap {
+impl MalformedRecord {
     pub fn new(limit: Option<Limit>) -> Self {
-        Self { bytes: Vec::new(), limit, doubtful: false }
+        Self { bytes: Vec::new(), limit, may_hold_records: false }
     }
 
     /// Moves `length` bytes from the window into the record.
-    pub fn take(&mut self, window: &mut Window, length: usize) {
+    pub fn consume(&mut self, window: &mut Window, length: usize) {
         if self.limit.is_none() && self.bytes.len() + length > MAX_RECORD_BYTES {
             self.limit = Some(Limit::Size);
-            self.bytes.truncate(SHOWN_BYTES);
+            self.bytes.truncate(EXCERPT_BYTES);
         }
-        let kept = if self.limit.is_some() { length.min(SHOWN_BYTES - self.bytes.len()) } else { length };
+        let kept = if self.limit.is_some() { length.min(EXCERPT_BYTES - self.bytes.len()) } else { length };
         self.bytes.extend_from_slice(&window.rest()[..kept]);
         window.advance(length);
     }
 }
 
-/// An error that is not the storage's own comes from a decompressor.
-pub fn failure(file: &Reader, compression: Option<Compression>, error: io::Error) -> Error {
+/// Finds the cause of a failed read. Storage wraps an error of ours, so any other error comes from the decompressor,
+/// and only that is blamed on the file.
+pub fn classify_read_error(file: &Reader, compression: Option<Compression>, error: io::Error) -> Error {
     match (find_own(&error).or(file.check_unchanged().err()), compression) {
-        (Some(own), _) => own,
+        (Some(ours), _) => ours,
         (None, None) => Error::io("read", file.location(), error),
         (None, Some(compression)) => {
             let state = if error.kind() == ErrorKind::UnexpectedEof { "cut short" } else { "corrupt" };
