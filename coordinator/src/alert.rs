@@ -1,4 +1,4 @@
-//! `[alert]`: a webhook that hears of a run that failed or was gated.
+//! `[alert]`: a webhook that is called when a run fails or a gate stops it.
 
 use std::time::Duration;
 
@@ -9,13 +9,14 @@ use thresher_job::Job;
 use crate::report::{Report, Status};
 use crate::request::Request;
 
-const TRIES: u32 = 4;
-const FIRST_PAUSE: Duration = Duration::from_millis(500);
-const ANSWER: Duration = Duration::from_secs(5);
-/// Slack cuts a message at 4,000.
+const MAX_ATTEMPTS: u32 = 4;
+const INITIAL_BACKOFF: Duration = Duration::from_millis(500);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// Slack truncates a message at 4,000 characters.
 const MAX_CHARACTERS: usize = 3000;
 
-/// Calls the job's webhook if the run's end asks for it. What goes wrong is a warning, which never shows the URL.
+/// Calls the job's webhook if the run failed or was gated. A failure to do so becomes a warning in the report, which
+/// never shows the URL.
 pub fn raise(job: &Job, report: &mut Report) {
     let Some(variable) = &job.webhook_env else { return };
     let url = std::env::var(variable).ok().and_then(|url| Url::parse(url.trim()).ok());
@@ -28,11 +29,13 @@ pub fn raise(job: &Job, report: &mut Report) {
         let sent = runtime
             .map_err(|error| error.kind().to_string())
             .and_then(|runtime| runtime.block_on(send(url, body(report))));
-        report.warnings.extend(sent.err().map(|cause| format!("the alert was not sent to {variable}: {cause}")));
+        if let Err(cause) = sent {
+            report.warnings.push(format!("the alert was not sent to {variable}: {cause}"));
+        }
     }
 }
 
-/// Tells of a failure that the run itself could not, if this process has the webhook.
+/// Sends the alert for a failure that the run itself could not report, if this process has the webhook's variable.
 pub fn raise_for(request: &Request, report: &mut Report) {
     let job = Job::parse(request.file.clone(), &request.overrides).ok();
     if let Some(job) = job.filter(|job| job.webhook_env.as_ref().and_then(std::env::var_os).is_some()) {
@@ -49,19 +52,19 @@ fn body(report: &Report) -> String {
         report.job,
         report.error.as_deref().unwrap_or_default()
     );
-    // Slack would read `<!channel>` in a file's name as a mention.
     let text: String = text.chars().take(MAX_CHARACTERS).collect();
+    // Slack would read `<!channel>` in a file's name as a mention.
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     json!({ "text": text, "mrkdwn": false, "job": report.job, "run": report.run, "status": report.status }).to_string()
 }
 
 async fn send(url: Url, body: String) -> Result<(), String> {
-    let client = Client::builder().timeout(ANSWER).redirect(reqwest::redirect::Policy::none()).build();
+    let client = Client::builder().timeout(REQUEST_TIMEOUT).redirect(reqwest::redirect::Policy::none()).build();
     let client = client.map_err(|_| "no HTTP client could be made")?;
-    let mut tries = 0;
+    let mut attempts = 0;
     loop {
         let request = client.post(url.clone()).header("content-type", "application/json").body(body.clone());
-        let (cause, retryable) = match request.send().await.map(|answer| answer.status()) {
+        let (cause, retryable) = match request.send().await.map(|response| response.status()) {
             Ok(status) if status.is_success() => return Ok(()),
             Ok(status) => {
                 (format!("it answered {status}"), status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS)
@@ -69,10 +72,10 @@ async fn send(url: Url, body: String) -> Result<(), String> {
             Err(error) if error.is_timeout() => ("it did not answer in time".into(), true),
             Err(_) => ("it cannot be reached".into(), true),
         };
-        tries += 1;
-        if !retryable || tries == TRIES {
+        attempts += 1;
+        if !retryable || attempts == MAX_ATTEMPTS {
             return Err(cause);
         }
-        tokio::time::sleep(FIRST_PAUSE * 2u32.pow(tries - 1)).await;
+        tokio::time::sleep(INITIAL_BACKOFF * 2u32.pow(attempts - 1)).await;
     }
 }

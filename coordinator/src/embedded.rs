@@ -46,7 +46,7 @@ pub struct Submission {
 #[derive(Debug, Clone)]
 pub struct Outcome(Box<Report>);
 
-/// A run that published nothing, or not all. It displays as the command's error does.
+/// A run that published nothing, or did not finish publishing. It displays as the command's error message.
 #[derive(Debug, Clone)]
 pub struct Failure(Outcome);
 
@@ -57,7 +57,7 @@ pub struct Rows {
     pub read: u64,
     pub accepted: u64,
     pub rejected: u64,
-    /// Among the accepted.
+    /// The accepted rows that have a warning.
     pub warned: u64,
 }
 
@@ -77,7 +77,7 @@ impl Submission {
         Self { output: Some(location.into()), ..self }
     }
 
-    /// As `--set`: gives a parameter another value.
+    /// As `--set`: overrides one of the job's parameters.
     pub fn set(mut self, name: impl Into<String>, value: impl ToString) -> Self {
         self.set.push((name.into(), value.to_string()));
         self
@@ -93,10 +93,10 @@ impl Submission {
         Self { threads: Some(threads), ..self }
     }
 
-    /// Blocks until the run has ended. It works on threads of its own, prints nothing and handles no signal.
+    /// Blocks until the run has ended. It uses its own threads, prints nothing and handles no signal.
     pub fn run(&self) -> Result<Outcome, Failure> {
         let today = Utc::now().date_naive();
-        let report = with_deep_stack(|| self.carry_out(today)).unwrap_or_else(|error| {
+        let report = with_deep_stack(|| self.execute(today)).unwrap_or_else(|error| {
             let mut report = Report::new(today);
             report.end(Some(&error));
             report
@@ -105,8 +105,8 @@ impl Submission {
         if outcome.0.status == Status::Succeeded { Ok(outcome) } else { Err(Failure(outcome)) }
     }
 
-    fn carry_out(&self, today: NaiveDate) -> thresher_base::Result<Report> {
-        let wrong = |what: &'static str| move |remedy| Error::usage(format!("the {what} is not valid"), remedy);
+    fn execute(&self, today: NaiveDate) -> thresher_base::Result<Report> {
+        let invalid = |what: &'static str| move |remedy| Error::usage(format!("the {what} is not valid"), remedy);
         let location = |text: &Option<String>| text.as_deref().map(Location::from_argument).transpose();
         let request = Request {
             file: JobFile::read(&self.job)?,
@@ -115,14 +115,14 @@ impl Submission {
                 output: location(&self.output)?,
                 set: self.set.clone(),
             },
-            date: self.date.as_deref().map_or(Ok(today), crate::request::parse_day).map_err(wrong("date"))?,
+            date: self.date.as_deref().map_or(Ok(today), crate::request::parse_day).map_err(invalid("date"))?,
             scope: Scope::Changed,
             ignore_gates: false,
             tuning: Tuning::default(),
             traceparent: None,
         };
         let threads = self.threads.unwrap_or_else(resources::default_threads);
-        let threads = resources::parse_threads(&threads.to_string()).map_err(wrong("number of threads"))?;
+        let threads = resources::parse_threads(&threads.to_string()).map_err(invalid("number of threads"))?;
         let runner = Local::new(threads, resources::default_memory(), CancellationToken::new())?;
         Ok(run_here(&request, Report::new(request.date), &runner, &|_| {}))
     }
@@ -134,7 +134,7 @@ impl Outcome {
         &self.0.run
     }
 
-    /// `None` if the job has no such source, or the run did not get as far.
+    /// `None` if the job has no such source, or the run ended before it reached the source.
     pub fn rows(&self, source: &str) -> Option<Rows> {
         let counts = &self.0.sources.get(source)?.counts;
         Some(Rows { read: counts.read, accepted: counts.accepted, rejected: counts.rejected, warned: counts.warned })
@@ -147,12 +147,12 @@ impl Outcome {
 }
 
 impl Failure {
-    /// The command's: 1 failed; 2 wrong call or wrong job file; 3 stopped by a quality gate.
+    /// The command's exit code: 1 failed; 2 invalid arguments or job file; 3 stopped by a quality gate.
     pub fn exit_code(&self) -> u8 {
         self.0.0.exit_code.unwrap_or(1)
     }
 
-    /// What the run had found by then.
+    /// The report of the run up to its failure.
     pub fn outcome(&self) -> &Outcome {
         &self.0
     }

@@ -13,7 +13,7 @@ use thresher_common::quality::Counts;
 use thresher_common::trace::Span;
 use thresher_formats::output::Preview;
 
-const FORMAT: u32 = 1;
+const FORMAT_VERSION: u32 = 1;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Report {
@@ -61,14 +61,14 @@ pub struct SourceReport {
     #[serde(flatten)]
     pub counts: Counts,
     pub files: u64,
-    /// Each form of file that was met, with the number of such files and one of their names.
+    /// Each file format that was detected, with the number of such files and the name of one.
     pub detected: Vec<serde_json::Value>,
     pub undeclared_columns: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kafka: Option<KafkaReport>,
 }
 
-/// What a run took from a source's topic.
+/// What a run landed from a source's topic.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct KafkaReport {
     pub topic: String,
@@ -96,12 +96,12 @@ pub struct TableReport {
 pub struct PartitionCounts {
     pub processed: u64,
     pub skipped: u64,
-    /// Those among the skipped that are frozen.
+    /// How many of the skipped partitions are frozen.
     pub frozen: u64,
     pub pruned: u64,
 }
 
-/// As much of a report as the pages of later runs need.
+/// The part of a report that the pages of later runs need.
 #[derive(Clone, Deserialize)]
 pub struct PastRun {
     format: u32,
@@ -120,16 +120,16 @@ impl PastRun {
     }
 
     pub fn parse(json: &[u8]) -> Option<Self> {
-        serde_json::from_slice::<Self>(json).ok().filter(|run| run.format <= FORMAT)
+        serde_json::from_slice::<Self>(json).ok().filter(|run| run.format <= FORMAT_VERSION)
     }
 }
 
 impl Report {
     pub fn new(date: NaiveDate) -> Self {
-        let started = distinct_now();
+        let started = unique_start_time();
         let fraction = (u64::from(started.timestamp_subsec_nanos()) << 16) / 1_000_000_000;
         Self {
-            format: FORMAT,
+            format: FORMAT_VERSION,
             job: String::new(),
             run: format!("{}-{fraction:04x}", started.format("%Y%m%dT%H%M%SZ")),
             status: Status::Queued,
@@ -162,19 +162,23 @@ impl Report {
         };
     }
 
+    /// Records the job, the run and its outcome as attributes of a span.
     pub fn describe(&self, span: &Span) {
         span.text("thresher.job", &self.job);
         span.text("thresher.run", &self.run);
         span.text("thresher.status", &self.status.to_string());
-        self.error.iter().for_each(|error| span.fail(error));
+        if let Some(error) = &self.error {
+            span.fail(error);
+        }
     }
 
     pub fn ended(&self) -> DateTime<Utc> {
-        let taken = TimeDelta::try_milliseconds(self.millis as i64).unwrap_or_default();
-        self.started.checked_add_signed(taken).unwrap_or(self.started)
+        let duration = TimeDelta::try_milliseconds(self.millis as i64).unwrap_or_default();
+        self.started.checked_add_signed(duration).unwrap_or(self.started)
     }
 
-    /// The most that any stage's slowest task took over its median. Less than a second is noise, and counts as one.
+    /// The largest ratio, over all stages, of the slowest task's time to the median.
+    /// Times under a second are noise, and count as one second.
     pub fn skew(&self) -> Option<f64> {
         let mut stages: BTreeMap<&str, Vec<u64>> = BTreeMap::new();
         self.tasks.iter().for_each(|task| stages.entry(&task.stage).or_default().push(task.millis.max(1000)));
@@ -185,9 +189,9 @@ impl Report {
         stages.into_values().map(ratio).reduce(f64::max)
     }
 
-    /// A report that a later release wrote gives `None`, like one that is damaged.
+    /// Returns `None` for a report that is damaged or in a newer format.
     pub fn parse(json: &[u8]) -> Option<Self> {
-        serde_json::from_slice::<Self>(json).ok().filter(|report| report.format <= FORMAT)
+        serde_json::from_slice::<Self>(json).ok().filter(|report| report.format <= FORMAT_VERSION)
     }
 
     pub fn json(&self) -> String {
@@ -195,8 +199,9 @@ impl Report {
     }
 }
 
-/// Runs are named by their start, so that names sort as runs do. No two in a process get the same.
-fn distinct_now() -> DateTime<Utc> {
+/// Runs are named by their start time, so that names sort in order of time. A name resolves 1/65,536 s, so no two
+/// runs of one process start less than 16 µs apart.
+fn unique_start_time() -> DateTime<Utc> {
     static LAST: Mutex<DateTime<Utc>> = Mutex::new(DateTime::UNIX_EPOCH);
     let mut last = LAST.lock();
     *last = Utc::now().max(*last + TimeDelta::microseconds(16));

@@ -6,7 +6,7 @@ pub const ALL: &str = r#"From a folder of data to a result:
   coordinator submit job.toml
   coordinator query job.toml "SELECT _file, _row, _errors FROM rejected.orders"
 
-Exit codes: 0 done; 1 failed; 2 wrong call or wrong job file; 3 stopped by a quality gate"#;
+Exit codes: 0 succeeded; 1 failed; 2 invalid arguments or job file; 3 stopped by a quality gate"#;
 
 pub const INIT: &str = "Examples:
   coordinator init data > job.toml
@@ -24,7 +24,7 @@ pub const SUBMIT: &str = "Examples:
   coordinator submit job.toml --partition year=2024
   coordinator submit job.toml --output s3://bucket/results --cluster http://127.0.0.1:50050
 
-Exit codes: 0 done; 1 failed; 2 wrong call or wrong job file; 3 stopped by a quality gate";
+Exit codes: 0 succeeded; 1 failed; 2 invalid arguments or job file; 3 stopped by a quality gate";
 
 pub const QUERY: &str = r#"Examples:
   coordinator query job.toml "SELECT * FROM revenue ORDER BY 2 DESC LIMIT 10"

@@ -21,34 +21,31 @@ use thresher_node::process::configure_allocator;
 use thresher_node::telemetry;
 
 use self::args::{Cli, Command};
-use self::terminal::{print, tell};
+use self::terminal::{log_error, log_warning, print};
 
 /// Runs the `coordinator` program with this process's arguments.
 pub fn main() -> ExitCode {
     let Cli { command, log, quiet } = Cli::parse();
     configure_allocator(command.memory());
     terminal::reserve_stdout();
-    terminal::set_up(log.log_format, quiet);
+    terminal::configure(log.log_format, quiet);
     let service = if matches!(command, Command::Serve(_)) { "thresher-coordinator" } else { "thresher-client" };
     let _telemetry = telemetry::start(service, log.log_format);
-    ExitCode::from(
-        catch_panics(|| dispatch(command)).and_then(|code| terminal::all_printed().map(|()| code)).unwrap_or_else(
-            |error| {
-                tell(&format!("error: {error}"));
-                error.exit_code()
-            },
-        ),
-    )
+    let result = catch_panics(|| dispatch(command)).and_then(|code| terminal::take_stdout_error().map(|()| code));
+    ExitCode::from(result.unwrap_or_else(|error| {
+        log_error(&error);
+        error.exit_code()
+    }))
 }
 
-/// Gives the exit code.
+/// Runs a command and returns its exit code.
 fn dispatch(command: Command) -> Result<u8> {
     match command {
         Command::Submit(args) => submit::submit(*args),
         Command::Init { data } => {
-            let fit = crate::init::fit(&Location::from_argument(&data)?)?;
-            print(&fit.text);
-            warn(&fit.warnings, "are not shown");
+            let job = crate::init::infer_job(&Location::from_argument(&data)?)?;
+            print(&job.text);
+            warn(&job.warnings, "are not shown");
             Ok(0)
         }
         Command::Explain(args) => explain::explain(&args),
@@ -57,15 +54,15 @@ fn dispatch(command: Command) -> Result<u8> {
         Command::Runs { job, json } => runs::runs(&job, json),
         Command::Prune(args) => prune::prune(*args),
         Command::Serve(args) => crate::service::serve(*args).map(|()| 0),
-        Command::Status { run, ask } => remote::status(run, &ask),
-        Command::Cancel { run, ask } => remote::cancel(&run, &ask),
-        Command::Workers(ask) => remote::workers(&ask),
+        Command::Status { run, args } => remote::status(run, &args),
+        Command::Cancel { run, args } => remote::cancel(&run, &args),
+        Command::Workers(args) => remote::workers(&args),
         Command::Schema => {
             print(&json(&thresher_job::json_schema()));
             Ok(0)
         }
         Command::Completions { shell } => {
-            // The library panics if it cannot write.
+            // `clap_complete` panics if it cannot write, so it writes to memory.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "coordinator", &mut script);
             print(&String::from_utf8_lossy(&script));
@@ -74,12 +71,12 @@ fn dispatch(command: Command) -> Result<u8> {
     }
 }
 
-/// Tells the first warnings, and of the others that they `are` so.
-fn warn(warnings: &[String], are: &str) {
-    const SHOWN: usize = 20;
-    warnings.iter().take(SHOWN).for_each(|warning| tell(&format!("warning: {warning}")));
-    if warnings.len() > SHOWN {
-        tell(&format!("warning: {} more {are}", warnings.len() - SHOWN));
+/// Logs the first warnings and counts the rest. `rest_are` ends that sentence, as in "3 more are in the run report".
+fn warn(warnings: &[String], rest_are: &str) {
+    const MAX_SHOWN: usize = 20;
+    warnings.iter().take(MAX_SHOWN).for_each(log_warning);
+    if warnings.len() > MAX_SHOWN {
+        log_warning(format!("{} more {rest_are}", warnings.len() - MAX_SHOWN));
     }
 }
 

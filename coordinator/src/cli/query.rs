@@ -16,35 +16,40 @@ use super::args::{Format, Query};
 use super::{summary, terminal};
 use crate::query::{Sink, answer};
 
-/// A table's columns are as wide as this many rows need, and its header is repeated after them.
+/// A table is printed in pages of this many rows, each with its own header and column widths.
 const PAGE_ROWS: usize = 1000;
-/// The most of a value that a table shows on a terminal.
-const CELL_CHARS: usize = 60;
+/// On a terminal, a table truncates longer values.
+const MAX_CELL_CHARS: usize = 60;
 
 pub fn query(args: &Query) -> Result<u8> {
     let (file, overrides) = args.job.read()?;
     let job = Job::parse(file, &overrides)?;
-    if args.format == Format::Arrow && terminal::results_go_to_terminal() {
+    if args.format == Format::Arrow && terminal::stdout_is_terminal() {
         return Err(Error::usage("--format arrow is not text", "send it to a file or a pipe"));
     }
     let runner = args.resources.runner(CancellationToken::new())?;
-    let mut rows = Rows { format: args.format, out: Out::default(), begun: None, writer: None };
-    match answer(&job, &args.sql, &runner, &mut rows).and_then(|()| rows.finish()) {
-        // The end of the program reports it, unless the reader has merely gone.
-        Err(_) if terminal::is_cut_off() => Ok(0),
+    let mut printer =
+        RowPrinter { format: args.format, destination: Destination::default(), schema: None, writer: None };
+    match answer(&job, &args.sql, &runner, &mut printer).and_then(|()| printer.finish()) {
+        // `main` reports a failed write to stdout, unless the reader only closed the pipe.
+        Err(_) if terminal::has_stdout_error() => Ok(0),
         result => result.map(|()| 0),
     }
 }
 
-/// Stdout, or a temporary file for rows that may have to be taken back.
 #[derive(Clone, Default)]
-struct Out(Option<Rc<Mutex<File>>>);
+enum Destination {
+    #[default]
+    Stdout,
+    /// A temporary file, for rows that must be discarded if the query restarts.
+    Spool(Rc<Mutex<File>>),
+}
 
-impl Write for Out {
+impl Write for Destination {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        match &self.0 {
-            Some(file) => file.lock().write(bytes),
-            None => terminal::write(bytes).map(|()| bytes.len()),
+        match self {
+            Self::Stdout => terminal::write(bytes).map(|()| bytes.len()),
+            Self::Spool(file) => file.lock().write(bytes),
         }
     }
 
@@ -53,61 +58,67 @@ impl Write for Out {
     }
 }
 
-enum Writer {
+enum FormatWriter {
+    /// The rows of the page that has not been printed yet.
     Table(Vec<Vec<String>>),
-    Stream(Printer<BufWriter<Out>>),
+    Stream(Printer<BufWriter<Destination>>),
 }
 
-struct Rows {
+struct RowPrinter {
     format: Format,
-    out: Out,
-    begun: Option<SchemaRef>,
-    /// Made with the first rows, so that a query that fails before them prints nothing.
-    writer: Option<Writer>,
+    destination: Destination,
+    /// Set by [`Sink::begin`].
+    schema: Option<SchemaRef>,
+    /// Created when the first rows arrive, so that a query that fails before them prints nothing.
+    writer: Option<FormatWriter>,
 }
 
-fn unspooled(error: io::Error) -> Error {
-    Error::io("keep the query's rows in", std::env::temp_dir().display(), error)
+fn spool_error(error: io::Error) -> Error {
+    Error::io("buffer the query's rows in", std::env::temp_dir().display(), error)
 }
 
-impl Rows {
-    fn writer(&mut self) -> Result<(Writer, SchemaRef)> {
-        let schema = self.begun.clone().ok_or_else(|| Error::internal("rows came before their schema"))?;
-        let out = || BufWriter::new(self.out.clone());
+impl RowPrinter {
+    fn take_writer(&mut self) -> Result<(FormatWriter, SchemaRef)> {
+        let schema = self.schema.clone().ok_or_else(|| Error::internal("rows came before their schema"))?;
+        let buffered = || BufWriter::new(self.destination.clone());
         let writer = match (self.writer.take(), self.format) {
             (Some(writer), _) => writer,
-            (None, Format::Table) => Writer::Table(Vec::new()),
-            (None, Format::Csv) => Writer::Stream(Printer::csv(out(), &schema)?),
-            (None, Format::Json) => Writer::Stream(Printer::json(out())),
-            (None, Format::Arrow) => Writer::Stream(Printer::arrow(out(), &schema)?),
+            (None, Format::Table) => FormatWriter::Table(Vec::new()),
+            (None, Format::Csv) => FormatWriter::Stream(Printer::csv(buffered(), &schema)?),
+            (None, Format::Json) => FormatWriter::Stream(Printer::json(buffered())),
+            (None, Format::Arrow) => FormatWriter::Stream(Printer::arrow(buffered(), &schema)?),
         };
         Ok((writer, schema))
     }
 
-    fn page(&mut self, schema: &SchemaRef, rows: Vec<Vec<String>>) -> Result<()> {
+    fn print_page(&mut self, schema: &SchemaRef, rows: Vec<Vec<String>>) -> Result<()> {
         let header: Vec<_> = schema.fields().iter().map(|field| field.name()).collect();
         let numeric = (0..header.len()).filter(|&column| schema.field(column).data_type().is_numeric());
-        self.out
+        self.destination
             .write_all(summary::printable(&summary::table(&header, numeric, rows.into_iter())).as_bytes())
-            .map_err(unspooled)
+            .map_err(spool_error)
     }
 
     fn finish(mut self) -> Result<()> {
-        match self.writer()? {
-            (Writer::Table(rows), schema) => self.page(&schema, rows)?,
-            (Writer::Stream(printer), _) => printer.finish()?,
+        match self.take_writer()? {
+            (FormatWriter::Table(rows), schema) => self.print_page(&schema, rows)?,
+            (FormatWriter::Stream(printer), _) => printer.finish()?,
         }
-        let Some(file) = self.out.0 else { return Ok(()) };
+        let Destination::Spool(file) = self.destination else { return Ok(()) };
         let mut file = file.lock();
-        file.rewind().and_then(|()| io::copy(&mut *file, &mut Out::default())).map(drop).map_err(unspooled)
+        file.rewind().and_then(|()| io::copy(&mut *file, &mut Destination::Stdout)).map(drop).map_err(spool_error)
     }
 }
 
-impl Sink for Rows {
+impl Sink for RowPrinter {
     fn begin(&mut self, schema: &SchemaRef, is_final: bool) -> Result<()> {
-        (self.writer, self.begun) = (None, Some(schema.clone()));
-        self.out =
-            Out((!is_final).then(tempfile::tempfile).transpose().map_err(unspooled)?.map(|file| Rc::new(file.into())));
+        self.writer = None;
+        self.schema = Some(schema.clone());
+        self.destination = if is_final {
+            Destination::Stdout
+        } else {
+            Destination::Spool(Rc::new(Mutex::new(tempfile::tempfile().map_err(spool_error)?)))
+        };
         Ok(())
     }
 
@@ -115,16 +126,17 @@ impl Sink for Rows {
         if batch.num_rows() == 0 {
             return Ok(());
         }
-        let (mut writer, schema) = self.writer()?;
+        let (mut writer, schema) = self.take_writer()?;
         let written = match &mut writer {
-            Writer::Stream(printer) => printer.write(batch),
-            Writer::Table(rows) => {
-                let most = if terminal::results_go_to_terminal() { CELL_CHARS } else { usize::MAX };
+            FormatWriter::Stream(printer) => printer.write(batch),
+            FormatWriter::Table(rows) => {
+                let max_chars = if terminal::stdout_is_terminal() { MAX_CELL_CHARS } else { usize::MAX };
                 (0..batch.num_rows()).try_for_each(|row| {
                     if rows.len() == PAGE_ROWS {
-                        self.page(&schema, std::mem::take(rows))?;
+                        self.print_page(&schema, std::mem::take(rows))?;
                     }
-                    let cells = batch.columns().iter().map(|column| Ok(cell(value_text(column, row)?, most)));
+                    let cells =
+                        batch.columns().iter().map(|column| Ok(format_cell(value_text(column, row)?, max_chars)));
                     cells.collect::<Result<_>>().map(|cells| rows.push(cells))
                 })
             }
@@ -134,13 +146,13 @@ impl Sink for Rows {
     }
 
     fn has_shown(&self) -> bool {
-        self.writer.is_some() && self.out.0.is_none()
+        self.writer.is_some() && matches!(self.destination, Destination::Stdout)
     }
 }
 
-fn cell(value: Option<String>, most: usize) -> String {
+fn format_cell(value: Option<String>, max_chars: usize) -> String {
     let text = value.unwrap_or_default().replace('\n', "\\n").replace('\t', "\\t");
-    match text.char_indices().nth(most) {
+    match text.char_indices().nth(max_chars) {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text,
     }

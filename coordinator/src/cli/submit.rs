@@ -8,7 +8,8 @@ use thresher_node::process::on_interrupt;
 use tokio_util::sync::CancellationToken;
 
 use super::args::{RunArgs, Submit};
-use super::{print, remote, summary, tell, terminal, warn};
+use super::terminal::{self, log_error, log_progress, log_warning};
+use super::{print, remote, summary, warn};
 use crate::report::Report;
 use crate::request::Request;
 use crate::run;
@@ -19,48 +20,49 @@ pub fn submit(args: Submit) -> Result<u8> {
     Ok(carry_out(request, date, &args.run))
 }
 
-/// Runs a request and shows its report, whatever goes wrong. Gives the exit code.
+/// Runs a request and prints its report, even if the request is an error. Returns the exit code.
 pub fn carry_out(request: Result<Request>, date: NaiveDate, args: &RunArgs) -> u8 {
     let mut report = Report::new(date);
     let result = request.and_then(|request| {
         if args.cluster.cluster.is_empty() {
-            return catch_panics(|| run_here(&request, report.clone(), args)).map(|ended| report = ended);
+            return catch_panics(|| run_locally(&request, report.clone(), args)).map(|ended| report = ended);
         }
         if args.resources.threads.is_some() || args.resources.memory.is_some() {
-            tell("warning: --threads and --memory have no effect with --cluster; each worker has --slots and --memory");
+            log_warning("--threads and --memory have no effect with --cluster; each worker has --slots and --memory");
         }
         let meter = ProgressMeter::default();
-        terminal::with_bar(&meter, || remote::run(request, &args.cluster, args.detach, &meter, &mut report));
+        terminal::with_progress_bar(&meter, || remote::run(request, &args.cluster, args.detach, &meter, &mut report));
         Ok(())
     });
     if let Err(error) = result {
         report.end(Some(&error));
     }
+    // With --detach, the run has not ended.
     if report.exit_code.is_none() && !args.json {
         print(&format!("{}\n", report.run));
         return 0;
     }
-    show(&report, args.json)
+    print_report(&report, args.json)
 }
 
-fn run_here(request: &Request, report: Report, args: &RunArgs) -> Result<Report> {
+fn run_locally(request: &Request, report: Report, args: &RunArgs) -> Result<Report> {
     let cancel = CancellationToken::new();
     on_interrupt(cancel.clone())?;
     let runner = args.resources.runner(cancel)?;
-    Ok(terminal::with_bar(&runner.meter, || run::run_here(request, report, &runner, &tell)))
+    Ok(terminal::with_progress_bar(&runner.meter, || run::run_here(request, report, &runner, &log_progress)))
 }
 
-/// Gives the exit code.
-pub fn show(report: &Report, json: bool) -> u8 {
+/// Returns the run's exit code.
+pub fn print_report(report: &Report, json: bool) -> u8 {
     let _log = thresher_node::telemetry::in_run(&report.run, report.trace_id.as_deref()).entered();
     if json {
         print(&report.json());
     } else if !terminal::is_quiet() {
-        print(&summary::of(report));
+        print(&summary::render(report));
     }
     warn(&report.warnings, "are in the run report");
     if let Some(error) = &report.error {
-        tell(&format!("error: {error}"));
+        log_error(error);
     }
     report.exit_code.unwrap_or(0)
 }

@@ -9,9 +9,9 @@ use thresher_formats::output::Preview;
 
 use crate::report::{Report, Status};
 
-const REASONS: usize = 5;
+const MAX_REASONS: usize = 5;
 
-pub fn of(report: &Report) -> String {
+pub fn render(report: &Report) -> String {
     if report.sources.is_empty() && report.error.is_some() {
         return String::new();
     }
@@ -30,23 +30,25 @@ pub fn of(report: &Report) -> String {
         let _ = writeln!(text, "\n{name} failed: {}", leading_reasons(&source.counts));
         for (kind, rows) in [("rejected", source.counts.rejected), ("warned", source.counts.warned)] {
             if rows > 0 && report.status == Status::Succeeded {
-                let _ = writeln!(text, "  {kind} rows: {}", path(report, &format!("{kind}/{name}")));
+                let _ = writeln!(text, "  {kind} rows: {}", display_path(report, &format!("{kind}/{name}")));
             }
         }
     }
     if report.status == Status::Succeeded && !report.tables.is_empty() {
         let rows = report.tables.iter().map(|(name, table)| {
             let written = if table.rebuilt { grouped(table.rows) } else { "unchanged".into() };
-            vec![name.clone(), written, grouped(table.stored_rows), path(report, &table.path)]
+            vec![name.clone(), written, grouped(table.stored_rows), display_path(report, &table.path)]
         });
         text += &format!("\n{}", table(&["table", "rows written", "rows in all", "where"], 1..3, rows));
         for table in report.tables.values() {
             if let Some(preview) = table.preview.as_ref().filter(|preview| !preview.rows.is_empty()) {
-                text += &format!("\n{}\n{}", table.path, in_full(preview));
+                text += &format!("\n{}\n{}", table.path, preview_table(preview));
             }
         }
     }
-    text.extend(report.page.iter().map(|page| format!("\nreport: {}\n", path(report, page))));
+    if let Some(page) = &report.page {
+        let _ = writeln!(text, "\nreport: {}", display_path(report, page));
+    }
     printable(&text)
 }
 
@@ -73,21 +75,21 @@ fn outcome(report: &Report) -> String {
 fn leading_reasons(counts: &Counts) -> String {
     let reasons = counts.leading_reasons();
     let mut shown: Vec<String> =
-        reasons.iter().take(REASONS).map(|(reason, rows)| format!("{reason} {}", grouped(*rows))).collect();
-    if reasons.len() > REASONS {
-        shown.push(format!("and {}", counted(reasons.len() - REASONS, "more reason")));
+        reasons.iter().take(MAX_REASONS).map(|(reason, rows)| format!("{reason} {}", grouped(*rows))).collect();
+    if reasons.len() > MAX_REASONS {
+        shown.push(format!("and {}", counted(reasons.len() - MAX_REASONS, "more reason")));
     }
     shown.join(", ")
 }
 
-/// Relative to the working folder where it lies in that.
-fn path(report: &Report, within: &str) -> String {
-    let path = std::path::Path::new(&report.output).join(within);
+/// A path in the output, relative to the working folder if it is below that folder.
+fn display_path(report: &Report, path_in_output: &str) -> String {
+    let path = std::path::Path::new(&report.output).join(path_in_output);
     let working = std::env::current_dir().ok().filter(|working| working.parent().is_some());
     working.and_then(|working| path.strip_prefix(working).ok()).unwrap_or(&path).display().to_string()
 }
 
-fn in_full(preview: &Preview) -> String {
+fn preview_table(preview: &Preview) -> String {
     let is_number = |cell: &Option<String>| cell.as_ref().is_none_or(|text| text.parse::<f64>().is_ok());
     let numeric = (0..preview.columns.len())
         .filter(|&column| preview.rows.iter().all(|row| row.get(column).is_some_and(is_number)));
@@ -95,7 +97,7 @@ fn in_full(preview: &Preview) -> String {
     table(&preview.columns, numeric, rows)
 }
 
-/// Columns without borders. Those in `numeric` are aligned to the right.
+/// A table without borders. The columns in `numeric` are right-aligned.
 pub fn table(
     header: &[impl AsRef<str>],
     numeric: impl Iterator<Item = usize>,
@@ -104,12 +106,14 @@ pub fn table(
     let mut table = Table::new();
     table.load_preset(presets::NOTHING).set_header(header.iter().map(AsRef::as_ref)).add_rows(rows);
     for column in numeric {
-        table.column_mut(column).into_iter().for_each(|column| column.set_cell_alignment(CellAlignment::Right));
+        if let Some(column) = table.column_mut(column) {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
     }
     table.trim_fmt() + "\n"
 }
 
-/// Text without the control characters that a terminal would act on.
+/// Replaces the control characters that a terminal would act on.
 pub fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() && c != '\n' { char::REPLACEMENT_CHARACTER } else { c }).collect()
 }

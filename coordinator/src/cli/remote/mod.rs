@@ -13,53 +13,60 @@ use thresher_proto::{Empty, Gauge, RunId};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use self::connection::{Connection, PATIENCE};
-use super::args::{Ask, ClusterArgs};
-use super::{print, submit, summary, tell};
+use self::connection::{ClusterConnection, LEADER_TIMEOUT};
+use super::args::{ClusterArgs, ClusterCommand};
+use super::terminal::log_progress;
+use super::{print, submit, summary};
 use crate::alert;
 use crate::report::Report;
 use crate::request::Request;
 use crate::service::wire::{decode_report, encode_request};
 
-/// How long a client that follows a run waits for a leader.
-const OUTAGE: Duration = Duration::from_secs(600);
-const REFRESH: Duration = Duration::from_secs(2);
+/// How long a client that watches a run waits for a leader.
+const WATCH_LEADER_TIMEOUT: Duration = Duration::from_secs(600);
+/// How often such a client updates its list of coordinators.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(2);
 
-fn connected<T>(args: &ClusterArgs, talk: impl AsyncFnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-    let mut connection = Connection::new(&args.cluster, args.security.load()?);
+fn with_connection<T>(
+    args: &ClusterArgs,
+    use_connection: impl AsyncFnOnce(&mut ClusterConnection) -> Result<T>,
+) -> Result<T> {
+    let mut connection = ClusterConnection::new(&args.cluster, args.security.load()?);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Error::internal)?;
-    runtime.block_on(talk(&mut connection))
+    runtime.block_on(use_connection(&mut connection))
 }
 
-async fn stop(connection: &mut Connection, run: &str) -> Result<Report> {
-    connection.patience = PATIENCE;
+async fn cancel_run(connection: &mut ClusterConnection, run: &str) -> Result<Report> {
+    connection.leader_timeout = LEADER_TIMEOUT;
     decode_report(&connection.call(async |client| client.cancel(RunId { run: run.to_owned() }).await).await?)
 }
 
-async fn watch(connection: &mut Connection, run: &str, meter: &ProgressMeter) -> Result<Report> {
-    connection.patience = OUTAGE;
+async fn watch_run(connection: &mut ClusterConnection, run: &str, meter: &ProgressMeter) -> Result<Report> {
+    connection.leader_timeout = WATCH_LEADER_TIMEOUT;
     loop {
         let events = connection.call(async |client| client.watch(RunId { run: run.to_owned() }).await).await;
         let mut events = events.map_err(|error| match error {
-            // It accepted this run, so the caller made no mistake.
+            // The cluster had accepted this run, so an unknown name is not the user's error.
             Error::Usage { .. } => Error::cluster(
                 format!("the cluster no longer knows run {run}, as when etcd has lost its data"),
                 "`coordinator runs JOB` shows whether it ended; submitting again is always safe",
             ),
             error => error,
         })?;
-        let mut refresh = Instant::now() + REFRESH;
+        let mut next_refresh = Instant::now() + REFRESH_INTERVAL;
         loop {
-            match timeout_at(refresh, events.message()).await {
+            match timeout_at(next_refresh, events.message()).await {
                 Ok(Ok(Some(event))) => match event.event {
-                    Some(Event::Progress(line)) => tell(&line),
+                    Some(Event::Progress(line)) => log_progress(&line),
                     Some(Event::Gauge(Gauge { stage, rows, bytes, total })) => {
                         meter.set(Progress { stage, rows, bytes, total })
                     }
                     Some(Event::Ended(run)) => return decode_report(&run),
                     None => {}
                 },
-                Err(_) if connection.refresh().await.is_ok() => refresh = Instant::now() + REFRESH,
+                Err(_) if connection.refresh_coordinators().await.is_ok() => {
+                    next_refresh = Instant::now() + REFRESH_INTERVAL
+                }
                 _ => break,
             }
         }
@@ -67,49 +74,48 @@ async fn watch(connection: &mut Connection, run: &str, meter: &ProgressMeter) ->
             return Err(Error::cluster(
                 format!("the connection to the coordinator at {} was lost during run {run}", connection.url()),
                 format!(
-                    "`coordinator status {run}` shows whether it goes on; if the coordinator died, submit again, which is always safe"
+                    "`coordinator status {run}` shows whether it is still running; if the coordinator died, \
+                     submit again, which is always safe"
                 ),
             ));
         }
-        tell("the leader is lost; waiting for the next");
-        connection.give_up().await;
+        log_progress("the connection to the leader was lost; waiting for a new leader");
+        connection.switch_coordinator().await;
     }
 }
 
-/// Starts a run, and unless `detach` follows it to its end. `report` is kept as current as it is known.
+/// Submits a run and, unless `detach` is set, waits for it to end. `report` is updated with each reply.
 pub fn run(mut request: Request, args: &ClusterArgs, detach: bool, meter: &ProgressMeter, report: &mut Report) {
     let span = Span::start("submit", request.traceparent.as_deref());
-    (request.traceparent, report.trace_id) = (span.traceparent(), span.trace_id());
-    let (interrupted, submitted) = (CancellationToken::new(), encode_request(&request));
-    let followed = connected(args, async |connection| {
+    request.traceparent = span.traceparent();
+    report.trace_id = span.trace_id();
+    let interrupted = CancellationToken::new();
+    let encoded = encode_request(&request);
+    let result = with_connection(args, async |connection| {
         on_interrupt(interrupted.clone())?;
-        *report = decode_report(&connection.call(async |client| client.submit(submitted.clone()).await).await?)?;
+        *report = decode_report(&connection.call(async |client| client.submit(encoded.clone()).await).await?)?;
         let _log = thresher_node::telemetry::in_run(&report.run, report.trace_id.as_deref()).entered();
         if report.exit_code.is_none() && !detach {
-            *report = match interrupted.run_until_cancelled(watch(connection, &report.run, meter)).await {
+            *report = match interrupted.run_until_cancelled(watch_run(connection, &report.run, meter)).await {
                 Some(ended) => ended?,
-                None => stop(connection, &report.run).await?,
+                None => cancel_run(connection, &report.run).await?,
             };
         }
         Ok(())
     });
-    if let Err(error) = followed {
+    if let Err(error) = result {
         report.end(Some(&error));
-        // No coordinator will tell of this failure.
+        // No coordinator will send an alert for this failure.
         alert::raise_for(&request, report);
     }
     report.describe(&span);
 }
 
-pub fn status(run: Option<String>, args: &Ask) -> Result<u8> {
-    connected(&args.cluster, async |connection| {
+pub fn status(run: Option<String>, args: &ClusterCommand) -> Result<u8> {
+    with_connection(&args.cluster, async |connection| {
         if let Some(run) = run {
-            submit::show(
-                &decode_report(
-                    &connection.call(async |client| client.get_run(RunId { run: run.clone() }).await).await?,
-                )?,
-                args.json,
-            );
+            let found = connection.call(async |client| client.get_run(RunId { run: run.clone() }).await).await?;
+            submit::print_report(&decode_report(&found)?, args.json);
             return Ok(0);
         }
         let runs = connection.call(async |client| client.list_runs(Empty {}).await).await?.runs;
@@ -124,8 +130,8 @@ pub fn status(run: Option<String>, args: &Ask) -> Result<u8> {
     })
 }
 
-pub fn cancel(run: &str, args: &Ask) -> Result<u8> {
-    let report = connected(&args.cluster, async |connection| stop(connection, run).await)?;
+pub fn cancel(run: &str, args: &ClusterCommand) -> Result<u8> {
+    let report = with_connection(&args.cluster, async |connection| cancel_run(connection, run).await)?;
     print(&match report.status {
         _ if args.json => report.json(),
         crate::report::Status::Cancelled => format!("run {run} is cancelled, and published nothing\n"),
@@ -134,8 +140,8 @@ pub fn cancel(run: &str, args: &Ask) -> Result<u8> {
     Ok(0)
 }
 
-pub fn workers(args: &Ask) -> Result<u8> {
-    let list = connected(&args.cluster, async |connection| {
+pub fn workers(args: &ClusterCommand) -> Result<u8> {
+    let list = with_connection(&args.cluster, async |connection| {
         connection.call(async |client| client.list_workers(Empty {}).await).await
     })?;
     let rows = list.workers.iter().map(|worker| {

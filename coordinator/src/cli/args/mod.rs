@@ -1,18 +1,16 @@
-//! The commands and their flags.
+//! The commands and their own flags. The groups of flags that commands share are in [`job`] and [`execution`].
 
-use std::path::PathBuf;
+mod execution;
+mod job;
 
-use chrono::{NaiveDate, Utc};
+use chrono::NaiveDate;
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use thresher_base::resources::{parse_memory, parse_threads};
-use thresher_base::{Error, Location, Result, resources};
-use thresher_job::{JobFile, Overrides};
-use thresher_node::cluster::SecurityArgs;
-use tokio_util::sync::CancellationToken;
+use thresher_base::resources::parse_threads;
 
+pub use self::execution::{ClusterArgs, ResourceArgs, RunArgs};
+pub use self::job::{JobArgs, ScopeArgs};
 use super::examples;
-use crate::request::{Request, Scope, Tuning, parse_day};
-use crate::runner::Local;
+use crate::request::{Tuning, parse_day};
 
 /// Thresher: judges every row, keeps the rejected ones, builds tables and publishes them atomically.
 #[derive(Parser)]
@@ -24,14 +22,14 @@ pub struct Cli {
     #[command(flatten)]
     pub log: thresher_node::telemetry::LogArgs,
 
-    /// Print no progress and no summary of a run; warnings, errors and --json stay
+    /// Print no progress and no summary of a run; warnings, errors and --json are still printed
     #[arg(long, short, global = true, help_heading = "Messages")]
     pub quiet: bool,
 }
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Print a job file that is fitted to some data
+    /// Print a job file that is inferred from a sample of the data
     #[command(after_help = examples::INIT)]
     Init {
         /// A file or a folder of files, or a URL of either
@@ -43,7 +41,7 @@ pub enum Command {
     /// Run a job
     #[command(after_help = examples::SUBMIT)]
     Submit(Box<Submit>),
-    /// Ask SQL of a job's tables, and of its rejected and warned rows
+    /// Run SQL on a job's tables, and on its rejected and warned rows
     #[command(after_help = examples::QUERY)]
     Query(Box<Query>),
     /// Print a run's report as a web page
@@ -63,19 +61,19 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Remove old days for good, and rebuild what depended on them
+    /// Remove old days permanently, and rebuild what depended on them
     #[command(after_help = examples::PRUNE)]
     Prune(Box<Prune>),
     /// Coordinate a cluster of workers
     #[command(after_help = examples::SERVE)]
     Serve(Box<crate::service::Serve>),
-    /// Show a run on a cluster, or list them
+    /// Show a run on a cluster, or list all runs
     #[command(after_help = examples::CLUSTER)]
     Status {
         /// The run, as `submit --detach` printed it
         run: Option<String>,
         #[command(flatten)]
-        ask: Ask,
+        args: ClusterCommand,
     },
     /// Stop a run on a cluster
     #[command(after_help = examples::CLUSTER)]
@@ -83,35 +81,17 @@ pub enum Command {
         /// The run, as `submit --detach` printed it
         run: String,
         #[command(flatten)]
-        ask: Ask,
+        args: ClusterCommand,
     },
     /// List a cluster's workers
     #[command(after_help = examples::CLUSTER)]
-    Workers(Ask),
+    Workers(ClusterCommand),
     /// Print the job file's JSON Schema, for editors
     #[command(after_help = examples::SCHEMA)]
     Schema,
     /// Print a shell's completions for this program
     #[command(after_help = examples::COMPLETIONS)]
     Completions { shell: clap_complete::Shell },
-}
-
-#[derive(Args)]
-pub struct JobArgs {
-    /// The job file
-    pub job: PathBuf,
-
-    /// Read from here instead of the job file's `input`
-    #[arg(long, value_name = "PATH")]
-    pub input: Option<String>,
-
-    /// Write here instead of the job file's `output`
-    #[arg(long, value_name = "PATH")]
-    pub output: Option<String>,
-
-    /// Give a parameter another value
-    #[arg(long, value_name = "NAME=VALUE", value_parser = pair)]
-    pub set: Vec<(String, String)>,
 }
 
 #[derive(Args)]
@@ -126,22 +106,6 @@ pub struct Submit {
     pub run: RunArgs,
 }
 
-/// Which partitions a run processes.
-#[derive(Args)]
-pub struct ScopeArgs {
-    /// The execution day; input dated later waits [default: today in UTC]
-    #[arg(long, value_name = "YYYY-MM-DD", value_parser = parse_day)]
-    pub date: Option<NaiveDate>,
-
-    /// Process only this partition, changed or not
-    #[arg(long, value_name = "NAME=VALUE", value_parser = pair)]
-    pub partition: Vec<(String, String)>,
-
-    /// Give the output of a first run, dropping frozen partitions
-    #[arg(long)]
-    pub full_refresh: bool,
-}
-
 #[derive(Args)]
 pub struct Explain {
     #[command(flatten)]
@@ -150,7 +114,7 @@ pub struct Explain {
     #[command(flatten)]
     pub scope: ScopeArgs,
 
-    /// Check the job file alone, and open neither input nor output
+    /// Check only the job file, without opening the input or the output
     #[arg(long)]
     pub job_only: bool,
 
@@ -171,7 +135,7 @@ pub struct Query {
     #[command(flatten)]
     pub job: JobArgs,
 
-    /// One query over the tables, rejected.SOURCE and warned.SOURCE; it may name the job's $parameters
+    /// One query over the tables, rejected.SOURCE and warned.SOURCE; it may use the job's $parameters
     pub sql: String,
 
     /// How to print the rows
@@ -179,7 +143,7 @@ pub struct Query {
     pub format: Format,
 
     #[command(flatten)]
-    pub resources: Resources,
+    pub resources: ResourceArgs,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -209,55 +173,9 @@ pub struct Prune {
     pub run: RunArgs,
 }
 
-/// Where and how a run works.
+/// The flags of `status`, `cancel` and `workers`.
 #[derive(Args)]
-pub struct RunArgs {
-    /// Print the run report as JSON, and nothing else
-    #[arg(long)]
-    pub json: bool,
-
-    /// Publish the accepted rows even if a quality gate fails
-    #[arg(long)]
-    pub ignore_gates: bool,
-
-    #[command(flatten)]
-    pub resources: Resources,
-
-    /// Print the run's name and return, without waiting for its end
-    #[arg(long, requires = "cluster")]
-    pub detach: bool,
-
-    #[command(flatten)]
-    pub cluster: ClusterArgs,
-
-    #[command(flatten)]
-    pub tuning: Tuning,
-}
-
-#[derive(Args)]
-pub struct Resources {
-    /// Threads to work with [default: all cores]
-    #[arg(long, value_name = "N", value_parser = parse_threads)]
-    pub threads: Option<usize>,
-
-    /// What keys, joins, sorts and aggregates may hold before they spill to disk [default: half the machine's]
-    #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
-    pub memory: Option<u64>,
-}
-
-#[derive(Args)]
-pub struct ClusterArgs {
-    /// The URL of `coordinator serve`; several are tried in turn
-    #[arg(long, value_name = "URL", value_delimiter = ',')]
-    pub cluster: Vec<String>,
-
-    #[command(flatten)]
-    pub security: SecurityArgs,
-}
-
-/// A question to a cluster.
-#[derive(Args)]
-pub struct Ask {
+pub struct ClusterCommand {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
@@ -266,38 +184,8 @@ pub struct Ask {
     pub cluster: ClusterArgs,
 }
 
-impl JobArgs {
-    pub fn read(&self) -> Result<(JobFile, Overrides)> {
-        let location = |text: &Option<String>| text.as_deref().map(Location::from_argument).transpose();
-        let overrides =
-            Overrides { input: location(&self.input)?, output: location(&self.output)?, set: self.set.clone() };
-        Ok((JobFile::read(&self.job)?, overrides))
-    }
-}
-
-impl ScopeArgs {
-    pub fn day(&self) -> NaiveDate {
-        self.date.unwrap_or_else(|| Utc::now().date_naive())
-    }
-
-    pub fn request(&self, job: &JobArgs, ignore_gates: bool, tuning: &Tuning) -> Result<Request> {
-        let scope = match (self.full_refresh, self.partition.is_empty()) {
-            (false, true) => Scope::Changed,
-            (false, false) => Scope::Partitions(self.partition.clone()),
-            (true, true) => Scope::FullRefresh,
-            (true, false) => {
-                return Err(Error::usage(
-                    "--full-refresh drops all that is stored, so it cannot be limited by --partition",
-                    "--partition alone rebuilds that partition",
-                ));
-            }
-        };
-        let ((file, overrides), traceparent) = (job.read()?, thresher_common::trace::caller());
-        Ok(Request { file, overrides, date: self.day(), scope, ignore_gates, tuning: tuning.clone(), traceparent })
-    }
-}
-
 impl Command {
+    /// The value of `--memory`, for the commands that have it.
     pub fn memory(&self) -> Option<u64> {
         match self {
             Self::Submit(submit) => submit.run.resources.memory,
@@ -306,17 +194,6 @@ impl Command {
             _ => None,
         }
     }
-}
-
-impl Resources {
-    pub fn runner(&self, cancel: CancellationToken) -> Result<Local> {
-        let threads = self.threads.unwrap_or_else(resources::default_threads);
-        Local::new(threads, self.memory.unwrap_or_else(resources::default_memory), cancel)
-    }
-}
-
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.trim().to_owned(), value.to_owned())).ok_or("write NAME=VALUE")
 }
 
 #[cfg(test)]
@@ -332,7 +209,7 @@ mod tests {
             let examples: Vec<_> = help.lines().filter(|line| line.starts_with("  coordinator ")).collect();
             assert!(!examples.is_empty(), "{} has no example", command.get_name());
             for example in examples {
-                // What stands between quotes is one word.
+                // As in a shell, the text between quotes is one word.
                 let parts = example.split(" > ").next().unwrap().split('"').enumerate();
                 let words = parts
                     .flat_map(|(at, part)| if at % 2 == 1 { vec![part] } else { part.split_whitespace().collect() });
@@ -343,7 +220,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_every_command_and_flag() {
-        let manual = include_str!("../../../docs/commands.md");
+        let manual = include_str!("../../../../docs/commands.md");
         for command in Cli::command().get_subcommands() {
             assert!(manual.contains(&format!("`{}", command.get_name())), "{}", command.get_name());
             for flag in command.get_arguments().filter_map(clap::Arg::get_long) {
