@@ -1,4 +1,4 @@
-//! Sorts the files under a folder into sources, by their folders, names and columns.
+//! Groups the files under a folder into sources, by their folders, names and columns.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -9,47 +9,50 @@ use thresher_formats::input::{Discovered, discover, folded, refuse_table_formats
 use thresher_formats::output::unescape;
 use thresher_storage::{self as storage, FileRef};
 
-use super::{plain_name, spread};
+use super::{evenly_spaced, unique_snake_case};
 use crate::plan::date_in;
 
-/// How many files are opened for their columns, and how many records of each if it is JSON.
-const OPENED: usize = 2000;
-const RECORDS: u64 = 100;
-/// More sibling folders than this with the same columns are parts of one source.
-const SIBLINGS: usize = 8;
+/// How many files are opened to find their columns.
+const MAX_OPENED_FILES: usize = 2000;
+const JSON_RECORDS_PER_FILE: u64 = 100;
+/// More sibling folders than this with the same columns are taken for one source.
+const MAX_SIBLING_SOURCES: usize = 8;
 const MAX_SOURCES: usize = 100;
 
 pub struct Layout {
     pub name: String,
     pub input: Location,
-    pub groups: Vec<Group>,
+    pub groups: Vec<FileGroup>,
     pub warnings: Vec<String>,
 }
 
 /// The files of one source.
-pub struct Group {
+pub struct FileGroup {
     pub name: String,
     /// Relative to the input.
     pub path: String,
-    pub files: Vec<File>,
-    pub folders: Folders,
+    pub files: Vec<DataFile>,
+    pub folders: FolderScheme,
 }
 
-pub enum Folders {
+/// How a source's folders partition it.
+pub enum FolderScheme {
+    /// Folders such as `2024/01/31`.
     Dates,
     /// The names in the `name=value` folders that every file has.
     Named(Vec<String>),
 }
 
 #[derive(Clone)]
-pub struct File {
+pub struct DataFile {
     pub file: FileRef,
     /// Its folders below the input, and its name.
     pub path: Vec<String>,
-    pub found: Option<Discovered>,
+    /// Its fields, if it was opened.
+    pub discovered: Option<Discovered>,
 }
 
-impl Folders {
+impl FolderScheme {
     pub fn named(&self) -> &[String] {
         match self {
             Self::Dates => &[],
@@ -57,8 +60,9 @@ impl Folders {
         }
     }
 
-    fn of(files: &[File]) -> Self {
-        if files.iter().any(|file| file.day().is_some()) && files.iter().all(|file| file.is_dated_only()) {
+    fn of(files: &[DataFile]) -> Self {
+        if files.iter().any(|file| file.day().is_some()) && files.iter().all(|file| file.is_partitioned_only_by_date())
+        {
             return Self::Dates;
         }
         let mut seen = HashSet::new();
@@ -68,7 +72,7 @@ impl Folders {
     }
 }
 
-impl File {
+impl DataFile {
     fn folders(&self) -> Vec<&str> {
         self.path[..self.path.len() - 1].iter().map(String::as_str).collect()
     }
@@ -77,8 +81,8 @@ impl File {
         date_in(&self.folders(), &["year", "month", "day"].map(String::from)).ok()?
     }
 
-    /// Whether a day says all that its `name=value` folders do, or it lies in no folder that says anything.
-    fn is_dated_only(&self) -> bool {
+    /// Whether each of its `name=value` folders, if it has any, is a part of the file's date.
+    fn is_partitioned_only_by_date(&self) -> bool {
         let is_date = |(name, value): (String, Option<String>)| {
             ["year", "month", "day", "hour"].contains(&&*folded(&name))
                 || value.is_some_and(|value| value.parse::<chrono::NaiveDate>().is_ok())
@@ -86,23 +90,24 @@ impl File {
         self.pairs().all(|pair| self.day().is_some() && is_date(pair))
     }
 
+    /// The names and values of its `name=value` folders.
     fn pairs(&self) -> impl Iterator<Item = (String, Option<String>)> {
         let pairs = self.folders().into_iter().filter_map(|folder| folder.split_once('='));
         pairs.filter_map(|(name, value)| Some((unescape(name)?, unescape(value))))
     }
 
-    /// What its folders give for a name, which may be null.
+    /// The value of its `name=value` folder with this name. `Some(None)` is the folder for null.
     pub fn value(&self, name: &str) -> Option<Option<String>> {
-        self.pairs().filter(|(own, _)| folded(own) == folded(name)).last().map(|(_, value)| value)
+        self.pairs().filter(|(folder_name, _)| folded(folder_name) == folded(name)).last().map(|(_, value)| value)
     }
 
     fn columns(&self) -> Option<HashSet<String>> {
-        let found = self.found.as_ref().filter(|found| !found.fields.is_empty())?;
-        Some(found.fields.keys().map(|name| folded(name)).collect())
+        let discovered = self.discovered.as_ref().filter(|discovered| !discovered.fields.is_empty())?;
+        Some(discovered.fields.keys().map(|name| folded(name)).collect())
     }
 }
 
-pub fn survey(data: &Location, output: &Location) -> Result<Layout> {
+pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
     let remedy = "give a file or a folder of Parquet, JSON or CSV files";
     let listing = storage::list(data, output)?;
     let listing = listing.ok_or_else(|| Error::input(data, "there is no such file or folder", remedy))?;
@@ -111,20 +116,22 @@ pub fn survey(data: &Location, output: &Location) -> Result<Layout> {
     let is_file = listed.first().is_some_and(|file| file.location == *data);
     let input = if is_file { parent(data)? } else { data.clone() };
 
-    let opened = spread(&listed, OPENED);
-    let found = try_map(&opened, |file| match file.size {
+    let opened = evenly_spaced(&listed, MAX_OPENED_FILES);
+    let discovered = try_map(&opened, |file| match file.size {
         0 => Ok(Err("it is empty".to_owned())),
-        _ => discover(file, 1, RECORDS),
+        _ => discover(file, 1, JSON_RECORDS_PER_FILE),
     })?;
-    let mut found: BTreeMap<_, _> = opened.into_iter().map(|file| file.location.clone()).zip(found).collect();
+    let mut discovered: BTreeMap<_, _> = opened.into_iter().map(|file| file.location.clone()).zip(discovered).collect();
     let mut files = Vec::new();
     for file in listed {
         let path = file.location.below(&input).unwrap_or_default().to_owned();
-        match found.remove(&file.location).transpose() {
-            // The shell makes the job file before this command starts.
+        match discovered.remove(&file.location).transpose() {
+            // With `init . > job.toml`, the shell creates the job file before this command starts.
             Err(_) if path.ends_with(".toml") => {}
             Err(reason) => warnings.push(format!("{path} was skipped: {reason}")),
-            Ok(found) => files.push(File { file, path: path.split('/').map(String::from).collect(), found }),
+            Ok(discovered) => {
+                files.push(DataFile { file, path: path.split('/').map(String::from).collect(), discovered })
+            }
         }
     }
     if files.is_empty() {
@@ -132,27 +139,24 @@ pub fn survey(data: &Location, output: &Location) -> Result<Layout> {
         return Err(Error::input(data, cause, remedy));
     }
 
-    let mut parts = Vec::new();
-    divide(files, usize::from(is_file), &mut parts);
-    if parts.len() > MAX_SOURCES {
-        let cause = format!("its files have such different columns that they make {}", counted(parts.len(), "source"));
-        return Err(Error::input(
-            data,
-            cause,
-            "give a folder further down, or put the files of each source in a folder",
-        ));
+    let mut sources = Vec::new();
+    group_into_sources(files, usize::from(is_file), &mut sources);
+    if sources.len() > MAX_SOURCES {
+        let cause =
+            format!("its files have such different columns that they make {}", counted(sources.len(), "source"));
+        return Err(Error::input(data, cause, "give a subfolder, or put the files of each source in a folder"));
     }
     let stem = |name: &str| name.split('.').next().unwrap_or_default().to_owned();
     let mut taken = vec!["rejected".to_owned(), "warned".to_owned()];
-    let group = |(depth, files): (usize, Vec<File>)| {
+    let group = |(depth, files): (usize, Vec<DataFile>)| {
         let path = &files[0].path[..depth];
-        let name = plain_name(&stem(path.last().map_or(input.name(), String::as_str)), "data", &mut taken);
+        let name = unique_snake_case(&stem(path.last().map_or(input.name(), String::as_str)), "data", &mut taken);
         let path = if path.is_empty() { ".".into() } else { path.join("/") };
-        Group { name, path, folders: Folders::of(&files), files }
+        FileGroup { name, path, folders: FolderScheme::of(&files), files }
     };
-    let groups = parts.into_iter().map(group).collect();
+    let groups = sources.into_iter().map(group).collect();
     Ok(Layout {
-        name: plain_name(&stem(data.name()), "job", &mut Vec::new()).replace('_', "-"),
+        name: unique_snake_case(&stem(data.name()), "job", &mut Vec::new()).replace('_', "-"),
         input,
         groups,
         warnings,
@@ -163,32 +167,36 @@ fn parent(file: &Location) -> Result<Location> {
     Location::from_argument(&file.as_str()[..file.as_str().len() - file.name().len()])
 }
 
-/// Makes sources of files whose first `depth` names are the same. Each is given with the depth of its own path.
-fn divide(files: Vec<File>, depth: usize, sources: &mut Vec<(usize, Vec<File>)>) {
+/// Divides files whose paths share their first `depth` names into sources. Each source is added to `sources` with
+/// the number of names in its own path.
+fn group_into_sources(files: Vec<DataFile>, depth: usize, sources: &mut Vec<(usize, Vec<DataFile>)>) {
+    // The next names in the paths, each with whether it is a folder.
     let mut children: BTreeMap<&str, bool> = BTreeMap::new();
     children
         .extend(files.iter().filter_map(|file| Some((file.path.get(depth)?.as_str(), file.path.len() > depth + 1))));
     let folders: Vec<&str> = children.iter().filter(|(_, is_folder)| **is_folder).map(|(name, _)| *name).collect();
     let is_partition = |name: &&str| name.contains('=') || name.chars().all(|c| c.is_ascii_digit() || c == '-');
-    let series = |name: &&str| name.split('.').next().unwrap_or_default().replace(|c: char| !c.is_alphabetic(), "");
-    let is_series = children.keys().map(series).collect::<HashSet<_>>().len() == 1;
-    let is_one = match folders.len() {
-        0 => is_series || are_alike(&files),
+    let letters_of_stem =
+        |name: &&str| name.split('.').next().unwrap_or_default().replace(|c: char| !c.is_alphabetic(), "");
+    // The names of a series have the same letters, as in `part-1.csv` and `part-2.csv`.
+    let is_series = children.keys().map(letters_of_stem).collect::<HashSet<_>>().len() == 1;
+    let is_one_source = match folders.len() {
+        0 => is_series || have_similar_columns(&files),
         _ if folders.iter().all(is_partition) => true,
         1 if children.len() == 1 => false,
-        count => (count > SIBLINGS || is_series) && are_alike(&files),
+        count => (count > MAX_SIBLING_SOURCES || is_series) && have_similar_columns(&files),
     };
-    if children.is_empty() || is_one {
+    if children.is_empty() || is_one_source {
         return sources.push((depth, files));
     }
-    let mut parts: BTreeMap<String, Vec<File>> = BTreeMap::new();
-    files.into_iter().for_each(|file| parts.entry(file.path[depth].clone()).or_default().push(file));
-    parts.into_values().for_each(|files| divide(files, depth + 1, sources));
+    let mut by_child: BTreeMap<String, Vec<DataFile>> = BTreeMap::new();
+    files.into_iter().for_each(|file| by_child.entry(file.path[depth].clone()).or_default().push(file));
+    by_child.into_values().for_each(|files| group_into_sources(files, depth + 1, sources));
 }
 
 /// Whether every file shares three quarters of its columns with the first.
-fn are_alike(files: &[File]) -> bool {
-    let mut all = files.iter().filter_map(File::columns);
+fn have_similar_columns(files: &[DataFile]) -> bool {
+    let mut all = files.iter().filter_map(DataFile::columns);
     let Some(first) = all.next() else { return true };
     all.all(|other| first.intersection(&other).count() * 4 >= first.union(&other).count() * 3)
 }

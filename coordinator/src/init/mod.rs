@@ -1,14 +1,14 @@
-//! Fits a job file to data.
+//! `coordinator init`: infers a job file from data.
 //!
-//! [`layout`] sorts the files into sources and finds their partitions, [`sample`] reads rows as text, [`types`] and
-//! [`keys`] draw conclusions from them, and [`text`] writes the file. What is certain enough goes into the job;
-//! what is a guess about meaning becomes a comment.
+//! [`layout`] groups the files into sources and finds their partitions, [`sample`] reads rows as text, [`types`] and
+//! [`keys`] infer column types and keys from those, and [`render`] writes the file. What is certain enough goes into
+//! the job; a guess about what the data means becomes a comment.
 
 mod keys;
 mod layout;
+mod render;
 mod sample;
 mod suggestions;
-mod text;
 mod types;
 
 use thresher_base::parse::number::DecimalMark;
@@ -16,57 +16,56 @@ use thresher_base::{Error, Location, Result};
 use thresher_job::{Job, JobFile, Overrides};
 use thresher_sql::Program;
 
-use self::keys::Key;
-use self::layout::{Folders, Group};
-use self::types::Fitted;
+use self::keys::InferredKey;
+use self::layout::{FileGroup, FolderScheme};
+use self::types::InferredColumn;
 
 /// A source as it will be declared.
-struct Draft {
-    group: Group,
+struct InferredSource {
+    group: FileGroup,
+    /// The rows in the sample, without the malformed records.
     rows: usize,
     malformed: usize,
-    columns: Vec<Fitted>,
+    columns: Vec<InferredColumn>,
     /// Fields that no column type can hold.
     nested: Vec<String>,
+    /// The values that stand for null.
     missing: Vec<String>,
     decimal: Option<DecimalMark>,
     /// The names of its partition columns.
     partition_by: Vec<String>,
-    key: Option<Key>,
+    key: Option<InferredKey>,
 }
 
-pub struct Fit {
+pub struct InferredJob {
     pub text: String,
     pub warnings: Vec<String>,
 }
 
-pub fn fit(data: &Location) -> Result<Fit> {
-    let working = Location::from_argument("")?;
-    let output = if data.below(&working.join("output")).is_some() { "results" } else { "output" };
-    let layout = layout::survey(data, &working.join(output))?;
-    let drafts = layout.groups.into_iter().map(draft).collect::<Result<Vec<_>>>()?;
-    let text = text::job(&layout.name, &layout.input, output, &drafts);
+pub fn infer_job(data: &Location) -> Result<InferredJob> {
+    let working_folder = Location::from_argument("")?;
+    let output = if data.below(&working_folder.join("output")).is_some() { "results" } else { "output" };
+    let layout = layout::detect(data, &working_folder.join(output))?;
+    let sources = layout.groups.into_iter().map(infer_source).collect::<Result<Vec<_>>>()?;
+    let text = render::job(&layout.name, &layout.input, output, &sources);
 
-    let valid = Job::parse(JobFile::received("the job".into(), working, text.clone())?, &Overrides::default())
+    let valid = Job::parse(JobFile::received("the job".into(), working_folder, text.clone())?, &Overrides::default())
         .and_then(|job| futures::executor::block_on(Program::compile(&job)));
-    valid.map_err(|error| Error::internal(format!("the job that was fitted to {data} is not valid: {error}")))?;
-    Ok(Fit { text, warnings: layout.warnings })
+    valid.map_err(|error| Error::internal(format!("the job that was inferred from {data} is not valid: {error}")))?;
+    Ok(InferredJob { text, warnings: layout.warnings })
 }
 
-fn draft(group: Group) -> Result<Draft> {
+fn infer_source(group: FileGroup) -> Result<InferredSource> {
     let mut sample = sample::read(&group)?;
-    let missing = types::take_markers(&mut sample.fields);
+    let missing = types::extract_null_markers(&mut sample.fields);
     let decimal = types::decimal_mark(&sample.fields, sample.has_semicolons);
-    let columns: Vec<Fitted> = sample.fields.into_iter().map(|field| types::fit(field, decimal)).collect();
+    let columns: Vec<InferredColumn> =
+        sample.fields.into_iter().map(|field| types::infer_column(field, decimal)).collect();
     let partition_by = match &group.folders {
-        Folders::Dates => {
-            let is_free = |name: &&str| columns.iter().all(|fitted| fitted.column.name != *name);
-            let mut prefixes = (0..).map(|count| "folder_".repeat(count));
-            let names = |prefix: &String| ["year", "month", "day"].map(|name| format!("{prefix}{name}"));
-            let prefix = prefixes.find(|prefix| names(prefix).iter().all(|name| is_free(&name.as_str())));
-            names(&prefix.unwrap_or_default()).into()
+        FolderScheme::Dates => date_column_names(&columns),
+        FolderScheme::Named(names) => {
+            columns[..names.len()].iter().map(|inferred| inferred.column.name.clone()).collect()
         }
-        Folders::Named(names) => columns[..names.len()].iter().map(|fitted| fitted.column.name.clone()).collect(),
     };
     if columns.len() == group.folders.named().len() {
         let cause = "it has no field that a column can hold";
@@ -76,35 +75,54 @@ fn draft(group: Group) -> Result<Draft> {
             "each record must be an object with plain values",
         ));
     }
-    let key = keys::likely(&columns[group.folders.named().len()..], &sample.partitions);
-    let (rows, malformed, nested) = (sample.partitions.len(), sample.malformed, sample.nested);
-    Ok(Draft { group, rows, malformed, columns, nested, missing, decimal, partition_by, key })
+    let key = keys::infer_key(&columns[group.folders.named().len()..], &sample.partitions);
+    Ok(InferredSource {
+        group,
+        rows: sample.partitions.len(),
+        malformed: sample.malformed,
+        columns,
+        nested: sample.nested,
+        missing,
+        decimal,
+        partition_by,
+        key,
+    })
 }
 
-/// At most `most` items, evenly spread from the first to the last.
-fn spread<T>(items: &[T], most: usize) -> Vec<&T> {
+/// `year`, `month` and `day`, prefixed with `folder_` as often as it takes to differ from the data's own columns.
+fn date_column_names(columns: &[InferredColumn]) -> Vec<String> {
+    let mut names = ["year", "month", "day"].map(String::from);
+    while columns.iter().any(|inferred| names.contains(&inferred.column.name)) {
+        names = names.map(|name| format!("folder_{name}"));
+    }
+    names.into()
+}
+
+/// At most `max_items` items, evenly spread from the first to the last.
+fn evenly_spaced<T>(items: &[T], max_items: usize) -> Vec<&T> {
     match items.len() {
-        length if length <= most => items.iter().collect(),
-        length => (0..most).map(|step| &items[step * (length - 1) / (most - 1).max(1)]).collect(),
+        length if length <= max_items => items.iter().collect(),
+        length => (0..max_items).map(|step| &items[step * (length - 1) / (max_items - 1).max(1)]).collect(),
     }
 }
 
-/// `dueDate` and `Due Date` as `due_date`, which SQL takes without quotes. It is not among `taken`, and is added.
-fn plain_name(written: &str, instead: &str, taken: &mut Vec<String>) -> String {
+/// Turns `dueDate` or `Due Date` into `due_date`, which needs no quotes in SQL. A name that would not start with a
+/// letter gets `fallback_prefix`, and one that is in `taken` gets a number. The result is added to `taken`.
+fn unique_snake_case(original: &str, fallback_prefix: &str, taken: &mut Vec<String>) -> String {
     let mut name = String::new();
-    let mut last = ' ';
-    for c in written.chars().take(100) {
+    let mut previous = ' ';
+    for c in original.chars().take(100) {
         if c.is_alphanumeric() {
-            if !name.is_empty() && (!last.is_alphanumeric() || (last.is_lowercase() && c.is_uppercase())) {
+            if !name.is_empty() && (!previous.is_alphanumeric() || (previous.is_lowercase() && c.is_uppercase())) {
                 name.push('_');
             }
             name.extend(c.to_lowercase().filter(|c| c.is_alphanumeric()));
         }
-        last = c;
+        previous = c;
     }
     name.truncate(name.floor_char_boundary(120));
     if !name.starts_with(char::is_alphabetic) {
-        name = format!("{instead}_{name}").trim_end_matches('_').to_owned();
+        name = format!("{fallback_prefix}_{name}").trim_end_matches('_').to_owned();
     }
     let mut numbered = [name.clone()].into_iter().chain((2..).map(|number| format!("{name}_{number}")));
     let name = numbered.find(|name| !taken.contains(name)).unwrap_or_default();
@@ -117,10 +135,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn names_become_plain_and_distinct() {
+    fn names_become_snake_case_and_distinct() {
         let mut taken = Vec::new();
-        let written = ["cookTime", "Cook Time", "_id.$oid", "2024", "%", "Größe (m²)", "URL"];
-        let expected = ["cook_time", "cook_time_2", "id_oid", "column_2024", "column", "größe_m²", "url"];
-        assert_eq!(written.map(|name| plain_name(name, "column", &mut taken)), expected);
+        let original = ["dueDate", "Due Date", "_id.$oid", "2024", "%", "Größe (m²)", "URL"];
+        let expected = ["due_date", "due_date_2", "id_oid", "column_2024", "column", "größe_m²", "url"];
+        assert_eq!(original.map(|name| unique_snake_case(name, "column", &mut taken)), expected);
     }
 }

@@ -1,40 +1,42 @@
-//! Checks that most of a sample passes, and that its owner may want. They are only ever written as comments.
+//! Suggests checks that nearly all of the sample passes. They are always written as comments.
 
 use std::collections::{BTreeMap, HashSet};
 
 use thresher_base::wording::grouped;
-use thresher_job::ColumnType;
+use thresher_job::{Column, ColumnType};
 
-use super::Draft;
-use super::text::{in_sql, key, list, quoted};
-use super::types::{Fitted, is_most};
+use super::InferredSource;
+use super::render::{sql_identifier, toml_array, toml_key, toml_string};
+use super::types::{InferredColumn, is_nearly_all};
 
-const CATEGORIES: usize = 8;
+const MAX_CATEGORIES: usize = 8;
 
-/// Each as a line of `[sources.S.checks]`.
-pub fn checks(draft: &Draft, all: &[Draft]) -> Vec<String> {
-    let own = &draft.columns[draft.group.folders.named().len()..];
-    let others = all.iter().filter(|other| other.group.name != draft.group.name);
-    let mut lines: Vec<String> = own.iter().filter_map(of_column).collect();
-    // Two sources that referred to each other would be a cycle.
-    let is_first = |other: &&Draft| {
-        reference(other, draft).is_none() || (other.rows, &other.group.name) < (draft.rows, &draft.group.name)
+/// The suggested checks of a source, each as a line of `[sources.S.checks]`.
+pub fn checks(source: &InferredSource, all: &[InferredSource]) -> Vec<String> {
+    let data_columns = &source.columns[source.group.folders.named().len()..];
+    let others = all.iter().filter(|other| other.group.name != source.group.name);
+    let mut lines: Vec<String> = data_columns.iter().filter_map(column_check).collect();
+    // Two sources that referred to each other would be a cycle, so then only the larger refers to the smaller.
+    let may_refer_to = |other: &&InferredSource| {
+        reference_check(other, source).is_none() || (other.rows, &other.group.name) < (source.rows, &source.group.name)
     };
-    lines.extend(others.filter(is_first).filter_map(|other| reference(draft, other)));
+    lines.extend(others.filter(may_refer_to).filter_map(|other| reference_check(source, other)));
     lines
 }
 
-fn line(name: &str, check: &str, failing: usize) -> String {
-    let note = if failing > 0 { format!("  # {} in the sample fail", grouped(failing as u64)) } else { String::new() };
-    format!("{} = {check}{note}", key(name))
+fn check_line(name: &str, check: &str, failing: usize) -> String {
+    let note =
+        if failing > 0 { format!("  # {} in the sample would fail", grouped(failing as u64)) } else { String::new() };
+    format!("{} = {check}{note}", toml_key(name))
 }
 
-fn of_column(fitted: &Fitted) -> Option<String> {
-    let (name, kind, all) = (&fitted.column.name, fitted.column.kind, fitted.present().count());
-    let column = in_sql(name);
+fn column_check(inferred: &InferredColumn) -> Option<String> {
+    let Column { name, kind, .. } = &inferred.column;
+    let all = inferred.non_null_values().count();
+    let column = sql_identifier(name);
     let check = |rule: &str, sql: String, passes: &dyn Fn(&str) -> bool| {
-        let passing = fitted.present().filter(|text| passes(text)).count();
-        is_most(passing, all).then(|| line(&format!("{name}_{rule}"), &quoted(&sql), all - passing))
+        let passing = inferred.non_null_values().filter(|text| passes(text)).count();
+        is_nearly_all(passing, all).then(|| check_line(&format!("{name}_{rule}"), &toml_string(&sql), all - passing))
     };
     let words: Vec<&str> = name.split('_').collect();
     if kind.is_number() && words.iter().any(|word| ["percent", "pct", "percentage"].contains(word)) {
@@ -43,61 +45,63 @@ fn of_column(fitted: &Fitted) -> Option<String> {
         check("in_range", format!("{column} BETWEEN 0 AND 100"), &in_range)
     } else if kind.is_number() && words.last() != Some(&"id") {
         check("not_negative", format!("{column} >= 0"), &|text| !text.starts_with('-'))
-    } else if kind == ColumnType::Duration {
+    } else if *kind == ColumnType::Duration {
         check("at_most_a_week", format!("{column} <= 7 * 24 * 3600"), &|text| {
             thresher_base::parse::duration::parse(text).is_ok_and(|seconds| seconds <= Some(604_800.0))
         })
-    } else if kind == ColumnType::Text && fitted.column.digits.is_none() {
+    } else if *kind == ColumnType::Text && inferred.column.digits.is_none() {
         let is_address =
             |text: &str| text.split_once('@').is_some_and(|(user, host)| !user.is_empty() && host.contains('.'));
         check("is_a_url", format!("{column} LIKE 'http%://%'"), &|text| {
             text.starts_with("http") && text.contains("://")
         })
         .or_else(|| check("is_an_address", format!("{column} LIKE '_%@%.%'"), &is_address))
-        .or_else(|| categories(fitted, all))
+        .or_else(|| category_check(inferred, all))
     } else {
         None
     }
 }
 
-fn categories(fitted: &Fitted, all: usize) -> Option<String> {
+/// A warning for unknown values, if the column has a few short values that recur.
+fn category_check(inferred: &InferredColumn, all: usize) -> Option<String> {
     let mut counts: BTreeMap<&str, usize> = BTreeMap::new();
-    fitted.present().for_each(|text| *counts.entry(text).or_default() += 1);
+    inferred.non_null_values().for_each(|text| *counts.entry(text).or_default() += 1);
     if counts.is_empty()
-        || counts.len() > CATEGORIES
+        || counts.len() > MAX_CATEGORIES
         || all < 5 * counts.len()
         || counts.keys().any(|text| text.len() > 40)
     {
         return None;
     }
     let values: Vec<String> = counts.keys().map(|text| format!("'{}'", text.replace('\'', "''"))).collect();
-    let sql = format!("{} IN ({})", in_sql(&fitted.column.name), values.join(", "));
-    let check = format!("{{ expect = {}, on_fail = \"warn\" }}", quoted(&sql));
-    Some(line(&format!("known_{}", fitted.column.name), &check, 0))
+    let sql = format!("{} IN ({})", sql_identifier(&inferred.column.name), values.join(", "));
+    let check = format!("{{ expect = {}, on_fail = \"warn\" }}", toml_string(&sql));
+    Some(check_line(&format!("known_{}", inferred.column.name), &check, 0))
 }
 
-/// If `draft` has the columns of the other's key, and most of its values there.
-fn reference(draft: &Draft, other: &Draft) -> Option<String> {
+/// A `references` check, if `source` has the columns of the other's key and most of its rows match a row there.
+fn reference_check(source: &InferredSource, other: &InferredSource) -> Option<String> {
     let on: Vec<String> = other.partition_by[..other.group.folders.named().len()]
         .iter()
         .chain(&other.key.as_ref()?.columns)
         .cloned()
         .collect();
-    let (ours, theirs) = (columns(draft, &on)?, columns(other, &on)?);
+    let (ours, theirs) = (find_columns(source, &on)?, find_columns(other, &on)?);
     if ours.iter().zip(&theirs).any(|(ours, theirs)| ours.column.kind != theirs.column.kind) || on == ["id"] {
         return None;
     }
-    let known: HashSet<_> = (0..other.rows).filter_map(|row| values(&theirs, row)).collect();
-    let asked: Vec<_> = (0..draft.rows).filter_map(|row| values(&ours, row)).collect();
-    let found = asked.iter().filter(|values| known.contains(*values)).count();
-    let check = format!("{{ references = {}, on = {} }}", quoted(&other.group.name), list(&on));
-    (found * 2 > asked.len()).then(|| line(&format!("is_in_{}", other.group.name), &check, 0))
+    let known: HashSet<_> = (0..other.rows).filter_map(|row| row_values(&theirs, row)).collect();
+    let referring: Vec<_> = (0..source.rows).filter_map(|row| row_values(&ours, row)).collect();
+    let found = referring.iter().filter(|values| known.contains(*values)).count();
+    let check = format!("{{ references = {}, on = {} }}", toml_string(&other.group.name), toml_array(&on));
+    (found * 2 > referring.len()).then(|| check_line(&format!("is_in_{}", other.group.name), &check, 0))
 }
 
-fn values<'a>(columns: &[&'a Fitted], row: usize) -> Option<Vec<&'a str>> {
-    columns.iter().map(|fitted| fitted.values[row].as_deref()).collect()
+/// Returns `None` if any of the values is null.
+fn row_values<'a>(columns: &[&'a InferredColumn], row: usize) -> Option<Vec<&'a str>> {
+    columns.iter().map(|inferred| inferred.values[row].as_deref()).collect()
 }
 
-fn columns<'a>(draft: &'a Draft, names: &[String]) -> Option<Vec<&'a Fitted>> {
-    names.iter().map(|name| draft.columns.iter().find(|fitted| fitted.column.name == *name)).collect()
+fn find_columns<'a>(source: &'a InferredSource, names: &[String]) -> Option<Vec<&'a InferredColumn>> {
+    names.iter().map(|name| source.columns.iter().find(|inferred| inferred.column.name == *name)).collect()
 }

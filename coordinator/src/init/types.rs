@@ -1,5 +1,5 @@
-//! Chooses a column's type and options from sampled text. Whether a value is of a type is left to the code that
-//! judges it in a run.
+//! Infers a column's type and options from sampled text. Whether a value is valid for a type is decided by the same
+//! code as in a run.
 
 use std::collections::BTreeSet;
 
@@ -13,58 +13,61 @@ use thresher_formats::input::{Stored, folded};
 use thresher_formats::value::ColumnBuilder;
 use thresher_job::{Column, ColumnType, Source};
 
-use super::sample::Field;
-use super::text::quoted;
+use super::render::toml_string;
+use super::sample::SampledField;
 
-/// A type fits if this many in a hundred values are of it. The others are faults, which a run should show.
-const PERCENT: usize = 95;
-/// More digits than a double holds are an identifier.
-const DIGITS: usize = 15;
+/// A type fits if this percentage of the values is valid for it. The others are bad data, which a run should reject.
+const MIN_VALID_PERCENT: usize = 95;
+/// A number with more digits than a double holds is taken for an identifier.
+const MAX_DOUBLE_DIGITS: usize = 15;
 
-pub struct Fitted {
+pub struct InferredColumn {
     pub column: Column,
     pub values: Vec<Option<String>>,
     /// What a reader of the job should know about the choice.
     pub notes: Vec<String>,
 }
 
-impl Fitted {
-    pub fn present(&self) -> impl Iterator<Item = &str> {
+impl InferredColumn {
+    pub fn non_null_values(&self) -> impl Iterator<Item = &str> {
         self.values.iter().flatten().map(String::as_str)
     }
 }
 
-pub fn is_most(some: usize, all: usize) -> bool {
-    some > 0 && some * 100 >= all * PERCENT
+pub fn is_nearly_all(some: usize, all: usize) -> bool {
+    some > 0 && some * 100 >= all * MIN_VALID_PERCENT
 }
 
-fn is_marker(text: &str) -> bool {
+fn is_null_marker(text: &str) -> bool {
     let code = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
     code.is_some_and(|code| code.len() <= 2 && code.bytes().all(|byte| byte.is_ascii_alphabetic()))
         || (text.chars().count() <= 3 && text.chars().all(|c| "-–—?.*".contains(c)))
         || ["n.a.", "n.a", "nil", "missing", "unknown"].contains(&text.to_lowercase().as_str())
 }
 
-fn readings(text: &str) -> [bool; 2] {
+/// Whether the text is a number with a decimal point, and whether it is one with a decimal comma.
+fn parses_by_mark(text: &str) -> [bool; 2] {
     [DecimalMark::Point, DecimalMark::Comma].map(|mark| number::plain(text, mark).is_some())
 }
 
 fn is_numeric(values: &[&str]) -> bool {
-    is_most(values.iter().filter(|text| readings(text).contains(&true)).count(), values.len())
+    is_nearly_all(values.iter().filter(|text| parses_by_mark(text).contains(&true)).count(), values.len())
 }
 
-fn written_values(field: &Field) -> Vec<&str> {
+/// A field's non-null values, or none if its file gives it a type.
+fn untyped_values(field: &SampledField) -> Vec<&str> {
     field.values.iter().flatten().filter(|_| field.stored == Stored::Text).map(String::as_str).collect()
 }
 
-/// Finds what stands for no value among numbers and dates, and makes it null everywhere, as `missing` will.
-pub fn take_markers(fields: &mut [Field]) -> Vec<String> {
+/// Finds the markers that stand for null among numbers and dates, such as `-`. Makes them null in every field, as
+/// the job's `missing` will, and returns them.
+pub fn extract_null_markers(fields: &mut [SampledField]) -> Vec<String> {
     let mut all = BTreeSet::new();
     for field in fields.iter() {
         let (markers, rest): (Vec<&str>, Vec<&str>) =
-            written_values(field).into_iter().partition(|text| is_marker(text));
+            untyped_values(field).into_iter().partition(|text| is_null_marker(text));
         let dates = || rest.iter().filter(|text| date::parse(text).is_some()).count();
-        if !markers.is_empty() && (is_numeric(&rest) || is_most(dates(), rest.len())) {
+        if !markers.is_empty() && (is_numeric(&rest) || is_nearly_all(dates(), rest.len())) {
             all.extend(markers.into_iter().map(String::from));
         }
     }
@@ -74,46 +77,47 @@ pub fn take_markers(fields: &mut [Field]) -> Vec<String> {
     all.into_iter().collect()
 }
 
-/// The mark to declare, where a file might leave it open: a run refuses `1,234` if nothing in its file settles it.
-pub fn decimal_mark(fields: &[Field], has_semicolons: bool) -> Option<DecimalMark> {
-    let (mut point, mut comma, mut is_open) = (0, 0, false);
-    for text in fields.iter().map(written_values).filter(|values| is_numeric(values)).flatten() {
-        match readings(text) {
+/// The decimal mark to declare, if a file might leave it ambiguous: a run refuses `1,234` unless another number in
+/// its file shows which mark is used.
+pub fn decimal_mark(fields: &[SampledField], has_semicolons: bool) -> Option<DecimalMark> {
+    let (mut point, mut comma, mut is_ambiguous) = (0, 0, false);
+    for text in fields.iter().map(untyped_values).filter(|values| is_numeric(values)).flatten() {
+        match parses_by_mark(text) {
             [true, false] => point += 1,
             [false, true] => comma += 1,
             _ => {}
         }
-        is_open |= text.contains(',') || (has_semicolons && text.contains('.'));
+        is_ambiguous |= text.contains(',') || (has_semicolons && text.contains('.'));
     }
     match (point, comma) {
-        _ if !is_open => None,
+        _ if !is_ambiguous => None,
         (0, 0) => Some(if has_semicolons { DecimalMark::Comma } else { DecimalMark::Point }),
-        _ if is_most(point, point + comma) => Some(DecimalMark::Point),
-        _ => is_most(comma, point + comma).then_some(DecimalMark::Comma),
+        _ if is_nearly_all(point, point + comma) => Some(DecimalMark::Point),
+        _ => is_nearly_all(comma, point + comma).then_some(DecimalMark::Comma),
     }
 }
 
-/// What a run would make of some values.
-struct Trial<'a> {
+/// How a run would parse some values as a column.
+struct ParseOutcome<'a> {
     valid: usize,
     null: usize,
     invalid: Vec<&'a str>,
 }
 
-impl<'a> Trial<'a> {
+impl<'a> ParseOutcome<'a> {
     fn of(column: &Column, decimal: Option<DecimalMark>, values: &[&'a str]) -> Self {
-        let attempt = |decimal| {
+        let parse_with = |decimal| {
             let source = Source { decimal, ..Source::plain("", Location::root(), vec![column.clone()]) };
             let mut builder = ColumnBuilder::new(&source, 0);
             values.iter().for_each(|text| builder.push_text(text));
             builder.finish()
         };
-        let built = attempt(decimal);
+        let built = parse_with(decimal);
         let null = built.array.null_count() - built.invalid.len();
         let mut invalid = built.invalid;
         // Without `decimal`, each file has its own mark.
         if decimal.is_none() && column.kind.is_number() && !invalid.is_empty() {
-            let other = attempt(Some(DecimalMark::Comma)).invalid;
+            let other = parse_with(Some(DecimalMark::Comma)).invalid;
             invalid.retain(|row| other.binary_search(row).is_ok());
         }
         let invalid: Vec<&str> = invalid.into_iter().map(|row| values[row as usize]).collect();
@@ -121,11 +125,11 @@ impl<'a> Trial<'a> {
     }
 
     fn fits(&self) -> bool {
-        is_most(self.valid, self.valid + self.invalid.len())
+        is_nearly_all(self.valid, self.valid + self.invalid.len())
     }
 }
 
-pub fn fit(field: Field, decimal: Option<DecimalMark>) -> Fitted {
+pub fn infer_column(field: SampledField, decimal: Option<DecimalMark>) -> InferredColumn {
     let values: Vec<&str> = field.values.iter().flatten().map(String::as_str).collect();
     let mut notes = Vec::new();
     let mut column = Column::plain(&field.name, ColumnType::Text);
@@ -133,57 +137,64 @@ pub fn fit(field: Field, decimal: Option<DecimalMark>) -> Fitted {
     match field.stored {
         Stored::As(kind) => column.kind = kind,
         _ => {
-            column = choose(&field, &values, decimal, &mut notes).unwrap_or(column);
-            let trial = Trial::of(&column, decimal, &values);
-            absent += trial.null;
-            // Which of two readings a numeric date has is settled for each file.
+            column = choose_type(&field, &values, decimal, &mut notes).unwrap_or(column);
+            let outcome = ParseOutcome::of(&column, decimal, &values);
+            absent += outcome.null;
+            // A run decides between day first and month first for each file, so either order is valid here.
             let is_date = |text: &&&str| {
                 matches!(column.kind, ColumnType::Date | ColumnType::Timestamp)
                     && column.format.is_none()
                     && date::parse(text).is_some()
             };
-            let invalid: Vec<_> = trial.invalid.iter().filter(|text| !is_date(text)).collect();
+            let invalid: Vec<_> = outcome.invalid.iter().filter(|text| !is_date(text)).collect();
             if let Some(example) = invalid.first() {
-                let example = quoted(&example[..example.floor_char_boundary(30)]);
+                let example = toml_string(&example[..example.floor_char_boundary(30)]);
                 notes.push(format!("{} would be rejected, such as {example}", grouped(invalid.len() as u64)));
             }
         }
     }
-    if folded(&field.name) != folded(&field.written)
-        || field.name.ends_with(char::is_numeric) && field.name != field.written.to_lowercase()
-    {
-        column.from = vec![field.written.clone()];
+    let is_renamed = folded(&field.name) != folded(&field.input_name);
+    let may_be_numbered = field.name.ends_with(char::is_numeric) && field.name != field.input_name.to_lowercase();
+    if is_renamed || may_be_numbered {
+        column.from = vec![field.input_name.clone()];
     }
     if field.unreadable > 0 {
         column.warn_on_invalid = true;
-        notes.push(format!("{} with no plain value, such as an object or NaN", grouped(field.unreadable as u64)));
+        notes.push(format!("{} with no scalar value, such as an object or NaN", grouped(field.unreadable as u64)));
     }
-    column.optional = absent > 0 || field.lacked_by > 0 || (values.is_empty() && !field.is_from_folders);
-    match (absent, field.lacked_by) {
+    column.optional = absent > 0 || field.missing_from_files > 0 || (values.is_empty() && !field.is_from_folders);
+    match (absent, field.missing_from_files) {
         _ if values.is_empty() => notes.push("no value in the sample".into()),
         (0, 0) => {}
         (0, _) => notes.push("not in every file".into()),
         _ => notes.push(format!("{} without a value", grouped(absent as u64))),
     }
-    Fitted { column, values: field.values, notes }
+    InferredColumn { column, values: field.values, notes }
 }
 
-/// `None` for plain text.
-fn choose(field: &Field, values: &[&str], decimal: Option<DecimalMark>, notes: &mut Vec<String>) -> Option<Column> {
+/// Returns `None` for plain text.
+fn choose_type(
+    field: &SampledField,
+    values: &[&str],
+    decimal: Option<DecimalMark>,
+    notes: &mut Vec<String>,
+) -> Option<Column> {
     let of = |kind| Column::plain(&field.name, kind);
-    let trial = |kind| Trial::of(&of(kind), decimal, values);
+    let parse_as_type = |kind| ParseOutcome::of(&of(kind), decimal, values);
     let digits: Vec<&str> =
         values.iter().copied().filter(|text| text.bytes().all(|byte| byte.is_ascii_digit())).collect();
     let padded: BTreeSet<usize> =
         digits.iter().filter(|text| text.len() > 1 && text.starts_with('0')).map(|text| text.len()).collect();
-    let is_clock = field.is_from_folders && ["month", "week", "day", "hour", "minute"].contains(&field.name.as_str());
-    if let Some(&width) = padded.first().filter(|_| !is_clock) {
+    let is_time_unit =
+        field.is_from_folders && ["month", "week", "day", "hour", "minute"].contains(&field.name.as_str());
+    // Leading zeros mark a code, such as a postal code, except in folders such as `month=01`.
+    if let Some(&width) = padded.first().filter(|_| !is_time_unit) {
         let code = Column { digits: u8::try_from(width).ok().filter(|width| *width <= 38), ..of(ColumnType::Text) };
         let is_code = padded.len() == 1 && digits.iter().all(|text| text.len() <= width);
-        return (is_code && Trial::of(&code, decimal, values).fits()).then_some(code);
+        return (is_code && ParseOutcome::of(&code, decimal, values).fits()).then_some(code);
     }
 
-    let (ints, doubles) = (trial(ColumnType::Int), trial(ColumnType::Double));
+    let (ints, doubles) = (parse_as_type(ColumnType::Int), parse_as_type(ColumnType::Double));
     if doubles.fits() {
         let is_packed_date = |text: &&str| text.len() == 8 && date::parse(text).is_some();
         let marks: &[char] = match decimal {
@@ -191,53 +202,59 @@ fn choose(field: &Field, values: &[&str], decimal: Option<DecimalMark>, notes: &
             Some(DecimalMark::Comma) => &[',', 'e', 'E'],
             None => &['.', ',', 'e', 'E'],
         };
-        let has_fraction = values.iter().any(|text| text.contains(marks) && readings(text).contains(&true));
+        let has_fraction = values.iter().any(|text| text.contains(marks) && parses_by_mark(text).contains(&true));
         return match ints.valid == doubles.valid && !has_fraction {
             true if field.name.contains("date") && values.iter().all(is_packed_date) => Some(of(ColumnType::Date)),
             true => Some(of(ColumnType::Int)),
-            false => digits.iter().all(|text| text.len() <= DIGITS).then(|| of(ColumnType::Double)),
+            false => digits.iter().all(|text| text.len() <= MAX_DOUBLE_DIGITS).then(|| of(ColumnType::Double)),
         };
     }
     // A column of `F` or of `N` alone is more likely a code.
     let spellings: BTreeSet<String> = values.iter().map(|text| text.to_lowercase()).collect();
-    let is_truth = |pair: &[&str; 2]| pair.iter().all(|word| spellings.contains(*word));
+    let has_both = |pair: &[&str; 2]| pair.iter().all(|word| spellings.contains(*word));
     let has_word = ["true", "false", "yes", "no"].iter().any(|word| spellings.contains(*word));
-    if (has_word || [["t", "f"], ["y", "n"]].iter().any(is_truth)) && trial(ColumnType::Bool).fits() {
+    if (has_word || [["t", "f"], ["y", "n"]].iter().any(has_both)) && parse_as_type(ColumnType::Bool).fits() {
         return Some(of(ColumnType::Bool));
     }
-    if trial(ColumnType::Duration).fits() {
+    if parse_as_type(ColumnType::Duration).fits() {
         return Some(of(ColumnType::Duration));
     }
-    dates(&field.name, values, notes)
+    choose_date_type(&field.name, values, notes)
 }
 
-fn dates(name: &str, values: &[&str], notes: &mut Vec<String>) -> Option<Column> {
-    let read: Vec<(&str, Reading)> = values.iter().filter_map(|text| Some((*text, date::parse(text)?))).collect();
-    let kind = if read.iter().any(|(text, _)| text.contains(':')) { ColumnType::Timestamp } else { ColumnType::Date };
+fn choose_date_type(name: &str, values: &[&str], notes: &mut Vec<String>) -> Option<Column> {
+    let parsed: Vec<(&str, Reading)> = values.iter().filter_map(|text| Some((*text, date::parse(text)?))).collect();
+    let kind = if parsed.iter().any(|(text, _)| text.contains(':')) { ColumnType::Timestamp } else { ColumnType::Date };
     let column = Column::plain(name, kind);
-    let null = Trial::of(&column, None, values).null;
-    if !is_most(read.len(), values.len() - null) {
+    let null = ParseOutcome::of(&column, None, values).null;
+    if !is_nearly_all(parsed.len(), values.len() - null) {
         return None;
     }
-    let (mut day_first, mut month_first, mut open) = (false, false, None);
-    for (text, reading) in &read {
-        if let Reading::Numeric { day_first: day, month_first: month, dotted } = reading {
-            (day_first, month_first) = (day_first || month.is_none(), month_first || day.is_none());
-            open = open.or((day.is_some() && month.is_some()).then_some((*text, *dotted)));
+    let (mut day_first, mut month_first, mut ambiguous) = (false, false, None);
+    for (text, candidate) in &parsed {
+        if let Reading::Numeric { day_first: day, month_first: month, dotted } = candidate {
+            day_first |= month.is_none();
+            month_first |= day.is_none();
+            if ambiguous.is_none() && day.is_some() && month.is_some() {
+                ambiguous = Some((*text, *dotted));
+            }
         }
     }
-    let Some((example, dotted)) = open else { return Some(column) };
+    let Some((example, dotted)) = ambiguous else { return Some(column) };
 
-    // A file in which every date reads both ways would fail a run, so the order is written down.
+    // A file in which every date is ambiguous would fail a run, so the job declares the order.
     let separator = example.chars().find(|c| !c.is_ascii_digit())?;
-    let with = |order: [&str; 2]| {
+    let find_format = |order: [&str; 2]| {
         let times = ["", " %H:%M", " %H:%M:%S", " %H:%M:%S%.f", " %I:%M %p", " %I:%M:%S %p", "T%H:%M:%S"];
         let mut formats = times.iter().map(|time| format!("{}{separator}{}{separator}%Y{time}", order[0], order[1]));
         formats.find(|format| {
-            is_most(read.iter().filter(|(text, _)| date::parse_as(text, format).is_some()).count(), read.len())
+            is_nearly_all(
+                parsed.iter().filter(|(text, _)| date::parse_as(text, format).is_some()).count(),
+                parsed.len(),
+            )
         })
     };
-    let (days, months) = (with(["%d", "%m"]), with(["%m", "%d"]));
+    let (days, months) = (find_format(["%d", "%m"]), find_format(["%m", "%d"]));
     let format = match (day_first, month_first) {
         (true, false) => days.clone(),
         (false, true) => months.clone(),
@@ -245,12 +262,12 @@ fn dates(name: &str, values: &[&str], notes: &mut Vec<String>) -> Option<Column>
         (true, true) => None,
     };
     if format.is_none() {
-        let formats = [days, months].map(|format| format.map(|format| quoted(&format)));
+        let formats = [days, months].map(|format| format.map(|format| toml_string(&format)));
         notes.push(match formats {
             [Some(days), Some(months)] => {
-                format!("{example} reads two ways; for a {kind}, give it format = {days} or {months}")
+                format!("{example} is ambiguous; for a {kind}, give it format = {days} or {months}")
             }
-            _ => format!("{example} reads two ways, and the dates are not all written alike"),
+            _ => format!("{example} is ambiguous, and the dates are not all written alike"),
         });
     }
     format.map(|format| Column { format: Some(format), ..column })
@@ -259,16 +276,16 @@ fn dates(name: &str, values: &[&str], notes: &mut Vec<String>) -> Option<Column>
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::init::text::declaration;
+    use crate::init::render::declaration;
 
-    fn field(name: &str, values: &str) -> Field {
-        Field {
+    fn field(name: &str, values: &str) -> SampledField {
+        SampledField {
             name: name.into(),
-            written: name.into(),
+            input_name: name.into(),
             stored: Stored::Text,
             values: values.split('|').map(|text| (!text.is_empty()).then(|| text.to_owned())).collect(),
             unreadable: 0,
-            lacked_by: 0,
+            missing_from_files: 0,
             is_from_folders: false,
         }
     }
@@ -300,10 +317,10 @@ mod tests {
             ("|", r#"{ type = "text", optional = true }"#),
         ] {
             let mut fields = [field("x", values)];
-            take_markers(&mut fields);
+            extract_null_markers(&mut fields);
             let decimal = decimal_mark(&fields, false);
             let [field] = fields;
-            assert_eq!(declaration(&fit(field, decimal).column), expected, "{values}");
+            assert_eq!(declaration(&infer_column(field, decimal).column), expected, "{values}");
         }
     }
 }
