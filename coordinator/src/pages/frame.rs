@@ -1,35 +1,38 @@
-//! What every page has: its head, its policy, its style and the bar at its top.
+//! What every page has: its head, its content security policy, its style and the bar at its top.
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use thresher_storage::unique_name;
 
+use super::colour::Colour;
 use crate::report::Status;
 
 const STYLE: &str = include_str!("style.css");
 /// An ear of grain, in a box of 24 by 24.
-const MARK: &str = "M12 23v-9M12 8c-3-2-3-5 0-7c3 2 3 5 0 7M12 14c-4 0-6-2-6-6c4 0 6 2 6 6c0-4 2-6 6-6c0 4-2 6-6 6\
+const LOGO_PATH: &str = "M12 23v-9M12 8c-3-2-3-5 0-7c3 2 3 5 0 7M12 14c-4 0-6-2-6-6c4 0 6 2 6 6c0-4 2-6 6-6c0 4-2 6-6 6\
                     M12 20c-4 0-6-2-6-6c4 0 6 2 6 6c0-4 2-6 6-6c0 4-2 6-6 6";
-/// Where a coordinator that serves a stored page adds the way back. Escaped text cannot hold it.
-pub const WAY_BACK: &str = "<!--way back-->";
+/// A coordinator that serves a stored page replaces this with a link to all runs. Escaped text cannot contain it.
+/// Stored pages have these very bytes, so they must not change.
+pub const BACK_LINK_PLACEHOLDER: &str = "<!--way back-->";
 
 /// Allows a page its own style and icon, and nothing else.
-pub fn policy(style: &str) -> String {
+pub fn content_security_policy(style: &str) -> String {
     format!("default-src 'none'; style-src {style}; img-src data:; base-uri 'none'; form-action 'none'")
 }
 
-/// `refresh` is the seconds after which the page loads itself again.
+/// `refresh` is the number of seconds after which the page reloads.
 pub fn page(title: &str, refresh: Option<u32>, links: Markup, content: Markup) -> Markup {
     let nonce = unique_name() + &unique_name();
     let icon = format!(
         "data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 24 24'%3E\
-         %3Cpath d='{MARK}' fill='none' stroke='%23c58a12' stroke-width='2'/%3E%3C/svg%3E"
+         %3Cpath d='{LOGO_PATH}' fill='none' stroke='%23c58a12' stroke-width='2'/%3E%3C/svg%3E"
     );
     html! {
         (DOCTYPE)
         html lang="en" {
             head {
                 meta charset="utf-8";
-                meta http-equiv="Content-Security-Policy" content=(policy(&format!("'nonce-{nonce}'")));
+                meta http-equiv="Content-Security-Policy"
+                    content=(content_security_policy(&format!("'nonce-{nonce}'")));
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 meta name="color-scheme" content="light dark";
                 @if let Some(seconds) = refresh { meta http-equiv="refresh" content=(seconds); }
@@ -39,8 +42,8 @@ pub fn page(title: &str, refresh: Option<u32>, links: Markup, content: Markup) -
             }
             body {
                 header.top {
-                    span.brand { svg viewBox="0 0 24 24" aria-hidden="true" { path d=(MARK) {} } "Thresher" }
-                    nav aria-label="Page" { (PreEscaped(WAY_BACK)) (links) }
+                    span.brand { svg viewBox="0 0 24 24" aria-hidden="true" { path d=(LOGO_PATH) {} } "Thresher" }
+                    nav aria-label="Page" { (PreEscaped(BACK_LINK_PLACEHOLDER)) (links) }
                 }
                 main { (content) }
             }
@@ -53,20 +56,26 @@ pub fn status(status: Status) -> Markup {
 }
 
 /// A figure in a `dl.tiles`.
-pub fn tile(class: &str, label: &str, figure: &str, note: &str) -> Markup {
-    html! { div class=(class) { dt { (label) } dd.figure { (figure) } dd.note { (note) } } }
+pub fn tile(colour: Colour, label: &str, figure: &str, note: &str) -> Markup {
+    html! { div class=(colour) { dt { (label) } dd.figure { (figure) } dd.note { (note) } } }
 }
 
 /// A table that may be wider than the page, and that the keyboard can then scroll.
-pub fn scrolling(label: &str, table: Markup) -> Markup {
+pub fn scrollable_table(label: &str, table: Markup) -> Markup {
     html! { div.scroll tabindex="0" role="group" aria-label=(label) { table { (table) } } }
 }
 
-/// Columns whose name starts with `#` hold numbers.
-pub fn heading(columns: &[&str]) -> Markup {
+/// A column's heading, by what the column holds. Numbers are right-aligned.
+pub enum Heading {
+    Text(&'static str),
+    Number(&'static str),
+}
+
+pub fn table_header(headings: &[Heading]) -> Markup {
     html! {
-        thead { tr { @for column in columns {
-            th.number[column.starts_with('#')] scope="col" { (column.trim_start_matches('#')) }
+        thead { tr { @for heading in headings {
+            @let (Heading::Text(title) | Heading::Number(title)) = heading;
+            th.number[matches!(heading, Heading::Number(_))] scope="col" { (title) }
         } } }
     }
 }

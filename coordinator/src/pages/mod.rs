@@ -1,11 +1,12 @@
 //! What a browser shows: each run's `report.html`, and the pages of `serve --http`.
 //!
 //! A page is one file with no script and nothing to fetch. A run gathers [`Details`] beside its report, all of
-//! bounded size, and [`of_run`] is a pure function of the two. `maud` escapes whatever it is given, and `text::shown`
-//! bounds it.
+//! bounded size, and [`of_run`] is a pure function of the two. `maud` escapes whatever it is given, and
+//! `text::sanitize` limits its length.
 
 mod charts;
 mod cluster;
+mod colour;
 mod details;
 mod frame;
 mod quality;
@@ -27,10 +28,10 @@ use crate::report::Report;
 
 /// The page of a run that has ended.
 pub fn of_run(report: &Report, details: &Details) -> Result<String> {
-    contained(|| Ok(run::page(report, details).into_string()))
+    catch_render_panic(|| Ok(run::page(report, details).into_string()))
 }
 
-/// A fault in making a page must not fail its run.
-fn contained<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+/// A bug in rendering a page must not fail its run.
+fn catch_render_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).map_err(|_| panicked())?
 }

@@ -8,14 +8,15 @@ use thresher_common::quality::Counts;
 use thresher_common::table::{Sampled, Samples};
 use thresher_job::{OnFail, Source};
 
+use super::colour::Colour;
 use super::details::{Details, SourceDetails};
-use super::rules::Cause;
-use super::text::{self, name, percent, share, shown};
+use super::rules::FailedRule;
+use super::text::{self, format_percent, name, percentage, sanitize};
 use super::{charts, frame, rates};
 use crate::report::{PastRun, Report, SourceReport, Status};
 
-const SOURCES: usize = 12;
-const REASONS: usize = 50;
+const MAX_SOURCES: usize = 12;
+const MAX_REASONS: usize = 50;
 
 pub fn section(report: &Report, details: &Details) -> Markup {
     let mut sources: Vec<_> = report.sources.iter().collect();
@@ -24,35 +25,41 @@ pub fn section(report: &Report, details: &Details) -> Markup {
     html! {
         section id="sources" {
             h2 { "Sources" }
-            @for (source, entry) in sources.iter().take(SOURCES) {
-                (card(report, source, entry, details.sources.get(*source), &runs))
+            @for (source, entry) in sources.iter().take(MAX_SOURCES) {
+                (source_card(report, source, entry, details.sources.get(*source), &runs))
             }
-            @if sources.len() > SOURCES {
-                p.note { "Not shown: " (counted(sources.len() - SOURCES, "source")) " with fewer rejected rows. See report.json." }
+            @if sources.len() > MAX_SOURCES {
+                p.note {
+                    "Not shown: " (counted(sources.len() - MAX_SOURCES, "source")) " with fewer rejected rows. See report.json."
+                }
             }
         }
     }
 }
 
-/// From read to accepted and rejected.
-fn flow(counts: &Counts) -> Markup {
-    let of = |rows| share(rows, counts.read);
+/// A bar that divides the rows read into accepted, warned and rejected.
+fn verdict_bar(counts: &Counts) -> Markup {
+    let of = |rows| percentage(rows, counts.read);
     let clean = counts.accepted.saturating_sub(counts.warned);
     let parts = [
-        ("accepted", counts.accepted, "accepted"),
-        ("warned", counts.warned, "of them warned"),
-        ("rejected", counts.rejected, "rejected"),
+        (Colour::Accepted, counts.accepted, "accepted"),
+        (Colour::Warned, counts.warned, "of them warned"),
+        (Colour::Rejected, counts.rejected, "rejected"),
     ];
-    let parts = parts.into_iter().filter(|(class, rows, _)| *rows > 0 || *class != "warned");
+    let parts = parts.into_iter().filter(|(colour, rows, _)| *rows > 0 || *colour != Colour::Warned);
+    let bar =
+        [(Colour::Accepted, of(clean)), (Colour::Warned, of(counts.warned)), (Colour::Rejected, of(counts.rejected))];
+    let legend =
+        parts.map(|(colour, rows, word)| (colour, format!("{} {word} ({})", grouped(rows), format_percent(of(rows)))));
     html! {
         div.flow {
-            (charts::stack(&[("accepted", of(clean)), ("warned", of(counts.warned)), ("rejected", of(counts.rejected))]))
-            (charts::legend(parts.map(|(class, rows, word)| (class, format!("{} {word} ({})", grouped(rows), percent(of(rows)))))))
+            (charts::stacked_bar(&bar))
+            (charts::legend(legend))
         }
     }
 }
 
-fn card(
+fn source_card(
     report: &Report,
     source: &str,
     entry: &SourceReport,
@@ -68,8 +75,9 @@ fn card(
         Status::Gated => Some(format!("_runs/{}/", report.run)),
         _ => None,
     };
-    let kept = [("rejected", counts.rejected), ("warned", counts.warned)].into_iter().filter(|(_, rows)| *rows > 0);
-    let kept = kept.filter_map(|(kind, _)| Some((kind, format!("{}{kind}/{source}", folder.as_ref()?))));
+    let row_folders =
+        [("rejected", counts.rejected), ("warned", counts.warned)].into_iter().filter(|(_, rows)| *rows > 0);
+    let row_folders = row_folders.filter_map(|(kind, _)| Some((kind, format!("{}{kind}/{source}", folder.as_ref()?))));
     html! {
         article.card.source {
             header {
@@ -79,52 +87,54 @@ fn card(
                     @else { (counted(counts.read, "row")) " read from " (counted(entry.files, "file")) }
                 }
             }
-            @if counts.read > 0 { (flow(counts)) }
+            @if counts.read > 0 { (verdict_bar(counts)) }
             @if !reasons.is_empty() {
                 div.reasons {
-                    @for (index, (reason, rows)) in reasons.iter().take(REASONS).enumerate() {
-                        (self::reason(reason, *rows, counts, details, index == 0))
+                    @for (index, (reason, rows)) in reasons.iter().take(MAX_REASONS).enumerate() {
+                        (reason_line(reason, *rows, counts, details, index == 0))
                     }
                 }
             }
             @if !charts.is_empty() { div.pair { @for chart in charts { (chart) } } }
             footer {
-                @if reasons.len() > REASONS {
-                    p { "Not shown: " (counted(reasons.len() - REASONS, "rarer reason")) ". See report.json." }
+                @if reasons.len() > MAX_REASONS {
+                    p { "Not shown: " (counted(reasons.len() - MAX_REASONS, "rarer reason")) ". See report.json." }
                 }
-                @for (kind, folder) in kept { p { "All " (kind) " rows are in " code { (text::path(&folder)) } "." } }
+                @for (kind, folder) in row_folders {
+                    p { "All " (kind) " rows are in " code { (text::path(&folder)) } "." }
+                }
                 @if let Some(kafka) = &entry.kafka {
                     p { (counted(kafka.landed, "message")) " landed from the topic " code { (name(&kafka.topic)) } "." }
                 }
                 @if !entry.undeclared_columns.is_empty() {
-                    p { "Undeclared columns: " code { (shown(&some_of(&entry.undeclared_columns), 600)) } "." }
+                    p { "Undeclared columns: " code { (sanitize(&some_of(&entry.undeclared_columns), 600)) } "." }
                 }
             }
         }
     }
 }
 
-fn reason(reason: &str, rows: u64, counts: &Counts, details: Option<&SourceDetails>, is_open: bool) -> Markup {
-    let cause = details.and_then(|details| Some((Cause::of(&details.source, reason)?, &*details.source)));
-    let (class, effect) = match cause.as_ref().map(|(cause, _)| cause.on_fail()) {
-        Some(OnFail::Warn) => ("warned", Some("warns")),
-        Some(OnFail::Fail) => ("rejected", Some("stops the run")),
-        _ => ("rejected", None),
+fn reason_line(reason: &str, rows: u64, counts: &Counts, details: Option<&SourceDetails>, is_open: bool) -> Markup {
+    let rule = details.and_then(|details| Some((FailedRule::of(&details.source, reason)?, &*details.source)));
+    let (colour, effect) = match rule.as_ref().map(|(rule, _)| rule.on_fail()) {
+        Some(OnFail::Warn) => (Colour::Warned, Some("warns")),
+        Some(OnFail::Fail) => (Colour::Rejected, Some("stops the run")),
+        _ => (Colour::Rejected, None),
     };
-    let most = counts.checks.values().copied().max().unwrap_or(rows);
+    let max_rows = counts.checks.values().copied().max().unwrap_or(rows);
     let line = html! {
         span.what {
             strong { (name(reason)) }
-            @if let Some(effect) = effect { span class={ "tag " (class) } { (effect) } }
-            @if let Some((cause, source)) = &cause { span.rule { (cause.rule(source)) } }
+            @if let Some(effect) = effect { span class={ "tag " (colour) } { (effect) } }
+            @if let Some((rule, source)) = &rule { span.rule { (rule.description(source)) } }
         }
-        (charts::stack(&[(class, share(rows, most))]))
-        span.count { strong { (counted(rows, "row")) } small { (percent(share(rows, counts.read))) } }
+        (charts::stacked_bar(&[(colour, percentage(rows, max_rows))]))
+        span.count { strong { (counted(rows, "row")) } small { (format_percent(percentage(rows, counts.read))) } }
     };
     let sampled = details.and_then(|details| {
         let found =
             details.samples.iter().find(|(sampled, samples)| sampled.reason == reason && !samples.rows().is_empty());
-        found.map(|(sampled, samples)| self::samples(&details.source, sampled, samples, rows))
+        found.map(|(sampled, samples)| samples_table(&details.source, sampled, samples, rows))
     });
     html! {
         @if let Some(samples) = sampled {
@@ -135,11 +145,11 @@ fn reason(reason: &str, rows: u64, counts: &Counts, details: Option<&SourceDetai
     }
 }
 
-fn samples(source: &Source, sampled: &Sampled, samples: &Samples, rows: u64) -> Markup {
-    // An invalid value is known apart from its record only where that is JSON.
-    let is_known =
+fn samples_table(source: &Source, sampled: &Sampled, samples: &Samples, rows: u64) -> Markup {
+    // An invalid value can be recovered from its raw record only if the record is JSON.
+    let has_values =
         sampled.input_names.is_empty() || samples.rows().iter().flat_map(|row| &row.values).all(Option::is_some);
-    let columns = if is_known { sampled.columns.len() } else { 0 };
+    let columns = if has_values { sampled.columns.len() } else { 0 };
     let table = html! {
         thead { tr {
             th scope="col" { "File" }
@@ -152,14 +162,16 @@ fn samples(source: &Source, sampled: &Sampled, samples: &Samples, rows: u64) -> 
                 td.file { (text::path(&sample.file)) }
                 td.number { (sample.row) }
                 @for value in sample.values.iter().take(columns) { td.value { (text::value(value.as_deref())) } }
-                td.record { details { summary { (shown(&sample.raw, 500)) } } }
+                td.record { details { summary { (sanitize(&sample.raw, 500)) } } }
             }
         } }
     };
     html! {
         div.samples {
-            (frame::scrolling(&format!("Rows that failed {}", name(&sampled.reason)), table))
-            @if rows > samples.rows().len() as u64 { p.note { "The first " (samples.rows().len()) " of " (grouped(rows)) } }
+            (frame::scrollable_table(&format!("Rows that failed {}", name(&sampled.reason)), table))
+            @if rows > samples.rows().len() as u64 {
+                p.note { "The first " (samples.rows().len()) " of " (grouped(rows)) }
+            }
         }
     }
 }

@@ -1,16 +1,17 @@
-//! What a reason stands for in its source's part of the job file.
+//! The rule in the job file that a reason stands for.
 
 use maud::{Markup, html};
 use thresher_base::wording::some_of;
+use thresher_common::quality::Reasons;
 use thresher_common::table::Sampled;
 use thresher_job::{Check, Column, Keep, OnFail, Rule, Source};
 
-use super::text::{name, shown};
+use super::text::{name, sanitize};
 
-const SAMPLED_COLUMNS: usize = 6;
-const RULE_CHARS: usize = 600;
+const MAX_SAMPLED_COLUMNS: usize = 6;
+const MAX_RULE_CHARS: usize = 600;
 
-pub enum Cause<'a> {
+pub enum FailedRule<'a> {
     Malformed,
     Missing(&'a Column),
     Invalid(&'a Column),
@@ -18,19 +19,19 @@ pub enum Cause<'a> {
     Duplicate,
 }
 
-impl<'a> Cause<'a> {
+impl<'a> FailedRule<'a> {
+    /// Looks a reason up by its name, which is all that a report holds of it.
     pub fn of(source: &'a Source, reason: &str) -> Option<Self> {
-        let column = |suffix| {
-            let name = reason.strip_suffix(suffix)?;
-            source.columns.iter().find(|column| column.name == name)
-        };
-        match reason {
-            "malformed" => Some(Self::Malformed),
-            "duplicate_key" => Some(Self::Duplicate),
-            _ => (source.checks.iter().find(|check| check.name == reason).map(Self::Check))
-                .or_else(|| column(".missing").map(Self::Missing))
-                .or_else(|| column(".invalid").map(Self::Invalid)),
+        let reasons = Reasons::of(source);
+        let mut rules = vec![(Reasons::MALFORMED, Self::Malformed), (reasons.duplicate(), Self::Duplicate)];
+        for (index, check) in source.checks.iter().enumerate() {
+            rules.push((reasons.check(index), Self::Check(check)));
         }
+        for (index, column) in source.columns.iter().enumerate() {
+            rules.push((Reasons::missing(index), Self::Missing(column)));
+            rules.push((Reasons::invalid(index), Self::Invalid(column)));
+        }
+        rules.into_iter().find(|(number, _)| reasons.name(*number) == reason).map(|(_, rule)| rule)
     }
 
     pub fn on_fail(&self) -> OnFail {
@@ -47,16 +48,16 @@ impl<'a> Cause<'a> {
             Self::Malformed => Vec::new(),
             Self::Missing(column) | Self::Invalid(column) => source.column_indices(std::slice::from_ref(&column.name)),
             Self::Check(Check { rule: Rule::References { on, .. }, .. }) => source.column_indices(on),
-            Self::Check(Check { rule: Rule::Expect(sql), .. }) => named_in(&sql.text, source),
+            Self::Check(Check { rule: Rule::Expect(sql), .. }) => columns_mentioned_in(&sql.text, source),
             Self::Duplicate => source.key.clone(),
         };
-        columns.truncate(SAMPLED_COLUMNS);
+        columns.truncate(MAX_SAMPLED_COLUMNS);
         let input_names = if let Self::Invalid(column) = self { column.from.clone() } else { Vec::new() };
         Sampled { reason: reason.to_owned(), columns, input_names }
     }
 
-    /// The rule that the rows broke.
-    pub fn rule(&self, source: &Source) -> Markup {
+    /// The rule, in words.
+    pub fn description(&self, source: &Source) -> Markup {
         html! {
             @match self {
                 Self::Malformed => { "A record must be readable." }
@@ -69,20 +70,20 @@ impl<'a> Cause<'a> {
                 }
                 Self::Check(check) => {
                     @match &check.rule {
-                        Rule::Expect(sql) => { code { (shown(sql.text.trim(), RULE_CHARS)) } }
+                        Rule::Expect(sql) => { code { (sanitize(sql.text.trim(), MAX_RULE_CHARS)) } }
                         Rule::References { source, on } => {
                             code { (name(source)) } " must have an accepted row with the same "
-                            code { (shown(&some_of(on), RULE_CHARS)) } "."
+                            code { (sanitize(&some_of(on), MAX_RULE_CHARS)) } "."
                         }
                     }
                 }
                 Self::Duplicate => {
                     @let key = some_of(source.key.iter().map(|&column| &source.columns[column].name));
-                    code { (shown(&key, RULE_CHARS)) } " must be unique; "
+                    code { (sanitize(&key, MAX_RULE_CHARS)) } " must be unique; "
                     @match source.keep {
-                        Keep::First => { "the first row stays." }
-                        Keep::Last => { "the last row stays." }
-                        Keep::None => { "no such row stays." }
+                        Keep::First => { "the first row is kept." }
+                        Keep::Last => { "the last row is kept." }
+                        Keep::None => { "no row with a repeated key is kept." }
                     }
                 }
             }
@@ -90,17 +91,19 @@ impl<'a> Cause<'a> {
     }
 }
 
-/// The columns whose names stand in some SQL, in that order. One too many does no harm, so the SQL is not parsed.
-fn named_in(sql: &str, source: &Source) -> Vec<usize> {
+/// The columns whose names occur in some SQL, in that order. A false match does no harm, so the SQL is not parsed.
+fn columns_mentioned_in(sql: &str, source: &Source) -> Vec<usize> {
     let sql = sql.to_lowercase();
-    let joins = |c: char| c.is_alphanumeric() || matches!(c, '_' | '$' | '\'');
-    let place = |column: &Column| {
+    let is_word_char = |c: char| c.is_alphanumeric() || matches!(c, '_' | '$' | '\'');
+    let position = |column: &Column| {
         let name = column.name.to_lowercase();
-        let mut places = sql.match_indices(&name).map(|(place, _)| place);
-        places.find(|&place| !sql[..place].ends_with(joins) && !sql[place + name.len()..].starts_with(joins))
+        let mut positions = sql.match_indices(&name).map(|(position, _)| position);
+        positions.find(|&position| {
+            !sql[..position].ends_with(is_word_char) && !sql[position + name.len()..].starts_with(is_word_char)
+        })
     };
     let mut named: Vec<_> =
-        source.columns.iter().enumerate().filter_map(|(index, column)| Some((place(column)?, index))).collect();
+        source.columns.iter().enumerate().filter_map(|(index, column)| Some((position(column)?, index))).collect();
     named.sort_unstable();
     named.into_iter().map(|(_, index)| index).collect()
 }

@@ -4,14 +4,15 @@ use maud::{Markup, html};
 use thresher_base::wording::{counted, grouped};
 use thresher_common::quality::Counts;
 
+use super::colour::Colour;
 use super::details::Details;
-use super::text::{self, duration, moment, name, percent, share, shown};
+use super::text::{self, format_duration, format_percent, format_time, name, percentage, sanitize};
 use super::{frame, quality, tables, timeline};
 use crate::report::{Report, Status};
 
-const WARNINGS: usize = 50;
-/// More are folded away, so that they do not push the rest off the screen.
-const OPEN_WARNINGS: usize = 3;
+const MAX_WARNINGS: usize = 50;
+/// A longer list of warnings starts collapsed, so that it does not push the rest off the screen.
+const MAX_EXPANDED_WARNINGS: usize = 3;
 
 pub fn page(report: &Report, details: &Details) -> Markup {
     let has_tables = report.status == Status::Succeeded && !report.tables.is_empty();
@@ -23,8 +24,8 @@ pub fn page(report: &Report, details: &Details) -> Markup {
     let links = html! { @for (target, title, _) in sections.iter().flatten() { a href=(target) { (title) } } };
     let counts = Counts::sum(report.sources.values().map(|source| &source.counts));
     let content = html! {
-        (outcome(report, &sentence(report, &counts)))
-        @if let Some(error) = &report.error { pre class={ "error " (report.status) } { (shown(error, 8000)) } }
+        (outcome(report, &lead_sentence(report, &counts)))
+        @if let Some(error) = &report.error { pre class={ "error " (report.status) } { (sanitize(error, 8000)) } }
         @if counts.read > 0 { (totals(report, &counts)) }
         @if !report.warnings.is_empty() { (warnings(&report.warnings)) }
         @for (_, _, section) in sections.iter().flatten() { (section) }
@@ -33,11 +34,11 @@ pub fn page(report: &Report, details: &Details) -> Markup {
             @if let Some(trace) = &report.trace_id { p { "Trace " code { (name(trace)) } } }
         }
     };
-    frame::page(&format!("{} {}", job(report), report.status), None, links, content)
+    frame::page(&format!("{} {}", job_name(report), report.status), None, links, content)
 }
 
-/// A run has no job's name until its job file has been read.
-pub fn job(report: &Report) -> String {
+/// The job's name, which a run does not have until its job file has been read.
+pub fn job_name(report: &Report) -> String {
     if report.job.is_empty() { "Unnamed job".into() } else { name(&report.job) }
 }
 
@@ -47,12 +48,12 @@ pub fn outcome(report: &Report, sentence: &str) -> Markup {
         [(partitions.skipped, "skipped"), (partitions.frozen, "of them frozen"), (partitions.pruned, "pruned")];
     html! {
         header.outcome {
-            div.title { h1 { (job(report)) } (frame::status(report.status)) }
+            div.title { h1 { (job_name(report)) } (frame::status(report.status)) }
             p.lead { (sentence) }
             dl.facts {
                 div { dt { "Run" } dd { (name(&report.run)) } }
-                div { dt { "Started" } dd { (moment(report.started)) } }
-                @if report.exit_code.is_some() { div { dt { "Took" } dd { (duration(report.millis)) } } }
+                div { dt { "Started" } dd { (format_time(report.started)) } }
+                @if report.exit_code.is_some() { div { dt { "Took" } dd { (format_duration(report.millis)) } } }
                 div { dt { "Execution day" } dd { (report.date) } }
                 @if partitions.processed + partitions.skipped + partitions.pruned > 0 {
                     div { dt { "Partitions" } dd {
@@ -65,7 +66,7 @@ pub fn outcome(report: &Report, sentence: &str) -> Markup {
     }
 }
 
-fn sentence(report: &Report, counts: &Counts) -> String {
+fn lead_sentence(report: &Report, counts: &Counts) -> String {
     let built = report.tables.values().filter(|table| table.rebuilt).count();
     let published = match built {
         0 => String::new(),
@@ -89,24 +90,25 @@ fn sentence(report: &Report, counts: &Counts) -> String {
 
 fn totals(report: &Report, counts: &Counts) -> Markup {
     let files: u64 = report.sources.values().map(|source| source.files).sum();
-    let of_read = |rows| format!("{} of those read", percent(share(rows, counts.read)));
+    let from_files = format!("from {}", counted(files, "file"));
+    let of_read = |rows| format!("{} of those read", format_percent(percentage(rows, counts.read)));
     html! {
         dl.tiles {
-            (frame::tile("plain", "Rows read", &grouped(counts.read), &format!("from {}", counted(files, "file"))))
-            (frame::tile("accepted", "Accepted", &grouped(counts.accepted), &of_read(counts.accepted)))
-            (frame::tile("rejected", "Rejected", &grouped(counts.rejected), &of_read(counts.rejected)))
-            (frame::tile("warned", "Warned", &grouped(counts.warned), "accepted with a warning"))
+            (frame::tile(Colour::Plain, "Rows read", &grouped(counts.read), &from_files))
+            (frame::tile(Colour::Accepted, "Accepted", &grouped(counts.accepted), &of_read(counts.accepted)))
+            (frame::tile(Colour::Rejected, "Rejected", &grouped(counts.rejected), &of_read(counts.rejected)))
+            (frame::tile(Colour::Warned, "Warned", &grouped(counts.warned), "accepted with a warning"))
         }
     }
 }
 
 fn warnings(warnings: &[String]) -> Markup {
     html! {
-        details.warnings open[warnings.len() <= OPEN_WARNINGS] {
+        details.warnings open[warnings.len() <= MAX_EXPANDED_WARNINGS] {
             summary { (counted(warnings.len(), "warning")) }
             ul {
-                @for warning in warnings.iter().take(WARNINGS) { li { (shown(warning, 1500)) } }
-                @if warnings.len() > WARNINGS { li { "The rest are in report.json." } }
+                @for warning in warnings.iter().take(MAX_WARNINGS) { li { (sanitize(warning, 1500)) } }
+                @if warnings.len() > MAX_WARNINGS { li { "The rest are in report.json." } }
             }
         }
     }

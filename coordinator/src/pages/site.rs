@@ -1,4 +1,4 @@
-//! The routes of `serve --http`. They only read.
+//! The routes of `serve --http`. They are read-only.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use crate::report::Report;
 /// A serving coordinator, as its pages see it.
 #[tonic::async_trait]
 pub trait Shown: Send + Sync + 'static {
-    /// Unless it leads, the URL of the one that does, if it knows of one.
+    /// A coordinator that is not the leader returns `Err`, with the leader's URL if it knows it.
     async fn overview(&self) -> Result<Overview, Option<String>>;
 
     fn run(&self, name: &str) -> Option<LiveRun>;
@@ -38,7 +38,7 @@ pub struct Overview {
 
 pub struct LiveRun {
     pub report: Arc<Report>,
-    /// What it has begun so far.
+    /// The steps that the run has started so far.
     pub steps: Vec<String>,
     pub reading: Progress,
 }
@@ -48,14 +48,15 @@ pub fn routes(coordinator: Arc<dyn Shown>, is_loopback: bool) -> Router {
     if is_loopback { routes.route_layer(from_fn(refuse_other_hosts)) } else { routes }
 }
 
-/// Any web site can point a name of its own at 127.0.0.1, and its scripts could then read these pages.
+/// Prevents DNS rebinding: a web site can point its own name at 127.0.0.1, and its scripts could then read these
+/// pages.
 async fn refuse_other_hosts(request: Request, next: Next) -> Response {
-    let named = request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    let is_own = request.uri().authority().or(named.as_ref()).is_some_and(|authority| {
+    let host_header = request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let is_local = request.uri().authority().or(host_header.as_ref()).is_some_and(|authority| {
         let host = authority.host().trim_matches(['[', ']']);
         host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok()
     });
-    if is_own {
+    if is_local {
         return next.run(request).await;
     }
     let refusal = "on a loopback address, these pages answer only to `localhost` or an IP address\n\
@@ -63,9 +64,9 @@ async fn refuse_other_hosts(request: Request, next: Next) -> Response {
     (StatusCode::FORBIDDEN, refusal).into_response()
 }
 
-/// A page's own policy narrows this one to its own style.
-fn answer(status: StatusCode, page: String, further_policy: &str) -> Response {
-    let policy = format!("{}; frame-ancestors 'none'{further_policy}", frame::policy("'unsafe-inline'"));
+/// The header allows any inline style. The policy inside each page narrows that to the page's own style sheet.
+fn html_response(status: StatusCode, page: String, extra_policy: &str) -> Response {
+    let policy = format!("{}; frame-ancestors 'none'{extra_policy}", frame::content_security_policy("'unsafe-inline'"));
     let headers = [
         (CONTENT_SECURITY_POLICY, policy.as_str()),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
@@ -75,8 +76,8 @@ fn answer(status: StatusCode, page: String, further_policy: &str) -> Response {
     (status, headers, Html(page)).into_response()
 }
 
-fn found(page: Markup) -> Response {
-    answer(StatusCode::OK, page.into_string(), "")
+fn ok_response(page: Markup) -> Response {
+    html_response(StatusCode::OK, page.into_string(), "")
 }
 
 fn is_paused(RawQuery(query): &RawQuery) -> bool {
@@ -84,7 +85,7 @@ fn is_paused(RawQuery(query): &RawQuery) -> bool {
 }
 
 async fn overview(State(coordinator): State<Arc<dyn Shown>>, query: RawQuery) -> Response {
-    found(match coordinator.overview().await {
+    ok_response(match coordinator.overview().await {
         Ok(overview) => cluster::overview(&overview, is_paused(&query)),
         Err(leader) => cluster::follower(leader.as_deref(), is_paused(&query)),
     })
@@ -92,24 +93,26 @@ async fn overview(State(coordinator): State<Arc<dyn Shown>>, query: RawQuery) ->
 
 async fn run(State(coordinator): State<Arc<dyn Shown>>, Path(name): Path<String>, query: RawQuery) -> Response {
     let Some(run) = coordinator.run(&name) else {
-        let text = "This coordinator does not know it. The report of an older run is in its output, under _runs.";
-        return answer(StatusCode::NOT_FOUND, cluster::notice("No such run", text).into_string(), "");
+        let text = "This coordinator does not know this run. The report of an older run is in its output, under _runs.";
+        return html_response(StatusCode::NOT_FOUND, cluster::notice("No such run", text).into_string(), "");
     };
     if run.report.exit_code.is_none() {
-        return found(cluster::under_way(&run, is_paused(&query)));
+        return ok_response(cluster::unfinished_run(&run, is_paused(&query)));
     }
     let page = tokio::task::spawn_blocking(move || {
         coordinator.stored_page(&run.report).or_else(|| super::of_run(&run.report, &Details::default()).ok())
     });
     match page.await.ok().flatten() {
         // Whoever can write to the output can change the stored page, so it is not trusted with this origin.
-        Some(page) => {
-            answer(StatusCode::OK, page.replacen(frame::WAY_BACK, &cluster::way_back().into_string(), 1), "; sandbox")
-        }
+        Some(page) => html_response(
+            StatusCode::OK,
+            page.replacen(frame::BACK_LINK_PLACEHOLDER, &cluster::back_link().into_string(), 1),
+            "; sandbox",
+        ),
         None => {
             let page =
-                cluster::notice("The page could not be made", "`coordinator status RUN` shows the run's report.");
-            answer(StatusCode::INTERNAL_SERVER_ERROR, page.into_string(), "")
+                cluster::notice("The page could not be rendered", "`coordinator status RUN` shows the run's report.");
+            html_response(StatusCode::INTERNAL_SERVER_ERROR, page.into_string(), "")
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The tables of a run's page: all in a list, and the small ones in full with a chart.
 //!
-//! A chart follows from types and values alone. The columns that tell the rows apart are its labels, and each other
+//! A chart follows from types and values alone. The columns that identify a row are its labels, and each other
 //! column of numbers is a measure.
 
 use std::collections::HashSet;
@@ -10,53 +10,55 @@ use chrono::{NaiveDate, NaiveDateTime};
 use maud::{Markup, html};
 use thresher_base::wording::{counted, grouped};
 
-use super::charts::{self, Point};
+use super::charts::{self, DataPoint};
+use super::colour::Colour;
 use super::details::Details;
 use super::frame;
-use super::text::{self, name, natural, with_commas};
+use super::frame::Heading::{Number, Text};
+use super::text::{self, name, natural_sort_key, with_commas};
 use crate::report::Report;
 
-const LISTED: usize = 200;
-const LABELS: usize = 4;
-/// The style sheet has a rule for each.
-const MEASURES: usize = 6;
-/// A table with no more has its chart beside it.
+const MAX_LISTED: usize = 200;
+const MAX_LABELS: usize = 4;
+/// `style.css` has a rule for each of these.
+const MAX_MEASURES: usize = 6;
+/// A table with at most this many columns has its chart beside it.
 const NARROW_COLUMNS: usize = 4;
-const BARS: usize = 12;
+const MAX_BARS: usize = 12;
 /// A series of fewer rows reads better as bars.
-const LINE_ROWS: usize = 6;
+const MIN_LINE_ROWS: usize = 6;
 
 type Row = Vec<Option<String>>;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum ValueKind {
     Text,
     Time,
-    Whole,
+    Integer,
     Decimal,
     Float,
 }
 
-struct Column {
+struct TableColumn {
     name: String,
-    kind: Kind,
-    /// Of a column of floats, the places to which it is rounded, if it is.
-    places: Option<usize>,
+    kind: ValueKind,
+    /// The decimal places to which a column of floats is rounded, if it is rounded.
+    decimal_places: Option<usize>,
 }
 
 pub struct SmallTable {
-    columns: Vec<Column>,
+    columns: Vec<TableColumn>,
     rows: Vec<Row>,
-    /// Indices into `columns`, like `measures`. Empty if no few columns tell the rows apart.
+    /// Indices into `columns`, like `measures`. Empty if no small set of columns identifies a row.
     labels: Vec<usize>,
     measures: Vec<usize>,
 }
 
-impl Kind {
+impl ValueKind {
     fn of(data_type: &DataType) -> Self {
         match data_type {
             DataType::Date32 | DataType::Date64 | DataType::Timestamp(..) => Self::Time,
-            other if other.is_integer() => Self::Whole,
+            other if other.is_integer() => Self::Integer,
             other if other.is_floating() => Self::Float,
             other if other.is_numeric() => Self::Decimal,
             _ => Self::Text,
@@ -64,7 +66,7 @@ impl Kind {
     }
 
     fn is_number(self) -> bool {
-        matches!(self, Self::Whole | Self::Decimal | Self::Float)
+        matches!(self, Self::Integer | Self::Decimal | Self::Float)
     }
 }
 
@@ -76,76 +78,89 @@ fn number(row: &Row, column: usize) -> Option<f64> {
     cell(row, column)?.parse().ok().filter(|number: &f64| number.is_finite())
 }
 
-/// Enough places for the column's smallest value, and no more than any has.
-fn places(rows: &[Row], column: usize) -> Option<usize> {
-    let sizes = || rows.iter().filter_map(|row| number(row, column)).map(f64::abs).filter(|size| *size > 0.0);
+/// Enough decimal places for the column's smallest value, but no more than any value has.
+fn decimal_places(rows: &[Row], column: usize) -> Option<usize> {
+    let magnitudes =
+        || rows.iter().filter_map(|row| number(row, column)).map(f64::abs).filter(|magnitude| *magnitude > 0.0);
     let written = rows.iter().filter_map(|row| Some(cell(row, column)?.split_once('.')?.1.trim_end_matches('0').len()));
-    let needed = match sizes().fold(1.0, f64::min) {
+    let needed = match magnitudes().fold(1.0, f64::min) {
         ..1e-4 => return None,
         least => 2 + (-least.log10()).ceil() as usize,
     };
-    sizes().all(|size| size < 1e15).then(|| written.max().unwrap_or(0).min(needed))
+    magnitudes().all(|magnitude| magnitude < 1e15).then(|| written.max().unwrap_or(0).min(needed))
 }
 
-/// Columns that tell the rows apart: partitions, then text and times, and whole numbers only if need be.
-fn labels(columns: &[Column], partitions: &[usize], rows: &[Row]) -> Vec<usize> {
+/// Columns that identify a row: partition columns first, then text and times, and integers only if they are needed.
+fn choose_labels(columns: &[TableColumn], partitions: &[usize], rows: &[Row]) -> Vec<usize> {
     let distinct = |labels: &[usize]| {
         rows.iter()
             .map(|row| labels.iter().map(|&label| cell(row, label)).collect::<Vec<_>>())
             .collect::<HashSet<_>>()
             .len()
     };
-    let of = |kinds: &'static [Kind]| (0..columns.len()).filter(move |&column| kinds.contains(&columns[column].kind));
+    let of =
+        |kinds: &'static [ValueKind]| (0..columns.len()).filter(move |&column| kinds.contains(&columns[column].kind));
     let mut labels = Vec::new();
-    for candidate in partitions.iter().copied().chain(of(&[Kind::Text, Kind::Time])).chain(of(&[Kind::Whole])) {
+    for candidate in
+        partitions.iter().copied().chain(of(&[ValueKind::Text, ValueKind::Time])).chain(of(&[ValueKind::Integer]))
+    {
         if distinct(&[&labels[..], &[candidate]].concat()) > distinct(&labels) {
             labels.push(candidate);
         }
     }
-    if labels.len() > LABELS || distinct(&labels) < rows.len() { Vec::new() } else { labels }
+    if labels.len() > MAX_LABELS || distinct(&labels) < rows.len() { Vec::new() } else { labels }
+}
+
+/// Whether the word `order` occurs in a query. This only decides how a page sorts its rows, so the SQL is not parsed.
+fn may_be_ordered(sql: &str) -> bool {
+    sql.to_lowercase().split(|c: char| !c.is_alphanumeric() && c != '_').any(|word| word == "order")
 }
 
 impl SmallTable {
     pub fn new(schema: &Schema, partitions: &[usize], sql: &str, mut rows: Vec<Row>) -> Self {
         let columns = schema.fields().iter().enumerate().map(|(index, field)| {
-            let kind = Kind::of(field.data_type());
-            Column { name: name(field.name()), kind, places: places(&rows, index).filter(|_| kind == Kind::Float) }
+            let kind = ValueKind::of(field.data_type());
+            TableColumn {
+                name: name(field.name()),
+                kind,
+                decimal_places: decimal_places(&rows, index).filter(|_| kind == ValueKind::Float),
+            }
         });
         let columns: Vec<_> = columns.collect();
-        let labels = labels(&columns, partitions, &rows);
+        let labels = choose_labels(&columns, partitions, &rows);
         // Rows that the query does not order come in any order, which would differ from page to page.
-        let is_ordered =
-            sql.to_lowercase().split(|c: char| !c.is_alphanumeric() && c != '_').any(|word| word == "order");
-        let order = if is_ordered || labels.is_empty() { partitions } else { &labels[..] };
-        rows.sort_by_cached_key(|row| order.iter().map(|&column| cell(row, column).map(natural)).collect::<Vec<_>>());
+        let order = if may_be_ordered(sql) || labels.is_empty() { partitions } else { &labels[..] };
+        rows.sort_by_cached_key(|row| {
+            order.iter().map(|&column| cell(row, column).map(natural_sort_key)).collect::<Vec<_>>()
+        });
         let measures = (0..columns.len()).filter(|column| {
             let is_label = labels.contains(column) || partitions.contains(column);
             columns[*column].kind.is_number() && !is_label && rows.iter().any(|row| number(row, *column).is_some())
         });
-        let measures = measures.take(if labels.is_empty() { 0 } else { MEASURES }).collect();
+        let measures = measures.take(if labels.is_empty() { 0 } else { MAX_MEASURES }).collect();
         Self { columns, rows, labels, measures }
     }
 
     fn text(&self, row: &Row, index: usize) -> Option<String> {
         let (column, text) = (&self.columns[index], cell(row, index)?);
-        Some(match (column.kind, column.places.zip(number(row, index))) {
+        Some(match (column.kind, column.decimal_places.zip(number(row, index))) {
             (_, Some((places, number))) => with_commas(&format!("{number:.places$}")),
-            // Years and codes are whole numbers too.
-            (Kind::Whole, _) if text.len() > 4 && (self.measures.contains(&index) || self.rows.len() == 1) => {
+            // Years and codes are integers too, and get no separators.
+            (ValueKind::Integer, _) if text.len() > 4 && (self.measures.contains(&index) || self.rows.len() == 1) => {
                 with_commas(text)
             }
-            (Kind::Decimal, _) => with_commas(text),
+            (ValueKind::Decimal, _) => with_commas(text),
             _ => text.to_owned(),
         })
     }
 
-    /// Where a row stands in a series, if its labels are one time or one whole number.
-    fn place(&self, row: &Row) -> Option<f64> {
+    /// A row's position on the x axis, if its only label is a time or an integer.
+    fn position(&self, row: &Row) -> Option<f64> {
         let &[label] = &self.labels[..] else { return None };
         let text = cell(row, label)?;
         match self.columns[label].kind {
-            Kind::Whole => number(row, label),
-            Kind::Time => {
+            ValueKind::Integer => number(row, label),
+            ValueKind::Time => {
                 let time = NaiveDateTime::parse_and_remainder(text, "%Y-%m-%d %H:%M:%S%.f").map(|(time, _)| time);
                 let time = time.or_else(|_| text.parse::<NaiveDate>().map(NaiveDateTime::from));
                 Some(time.ok()?.and_utc().timestamp_micros() as f64)
@@ -154,39 +169,45 @@ impl SmallTable {
         }
     }
 
-    /// Whole numbers are a series only if they go up in even steps, as years do and codes do not.
+    /// Integers are a series only if they rise in even steps, as years do and codes do not.
     fn is_series(&self) -> bool {
-        let places: Option<Vec<f64>> = self.rows.iter().map(|row| self.place(row)).collect();
-        let Some(places) = places.filter(|places| places.len() >= LINE_ROWS) else { return false };
-        let is_time = self.labels.iter().all(|&label| self.columns[label].kind == Kind::Time);
-        places.windows(2).all(|pair| pair[0] < pair[1] && (is_time || pair[1] - pair[0] == places[1] - places[0]))
+        let positions: Option<Vec<f64>> = self.rows.iter().map(|row| self.position(row)).collect();
+        let Some(positions) = positions.filter(|positions| positions.len() >= MIN_LINE_ROWS) else { return false };
+        let is_time = self.labels.iter().all(|&label| self.columns[label].kind == ValueKind::Time);
+        positions
+            .windows(2)
+            .all(|pair| pair[0] < pair[1] && (is_time || pair[1] - pair[0] == positions[1] - positions[0]))
     }
 
     fn chart(&self, measure: usize) -> Markup {
         let rows = || self.rows.iter().filter_map(|row| Some((row, number(row, measure)?)));
         let points = rows().map(|(row, value)| {
             let label: Vec<_> = self.labels.iter().map(|&label| cell(row, label).unwrap_or("null")).collect();
-            Point {
+            DataPoint {
                 label: name(&label.join(" · ")),
                 value,
                 text: self.text(row, measure).unwrap_or_default(),
-                class: "measure",
+                colour: Colour::Measure,
             }
         });
         let mut points: Vec<_> = points.collect();
         if self.is_series() {
-            let places: Vec<_> = rows().filter_map(|(row, _)| self.place(row)).collect();
-            return charts::line(&format!("{}, as the table lists it", self.columns[measure].name), &points, &places);
+            let positions: Vec<_> = rows().filter_map(|(row, _)| self.position(row)).collect();
+            return charts::line(
+                &format!("{}, as the table lists it", self.columns[measure].name),
+                &points,
+                &positions,
+            );
         }
         let all = points.len();
-        if all > BARS {
+        if all > MAX_BARS {
             points.sort_by(|one, other| other.value.abs().total_cmp(&one.value.abs()));
-            points.truncate(BARS);
+            points.truncate(MAX_BARS);
         }
-        html! { (charts::bars(&points, None)) @if all > BARS { p.note { "The largest " (BARS) " of " (all) } } }
+        html! { (charts::bars(&points, None)) @if all > MAX_BARS { p.note { "The largest " (MAX_BARS) " of " (all) } } }
     }
 
-    /// Radio buttons choose the measure, since they need no script and the arrow keys work them.
+    /// Radio buttons choose the measure, since they need no script and can be operated with the arrow keys.
     fn charts(&self, id: usize) -> Markup {
         let by: Vec<_> = self.labels.iter().map(|&label| self.columns[label].name.as_str()).collect();
         html! {
@@ -201,12 +222,14 @@ impl SmallTable {
         }
     }
 
-    fn in_full(&self) -> Markup {
+    fn all_rows(&self) -> Markup {
         html! {
-            thead { tr { @for column in &self.columns { th.own.number[column.kind.is_number()] scope="col" { (column.name) } } } }
+            thead {
+                tr { @for column in &self.columns { th.own.number[column.kind.is_number()] scope="col" { (column.name) } } }
+            }
             tbody { @for row in &self.rows {
                 tr { @for (index, column) in self.columns.iter().enumerate() {
-                    @let exact = cell(row, index).filter(|_| column.places.is_some());
+                    @let exact = cell(row, index).filter(|_| column.decimal_places.is_some());
                     td.number[column.kind.is_number()] title=[exact] { (text::value(self.text(row, index).as_deref())) }
                 } }
             } }
@@ -216,8 +239,8 @@ impl SmallTable {
 
 pub fn section(report: &Report, details: &Details) -> Markup {
     let list = html! {
-        (frame::heading(&["Table", "#Rows written", "#Rows in all", "Where"]))
-        tbody { @for (table, entry) in report.tables.iter().take(LISTED) {
+        (frame::table_header(&[Text("Table"), Number("Rows written"), Number("Rows in all"), Text("Where")]))
+        tbody { @for (table, entry) in report.tables.iter().take(MAX_LISTED) {
             tr {
                 th scope="row" { (name(table)) }
                 td.number { @if entry.rebuilt { (grouped(entry.rows)) } @else { span.null { "unchanged" } } }
@@ -231,14 +254,14 @@ pub fn section(report: &Report, details: &Details) -> Markup {
     html! {
         section id="tables" {
             h2 { "Tables" }
-            div.card.flush { (frame::scrolling("All tables", list)) }
-            @if report.tables.len() > LISTED { p.note { "The rest are in report.json." } }
+            div.card.flush { (frame::scrollable_table("All tables", list)) }
+            @if report.tables.len() > MAX_LISTED { p.note { "The rest are in report.json." } }
             @for (id, (table, small)) in small.enumerate() {
                 article.card.table {
                     header { h3 { (name(table)) } p.note { (counted(small.rows.len(), "row")) } }
                     div class=(if small.columns.len() <= NARROW_COLUMNS { "beside" } else { "above" }) {
                         @if !small.measures.is_empty() { (small.charts(id)) }
-                        (frame::scrolling(&name(table), small.in_full()))
+                        (frame::scrollable_table(&name(table), small.all_rows()))
                     }
                 }
             }
@@ -261,7 +284,7 @@ mod tests {
     }
 
     #[test]
-    fn labels_are_the_columns_that_tell_rows_apart() {
+    fn labels_are_the_columns_that_identify_a_row() {
         let roles = |table: SmallTable| (table.labels, table.measures);
         assert_eq!(roles(table(&[Int64, Utf8View], &[], "7,a 9,b")), (vec![1], vec![0]));
         assert_eq!(roles(table(&[Int64, Utf8View, Int64], &[], "2020,a,1 2021,a,2 2020,b,3")), (vec![1, 0], vec![2]));

@@ -1,4 +1,4 @@
-//! A run's tasks over time, by worker, with the few that kept a stage waiting picked out.
+//! A run's tasks over time, by worker, with the stragglers highlighted.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -7,34 +7,68 @@ use maud::{Markup, html};
 use thresher_base::wording::{counted, grouped};
 use thresher_common::plan::TaskRecord;
 
-use super::charts::{self, Axis, at};
+use super::charts::{self, Axis, svg_percent};
+use super::colour::Colour;
 use super::frame;
-use super::text::{duration, name, share};
+use super::frame::Heading::{Number, Text};
+use super::text::{format_duration, name, percentage};
 use crate::report::Report;
 
-const WORKERS: usize = 48;
-const LANES: usize = 96;
-const LANES_OF_A_WORKER: usize = 16;
+const MAX_WORKERS: usize = 48;
+const MAX_LANES: usize = 96;
+const MAX_LANES_PER_WORKER: usize = 16;
 const LANE_PIXELS: usize = 16;
-/// Beyond so many tasks, those that start close together in a lane are drawn as one.
-const BLOCKS: usize = 1200;
-const STAGES: usize = 40;
-/// A task that ends less than this after its stage's median held nothing up.
+/// Beyond this many tasks, those that start close together in a lane are drawn as one.
+const MAX_BLOCKS: usize = 1200;
+const MAX_STAGES: usize = 40;
+/// A task that takes less than this longer than its stage's median is not a straggler.
 const NOISE_MILLIS: u64 = 250;
 
-/// Each colour, its meaning, and how the names of its stages start. The last is for all others.
-const KINDS: [(&str, &str, &[&str]); 4] = [
-    ("judge", "judge rows", &["judge "]),
-    ("compare", "compare keys", &["judging ", "find duplicates ", "settle ", "list keys ", "join "]),
-    ("write", "write rejected and warned rows", &["write ", "writing "]),
-    ("build", "build tables", &[]),
-];
-
-fn kind(stage: &str) -> &'static str {
-    KINDS.iter().find(|(_, _, starts)| starts.iter().any(|start| stage.starts_with(start))).unwrap_or(&KINDS[3]).0
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum StageKind {
+    Judge,
+    Compare,
+    Write,
+    Build,
 }
 
-struct Stage<'a> {
+impl StageKind {
+    const ALL: [Self; 4] = [Self::Judge, Self::Compare, Self::Write, Self::Build];
+
+    /// A report, which may be of an earlier release, holds only a stage's name. Only this function reads that name.
+    fn of(stage: &str) -> Self {
+        let starts_with_any = |prefixes: &[&str]| prefixes.iter().any(|prefix| stage.starts_with(prefix));
+        if starts_with_any(&["judge "]) {
+            Self::Judge
+        } else if starts_with_any(&["judging ", "find duplicates ", "settle ", "list keys ", "join "]) {
+            Self::Compare
+        } else if starts_with_any(&["write ", "writing "]) {
+            Self::Write
+        } else {
+            Self::Build
+        }
+    }
+
+    fn colour(self) -> Colour {
+        match self {
+            Self::Judge => Colour::Judge,
+            Self::Compare => Colour::Compare,
+            Self::Write => Colour::Write,
+            Self::Build => Colour::Build,
+        }
+    }
+
+    fn description(self) -> &'static str {
+        match self {
+            Self::Judge => "judge rows",
+            Self::Compare => "compare keys",
+            Self::Write => "write rejected and warned rows",
+            Self::Build => "build tables",
+        }
+    }
+}
+
+struct StageSummary<'a> {
     tasks: usize,
     rows: u64,
     start: u64,
@@ -42,8 +76,8 @@ struct Stage<'a> {
     slowest: &'a TaskRecord,
 }
 
-impl Stage<'_> {
-    fn is_held_up_by(&self, task: &TaskRecord) -> bool {
+impl StageSummary<'_> {
+    fn is_straggler(&self, task: &TaskRecord) -> bool {
         task.millis >= (2 * self.median).max(self.median + NOISE_MILLIS)
     }
 
@@ -66,26 +100,26 @@ fn grouped_by(tasks: &[TaskRecord], key: fn(&TaskRecord) -> &str) -> BTreeMap<&s
     groups
 }
 
-fn stages(tasks: &[TaskRecord]) -> BTreeMap<&str, Stage<'_>> {
+fn summarise_stages(tasks: &[TaskRecord]) -> BTreeMap<&str, StageSummary<'_>> {
     let groups = grouped_by(tasks, |task| &task.stage).into_iter();
     let stages = groups.map(|(name, mut tasks)| {
         tasks.sort_by_key(|task| task.millis);
         let (rows, start) = (tasks.iter().map(|task| task.rows).sum(), tasks.iter().map(|task| task.start).min());
         let (median, slowest) = (tasks[(tasks.len() - 1) / 2].millis, tasks[tasks.len() - 1]);
-        (name, Stage { tasks: tasks.len(), rows, start: start.unwrap_or(0), median, slowest })
+        (name, StageSummary { tasks: tasks.len(), rows, start: start.unwrap_or(0), median, slowest })
     });
     stages.collect()
 }
 
 /// Puts each task in the first lane that is free, or else in the one that is free soonest.
-fn lanes<'a>(tasks: &mut [&'a TaskRecord], most: usize) -> Vec<Vec<Block<'a>>> {
-    // A start is worked out from two rounded times, so neighbours may seem to overlap by this.
+fn assign_lanes<'a>(tasks: &mut [&'a TaskRecord], max_lanes: usize) -> Vec<Vec<Block<'a>>> {
+    // A start is computed from two rounded times, so consecutive tasks may seem to overlap by this much.
     const ROUNDING: u64 = 1;
     tasks.sort_by_key(|task| (task.start, task.millis));
     let mut lanes: Vec<(u64, Vec<Block>)> = Vec::new();
     for &task in &*tasks {
         let free = lanes.iter().position(|(end, _)| *end <= task.start + ROUNDING);
-        if free.is_none() && lanes.len() < most {
+        if free.is_none() && lanes.len() < max_lanes {
             lanes.push((0, Vec::new()));
         }
         let (end, blocks) = {
@@ -98,26 +132,27 @@ fn lanes<'a>(tasks: &mut [&'a TaskRecord], most: usize) -> Vec<Vec<Block<'a>>> {
     lanes.into_iter().map(|(_, blocks)| blocks).collect()
 }
 
-/// Leaves one block for each stretch of so many milliseconds.
-fn coarsen(lane: &mut Vec<Block>, stretch: u64) {
+/// Merges the blocks that start within the same `interval` of milliseconds.
+fn merge_blocks(lane: &mut Vec<Block>, interval: u64) {
     lane.dedup_by(|next, block| {
-        let joins = next.start / stretch == block.start / stretch;
-        if joins {
-            (block.end, block.tasks) = (block.end.max(next.end), block.tasks + next.tasks);
+        let is_same_interval = next.start / interval == block.start / interval;
+        if is_same_interval {
+            block.end = block.end.max(next.end);
+            block.tasks += next.tasks;
             if next.longest.millis > block.longest.millis {
                 block.longest = next.longest;
             }
         }
-        joins
+        is_same_interval
     });
 }
 
 pub fn section(report: &Report) -> Markup {
-    let stages = stages(&report.tasks);
-    let skewed = stages.values().filter(|stage| stage.is_held_up_by(stage.slowest));
+    let stages = summarise_stages(&report.tasks);
+    let skewed = stages.values().filter(|stage| stage.is_straggler(stage.slowest));
     let worst = skewed.max_by_key(|stage| stage.slowest.millis - stage.median);
-    let kinds = KINDS.iter().filter(|(class, ..)| stages.keys().any(|stage| kind(stage) == *class));
-    let kinds = kinds.map(|(class, meaning, _)| (*class, meaning.to_string()));
+    let kinds = StageKind::ALL.into_iter().filter(|kind| stages.keys().any(|stage| StageKind::of(stage) == *kind));
+    let kinds = kinds.map(|kind| (kind.colour(), kind.description().to_owned()));
     html! {
         section id="tasks" {
             h2 { "Tasks" }
@@ -125,57 +160,62 @@ pub fn section(report: &Report) -> Markup {
                 p.verdict {
                     @if let Some(stage) = worst {
                         strong { (name(&stage.slowest.stage)) } " is skewed: its slowest task took "
-                        (duration(stage.slowest.millis)) " for " (counted(stage.slowest.rows, "row")) ", "
+                        (format_duration(stage.slowest.millis)) " for " (counted(stage.slowest.rows, "row")) ", "
                         (format!("{:.1}", stage.skew())) " times the median."
                     } @else {
                         (counted(report.tasks.len(), "task")) " ran, and none kept its stage waiting for long."
                     }
                 }
                 (chart(report, &stages))
-                (charts::legend(kinds.chain(worst.map(|_| ("slow", "over twice its stage's median".into())))))
+                (charts::legend(kinds.chain(worst.map(|_| (Colour::Slow, "over twice its stage's median".into())))))
             }
-            div.card.flush { (frame::scrolling("Stages", table(&stages))) }
+            div.card.flush { (frame::scrollable_table("Stages", table(&stages))) }
         }
     }
 }
 
-fn chart(report: &Report, stages: &BTreeMap<&str, Stage>) -> Markup {
+fn chart(report: &Report, stages: &BTreeMap<&str, StageSummary>) -> Markup {
     let span = report.tasks.iter().map(|task| task.start + task.millis).fold(report.millis.max(1), u64::max);
     let mut workers: Vec<_> = grouped_by(&report.tasks, |task| &task.worker).into_iter().collect();
-    let hidden = workers.len().saturating_sub(WORKERS);
+    let hidden = workers.len().saturating_sub(MAX_WORKERS);
     workers.sort_by_key(|(_, tasks)| Reverse(tasks.iter().map(|task| task.millis).max()));
-    workers.truncate(WORKERS);
+    workers.truncate(MAX_WORKERS);
     workers.sort_by_key(|(worker, _)| *worker);
-    let most = (LANES / workers.len().max(1)).min(LANES_OF_A_WORKER);
+    let max_lanes = (MAX_LANES / workers.len().max(1)).min(MAX_LANES_PER_WORKER);
     let mut rows: Vec<_> =
-        workers.iter_mut().map(|(worker, tasks)| (*worker, tasks.len(), lanes(tasks, most))).collect();
-    if report.tasks.len() > BLOCKS {
+        workers.iter_mut().map(|(worker, tasks)| (*worker, tasks.len(), assign_lanes(tasks, max_lanes))).collect();
+    if report.tasks.len() > MAX_BLOCKS {
         let lanes: Vec<_> = rows.iter_mut().flat_map(|(_, _, lanes)| lanes).collect();
-        let stretch = (span * lanes.len() as u64).div_ceil(BLOCKS as u64);
-        lanes.into_iter().for_each(|lane| coarsen(lane, stretch));
+        let interval = (span * lanes.len() as u64).div_ceil(MAX_BLOCKS as u64);
+        lanes.into_iter().for_each(|lane| merge_blocks(lane, interval));
     }
-    let (unit, word) = match span {
+    let (unit, unit_name) = match span {
         ..2000 => (1.0, "ms"),
         2000..300_000 => (1000.0, "s"),
         _ => (60_000.0, "min"),
     };
     let axis = Axis::covering([span as f64 / unit].into_iter(), 6);
     let ticks = axis.ticks().map(|tick| (tick, tick * unit * 100.0 / span as f64));
-    let ticks: Vec<_> = ticks.filter(|(_, place)| *place < 97.0).collect();
+    let ticks: Vec<_> = ticks.filter(|(_, position)| *position < 97.0).collect();
     html! {
         div.timeline {
             @for (worker, tasks, lanes) in &rows {
                 p { strong { (name(worker)) } small { (counted(*tasks, "task")) } }
-                svg height=(lanes.len() * LANE_PIXELS + 14) role="img" aria-label={ "The tasks of " (name(worker)) " over time" } {
-                    @for (_, place) in &ticks { line.grid x1=(at(*place)) x2=(at(*place)) y1="0" y2="100%" {} }
+                svg height=(lanes.len() * LANE_PIXELS + 14) role="img"
+                    aria-label={ "The tasks of " (name(worker)) " over time" } {
+                    @for (_, position) in &ticks {
+                        line.grid x1=(svg_percent(*position)) x2=(svg_percent(*position)) y1="0" y2="100%" {}
+                    }
                     @for (index, lane) in lanes.iter().enumerate() {
                         @for block in lane { (self::block(block, &stages[&*block.longest.stage], index, span)) }
                     }
                 }
             }
             svg.axis height="22" aria-hidden="true" {
-                @for (tick, place) in &ticks {
-                    text x=(at(*place)) y="16" text-anchor="middle" { (super::text::compact(*tick)) @if *tick > 0.0 { " " (word) } }
+                @for (tick, position) in &ticks {
+                    text x=(svg_percent(*position)) y="16" text-anchor="middle" {
+                        (super::text::compact(*tick)) @if *tick > 0.0 { " " (unit_name) }
+                    }
                 }
             }
         }
@@ -183,43 +223,52 @@ fn chart(report: &Report, stages: &BTreeMap<&str, Stage>) -> Markup {
     }
 }
 
-fn block(block: &Block, stage: &Stage, lane: usize, span: u64) -> Markup {
+fn block(block: &Block, stage: &StageSummary, lane: usize, span: u64) -> Markup {
     let task = block.longest;
-    let class = if stage.is_held_up_by(task) { "slow" } else { kind(&task.stage) };
-    let width = share(block.end - block.start, span).max(0.35);
+    let colour = if stage.is_straggler(task) { Colour::Slow } else { StageKind::of(&task.stage).colour() };
+    let width = percentage(block.end - block.start, span).max(0.35);
     html! {
-        rect class=(class) x=(at(share(block.start, span).min(100.0 - width))) width=(at(width))
+        rect class=(colour) x=(svg_percent(percentage(block.start, span).min(100.0 - width))) width=(svg_percent(width))
             y=(lane * LANE_PIXELS + 8) height=(LANE_PIXELS - 2) rx="2" {
             title {
                 @if block.tasks > 1 { (counted(block.tasks, "task")) "; the longest is " }
-                (name(&task.stage)) ": " (counted(task.rows, "row")) " in " (duration(task.millis))
+                (name(&task.stage)) ": " (counted(task.rows, "row")) " in " (format_duration(task.millis))
                 @if task.attempt > 1 { ", attempt " (task.attempt) }
             }
         }
     }
 }
 
-fn table(stages: &BTreeMap<&str, Stage>) -> Markup {
+fn table(stages: &BTreeMap<&str, StageSummary>) -> Markup {
     let mut listed: Vec<_> = stages.values().collect();
     listed.sort_by_key(|stage| Reverse(stage.slowest.millis));
     let longest = listed.first().map_or(0, |stage| stage.slowest.millis);
-    listed.truncate(STAGES);
+    listed.truncate(MAX_STAGES);
     listed.sort_by_key(|stage| stage.start);
     html! {
-        @if stages.len() > STAGES { caption { "The " (STAGES) " slowest of " (counted(stages.len(), "stage")) } }
-        (frame::heading(&["Stage", "#Tasks", "#Rows", "#Median", "#Slowest", "Median to slowest"]))
+        @if stages.len() > MAX_STAGES {
+            caption { "The " (MAX_STAGES) " slowest of " (counted(stages.len(), "stage")) }
+        }
+        (frame::table_header(&[
+            Text("Stage"),
+            Number("Tasks"),
+            Number("Rows"),
+            Number("Median"),
+            Number("Slowest"),
+            Text("Median to slowest"),
+        ]))
         tbody { @for stage in listed {
-            @let (task, class) = (stage.slowest, kind(&stage.slowest.stage));
-            @let beyond = if stage.is_held_up_by(task) { "slow" } else { "earlier" };
+            @let task = stage.slowest;
+            @let up_to_median = (StageKind::of(&task.stage).colour(), percentage(stage.median, longest));
+            @let colour = if stage.is_straggler(task) { Colour::Slow } else { Colour::Earlier };
+            @let beyond_median = (colour, percentage(task.millis - stage.median, longest));
             tr {
                 th scope="row" { (name(&task.stage)) }
                 td.number { (grouped(stage.tasks as u64)) }
                 td.number { (grouped(stage.rows)) }
-                td.number { (duration(stage.median)) }
-                td.number { (duration(task.millis)) }
-                td.gauge {
-                    (charts::stack(&[(class, share(stage.median, longest)), (beyond, share(task.millis - stage.median, longest))]))
-                }
+                td.number { (format_duration(stage.median)) }
+                td.number { (format_duration(task.millis)) }
+                td.gauge { (charts::stacked_bar(&[up_to_median, beyond_median])) }
             }
         } }
     }
@@ -242,7 +291,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_task_that_held_its_stage_up_is_picked_out() {
+    fn only_a_straggler_is_highlighted() {
         let even = section(&report(2, 10, 300)).into_string();
         assert!(even.contains("none kept its stage waiting") && !even.contains("\"slow\""), "{even}");
         let skewed = section(&report(2, 10, 900)).into_string();
@@ -252,7 +301,7 @@ mod tests {
     #[test]
     fn tasks_share_a_lane_only_one_after_another() {
         let report = report(1, 30, 100);
-        let lanes = lanes(&mut report.tasks.iter().collect::<Vec<_>>(), 16);
+        let lanes = assign_lanes(&mut report.tasks.iter().collect::<Vec<_>>(), 16);
         assert_eq!(lanes.iter().map(Vec::len).collect::<Vec<_>>(), [10; 3]);
         assert!(lanes.iter().flat_map(|lane| lane.windows(2)).all(|pair| pair[0].end <= pair[1].start));
     }
