@@ -12,7 +12,7 @@ const DEFAULTS: [(&str, &str); 9] = [
     // With the batch that is being landed, these bound the memory.
     ("queued.max.messages.kbytes", "16384"),
     ("fetch.max.bytes", "16777216"),
-    // The usual second of rest after a full queue would halve the rate.
+    // The default backoff of one second after a full queue would halve the throughput.
     ("fetch.queue.backoff.ms", "5"),
     ("fetch.wait.max.ms", "50"),
     ("check.crcs", "true"),
@@ -22,7 +22,7 @@ const DEFAULTS: [(&str, &str); 9] = [
     ("enable.metrics.push", "false"),
 ];
 
-/// Landing each message exactly once rests on these.
+/// Landing each message exactly once depends on these.
 const FIXED: [(&str, &str); 6] = [
     ("isolation.level", "read_committed"),
     ("auto.offset.reset", "error"),
@@ -35,7 +35,8 @@ const FIXED: [(&str, &str); 6] = [
 /// Properties, by their names in librdkafka.
 pub struct Settings(Vec<(String, String)>);
 
-fn variable(property: &str) -> String {
+/// The environment variable that sets a property.
+fn variable_name(property: &str) -> String {
     format!("{PREFIX}{}", property.to_uppercase().replace('_', "__").replace('.', "_"))
 }
 
@@ -53,16 +54,16 @@ impl Settings {
             }
             let value = value.into_string().map_err(|_| Error::usage(format!("{name} is not UTF-8 text"), &remedy))?;
             // librdkafka also takes a topic's properties with this prefix.
-            let plain = property.strip_prefix("topic.").unwrap_or(&property);
-            if FIXED.iter().any(|fixed| fixed.0 == plain && fixed.1 != value) {
+            let unprefixed = property.strip_prefix("topic.").unwrap_or(&property);
+            if FIXED.iter().any(|fixed| fixed.0 == unprefixed && fixed.1 != value) {
                 return Err(Error::usage(
-                    format!("{name} cannot be changed: landing exactly once rests on it"),
+                    format!("{name} cannot be changed: exactly-once landing depends on it"),
                     remedy,
                 ));
             }
             properties.push((property, value));
         }
-        // The OpenSSL that is built in knows nothing of where this system keeps its certificates.
+        // The statically linked OpenSSL does not know where this system keeps its certificates.
         if !properties.iter().any(|(property, _)| matches!(&**property, "ssl.ca.location" | "ssl.ca.pem")) {
             let file = std::env::var("SSL_CERT_FILE").ok().filter(|file| !file.is_empty());
             properties.push(("ssl.ca.location".into(), file.unwrap_or_else(|| "probe".into())));
@@ -72,27 +73,29 @@ impl Settings {
 
     pub fn config(&self, kafka: &Kafka, group: &str) -> ClientConfig {
         let brokers = kafka.brokers.join(",");
-        let own = [("bootstrap.servers", &*brokers), ("group.id", group)].into_iter().chain(DEFAULTS).chain(FIXED);
-        let given = self.0.iter().map(|(property, value)| (&**property, &**value));
-        own.chain(given).map(|(property, value)| (property.to_owned(), value.to_owned())).collect()
+        let built_in = [("bootstrap.servers", &*brokers), ("group.id", group)].into_iter().chain(DEFAULTS).chain(FIXED);
+        let from_environment = self.0.iter().map(|(property, value)| (&**property, &**value));
+        built_in.chain(from_environment).map(|(property, value)| (property.to_owned(), value.to_owned())).collect()
     }
 
-    /// Why no client could be made.
-    pub fn refused(&self, error: KafkaError) -> Error {
+    /// Explains why librdkafka could not create a client.
+    pub fn creation_error(&self, error: KafkaError) -> Error {
         let cause = match error {
-            KafkaError::ClientConfig(_, cause, property, _) => format!("{}: {cause}", variable(&property)),
+            KafkaError::ClientConfig(_, cause, property, _) => format!("{}: {cause}", variable_name(&property)),
             KafkaError::ClientCreation(cause) => format!("the {PREFIX}* variables do not work: {cause}"),
             _ => format!("the {PREFIX}* variables do not work"),
         };
         Error::usage(
-            self.without_secrets(cause),
+            self.redact(cause),
             "each variable sets a property of librdkafka, as THRESHER_KAFKA_SASL_USERNAME sets sasl.username",
         )
     }
 
-    pub fn without_secrets(&self, text: String) -> String {
-        let is_secret =
-            |property: &str| ["password", "secret", "key.pem", "config"].iter().any(|end| property.ends_with(end));
+    /// Replaces the value of each secret property in a message.
+    pub fn redact(&self, text: String) -> String {
+        let is_secret = |property: &str| {
+            ["password", "secret", "key.pem", "config"].iter().any(|suffix| property.ends_with(suffix))
+        };
         let secrets = self.0.iter().filter(|(property, _)| is_secret(property));
         secrets.fold(text, |text, (_, secret)| text.replace(secret, "***"))
     }
