@@ -40,7 +40,8 @@ impl Allowed {
         }
         let real = location.real();
         // Writing through a link that leads nowhere would create its target, wherever that is.
-        let dangling = !real.is_remote() && real.path().ancestors().any(|path| path.is_symlink());
+        let dangling = thresher_storage::capabilities(&real).symbolic_links
+            && real.path().ancestors().any(|path| path.is_symlink());
         if !dangling && self.folders.iter().any(|folder| real.below(folder).is_some()) {
             return Ok(());
         }

@@ -5,7 +5,8 @@ mod allow;
 mod cli;
 mod embedded;
 mod init;
-mod kafka;
+mod manifest;
+mod output;
 mod pages;
 mod plan;
 mod query;
@@ -14,6 +15,7 @@ mod request;
 mod run;
 mod runner;
 mod service;
+mod sources;
 mod store;
 
 pub use cli::main;

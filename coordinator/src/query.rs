@@ -15,34 +15,35 @@ use thresher_formats::output::PartitionKey;
 use thresher_job::Job;
 use thresher_sql::{self as sql, AdHocQuery, Joins, Program};
 
+use crate::manifest::{Columns, Manifest, StoredFile, StoredTable};
+use crate::output;
 use crate::runner::{Local, Runner};
 use crate::store::Snapshot;
-use crate::store::manifest::{Columns, Manifest, StoredFile, StoredTable};
 
 /// How often a query starts again because runs replaced what it read.
 const ATTEMPTS: u32 = 20;
 
 /// Takes a query's rows.
 pub trait Sink {
-    /// Comes first, and again if the query starts anew. Unless `is_final`, no row may be shown before [`answer`] returns.
+    /// Comes first, and again if the query starts again. Unless `is_final`, no row may be shown before [`answer`] returns.
     fn begin(&mut self, schema: &SchemaRef, is_final: bool) -> Result<()>;
 
     fn write(&mut self, batch: &RecordBatch) -> Result<()>;
 
-    /// Whether rows were shown, so that it is too late to start anew.
+    /// Whether rows were shown, so that it is too late to start again.
     fn has_shown(&self) -> bool;
 }
 
 pub fn answer(job: &Job, sql: &str, runner: &Local, sink: &mut dyn Sink) -> Result<()> {
     let (mut joins, mut attempts) = (Joins::Hash, 1);
     loop {
-        let mut snapshot = Snapshot::take(&job.output, &job.name)?;
+        let mut snapshot = output::snapshot(job)?;
         if snapshot.manifest.run.is_empty() {
             snapshot.refuse_unlisted_files(job)?;
             let remedy = "`submit` the job first; or check --output, and `output` in the job file";
             return Err(Error::output(&job.output, "no run has published anything here", remedy));
         }
-        match attempt(job, sql, &mut snapshot, runner, joins, sink) {
+        match run_once(job, sql, &mut snapshot, runner, joins, sink) {
             // A hash join cannot spill.
             Err(Error::Memory { .. }) if joins == Joins::Hash && !sink.has_shown() => joins = Joins::SortMerge,
             Err(Error::Output { .. } | Error::Input { .. } | Error::Storage { .. })
@@ -50,12 +51,12 @@ pub fn answer(job: &Job, sql: &str, runner: &Local, sink: &mut dyn Sink) -> Resu
             {
                 attempts += 1;
             }
-            result => return result.map_err(|error| snapshot.naming_files(error)),
+            result => return result.map_err(|error| snapshot.name_pinned_file(error)),
         }
     }
 }
 
-fn attempt(
+fn run_once(
     job: &Job,
     sql: &str,
     snapshot: &mut Snapshot,
@@ -67,27 +68,27 @@ fn attempt(
     names.extend(
         job.sources.iter().flat_map(|source| ["rejected", "warned"].map(|kind| format!("{kind}.{}", source.name))),
     );
-    let question = AdHocQuery::new(job, sql, names.iter().map(String::as_str).collect());
+    let query = AdHocQuery::new(job, sql, names.iter().map(String::as_str).collect());
 
     let mut inputs: HashMap<String, Arc<dyn TableProvider>> = HashMap::new();
-    for name in question.reads()? {
+    for name in query.reads()? {
         let (schema, partitions, files) = contents(job, &snapshot.manifest, name)?;
         let located = snapshot.locate(&files)?.into_iter().zip(partitions).zip(&files);
         let files: Vec<_> = located.map(|((file, partition), stored)| stored.readable_at(file, partition)).collect();
         inputs.insert(name.to_owned(), Arc::new(Provider::table(name, &schema, &files, &runner.parallelism())?));
     }
-    let answer =
-        block_on(question.plan(&sql::session(runner.parallelism().slots, Arc::default(), joins), &inputs, Utc::now()))?;
+    let planned_query =
+        block_on(query.plan(&sql::session(runner.parallelism().slots, Arc::default(), joins), &inputs, Utc::now()))?;
 
-    let planned = answer.plan.schema();
+    let planned = planned_query.plan.schema();
     let fields = planned
         .fields()
         .iter()
-        .zip(answer.columns)
+        .zip(planned_query.columns)
         .map(|(field, name)| Field::new(name, field.data_type().clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
     sink.begin(&schema, snapshot.is_pinned)?;
-    runner.stream("the query", answer.plan, |batch| {
+    runner.stream("the query", planned_query.plan, |batch| {
         let options = arrow::array::RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         sink.write(
             &RecordBatch::try_new_with_options(schema.clone(), batch.columns().to_vec(), &options).or_internal()?,

@@ -21,12 +21,19 @@ pub struct Request {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Scope {
     Changed,
-    /// All, as if nothing were stored.
+    /// All partitions, as if nothing were stored.
     FullRefresh,
-    /// Those with these names and values.
+    /// The partitions with these column values.
     Partitions(Vec<(String, String)>),
-    /// None, and the days before this one are removed.
+    /// No partition. The days before this one are removed.
     Prune(NaiveDate),
+}
+
+impl Scope {
+    /// Whether the run takes in every change, and not only what follows from the partitions that it is limited to.
+    pub fn takes_all_changes(&self) -> bool {
+        matches!(self, Self::Changed | Self::FullRefresh)
+    }
 }
 
 /// Settings that change how a run works, and never its result.

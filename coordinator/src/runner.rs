@@ -1,4 +1,4 @@
-//! Where plans run.
+//! Runs a run's plans: in this process, or on a cluster (`service`).
 
 use std::sync::Arc;
 
@@ -26,7 +26,7 @@ pub trait Runner {
     /// done, so this bounds memory.
     fn round_bytes(&self) -> u64;
 
-    /// Blocks until the plan has ended, and gives its messages.
+    /// Blocks until the plan has ended, and returns its messages.
     fn run(&self, stage: &Stage, plan: Plan) -> Result<Vec<RecordBatch>>;
 
     /// Blocks until the files that the plans have written are durable.
@@ -49,7 +49,7 @@ pub struct Stage {
 pub struct Activity {
     pub tasks: Vec<TaskRecord>,
     pub warnings: Vec<String>,
-    /// All of the run's so far, where one process makes them.
+    /// The run's requests to object stores so far, if this process makes them all.
     pub storage_requests: Option<u64>,
 }
 
@@ -126,7 +126,7 @@ impl Runner for Local {
         Activity {
             tasks: std::mem::take(&mut self.log.tasks.lock()),
             warnings: Vec::new(),
-            storage_requests: Some(thresher_storage::remote::requests()).filter(|&count| count > 0),
+            storage_requests: Some(thresher_storage::objects::requests()).filter(|&count| count > 0),
         }
     }
 }

@@ -6,77 +6,82 @@ use indicatif::BinaryBytes;
 use thresher_base::wording::{counted, grouped, some_of};
 use thresher_base::{Result, resources};
 use thresher_job::Job;
-use thresher_storage::size_of;
+use thresher_storage::{capabilities, size_of};
 
 use super::args::Explain;
 use super::summary::{printable, table};
 use super::{json, print, warn};
 use crate::allow::Allowed;
-use crate::run::forecast::{self, Forecast, PartitionForecast, SourceForecast, TableForecast};
+use crate::run::explain::{self, ExplainedPartition, ExplainedSource, ExplainedTable, Explanation};
 use crate::run::prepare;
+use crate::sources::connector;
 
-/// More partitions in a row than this, with one fate, share a line.
-const IN_A_ROW: usize = 6;
+/// More partitions in a row than this, with one reason, share a line.
+const MAX_ALIKE_LINES: usize = 6;
 
 pub fn explain(args: &Explain) -> Result<u8> {
     let request = args.scope.request(&args.job, false, &args.tuning)?;
     let job = Job::parse(request.file.clone(), &request.overrides)?;
     let program = prepare(&job, &request, &Allowed::default())?;
     // As in a checkout without its data. An input that was named on the command line is expected to be there.
-    let is_local_file =
-        job.sources.iter().any(|source| source.kafka.is_none() && source.location.below(&job.input).is_some());
-    let is_absent =
-        is_local_file && args.job.input.is_none() && !job.input.is_remote() && matches!(size_of(&job.input), Ok(None));
-    let mut forecast = match args.job_only || is_absent {
-        true => forecast::of_job(&job, &program)?,
-        false => forecast::of_run(&job, &program, &request, args.threads.unwrap_or_else(resources::default_threads))?,
+    let is_local_file = job
+        .sources
+        .iter()
+        .any(|source| !connector(source).is_filled_by_runs() && source.location.below(&job.input).is_some());
+    let is_absent = is_local_file
+        && args.job.input.is_none()
+        && capabilities(&job.input).empty_folders
+        && matches!(size_of(&job.input), Ok(None));
+    let mut explanation = match args.job_only || is_absent {
+        true => explain::of_job(&job, &program)?,
+        false => explain::of_run(&job, &program, &request, args.threads.unwrap_or_else(resources::default_threads))?,
     };
     if is_absent && !args.job_only {
-        forecast.warnings.push(format!("the input {} does not exist, so only the job file was checked", job.input));
+        explanation.warnings.push(format!("the input {} does not exist, so only the job file was checked", job.input));
     }
-    print(&if args.json { json(&forecast) } else { printable(&described(&forecast)) });
-    warn(&forecast.warnings, "are in --json");
+    print(&if args.json { json(&explanation) } else { printable(&render(&explanation)) });
+    warn(&explanation.warnings, "are in --json");
     Ok(0)
 }
 
-fn described(forecast: &Forecast) -> String {
-    let mut text = format!("{}: the job file is valid", forecast.job);
-    if !forecast.sources.is_empty() {
-        let all = || forecast.sources.iter().flat_map(|source| &source.partitions);
-        let built = forecast.tables.iter().filter(|table| table.rebuilt == Some(true)).count();
+fn render(explanation: &Explanation) -> String {
+    let mut text = format!("{}: the job file is valid", explanation.job);
+    if !explanation.sources.is_empty() {
+        let all = || explanation.sources.iter().flat_map(|source| &source.partitions);
+        let built = explanation.tables.iter().filter(|table| table.rebuilt == Some(true)).count();
         let _ = write!(
             text,
             "; a run would judge {} of {} and build {} of {}",
             grouped(all().filter(|partition| partition.runs).count() as u64),
             counted(all().count(), "source partition"),
             grouped(built as u64),
-            counted(forecast.tables.len(), "table")
+            counted(explanation.tables.len(), "table")
         );
     }
     text.push('\n');
-    text.extend(forecast.sources.iter().map(source));
-    text.extend(forecast.tables.iter().map(built));
+    text.extend(explanation.sources.iter().map(render_source));
+    text.extend(explanation.tables.iter().map(render_table));
     text
 }
 
-fn source(source: &SourceForecast) -> String {
-    let line = |same: &[PartitionForecast]| {
+fn render_source(source: &ExplainedSource) -> String {
+    let line = |same: &[ExplainedPartition]| {
         let (first, last) = (&same[0], &same[same.len() - 1]);
         let name = match same.len() {
             1 => first.partition.clone(),
             count => format!("{} … {} ({})", first.partition, last.partition, grouped(count as u64)),
         };
-        let sum = |of: fn(&PartitionForecast) -> u64| Some(same.iter().map(of).sum::<u64>()).filter(|sum| *sum > 0);
+        let sum = |of: fn(&ExplainedPartition) -> u64| Some(same.iter().map(of).sum::<u64>()).filter(|sum| *sum > 0);
         let numbers = [
             sum(|own| own.files as u64).map(grouped),
             sum(|own| own.bytes).map(|bytes| BinaryBytes(bytes).to_string()),
             sum(|own| own.splits as u64).map(grouped),
         ];
-        let fate = [name, if first.runs { "yes" } else { "no" }.into(), first.why.clone()];
-        fate.into_iter().chain(numbers.map(Option::unwrap_or_default)).collect()
+        let decision = [name, if first.runs { "yes" } else { "no" }.into(), first.why.clone()];
+        decision.into_iter().chain(numbers.map(Option::unwrap_or_default)).collect()
     };
     let runs = source.partitions.chunk_by(|one, next| one.why == next.why);
-    let lines = runs.flat_map(|same| same.chunks(if same.len() > IN_A_ROW { same.len() } else { 1 })).map(line);
+    let lines = runs.flat_map(|same| same.chunks(if same.len() > MAX_ALIKE_LINES { same.len() } else { 1 })).map(line);
     let mut text = format!("\nsource {}\n", source.name);
     if source.partitions.is_empty() {
         return text + " has no partition\n";
@@ -103,8 +108,8 @@ fn source(source: &SourceForecast) -> String {
     text
 }
 
-fn built(table: &TableForecast) -> String {
-    let how = table.why_whole.map_or("by partition".into(), |why| format!("whole, because {why}"));
+fn render_table(table: &ExplainedTable) -> String {
+    let how = table.why_whole.as_ref().map_or("by partition".into(), |why| format!("whole, because {why}"));
     let mut text = format!("\ntable {}: built {how}\n", table.name);
     let what = match &table.partitions {
         Some(partitions) => {
@@ -117,6 +122,18 @@ fn built(table: &TableForecast) -> String {
         (Some(why), _) => text += &format!(" {what}: {why}\n"),
         (None, Some(_)) => text += " it would stay as it is\n",
         (None, None) => {}
+    }
+    for left in &table.left {
+        let _ = match left.partitions.len() {
+            0 => writeln!(text, " it is not built: {}", left.why),
+            count => writeln!(
+                text,
+                " {} would stay ({}): {}",
+                counted(count, "partition"),
+                some_of(&left.partitions),
+                left.why
+            ),
+        };
     }
     for scan in &table.outline.scans {
         let columns = if scan.columns.len() == scan.all_columns {

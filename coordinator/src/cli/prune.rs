@@ -12,10 +12,10 @@ use thresher_job::Job;
 use super::args::Prune;
 use super::{print, submit};
 use crate::allow::Allowed;
+use crate::output;
 use crate::plan::day_of;
 use crate::request::{Request, Scope};
 use crate::run::prepare;
-use crate::store::Store;
 
 pub fn prune(args: Prune) -> Result<u8> {
     let date = Utc::now().date_naive();
@@ -34,7 +34,7 @@ pub fn prune(args: Prune) -> Result<u8> {
 fn dry_run(request: &Request, args: &Prune) -> Result<u8> {
     let job = Job::parse(request.file.clone(), &request.overrides)?;
     let program = prepare(&job, request, &Allowed::default())?;
-    let manifest = Store::inspect(&job.output, &job.name)?;
+    let manifest = output::inspect(&job)?;
     let mut text = String::new();
     let mut sources = serde_json::Map::new();
     let mut reached = BTreeSet::new();

@@ -5,13 +5,14 @@ use thresher_job::Job;
 
 use super::args::JobArgs;
 use super::print;
+use crate::output;
 use crate::pages::{self, Details};
-use crate::store::{Snapshot, history};
+use crate::store::history;
 
 pub fn report(args: &JobArgs, run: Option<&str>) -> Result<u8> {
     let (file, overrides) = args.read()?;
     let job = Job::parse(file, &overrides)?;
-    Snapshot::take(&job.output, &job.name)?;
+    output::snapshot(&job)?;
     let mut runs = history::runs(&job.output)?.into_iter().rev().filter(|name| run.is_none_or(|run| run == name));
     let report = runs.find_map(|name| history::report(&job.output, &name)).ok_or_else(|| {
         let cause = format!("{} has no run{}", job.output, run.map(|run| format!(" `{run}`")).unwrap_or_default());

@@ -7,8 +7,9 @@ use thresher_job::Job;
 
 use super::args::JobArgs;
 use super::{json, print, summary};
+use crate::output;
 use crate::report::Report;
-use crate::store::{Store, history};
+use crate::store::history;
 
 const HEADER: [&str; 9] =
     ["run", "status", "date", "partitions", "read", "rejected", "% rejected", "warned", "leading reason"];
@@ -16,7 +17,7 @@ const HEADER: [&str; 9] =
 pub fn runs(args: &JobArgs, as_json: bool) -> Result<u8> {
     let (file, overrides) = args.read()?;
     let job = Job::parse(file, &overrides)?;
-    Store::inspect(&job.output, &job.name)?;
+    output::inspect(&job)?;
     let reports = history::reports(&job.output)?;
     print(&match reports.len() {
         _ if as_json => json(&reports),

@@ -1,4 +1,4 @@
-//! What a file's folders say: `name=value` pairs and dates.
+//! Reads column values from a file's path: `name=value` folders and dates.
 
 use chrono::{Datelike, NaiveDate};
 use thresher_base::Result;
@@ -32,11 +32,11 @@ pub fn canonical(source: &Source, column: usize, text: &str) -> Result<Option<St
     value_text(&folder_value(source, column, text).array, 0)
 }
 
-/// The partition that `given` names, if it has every partition column.
-pub fn partition_of(source: &Source, given: &[(usize, String)]) -> Result<Option<PartitionKey>> {
+/// The partition that `path_values` name, if they have every partition column.
+pub fn partition_of(source: &Source, path_values: &[(usize, String)]) -> Result<Option<PartitionKey>> {
     let mut values = Vec::new();
     for &column in &source.partition_columns {
-        let Some((_, text)) = given.iter().find(|(index, _)| *index == column) else { return Ok(None) };
+        let Some((_, text)) = path_values.iter().find(|(index, _)| *index == column) else { return Ok(None) };
         values.push((source.columns[column].name.as_str(), canonical(source, column, text)?));
     }
     Ok(Some(PartitionKey::new(values.iter().map(|(name, value)| (*name, value.as_deref())))))
@@ -91,7 +91,7 @@ pub fn day_of(key: &PartitionKey) -> Option<NaiveDate> {
 }
 
 /// A source's partition as `--partition` names it.
-pub fn described(source: &Source, key: &PartitionKey) -> String {
+pub fn partition_label(source: &Source, key: &PartitionKey) -> String {
     match day_of(key).filter(|_| source.partitioning == Partitioning::Date) {
         Some(day) => format!("date={day}"),
         None if key.is_whole() => "its only partition".into(),

@@ -1,15 +1,16 @@
-//! Decides what a run must do.
+//! Decides what a run must do, without any I/O.
 //!
-//! [`survey`] looks at the input. From what it found and from the manifest, [`sources`] and
-//! [`tables`] decide without any I/O which partitions to judge and build.
+//! From a source's [`listing`] and the manifest, [`sources`] decides which partitions to judge, and [`tables`] which
+//! to build. Each decision is a value with its reason, which a run acts on and `explain` prints.
 
-mod folders;
+pub mod folders;
+pub mod listing;
 pub mod selection;
+#[cfg(test)]
+mod simulation;
 pub mod sources;
 pub mod splits;
-pub mod survey;
 pub mod tables;
 mod undated;
-pub mod upgrade;
 
-pub use folders::{date_in, day_key, day_of, described};
+pub use folders::{date_in, day_key, day_of, partition_label};

@@ -6,18 +6,18 @@ use chrono::NaiveDate;
 use thresher_job::Source;
 
 use super::folders::{day_of, day_values};
-use super::survey::{Found, Place};
-use crate::store::manifest::{InputFile, StoredSource};
+use super::listing::{Place, SourceFile};
+use crate::manifest::{InputFile, StoredSource};
 
-pub struct Dated {
+pub struct DatedFiles {
     /// The files that are input, each with its day. Copies of stored content and files that wait are left out.
-    pub files: Vec<Found>,
+    pub files: Vec<SourceFile>,
     /// What the manifest remembers of the undated files.
     pub undated: Vec<(InputFile, NaiveDate)>,
     pub warnings: Vec<String>,
 }
 
-pub fn assign_days(source: &Source, files: Vec<Found>, stored: &StoredSource, today: NaiveDate) -> Dated {
+pub fn assign_days(source: &Source, files: Vec<SourceFile>, stored: &StoredSource, today: NaiveDate) -> DatedFiles {
     let days: BTreeMap<NaiveDate, &[InputFile]> =
         stored.partitions.iter().filter_map(|(key, partition)| Some((day_of(key)?, &*partition.inputs))).collect();
     let newest = days.keys().next_back().copied();
@@ -41,39 +41,39 @@ pub fn assign_days(source: &Source, files: Vec<Found>, stored: &StoredSource, to
     };
 
     let present: HashSet<_> =
-        files.iter().map(|found| (found.input.path.clone(), found.input.content.clone())).collect();
-    let mut stood_in_for = HashSet::new();
-    let mut dated = Dated { files: Vec::new(), undated: Vec::new(), warnings: Vec::new() };
-    for mut found in files {
-        if found.place != Place::Nowhere {
-            dated.files.push(found);
+        files.iter().map(|listed| (listed.input.path.clone(), listed.input.content.clone())).collect();
+    let mut replaced = HashSet::new();
+    let mut dated = DatedFiles { files: Vec::new(), undated: Vec::new(), warnings: Vec::new() };
+    for mut listed in files {
+        if listed.place != Place::Nowhere {
+            dated.files.push(listed);
             continue;
         }
-        let known = known_day(&found.input);
+        let known = known_day(&listed.input);
         if let Some(newest) = newest.filter(|newest| known.is_none() && today < *newest) {
             dated.warnings.push(format!(
                 "{} waits: it is in no date folder, and --date {today} is before the newest stored day, {newest}",
-                found.input.path
+                listed.input.path
             ));
             continue;
         }
         let day = known.unwrap_or(today);
-        dated.undated.push((found.input.clone(), day));
+        dated.undated.push((listed.input.clone(), day));
         if let Some(originals) = known.and_then(|day| days.get(&day)) {
-            let mut same = originals.iter().filter(|original| original.content == found.input.content);
-            // A renamed file stands in for the one that is gone. A mere copy is no input.
+            let mut same = originals.iter().filter(|original| original.content == listed.input.content);
+            // A renamed file replaces the one that is gone. A copy is not input.
             let is_input = same.any(|original| {
-                original.path == found.input.path
+                original.path == listed.input.path
                     || !present.contains(&(original.path.clone(), original.content.clone()))
-                        && stood_in_for.insert((day, original))
+                        && replaced.insert((day, original))
             });
             if !is_input {
                 continue;
             }
         }
-        found.given.retain(|(column, _)| !source.partition_columns.contains(column));
-        found.given.extend(day_values(source, day));
-        dated.files.push(Found { place: Place::Day(day), ..found });
+        listed.path_values.retain(|(column, _)| !source.partition_columns.contains(column));
+        listed.path_values.extend(day_values(source, day));
+        dated.files.push(SourceFile { place: Place::Day(day), ..listed });
     }
     dated
 }

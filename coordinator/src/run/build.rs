@@ -1,4 +1,4 @@
-//! Builds what a table's plan calls for, into the staging folder.
+//! Builds what each table's plan calls for, into the staging folder.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -19,9 +19,11 @@ use thresher_storage::FileRef;
 
 use super::Context;
 use super::judge::Verdicts;
-use crate::plan::tables::TablePlan;
+use super::planning::Baseline;
+use crate::manifest::{BuiltWith, Columns, Manifest, StoredFile, StoredTable, TablePartition};
+use crate::pages::Details;
+use crate::plan::tables::{TablePlan, TablePlanner};
 use crate::report::{Report, TableReport};
-use crate::store::manifest::{BuiltWith, Columns, Manifest, StoredFile, StoredTable, TablePartition};
 
 pub fn staged_file(table_folder: &str, file: &Written) -> StoredFile {
     let path = format!("{}/{}", file.partition.within(table_folder), file.name);
@@ -34,44 +36,45 @@ pub fn staged_file(table_folder: &str, file: &Written) -> StoredFile {
     }
 }
 
-/// Gives the table as the manifest will have it. `new` has the tables that it reads.
-pub fn table(
+/// Plans and builds each table in turn, and adds it to `new`. Returns the planner, which has then recorded them all.
+pub fn build_tables<'a>(
+    context: &'a Context,
+    baseline: &'a Baseline,
+    verdicts: &mut Verdicts<'a>,
+    new: &mut Manifest,
+    report: &mut Report,
+    details: &mut Details,
+) -> Result<TablePlanner<'a>> {
+    let mut planner = context.planning().table_planner(baseline, verdicts.plans);
+    for query in &context.program.queries {
+        let (name, old) = (&query.table.name, baseline.manifest.tables.get(&query.table.name));
+        let mut plan = planner.plan(query, old)?;
+        report.warnings.append(&mut plan.warnings);
+        let table = build_table(context, query, &plan, old, new, verdicts, report)?;
+        details.add_table(query, &table, |file| locate(context, file));
+        planner.record(name, &plan, &table, old);
+        new.tables.insert(name.clone(), table);
+    }
+    Ok(planner)
+}
+
+/// Returns the table as the manifest will have it. `new` has the tables that it reads.
+fn build_table(
     context: &Context,
     query: &Query,
-    plan: TablePlan,
+    plan: &TablePlan,
     old: Option<&StoredTable>,
     new: &Manifest,
     verdicts: &mut Verdicts,
     report: &mut Report,
 ) -> Result<StoredTable> {
     let build = Build::new(context, query);
-    let TablePlan { whole, build: units, reads, kept, lacks, held, .. } = plan;
-    let mut table = StoredTable {
-        partitions: kept,
-        lacks,
-        held,
-        partition_by: query.table.partition_by.clone(),
-        ..StoredTable::default()
-    };
-    if let Some(old) = old {
-        table.columns.clone_from(&old.columns);
-        if !table.partitions.is_empty() {
-            table.reads.clone_from(&old.reads);
-        }
-        if whole && units.is_empty() {
-            (table.whole, table.export, table.preview) = (old.whole.clone(), old.export.clone(), old.preview.clone());
-            table.built_with = old.built_with;
-        }
-    }
-    table.reads.extend(query.reads.iter().cloned());
-    table.reads.sort();
-    table.reads.dedup();
-
+    let mut table = plan.kept_table(query, old);
     let mut rows = 0;
-    if !units.is_empty() {
+    if !plan.build.is_empty() {
         let mut inputs: HashMap<String, Arc<dyn TableProvider>> = HashMap::new();
         let mut bytes = 0;
-        for (name, keys) in &reads {
+        for (name, keys) in &plan.reads {
             let provider = match verdicts.index_of(name) {
                 Some(source) => verdicts.accepted(source, keys.iter())?,
                 None => {
@@ -84,10 +87,10 @@ pub fn table(
             bytes += provider.bytes();
             inputs.insert(name.clone(), Arc::new(provider));
         }
-        context.begin(&format!("building {}", query.table.name), bytes);
+        context.begin_stage(&format!("building {}", query.table.name), bytes);
         let written = build.run(&inputs)?;
-        rows = build.add(&mut table, &units, whole, written)?;
-        build.conform(&mut table, report)?;
+        rows = build.add(&mut table, plan, written)?;
+        build.rewrite_kept_partitions(&mut table, report)?;
     }
     let used: BTreeSet<&Digest> = table.partitions.values().map(|partition| &partition.columns).collect();
     table.columns.retain(|digest, _| used.contains(digest));
@@ -95,7 +98,7 @@ pub fn table(
     let entry = TableReport {
         rows,
         stored_rows: table.files().map(|file| file.rows).sum(),
-        rebuilt: !units.is_empty(),
+        rebuilt: !plan.build.is_empty(),
         path: query.table.export.as_ref().map_or(&query.table.name, |export| &export.path).clone(),
         preview: table.preview.clone(),
     };
@@ -104,7 +107,7 @@ pub fn table(
 }
 
 /// A file where it lies now: in staging, or in the output.
-pub fn located(context: &Context, file: &StoredFile) -> FileRef {
+fn locate(context: &Context, file: &StoredFile) -> FileRef {
     let location =
         file.staged.as_ref().map_or_else(|| context.job.output.join(&file.path), |name| context.staged.join(name));
     FileRef { location, size: file.size, version: None }
@@ -118,7 +121,7 @@ fn stored_rows<'a>(
 ) -> Result<Provider> {
     let mut files = Vec::new();
     for (key, partition) in partitions {
-        let file = |file: &StoredFile| file.readable_at(located(context, file), key.clone());
+        let file = |file: &StoredFile| file.readable_at(locate(context, file), key.clone());
         files.extend(partition.files.iter().map(file));
     }
     Provider::table(name, schema, &files, &context.parallelism())
@@ -179,14 +182,9 @@ impl<'a> Build<'a> {
         }
     }
 
-    /// Adds the built units to the table, and gives their rows.
-    fn add(
-        &self,
-        table: &mut StoredTable,
-        units: &BTreeMap<PartitionKey, Digest>,
-        whole: bool,
-        written: Vec<Written>,
-    ) -> Result<u64> {
+    /// Adds the built targets to the table, and returns their number of rows.
+    fn add(&self, table: &mut StoredTable, plan: &TablePlan, written: Vec<Written>) -> Result<u64> {
+        let (targets, whole) = (&plan.build, plan.strategy.is_whole());
         let built_with = BuiltWith::now(&self.query.table);
         if whole {
             table.built_with = built_with;
@@ -197,12 +195,12 @@ impl<'a> Build<'a> {
             columns: self.columns_digest.clone(),
             files: Vec::new(),
         };
-        table.whole = units.get(&PartitionKey::default()).filter(|_| whole).cloned();
+        table.whole = targets.get(&PartitionKey::default()).filter(|_| whole).cloned();
         let mut built: BTreeMap<_, _> =
-            units.iter().filter(|_| !whole).map(|(key, version)| (key.clone(), empty(version))).collect();
+            targets.iter().filter(|_| !whole).map(|(key, version)| (key.clone(), empty(version))).collect();
         let mut previews = Vec::new();
         let mut rows = 0;
-        // What a whole table now has for a frozen partition is not all of it, so the stored one stays.
+        // A whole build has only some of the rows of a frozen partition, so the stored partition stays.
         for file in written.into_iter().filter(|file| !(whole && table.partitions.contains_key(&file.partition))) {
             let partition = match &table.whole {
                 Some(version) => built.entry(file.partition.clone()).or_insert_with(|| empty(version)),
@@ -236,7 +234,7 @@ impl<'a> Build<'a> {
 
     /// Gives kept partitions the table's present columns where that loses nothing, since readers
     /// expect all files of a folder to have the same.
-    fn conform(&self, table: &mut StoredTable, report: &mut Report) -> Result<()> {
+    fn rewrite_kept_partitions(&self, table: &mut StoredTable, report: &mut Report) -> Result<()> {
         let name = &self.query.table.name;
         let other = table
             .partitions

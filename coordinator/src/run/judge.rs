@@ -1,4 +1,4 @@
-//! Has partitions judged, each at most once in a run, and holds their verdicts.
+//! Runs the plans that judge partitions, each at most once in a run, and holds their verdicts.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -18,16 +18,17 @@ use thresher_job::{Rule, Source};
 use thresher_storage::FileRef;
 
 use super::Context;
-use crate::plan::sources::{SourcePlan, State};
+use crate::plan::listing::SourceFile;
+use crate::plan::sources::{Decision, SourcePlan};
 use crate::plan::splits::pack;
-use crate::plan::survey::Found;
 use crate::report::Report;
+use crate::sources::ranges_of;
 
 const BROADCAST_KEYS: u64 = 1_000_000;
-/// A wave's memory follows its rows, so it may take more input where they have proved longer than this.
+/// A round's memory follows its rows, so it may take more input where they have proved longer than this.
 const SHORT_ROW_BYTES: u64 = 24;
-/// Later rows may be short after all.
-const MOST_STRETCH: u64 = 8;
+/// A round takes at most this many times the usual input, since later rows may be short after all.
+const MAX_ROUND_SCALE: u64 = 8;
 
 pub struct Verdicts<'a> {
     context: &'a Context<'a>,
@@ -45,19 +46,19 @@ pub struct Judged {
     warnings: Vec<String>,
 }
 
-/// A partition on its way to a verdict: its files, each with its pieces.
+/// A partition on its way to a verdict: its files, each with its ranges.
 struct Pending<'a> {
     key: &'a PartitionKey,
-    files: Vec<(&'a Found, Vec<FileRange>)>,
+    files: Vec<(&'a SourceFile, Vec<FileRange>)>,
 }
 
 impl Pending<'_> {
     fn weight(&self) -> u64 {
-        self.files.iter().flat_map(|(_, file_ranges)| file_ranges).map(|file_range| file_range.weight).sum()
+        self.files.iter().flat_map(|(_, ranges)| ranges).map(|range| range.weight).sum()
     }
 
-    fn parts(&self) -> impl Iterator<Item = PartitionedFile> {
-        self.files.iter().flat_map(|(found, file_ranges)| found.parts(file_ranges))
+    fn partitioned_files(&self) -> impl Iterator<Item = PartitionedFile> {
+        self.files.iter().flat_map(|(file, ranges)| file.partitioned(ranges))
     }
 }
 
@@ -70,22 +71,34 @@ impl<'a> Verdicts<'a> {
         self.plans.iter().position(|plan| plan.source.name == source)
     }
 
-    /// The judged partitions of a source that are in this state.
-    pub fn judged(&self, source: usize, state: State) -> impl Iterator<Item = (&'a PartitionKey, &Judged)> {
+    /// The partitions of a source that this run processes.
+    pub fn processed(&self, source: usize) -> impl Iterator<Item = (&'a PartitionKey, &Judged)> {
+        self.judged_where(source, Decision::is_processed)
+    }
+
+    /// The partitions of a source that this run keeps, but has judged because a table or a reference reads them.
+    pub fn kept(&self, source: usize) -> impl Iterator<Item = (&'a PartitionKey, &Judged)> {
+        self.judged_where(source, |decision| matches!(decision, Decision::Keep(_)))
+    }
+
+    fn judged_where(
+        &self,
+        source: usize,
+        test: fn(&Decision) -> bool,
+    ) -> impl Iterator<Item = (&'a PartitionKey, &Judged)> {
         let judged = self.judged[source].iter().map(|(key, judged)| (*key, judged));
-        judged.filter(move |(key, _)| self.plans[source].partitions[*key].state == state)
+        judged.filter(move |(key, _)| test(&self.plans[source].partitions[*key].decision))
     }
 
     /// Judges the partitions that this run processes, and reports on them.
-    pub fn judge_changed(&mut self, report: &mut Report) -> Result<()> {
+    pub fn judge_processed(&mut self, report: &mut Report) -> Result<()> {
         for (index, plan) in self.plans.iter().enumerate() {
-            let changed = plan.partitions.iter().filter(|(_, partition)| partition.state == State::Process);
-            self.judge(index, changed.map(|(key, _)| key))?;
+            self.judge(index, plan.processed())?;
 
             let entry = report.sources.entry(plan.source.name.clone()).or_default();
             let mut forms: BTreeMap<&Detected, (u64, &str)> = BTreeMap::new();
             let mut undeclared = BTreeSet::new();
-            for (_, judged) in self.judged(index, State::Process) {
+            for (_, judged) in self.processed(index) {
                 entry.counts.add(&judged.counts);
                 entry.files += judged.detected.len() as u64;
                 judged.detected.iter().for_each(|(form, file)| forms.entry(form).or_insert((0, file)).0 += 1);
@@ -118,85 +131,84 @@ impl<'a> Verdicts<'a> {
         let plan = &self.plans[source];
         let wanted: Vec<_> = keys
             .filter_map(|key| plan.partitions.get_key_value(key))
-            .filter(|(key, partition)| partition.state != State::Frozen && !self.judged[source].contains_key(key))
+            .filter(|(key, partition)| !partition.decision.is_frozen() && !self.judged[source].contains_key(key))
             .collect();
-        let files: Vec<&Found> = wanted.iter().flat_map(|(_, partition)| &partition.files).collect();
+        let files: Vec<&SourceFile> = wanted.iter().flat_map(|(_, partition)| &partition.files).collect();
         if files.is_empty() {
             return Ok(());
         }
         let stage = format!("judging {}: {}", plan.source.name, counted(files.len(), "file"));
-        self.context.begin(&stage, 0);
-        let target = self.context.planning().sizing().target(files.iter().map(|found| found.file.size).sum());
-        let file_ranges = try_map(&files, |found| found.file_ranges(&plan.source, target))?;
-        let mut files = files.into_iter().zip(file_ranges);
+        self.context.begin_stage(&stage, 0);
+        let split_bytes = self.context.planning().sizing().split_bytes(files.iter().map(|file| file.file.size).sum());
+        let ranges = try_map(&files, |file| ranges_of(&plan.source, file, split_bytes))?;
+        let mut files = files.into_iter().zip(ranges);
         let mut pending: Vec<Pending> = wanted
             .iter()
             .map(|(key, partition)| Pending { key, files: files.by_ref().take(partition.files.len()).collect() })
             .collect();
 
-        self.expect(&pending);
+        self.expect_progress(&pending);
         while !pending.is_empty() {
-            let (most, mut weight) = (self.context.host.runner.round_bytes() * self.stretch(source), 0);
+            let (limit, mut weight) = (self.context.host.runner.round_bytes() * self.round_scale(source), 0);
             let fitting = pending.iter().take_while(|partition| {
                 weight += partition.weight();
-                weight <= most
+                weight <= limit
             });
-            let wave: Vec<Pending> = pending.drain(..fitting.count().max(1)).collect();
-            let again = self.judge_wave(source, wave, target)?;
-            self.expect(&again);
+            let round: Vec<Pending> = pending.drain(..fitting.count().max(1)).collect();
+            let again = self.judge_round(source, round, split_bytes)?;
+            self.expect_progress(&again);
             pending.extend(again);
         }
         Ok(())
     }
 
-    fn stretch(&self, source: usize) -> u64 {
+    fn round_scale(&self, source: usize) -> u64 {
         let latest = self.judged[source].values().rev().take(16);
-        let parts = latest.flat_map(|judged| &judged.splits).flat_map(|judged| &judged.split.files);
-        let (bytes, rows) =
-            parts.fold((0, 0), |(bytes, rows), part| (bytes + part.file_range.weight, rows + part.rows));
-        bytes.checked_div(rows * SHORT_ROW_BYTES).unwrap_or(1).clamp(1, MOST_STRETCH)
+        let in_splits = latest.flat_map(|judged| &judged.splits).flat_map(|judged| &judged.split.files);
+        let (bytes, rows) = in_splits.fold((0, 0), |(bytes, rows), partitioned| {
+            (bytes + partitioned.file_range.weight, rows + partitioned.rows)
+        });
+        bytes.checked_div(rows * SHORT_ROW_BYTES).unwrap_or(1).clamp(1, MAX_ROUND_SCALE)
     }
 
-    fn expect(&self, pending: &[Pending]) {
-        let file_ranges =
-            pending.iter().flat_map(|partition| &partition.files).flat_map(|(_, file_ranges)| file_ranges);
-        self.context
-            .host
-            .meter
-            .expect(file_ranges.map(|file_range| file_range.weight + PartitionedFile::OVERHEAD).sum());
+    fn expect_progress(&self, pending: &[Pending]) {
+        let ranges = pending.iter().flat_map(|partition| &partition.files).flat_map(|(_, ranges)| ranges);
+        self.context.host.meter.expect(ranges.map(|range| range.weight + PartitionedFile::OVERHEAD).sum());
     }
 
-    /// Gives back the partitions with a file that must be read again, in another way.
-    fn judge_wave(&mut self, index: usize, wave: Vec<Pending<'a>>, target: u64) -> Result<Vec<Pending<'a>>> {
+    /// Returns the partitions with a file that must be read again, in another way.
+    fn judge_round(&mut self, index: usize, round: Vec<Pending<'a>>, split_bytes: u64) -> Result<Vec<Pending<'a>>> {
         let source = &self.plans[index].source;
         let (mut splits, mut lengths) = (Vec::new(), Vec::new());
-        for partition in &wave {
-            let packed = pack(partition.parts(), target, splits.len());
+        for partition in &round {
+            let packed = pack(partition.partitioned_files(), split_bytes, splits.len());
             lengths.push(packed.len());
             splits.extend(packed);
         }
         let mut broadcast = Vec::new();
         for (check, rule) in source.checks.iter().map(|check| &check.rule).enumerate() {
             if let Rule::References { source: other, on } = rule {
-                broadcast
-                    .extend(self.look_up(source, check, other, on, &wave, &mut splits)?.map(|files| (check, files)));
+                broadcast.extend(
+                    self.prepare_reference(source, check, other, on, &round, &mut splits)?.map(|files| (check, files)),
+                );
             }
         }
-        let mut plan = self.reading(source, format!("judge {}", source.name), Purpose::Verdict(broadcast), &splits)?;
+        let mut plan =
+            self.judge_plan(source, format!("judge {}", source.name), Purpose::Verdict(broadcast), &splits)?;
         if !source.key.is_empty() {
-            plan = self.compared(
+            plan = self.compare_keys(
                 plan,
                 format!("find duplicates in {}", source.name),
                 CompareKeys::Duplicates(source.keep),
                 &splits,
             )?;
         }
-        let settled = self.settle(source, None, plan, splits.len())?;
+        let outcomes = self.run_to_verdicts(source, None, plan, splits.len())?;
 
-        let mut outcomes = splits.into_iter().zip(settled);
+        let mut outcomes = splits.into_iter().zip(outcomes);
         let mut again = Vec::new();
-        for (mut partition, length) in wave.into_iter().zip(lengths) {
-            match conclude(source, &mut partition, outcomes.by_ref().take(length))? {
+        for (mut partition, length) in round.into_iter().zip(lengths) {
+            match review_partition(source, &mut partition, outcomes.by_ref().take(length))? {
                 Some(judged) => drop(self.judged[index].insert(partition.key, judged)),
                 None => again.push(partition),
             }
@@ -206,18 +218,19 @@ impl<'a> Verdicts<'a> {
 
     /// Prepares a `references` check. Few keys are staged, and their files returned. Many are joined
     /// here and now, and the splits get the result.
-    fn look_up(
+    fn prepare_reference(
         &mut self,
         source: &Arc<Source>,
         check: usize,
         other: &str,
         on: &[String],
-        wave: &[Pending],
+        round: &[Pending],
         splits: &mut [Split],
     ) -> Result<Option<Vec<FileRef>>> {
         let index = self.index_of(other).ok_or_else(|| Error::internal("a referenced source was not planned"))?;
         let plan = &self.plans[index];
-        let matching: Option<BTreeSet<_>> = wave.iter().map(|partition| plan.matching(partition.key, on)).collect();
+        let matching: Option<BTreeSet<_>> =
+            round.iter().map(|partition| plan.referenced_partition(partition.key, on)).collect();
         let keys = matching.unwrap_or_else(|| plan.partitions.keys().cloned().collect());
         let accepted = self.accepted(index, keys.iter())?;
         self.context.host.meter.expect(accepted.bytes());
@@ -232,19 +245,23 @@ impl<'a> Verdicts<'a> {
         }
         self.context.host.meter.expect(splits.iter().map(Split::weight).sum());
         let name = &source.checks[check].name;
-        let probes =
-            self.reading(source, format!("list keys for {name}"), Purpose::Probe(source.column_indices(on)), splits)?;
+        let probes = self.judge_plan(
+            source,
+            format!("list keys for {name}"),
+            Purpose::Probe(source.column_indices(on)),
+            splits,
+        )?;
         let both = UnionExec::try_new(vec![probes, StepExec::plan(stage, Step::Keys(Keys::Exchange), rows)]);
         let unmatched =
-            self.compared(both.map_err(Error::internal)?, format!("join {name}"), CompareKeys::Unmatched, splits)?;
-        let settled = self.settle(source, Some(check), unmatched, splits.len())?;
-        for (split, settled) in splits.iter_mut().zip(settled) {
-            split.joined.extend(settled.verdict.map(|verdict| (check, verdict)));
+            self.compare_keys(both.map_err(Error::internal)?, format!("join {name}"), CompareKeys::Unmatched, splits)?;
+        let outcomes = self.run_to_verdicts(source, Some(check), unmatched, splits.len())?;
+        for (split, outcome) in splits.iter_mut().zip(outcomes) {
+            split.joined.extend(outcome.verdict.map(|verdict| (check, verdict)));
         }
         Ok(None)
     }
 
-    fn reading(&self, source: &Arc<Source>, stage: String, purpose: Purpose, splits: &[Split]) -> Result<Plan> {
+    fn judge_plan(&self, source: &Arc<Source>, stage: String, purpose: Purpose, splits: &[Split]) -> Result<Plan> {
         let judge = Judge::new(source.clone(), self.context.job.params.clone(), self.context.now, purpose);
         Ok(StepExec::plan(
             stage,
@@ -253,66 +270,69 @@ impl<'a> Verdicts<'a> {
         ))
     }
 
-    fn compared(&self, pairs: Plan, stage: String, compare: CompareKeys, splits: &[Split]) -> Result<Plan> {
+    fn compare_keys(&self, pairs: Plan, stage: String, compare: CompareKeys, splits: &[Split]) -> Result<Plan> {
         let tasks = self.context.parallelism().slots.min(splits.len());
         exchange(StepExec::plan(stage, Step::CompareKeys(compare), exchange(pairs, tasks)?), tasks)
     }
 
-    /// Runs a plan, and gives the outcome of each split in order.
-    fn settle(
+    /// Runs a plan, and returns the outcome of each split in order.
+    fn run_to_verdicts(
         &self,
         source: &Arc<Source>,
         check: Option<usize>,
         plan: Plan,
         splits: usize,
     ) -> Result<Vec<SplitOutcome>> {
-        let settle = Finalize { source: source.clone(), check, folder: self.context.staged.clone() };
-        let plan = StepExec::plan(format!("settle {}", source.name), Step::Finalize(settle), plan);
-        let mut settled: Vec<SplitOutcome> = parsed(&self.context.execute(&format!("judging {}", source.name), plan)?)?;
-        settled.sort_by_key(|settled| settled.split);
-        if !settled.iter().map(|settled| settled.split as usize).eq(0..splits) {
+        let finalize = Finalize { source: source.clone(), check, folder: self.context.staged.clone() };
+        let plan = StepExec::plan(format!("settle {}", source.name), Step::Finalize(finalize), plan);
+        let mut outcomes: Vec<SplitOutcome> =
+            parsed(&self.context.execute(&format!("judging {}", source.name), plan)?)?;
+        outcomes.sort_by_key(|outcome| outcome.split);
+        if !outcomes.iter().map(|outcome| outcome.split as usize).eq(0..splits) {
             return Err(Error::internal(format!("not every split of {} was judged exactly once", source.name)));
         }
-        Ok(settled)
+        Ok(outcomes)
     }
 }
 
-/// Reviews each file of a partition. `None` if any must be read again; it then has new pieces.
-fn conclude(
+/// Reviews each file of a partition. `None` if any must be read again; it then has new ranges.
+fn review_partition(
     source: &Source,
     partition: &mut Pending,
     outcomes: impl Iterator<Item = (Split, SplitOutcome)>,
 ) -> Result<Option<Judged>> {
     let mut judged = Judged::default();
     let mut findings: Vec<Findings> = Vec::new();
-    for (split, settled) in outcomes {
-        findings.extend(settled.findings);
-        judged.counts.add(&settled.counts);
+    for (split, outcome) in outcomes {
+        findings.extend(outcome.findings);
+        judged.counts.add(&outcome.counts);
         judged.splits.push(JudgedSplit {
             split: Split { joined: Vec::new(), ..split },
-            verdict: settled.verdict,
-            counts: settled.counts,
+            verdict: outcome.verdict,
+            counts: outcome.counts,
         });
     }
-    let mut parts = judged.splits.iter_mut().flat_map(|judged| &mut judged.split.files);
-    let (mut rest, mut settled) = (&findings[..], true);
-    for (found, file_ranges) in &mut partition.files {
+    let mut in_splits = judged.splits.iter_mut().flat_map(|judged| &mut judged.split.files);
+    let (mut rest, mut is_confirmed) = (&findings[..], true);
+    for (file, ranges) in &mut partition.files {
         let (own, later) =
-            rest.split_at_checked(file_ranges.len()).ok_or_else(|| Error::internal("a piece was not judged"))?;
+            rest.split_at_checked(ranges.len()).ok_or_else(|| Error::internal("a file range was not judged"))?;
         rest = later;
-        let parts: Vec<&mut PartitionedFile> = parts.by_ref().take(own.len()).collect();
-        match review(source, file_ranges, own)? {
-            Review::Reread(mended) => (*file_ranges, settled) = (mended, false),
-            Review::Confirmed(file) => {
-                for ((part, findings), first_line) in parts.into_iter().zip(own).zip(file.first_lines) {
-                    (part.rows, part.first_line) = (findings.rows, first_line);
+        let in_splits: Vec<&mut PartitionedFile> = in_splits.by_ref().take(own.len()).collect();
+        match review(source, ranges, own)? {
+            Review::Reread(corrected) => (*ranges, is_confirmed) = (corrected, false),
+            Review::Confirmed(confirmed) => {
+                for ((partitioned, findings), first_line) in in_splits.into_iter().zip(own).zip(confirmed.first_lines) {
+                    (partitioned.rows, partitioned.first_line) = (findings.rows, first_line);
                 }
-                judged.detected.push((file.detected, found.input.path.clone()));
-                judged.undeclared.extend(file.undeclared);
-                judged.warnings.extend(file.warnings.iter().map(|warning| format!("{}: {warning}", found.input.path)));
+                judged.detected.push((confirmed.detected, file.input.path.clone()));
+                judged.undeclared.extend(confirmed.undeclared);
+                judged
+                    .warnings
+                    .extend(confirmed.warnings.iter().map(|warning| format!("{}: {warning}", file.input.path)));
             }
         }
     }
-    drop(parts);
-    Ok(settled.then_some(judged))
+    drop(in_splits);
+    Ok(is_confirmed.then_some(judged))
 }

@@ -1,6 +1,7 @@
-//! Sets the planners to work on a job and its output. It changes nothing, so `explain` shares it with a run.
+//! Gathers what the planners need from the input and the output. It changes nothing, so `explain` shares it with a run.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::borrow::Cow;
+use std::collections::{BTreeSet, HashSet};
 
 use chrono::NaiveDate;
 use thresher_base::wording::some_of;
@@ -10,13 +11,24 @@ use thresher_sql::Program;
 
 use super::prepare;
 use crate::allow::Allowed;
-use crate::plan::sources::{self, SourcePlan, State};
-use crate::plan::splits::Sizing;
-use crate::plan::survey::Surveyor;
-use crate::plan::{day_of, tables};
+use crate::manifest::{Manifest, StoredSource};
+use crate::plan::day_of;
+use crate::plan::sources::{SourcePlan, SourcePlanner, rules_digest};
+use crate::plan::splits::SplitSizing;
+use crate::plan::tables::TablePlanner;
 use crate::report::{PartitionCounts, Report};
 use crate::request::{Request, Scope};
-use crate::store::manifest::{Manifest, StoredSource};
+use crate::sources::Lister;
+
+/// What a run builds on.
+pub struct Baseline<'a> {
+    /// The output's manifest, or an empty one for `--full-refresh`.
+    pub manifest: Cow<'a, Manifest>,
+    /// Its files that are gone or altered, the lost ones included.
+    pub missing: HashSet<String>,
+    /// Its files whose place holds nothing or an earlier state, although their size may be right.
+    pub lost: BTreeSet<String>,
+}
 
 pub struct Planning<'a> {
     pub job: &'a Job,
@@ -28,20 +40,12 @@ pub struct Planning<'a> {
 }
 
 impl<'a> Planning<'a> {
-    pub fn sizing(&self) -> Sizing {
-        Sizing { slots: self.slots, fixed: self.request.tuning.split_size }
+    pub fn sizing(&self) -> SplitSizing {
+        SplitSizing { slots: self.slots, fixed: self.request.tuning.split_size }
     }
 
-    pub fn tables(
-        &self,
-        inputs: &'a BTreeMap<String, tables::Input>,
-        missing: &'a HashSet<String>,
-    ) -> tables::Planner<'a> {
-        tables::Planner { run: self.run, all_changes: self.takes_all_changes(), missing, inputs }
-    }
-
-    pub fn takes_all_changes(&self) -> bool {
-        matches!(self.request.scope, Scope::Changed | Scope::FullRefresh)
+    pub fn table_planner(&self, baseline: &'a Baseline, sources: &'a [SourcePlan]) -> TablePlanner<'a> {
+        TablePlanner::new(self.run, &self.request.scope, &baseline.missing, sources)
     }
 
     pub fn check_scope(&self, old: &Manifest) -> Result<()> {
@@ -58,14 +62,12 @@ impl<'a> Planning<'a> {
         }
     }
 
-    /// The manifest's files that someone has removed or changed in size, and those that are known to be `lost`.
-    pub fn missing_files(
-        &self,
-        manifest: &Manifest,
-        lost: &BTreeSet<String>,
-        report: &mut Report,
-    ) -> Result<HashSet<String>> {
-        let mut missing = crate::store::missing_files(&self.job.output, manifest)?;
+    pub fn baseline<'m>(&self, old: &'m Manifest, lost: BTreeSet<String>, report: &mut Report) -> Result<Baseline<'m>> {
+        let manifest = match self.request.scope {
+            Scope::FullRefresh => Cow::Owned(Manifest::empty(&self.job.name)),
+            _ => Cow::Borrowed(old),
+        };
+        let mut missing = crate::store::missing_files(&self.job.output, &manifest)?;
         missing.extend(lost.iter().cloned());
         if !missing.is_empty() {
             report.warnings.push(format!(
@@ -73,49 +75,34 @@ impl<'a> Planning<'a> {
                 some_of(&missing)
             ));
         }
-        Ok(missing.into_iter().collect())
+        Ok(Baseline { manifest, missing: missing.into_iter().collect(), lost })
     }
 
-    /// Fails if `new` still has a file that is `lost`, or a table of the job a `missing` one that was to be made again.
-    pub fn check_restored(&self, new: &Manifest, missing: &HashSet<String>, lost: &BTreeSet<String>) -> Result<()> {
-        let tables = self.job.tables.iter().filter_map(|table| new.tables.get(&table.name));
-        let of_tables =
-            tables.filter(|_| self.takes_all_changes()).flat_map(|table| table.files().chain(&table.export));
-        let left = (of_tables.filter(|file| missing.contains(&file.path)))
-            .chain(new.files().chain(new.exports()).filter(|file| lost.contains(&file.path)));
-        let left: BTreeSet<&String> = left.filter(|file| file.staged.is_none()).map(|file| &file.path).collect();
-        if left.is_empty() {
-            return Ok(());
-        }
-        Err(Error::output(
-            &self.job.output,
-            format!("stored files are gone or altered, and this run cannot make them again: {}", some_of(left)),
-            match self.takes_all_changes() {
-                true => {
-                    "restore them from a backup, or restore their input; --full-refresh gives up all frozen partitions"
-                }
-                false => "first `submit` without --partition",
-            },
-        ))
+    /// The day before which nothing is stored after this run.
+    pub fn pruned_before(&self, old: &Manifest) -> Option<NaiveDate> {
+        let Scope::Prune(before) = self.request.scope else { return old.pruned_before };
+        // A day in the future would keep all new input out until then.
+        let latest = newest_day(old).and_then(|day| day.succ_opt()).max(Some(self.request.date));
+        old.pruned_before.max(Some(before).min(latest))
     }
 
-    pub fn sources(
+    pub fn plan_sources(
         &self,
-        old: &Manifest,
+        baseline: &Baseline,
         pruned_before: Option<NaiveDate>,
-        missing: &HashSet<String>,
         report: &mut Report,
     ) -> Result<Vec<SourcePlan>> {
+        let Baseline { manifest: old, missing, .. } = baseline;
         let (sizing, nothing) = (self.sizing(), StoredSource::default());
-        let surveyor = Surveyor { job: self.job, sizing: &sizing, pruned_before, allowed: self.allowed };
+        let lister = Lister { job: self.job, sizing: &sizing, pruned_before, allowed: self.allowed };
         let mut plans = Vec::new();
         for source in &self.job.sources {
             let stored = old.sources.get(&source.name).unwrap_or(&nothing);
-            let rules = sources::rules(source, self.program, self.run);
-            let survey = surveyor.survey(source, &rules, stored)?;
+            let rules = rules_digest(source, self.program, self.run);
+            let listing = lister.list(source, &rules, stored)?;
             let (today, scope) = (self.request.date, &self.request.scope);
-            let planner = sources::Planner { today, scope, pruned_before, missing, earlier: &plans };
-            let mut plan = planner.plan(source, rules, survey, stored)?;
+            let planner = SourcePlanner { today, scope, pruned_before, missing, planned: &plans };
+            let mut plan = planner.plan(source, rules, listing, stored)?;
             report.warnings.append(&mut plan.warnings);
             report.sources.entry(source.name.clone()).or_default();
             plans.push(plan);
@@ -129,22 +116,19 @@ impl<'a> Planning<'a> {
 
 /// A partition that several sources have counts once.
 fn partition_counts(plans: &[SourcePlan]) -> PartitionCounts {
-    let partitions = || plans.iter().flat_map(|plan| &plan.partitions);
-    let with = |state| {
-        partitions().filter(|(_, partition)| partition.state == state).map(|(key, _)| key).collect::<BTreeSet<_>>()
-    };
-    let all: BTreeSet<_> =
-        partitions().map(|(key, _)| key).chain(plans.iter().flat_map(|plan| &plan.out_of_date)).collect();
-    let processed = with(State::Process);
+    let all: BTreeSet<_> = plans.iter().flat_map(|plan| plan.partitions.keys().chain(plan.out_of_date())).collect();
+    let processed: BTreeSet<_> = plans.iter().flat_map(SourcePlan::processed).collect();
+    let frozen: BTreeSet<_> = plans.iter().flat_map(SourcePlan::frozen).collect();
+    let pruned: BTreeSet<_> = plans.iter().flat_map(SourcePlan::removed).collect();
     PartitionCounts {
         processed: processed.len() as u64,
         skipped: (all.len() - processed.len()) as u64,
-        frozen: with(State::Frozen).difference(&processed).count() as u64,
-        pruned: plans.iter().flat_map(|plan| &plan.pruned).collect::<BTreeSet<_>>().len() as u64,
+        frozen: frozen.difference(&processed).count() as u64,
+        pruned: pruned.len() as u64,
     }
 }
 
-pub fn newest_day(manifest: &Manifest) -> Option<NaiveDate> {
+fn newest_day(manifest: &Manifest) -> Option<NaiveDate> {
     let days = manifest.sources.values().filter(|source| source.dated).flat_map(|source| source.partitions.keys());
     days.filter_map(day_of).max()
 }

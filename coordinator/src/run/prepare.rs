@@ -7,16 +7,16 @@ use thresher_sql::Program;
 use thresher_storage::size_of;
 
 use crate::allow::Allowed;
+use crate::manifest::{Manifest, StoredSource};
 use crate::plan::selection::{self, Selection};
 use crate::plan::sources::SourcePlan;
 use crate::request::{Request, Scope};
-use crate::store::manifest::{Manifest, StoredSource};
+use crate::sources::connector;
 
 /// Validates the job's SQL and locations.
 pub fn prepare(job: &Job, request: &Request, allowed: &Allowed) -> Result<Program> {
     let program = futures::executor::block_on(Program::compile(job))?;
-    let brokers = job.sources.iter().flat_map(|source| &source.kafka).flat_map(|kafka| &kafka.brokers);
-    brokers.into_iter().try_for_each(|broker| allowed.check_broker(broker))?;
+    job.sources.iter().try_for_each(|source| connector(source).check_allowed(allowed))?;
     let guard = |location| allowed.check(location);
     job.sources.iter().map(|source| &source.location).chain([&job.output]).try_for_each(guard)?;
     crate::store::own_locations(&job.output)?.iter().try_for_each(|location| allowed.check(location))?;

@@ -12,26 +12,16 @@ use thresher_formats::output::PartitionKey;
 use super::Context;
 use super::build::staged_file;
 use super::judge::Verdicts;
+use crate::manifest::{SourcePartition, StoredSource};
 use crate::pages::Details;
-use crate::plan::sources::State;
-use crate::store::manifest::{EPOCH, SourcePartition, StoredSource};
 
-/// Gives the sources as the manifest will have them.
+/// Returns the sources as the manifest will have them.
 pub fn write(context: &Context, verdicts: &Verdicts, details: &mut Details) -> Result<BTreeMap<String, StoredSource>> {
     let mut sources = BTreeMap::new();
     for (index, plan) in verdicts.plans.iter().enumerate() {
         let mut processed: BTreeMap<PartitionKey, SourcePartition> = BTreeMap::new();
-        for (key, judged) in verdicts.judged(index, State::Process) {
-            let partition = &plan.partitions[key];
-            let stored = SourcePartition {
-                rules: plan.stored.rules.clone(),
-                version: partition.version.clone(),
-                epoch: EPOCH,
-                inputs: partition.files.iter().map(|found| found.input.clone()).collect(),
-                counts: judged.counts.clone(),
-                files: Vec::new(),
-            };
-            processed.insert(key.clone(), stored);
+        for (key, judged) in verdicts.processed(index) {
+            processed.insert(key.clone(), plan.manifest_entry(key, judged.counts.clone()));
         }
         let sampled =
             details.want_samples(&plan.source, &Counts::sum(processed.values().map(|partition| &partition.counts)));
@@ -41,7 +31,7 @@ pub fn write(context: &Context, verdicts: &Verdicts, details: &mut Details) -> R
         let mut stored = plan.stored.clone();
         stored.partitions.append(&mut processed);
         let is_processed =
-            |key: &_| plan.partitions.get(key).is_some_and(|partition| partition.state == State::Process);
+            |key: &_| plan.partitions.get(key).is_some_and(|partition| partition.decision.is_processed());
         details.add_partitions(&plan.source.name, &stored, is_processed);
         sources.insert(plan.source.name.clone(), stored);
     }
@@ -59,7 +49,7 @@ fn write_rows(
 ) -> Result<()> {
     let plan = &verdicts.plans[index];
     let source = &plan.source;
-    let splits = verdicts.judged(index, State::Process).flat_map(|(_, judged)| &judged.splits);
+    let splits = verdicts.processed(index).flat_map(|(_, judged)| &judged.splits);
     let splits: Vec<_> = splits.filter(|split| count(&split.counts) > 0).collect();
     if splits.is_empty() {
         return Ok(());

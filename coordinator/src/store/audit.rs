@@ -1,15 +1,14 @@
 //! Compares the files in an output with its manifest.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
 
 use thresher_base::parallel::try_map;
 use thresher_base::wording::some_of;
 use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
-use thresher_storage::{FileRef, remote, size_of};
+use thresher_storage::{self as storage, FileRef};
 
-use super::disk;
-use super::manifest::{Manifest, StoredFile, is_part};
+use crate::manifest::{Manifest, StoredFile, is_part};
 
 /// These have a folder for each source or table.
 const SHARED_FOLDERS: [&str; 3] = ["rejected", "warned", "_thresher/tables"];
@@ -23,25 +22,18 @@ pub fn missing_files(output: &Location, manifest: &Manifest) -> Result<BTreeSet<
 
 /// Those of these paths under `folder` at which there is no file of the given size.
 pub(super) fn not_found<'a>(folder: &Location, files: &[(&'a str, u64)]) -> Result<Vec<&'a str>> {
-    let listed = (folder.is_remote() && !files.is_empty()).then(|| remote::list(folder)).transpose()?;
-    let listed: Option<HashMap<_, _>> =
-        listed.map(|files| files.into_iter().map(|file| (file.location, file.size)).collect());
-    let mut not_found = Vec::new();
-    for &(path, size) in files {
-        let file = folder.join(path);
-        let found = listed.as_ref().map_or_else(|| size_of(&file), |sizes| Ok(sizes.get(&file).copied()))?;
-        not_found.extend((found != Some(size)).then_some(path));
-    }
-    Ok(not_found)
+    let paths: Vec<&str> = files.iter().map(|(path, _)| *path).collect();
+    let sizes = storage::of(folder).sizes_of(folder, &paths)?;
+    Ok(files.iter().zip(sizes).filter(|((_, size), found)| *found != Some(*size)).map(|((path, _), _)| *path).collect())
 }
 
 /// Whether a table's `file` is there as it was written. This reads all of it.
 pub(super) fn is_export_intact(output: &Location, export: &StoredFile) -> Result<bool> {
     let file = FileRef { location: output.join(&export.path), size: export.size, version: None };
-    if size_of(&file.location)? != Some(export.size) {
+    if storage::size_of(&file.location)? != Some(export.size) {
         return Ok(false);
     }
-    export.checksum.as_ref().map_or(Ok(true), |checksum| Ok(thresher_storage::digest_of(&file)? == *checksum))
+    export.checksum.as_ref().map_or(Ok(true), |checksum| Ok(storage::digest_of(&file)? == *checksum))
 }
 
 /// Refuses Parquet files of Thresher's that are neither in the manifest nor `superseded`. Whoever reads the folders
@@ -81,7 +73,7 @@ fn parts_of_unknown_tables(job: &Job, own: &BTreeSet<&str>) -> Result<Vec<String
         let folder = folder.real();
         sources.iter().any(|source| source.below(&folder).is_some())
     };
-    let mut folders = disk::names(&output)?;
+    let mut folders = storage::names(&output)?;
     folders
         .retain(|name| !name.starts_with(['_', '.']) && !own.contains(name.as_str()) && !is_input(output.join(name)));
     let parts = try_map(&folders, |folder| match parts_in(&output, folder) {
@@ -96,27 +88,7 @@ fn parts_of_unknown_tables(job: &Job, own: &BTreeSet<&str>) -> Result<Vec<String
 fn parts_in(output: &Location, folder: &str) -> Result<Vec<String>> {
     let free_levels = usize::from(SHARED_FOLDERS.contains(&folder));
     let is_followed = |level: usize, name: &str| level < free_levels || name.contains('=');
-    if output.is_remote() {
-        let root = output.join(folder);
-        let part = |file: &FileRef| {
-            let below = file.location.below(&root)?;
-            let mut names = below.split('/');
-            let is_ours =
-                is_part(names.next_back()?) && names.enumerate().all(|(level, name)| is_followed(level, name));
-            is_ours.then(|| format!("{folder}/{below}"))
-        };
-        return Ok(remote::list(&root)?.iter().filter_map(part).collect());
-    }
-    let (mut parts, mut pending) = (Vec::new(), vec![(folder.to_owned(), 0)]);
-    while let Some((folder, level)) = pending.pop() {
-        for name in disk::names(&output.join(&folder))? {
-            if is_part(&name) {
-                parts.push(format!("{folder}/{name}"));
-            } else if is_followed(level, &name) {
-                pending.push((format!("{folder}/{name}"), level + 1));
-            }
-        }
-    }
-    parts.sort();
-    Ok(parts)
+    let root = output.join(folder);
+    let parts = storage::of(&root).find(&root, is_part, &is_followed)?;
+    Ok(parts.into_iter().map(|path| format!("{folder}/{path}")).collect())
 }

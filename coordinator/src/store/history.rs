@@ -1,16 +1,16 @@
 //! `_runs/`: the reports of past runs, and the rejected rows of those that a gate stopped.
 
 use thresher_base::{Location, Result};
-use thresher_storage::{read_all, remote, size_of};
+use thresher_storage::{self as storage};
 
-use super::manifest::{StoredFile, is_part};
-use super::{Store, disk};
+use super::Store;
+use crate::manifest::{StoredFile, is_part};
 use crate::report::{PastRun, Report, Status};
 
 pub(super) const RUNS: &str = "_runs";
 pub(super) const REPORT: &str = "report.json";
 pub(super) const PAGE: &str = "report.html";
-const KEPT: usize = 200;
+const KEPT_RUNS: usize = 200;
 
 pub fn folder(output: &Location, run: &str) -> Location {
     output.join(RUNS).join(run)
@@ -22,17 +22,18 @@ pub fn runs(output: &Location) -> Result<Vec<String>> {
         name.split_once('-')
             .is_some_and(|(start, _)| chrono::NaiveDateTime::parse_from_str(start, "%Y%m%dT%H%M%SZ").is_ok())
     };
-    Ok(disk::names(&output.join(RUNS))?.into_iter().filter(is_run).collect())
+    Ok(storage::names(&output.join(RUNS))?.into_iter().filter(is_run).collect())
 }
 
+/// `None` if it is gone, or cannot be read.
 pub fn report(output: &Location, run: &str) -> Option<Report> {
-    Report::parse(&read_all(&folder(output, run).join(REPORT)).ok()?)
+    Report::parse(&storage::read_all(&folder(output, run).join(REPORT)).ok()?)
 }
 
-/// Unlike [`report`], this does not take a report that cannot be reached for one that is not there.
+/// Unlike [`report`], this fails if the storage does, since its caller removes what it does not find.
 fn stored_report(output: &Location, run: &str) -> Result<Option<Report>> {
     let file = folder(output, run).join(REPORT);
-    Ok(size_of(&file)?.map(|_| read_all(&file)).transpose()?.and_then(|json| Report::parse(&json)))
+    Ok(storage::size_of(&file)?.map(|_| storage::read_all(&file)).transpose()?.and_then(|json| Report::parse(&json)))
 }
 
 /// Oldest first.
@@ -46,7 +47,7 @@ pub fn past_runs(output: &Location, job: &str) -> Vec<PastRun> {
     const ROUNDS: usize = 3;
     const BYTES: usize = 4 << 20;
     let (mut past, mut bytes) = (Vec::new(), 0);
-    let read = |run: &String| Ok(read_all(&folder(output, run).join(REPORT)).unwrap_or_default());
+    let read = |run: &String| Ok(storage::read_all(&folder(output, run).join(REPORT)).unwrap_or_default());
     for runs in runs(output).unwrap_or_default().rchunks(AT_ONCE).take(ROUNDS) {
         for json in thresher_base::parallel::try_map(runs, read).unwrap_or_default().iter().rev() {
             bytes += json.len();
@@ -67,19 +68,25 @@ pub fn page_path(run: &str) -> String {
 
 /// `None` if it is gone, or has a size that no page of ours has.
 pub fn read_page(page: &Location) -> Option<String> {
-    size_of(page).ok()?.filter(|size| (1..32 << 20).contains(size))?;
-    String::from_utf8(read_all(page).ok()?.into()).ok()
+    storage::size_of(page).ok()?.filter(|size| (1..32 << 20).contains(size))?;
+    String::from_utf8(storage::read_all(page).ok()?.into()).ok()
 }
 
 pub fn record_page(store: &Store, run: &str, page: &str) -> Result<()> {
     let own = folder(store.output(), run);
-    disk::create_folder(&own)?;
-    // On a full disk, half a draft would take the room that the report needs.
-    put(store, &own, PAGE, page.as_bytes()).inspect_err(|_| drop(disk::remove_file(&own.join(&format!(".{PAGE}")))))
+    storage::create_folder(&own)?;
+    // On a full disk, half a temporary file would take the room that the report needs.
+    put(store, &own, PAGE, page.as_bytes()).inspect_err(|_| drop(storage::remove_file(&own.join(&format!(".{PAGE}")))))
+}
+
+/// Stores the page of a run that has ended without one.
+pub fn add_page(output: &Location, run: &str, page: &str) -> Result<()> {
+    let own = folder(output, run);
+    storage::of(&own).write_atomically(&own.join(&format!(".{PAGE}")), &own.join(PAGE), page.as_bytes())
 }
 
 /// Moves a gated run's rejected and warned rows from staging into its folder.
-pub fn keep_rows<'a>(
+pub fn keep_gated_rows<'a>(
     output: &Location,
     run: &str,
     staged: &Location,
@@ -88,42 +95,40 @@ pub fn keep_rows<'a>(
     for file in files {
         let (within, name) = file.folder_and_name();
         let folder = folder(output, run).join(within);
-        disk::create_folder(&folder)?;
-        disk::rename(&staged.join(name), &folder.join(name))?;
+        storage::create_folder(&folder)?;
+        storage::rename(&staged.join(name), &folder.join(name))?;
     }
     Ok(())
 }
 
 /// Removes the rows that an earlier attempt at a run kept before it could write its report.
-pub fn forget_rows(store: &Store, run: &str) -> Result<()> {
-    // What is listed while the lock is still held is not that of a later attempt.
+pub fn remove_gated_rows(store: &Store, run: &str) -> Result<()> {
+    // Files that are listed while the lock is still held cannot belong to a later attempt.
     remove_own(&folder(store.output(), run), &|| store.lock.check_held(store.output()))
 }
 
 /// Writes a file in a run's folder, atomically.
 fn put(store: &Store, folder: &Location, name: &str, bytes: &[u8]) -> Result<()> {
-    let draft = match store.has_successors {
-        // A later leader removes the staging folder first, so one that wakes late cannot overwrite its report.
-        true => store.staging.join(&format!(".{name}")),
-        false if folder.is_remote() => return disk::write(&folder.join(name), bytes),
-        false => folder.join(&format!(".{name}")),
-    };
-    disk::write(&draft, bytes)?;
-    if store.has_successors {
-        store.lock.check_held(store.output())?;
+    let file = folder.join(name);
+    if !store.has_successors {
+        return storage::of(&file).write_atomically(&folder.join(&format!(".{name}")), &file, bytes);
     }
-    disk::rename(&draft, &folder.join(name))
+    // A later leader removes the staging folder first, so one that wakes late cannot overwrite its report.
+    let temporary = store.staging.join(&format!(".{name}"));
+    storage::write(&temporary, bytes)?;
+    store.lock.check_held(store.output())?;
+    storage::rename(&temporary, &file)
 }
 
 /// Writes a run's report, and removes the oldest runs beyond the limit, but never the latest gated one.
 pub fn record(store: &Store, latest: &Report) -> Result<()> {
     let output = store.output();
     let own = folder(output, &latest.run);
-    disk::create_folder(&own)?;
+    storage::create_folder(&own)?;
     put(store, &own, REPORT, latest.json().as_bytes())?;
 
     let runs = runs(output)?;
-    let (old, recent) = runs.split_at(runs.len().saturating_sub(KEPT));
+    let (old, recent) = runs.split_at(runs.len().saturating_sub(KEPT_RUNS));
     let spared = match latest_gated(output, old)? {
         Some(run) if latest_gated(output, recent)?.is_none() => Some(run),
         _ => None,
@@ -143,21 +148,5 @@ fn latest_gated<'a>(output: &Location, runs: &'a [String]) -> Result<Option<&'a 
 /// Removes what Thresher wrote in a folder, and the folder if that was all. `guard` follows each listing.
 fn remove_own(folder: &Location, guard: &dyn Fn() -> Result<()>) -> Result<()> {
     let is_own = |name: &str| [REPORT, PAGE].contains(&name.strip_prefix('.').unwrap_or(name)) || is_part(name);
-    if folder.is_remote() {
-        let files = remote::list(folder)?.into_iter().map(|file| file.location);
-        guard()?;
-        return disk::remove_files(&files.filter(|file| is_own(file.name())).collect::<Vec<_>>());
-    }
-    let names = disk::names(folder)?;
-    guard()?;
-    for name in names {
-        let entry = folder.join(&name);
-        if disk::stat(&entry)?.is_some_and(|found| found.is_dir()) {
-            remove_own(&entry, guard)?;
-        } else if is_own(&name) {
-            disk::remove_file(&entry)?;
-        }
-    }
-    disk::remove_empty(folder, &disk::parent(folder));
-    Ok(())
+    storage::of(folder).remove_matching(folder, is_own, guard)
 }

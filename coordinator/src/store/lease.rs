@@ -2,7 +2,7 @@
 //!
 //! No clocks are compared. Another run watches the object: if it changes, its holder lives, and if
 //! it stays the same for [`LEASE`], it is taken over. A holder that was only slow must then be kept
-//! from committing, which [`super::manifest::fence`] sees to.
+//! from committing, which [`super::manifest_file::fence`] sees to.
 
 use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
@@ -12,10 +12,11 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use thresher_base::{Error, Location, Result};
-use thresher_storage::remote::Version;
-use thresher_storage::{remote, unique_name};
+use thresher_storage::objects::Version;
+use thresher_storage::{self as storage, objects};
 
-use super::lock::Attempt;
+use super::attempt::{Attempt, Holder};
+use super::lock::Taken;
 
 const FORMAT: u32 = 1;
 const RENEWAL: Duration = Duration::from_secs(1);
@@ -24,21 +25,22 @@ const WATCH: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-struct Claim {
+struct LeaseFile {
     format: u32,
-    /// For a person to read. Empty once the lease is released.
-    holder: String,
-    /// Where `process` means something, if that is known.
+    /// Nobody, once the lease is released.
+    #[serde(flatten)]
+    holder: Holder,
+    /// The kernel and namespace in which `process` is an id, if they are known.
     machine: Option<String>,
     process: u32,
     /// Makes each write differ from every other.
     nonce: String,
 }
 
-impl Claim {
+impl LeaseFile {
     fn json(&self) -> Vec<u8> {
-        serde_json::to_vec(&Self { format: FORMAT, nonce: unique_name(), ..self.clone() })
-            .expect("a claim is plain data")
+        serde_json::to_vec(&Self { format: FORMAT, nonce: storage::unique_name(), ..self.clone() })
+            .expect("a lease is plain data")
     }
 
     /// Whether its process is known to be gone, so that there is no need to wait.
@@ -57,7 +59,7 @@ fn machine() -> Option<String> {
 
 struct Held {
     location: Location,
-    claim: Claim,
+    content: LeaseFile,
     /// `None` once another run has the lease.
     version: Option<Version>,
     /// A renewal that failed, and that the store may have taken all the same. Only its own bytes can tell.
@@ -67,8 +69,8 @@ struct Held {
 impl Held {
     fn renew(&mut self) -> Result<bool> {
         if let Some(version) = &self.version {
-            let json = self.in_doubt.get_or_insert_with(|| self.claim.json());
-            self.version = remote::put_if(&self.location, json, Some(version))?;
+            let json = self.in_doubt.get_or_insert_with(|| self.content.json());
+            self.version = objects::put_if(&self.location, json, Some(version))?;
             self.in_doubt = None;
         }
         Ok(self.version.is_some())
@@ -83,35 +85,38 @@ pub struct Lease {
 }
 
 impl Lease {
-    /// `Err` in the result names the run that holds it.
-    pub fn take(location: Location, attempt: &Attempt) -> Result<Result<Self, String>> {
-        let claim =
-            Claim { holder: attempt.to_string(), machine: machine(), process: std::process::id(), ..Claim::default() };
+    pub(super) fn take(location: Location, attempt: &Attempt) -> Result<Taken<Self>> {
+        let content = LeaseFile {
+            holder: attempt.as_holder(),
+            machine: machine(),
+            process: std::process::id(),
+            ..LeaseFile::default()
+        };
         let mut watched: Option<(Version, Instant)> = None;
         let (version, taken_over) = loop {
-            let found = remote::get(&location)?;
-            let other: Claim =
+            let found = objects::get(&location)?;
+            let other: LeaseFile =
                 found.as_ref().and_then(|(json, _)| serde_json::from_slice(json).ok()).unwrap_or_default();
-            if let Some((_, version)) = found
-                .as_ref()
-                .filter(|_| !other.holder.is_empty() && !other.is_orphan() && !attempt.succeeds(&other.holder))
-            {
+            let holder = other.holder.clone().migrate();
+            let may_be_alive = !holder.is_nobody() && !other.is_orphan() && !attempt.succeeds(&holder);
+            if may_be_alive && let Some((_, version)) = &found {
                 let (first, since) = watched.get_or_insert_with(|| (version.clone(), Instant::now()));
                 if first != version {
-                    return Ok(Err(other.holder));
+                    return Ok(Taken::HeldBy(holder));
                 } else if since.elapsed() < LEASE {
                     sleep(WATCH);
                     continue;
                 }
             }
-            if let Some(version) = remote::put_if(&location, &claim.json(), found.as_ref().map(|(_, version)| version))?
+            if let Some(version) =
+                objects::put_if(&location, &content.json(), found.as_ref().map(|(_, version)| version))?
             {
-                break (version, !other.holder.is_empty());
+                break (version, !holder.is_nobody());
             }
         };
         Self::check_conditions(&location)?;
 
-        let held = Arc::new(Mutex::new(Held { location, claim, version: Some(version), in_doubt: None }));
+        let held = Arc::new(Mutex::new(Held { location, content, version: Some(version), in_doubt: None }));
         let ((stop, stopped), renewed) = (channel(), held.clone());
         let renew = move || {
             // A renewal that fails is tried again; whether the lease was lost meanwhile shows then.
@@ -120,14 +125,14 @@ impl Lease {
             }
         };
         let renewer = std::thread::Builder::new().spawn(renew).map_err(Error::internal)?;
-        Ok(Ok(Self { held, renewer: Some((stop, renewer)), taken_over }))
+        Ok(Taken::Ours(Self { held, renewer: Some((stop, renewer)), taken_over }))
     }
 
     /// Some stores take a conditional write and ignore its condition. These two must both be refused.
     fn check_conditions(location: &Location) -> Result<()> {
         let stale = Version { e_tag: Some("\"00000000000000000000000000000000\"".into()), version: Some("1".into()) };
         for expected in [None, Some(&stale)] {
-            if remote::put_if(location, &Claim::default().json(), expected)?.is_some() {
+            if objects::put_if(location, &LeaseFile::default().json(), expected)?.is_some() {
                 return Err(Error::output(
                     location,
                     "this store ignores conditional writes, so two runs could overwrite each other",
@@ -153,7 +158,7 @@ impl Drop for Lease {
         // Not removed, because a removal cannot be made conditional.
         let mut held = self.held.lock();
         if held.in_doubt.is_none() || held.renew().is_ok() {
-            held.claim = Claim::default();
+            held.content = LeaseFile::default();
             let _ = held.renew();
         }
     }

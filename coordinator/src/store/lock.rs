@@ -1,45 +1,38 @@
 //! The lock that lets one run at a time write an output. On a disk the kernel frees it when its
 //! process dies; in an object store it is a [`Lease`]. Either passes at once to a later leader that
-//! takes the same run up, since the earlier one may be frozen with the lock in its hands.
+//! takes the same run up, since the earlier one may be frozen while it holds the lock.
 
-use std::fmt;
 use std::fs::{File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use thresher_base::{Error, Location, Result};
+use thresher_storage::{self as storage};
 
+use super::attempt::{Attempt, Holder};
 use super::lease::Lease;
 
-/// One attempt at a run: the only one, or that of one leader.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Attempt {
-    pub run: String,
-    pub term: Option<u64>,
-    /// Whether an earlier leader had accepted the run.
-    pub resumed: bool,
+const FORMAT: u32 = 1;
+
+/// What the lock file on a disk holds while it is locked.
+#[derive(Serialize, Deserialize)]
+struct LockFile {
+    format: u32,
+    #[serde(flatten)]
+    holder: Holder,
 }
 
-impl Attempt {
-    /// Names its staging folder.
-    pub fn name(&self) -> String {
-        self.term.map_or_else(|| self.run.clone(), |term| format!("{}@{term}", self.run))
-    }
-
-    /// Whether `holder`, as a lock says it, is an earlier attempt at this run.
-    pub fn succeeds(&self, holder: &str) -> bool {
-        let term = || holder.strip_prefix(&format!("run {} (term ", self.run))?.split_once(',')?.0.parse::<u64>().ok();
-        term().is_some_and(|earlier| Some(earlier) < self.term)
-    }
+/// The result of trying to take a lock.
+pub(super) enum Taken<T> {
+    Ours(T),
+    HeldBy(Holder),
 }
 
-impl fmt::Display for Attempt {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (host, term) =
-            (rustix::system::uname(), self.term.map(|term| format!("term {term}, ")).unwrap_or_default());
-        write!(out, "run {} ({term}process {} on {})", self.run, std::process::id(), host.nodename().to_string_lossy())
-    }
+fn read_holder(location: &Location) -> Holder {
+    let text = std::fs::read_to_string(location.path()).unwrap_or_default();
+    serde_json::from_str::<LockFile>(&text).map_or_else(|_| Holder::from_description(text), |file| file.holder)
 }
 
 pub enum Lock {
@@ -59,45 +52,56 @@ fn is_at(file: &File, location: &Location) -> io::Result<bool> {
 impl Lock {
     pub fn take(output: &Location, state: &Location, attempt: &Attempt) -> Result<Self> {
         let location = state.join("lock");
-        let taken = match location.is_remote() {
-            true => Lease::take(location, attempt)?.map(Self::Lease),
-            false => Self::take_file(&location, attempt).map_err(|error| Error::io("lock", &location, error))?,
+        let taken = if storage::capabilities(&location).file_handles {
+            Self::take_file(&location, attempt).map_err(|error| Error::io("lock", &location, error))?
+        } else {
+            match Lease::take(location, attempt)? {
+                Taken::Ours(lease) => Taken::Ours(Self::Lease(lease)),
+                Taken::HeldBy(holder) => Taken::HeldBy(holder),
+            }
         };
-        taken.map_err(|other| {
-            Error::output(output, format!("{other} is writing this output"), "wait for it to end, or stop it")
-        })
+        match taken {
+            Taken::Ours(lock) => Ok(lock),
+            Taken::HeldBy(holder) => {
+                let other = if holder.is_nobody() { "another run" } else { &holder.description };
+                Err(Error::output(output, format!("{other} is writing this output"), "wait for it to end, or stop it"))
+            }
+        }
     }
 
-    /// `Err` in the result names the run that holds it.
-    fn take_file(location: &Location, attempt: &Attempt) -> io::Result<Result<Self, String>> {
+    fn take_file(location: &Location, attempt: &Attempt) -> io::Result<Taken<Self>> {
+        let content = serde_json::to_vec(&LockFile { format: FORMAT, holder: attempt.as_holder() })?;
         let open = |path: &std::path::Path| File::options().create(true).append(true).open(path);
-        let sign = |mut file: &File| file.set_len(0).and_then(|()| file.write_all(attempt.to_string().as_bytes()));
+        let write_holder = |mut file: &File| file.set_len(0).and_then(|()| file.write_all(&content));
         let mut file = open(location.path())?;
         let taken_over = match file.try_lock() {
             Ok(()) if !is_at(&file, location)? => return Self::take_file(location, attempt),
-            Ok(()) => sign(&file).map(|()| false)?,
+            Ok(()) => write_holder(&file).map(|()| false)?,
             Err(TryLockError::Error(error)) => return Err(error),
             Err(TryLockError::WouldBlock) => {
                 // The holder may have the lock and not yet have written its name.
                 std::thread::sleep(Duration::from_millis(50));
-                let holder = std::fs::read_to_string(location.path()).unwrap_or_default();
+                let holder = read_holder(location);
                 // A leader that has stepped down may have let go just now.
-                if holder.is_empty() && file.try_lock().is_ok() {
+                if holder.is_nobody() && file.try_lock().is_ok() {
                     drop(file);
                     return Self::take_file(location, attempt);
                 }
-                // It may also have frozen before it could sign. Any other holder so new came after this run.
-                if !(attempt.succeeds(&holder) || holder.is_empty() && attempt.resumed) {
-                    return Ok(Err(if holder.is_empty() { "another run".into() } else { holder }));
+                // An earlier leader may have frozen before it wrote its name. Any other holder that is so new came after
+                // this run, and may be replaced too.
+                if !(attempt.succeeds(&holder) || holder.is_nobody() && attempt.resumed) {
+                    return Ok(Taken::HeldBy(holder));
                 }
                 // The kernel's lock cannot be broken, so another file takes the locked one's place.
-                let draft = location.path().with_extension(thresher_storage::unique_name());
-                file = open(&draft)?;
-                file.lock().and_then(|()| sign(&file)).and_then(|()| std::fs::rename(&draft, location.path()))?;
+                let replacement = location.path().with_extension(storage::unique_name());
+                file = open(&replacement)?;
+                file.lock()
+                    .and_then(|()| write_holder(&file))
+                    .and_then(|()| std::fs::rename(&replacement, location.path()))?;
                 true
             }
         };
-        Ok(Ok(Self::File { file, location: location.clone(), taken_over }))
+        Ok(Taken::Ours(Self::File { file, location: location.clone(), taken_over }))
     }
 
     /// Whether the run that had it before may still try to commit.

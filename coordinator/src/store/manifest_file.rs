@@ -1,20 +1,20 @@
 //! Reads and writes the numbered files that hold the [`Manifest`].
 //!
-//! Each has a copy with the same number, which stands in if it is damaged or gone. A manifest with a lower number never
-//! does: it describes files that have been replaced.
+//! Each has a copy with the same number, which is used if it is damaged or gone. A manifest with a lower number never
+//! is: it describes files that have been replaced.
 
 use serde::Deserialize;
 use thresher_base::digest::Digest;
 use thresher_base::{Error, Location, Result};
-use thresher_storage::read_all;
+use thresher_storage::{self as storage};
 
-use super::disk;
-use super::manifest::{FORMAT, Manifest, StoredFile};
+use super::Attempt;
+use crate::manifest::{FORMAT, Manifest, StoredFile};
 
 const ORIGINAL: &str = "manifest-";
 const COPY: &str = "copy-of-manifest-";
-/// Either of those, on its way to being repaired.
-const DRAFT: &str = "draft-";
+/// The temporary file by which either is repaired.
+const TEMPORARY: &str = "draft-";
 /// The copy, in a run's staging folder.
 const STAGED_COPY: &str = "copy.json";
 
@@ -28,7 +28,7 @@ pub struct Loaded {
 }
 
 enum Unreadable {
-    /// Nothing may stand in for it.
+    /// Its copy must not be used either.
     OtherFormat(u32),
     Damaged(String),
     Storage(Error),
@@ -43,7 +43,7 @@ fn number_of(name: &str, kinds: &[&str]) -> Option<u64> {
 }
 
 fn numbers(state: &Location) -> Result<Vec<u64>> {
-    Ok(disk::names(state)?.iter().filter_map(|name| number_of(name, &[ORIGINAL, COPY])).collect())
+    Ok(storage::names(state)?.iter().filter_map(|name| number_of(name, &[ORIGINAL, COPY])).collect())
 }
 
 /// The JSON ends with this. The checksum is of all bytes before it.
@@ -85,15 +85,15 @@ fn decode(json: &[u8]) -> Result<Manifest, Unreadable> {
     if !is_intact {
         return Err(Unreadable::Damaged("it does not match its checksum".into()));
     }
-    let leaves = |file: &&StoredFile| file.path.split('/').any(|name| matches!(name, "" | "." | ".."));
-    if let Some(file) = manifest.files().chain(manifest.exports()).find(leaves) {
+    let is_outside = |file: &&StoredFile| file.path.split('/').any(|name| matches!(name, "" | "." | ".."));
+    if let Some(file) = manifest.files().chain(manifest.exports()).find(is_outside) {
         return Err(Unreadable::Damaged(format!("`{}` is not inside the output", file.path)));
     }
     Ok(manifest)
 }
 
 fn read(file: &Location) -> Result<(Manifest, Vec<u8>), Unreadable> {
-    let json = read_all(file).map_err(Unreadable::Storage)?;
+    let json = storage::read_all(file).map_err(Unreadable::Storage)?;
     Ok((decode(&json)?, json.into()))
 }
 
@@ -151,35 +151,31 @@ pub fn repair(state: &Location, loaded: &Loaded) -> Result<()> {
     let copy = location(state, COPY, loaded.number);
     let target = match loaded.warning {
         Some(_) => location(state, ORIGINAL, loaded.number),
-        None if loaded.manifest.run.is_empty() || read_all(&copy).is_ok_and(|json| json == loaded.json) => {
+        None if loaded.manifest.run.is_empty() || storage::read_all(&copy).is_ok_and(|json| json == loaded.json) => {
             return Ok(());
         }
         None => copy,
     };
-    if state.is_remote() {
-        return disk::write(&target, &loaded.json);
-    }
-    let draft = location(state, DRAFT, loaded.number);
-    disk::write(&draft, &loaded.json).and_then(|()| disk::rename(&draft, &target))
+    storage::of(state).write_atomically(&location(state, TEMPORARY, loaded.number), &target, &loaded.json)
 }
 
 pub fn commit(output: &Location, state: &Location, staging: &Location, number: u64, manifest: &Manifest) -> Result<()> {
     let json = encode(manifest)?;
-    // Now, while a full disk still leaves the output untouched. It gets its name once the number is known to be ours.
-    disk::write(&staging.join(STAGED_COPY), &json)?;
+    // The copy is written now, while a full disk still leaves the output untouched. It gets its name once
+    // the number is known to be ours.
+    storage::write(&staging.join(STAGED_COPY), &json)?;
     // Old manifests are removed, so a free name does not show that no later one exists. Runs of one disk never overlap.
     let is_latest = || Ok::<_, Error>(numbers(state)?.iter().all(|&other| other <= number));
     let original = location(state, ORIGINAL, number);
-    let written = is_latest()? && disk::write_if_free(&staging.join("manifest.json"), &original, &json)?;
-    // A fence that followed at once has the same content as this one.
-    let stands = || {
-        Ok::<_, Error>(
-            !state.is_remote()
-                || is_latest()?
-                || load(output, state, &manifest.job)?.manifest.attempt() == manifest.attempt(),
-        )
+    let written =
+        is_latest()? && storage::of(state).write_if_absent(&staging.join("manifest.json"), &original, &json)?;
+    // Where a write may land late, a later manifest may exist by now. If it is a fence, it has this one's content.
+    let is_in_effect = || -> Result<bool> {
+        Ok(storage::capabilities(state).definite_writes
+            || is_latest()?
+            || Attempt::of(&load(output, state, &manifest.job)?.manifest) == Attempt::of(manifest))
     };
-    if !written || !stands()? {
+    if !written || !is_in_effect()? {
         let cause = "another run committed to this output meanwhile, so this one published nothing";
         return Err(Error::output(
             output,
@@ -192,7 +188,7 @@ pub fn commit(output: &Location, state: &Location, staging: &Location, number: u
 
 /// Follows [`commit`].
 pub fn place_copy(state: &Location, staging: &Location, number: u64) -> Result<()> {
-    disk::rename(&staging.join(STAGED_COPY), &location(state, COPY, number))
+    storage::rename(&staging.join(STAGED_COPY), &location(state, COPY, number))
 }
 
 /// Takes the next number, with the same content. A run that has lost its lease then cannot commit.
@@ -200,7 +196,7 @@ pub fn fence(output: &Location, state: &Location, job: &str) -> Result<()> {
     loop {
         let Loaded { number, manifest, .. } = load(output, state, job)?;
         let next = location(state, ORIGINAL, number + 1);
-        if disk::write_if_free(&state.join("fence.json"), &next, &encode(&manifest)?)? {
+        if storage::of(state).write_if_absent(&state.join("fence.json"), &next, &encode(&manifest)?)? {
             return Ok(());
         }
     }
@@ -208,6 +204,6 @@ pub fn fence(output: &Location, state: &Location, job: &str) -> Result<()> {
 
 /// The files of manifests with a lower number.
 pub fn earlier(state: &Location, number: u64) -> Result<Vec<Location>> {
-    let is_earlier = |name: &String| number_of(name, &[ORIGINAL, COPY, DRAFT]).is_some_and(|other| other < number);
-    Ok(disk::names(state)?.into_iter().filter(is_earlier).map(|name| state.join(&name)).collect())
+    let is_earlier = |name: &String| number_of(name, &[ORIGINAL, COPY, TEMPORARY]).is_some_and(|other| other < number);
+    Ok(storage::names(state)?.into_iter().filter(is_earlier).map(|name| state.join(&name)).collect())
 }

@@ -7,16 +7,13 @@
 //! OUTPUT/_thresher/staging/RUN/        everything that a run makes before its commit; RUN@TERM with etcd
 //! ```
 
+mod attempt;
 mod audit;
-mod disk;
-mod fault;
 pub mod history;
 mod landing;
 mod lease;
 mod lock;
-pub mod manifest;
 mod manifest_file;
-mod objects;
 mod publish;
 mod snapshot;
 
@@ -25,16 +22,17 @@ use std::collections::BTreeSet;
 use thresher_base::wording::some_of;
 use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
-use thresher_storage::{remote, unique_name};
+use thresher_storage::{self as storage};
 
+pub use self::attempt::Attempt;
+use self::attempt::original_staging_name;
 pub use self::audit::missing_files;
 pub use self::landing::Landing;
-pub use self::lock::Attempt;
 use self::lock::Lock;
-use self::manifest::Manifest;
 use self::manifest_file::Loaded;
-use self::publish::{Journal, Unfinished};
+use self::publish::{Finish, Journal, Unfinished};
 pub use self::snapshot::Snapshot;
+use crate::manifest::Manifest;
 use crate::report::Report;
 
 const STATE: &str = "_thresher";
@@ -55,6 +53,20 @@ pub struct Store {
     lock: Lock,
 }
 
+/// What opening an output found.
+pub struct Opened {
+    pub manifest: Manifest,
+    /// The report of a crashed run whose commit was finished just now, if that run left no page.
+    pub recovered_without_page: Option<Report>,
+}
+
+/// The state of an output once all that crashed runs left is finished or removed.
+struct Recovered {
+    loaded: Loaded,
+    unfinished: Unfinished,
+    without_page: Option<Report>,
+}
+
 /// A run whose manifest is written, but whose files are not yet where readers look.
 #[must_use]
 pub struct Committed<'a> {
@@ -65,33 +77,33 @@ pub struct Committed<'a> {
 /// What Thresher keeps in an output for itself, and would write through if it were a symbolic link.
 pub fn own_locations(output: &Location) -> Result<Vec<Location>> {
     let mut locations = Vec::new();
-    if output.is_remote() {
+    if !storage::capabilities(output).symbolic_links {
         return Ok(locations);
     }
     for folder in [output.join(STATE), output.join(STATE).join("staging"), output.join(history::RUNS)] {
         locations.push(folder.clone());
-        locations.extend(disk::names(&folder)?.iter().map(|name| folder.join(name)));
+        locations.extend(storage::names(&folder)?.iter().map(|name| folder.join(name)));
     }
     Ok(locations)
 }
 
 fn staged_runs(state: &Location) -> Result<BTreeSet<String>> {
-    let staging = state.join("staging");
-    if !staging.is_remote() {
-        return Ok(disk::names(&staging)?.into_iter().collect());
-    }
-    // Some stores go on listing a folder whose objects are gone.
-    let run = |file: &Location| Some(file.below(&staging)?.split_once('/')?.0.to_owned());
-    Ok(remote::list(&staging)?.iter().filter_map(|file| run(&file.location)).collect())
+    storage::of(state).subfolders(&state.join("staging"))
+}
+
+/// Removes a staging folder. What cannot be removed now is removed by the next run.
+fn discard(staging: &Location) {
+    storage::of(staging).discard(staging, &staging.join("files"));
 }
 
 impl Store {
     /// Takes the lock, finishes or removes whatever a crashed run left, and checks that the files are the manifest's.
-    pub fn open(job: &Job, attempt: &Attempt) -> Result<(Self, Manifest)> {
+    pub fn open(job: &Job, attempt: &Attempt) -> Result<(Self, Opened)> {
         let (output, state) = (job.output.clone(), job.output.join(STATE));
-        disk::create_folder(&state)?;
+        storage::create_folder(&state)?;
         let lock = Lock::take(&output, &state, attempt)?;
-        let (Loaded { number, manifest, warning, .. }, mut unfinished) = Self::recover(&output, &job.name, &lock)?;
+        let Recovered { loaded, mut unfinished, without_page } = Self::recover(&output, &job.name, &lock)?;
+        let Loaded { number, manifest, warning, .. } = loaded;
         // A run that took the output over meanwhile has files that this manifest does not know.
         audit::refuse_unlisted_files(job, &manifest, &unfinished.superseded_parts)
             .or_else(|error| lock.check_held(&output).and(Err(error)))?;
@@ -101,68 +113,73 @@ impl Store {
             unfinished.lost.extend((!audit::is_export_intact(&output, export)?).then(|| export.path.clone()));
         }
         if unfinished.lost.is_empty() {
-            disk::remove_files(&earlier)?;
+            storage::remove_files(&earlier)?;
         }
-        let staging = state.join("staging").join(&attempt.name());
+        let staging = state.join("staging").join(&attempt.staging_name());
         let has_successors = attempt.term.is_some();
         let store = Self { output, number, staging, unpublished: false, unfinished, warning, has_successors, lock };
-        disk::create_folder(&store.files())?;
-        Ok((store, manifest))
+        storage::create_folder(&store.files())?;
+        Ok((store, Opened { manifest, recovered_without_page: without_page }))
     }
 
     /// The manifest, for a command that changes nothing. If no run is under way, it too finishes
     /// what a crash interrupted.
-    pub fn inspect(output: &Location, job: &str) -> Result<Manifest> {
-        let state = output.join(STATE);
-        let interrupted = !staged_runs(&state)?.is_empty();
-        match interrupted
-            .then(|| Lock::take(output, &state, &Attempt { run: "recovery".into(), term: None, resumed: false }))
+    pub fn inspect(job: &Job) -> Result<Opened> {
+        let (output, state) = (&job.output, job.output.join(STATE));
+        let recovery = Attempt { run: "recovery".into(), term: None, resumed: false };
+        if !staged_runs(&state)?.is_empty()
+            && let Ok(lock) = Lock::take(output, &state, &recovery)
         {
-            Some(Ok(lock)) => Self::recover(output, job, &lock).map(|(loaded, _)| loaded),
-            _ => manifest_file::load(output, &state, job),
+            let Recovered { loaded, without_page, .. } = Self::recover(output, &job.name, &lock)?;
+            return Ok(Opened { manifest: loaded.manifest, recovered_without_page: without_page });
         }
-        .map(|loaded| loaded.manifest)
+        Ok(Opened { manifest: manifest_file::load(output, &state, &job.name)?.manifest, recovered_without_page: None })
     }
 
-    fn recover(output: &Location, job: &str, lock: &Lock) -> Result<(Loaded, Unfinished)> {
+    fn recover(output: &Location, job: &str, lock: &Lock) -> Result<Recovered> {
+        let capabilities = storage::capabilities(output);
         let state = output.join(STATE);
-        // Listed while the lock is known to be held, so that none is that of a run that came later.
+        // The lock is checked after the listing, so that no folder in it belongs to a run that came later.
         let staged = staged_runs(&state)?;
         if lock.is_taken_over() || !staged.is_empty() {
             lock.check_held(output)?;
         }
         // A lease may be free and yet a commit be on its way: its answer was given up on, or the run that took the
         // lease over failed before this point. Its journal is then staged.
-        if lock.is_taken_over() || state.is_remote() && !staged.is_empty() {
+        if lock.is_taken_over() || !capabilities.definite_writes && !staged.is_empty() {
             manifest_file::fence(output, &state, job)?;
         }
         let loaded = manifest_file::load(output, &state, job)?;
-        // One of the two is intact, and the next run tries again.
+        // If this fails, the manifest or its copy is still intact, and the next run tries again.
         let _ = manifest_file::repair(&state, &loaded);
-        let mut unfinished = Unfinished::default();
+        let (mut unfinished, mut without_page) = (Unfinished::default(), None);
         for name in staged {
             let mut staging = state.join("staging").join(&name);
-            let attempt = name.split('.').next().unwrap_or_default();
-            if lock.is_taken_over() && !staging.is_remote() {
+            if lock.is_taken_over() && capabilities.atomic_rename {
                 // Its owner may wake at any point, and must then find nothing to move.
-                let moved = state.join("staging").join(&format!("{attempt}.{}", unique_name()));
-                if disk::rename(&staging, &moved).is_ok() {
+                let moved =
+                    state.join("staging").join(&format!("{}.{}", original_staging_name(&name), storage::unique_name()));
+                if storage::rename(&staging, &moved).is_ok() {
                     staging = moved;
                 }
             }
-            if attempt == loaded.manifest.attempt().name() {
+            if Attempt::of(&loaded.manifest).owns_staging(&name) {
                 // The run may have died before its commit was on disk.
-                disk::flush_folder(&state)?;
-                let left = publish::finish(output, &staging, &loaded.manifest)?;
-                if !left.lost.is_empty() {
-                    // Its journal is the only record of the superseded files.
-                    unfinished = Unfinished { staging: Some(staging), ..left };
-                    continue;
+                storage::flush_folder(&state)?;
+                match publish::finish(output, &staging, &loaded.manifest)? {
+                    Finish::Published { without_page: report } => {
+                        without_page = report.map(|report| *report).or(without_page)
+                    }
+                    Finish::Incomplete(left) => {
+                        // The folder stays, since its journal is the only record of the superseded files.
+                        unfinished = Unfinished { staging: Some(staging), ..left };
+                        continue;
+                    }
                 }
             }
-            disk::discard(&staging);
+            discard(&staging);
         }
-        Ok((loaded, unfinished))
+        Ok(Recovered { loaded, unfinished, without_page })
     }
 
     /// What was wrong with the manifest, if its copy had to be used.
@@ -187,7 +204,7 @@ impl Store {
     /// Keeps a run's page for whoever publishes its commit, in case the run dies before it can write its own.
     pub fn stage_page(&self, page: &str) -> Result<()> {
         let file = self.staging.join(history::PAGE);
-        disk::write(&file, page.as_bytes()).inspect_err(|_| drop(disk::remove_file(&file)))
+        storage::write(&file, page.as_bytes()).inspect_err(|_| drop(storage::remove_file(&file)))
     }
 
     /// Makes `new` the output's state. `report` is kept with it, in case the run dies before it can
@@ -197,14 +214,14 @@ impl Store {
         self.lock.check_held(&self.output)?;
         journal.check(&self.output, new)?;
         self.check_staged(new)?;
-        journal.assemble(&self.staging, &self.files(), report)?;
+        journal.stage(&self.staging, &self.files(), report)?;
         // Whoever has the lock after this sees the journal, and so fences this commit.
         self.lock.check_held(&self.output)?;
         let state = self.output.join(STATE);
         let committed = manifest_file::commit(&self.output, &state, &self.staging, self.number + 1, new);
-        // A store may have taken a write whose answer was lost. The next run sees which, and clears up.
-        self.unpublished =
-            state.is_remote() && committed.as_ref().is_err_and(|error| !matches!(error, Error::Output { .. }));
+        // A store may have taken a write whose answer was lost. The next run sees which, and cleans up.
+        self.unpublished = !storage::capabilities(&state).definite_writes
+            && committed.as_ref().is_err_and(|error| !matches!(error, Error::Output { .. }));
         committed?;
         self.number += 1;
         self.unpublished = true;
@@ -235,15 +252,16 @@ impl Committed<'_> {
         };
         // The next run writes a copy that is missing.
         let _ = manifest_file::place_copy(&state, staging, *number);
-        let left = disk::flush_folder(&state).and_then(|()| publish::finish(output, staging, self.manifest));
-        let left = left.map_err(|error| incomplete(error.one_line(), "the next command on this output finishes it"))?;
-        if !left.lost.is_empty() {
+        let finish = storage::flush_folder(&state).and_then(|()| publish::finish(output, staging, self.manifest));
+        let finish =
+            finish.map_err(|error| incomplete(error.one_line(), "the next command on this output finishes it"))?;
+        if let Finish::Incomplete(left) = finish {
             let cause = format!("these were removed from staging, so the old files stay: {}", some_of(&left.lost));
             return Err(incomplete(cause, "`submit` builds them again; let nothing else remove files in `_thresher`"));
         }
         // The next run removes what is left over of these.
-        unfinished.staging.iter().for_each(disk::discard);
-        let _ = manifest_file::earlier(&state, *number).and_then(|earlier| disk::remove_files(&earlier));
+        unfinished.staging.iter().for_each(discard);
+        let _ = manifest_file::earlier(&state, *number).and_then(|earlier| storage::remove_files(&earlier));
         self.store.unpublished = false;
         Ok(())
     }
@@ -252,7 +270,7 @@ impl Committed<'_> {
 impl Drop for Store {
     fn drop(&mut self) {
         if !self.unpublished {
-            disk::discard(&self.staging);
+            discard(&self.staging);
         }
     }
 }

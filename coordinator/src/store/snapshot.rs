@@ -12,10 +12,10 @@ use std::path::Path;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
-use thresher_storage::{self as storage, FileRef, remote};
+use thresher_storage::{self as storage, FileRef};
 
-use super::manifest::{Manifest, StoredFile};
-use super::{STATE, Store, audit, manifest_file, staged_runs};
+use super::{Attempt, STATE, audit, manifest_file, staged_runs};
+use crate::manifest::{Manifest, StoredFile};
 
 /// Left for reading, spilling and the network.
 const SPARE_DESCRIPTORS: u64 = 512;
@@ -25,34 +25,30 @@ pub struct Snapshot {
     output: Location,
     /// Staging folders from which the manifest's files may still have to be moved into place.
     unpublished: Vec<Location>,
-    /// Open files outlive their removal.
-    held: Vec<(File, Location)>,
-    /// Whether every file that was asked for is held.
+    /// Open files, with their paths. An open file can be read after its removal.
+    pinned: Vec<(File, Location)>,
+    /// Whether every file that was asked for is pinned.
     pub is_pinned: bool,
 }
 
 impl Snapshot {
-    /// Takes the lock only to finish what a crash interrupted after its commit.
-    pub fn take(output: &Location, job: &str) -> Result<Self> {
-        let state = output.join(STATE);
-        let load = || {
-            let manifest = manifest_file::load(output, &state, job)?.manifest;
-            let own = staged_runs(&state)?
-                .into_iter()
-                .filter(|name| name.split('.').next() == Some(&manifest.attempt().name()));
-            let unpublished = own.map(|name| state.join("staging").join(&name)).collect();
-            Ok(Self { manifest, output: output.clone(), unpublished, held: Vec::new(), is_pinned: true })
-        };
-        match load()? {
-            snapshot if snapshot.unpublished.is_empty() => Ok(snapshot),
-            _ => Store::inspect(output, job).and_then(|_| load()),
-        }
+    pub fn take(job: &Job) -> Result<Self> {
+        let state = job.output.join(STATE);
+        let manifest = manifest_file::load(&job.output, &state, &job.name)?.manifest;
+        let own = staged_runs(&state)?.into_iter().filter(|name| Attempt::of(&manifest).owns_staging(name));
+        let unpublished = own.map(|name| state.join("staging").join(&name)).collect();
+        Ok(Self { manifest, output: job.output.clone(), unpublished, pinned: Vec::new(), is_pinned: true })
+    }
+
+    /// Whether the run that committed the manifest has moved all its files into place.
+    pub fn is_published(&self) -> bool {
+        self.unpublished.is_empty()
     }
 
     /// Whether files that this snapshot lacks, or lost, may be found by a new one.
     pub fn is_stale(&self) -> Result<bool> {
         let newest = manifest_file::load(&self.output, &self.output.join(STATE), &self.manifest.job)?.manifest;
-        Ok(!self.unpublished.is_empty() || newest.attempt() != self.manifest.attempt())
+        Ok(!self.is_published() || Attempt::of(&newest) != Attempt::of(&self.manifest))
     }
 
     /// Refuses an output with files that the manifest lacks, as a run would, unless a run is changing it.
@@ -74,17 +70,18 @@ impl Snapshot {
         let limit = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         let room = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).saturating_sub(SPARE_DESCRIPTORS) / 2;
-        let can_hold = !self.output.is_remote() && Path::new("/dev/fd").is_dir();
+        let capabilities = storage::capabilities(&self.output);
+        let can_pin = capabilities.file_handles && Path::new("/dev/fd").is_dir();
 
         let mut located = Vec::new();
         for file in files {
             let (staged, place) = (staged.get(file.folder_and_name().1), self.output.join(&file.path));
-            let location = if can_hold && (self.held.len() as u64) < room {
-                self.hold(staged, place)?
+            let location = if can_pin && (self.pinned.len() as u64) < room {
+                self.pin(staged, place)?
             } else {
                 self.is_pinned = false;
                 match staged {
-                    Some(staged) if !place.is_remote() || remote::head(&place)?.is_none() => staged.clone(),
+                    Some(staged) if capabilities.atomic_rename || storage::size_of(&place)?.is_none() => staged.clone(),
                     _ => place,
                 }
             };
@@ -93,7 +90,7 @@ impl Snapshot {
         Ok(located)
     }
 
-    fn hold(&mut self, staged: Option<&Location>, place: Location) -> Result<Location> {
+    fn pin(&mut self, staged: Option<&Location>, place: Location) -> Result<Location> {
         let file =
             staged.and_then(|staged| File::open(staged.path()).ok()).map_or_else(|| File::open(place.path()), Ok);
         let file = file.map_err(|error| match error.kind() {
@@ -103,17 +100,17 @@ impl Snapshot {
             _ => Error::io("read", &place, error),
         })?;
         let location = Location::from_argument(&format!("/dev/fd/{}", file.as_raw_fd()));
-        self.held.push((file, place));
+        self.pinned.push((file, place));
         location
     }
 
-    /// Names a held file by its path.
-    pub fn naming_files(&self, mut error: Error) -> Error {
+    /// Makes an error name a pinned file by its path, and not by its descriptor.
+    pub fn name_pinned_file(&self, mut error: Error) -> Error {
         if let Error::Output { output: name, .. }
         | Error::Input { file: name, .. }
         | Error::Storage { location: name, .. } = &mut error
             && let Some((_, place)) =
-                self.held.iter().find(|(file, _)| *name == format!("/dev/fd/{}", file.as_raw_fd()))
+                self.pinned.iter().find(|(file, _)| *name == format!("/dev/fd/{}", file.as_raw_fd()))
         {
             *name = place.to_string();
         }

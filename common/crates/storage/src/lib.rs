@@ -1,4 +1,4 @@
-//! Where files lie, and reading, writing and listing them.
+//! Reads, writes and lists files, on a disk or in an object store. Both are a [`Storage`].
 //!
 //! The calls block. Readers and writers are busy decoding and encoding between calls, so they are
 //! plain loops on a compute thread.
@@ -6,33 +6,71 @@
 //! This crate is internal, and its items change without notice.
 #![doc(hidden)]
 
-mod list;
+mod backend;
+pub mod disk;
+pub mod fault;
+mod flush;
+pub mod objects;
 mod read;
-pub mod remote;
+#[cfg(test)]
+mod tests;
 mod write;
 
-use serde::{Deserialize, Serialize};
-use thresher_base::Location;
+use bytes::Bytes;
+use thresher_base::{Location, Result};
 
-pub use list::{Listing, list, names, size_of, unless_absent};
-pub use read::{Reader, digest_of, read_all, read_exactly};
-pub use write::{Finished, Flusher, PendingFlushes, Writer, stage};
+pub use self::backend::{Capabilities, FileRef, Listing, Storage, unique_name};
+pub use self::disk::read_exactly;
+pub use self::flush::{Flusher, PendingFlushes};
+pub use self::read::{Reader, digest_of};
+pub use self::write::{Finished, Writer, stage};
 
-/// A file as it was listed. Reading fails once it no longer is that.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct FileRef {
-    pub location: Location,
-    pub size: u64,
-    /// The modification time in nanoseconds, or the ETag. Files that Thresher wrote never change, and have none.
-    pub version: Option<String>,
+/// The storage that holds `location`.
+pub fn of(location: &Location) -> &'static dyn Storage {
+    if location.is_remote() { &objects::Objects } else { &disk::Disk }
 }
 
-/// A name that no other attempt of any task uses.
-pub fn unique_name() -> String {
-    format!("{:016x}", rand::random::<u64>())
+/// See [`Storage::capabilities`]. This function and those below choose the storage by their location.
+pub fn capabilities(location: &Location) -> Capabilities {
+    of(location).capabilities()
 }
 
-fn version(metadata: &std::fs::Metadata) -> String {
-    use std::os::unix::fs::MetadataExt;
-    format!("{}.{:09}", metadata.mtime(), metadata.mtime_nsec())
+pub fn list(root: &Location, excluded: &Location) -> Result<Option<Listing>> {
+    of(root).list(root, excluded)
+}
+
+pub fn names(folder: &Location) -> Result<Vec<String>> {
+    of(folder).names(folder)
+}
+
+pub fn size_of(file: &Location) -> Result<Option<u64>> {
+    of(file).size_of(file)
+}
+
+pub fn read_all(file: &Location) -> Result<Bytes> {
+    of(file).read_all(file)
+}
+
+pub fn write(file: &Location, bytes: &[u8]) -> Result<()> {
+    of(file).write(file, bytes)
+}
+
+pub fn rename(from: &Location, to: &Location) -> Result<()> {
+    of(to).rename(from, to)
+}
+
+pub fn create_folder(folder: &Location) -> Result<()> {
+    of(folder).create_folder(folder)
+}
+
+pub fn flush_folder(folder: &Location) -> Result<()> {
+    of(folder).flush_folder(folder)
+}
+
+pub fn remove_files(files: &[Location]) -> Result<()> {
+    files.first().map_or(Ok(()), |first| of(first).remove_files(files))
+}
+
+pub fn remove_file(file: &Location) -> Result<()> {
+    remove_files(std::slice::from_ref(file))
 }

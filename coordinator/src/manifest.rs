@@ -1,0 +1,228 @@
+//! The manifest: what an output holds, and what each part of it was made from.
+//!
+//! `docs/contributing/stored-formats.md` documents the format. Paths in it are relative, so an output can be moved.
+
+use std::collections::BTreeMap;
+
+use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
+use thresher_base::digest::Digest;
+use thresher_common::quality::Counts;
+use thresher_formats::output::{PartitionKey, Preview, TableFile};
+use thresher_job::Table;
+use thresher_storage::FileRef;
+
+pub const FORMAT: u32 = 1;
+
+/// The version of the engine's semantics. A release raises it if it gives other verdicts or rows than the one before
+/// for the same job and input, and the planners then have them made again. Release 0.1 had epoch 0.
+pub const EPOCH: u32 = 1;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    format: u32,
+    pub job: String,
+    /// The run that wrote it.
+    pub run: String,
+    /// The term of the leader that carried that run out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub term: Option<u64>,
+    /// The epoch of the last run that was not limited to some partitions.
+    #[serde(default)]
+    pub epoch: u32,
+    pub pruned_before: Option<NaiveDate>,
+    pub sources: BTreeMap<String, StoredSource>,
+    pub tables: BTreeMap<String, StoredTable>,
+    /// For each source, and each topic that it has ever had, how far that has landed.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub topics: BTreeMap<String, BTreeMap<String, Positions>>,
+}
+
+/// By Kafka partition.
+pub type Positions = BTreeMap<i32, Position>;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Position {
+    /// All before this offset has landed.
+    pub next: i64,
+    pub last: Option<LastMessage>,
+}
+
+/// A message by which a partition is recognised.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LastMessage {
+    pub offset: i64,
+    pub digest: u32,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct StoredSource {
+    /// The rules under which its files were last sorted into readable and skipped.
+    pub rules: Digest,
+    pub partition_by: Vec<String>,
+    pub dated: bool,
+    pub partitions: BTreeMap<PartitionKey, SourcePartition>,
+    /// Files that are not input, and why. They are remembered so that they are not opened again.
+    pub skipped: Vec<(InputFile, String)>,
+    /// The files that lay in no date folder, and the day of each.
+    pub undated: Vec<(InputFile, NaiveDate)>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct SourcePartition {
+    pub rules: Digest,
+    /// A digest of its rules, its files and the partitions that it references.
+    pub version: Digest,
+    /// The epoch of the run that judged it.
+    #[serde(default)]
+    pub epoch: u32,
+    pub inputs: Vec<InputFile>,
+    pub counts: Counts,
+    /// Its rejected and warned rows.
+    pub files: Vec<StoredFile>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct InputFile {
+    /// Relative to the job's input.
+    pub path: String,
+    pub size: u64,
+    /// Its modification time, or its ETag.
+    #[serde(rename = "stamp")]
+    pub version: String,
+    /// Only for an undated file, which is known by its content.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content: Option<Digest>,
+}
+
+impl InputFile {
+    /// What tells one state of a file from another. Stored versions are digests of this.
+    pub fn identity(&self) -> (&str, u64, &str, Option<&Digest>) {
+        match &self.content {
+            Some(content) => ("", 0, "", Some(content)),
+            None => (&self.path, self.size, &self.version, None),
+        }
+    }
+
+    /// What tells one file from another, whatever its state.
+    pub fn name_or_content(&self) -> (&str, Option<&Digest>) {
+        let (path, .., content) = self.identity();
+        (path, content)
+    }
+}
+
+/// Each column's name and type.
+pub type Columns = Vec<(String, String)>;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct StoredTable {
+    pub reads: Vec<String>,
+    pub partition_by: Vec<String>,
+    /// The table's version, if it was built whole.
+    pub whole: Option<Digest>,
+    /// Meaningful only if it was built whole.
+    #[serde(default)]
+    pub built_with: BuiltWith,
+    pub partitions: BTreeMap<PartitionKey, TablePartition>,
+    /// For each target that was built without some frozen source partitions, the number of those.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub lacks: BTreeMap<PartitionKey, usize>,
+    /// For each target that an upgrade could not rebuild, although it rebuilt a table that the target reads: the version
+    /// that it would have got. It counts as having that version too.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub held: BTreeMap<PartitionKey, Digest>,
+    /// The columns that its partitions have, by their digest.
+    pub columns: BTreeMap<Digest, Columns>,
+    pub export: Option<StoredFile>,
+    pub preview: Option<Preview>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct TablePartition {
+    /// A digest of the table's rules and the partitions that it was built from.
+    pub version: Digest,
+    #[serde(default)]
+    pub built_with: BuiltWith,
+    pub columns: Digest,
+    pub files: Vec<StoredFile>,
+}
+
+/// What a table's files depend on, besides what their version covers.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct BuiltWith {
+    pub epoch: u32,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub delta_encoding: bool,
+}
+
+impl BuiltWith {
+    pub fn now(table: &Table) -> Self {
+        Self { epoch: EPOCH, delta_encoding: table.delta_encoding }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StoredFile {
+    /// Relative to the output.
+    pub path: String,
+    pub rows: u64,
+    pub size: u64,
+    /// A digest of the footer of a `part-*.parquet` file, and of all bytes of a table's `file`. Release 0.1 wrote none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub checksum: Option<Digest>,
+    /// Its name in the staging folder, until it is published.
+    #[serde(skip)]
+    pub staged: Option<String>,
+}
+
+impl Manifest {
+    pub fn empty(job: &str) -> Self {
+        let (sources, tables, topics) = Default::default();
+        Self {
+            format: FORMAT,
+            job: job.to_owned(),
+            run: String::new(),
+            term: None,
+            epoch: EPOCH,
+            pruned_before: None,
+            sources,
+            tables,
+            topics,
+        }
+    }
+
+    /// Every Parquet file. Each folder's files are replaced together.
+    pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
+        let rows =
+            self.sources.values().flat_map(|source| source.partitions.values()).flat_map(|partition| &partition.files);
+        rows.chain(self.tables.values().flat_map(StoredTable::files))
+    }
+
+    /// The files of tables with `file`.
+    pub fn exports(&self) -> impl Iterator<Item = &StoredFile> {
+        self.tables.values().filter_map(|table| table.export.as_ref())
+    }
+}
+
+impl StoredTable {
+    pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
+        self.partitions.values().flat_map(|partition| &partition.files)
+    }
+}
+
+impl StoredFile {
+    /// With all that its reader verifies.
+    pub fn readable_at(&self, file: FileRef, partition: PartitionKey) -> TableFile {
+        TableFile { file, partition, rows: self.rows, checksum: self.checksum.clone() }
+    }
+
+    pub fn folder_and_name(&self) -> (&str, &str) {
+        self.path.rsplit_once('/').unwrap_or(("", &self.path))
+    }
+}
+
+/// Whether a file is named as Thresher names the Parquet files that it writes.
+pub fn is_part(name: &str) -> bool {
+    let id = name.strip_prefix("part-").and_then(|name| name.strip_suffix(".parquet"));
+    id.is_some_and(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}

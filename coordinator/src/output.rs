@@ -1,0 +1,41 @@
+//! Opens a job's output for a command.
+//!
+//! Opening it may finish the commit of a run that crashed. The store renders no HTML, so if that run left no page, it
+//! gets one here.
+
+use thresher_base::Result;
+use thresher_job::Job;
+
+use crate::manifest::Manifest;
+use crate::pages::{self, Details};
+use crate::store::{Attempt, Opened, Snapshot, Store, history};
+
+/// Takes the output's lock.
+pub fn open_for_run(job: &Job, attempt: &Attempt) -> Result<(Store, Manifest)> {
+    let (store, opened) = Store::open(job, attempt)?;
+    Ok((store, add_missing_page(job, opened)))
+}
+
+/// The manifest, for a command that changes nothing.
+pub fn inspect(job: &Job) -> Result<Manifest> {
+    Ok(add_missing_page(job, Store::inspect(job)?))
+}
+
+/// One committed state, for a command that reads its files.
+pub fn snapshot(job: &Job) -> Result<Snapshot> {
+    let snapshot = Snapshot::take(job)?;
+    if snapshot.is_published() {
+        return Ok(snapshot);
+    }
+    inspect(job)?;
+    Snapshot::take(job)
+}
+
+/// The page has only what the report does. Nothing depends on it, and `coordinator report` can render it again.
+fn add_missing_page(job: &Job, opened: Opened) -> Manifest {
+    if let Some(report) = opened.recovered_without_page {
+        let page = pages::of_run(&report, &Details::default());
+        let _ = page.and_then(|page| history::add_page(&job.output, &report.run, &page));
+    }
+    opened.manifest
+}

@@ -1,0 +1,172 @@
+//! What a run does with one partition of a source, and why. `Display` gives the reason as `explain` prints it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use thresher_base::wording::counted;
+
+use crate::manifest::InputFile;
+use crate::plan::listing::SourceFile;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Decision {
+    /// It is judged, and replaces what is stored.
+    Process(ProcessReason),
+    /// What is stored stays. Its input is read again only if a table or a reference needs it.
+    Keep(KeepReason),
+    /// What is stored stays, and its input cannot be read again.
+    Frozen(FrozenReason, Unapplied),
+    /// It is not stored, and this run does not read it.
+    Skip(SkipReason),
+    /// It is stored, and this run prunes it.
+    Remove,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ProcessReason {
+    New,
+    /// It is new, and must be judged without the frozen partitions that it references.
+    NewWithFrozenReference,
+    FullRefresh,
+    Changed(Changes),
+    /// It is unchanged, but was judged under another epoch.
+    Upgrade,
+    /// It is unchanged, but `--partition` names it.
+    Selected,
+    /// `prune` removes days that it references. Files that arrived since it was stored stay unread.
+    ReferencePruned {
+        leaves_new_files: bool,
+    },
+}
+
+/// How a partition differs from what is stored. If nothing here does, then what it references has changed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Changes {
+    pub new_files: usize,
+    pub changed_files: usize,
+    pub removed_files: usize,
+    pub rules: bool,
+    /// Its stored rejected or warned rows are gone or altered.
+    pub damaged: bool,
+    pub epoch: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum KeepReason {
+    Unchanged,
+    /// It has changed, but waits for its day.
+    AfterExecutionDay,
+    /// It has changed, but the run is limited to other partitions.
+    NotSelected,
+    /// It was judged under another epoch, but the run is limited to other partitions.
+    UpgradeNotSelected,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FrozenReason {
+    InputGone,
+    /// Some files of a day other than the execution day are gone.
+    InputPartlyExpired,
+    ReferenceFrozen,
+}
+
+/// What a run would have applied to a partition, were it not frozen. Each gives a warning.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Unapplied {
+    pub rules: bool,
+    pub files: bool,
+    pub selection: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SkipReason {
+    AfterExecutionDay,
+    NotSelected,
+    /// Its day was pruned, and does not come back.
+    Pruned,
+}
+
+impl Decision {
+    pub fn is_processed(&self) -> bool {
+        matches!(self, Self::Process(_))
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        matches!(self, Self::Frozen(..))
+    }
+
+    /// Whether a plain `submit` after this run would have work to do on the partition.
+    pub fn leaves_out_of_date(&self) -> bool {
+        matches!(
+            self,
+            Self::Keep(KeepReason::NotSelected | KeepReason::UpgradeNotSelected)
+                | Self::Skip(SkipReason::NotSelected)
+                | Self::Process(ProcessReason::ReferencePruned { leaves_new_files: true })
+        )
+    }
+}
+
+impl Changes {
+    pub(super) fn of_files(stored: &[InputFile], listed: &[SourceFile]) -> Self {
+        let stored: BTreeMap<_, _> = stored.iter().map(|input| (&input.path, input)).collect();
+        let mut changes = Self::default();
+        for SourceFile { input, .. } in listed {
+            match stored.get(&input.path) {
+                None => changes.new_files += 1,
+                Some(before) if before.identity() != input.identity() => changes.changed_files += 1,
+                Some(_) => {}
+            }
+        }
+        changes.removed_files = (stored.len() + changes.new_files).saturating_sub(listed.len());
+        changes
+    }
+}
+
+const OTHER_EPOCH: &str = "another release judged it";
+
+impl fmt::Display for Decision {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Process(ProcessReason::New | ProcessReason::NewWithFrozenReference) => "new",
+            Self::Process(ProcessReason::FullRefresh) => "--full-refresh",
+            Self::Process(ProcessReason::Changed(changes)) => return changes.fmt(out),
+            Self::Process(ProcessReason::Upgrade) => OTHER_EPOCH,
+            Self::Process(ProcessReason::Selected) => "named by --partition",
+            Self::Process(ProcessReason::ReferencePruned { .. }) => "what it references is pruned",
+            Self::Keep(KeepReason::Unchanged) => "unchanged",
+            Self::Keep(KeepReason::AfterExecutionDay) => "changed, but dated after --date",
+            Self::Keep(KeepReason::NotSelected) => "changed, but not named by --partition",
+            Self::Keep(KeepReason::UpgradeNotSelected) => "judged by another release, but not named by --partition",
+            Self::Frozen(FrozenReason::InputGone, _) => "frozen: input is gone, so what is stored stays",
+            Self::Frozen(FrozenReason::InputPartlyExpired, _) => "frozen: some input is gone, so what is stored stays",
+            Self::Frozen(FrozenReason::ReferenceFrozen, _) => {
+                "frozen: the input of what it references is gone, so what is stored stays"
+            }
+            Self::Skip(SkipReason::AfterExecutionDay) => "new, but dated after --date",
+            Self::Skip(SkipReason::NotSelected) => "new, but not named by --partition",
+            Self::Skip(SkipReason::Pruned) | Self::Remove => "pruned",
+        })
+    }
+}
+
+impl fmt::Display for Changes {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut reasons = Vec::new();
+        for (count, what) in [(self.new_files, "new"), (self.changed_files, "changed"), (self.removed_files, "gone")] {
+            if count > 0 {
+                reasons.push(format!("{} {what}", counted(count, "file")));
+            }
+        }
+        let others = [
+            (self.rules, "its rules changed"),
+            (self.damaged, "its stored files are gone or altered"),
+            (self.epoch, OTHER_EPOCH),
+        ];
+        reasons.extend(others.into_iter().filter(|(applies, _)| *applies).map(|(_, reason)| reason.to_owned()));
+        if reasons.is_empty() {
+            out.write_str("what it references changed")
+        } else {
+            out.write_str(&reasons.join(", "))
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! A `references` check, as far as it matters to reruns: a partition's verdicts depend on what it references.
+
+use thresher_base::digest::Digest;
+use thresher_formats::output::PartitionKey;
+use thresher_job::Source;
+
+use super::{Partition, SourcePlan};
+
+pub(super) struct Reference<'a> {
+    referenced: &'a SourcePlan,
+    on: &'a [String],
+    /// The state of all the referenced partitions together.
+    version: Digest,
+    any_frozen: bool,
+    any_changed: bool,
+}
+
+/// The state of what one partition references through one check.
+pub(super) struct Referenced<'a> {
+    /// `None` if the one partition that it references does not exist.
+    pub version: Option<&'a Digest>,
+    pub is_frozen: bool,
+    /// Whether this run processes or removes any of it.
+    pub is_changed: bool,
+}
+
+impl<'a> Reference<'a> {
+    /// `planned` has every source that `source` references.
+    pub fn all_of(source: &'a Source, planned: &'a [SourcePlan]) -> Vec<Self> {
+        let reference = |(_, name, on)| {
+            let referenced = planned.iter().find(|plan| plan.source.name == name)?;
+            let versions: Vec<_> =
+                referenced.partitions.iter().map(|(key, partition)| (key, &partition.version)).collect();
+            Some(Self {
+                referenced,
+                on,
+                version: Digest::of(&versions),
+                any_frozen: referenced.frozen().next().is_some(),
+                any_changed: referenced.removed().chain(referenced.processed()).next().is_some(),
+            })
+        };
+        source.references().filter_map(reference).collect()
+    }
+
+    pub fn seen_from(&self, referrer: &PartitionKey) -> Referenced<'_> {
+        let Some(key) = self.referenced.referenced_partition(referrer, self.on) else {
+            return Referenced {
+                version: Some(&self.version),
+                is_frozen: self.any_frozen,
+                is_changed: self.any_changed,
+            };
+        };
+        match self.referenced.partitions.get(&key) {
+            Some(Partition { decision, version, .. }) => Referenced {
+                version: Some(version),
+                is_frozen: decision.is_frozen(),
+                is_changed: decision.is_processed(),
+            },
+            None => Referenced { version: None, is_frozen: false, is_changed: self.referenced.is_removed(&key) },
+        }
+    }
+}

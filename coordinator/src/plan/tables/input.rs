@@ -1,0 +1,79 @@
+//! A source or a table, as the tables that read it see it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use thresher_base::digest::Digest;
+use thresher_formats::output::PartitionKey;
+
+use crate::manifest::StoredTable;
+use crate::plan::partition_label;
+use crate::plan::sources::SourcePlan;
+
+#[derive(Debug, Default)]
+pub(super) struct Input {
+    pub partition_by: Vec<String>,
+    pub partitions: BTreeMap<PartitionKey, InputPartition>,
+    /// The partitions that this run removes.
+    pub removed: BTreeSet<PartitionKey>,
+    /// The table as it would be without this run's upgrade, if that changes it.
+    pub without_upgrade: Option<Box<Self>>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct InputPartition {
+    pub version: Digest,
+    /// The stored version, if a change in it waits for a later execution day.
+    pub version_until_due: Option<Digest>,
+    /// Whether this run judged or built it.
+    pub is_fresh: bool,
+    /// Whether it is known to have no row.
+    pub is_empty: bool,
+    /// Its label, if it is a source's partition that cannot be read again.
+    pub frozen: Option<String>,
+}
+
+impl Input {
+    pub fn of_source(plan: &SourcePlan) -> Self {
+        let partitions = plan.partitions.iter().map(|(key, partition)| {
+            let partition = InputPartition {
+                version: partition.version.clone(),
+                version_until_due: partition.version_until_due.clone(),
+                is_fresh: partition.decision.is_processed(),
+                is_empty: false,
+                frozen: partition.decision.is_frozen().then(|| partition_label(&plan.source, key)),
+            };
+            (key.clone(), partition)
+        });
+        Self {
+            partition_by: plan.stored.partition_by.clone(),
+            partitions: partitions.collect(),
+            removed: plan.removed().cloned().collect(),
+            without_upgrade: None,
+        }
+    }
+
+    pub fn of_table(table: &StoredTable, old: Option<&StoredTable>) -> Self {
+        let partitions = table.partitions.iter().map(|(key, partition)| {
+            // Files get new names whenever they are written. One version may have other rows once frozen input is back.
+            let paths: Vec<_> = partition.files.iter().map(|file| &file.path).collect();
+            let input = InputPartition {
+                version: Digest::of(&(&partition.version, paths)),
+                is_fresh: old.and_then(|old| old.partitions.get(key)) != Some(partition),
+                is_empty: partition.files.is_empty(),
+                ..InputPartition::default()
+            };
+            (key.clone(), input)
+        });
+        let old_keys = old.into_iter().flat_map(|old| old.partitions.keys());
+        Self {
+            partition_by: table.partition_by.clone(),
+            partitions: partitions.collect(),
+            removed: old_keys.filter(|key| !table.partitions.contains_key(key)).cloned().collect(),
+            without_upgrade: None,
+        }
+    }
+
+    pub fn has_frozen(&self) -> bool {
+        self.partitions.values().any(|partition| partition.frozen.is_some())
+    }
+}

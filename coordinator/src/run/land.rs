@@ -1,0 +1,34 @@
+//! A run's first step: sources such as Kafka topics land their new data as files.
+
+use thresher_base::Result;
+
+use super::Context;
+use crate::manifest::Manifest;
+use crate::report::Report;
+use crate::request::Scope;
+use crate::sources::{LandingOptions, connector};
+
+/// Records in `new` how far each source has landed. `prune` reads nothing new, and so lands nothing.
+pub fn land(context: &Context, new: &mut Manifest, report: &mut Report) -> Result<()> {
+    let Context { job, host, request, .. } = context;
+    if matches!(request.scope, Scope::Prune(_)) {
+        return Ok(());
+    }
+    // All connect before any lands, so that the sources end at one moment.
+    let feeds = job.sources.iter().map(|source| connector(source).connect(job, host.cancel));
+    let feeds = feeds.collect::<Result<Vec<_>>>()?;
+    let options = LandingOptions {
+        attempt: &context.attempt,
+        output: &job.output,
+        allowed: host.allowed,
+        pruned_before: new.pruned_before,
+        batch_bytes: request.tuning.split_size,
+    };
+    for feed in feeds.into_iter().flatten() {
+        let stage = feed.stage_name();
+        let _span = context.stage_span(&stage);
+        (host.progress)(&stage);
+        feed.land(&options, new, report)?;
+    }
+    Ok(())
+}
