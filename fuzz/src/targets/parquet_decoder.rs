@@ -55,7 +55,8 @@ pub fn check(bytes: &[u8]) {
     let file = files::write("input.parquet", &bytes);
 
     let ours = read_by_us(&file, &request, is_damaged);
-    let theirs = unless_it_panics(|| read_by_crate(bytes.into(), &request));
+    // The crate alone never returns from some damage that we refuse.
+    let theirs = ours.as_ref().and_then(|_| unless_it_panics(|| read_by_crate(bytes.into(), &request)));
     assert!(is_damaged || ours.is_some() && theirs.is_some());
     if let (Some(ours), Some(theirs)) = (ours, theirs) {
         for (index, field) in written.schema().fields().iter().enumerate() {

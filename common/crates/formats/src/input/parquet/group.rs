@@ -6,15 +6,16 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Field, Schema};
-use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder, RowSelection,
 };
+use parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
 use parquet::file::metadata::RowGroupMetaData;
 
 use super::failure::{DecodeError, guarded};
 use super::file::ParquetFile;
 use super::flat::{self, ColumnDecoder};
+use super::repetition::CheckedRowGroup;
 
 /// What to read of a file.
 pub struct Selection {
@@ -75,7 +76,7 @@ impl GroupReader {
     }
 
     fn open_general(&mut self) -> Result<(), DecodeError> {
-        let Selection { group, leaves, rows, batch_rows } = &self.selection;
+        let Selection { leaves, rows, .. } = &self.selection;
         let schema = self.footer.parquet_schema();
         let leaves = leaves.iter().copied().filter(|leaf| !self.flat.contains_key(&schema.get_column_root_idx(*leaf)));
         let mut fields: Vec<usize> = leaves.clone().map(|leaf| schema.get_column_root_idx(leaf)).collect();
@@ -83,16 +84,49 @@ impl GroupReader {
         if fields.is_empty() && !self.flat.is_empty() {
             return Ok(());
         }
-        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(self.file.clone(), self.footer.clone())
-            .with_row_groups(vec![*group])
-            .with_projection(ProjectionMask::leaves(schema, leaves))
-            .with_batch_size(*batch_rows);
-        let all_rows = self.footer.metadata().row_group(*group).num_rows() as usize;
-        if rows.iter().map(Range::len).sum::<usize>() < all_rows {
-            builder = builder.with_row_selection(RowSelection::from_consecutive_ranges(rows.iter().cloned(), all_rows));
-        }
-        self.general = Some(GeneralReader { fields, batches: guarded(|| builder.build())? });
+        let has_lists = leaves.clone().any(|leaf| schema.column(leaf).max_rep_level() > 0);
+        let projection = ProjectionMask::leaves(schema, leaves);
+        let all_rows = self.footer.metadata().row_group(self.selection.group).num_rows() as usize;
+        let skips_rows = rows.iter().map(Range::len).sum::<usize>() < all_rows;
+        let rows = skips_rows.then(|| RowSelection::from_consecutive_ranges(rows.iter().cloned(), all_rows));
+        let batches = if has_lists && skips_rows {
+            self.checked_reader(projection, rows)?
+        } else {
+            self.unchecked_reader(projection, rows)?
+        };
+        self.general = Some(GeneralReader { fields, batches });
         Ok(())
+    }
+
+    fn unchecked_reader(
+        &self,
+        projection: ProjectionMask,
+        rows: Option<RowSelection>,
+    ) -> Result<ParquetRecordBatchReader, DecodeError> {
+        let mut builder = ParquetRecordBatchReaderBuilder::new_with_metadata(self.file.clone(), self.footer.clone())
+            .with_row_groups(vec![self.selection.group])
+            .with_projection(projection)
+            .with_batch_size(self.selection.batch_rows);
+        if let Some(rows) = rows {
+            builder = builder.with_row_selection(rows);
+        }
+        guarded(|| builder.build())
+    }
+
+    /// A reader that can skip rows of lists safely. [`super::repetition`] says why that takes a check.
+    fn checked_reader(
+        &self,
+        projection: ProjectionMask,
+        rows: Option<RowSelection>,
+    ) -> Result<ParquetRecordBatchReader, DecodeError> {
+        let (schema, metadata) = (self.footer.parquet_schema(), self.footer.metadata());
+        let types = self.footer.schema().fields();
+        // The crate refuses its own Arrow schema as a hint if it has left a struct without fields out of that.
+        let Ok(levels) = guarded(|| parquet_to_arrow_field_levels(schema, projection.clone(), Some(types))) else {
+            return self.unchecked_reader(projection, rows);
+        };
+        let group = CheckedRowGroup { file: &self.file, metadata, group: metadata.row_group(self.selection.group) };
+        guarded(|| ParquetRecordBatchReader::try_new_with_row_groups(&levels, &group, self.selection.batch_rows, rows))
     }
 
     fn decode_batch(&mut self) -> Result<Option<RecordBatch>, DecodeError> {

@@ -10,6 +10,7 @@ mod logical_types;
 mod page_headers;
 mod raw;
 mod reader;
+mod repetition;
 mod schema;
 
 use std::ops::Range;

@@ -124,8 +124,8 @@ fn an_interval_is_a_duration_unless_it_has_months() {
 #[test]
 fn an_index_that_pandas_left_out_is_explained() {
     let pandas = r#"{"index_columns": [{"kind": "range", "name": "ID", "start": 1, "stop": 2, "step": 1}]}"#;
-    let properties =
-        WriterProperties::builder().set_key_value_metadata(Some(vec![KeyValue::new("pandas".into(), pandas.to_owned())]));
+    let properties = WriterProperties::builder()
+        .set_key_value_metadata(Some(vec![KeyValue::new("pandas".into(), pandas.to_owned())]));
     let bytes = written(vec![("name", texts(&[Some("a")]))], properties.build());
     assert_fails(read("data", &bytes, "", "id = { type = 'int', optional = true }"), &["`ID`", "index=True"]);
     assert_eq!(read("data", bytes, "", "name = 'text'").unwrap().rows, ["a"]);
@@ -264,6 +264,30 @@ fn damage_to_any_type_is_never_an_internal_error() {
             assert!(matches!(input, Ok(()) | Err(Error::Input { .. })), "byte {at}: {input:?}");
             let stored = read_as_stored(&sample, 4, &["id", "name", "times", "maker"]);
             assert!(matches!(stored, Ok(()) | Err(Error::Output { .. })), "byte {at}: {stored:?}");
+        }
+    }
+}
+
+/// Without the workaround in `repetition`, this never ends.
+#[test]
+fn skipping_rows_of_a_list_with_too_few_repetition_levels_is_an_error() {
+    let source = source("", "v = 'text'");
+    for version in [WriterVersion::PARQUET_1_0, WriterVersion::PARQUET_2_0] {
+        let lists = ListArray::from_iter_primitive::<Int8Type, _, _>((0..50).map(|_| Some([Some(7)])));
+        let mut bytes =
+            written(vec![("v", array(lists))], WriterProperties::builder().set_writer_version(version).build());
+        let read_last_row = |bytes: &[u8]| {
+            let sample = Sample::new("data", bytes);
+            read_piece(&source, &sample.file_ranges(&source, u64::MAX).unwrap()[0], Some(vec![49])).map(|read| read.0)
+        };
+        assert_eq!(read_last_row(&bytes).unwrap(), ["7"]);
+        // The repetition levels are a run of 50 zeros, and the definition levels that follow are a run of 50 too.
+        let levels: &[u8] =
+            if version == WriterVersion::PARQUET_1_0 { &[100, 0, 2, 0, 0, 0, 100] } else { &[100, 0, 100] };
+        let at = memchr::memmem::find(&bytes, levels).unwrap();
+        for header in [20, 0] {
+            bytes[at] = header;
+            assert!(matches!(read_last_row(&bytes), Err(Error::Input { .. })));
         }
     }
 }

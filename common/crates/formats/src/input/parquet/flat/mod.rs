@@ -19,6 +19,8 @@ use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::ChunkReader;
 use parquet::file::serialized_reader::SerializedPageReader;
 
+pub use self::rle::RleDecoder;
+
 use self::column::ChunkDecoder;
 use super::failure::guarded;
 

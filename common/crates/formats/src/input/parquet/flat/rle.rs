@@ -68,6 +68,17 @@ impl RleDecoder {
         Some(())
     }
 
+    /// Whether it has `count` values. As in the `parquet` crate, a header of zero is padding, and ends the values.
+    pub fn has_values(mut self, mut count: usize) -> bool {
+        while count > 0 {
+            if self.start_run().is_none() || matches!((self.run, self.run_remaining), (Run::Repeated(_), 0)) {
+                return false;
+            }
+            count = count.saturating_sub(self.run_remaining);
+        }
+        true
+    }
+
     pub fn skip(&mut self, count: usize) -> Option<()> {
         self.advance(count, |_, _, _| {})
     }

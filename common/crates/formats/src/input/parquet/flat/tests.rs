@@ -15,7 +15,6 @@ use rand::{Rng, SeedableRng};
 use thresher_base::Location;
 use thresher_storage::{FileRef, Reader};
 
-use super::rle::RleDecoder;
 use super::*;
 use crate::input::{GroupReader, ParquetFile, Selection};
 
