@@ -67,7 +67,7 @@ mod tests {
         session.register_table("t", Arc::new(table)).unwrap();
         let query = session.sql("SELECT count(*) OVER (PARTITION BY key) FROM t WHERE key = 1").await.unwrap();
         let plan = query.create_physical_plan().await.unwrap();
-        let accepts_input = |window: &WindowAggExec| window.partition_by_sort_keys().is_ok();
+        let accepts_input = |window: &WindowAggExec| window.partition_by_sort_keys().is_ok_and(|keys| keys.len() == 1);
         assert!(accepts_input(find(&plan).unwrap()));
         assert!(
             !accepts_input(cut_into_stages(plan).iter().find_map(find).unwrap()),
