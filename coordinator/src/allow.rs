@@ -16,7 +16,7 @@ impl Allowed {
             match prefix.strip_prefix("kafka://") {
                 Some(broker) => allowed.brokers.push(broker.trim_end_matches('/').to_owned()),
                 None if prefix.is_empty() => return Err(Error::usage("--allow is empty", "give a folder")),
-                None => allowed.folders.push(Location::from_argument(prefix)?.real()),
+                None => allowed.folders.push(Location::from_argument(prefix)?.canonical()),
             }
         }
         Ok(allowed)
@@ -38,11 +38,11 @@ impl Allowed {
         if *self == Self::default() {
             return Ok(());
         }
-        let real = location.real();
+        let real = location.canonical();
         // Writing through a link that leads nowhere would create its target, wherever that is.
         let dangling = thresher_storage::capabilities(&real).symbolic_links
             && real.path().ancestors().any(|path| path.is_symlink());
-        if !dangling && self.folders.iter().any(|folder| real.below(folder).is_some()) {
+        if !dangling && self.folders.iter().any(|folder| real.relative_to(folder).is_some()) {
             return Ok(());
         }
         let how = if real == *location && !dangling { "is" } else { "leads, by a symbolic link," };
@@ -50,7 +50,7 @@ impl Allowed {
             format!("{location} {how} outside the folders that this cluster may use"),
             format!(
                 "keep the job's files under {}, or start the coordinator with another --allow",
-                thresher_base::wording::some_of(self.folders.iter().map(Location::as_str))
+                thresher_base::wording::abbreviated_list(self.folders.iter().map(Location::as_str))
             ),
         ))
     }

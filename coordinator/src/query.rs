@@ -9,7 +9,7 @@ use chrono::Utc;
 use datafusion::catalog::TableProvider;
 use futures::executor::block_on;
 use thresher_base::{Error, OrInternal, Result};
-use thresher_common::plan::Provider;
+use thresher_common::plan::InputProvider;
 use thresher_common::quality::{Rows, View};
 use thresher_formats::output::PartitionKey;
 use thresher_job::Job;
@@ -75,7 +75,7 @@ fn run_once(
         let (schema, partitions, files) = contents(job, &snapshot.manifest, name)?;
         let located = snapshot.locate(&files)?.into_iter().zip(partitions).zip(&files);
         let files: Vec<_> = located.map(|((file, partition), stored)| stored.readable_at(file, partition)).collect();
-        inputs.insert(name.to_owned(), Arc::new(Provider::table(name, &schema, &files, &runner.parallelism())?));
+        inputs.insert(name.to_owned(), Arc::new(InputProvider::table(name, &schema, &files, &runner.parallelism())?));
     }
     let planned_query =
         block_on(query.plan(&sql::session(runner.parallelism().slots, Arc::default(), joins), &inputs, Utc::now()))?;

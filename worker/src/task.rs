@@ -125,7 +125,7 @@ impl TaskRunner {
                     span.fail(cause);
                 }
                 let trace = label.traceparent.as_deref().and_then(trace::trace_id);
-                telemetry::in_run(&label.run, trace.as_deref())
+                telemetry::run_span(&label.run, trace.as_deref())
                     .in_scope(|| tracing::warn!("attempt {} at a task of `{stage}` failed: {cause}", label.attempt));
             }
         };

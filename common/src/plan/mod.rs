@@ -28,7 +28,7 @@ pub use exec::{StepDescription, StepExec, stage_name};
 pub use lookup::use_lookup_joins;
 pub use parallelism::Parallelism;
 pub use progress::{Progress, ProgressMeter};
-pub use provider::Provider;
+pub use provider::InputProvider;
 pub use step::Step;
 pub use task_log::{TaskLog, TaskMetricsTotal, TaskRecord, epoch_millis};
 pub use work_stealing::enable_work_stealing;

@@ -19,7 +19,7 @@ use crate::table::{ReadTable, TableSplit};
 const VALUE_BYTES: u64 = 16;
 
 #[derive(Debug)]
-pub struct Provider {
+pub struct InputProvider {
     name: String,
     schema: SchemaRef,
     /// `None` for a table.
@@ -29,7 +29,7 @@ pub struct Provider {
     bytes: u64,
 }
 
-impl Provider {
+impl InputProvider {
     pub fn accepted(source: &Arc<Source>, splits: &[&JudgedSplit], parallelism: &Parallelism) -> Result<Self> {
         let splits: Vec<_> = splits.iter().filter(|split| split.counts.accepted > 0).collect();
         Ok(Self {
@@ -72,7 +72,7 @@ impl Provider {
 }
 
 #[async_trait]
-impl TableProvider for Provider {
+impl TableProvider for InputProvider {
     fn schema(&self) -> SchemaRef {
         self.schema.clone()
     }

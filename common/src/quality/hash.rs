@@ -8,7 +8,7 @@ use arrow::datatypes::{
     DataType, Date32Type, Decimal128Type, Float64Type, Int64Type, TimeUnit, TimestampMicrosecondType,
 };
 use thresher_base::{Error, Result};
-use thresher_formats::value::INLINE;
+use thresher_formats::value::MAX_INLINE_BYTES;
 use xxhash_rust::xxh3::xxh3_128;
 
 /// The cell of a null. No value has it: it is not an inline string or a widened number, and exceeds 38 decimal digits.
@@ -48,7 +48,7 @@ fn fill_cells(cells: &mut [[u8; 16]], width: usize, column_index: usize, column:
         DataType::Utf8View => {
             let texts = column.as_string_view();
             let cell = |(row, &view): (usize, &u128)| match view as u32 as usize {
-                ..=INLINE => view,
+                ..=MAX_INLINE_BYTES => view,
                 _ => xxh3_128(texts.value(row).as_bytes()),
             };
             set(cells, width, column_index, texts.views().iter().enumerate().map(cell));

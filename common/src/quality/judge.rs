@@ -20,7 +20,7 @@ use super::pairs::{PairSender, Position, position, send_failed};
 use super::reason::{Reason, Reasons};
 use super::split::{PartitionedFileReader, Split, column_arrays, need_values};
 use super::verdict::{PackedMarks, Verdict, VerdictBuilder};
-use crate::step::message::{MessageKind, Outbox, parsed};
+use crate::step::message::{MessageKind, Outbox, parse_json_messages};
 use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 
 /// How many recent keys a task compares among themselves, so that a much-repeated key is not all
@@ -32,13 +32,13 @@ pub struct Judge {
     source: Arc<Source>,
     params: Params,
     now: DateTime<Utc>,
-    purpose: Purpose,
+    purpose: JudgeMode,
     #[serde(skip)]
     key_sets: OnceLock<Result<Vec<(usize, KeySet)>>>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Purpose {
+pub enum JudgeMode {
     /// Judge the rows. For each reference that is broadcast, it holds the index of the check and the staged keys.
     Verdict(Vec<(usize, Vec<FileRef>)>),
     /// Only send the hashes of these columns, for a reference that is joined.
@@ -46,7 +46,7 @@ pub enum Purpose {
 }
 
 impl Judge {
-    pub fn new(source: Arc<Source>, params: Params, now: DateTime<Utc>, purpose: Purpose) -> Self {
+    pub fn new(source: Arc<Source>, params: Params, now: DateTime<Utc>, purpose: JudgeMode) -> Self {
         Self { source, params, now, purpose, key_sets: OnceLock::new() }
     }
 
@@ -76,7 +76,7 @@ impl Judge {
     /// How much of each column the reader must decode.
     fn column_needs(&self, checks: &Checks) -> Vec<Need> {
         let source = &self.source;
-        if let Purpose::Probe(columns) = &self.purpose {
+        if let JudgeMode::Probe(columns) = &self.purpose {
             return need_values(source, columns.iter().copied());
         }
         let referring = source.references().flat_map(|(_, _, on)| source.column_indices(on));
@@ -95,10 +95,10 @@ impl Judge {
 
     fn key_set(&self, check: usize) -> Result<Option<&KeySet>> {
         let sets = self.key_sets.get_or_init(|| match &self.purpose {
-            Purpose::Verdict(staged) => {
+            JudgeMode::Verdict(staged) => {
                 staged.iter().map(|(check, files)| Ok((*check, KeySet::load(files)?))).collect()
             }
-            Purpose::Probe(_) => Ok(Vec::new()),
+            JudgeMode::Probe(_) => Ok(Vec::new()),
         });
         Ok(sets.as_ref().map_err(Clone::clone)?.iter().find(|(index, _)| *index == check).map(|(_, set)| set))
     }
@@ -212,8 +212,8 @@ impl JudgeTask {
             return Ok(Some(open));
         };
         match &judge.purpose {
-            Purpose::Verdict(_) => self.judge(&batch, &mut open)?,
-            Purpose::Probe(columns) => self.probe(&batch, columns, position(open.split.id, open.rows))?,
+            JudgeMode::Verdict(_) => self.judge(&batch, &mut open)?,
+            JudgeMode::Probe(columns) => self.probe(&batch, columns, position(open.split.id, open.rows))?,
         }
         open.rows += batch.rows as u64;
         self.rows += batch.rows as u64;
@@ -269,7 +269,7 @@ impl JudgeTask {
 
 impl StepTask for JudgeTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
-        self.queued.extend(parsed::<Split>(&[batch])?);
+        self.queued.extend(parse_json_messages::<Split>(&[batch])?);
         Ok(())
     }
 

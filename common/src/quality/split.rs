@@ -31,7 +31,7 @@ pub struct PartitionedFile {
     /// The file's path, relative to the job's input.
     pub name: String,
     /// The index and the text of each column that the file's folders give.
-    pub given: Vec<(usize, String)>,
+    pub path_values: Vec<(usize, String)>,
     /// This and `first_line` are known only once the range is judged.
     pub rows: u64,
     pub first_line: u64,
@@ -55,7 +55,8 @@ impl Split {
         for file in &self.files {
             metrics.bytes += file.file_range.weight;
             metrics.weight += file.weight();
-            let partition_values = file.given.iter().filter(|(column, _)| source.partition_columns.contains(column));
+            let partition_values =
+                file.path_values.iter().filter(|(column, _)| source.partition_columns.contains(column));
             let folders: Vec<_> =
                 partition_values.map(|(column, value)| format!("{}={value}", source.columns[*column].name)).collect();
             if !folders.is_empty() {
@@ -75,7 +76,7 @@ impl PartitionedFile {
 }
 
 /// A folder's text as the one value of a column, cleaned like any other value.
-pub fn folder_value(source: &Source, column: usize, text: &str) -> Values {
+pub fn parse_path_value(source: &Source, column: usize, text: &str) -> Values {
     let mut builder = ColumnBuilder::new(source, column);
     builder.push_text(text);
     builder.finish()
@@ -96,9 +97,9 @@ impl PartitionedFileReader {
     ) -> Result<Self> {
         let mut needs = needs.to_vec();
         let mut path_values = Vec::new();
-        for (column, text) in &file.given {
+        for (column, text) in &file.path_values {
             if needs[*column] != Need::Nothing {
-                path_values.push((*column, folder_value(source, *column, text)));
+                path_values.push((*column, parse_path_value(source, *column, text)));
                 // The value comes from the path, so the column is not read from the file.
                 needs[*column] = Need::Nothing;
             }

@@ -19,14 +19,14 @@ pub struct PackedMarks(Bytes);
 impl PackedMarks {
     pub fn new(marks: &Marks) -> Self {
         let mut bytes = Vec::new();
-        marks.steps().flatten().for_each(|number| encode_varint(number, &mut bytes));
+        marks.deltas().flatten().for_each(|number| encode_varint(number, &mut bytes));
         Self(bytes.into())
     }
 
     pub fn unpack(mut self) -> Marks {
         let (mut marks, mut number) = (Marks::default(), || decode_varint(&mut self.0).ok());
         while let [Some(records), Some(lines), Some(bytes)] = [number(), number(), number()] {
-            marks.push_step([records, lines, bytes]);
+            marks.push_delta([records, lines, bytes]);
         }
         marks
     }

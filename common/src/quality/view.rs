@@ -17,7 +17,7 @@ use thresher_job::Source;
 use super::reason::Reasons;
 use super::split::{JudgedSplit, PartitionedFile, PartitionedFileReader, column_arrays, need_values};
 use super::verdict::{PackedMarks, Verdict};
-use crate::step::message::parsed;
+use crate::step::message::parse_json_messages;
 use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -183,7 +183,7 @@ impl ViewTask {
 
 impl StepTask for ViewTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
-        self.splits.extend(parsed::<JudgedSplit>(&[batch])?);
+        self.splits.extend(parse_json_messages::<JudgedSplit>(&[batch])?);
         Ok(())
     }
 

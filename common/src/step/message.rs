@@ -65,7 +65,7 @@ pub fn messages(batch: &RecordBatch) -> impl Iterator<Item = Message> {
 }
 
 /// Parses the body of each message in these batches as JSON.
-pub fn parsed<T: DeserializeOwned>(batches: &[RecordBatch]) -> Result<Vec<T>> {
+pub fn parse_json_messages<T: DeserializeOwned>(batches: &[RecordBatch]) -> Result<Vec<T>> {
     batches.iter().flat_map(messages).map(|message| message.json()).collect()
 }
 

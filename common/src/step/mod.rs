@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use arrow::array::RecordBatch;
 use thresher_base::Result;
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 
 use crate::trace::Span;
 
@@ -74,7 +74,7 @@ impl TaskMetrics {
         span.number("thresher.bytes", self.bytes);
         for (key, names) in [("thresher.source", &self.sources), ("thresher.partition", &self.partitions)] {
             if !names.is_empty() {
-                span.text(key, &some_of(names));
+                span.text(key, &abbreviated_list(names));
             }
         }
     }

@@ -6,5 +6,5 @@ mod write;
 
 pub(crate) use read::TableSplit;
 pub use read::{ReadTable, read_as_text};
-pub use sample::{Sampled, Samples};
-pub use write::{WriteTable, Written, WrittenExport};
+pub use sample::{SampleSpec, Samples};
+pub use write::{WriteTable, WrittenExport, WrittenFile};

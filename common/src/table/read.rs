@@ -11,11 +11,11 @@ use datafusion_proto::protobuf;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use thresher_base::limits::BATCH_ROWS;
-use thresher_base::wording::cut;
+use thresher_base::wording::truncate_chars;
 use thresher_base::{Error, Location, Result};
 use thresher_formats::output::{Preview, StoredFileReader, TableFile, value_text};
 
-use crate::step::message::parsed;
+use crate::step::message::parse_json_messages;
 use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 
 const SPLIT_BYTES: u64 = 16 << 20;
@@ -149,7 +149,7 @@ pub fn read_as_text(schema: &SchemaRef, files: &[TableFile]) -> Result<Vec<Vec<O
         let mut rows = Vec::new();
         while let Some(batch) = split.next(schema)? {
             for row in 0..batch.num_rows() {
-                let cell = |column| Ok(value_text(column, row)?.map(|text| cut(&text, Preview::CELL_CHARS)));
+                let cell = |column| Ok(value_text(column, row)?.map(|text| truncate_chars(&text, Preview::CELL_CHARS)));
                 rows.push(batch.columns().iter().map(cell).collect::<Result<_>>()?);
             }
         }
@@ -160,7 +160,7 @@ pub fn read_as_text(schema: &SchemaRef, files: &[TableFile]) -> Result<Vec<Vec<O
 
 impl StepTask for ReadTableTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
-        self.queued.extend(parsed::<TableSplit>(&[batch])?);
+        self.queued.extend(parse_json_messages::<TableSplit>(&[batch])?);
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use thresher_base::wording::cut;
+use thresher_base::wording::truncate_chars;
 use thresher_base::{Error, Result};
 use thresher_formats::input::folded;
 use thresher_formats::output::value_text;
@@ -19,7 +19,7 @@ const MAX_PARSED_BYTES: usize = 1 << 20;
 
 /// A reason for which rows are to be sampled.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Sampled {
+pub struct SampleSpec {
     pub reason: String,
     /// The columns that its rule is about.
     pub columns: Vec<usize>,
@@ -31,7 +31,7 @@ pub struct Sampled {
 pub struct Sample {
     pub file: String,
     pub row: i64,
-    /// The value of each of [`Sampled::columns`].
+    /// The value of each of [`SampleSpec::columns`].
     pub values: Vec<Option<String>>,
     pub raw: String,
 }
@@ -61,7 +61,7 @@ impl Samples {
 }
 
 /// Offers a batch of rejected or warned rows to `samples`, which has an entry for each of `wanted`.
-pub(super) fn sample_batch(wanted: &[Sampled], batch: &RecordBatch, samples: &mut [Samples]) -> Result<()> {
+pub(super) fn sample_batch(wanted: &[SampleSpec], batch: &RecordBatch, samples: &mut [Samples]) -> Result<()> {
     if wanted.is_empty() {
         return Ok(());
     }
@@ -78,10 +78,10 @@ pub(super) fn sample_batch(wanted: &[Sampled], batch: &RecordBatch, samples: &mu
             let raw = raws.value(index);
             let value = |&column: &usize| {
                 let value = value_text(batch.column(column), index)?.or_else(|| raw_value(raw, &wanted.input_names));
-                Ok(value.map(|value| cut(&value, VALUE_CHARS)))
+                Ok(value.map(|value| truncate_chars(&value, VALUE_CHARS)))
             };
             let values = wanted.columns.iter().map(value).collect::<Result<_>>()?;
-            samples.add(Sample { file: file.to_owned(), row, values, raw: cut(raw, RAW_CHARS) });
+            samples.add(Sample { file: file.to_owned(), row, values, raw: truncate_chars(raw, RAW_CHARS) });
         }
     }
     Ok(())

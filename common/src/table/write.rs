@@ -19,7 +19,7 @@ use thresher_formats::output::{ExportFile, ParquetWriter, PartitionKey, Preview,
 use thresher_job::ExportFormat;
 use thresher_storage::{Finished, Flusher, PendingFlushes, Writer, unique_name};
 
-use super::sample::{self, Sampled, Samples};
+use super::sample::{self, SampleSpec, Samples};
 use crate::step::message::{MessageKind, Outbox};
 use crate::step::{Pull, StepTask, TaskMetrics};
 
@@ -44,12 +44,12 @@ pub struct WriteTable {
     /// Write a file even without rows, so that readers find the columns.
     pub even_empty: bool,
     /// Where the input is rejected or warned rows, the reasons of which to take samples.
-    pub sampled: Vec<Sampled>,
+    pub sampled: Vec<SampleSpec>,
 }
 
 /// The outcome for one staged file.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Written {
+pub struct WrittenFile {
     pub partition: PartitionKey,
     pub name: String,
     pub rows: u64,
@@ -107,7 +107,7 @@ struct WriteTableTask {
     /// Buffered batches whose rows belong to several partitions.
     mixed: Vec<RecordBatch>,
     mixed_bytes: usize,
-    written: Vec<Written>,
+    written: Vec<WrittenFile>,
     samples: Vec<Samples>,
     flusher: Flusher,
     pending_flushes: Option<Arc<PendingFlushes>>,
@@ -116,7 +116,7 @@ struct WriteTableTask {
 }
 
 struct OpenFile {
-    written: Written,
+    written: WrittenFile,
     parquet: ParquetWriter,
     export: Option<(String, ExportFile)>,
 }
@@ -200,7 +200,7 @@ impl WriteTableTask {
         Ok(OpenFile {
             parquet: ParquetWriter::create(writer(&name)?, schema, self.step.delta_encoding)?,
             export: export.transpose()?,
-            written: Written {
+            written: WrittenFile {
                 partition,
                 name,
                 rows: 0,

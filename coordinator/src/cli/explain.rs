@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use indicatif::BinaryBytes;
-use thresher_base::wording::{counted, grouped, some_of};
+use thresher_base::wording::{abbreviated_list, counted, grouped};
 use thresher_base::{Result, resources};
 use thresher_job::Job;
 use thresher_storage::{capabilities, size_of};
@@ -27,7 +27,7 @@ pub fn explain(args: &Explain) -> Result<u8> {
     let is_local_file = job
         .sources
         .iter()
-        .any(|source| !connector(source).is_filled_by_runs() && source.location.below(&job.input).is_some());
+        .any(|source| !connector(source).is_filled_by_runs() && source.location.relative_to(&job.input).is_some());
     let is_absent = is_local_file
         && args.job.input.is_none()
         && capabilities(&job.input).empty_folders
@@ -113,7 +113,7 @@ fn render_table(table: &ExplainedTable) -> String {
     let mut text = format!("\ntable {}: built {how}\n", table.name);
     let what = match &table.partitions {
         Some(partitions) => {
-            format!("{} would be built ({})", counted(partitions.len(), "partition"), some_of(partitions))
+            format!("{} would be built ({})", counted(partitions.len(), "partition"), abbreviated_list(partitions))
         }
         None if table.whole => "it would be built".into(),
         None => "the partitions that it then finds would be built".into(),
@@ -130,7 +130,7 @@ fn render_table(table: &ExplainedTable) -> String {
                 text,
                 " {} would stay ({}): {}",
                 counted(count, "partition"),
-                some_of(&left.partitions),
+                abbreviated_list(&left.partitions),
                 left.why
             ),
         };

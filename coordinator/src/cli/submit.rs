@@ -54,7 +54,7 @@ fn run_locally(request: &Request, report: Report, args: &RunArgs) -> Result<Repo
 
 /// Returns the run's exit code.
 pub fn print_report(report: &Report, json: bool) -> u8 {
-    let _log = thresher_node::telemetry::in_run(&report.run, report.trace_id.as_deref()).entered();
+    let _log = thresher_node::telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
     if json {
         print(&report.json());
     } else if !terminal::is_quiet() {

@@ -124,7 +124,7 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
     let mut discovered: BTreeMap<_, _> = opened.into_iter().map(|file| file.location.clone()).zip(discovered).collect();
     let mut files = Vec::new();
     for file in listed {
-        let path = file.location.below(&input).unwrap_or_default().to_owned();
+        let path = file.location.relative_to(&input).unwrap_or_default().to_owned();
         match discovered.remove(&file.location).transpose() {
             // With `init . > job.toml`, the shell creates the job file before this command starts.
             Err(_) if path.ends_with(".toml") => {}

@@ -44,7 +44,7 @@ pub struct InferredJob {
 
 pub fn infer_job(data: &Location) -> Result<InferredJob> {
     let working_folder = Location::from_argument("")?;
-    let output = if data.below(&working_folder.join("output")).is_some() { "results" } else { "output" };
+    let output = if data.relative_to(&working_folder.join("output")).is_some() { "results" } else { "output" };
     let layout = layout::detect(data, &working_folder.join(output))?;
     let sources = layout.groups.into_iter().map(infer_source).collect::<Result<Vec<_>>>()?;
     let text = render::job(&layout.name, &layout.input, output, &sources);

@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use thresher_base::Location;
 use thresher_base::parse::number::DecimalMark;
-use thresher_base::wording::{counted, some_of};
+use thresher_base::wording::{abbreviated_list, counted};
 use thresher_job::Column;
 
 use super::layout::FolderScheme;
@@ -94,7 +94,7 @@ fn columns(source: &InferredSource) -> String {
     let lines: Vec<_> = source.columns.iter().map(line).collect();
     let mut text = format!("\n[sources.{}.columns]\n{}", toml_key(&source.group.name), align_comments(&lines));
     if !source.nested.is_empty() {
-        let names = some_of(source.nested.iter().map(|name| toml_string(name)));
+        let names = abbreviated_list(source.nested.iter().map(|name| toml_string(name)));
         let _ = writeln!(text, "# Left out, since no type holds lists of objects, or maps: {names}");
     }
     text

@@ -7,7 +7,7 @@ use arrow::array::AsArray;
 use indexmap::IndexMap;
 use thresher_base::parallel::try_map;
 use thresher_base::{OrInternal, Result};
-use thresher_formats::input::{Discovered, Need, Probe, RangeReader, Stored, discover, folded, probe};
+use thresher_formats::input::{Discovered, Need, Probe, RangeReader, StoredType, discover, folded, probe};
 use thresher_job::{Column, ColumnType, Source};
 
 use super::layout::{DataFile, FileGroup, FolderScheme};
@@ -36,7 +36,7 @@ pub struct Sample {
 pub struct SampledField {
     pub name: String,
     pub input_name: String,
-    pub stored: Stored,
+    pub stored: StoredType,
     /// One for each row.
     pub values: Vec<Option<String>>,
     /// The number of rows in which it has no scalar value, but an object, for example.
@@ -71,7 +71,7 @@ pub fn read(group: &FileGroup) -> Result<Sample> {
     let discovered: Vec<&Discovered> =
         opened.iter().flat_map(|file| &file.discovered).chain(rediscovered.iter().flatten()).collect();
     let (nested, mut fields): (Vec<_>, Vec<_>) =
-        merge_fields(group, &discovered).into_iter().partition(|field| field.stored == Stored::Nested);
+        merge_fields(group, &discovered).into_iter().partition(|field| field.stored == StoredType::Nested);
 
     let column = |field: &SampledField| Column {
         optional: true,
@@ -126,7 +126,7 @@ fn merge_fields(group: &FileGroup, discovered: &[&Discovered]) -> Vec<SampledFie
         is_from_folders,
     };
     let mut fields: IndexMap<(String, usize), SampledField> = IndexMap::new();
-    fields.extend(group.folders.named().iter().map(|name| ((folded(name), 0), field(name, Stored::Text, true))));
+    fields.extend(group.folders.named().iter().map(|name| ((folded(name), 0), field(name, StoredType::Text, true))));
     for discovered in discovered {
         let mut seen: HashMap<String, usize> = HashMap::new();
         for (input_name, &stored) in &discovered.fields {
@@ -137,9 +137,12 @@ fn merge_fields(group: &FileGroup, discovered: &[&Discovered]) -> Vec<SampledFie
             let known = known.or_insert_with(|| field(input_name, stored, false));
             known.missing_from_files = known.missing_from_files.saturating_sub(usize::from(!discovered.is_open));
             if known.stored != stored && !known.is_from_folders {
-                let is_list = |stored| stored == Stored::As(ColumnType::Text);
-                known.stored =
-                    if is_list(known.stored) || is_list(stored) { Stored::As(ColumnType::Text) } else { Stored::Text };
+                let is_list = |stored| stored == StoredType::As(ColumnType::Text);
+                known.stored = if is_list(known.stored) || is_list(stored) {
+                    StoredType::As(ColumnType::Text)
+                } else {
+                    StoredType::Text
+                };
             }
         }
     }

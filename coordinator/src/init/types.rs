@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 
 use arrow::array::Array;
 use thresher_base::Location;
-use thresher_base::parse::date::Reading;
+use thresher_base::parse::date::ParsedDate;
 use thresher_base::parse::number::DecimalMark;
 use thresher_base::parse::{date, number};
 use thresher_base::wording::grouped;
-use thresher_formats::input::{Stored, folded};
+use thresher_formats::input::{StoredType, folded};
 use thresher_formats::value::ColumnBuilder;
 use thresher_job::{Column, ColumnType, Source};
 
@@ -56,7 +56,7 @@ fn is_numeric(values: &[&str]) -> bool {
 
 /// A field's non-null values, or none if its file gives it a type.
 fn untyped_values(field: &SampledField) -> Vec<&str> {
-    field.values.iter().flatten().filter(|_| field.stored == Stored::Text).map(String::as_str).collect()
+    field.values.iter().flatten().filter(|_| field.stored == StoredType::Text).map(String::as_str).collect()
 }
 
 /// Finds the markers that stand for null among numbers and dates, such as `-`. Makes them null in every field, as
@@ -135,7 +135,7 @@ pub fn infer_column(field: SampledField, decimal: Option<DecimalMark>) -> Inferr
     let mut column = Column::plain(&field.name, ColumnType::Text);
     let mut absent = field.values.len() - values.len() - field.unreadable.min(field.values.len() - values.len());
     match field.stored {
-        Stored::As(kind) => column.kind = kind,
+        StoredType::As(kind) => column.kind = kind,
         _ => {
             column = choose_type(&field, &values, decimal, &mut notes).unwrap_or(column);
             let outcome = ParseOutcome::of(&column, decimal, &values);
@@ -223,7 +223,7 @@ fn choose_type(
 }
 
 fn choose_date_type(name: &str, values: &[&str], notes: &mut Vec<String>) -> Option<Column> {
-    let parsed: Vec<(&str, Reading)> = values.iter().filter_map(|text| Some((*text, date::parse(text)?))).collect();
+    let parsed: Vec<(&str, ParsedDate)> = values.iter().filter_map(|text| Some((*text, date::parse(text)?))).collect();
     let kind = if parsed.iter().any(|(text, _)| text.contains(':')) { ColumnType::Timestamp } else { ColumnType::Date };
     let column = Column::plain(name, kind);
     let null = ParseOutcome::of(&column, None, values).null;
@@ -232,7 +232,7 @@ fn choose_date_type(name: &str, values: &[&str], notes: &mut Vec<String>) -> Opt
     }
     let (mut day_first, mut month_first, mut ambiguous) = (false, false, None);
     for (text, candidate) in &parsed {
-        if let Reading::Numeric { day_first: day, month_first: month, dotted } = candidate {
+        if let ParsedDate::Numeric { day_first: day, month_first: month, dotted } = candidate {
             day_first |= month.is_none();
             month_first |= day.is_none();
             if ambiguous.is_none() && day.is_some() && month.is_some() {
@@ -282,7 +282,7 @@ mod tests {
         SampledField {
             name: name.into(),
             input_name: name.into(),
-            stored: Stored::Text,
+            stored: StoredType::Text,
             values: values.split('|').map(|text| (!text.is_empty()).then(|| text.to_owned())).collect(),
             unreadable: 0,
             missing_from_files: 0,

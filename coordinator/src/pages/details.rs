@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use thresher_common::quality::Counts;
-use thresher_common::table::{Sampled, Samples, read_as_text};
+use thresher_common::table::{SampleSpec, Samples, read_as_text};
 use thresher_formats::output::PartitionKey;
 use thresher_job::Source;
 use thresher_sql::Query;
@@ -36,7 +36,7 @@ pub struct Details {
 
 pub(super) struct SourceDetails {
     pub source: Arc<Source>,
-    pub samples: Vec<(Sampled, Samples)>,
+    pub samples: Vec<(SampleSpec, Samples)>,
     pub partitions: PartitionRates,
 }
 
@@ -51,7 +51,7 @@ impl Details {
     }
 
     /// Chooses the reasons of a source for which sample rows are collected.
-    pub fn want_samples(&mut self, source: &Source, counts: &Counts) -> Vec<Sampled> {
+    pub fn want_samples(&mut self, source: &Source, counts: &Counts) -> Vec<SampleSpec> {
         let reasons = counts.leading_reasons().into_iter().take(MAX_SAMPLED_REASONS);
         let wanted: Vec<_> =
             reasons.filter_map(|(reason, _)| Some(FailedRule::of(source, reason)?.sampled(source, reason))).collect();

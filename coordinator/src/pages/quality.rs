@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 
 use maud::{Markup, html};
-use thresher_base::wording::{counted, grouped, some_of};
+use thresher_base::wording::{abbreviated_list, counted, grouped};
 use thresher_common::quality::Counts;
-use thresher_common::table::{Sampled, Samples};
+use thresher_common::table::{SampleSpec, Samples};
 use thresher_job::{OnFail, Source};
 
 use super::colour::Colour;
@@ -107,7 +107,7 @@ fn source_card(
                     p { (counted(kafka.landed, "message")) " landed from the topic " code { (name(&kafka.topic)) } "." }
                 }
                 @if !entry.undeclared_columns.is_empty() {
-                    p { "Undeclared columns: " code { (sanitize(&some_of(&entry.undeclared_columns), 600)) } "." }
+                    p { "Undeclared columns: " code { (sanitize(&abbreviated_list(&entry.undeclared_columns), 600)) } "." }
                 }
             }
         }
@@ -145,7 +145,7 @@ fn reason_line(reason: &str, rows: u64, counts: &Counts, details: Option<&Source
     }
 }
 
-fn samples_table(source: &Source, sampled: &Sampled, samples: &Samples, rows: u64) -> Markup {
+fn samples_table(source: &Source, sampled: &SampleSpec, samples: &Samples, rows: u64) -> Markup {
     // An invalid value can be recovered from its raw record only if the record is JSON.
     let has_values =
         sampled.input_names.is_empty() || samples.rows().iter().flat_map(|row| &row.values).all(Option::is_some);

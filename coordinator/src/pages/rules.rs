@@ -1,9 +1,9 @@
 //! The rule in the job file that a reason stands for.
 
 use maud::{Markup, html};
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 use thresher_common::quality::Reasons;
-use thresher_common::table::Sampled;
+use thresher_common::table::SampleSpec;
 use thresher_job::{Check, Column, Keep, OnFail, Rule, Source};
 
 use super::text::{name, sanitize};
@@ -43,7 +43,7 @@ impl<'a> FailedRule<'a> {
     }
 
     /// What the samples of this reason should hold.
-    pub fn sampled(&self, source: &Source, reason: &str) -> Sampled {
+    pub fn sampled(&self, source: &Source, reason: &str) -> SampleSpec {
         let mut columns = match self {
             Self::Malformed => Vec::new(),
             Self::Missing(column) | Self::Invalid(column) => source.column_indices(std::slice::from_ref(&column.name)),
@@ -53,7 +53,7 @@ impl<'a> FailedRule<'a> {
         };
         columns.truncate(MAX_SAMPLED_COLUMNS);
         let input_names = if let Self::Invalid(column) = self { column.from.clone() } else { Vec::new() };
-        Sampled { reason: reason.to_owned(), columns, input_names }
+        SampleSpec { reason: reason.to_owned(), columns, input_names }
     }
 
     /// The rule, in words.
@@ -73,12 +73,12 @@ impl<'a> FailedRule<'a> {
                         Rule::Expect(sql) => { code { (sanitize(sql.text.trim(), MAX_RULE_CHARS)) } }
                         Rule::References { source, on } => {
                             code { (name(source)) } " must have an accepted row with the same "
-                            code { (sanitize(&some_of(on), MAX_RULE_CHARS)) } "."
+                            code { (sanitize(&abbreviated_list(on), MAX_RULE_CHARS)) } "."
                         }
                     }
                 }
                 Self::Duplicate => {
-                    @let key = some_of(source.key.iter().map(|&column| &source.columns[column].name));
+                    @let key = abbreviated_list(source.key.iter().map(|&column| &source.columns[column].name));
                     code { (sanitize(&key, MAX_RULE_CHARS)) } " must be unique; "
                     @match source.keep {
                         Keep::First => { "the first row is kept." }

@@ -2,14 +2,17 @@
 
 use chrono::{DateTime, Utc};
 use maud::{Markup, html};
-use thresher_base::wording::{cut, grouped};
+use thresher_base::wording::{grouped, truncate_chars};
 
 /// Truncates text, and replaces control characters and those that override the direction of the text around them.
 pub fn sanitize(text: &str, max_chars: usize) -> String {
     let is_misleading = |c: char| {
         (c.is_control() && !c.is_ascii_whitespace()) || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
     };
-    cut(text, max_chars).chars().map(|c| if is_misleading(c) { char::REPLACEMENT_CHARACTER } else { c }).collect()
+    truncate_chars(text, max_chars)
+        .chars()
+        .map(|c| if is_misleading(c) { char::REPLACEMENT_CHARACTER } else { c })
+        .collect()
 }
 
 /// Sanitizes a name or a short value.

@@ -2,7 +2,7 @@
 
 use chrono::{Datelike, NaiveDate};
 use thresher_base::Result;
-use thresher_common::quality::folder_value;
+use thresher_common::quality::parse_path_value;
 use thresher_formats::input::folded;
 use thresher_formats::output::{PartitionKey, unescape, value_text};
 use thresher_job::{Partitioning, Source};
@@ -29,7 +29,7 @@ pub fn named_values(source: &Source, folders: &[&str]) -> Vec<(usize, String)> {
 
 /// A folder's text as output folders have it, so that `01` and `1` are one partition.
 pub fn canonical(source: &Source, column: usize, text: &str) -> Result<Option<String>> {
-    value_text(&folder_value(source, column, text).array, 0)
+    value_text(&parse_path_value(source, column, text).array, 0)
 }
 
 /// The partition that `path_values` name, if they have every partition column.

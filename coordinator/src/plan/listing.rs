@@ -45,7 +45,7 @@ impl SourceFile {
         ranges.iter().map(|range| PartitionedFile {
             file_range: range.clone(),
             name: self.input.path.clone(),
-            given: self.path_values.clone(),
+            path_values: self.path_values.clone(),
             rows: 0,
             first_line: 0,
         })

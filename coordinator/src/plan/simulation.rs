@@ -193,14 +193,15 @@ fn judged(plan: &SourcePlan) -> StoredSource {
     stored
 }
 
-/// Each target gets one file.
+/// Each target gets one file, except a partition whose input is frozen.
 fn built(query: &Query, plan: &TablePlan, old: Option<&StoredTable>) -> StoredTable {
     let (mut table, built_with) = (plan.kept_table(query, old), BuiltWith::now(&query.table));
     for (key, version) in &plan.build {
         if plan.strategy.is_whole() {
             (table.whole, table.built_with) = (Some(version.clone()), built_with);
         }
-        let files = vec![new_file(&query.table.name, key)];
+        let has_rows = key.is_whole() || !table.lacks.contains_key(key);
+        let files = if has_rows { vec![new_file(&query.table.name, key)] } else { Vec::new() };
         let partition = TablePartition { version: version.clone(), built_with, files, ..TablePartition::default() };
         table.partitions.insert(key.clone(), partition);
     }

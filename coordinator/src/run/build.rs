@@ -8,11 +8,11 @@ use datafusion::catalog::TableProvider;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use thresher_base::digest::Digest;
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
-use thresher_common::plan::{Plan, Provider, Step, StepExec};
-use thresher_common::step::message::parsed;
-use thresher_common::table::{WriteTable, Written};
+use thresher_common::plan::{InputProvider, Plan, Step, StepExec};
+use thresher_common::step::message::parse_json_messages;
+use thresher_common::table::{WriteTable, WrittenFile};
 use thresher_formats::output::PartitionKey;
 use thresher_sql::{self as sql, Joins, Query};
 use thresher_storage::FileRef;
@@ -25,7 +25,7 @@ use crate::pages::Details;
 use crate::plan::tables::{TablePlan, TablePlanner};
 use crate::report::{Report, TableReport};
 
-pub fn staged_file(table_folder: &str, file: &Written) -> StoredFile {
+pub fn staged_file(table_folder: &str, file: &WrittenFile) -> StoredFile {
     let path = format!("{}/{}", file.partition.within(table_folder), file.name);
     StoredFile {
         path,
@@ -118,13 +118,13 @@ fn stored_rows<'a>(
     name: &str,
     schema: &SchemaRef,
     partitions: impl Iterator<Item = (&'a PartitionKey, &'a TablePartition)>,
-) -> Result<Provider> {
+) -> Result<InputProvider> {
     let mut files = Vec::new();
     for (key, partition) in partitions {
         let file = |file: &StoredFile| file.readable_at(locate(context, file), key.clone());
         files.extend(partition.files.iter().map(file));
     }
-    Provider::table(name, schema, &files, &context.parallelism())
+    InputProvider::table(name, schema, &files, &context.parallelism())
 }
 
 struct Build<'a> {
@@ -145,7 +145,7 @@ impl<'a> Build<'a> {
         Self { context, query, folder, columns_digest: Digest::of(&columns), columns }
     }
 
-    fn run(&self, inputs: &HashMap<String, Arc<dyn TableProvider>>) -> Result<Vec<Written>> {
+    fn run(&self, inputs: &HashMap<String, Arc<dyn TableProvider>>) -> Result<Vec<WrittenFile>> {
         let attempt = |joins| {
             let session = sql::session(self.context.parallelism().slots, Arc::new(RuntimeEnv::default()), joins);
             self.write(futures::executor::block_on(self.query.plan(&session, inputs, self.context.now))?)
@@ -157,7 +157,7 @@ impl<'a> Build<'a> {
         }
     }
 
-    fn write(&self, rows: Plan) -> Result<Vec<Written>> {
+    fn write(&self, rows: Plan) -> Result<Vec<WrittenFile>> {
         let table = &self.query.table;
         let schema = rows.schema();
         let write = |rows: Plan| {
@@ -171,11 +171,11 @@ impl<'a> Build<'a> {
                 sampled: Vec::new(),
             };
             let plan = StepExec::plan(format!("build {}", table.name), Step::WriteTable(step), rows);
-            parsed::<Written>(&self.context.execute(&format!("building {}", table.name), plan)?)
+            parse_json_messages::<WrittenFile>(&self.context.execute(&format!("building {}", table.name), plan)?)
         };
         match write(rows)? {
             written if written.is_empty() && table.partition_by.is_empty() => write(
-                Provider::table(&table.name, &schema, &[], &self.context.parallelism())?
+                InputProvider::table(&table.name, &schema, &[], &self.context.parallelism())?
                     .read((0..schema.fields().len()).collect())?,
             ),
             written => Ok(written),
@@ -183,7 +183,7 @@ impl<'a> Build<'a> {
     }
 
     /// Adds the built targets to the table, and returns their number of rows.
-    fn add(&self, table: &mut StoredTable, plan: &TablePlan, written: Vec<Written>) -> Result<u64> {
+    fn add(&self, table: &mut StoredTable, plan: &TablePlan, written: Vec<WrittenFile>) -> Result<u64> {
         let (targets, whole) = (&plan.build, plan.strategy.is_whole());
         let built_with = BuiltWith::now(&self.query.table);
         if whole {
@@ -247,7 +247,8 @@ impl<'a> Build<'a> {
                 .is_some_and(|old| old.iter().all(|column| self.columns.contains(column)))
         };
         let (fitting, unfit): (Vec<_>, Vec<_>) = other.partition(|(_, partition)| fits(partition));
-        let listed = |partitions: &[(&PartitionKey, _)]| some_of(partitions.iter().map(|(key, _)| key.as_str()));
+        let listed =
+            |partitions: &[(&PartitionKey, _)]| abbreviated_list(partitions.iter().map(|(key, _)| key.as_str()));
         if !unfit.is_empty() {
             report.warnings.push(format!(
                 "{name}: a column was removed or has another type, but these partitions could not be built again and keep their \

@@ -7,11 +7,11 @@ use datafusion::physical_plan::union::UnionExec;
 use thresher_base::parallel::try_map;
 use thresher_base::wording::counted;
 use thresher_base::{Error, Result};
-use thresher_common::plan::{Plan, Provider, Step, StepExec, exchange, work_list};
+use thresher_common::plan::{InputProvider, Plan, Step, StepExec, exchange, work_list};
 use thresher_common::quality::{
-    CompareKeys, Counts, Finalize, Judge, JudgedSplit, Keys, PartitionedFile, Purpose, Split, SplitOutcome,
+    CompareKeys, Counts, Finalize, Judge, JudgeMode, JudgedSplit, Keys, PartitionedFile, Split, SplitOutcome,
 };
-use thresher_common::step::message::parsed;
+use thresher_common::step::message::parse_json_messages;
 use thresher_formats::input::{Detected, FileRange, Findings, Review, review};
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Rule, Source};
@@ -120,11 +120,11 @@ impl<'a> Verdicts<'a> {
         &mut self,
         source: usize,
         keys: impl Iterator<Item = &'k PartitionKey> + Clone,
-    ) -> Result<Provider> {
+    ) -> Result<InputProvider> {
         self.judge(source, keys.clone())?;
         let splits: Vec<_> =
             keys.filter_map(|key| self.judged[source].get(key)).flat_map(|judged| &judged.splits).collect();
-        Provider::accepted(&self.plans[source].source, &splits, &self.context.parallelism())
+        InputProvider::accepted(&self.plans[source].source, &splits, &self.context.parallelism())
     }
 
     fn judge<'k>(&mut self, source: usize, keys: impl Iterator<Item = &'k PartitionKey>) -> Result<()> {
@@ -194,7 +194,7 @@ impl<'a> Verdicts<'a> {
             }
         }
         let mut plan =
-            self.judge_plan(source, format!("judge {}", source.name), Purpose::Verdict(broadcast), &splits)?;
+            self.judge_plan(source, format!("judge {}", source.name), JudgeMode::Verdict(broadcast), &splits)?;
         if !source.key.is_empty() {
             plan = self.compare_keys(
                 plan,
@@ -241,14 +241,14 @@ impl<'a> Verdicts<'a> {
         let stage = format!("list keys of {other}");
         if count <= self.context.request.tuning.broadcast_keys.unwrap_or(BROADCAST_KEYS) {
             let staging = StepExec::plan(&stage, Step::Keys(Keys::Broadcast(self.context.staged.clone())), rows);
-            return parsed(&self.context.execute(&stage, staging)?).map(Some);
+            return parse_json_messages(&self.context.execute(&stage, staging)?).map(Some);
         }
         self.context.host.meter.expect(splits.iter().map(Split::weight).sum());
         let name = &source.checks[check].name;
         let probes = self.judge_plan(
             source,
             format!("list keys for {name}"),
-            Purpose::Probe(source.column_indices(on)),
+            JudgeMode::Probe(source.column_indices(on)),
             splits,
         )?;
         let both = UnionExec::try_new(vec![probes, StepExec::plan(stage, Step::Keys(Keys::Exchange), rows)]);
@@ -261,8 +261,8 @@ impl<'a> Verdicts<'a> {
         Ok(None)
     }
 
-    fn judge_plan(&self, source: &Arc<Source>, stage: String, purpose: Purpose, splits: &[Split]) -> Result<Plan> {
-        let judge = Judge::new(source.clone(), self.context.job.params.clone(), self.context.now, purpose);
+    fn judge_plan(&self, source: &Arc<Source>, stage: String, mode: JudgeMode, splits: &[Split]) -> Result<Plan> {
+        let judge = Judge::new(source.clone(), self.context.job.params.clone(), self.context.now, mode);
         Ok(StepExec::plan(
             stage,
             Step::Judge(Arc::new(judge)),
@@ -286,7 +286,7 @@ impl<'a> Verdicts<'a> {
         let finalize = Finalize { source: source.clone(), check, folder: self.context.staged.clone() };
         let plan = StepExec::plan(format!("settle {}", source.name), Step::Finalize(finalize), plan);
         let mut outcomes: Vec<SplitOutcome> =
-            parsed(&self.context.execute(&format!("judging {}", source.name), plan)?)?;
+            parse_json_messages(&self.context.execute(&format!("judging {}", source.name), plan)?)?;
         outcomes.sort_by_key(|outcome| outcome.split);
         if !outcomes.iter().map(|outcome| outcome.split as usize).eq(0..splits) {
             return Err(Error::internal(format!("not every split of {} was judged exactly once", source.name)));

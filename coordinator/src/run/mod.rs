@@ -72,7 +72,7 @@ impl Host<'_> {
 pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
     let span = Span::start("run", request.traceparent.as_deref());
     (report.status, report.trace_id) = (Status::Running, span.trace_id());
-    let _log = telemetry::in_run(&report.run, report.trace_id.as_deref()).entered();
+    let _log = telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
     match Job::parse(request.file.clone(), &request.overrides) {
         Ok(job) => run_job(&job, request, &mut report, host, &span),
         Err(error) => report.end(Some(&error)),

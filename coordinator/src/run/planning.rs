@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::{BTreeSet, HashSet};
 
 use chrono::NaiveDate;
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
 use thresher_job::Job;
 use thresher_sql::Program;
@@ -72,7 +72,7 @@ impl<'a> Planning<'a> {
         if !missing.is_empty() {
             report.warnings.push(format!(
                 "stored files are gone or altered, and are made again as far as their input is there: {}",
-                some_of(&missing)
+                abbreviated_list(&missing)
             ));
         }
         Ok(Baseline { manifest, missing: missing.into_iter().collect(), lost })

@@ -37,15 +37,16 @@ pub fn prepare(job: &Job, request: &Request, allowed: &Allowed) -> Result<Progra
 
 /// A job's own output is never its input.
 fn check_locations(job: &Job) -> Result<()> {
-    let output = job.output.real();
+    let output = job.output.canonical();
     for source in &job.sources {
-        let location = source.location.real();
-        let Some(inside) = location.below(&output) else { continue };
+        let location = source.location.canonical();
+        let Some(inside) = location.relative_to(&output) else { continue };
         let first = inside.split('/').next().unwrap_or_default();
         let is_table = job.tables.iter().any(|table| match &table.export {
-            Some(export) => {
-                location.below(&output.join(&export.path)).or(output.join(&export.path).below(&location)).is_some()
-            }
+            Some(export) => location
+                .relative_to(&output.join(&export.path))
+                .or(output.join(&export.path).relative_to(&location))
+                .is_some(),
             None => table.name == first,
         });
         if is_table || ["", "rejected", "warned", "_runs", "_thresher"].contains(&first) {

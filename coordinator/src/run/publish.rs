@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use thresher_base::wording::{counted, some_of};
+use thresher_base::wording::{abbreviated_list, counted};
 use thresher_base::{Error, Result};
 
 use super::Context;
@@ -70,7 +70,7 @@ fn check_restored(context: &Context, baseline: &Baseline, new: &Manifest) -> Res
     }
     Err(Error::output(
         &context.job.output,
-        format!("stored files are gone or altered, and this run cannot make them again: {}", some_of(left)),
+        format!("stored files are gone or altered, and this run cannot make them again: {}", abbreviated_list(left)),
         match takes_all {
             true => "restore them from a backup, or restore their input; --full-refresh gives up all frozen partitions",
             false => "first `submit` without --partition",

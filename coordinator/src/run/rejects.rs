@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{Step, StepExec, work_list};
 use thresher_common::quality::{Counts, Rows, View};
-use thresher_common::step::message::parsed;
-use thresher_common::table::{Sampled, WriteTable, Written};
+use thresher_common::step::message::parse_json_messages;
+use thresher_common::table::{SampleSpec, WriteTable, WrittenFile};
 use thresher_formats::output::PartitionKey;
 
 use super::Context;
@@ -43,7 +43,7 @@ fn write_rows(
     verdicts: &Verdicts,
     index: usize,
     (kind, rows, count): (&str, Rows, fn(&Counts) -> u64),
-    sampled: &[Sampled],
+    sampled: &[SampleSpec],
     processed: &mut BTreeMap<PartitionKey, SourcePartition>,
     details: &mut Details,
 ) -> Result<()> {
@@ -76,7 +76,7 @@ fn write_rows(
         Error::internal(format!("the {kind} rows of {} that were written are not those that were counted", source.name))
     };
     let mut written: BTreeMap<PartitionKey, u64> = BTreeMap::new();
-    for file in parsed::<Written>(&outcome)? {
+    for file in parse_json_messages::<WrittenFile>(&outcome)? {
         let key = if plan.is_whole() { PartitionKey::default() } else { file.partition.clone() };
         processed.get_mut(&key).ok_or_else(lost)?.files.push(staged_file(&folder, &file));
         *written.entry(key).or_default() += file.rows;

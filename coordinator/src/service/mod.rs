@@ -49,8 +49,6 @@ use self::runs::Runs;
 use self::scheduler::Scheduler;
 use crate::allow::Allowed;
 
-pub use self::encoding as wire;
-
 #[derive(clap::Args)]
 pub struct Serve {
     /// Where clients and workers connect

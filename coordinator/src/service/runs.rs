@@ -203,7 +203,7 @@ impl Runs {
     async fn record_end(&self, handle: &RunHandle, ended: Report) {
         let mut record = handle.record.lock().await;
         let stored = self.store(&ended.run, Some(&stored_run::encode(&record, &ended))).await;
-        let log = thresher_node::telemetry::in_run(&ended.run, ended.trace_id.as_deref());
+        let log = thresher_node::telemetry::run_span(&ended.run, ended.trace_id.as_deref());
         if self.has_term_ended() {
             return log.in_scope(|| tracing::info!("run {} is left to the next leader", ended.run));
         }

@@ -103,7 +103,7 @@ impl Lister<'_> {
     }
 
     fn relative_path<'a>(&self, location: &'a Location) -> &'a str {
-        match location.below(&self.job.input) {
+        match location.relative_to(&self.job.input) {
             Some("") => location.name(),
             below => below.unwrap_or(location.as_str()),
         }
@@ -112,7 +112,11 @@ impl Lister<'_> {
     /// Takes a file's partition and column values from its folders.
     fn read_path(&self, source: &Source, file: FileRef, warnings: &mut Vec<String>) -> Result<SourceFile> {
         let path = self.relative_path(&file.location).to_owned();
-        let below = file.location.below(&self.job.input).or(file.location.below(&source.location)).unwrap_or_default();
+        let below = file
+            .location
+            .relative_to(&self.job.input)
+            .or(file.location.relative_to(&source.location))
+            .unwrap_or_default();
         let mut folders: Vec<&str> = below.split('/').collect();
         folders.pop();
         let mut path_values = folders::named_values(source, &folders);

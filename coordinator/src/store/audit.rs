@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use thresher_base::parallel::try_map;
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
 use thresher_storage::{self as storage, FileRef};
@@ -62,16 +62,16 @@ pub(super) fn refuse_unlisted_files(job: &Job, manifest: &Manifest, superseded: 
              or move these files away",
         ),
     };
-    Err(Error::output(output, format!("{cause}: {}", some_of(&parts)), remedy))
+    Err(Error::output(output, format!("{cause}: {}", abbreviated_list(&parts)), remedy))
 }
 
 /// Without a manifest, any folder that is not input may be a table that the job once had.
 fn parts_of_unknown_tables(job: &Job, own: &BTreeSet<&str>) -> Result<Vec<String>> {
-    let output = job.output.real();
-    let sources: Vec<Location> = job.sources.iter().map(|source| source.location.real()).collect();
+    let output = job.output.canonical();
+    let sources: Vec<Location> = job.sources.iter().map(|source| source.location.canonical()).collect();
     let is_input = |folder: Location| {
-        let folder = folder.real();
-        sources.iter().any(|source| source.below(&folder).is_some())
+        let folder = folder.canonical();
+        sources.iter().any(|source| source.relative_to(&folder).is_some())
     };
     let mut folders = storage::names(&output)?;
     folders

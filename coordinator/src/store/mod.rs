@@ -19,7 +19,7 @@ mod snapshot;
 
 use std::collections::BTreeSet;
 
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
 use thresher_storage::{self as storage};
@@ -256,7 +256,8 @@ impl Committed<'_> {
         let finish =
             finish.map_err(|error| incomplete(error.one_line(), "the next command on this output finishes it"))?;
         if let Finish::Incomplete(left) = finish {
-            let cause = format!("these were removed from staging, so the old files stay: {}", some_of(&left.lost));
+            let cause =
+                format!("these were removed from staging, so the old files stay: {}", abbreviated_list(&left.lost));
             return Err(incomplete(cause, "`submit` builds them again; let nothing else remove files in `_thresher`"));
         }
         // The next run removes what is left over of these.

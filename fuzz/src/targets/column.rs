@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, DictionaryArray, Int32Array, StringViewArray};
 use arrow::datatypes::{Date32Type, Decimal128Type, Float64Type, Int64Type, TimestampMicrosecondType};
-use thresher_base::parse::date::{self, Moment, Reading};
+use thresher_base::parse::date::{self, Moment, ParsedDate};
 use thresher_base::parse::duration;
 use thresher_base::parse::number::{self, DecimalMark};
 use thresher_formats::value::{ColumnBuilder, Converter, DateOrder, Style, Values};
@@ -93,7 +93,7 @@ fn options(choices: &mut Choices) -> (Source, Style) {
         source.missing = vec!["-1".into(), "(D)".into()];
     }
     let (day_first, month_first) = (Style::Dates(DateOrder::DayFirst), Style::Dates(DateOrder::MonthFirst));
-    let style = choices.one_of(&[Style::Usual, Style::DecimalComma, Style::Unsettled, day_first, month_first]);
+    let style = choices.one_of(&[Style::Default, Style::DecimalComma, Style::Ambiguous, day_first, month_first]);
     (source, style)
 }
 
@@ -167,7 +167,7 @@ fn decimal_mark(source: &Source, style: Style, text: &str) -> Option<DecimalMark
     let is_ambiguous = text.contains(['.', ',']) && reads_with(DecimalMark::Point) && reads_with(DecimalMark::Comma);
     source.decimal.or(match style {
         Style::DecimalComma => Some(DecimalMark::Comma),
-        Style::Unsettled if is_ambiguous => None,
+        Style::Ambiguous if is_ambiguous => None,
         _ => Some(DecimalMark::Point),
     })
 }
@@ -185,9 +185,9 @@ fn moment(column: &Column, style: Style, text: &str) -> Option<Moment> {
         return date::parse_as(text, format);
     }
     match (date::parse(text)?, style) {
-        (Reading::Certain(moment), _) => Some(moment),
-        (Reading::Numeric { day_first, .. }, Style::Dates(DateOrder::DayFirst)) => day_first,
-        (Reading::Numeric { month_first, .. }, Style::Dates(DateOrder::MonthFirst)) => month_first,
-        (Reading::Numeric { day_first, month_first, .. }, _) => day_first.xor(month_first),
+        (ParsedDate::Unambiguous(moment), _) => Some(moment),
+        (ParsedDate::Numeric { day_first, .. }, Style::Dates(DateOrder::DayFirst)) => day_first,
+        (ParsedDate::Numeric { month_first, .. }, Style::Dates(DateOrder::MonthFirst)) => month_first,
+        (ParsedDate::Numeric { day_first, month_first, .. }, _) => day_first.xor(month_first),
     }
 }

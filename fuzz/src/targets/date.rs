@@ -1,17 +1,17 @@
 //! A date is made of its text's own numbers, survives being written out, and agrees with `chrono`.
 
 use chrono::{DateTime, Datelike, NaiveDate, SubsecRound, Timelike};
-use thresher_base::parse::date::{Moment, Reading, iso_days, iso_timestamp, parse, parse_as};
+use thresher_base::parse::date::{Moment, ParsedDate, iso_days, iso_timestamp, parse, parse_as};
 
 pub fn check(bytes: &[u8]) {
     let Ok(text) = std::str::from_utf8(bytes) else { return };
     if let Some(days) = iso_days(text) {
-        assert!(matches!(parse(text), Some(Reading::Certain(moment)) if moment.days() == days));
+        assert!(matches!(parse(text), Some(ParsedDate::Unambiguous(moment)) if moment.days() == days));
     }
     match parse(text) {
         None => {}
-        Some(Reading::Certain(moment)) => check_moment(text, moment),
-        Some(Reading::Numeric { day_first, month_first, .. }) => {
+        Some(ParsedDate::Unambiguous(moment)) => check_moment(text, moment),
+        Some(ParsedDate::Numeric { day_first, month_first, .. }) => {
             let swapped =
                 |moment: Moment| NaiveDate::from_ymd_opt(moment.date.year(), moment.date.day(), moment.date.month());
             assert!(day_first != month_first);
@@ -41,6 +41,6 @@ fn check_moment(text: &str, moment: Moment) {
     assert_eq!(NaiveDate::from_epoch_days(moment.days()), Some(moment.date));
     let (sign, minutes) = (if moment.offset < 0 { '-' } else { '+' }, moment.offset.abs() / 60);
     let written = format!("{}T{}{sign}{:02}:{:02}", moment.date, moment.time, minutes / 60, minutes % 60);
-    assert_eq!(parse(&written), Some(Reading::Certain(moment)));
+    assert_eq!(parse(&written), Some(ParsedDate::Unambiguous(moment)));
     assert_eq!(moment.utc(), Some(DateTime::parse_from_rfc3339(&written).unwrap().naive_utc()));
 }

@@ -122,7 +122,7 @@ impl Error {
 
     /// A storage error, or the error of ours that `error` wraps.
     pub fn io(action: &str, location: impl Display, error: io::Error) -> Self {
-        if let Some(wrapped) = error.get_ref().and_then(|inner| find_own(inner)) {
+        if let Some(wrapped) = error.get_ref().and_then(|inner| find_wrapped_error(inner)) {
             return wrapped;
         }
         let (remedy, retryable) = match error.kind() {
@@ -141,25 +141,25 @@ impl Error {
             | ErrorKind::InvalidFilename => ("check the path", false),
             _ => ("check the storage, then run again", true),
         };
-        let cause = without_number(&error.to_string()).to_lowercase();
+        let cause = without_os_error_code(&error.to_string()).to_lowercase();
         Self::Storage { action: action.into(), location: location.to_string(), cause, remedy: remedy.into(), retryable }
     }
 }
 
 /// The system's message without its ` (os error 2)`.
-pub fn without_number(message: &str) -> &str {
+pub fn without_os_error_code(message: &str) -> &str {
     message.split(" (os error").next().unwrap_or(message)
 }
 
 /// Searches a chain of other libraries' errors for an [`Error`] of ours that they wrap.
-pub fn find_own(error: &(dyn std::error::Error + 'static)) -> Option<Error> {
+pub fn find_wrapped_error(error: &(dyn std::error::Error + 'static)) -> Option<Error> {
     if let Some(wrapped) = error.downcast_ref::<Error>() {
         return Some(wrapped.clone());
     }
     // `io::Error::source` skips the error that it wraps.
     match error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
-        Some(inner) => find_own(inner),
-        None => error.source().and_then(find_own),
+        Some(inner) => find_wrapped_error(inner),
+        None => error.source().and_then(find_wrapped_error),
     }
 }
 
@@ -178,6 +178,6 @@ pub trait OrInternal<T> {
 impl<T, E: std::error::Error + 'static> OrInternal<T> for Result<T, E> {
     #[inline]
     fn or_internal(self) -> Result<T> {
-        self.map_err(|error| find_own(&error).unwrap_or_else(|| Error::internal(error)))
+        self.map_err(|error| find_wrapped_error(&error).unwrap_or_else(|| Error::internal(error)))
     }
 }

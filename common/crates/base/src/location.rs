@@ -141,7 +141,7 @@ impl Location {
     }
 
     /// The path relative to `folder`, or `None` if this location is outside it.
-    pub fn below(&self, folder: &Self) -> Option<&str> {
+    pub fn relative_to(&self, folder: &Self) -> Option<&str> {
         match self.0.strip_prefix(folder.0.trim_end_matches('/'))? {
             "" => Some(""),
             rest => rest.strip_prefix('/'),
@@ -149,7 +149,7 @@ impl Location {
     }
 
     /// Resolves the symbolic links in the part of the path that exists.
-    pub fn real(&self) -> Self {
+    pub fn canonical(&self) -> Self {
         if self.is_remote() {
             return self.clone();
         }

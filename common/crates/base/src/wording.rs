@@ -20,12 +20,12 @@ pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
 }
 
 /// The first `max_chars` characters, followed by `…` if there are more.
-pub fn cut(text: &str, max_chars: usize) -> String {
+pub fn truncate_chars(text: &str, max_chars: usize) -> String {
     text.char_indices().nth(max_chars).map_or_else(|| text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
 }
 
 /// The first few names, and how many more there are.
-pub fn some_of(names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+pub fn abbreviated_list(names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     const MAX_SHOWN: usize = 16;
     let mut names = names.into_iter();
     let shown: Vec<String> = names.by_ref().take(MAX_SHOWN).map(|name| name.as_ref().to_owned()).collect();
@@ -58,6 +58,6 @@ pub fn did_you_mean<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>)
     match closest(unknown, known.iter().copied()) {
         Some(name) => format!("did you mean `{name}`?"),
         None if known.is_empty() => "none is declared; declare it first".into(),
-        None => format!("did you mean one of {}?", some_of(known.iter().map(|name| format!("`{name}`")))),
+        None => format!("did you mean one of {}?", abbreviated_list(known.iter().map(|name| format!("`{name}`")))),
     }
 }

@@ -17,7 +17,7 @@ pub struct Sql {
 
 impl Sql {
     /// Maps a range of `text` to its span in the file, where the string also has quotes and escapes.
-    pub fn place(&self, file: &JobFile, bytes: Range<usize>) -> Span {
+    pub fn span_in_file(&self, file: &JobFile, bytes: Range<usize>) -> Span {
         let literal = file.text().get(self.span.clone()).unwrap_or_default();
         let at = |offset| self.span.start + literal.len() - self.literal_from(literal, offset).len();
         at(bytes.start)..at(bytes.end)

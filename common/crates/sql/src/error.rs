@@ -5,7 +5,7 @@ use std::io;
 
 use datafusion::error::DataFusionError;
 use thresher_base::Error;
-use thresher_base::error::find_own;
+use thresher_base::error::find_wrapped_error;
 
 use crate::plain_message;
 
@@ -38,7 +38,7 @@ pub fn external(error: Error) -> DataFusionError {
 
 /// Converts the error of a plan that ran as `stage`. If an error of ours caused it, that error is returned.
 pub fn plan_error(stage: &str, error: &DataFusionError) -> Error {
-    if let Some(own) = find_own(error) {
+    if let Some(own) = find_wrapped_error(error) {
         return own;
     }
     let stage = stage.to_owned();

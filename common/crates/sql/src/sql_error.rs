@@ -35,7 +35,7 @@ impl SqlError {
 
     pub fn in_file(self, file: &JobFile, sql: &Sql) -> Error {
         let whole = sql.text.len() - sql.text.trim_start().len()..sql.text.trim_end().len();
-        file.error(&sql.place(file, self.at.unwrap_or(whole)), self.cause, self.remedy)
+        file.error(&sql.span_in_file(file, self.at.unwrap_or(whole)), self.cause, self.remedy)
     }
 
     /// Converts an error in SQL that is the whole of `text`, and not part of a job file.

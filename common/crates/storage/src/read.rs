@@ -33,7 +33,7 @@ impl Reader {
     }
 
     /// Whether many small reads at scattered offsets are cheap.
-    pub fn is_on_disk(&self) -> bool {
+    pub fn seeks_cheaply(&self) -> bool {
         self.handle.seeks_cheaply()
     }
 

@@ -12,7 +12,7 @@ use datafusion::common::{JoinType, Result};
 use datafusion::physical_expr_common::utils::evaluate_expressions_to_arrays;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::HashJoinExec;
-use thresher_formats::value::INLINE;
+use thresher_formats::value::MAX_INLINE_BYTES;
 
 use crate::quality::rows_without_nulls;
 
@@ -135,7 +135,7 @@ fn keys_equal(build: &ArrayRef, rows: &UInt32Array, probe: &ArrayRef) -> Result<
             let (build, probe) = (build.as_string_view(), probe.as_string_view());
             let (build_views, views) = (&build.views()[..], &probe.views()[..]);
             BooleanBuffer::collect_bool(rows.len(), |index| match views[index] as u32 as usize {
-                ..=INLINE => build_views[row(index)] == views[index],
+                ..=MAX_INLINE_BYTES => build_views[row(index)] == views[index],
                 _ => probe.is_valid(index) && build.value(row(index)) == probe.value(index),
             })
         }

@@ -9,7 +9,7 @@ use thresher_proto::{Empty, MAX_MESSAGE_BYTES};
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
 
-use crate::service::wire::decode_error;
+use crate::service::encoding::decode_error;
 
 pub const LEADER_TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_DELAY: Duration = Duration::from_millis(300);

@@ -20,7 +20,7 @@ use super::{print, submit, summary};
 use crate::alert;
 use crate::report::Report;
 use crate::request::Request;
-use crate::service::wire::{decode_report, encode_request};
+use crate::service::encoding::{decode_report, encode_request};
 
 /// How long a client that watches a run waits for a leader.
 const WATCH_LEADER_TIMEOUT: Duration = Duration::from_secs(600);
@@ -94,7 +94,7 @@ pub fn run(mut request: Request, args: &ClusterArgs, detach: bool, meter: &Progr
     let result = with_connection(args, async |connection| {
         on_interrupt(interrupted.clone())?;
         *report = decode_report(&connection.call(async |client| client.submit(encoded.clone()).await).await?)?;
-        let _log = thresher_node::telemetry::in_run(&report.run, report.trace_id.as_deref()).entered();
+        let _log = thresher_node::telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
         if report.exit_code.is_none() && !detach {
             *report = match interrupted.run_until_cancelled(watch_run(connection, &report.run, meter)).await {
                 Some(ended) => ended?,

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use chrono::NaiveDate;
 use thresher_base::Result;
 use thresher_base::digest::Digest;
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 use thresher_common::quality::Counts;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Partitioning, Source};
@@ -228,7 +228,11 @@ impl SourcePlan {
         let mut warn = |test: fn(&Decision) -> bool, cause: &str, remedy: &str| {
             let labels: Vec<_> = self.keys_where(test).map(|key| partition_label(&self.source, key)).collect();
             if !labels.is_empty() {
-                warnings.push(format!("{}: {cause}: {}. To fix this, {remedy}", self.source.name, some_of(labels)));
+                warnings.push(format!(
+                    "{}: {cause}: {}. To fix this, {remedy}",
+                    self.source.name,
+                    abbreviated_list(labels)
+                ));
             }
         };
         warn(

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
 use thresher_formats::output::PartitionKey;
 use thresher_job::Source;
@@ -50,7 +50,7 @@ pub(super) fn is_partitioned_alike(
         format!(
             "the source `{}` cannot be partitioned afresh: {change}, but the input of {} is gone",
             source.name,
-            some_of(lost.iter().map(|key| if key.is_whole() { "its stored rows" } else { key.as_str() }))
+            abbreviated_list(lost.iter().map(|key| if key.is_whole() { "its stored rows" } else { key.as_str() }))
         ),
         "undo the change, or give that history up with --full-refresh",
     ))

@@ -16,7 +16,7 @@ mod upgrade;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use thresher_base::digest::Digest;
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
 use thresher_formats::output::PartitionKey;
 use thresher_sql::Query;
@@ -271,7 +271,8 @@ impl TablePlan {
         if self.unreached.is_empty() {
             return;
         }
-        let targets = some_of(self.unreached.iter().map(|key| if key.is_whole() { "all of it" } else { key.as_str() }));
+        let targets =
+            abbreviated_list(self.unreached.iter().map(|key| if key.is_whole() { "all of it" } else { key.as_str() }));
         self.warnings.push(format!(
             "{table}: a change cannot reach what is frozen, because input is gone, so this stays as it is: {targets}. \
              To fix this, restore the input"
@@ -293,7 +294,7 @@ impl TablePlan {
                 "{table} was built without these frozen partitions of the source {}, whose input is gone: {}. \
                  To cover history, build it from a table that is partitioned like the source",
                 input.name,
-                some_of(frozen)
+                abbreviated_list(frozen)
             ));
         }
         self.reads.insert(input.name.clone(), readable);

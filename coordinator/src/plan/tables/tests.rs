@@ -116,16 +116,12 @@ fn expired_input() {
         }, &["direct/all Build(DefinitionChanged)"]),
         ("it stays when the table is no longer built by partition", |w| w.remove("sales/1").edit_job("(shop)'", "(shop) LIMIT 9'"),
             &["daily/all Build(DefinitionChanged)", "daily/1 Frozen(History)", DIRECT_GONE, TOTAL]),
+        ("and when a table without rows for it is put in between",
+            |w| w.remove("sales/1").edit_job("FROM sales JOIN", "FROM clean JOIN").edit_job("[tables.total]", BETWEEN), &[
+                "clean/1 Build(NewTable)", "clean/2 Build(NewTable)", "daily/1 Frozen(ChangeNotApplied)",
+                "daily/2 Build(InputsChanged([clean]))", DIRECT_GONE, TOTAL,
+            ]),
     ]);
-
-    // A table is put between `daily` and its source, and has no rows for the expired day.
-    let mut world = World::after_first_run(JOB, FILES);
-    world.remove("sales/1").edit_job("FROM sales JOIN", "FROM clean JOIN").edit_job("[tables.total]", BETWEEN).then();
-    let clean = &mut world.manifest.tables.get_mut("clean").unwrap().partitions;
-    clean.values_mut().next().unwrap().files.clear();
-    let planned = world.run().unwrap();
-    let first_day = planned.tables["daily"].decisions.values().next();
-    assert_eq!(first_day, Some(&Decision::Frozen(FrozenReason::ChangeNotApplied)));
 }
 
 #[test]
@@ -140,12 +136,12 @@ fn upgrades() {
     #[rustfmt::skip]
     check(&[
         ("another epoch", |w| w.of_earlier_epoch(), &[
-            "daily/1 Build(InputsUpgraded([sales, shops]))", "daily/2 Build(InputsUpgraded([sales, shops]))",
+            "daily/1 Build(InputsUpgraded([shops, sales]))", "daily/2 Build(InputsUpgraded([shops, sales]))",
             "direct/all Build(InputsUpgraded([sales]))", UPGRADED,
         ]),
         ("another delta_encoding", delta_encoding, &["daily/1 Build(Upgrade)", "daily/2 Build(Upgrade)", UPGRADED]),
         ("never at the cost of a row", |w| w.of_earlier_epoch().remove("sales/1"),
-            &[DAY_1_GONE, "daily/2 Build(InputsUpgraded([sales, shops]))", DIRECT_GONE, UPGRADED]),
+            &[DAY_1_GONE, "daily/2 Build(InputsUpgraded([shops, sales]))", DIRECT_GONE, UPGRADED]),
         ("nor by way of an upgraded table", |w| delta_encoding(reads_both(w).remove("sales/1")),
             &[DAY_1_GONE, "daily/2 Build(Upgrade)", "direct/all Frozen(UpgradeNotApplied)", UPGRADED]),
         ("nor in the run after it", |w| delta_encoding(reads_both(w).remove("sales/1")).then(), &[DAY_1_GONE, DIRECT_GONE]),

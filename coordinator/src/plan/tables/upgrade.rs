@@ -7,7 +7,7 @@
 
 use std::collections::BTreeSet;
 
-use thresher_base::wording::some_of;
+use thresher_base::wording::abbreviated_list;
 use thresher_formats::output::PartitionKey;
 
 use crate::manifest::{EPOCH, StoredTable};
@@ -39,11 +39,11 @@ pub(super) fn warning(sources: &[SourcePlan], tables_behind: &[String]) -> Optio
     let frozen = |plan: &SourcePlan| {
         let is_behind = |key: &&PartitionKey| plan.stored.partitions.get(key).is_some_and(|old| old.epoch != EPOCH);
         let keys: Vec<String> = plan.frozen().filter(is_behind).map(|key| partition_label(&plan.source, key)).collect();
-        (!keys.is_empty()).then(|| format!("{} of the source {}", some_of(keys), plan.source.name))
+        (!keys.is_empty()).then(|| format!("{} of the source {}", abbreviated_list(keys), plan.source.name))
     };
     let mut behind: Vec<String> = sources.iter().filter_map(frozen).collect();
     if !tables_behind.is_empty() {
-        behind.push(format!("what was built from frozen partitions in {}", some_of(tables_behind)));
+        behind.push(format!("what was built from frozen partitions in {}", abbreviated_list(tables_behind)));
     }
     (!behind.is_empty()).then(|| {
         format!(

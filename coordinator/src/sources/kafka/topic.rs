@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use chrono::{DateTime, Datelike, NaiveDate, Utc};
 use rdkafka::Message;
-use thresher_base::wording::{counted, some_of};
+use thresher_base::wording::{abbreviated_list, counted};
 use thresher_base::{Error, Location, Result};
 use thresher_formats::input::LandedName;
 use thresher_job::{Job, Kafka, Source};
@@ -103,9 +103,10 @@ impl<'a> Topic<'a> {
         let mut cursors: Cursors = recorded.iter().map(|(partition, at)| (*partition, Cursor::recorded(at))).collect();
         let (folder, label) = (&self.source.location, self.label());
         for file in storage::list(folder, output)?.unwrap_or_default().files {
-            let landed = file.location.below(folder).and_then(|path| path.rsplit_once('/')).and_then(|(day, name)| {
-                Some((NaiveDate::parse_from_str(day, "%Y/%m/%d").ok()?, LandedName::parse(name)?))
-            });
+            let landed =
+                file.location.relative_to(folder).and_then(|path| path.rsplit_once('/')).and_then(|(day, name)| {
+                    Some((NaiveDate::parse_from_str(day, "%Y/%m/%d").ok()?, LandedName::parse(name)?))
+                });
             if let Some((day, name)) = landed.filter(|(_, name)| name.topic == label) {
                 cursors.entry(name.partition).or_default().found(day, &name);
             }
@@ -231,7 +232,7 @@ fn day_warnings(days: &BTreeSet<NaiveDate>, pruned_before: Option<NaiveDate>) ->
     let tomorrow = Utc::now().date_naive().succ_opt();
     let warning = |what: &str, applies: &dyn Fn(NaiveDate) -> bool| {
         let days: Vec<String> = days.iter().filter(|day| applies(**day)).map(NaiveDate::to_string).collect();
-        (!days.is_empty()).then(|| format!("messages landed in {}, {what}", some_of(days)))
+        (!days.is_empty()).then(|| format!("messages landed in {}, {what}", abbreviated_list(days)))
     };
     [
         warning("because their timestamps are missing or not in milliseconds", &|day| day == NO_DAY),

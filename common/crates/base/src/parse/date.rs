@@ -14,8 +14,8 @@ pub struct Moment {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Reading {
-    Certain(Moment),
+pub enum ParsedDate {
+    Unambiguous(Moment),
     /// Two numbers and then a year, as in `03/04/2019`. At least one order of the two is a valid date.
     Numeric {
         day_first: Option<Moment>,
@@ -77,11 +77,11 @@ pub fn iso_days(text: &str) -> Option<i32> {
 
 /// Parses a trimmed text. A year must have four digits, since the century would otherwise be a guess.
 #[inline]
-pub fn parse(text: &str) -> Option<Reading> {
+pub fn parse(text: &str) -> Option<ParsedDate> {
     if let Some(([year, month, day], rest)) = split_iso_date(text.as_bytes())
         && !rest.first().is_some_and(u8::is_ascii_digit)
     {
-        return Cursor(rest).finish(year, month, day).map(Reading::Certain);
+        return Cursor(rest).finish(year, month, day).map(ParsedDate::Unambiguous);
     }
     let mut cursor = Cursor(text.as_bytes());
     if cursor.abbreviated_name(&WEEKDAYS).is_some() {
@@ -93,17 +93,17 @@ pub fn parse(text: &str) -> Option<Reading> {
         cursor.skip_ordinal_suffix();
         cursor.skip(b",-/ ");
         let year = cursor.digits(4, 4)?;
-        return cursor.finish(year, month, day).map(Reading::Certain);
+        return cursor.finish(year, month, day).map(ParsedDate::Unambiguous);
     }
     if let Some(packed) = cursor.digits(8, 8) {
-        return cursor.finish(packed / 10_000, packed / 100 % 100, packed % 100).map(Reading::Certain);
+        return cursor.finish(packed / 10_000, packed / 100 % 100, packed % 100).map(ParsedDate::Unambiguous);
     }
     if let Some(year) = cursor.digits(4, 4) {
         let separator = cursor.one_of(b"-/.")?;
         let month = cursor.digits(1, 2).or_else(|| cursor.abbreviated_name(&MONTHS))?;
         cursor.one_of(&[separator])?;
         let day = cursor.digits(1, 2)?;
-        return cursor.finish(year, month, day).map(Reading::Certain);
+        return cursor.finish(year, month, day).map(ParsedDate::Unambiguous);
     }
     let first = cursor.digits(1, 2)?;
     let mut with_month_name = cursor;
@@ -112,7 +112,7 @@ pub fn parse(text: &str) -> Option<Reading> {
     if let Some(month) = with_month_name.abbreviated_name(&MONTHS) {
         with_month_name.skip(b".,-/ ");
         let year = with_month_name.digits(4, 4)?;
-        return with_month_name.finish(year, month, first).map(Reading::Certain);
+        return with_month_name.finish(year, month, first).map(ParsedDate::Unambiguous);
     }
     let separator = cursor.one_of(b"-/.")?;
     cursor.skip(b" ");
@@ -122,8 +122,8 @@ pub fn parse(text: &str) -> Option<Reading> {
     let year = cursor.digits(4, 4)?;
     match (cursor.finish(year, second, first), cursor.finish(year, first, second)) {
         (None, None) => None,
-        (Some(moment), _) if first == second => Some(Reading::Certain(moment)),
-        (day_first, month_first) => Some(Reading::Numeric { day_first, month_first, dotted: separator == b'.' }),
+        (Some(moment), _) if first == second => Some(ParsedDate::Unambiguous(moment)),
+        (day_first, month_first) => Some(ParsedDate::Numeric { day_first, month_first, dotted: separator == b'.' }),
     }
 }
 
@@ -151,8 +151,8 @@ pub fn parse_as(text: &str, format: &str) -> Option<Moment> {
 #[inline]
 pub fn iso_timestamp(text: &str) -> Option<NaiveDateTime> {
     match parse(text)? {
-        Reading::Certain(moment) => moment.utc(),
-        Reading::Numeric { .. } => None,
+        ParsedDate::Unambiguous(moment) => moment.utc(),
+        ParsedDate::Numeric { .. } => None,
     }
 }
 

@@ -2,7 +2,7 @@
 
 /// Why a text is not a duration.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fault {
+pub enum DurationError {
     /// Months and years have no fixed length.
     Calendar,
     Malformed,
@@ -14,8 +14,8 @@ const TIME_UNITS: &[(u8, f64)] = &[(b'H', 3_600.0), (b'M', 60.0), (b'S', 1.0)];
 
 /// Parses a trimmed text as seconds. `P` and `PT` have no components, and give `None`.
 #[inline]
-pub fn parse(text: &str) -> Result<Option<f64>, Fault> {
-    let [b'P' | b'p', rest @ ..] = text.as_bytes() else { return Err(Fault::Malformed) };
+pub fn parse(text: &str) -> Result<Option<f64>, DurationError> {
+    let [b'P' | b'p', rest @ ..] = text.as_bytes() else { return Err(DurationError::Malformed) };
     let (date, time) = match rest.iter().position(|byte| matches!(byte, b'T' | b't')) {
         Some(at) => (&rest[..at], &rest[at + 1..]),
         None => (rest, &[][..]),
@@ -24,23 +24,23 @@ pub fn parse(text: &str) -> Result<Option<f64>, Fault> {
         return Ok(None);
     }
     let seconds = add_components(add_components(0.0, date, DATE_UNITS)?, time, TIME_UNITS)?;
-    if seconds.is_finite() { Ok(Some(seconds)) } else { Err(Fault::Malformed) }
+    if seconds.is_finite() { Ok(Some(seconds)) } else { Err(DurationError::Malformed) }
 }
 
 /// Adds components such as `1H30M` to `seconds`. Each unit may appear once, in the order of `units`.
 #[inline]
-fn add_components(mut seconds: f64, mut text: &[u8], mut units: &[(u8, f64)]) -> Result<f64, Fault> {
+fn add_components(mut seconds: f64, mut text: &[u8], mut units: &[(u8, f64)]) -> Result<f64, DurationError> {
     let mut has_calendar_unit = false;
     while !text.is_empty() {
-        let length = text.iter().position(u8::is_ascii_alphabetic).ok_or(Fault::Malformed)?;
-        let amount = parse_amount(&text[..length]).ok_or(Fault::Malformed)?;
+        let length = text.iter().position(u8::is_ascii_alphabetic).ok_or(DurationError::Malformed)?;
+        let amount = parse_amount(&text[..length]).ok_or(DurationError::Malformed)?;
         let letter = text[length].to_ascii_uppercase();
-        let index = units.iter().position(|(unit, _)| *unit == letter).ok_or(Fault::Malformed)?;
+        let index = units.iter().position(|(unit, _)| *unit == letter).ok_or(DurationError::Malformed)?;
         has_calendar_unit |= units[index].1 == 0.0 && amount != 0.0;
         seconds += amount * units[index].1;
         (text, units) = (&text[length + 1..], &units[index + 1..]);
     }
-    if has_calendar_unit { Err(Fault::Calendar) } else { Ok(seconds) }
+    if has_calendar_unit { Err(DurationError::Calendar) } else { Ok(seconds) }
 }
 
 #[inline]

@@ -5,8 +5,8 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 
-use super::date::{self, Reading};
-use super::duration::{self, Fault};
+use super::date::{self, ParsedDate};
+use super::duration::{self, DurationError};
 use super::number;
 use super::number::DecimalMark::{Comma, Point};
 use crate::wording::grouped;
@@ -30,9 +30,9 @@ fn durations() {
     for text in
         ["PTH30M", "PTundefinedM", "P2H10M", "PT-475323H41M52S", "25 minutes", "PT5", "PT5M1H", "PT1M1M", "-PT1M"]
     {
-        assert_eq!(duration::parse(text), Err(Fault::Malformed), "{text}");
+        assert_eq!(duration::parse(text), Err(DurationError::Malformed), "{text}");
     }
-    assert_eq!(["P30M", "P1Y"].map(duration::parse), [Err(Fault::Calendar); 2]);
+    assert_eq!(["P30M", "P1Y"].map(duration::parse), [Err(DurationError::Calendar); 2]);
     assert_eq!(["P", "PT"].map(duration::parse), [Ok(None); 2]);
 }
 
@@ -154,8 +154,8 @@ proptest! {
     fn day_and_month_are_never_guessed(moment in moments()) {
         let (day, month) = (moment.format("%d").to_string(), moment.format("%m").to_string());
         match date::parse(&moment.format("%d/%m/%Y").to_string()).unwrap() {
-            Reading::Certain(read) => prop_assert!(day == month && read.date == moment.date()),
-            Reading::Numeric { day_first, month_first, .. } => {
+            ParsedDate::Unambiguous(read) => prop_assert!(day == month && read.date == moment.date()),
+            ParsedDate::Numeric { day_first, month_first, .. } => {
                 prop_assert_eq!(day_first.map(|read| read.date), Some(moment.date()));
                 prop_assert_eq!(month_first.is_some(), day.as_str() <= "12");
             }

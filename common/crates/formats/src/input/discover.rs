@@ -22,7 +22,7 @@ const MAX_FIELDS: usize = 2000;
 #[derive(Debug, Clone, Default)]
 pub struct Discovered {
     /// The fields by name or dotted path, in the file's order.
-    pub fields: IndexMap<String, Stored>,
+    pub fields: IndexMap<String, StoredType>,
     pub delimiter: Option<u8>,
     /// Whether its records may have further fields, as in JSON.
     pub is_open: bool,
@@ -30,7 +30,7 @@ pub struct Discovered {
 
 /// How a file holds a field.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Stored {
+pub enum StoredType {
     /// As text, so that its type must be inferred from its values.
     Text,
     As(ColumnType),
@@ -78,7 +78,7 @@ pub fn discover(file: &FileRef, range_count: u64, records_per_range: u64) -> Res
     if names.iter().all(|name| name.parse::<f64>().is_ok()) {
         return Err(Error::input(&file.location, "its first row is numbers, and no header", "add a header line"));
     }
-    let fields = names.into_iter().map(|name| (name, Stored::Text)).collect();
+    let fields = names.into_iter().map(|name| (name, StoredType::Text)).collect();
     Ok(Ok(Discovered { fields, delimiter: Some(delimiter), is_open: false }))
 }
 
@@ -92,13 +92,13 @@ fn add_parquet_fields(discovered: &mut Discovered, prefix: &str, fields: &Fields
     }
 }
 
-fn stored_type(kind: &DataType) -> Stored {
+fn stored_type(kind: &DataType) -> StoredType {
     use DataType::*;
-    Stored::As(match kind {
+    StoredType::As(match kind {
         Dictionary(_, values) => return stored_type(values),
         List(item) | LargeList(item) if !item.data_type().is_nested() => ColumnType::Text,
-        kind if kind.is_nested() => return Stored::Nested,
-        UInt64 => return Stored::Text,
+        kind if kind.is_nested() => return StoredType::Nested,
+        UInt64 => return StoredType::Text,
         kind if kind.is_integer() => ColumnType::Int,
         kind if kind.is_floating() => ColumnType::Double,
         Decimal32(precision, scale) | Decimal64(precision, scale) | Decimal128(precision, scale) if *scale >= 0 => {
@@ -108,7 +108,7 @@ fn stored_type(kind: &DataType) -> Stored {
         Date32 | Date64 => ColumnType::Date,
         Timestamp(..) => ColumnType::Timestamp,
         Duration(_) => ColumnType::Duration,
-        _ => return Stored::Text,
+        _ => return StoredType::Text,
     })
 }
 
@@ -151,13 +151,13 @@ fn add_members(discovered: &mut Discovered, prefix: &str, object: &str, depth: u
             {
                 continue;
             }
-            Some(b'[') if is_flat() => Stored::As(ColumnType::Text),
-            Some(b'{' | b'[') => Stored::Nested,
-            _ => Stored::Text,
+            Some(b'[') if is_flat() => StoredType::As(ColumnType::Text),
+            Some(b'{' | b'[') => StoredType::Nested,
+            _ => StoredType::Text,
         };
         if discovered.fields.len() < MAX_FIELDS || discovered.fields.contains_key(&path) {
             let known = discovered.fields.entry(path).or_insert(stored);
-            if *known == Stored::Text || stored == Stored::Nested {
+            if *known == StoredType::Text || stored == StoredType::Nested {
                 *known = stored;
             }
         }

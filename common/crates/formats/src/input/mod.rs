@@ -25,7 +25,7 @@ use serde::{Deserialize, Serialize};
 use thresher_base::limits::{BATCH_ROWS, MAX_COLUMNS};
 
 pub use self::detect::probe;
-pub use self::discover::{Discovered, Stored, discover};
+pub use self::discover::{Discovered, StoredType, discover};
 pub use self::landed::{LandedName, push_line};
 pub use self::names::folded;
 pub use self::review::{Confirmed, Detected, Findings, Review, review};
@@ -150,10 +150,10 @@ enum FormatReader {
 }
 
 /// A column that is needed, and what builds it.
-struct Sink {
+struct ColumnSink {
     column: usize,
     /// Whether the column's values come from the file's path, so that those in the file are not read.
-    given: bool,
+    from_path: bool,
     /// Whether text values can be skipped, because only invalid values matter and every text is valid.
     ignores_text: bool,
     /// Whether all that matters about a text is if it is blank.
@@ -173,9 +173,9 @@ impl RangeReader {
         let file = Reader::open(&file_range.file)?;
         let needed = needs.iter().zip(&source.columns).enumerate().filter(|(_, (need, _))| **need != Need::Nothing);
         let sinks = needed
-            .map(|(index, (need, column))| Sink {
+            .map(|(index, (need, column))| ColumnSink {
                 column: index,
-                given: file_range.path_columns.contains(&index),
+                from_path: file_range.path_columns.contains(&index),
                 ignores_text: *need == Need::Validity && column.digits.is_none(),
                 only_presence: *need == Need::Presence && column.takes_any_text() && source.missing.is_empty(),
                 builder: ColumnBuilder::new(source, index).with_style(file_range.style(index)),

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use thresher_base::wording::{closest, grouped, some_of};
+use thresher_base::wording::{abbreviated_list, closest, grouped};
 use thresher_base::{Error, Location, Result};
 use thresher_job::Source;
 
@@ -52,8 +52,10 @@ impl<'a> Names<'a> {
         let cause = format!(
             "it lacks the required column{} {}; it has {}",
             if missing.len() == 1 { "" } else { "s" },
-            some_of(missing.iter().map(|column| format!("`{}`", column.from.join("` or `")))),
-            some_of(self.names.iter().filter(|name| !name.is_empty()).map(|name| format!("`{}`", truncate_name(name)))),
+            abbreviated_list(missing.iter().map(|column| format!("`{}`", column.from.join("` or `")))),
+            abbreviated_list(
+                self.names.iter().filter(|name| !name.is_empty()).map(|name| format!("`{}`", truncate_name(name)))
+            ),
         );
         let undeclared = self.undeclared(source);
         let name = closest(&first.from[0], undeclared.iter().map(String::as_str)).unwrap_or("its name in the file");

@@ -111,7 +111,7 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
         }
         warnings.push(format!("{cause}, so such values are null; {remedy}"));
     }
-    let styles: Vec<_> = styles.into_iter().enumerate().filter(|(_, style)| *style != Style::Usual).collect();
+    let styles: Vec<_> = styles.into_iter().enumerate().filter(|(_, style)| *style != Style::Default).collect();
     if first.styles.is_empty() && !styles.is_empty() {
         return Ok(reread_with(file_ranges, |file_range| file_range.styles.clone_from(&styles)));
     }

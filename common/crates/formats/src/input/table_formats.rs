@@ -37,7 +37,7 @@ pub fn refuse_table_formats(source: &Location, listing: &Listing) -> Result<Opti
     if !listing.files.iter().any(may_be_table_data) {
         return Ok(None);
     }
-    let starts = listing.links.iter().chain([source]).map(Location::real).chain([source.clone()]);
+    let starts = listing.links.iter().chain([source]).map(Location::canonical).chain([source.clone()]);
     let ancestors: BTreeSet<_> =
         starts.flat_map(|start| std::iter::successors(Some(start), Location::parent)).collect();
     // All that matters about a child is whether it is named `data`, so a folder of many links is listed only once.

@@ -9,8 +9,8 @@ use arrow::json::writer::{JsonArray, LineDelimited};
 use arrow::json::{ArrayWriter, LineDelimitedWriter, WriterBuilder};
 use arrow::util::display::ArrayFormatter;
 use serde::{Deserialize, Serialize};
-use thresher_base::error::find_own;
-use thresher_base::wording::cut;
+use thresher_base::error::find_wrapped_error;
+use thresher_base::wording::truncate_chars;
 use thresher_base::{Error, OrInternal, Result};
 use thresher_job::ExportFormat;
 use thresher_storage::{Finished, Flusher, Writer};
@@ -39,7 +39,7 @@ fn csv_error(error: csv::Error) -> Error {
 fn json_error(error: ArrowError) -> Error {
     match error {
         ArrowError::IoError(_, error) => write_error(error),
-        other => find_own(&other).unwrap_or_else(|| Error::internal(other)),
+        other => find_wrapped_error(&other).unwrap_or_else(|| Error::internal(other)),
     }
 }
 
@@ -134,7 +134,7 @@ impl Preview {
         if self.rows.len() + batch.num_rows() > Self::ROWS {
             return Ok(None);
         }
-        let truncate = |text: String| cut(&text, Self::CELL_CHARS);
+        let truncate = |text: String| truncate_chars(&text, Self::CELL_CHARS);
         for row in 0..batch.num_rows() {
             let cells = batch.columns().iter().map(|column| Ok(value_text(column, row)?.map(truncate)));
             self.rows.push(cells.collect::<Result<_>>()?);

@@ -6,7 +6,7 @@ use arrow::array::{
     ArrayRef, BooleanBuilder, Date32Builder, Decimal128Builder, Float64Builder, Int64Builder,
     TimestampMicrosecondBuilder,
 };
-use thresher_base::parse::date::{self, Moment, Reading};
+use thresher_base::parse::date::{self, Moment, ParsedDate};
 use thresher_base::parse::number::DecimalMark;
 use thresher_base::parse::{duration, number};
 use thresher_job::{Column, ColumnType, Source};
@@ -69,7 +69,7 @@ impl ColumnBuilder {
             column,
             missing: source.missing.clone(),
             decimal_mark: source.decimal,
-            style: Style::Usual,
+            style: Style::Default,
             evidence: Evidence::default(),
             typed,
             rows: 0,
@@ -172,11 +172,11 @@ impl ColumnBuilder {
             ColumnType::Duration => match duration::parse(text) {
                 Ok(None) => return self.push_null(),
                 Ok(Some(seconds)) => self.append_seconds(seconds),
-                Err(duration::Fault::Calendar) => {
+                Err(duration::DurationError::Calendar) => {
                     self.evidence.calendar_duration.get_or_insert_with(|| text.to_owned());
                     None
                 }
-                Err(duration::Fault::Malformed) => None,
+                Err(duration::DurationError::Malformed) => None,
             },
             _ => self.append(text),
         };
@@ -277,7 +277,7 @@ impl ColumnBuilder {
         self.evidence.comma_or_month_first += u64::from(point.is_none() && comma.is_some());
         match self.style {
             Style::DecimalComma => self.append(&comma?),
-            Style::Unsettled if ambiguous => None,
+            Style::Ambiguous if ambiguous => None,
             _ => self.append(&point?),
         }
     }
@@ -286,7 +286,7 @@ impl ColumnBuilder {
 /// Whether a lone point before this many digits is surely the decimal mark. Three may be a group of thousands.
 #[inline(always)]
 fn is_decimal_point(decimals: usize, style: Style, decimal_mark: Option<DecimalMark>) -> bool {
-    !matches!(decimals, 0 | 3) && style == Style::Usual && decimal_mark != Some(DecimalMark::Comma)
+    !matches!(decimals, 0 | 3) && style == Style::Default && decimal_mark != Some(DecimalMark::Comma)
 }
 
 /// Parses a date or a timestamp, and records the evidence on the order of day and month.
@@ -295,8 +295,8 @@ fn parse_moment(column: &Column, style: Style, evidence: &mut Evidence, text: &s
         return date::parse_as(text, format);
     }
     let (day_first, month_first, dotted) = match date::parse(text)? {
-        Reading::Certain(moment) => return Some(moment),
-        Reading::Numeric { day_first, month_first, dotted } => (day_first, month_first, dotted),
+        ParsedDate::Unambiguous(moment) => return Some(moment),
+        ParsedDate::Numeric { day_first, month_first, dotted } => (day_first, month_first, dotted),
     };
     evidence.point_or_day_first += u64::from(month_first.is_none());
     evidence.comma_or_month_first += u64::from(day_first.is_none());

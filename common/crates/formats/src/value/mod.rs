@@ -15,7 +15,7 @@ use arrow::array::ArrayRef;
 pub use builder::ColumnBuilder;
 pub use convert::Converter;
 pub use style::{Ambiguity, DateOrder, Evidence, Style, decide_styles};
-pub use views::INLINE;
+pub use views::MAX_INLINE_BYTES;
 
 /// One column of a batch. A null that is not listed in `invalid` had no value in the input.
 #[derive(Debug, Clone)]

@@ -19,11 +19,11 @@ pub enum DateOrder {
 pub enum Style {
     /// A decimal point. A numeric date is valid only if day and month can be in just one order.
     #[default]
-    Usual,
+    Default,
     DecimalComma,
     Dates(DateOrder),
     /// The decimal mark could not be decided, so a number that is valid with either mark is invalid.
-    Unsettled,
+    Ambiguous,
 }
 
 /// What one column's values in one file say about their style.
@@ -96,7 +96,7 @@ pub fn decide_styles(source: &Source, evidence: &[Evidence], semicolons: bool) -
     let mut styles = Vec::new();
     for (index, (column, column_evidence)) in source.columns.iter().zip(evidence).enumerate() {
         let style = match column.kind {
-            _ if column_evidence.is_empty() => Ok(Style::Usual),
+            _ if column_evidence.is_empty() => Ok(Style::Default),
             kind if kind.is_number() => {
                 number_style(kind, column_evidence, &all_numbers, semicolons).map_err(|value| Ambiguity {
                     column: index,
@@ -111,11 +111,11 @@ pub fn decide_styles(source: &Source, evidence: &[Evidence], semicolons: bool) -
                 cause: "the day or the month may come first",
                 remedy: "give the column a `format`, such as \"%d/%m/%Y\" or \"%m/%d/%Y\"".into(),
             }),
-            _ => Ok(Style::Usual),
+            _ => Ok(Style::Default),
         };
         styles.push(style.unwrap_or_else(|ambiguity| {
             ambiguities.push(ambiguity);
-            if column.kind.is_number() { Style::Unsettled } else { Style::Usual }
+            if column.kind.is_number() { Style::Ambiguous } else { Style::Default }
         }));
     }
     (styles, ambiguities)
@@ -129,14 +129,14 @@ fn number_style<'a>(
     semicolons: bool,
 ) -> Result<Style, &'a String> {
     match column_evidence.majority_mark().or(file.majority_mark()) {
-        Some(DecimalMark::Point) => Ok(Style::Usual),
+        Some(DecimalMark::Point) => Ok(Style::Default),
         Some(DecimalMark::Comma) => Ok(Style::DecimalComma),
         None => match (&column_evidence.ambiguous_other, &column_evidence.ambiguous_dotted) {
             // As a fraction, `1,234` could not be an int at all.
             (Some(value), _) if kind != ColumnType::Int || semicolons => Err(value),
             (_, Some(value)) if semicolons => Err(value),
             _ if semicolons && column_evidence.comma_or_month_first > 0 => Ok(Style::DecimalComma),
-            _ => Ok(Style::Usual),
+            _ => Ok(Style::Default),
         },
     }
 }
@@ -145,7 +145,7 @@ fn number_style<'a>(
 fn date_style(column_evidence: &Evidence) -> Result<Style, &String> {
     let ambiguous = column_evidence.ambiguous_other.as_ref().or(column_evidence.ambiguous_dotted.as_ref());
     match (ambiguous, column_evidence.point_or_day_first > 0, column_evidence.comma_or_month_first > 0) {
-        (None, ..) => Ok(Style::Usual),
+        (None, ..) => Ok(Style::Default),
         (_, true, false) => Ok(Style::Dates(DateOrder::DayFirst)),
         (_, false, true) => Ok(Style::Dates(DateOrder::MonthFirst)),
         // Wherever dates are written with dots, the day comes first.

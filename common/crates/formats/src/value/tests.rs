@@ -45,7 +45,7 @@ proptest! {
     fn the_fast_path_agrees_with_the_general_path(
         column in select(&["'text'", "{ type = 'text', case = 'upper' }", "{ type = 'text', digits = 5 }", "'double'", "'duration'", "'date'", "{ type = 'date', format = '%Y-%d-%m' }"][..]),
         mark in select(&["", "decimal = '.'", "decimal = ','"][..]),
-        style in select(&[Style::Usual, Style::DecimalComma, Style::Unsettled][..]),
+        style in select(&[Style::Default, Style::DecimalComma, Style::Ambiguous][..]),
         texts in vec("-?[0-9]{1,6}([.,][0-9]{0,4})?|[abßŉ]{1,7}|PT?([0-9]{1,2}[HM])?|NA|(0000|1900|2000|20[1:]9)-[01][0-3]-[0-3][019]T?", 1..200),
     ) {
         let text = format!("name = 'j'\ninput = 'in'\noutput = 'out'\n[sources.s]\n{mark}\ncolumns.c = {column}");

@@ -6,7 +6,7 @@ use arrow::array::{Array, StringViewArray};
 use thresher_base::parse::number;
 use thresher_job::{Case, Column};
 
-use crate::value::INLINE;
+use crate::value::MAX_INLINE_BYTES;
 
 #[inline]
 pub fn trim(text: &str) -> &str {
@@ -70,7 +70,7 @@ pub fn is_clean(column: &Column, missing: &[String], array: &StringViewArray) ->
         if last_clean == Some(view) || array.is_null(row) {
             return true;
         }
-        if view as u32 as usize <= INLINE {
+        if view as u32 as usize <= MAX_INLINE_BYTES {
             last_clean = Some(view);
         }
         is_value_clean(array.value(row))
@@ -92,11 +92,11 @@ mod tests {
     fn a_view_is_trimmed_if_both_ends_of_its_text_are_visible() {
         let ends = ["", " ", "\t", "\u{a0}", "é", "a", "~"];
         for (first, last) in ends.iter().flat_map(|first| ends.map(|last| (first, last))) {
-            for text in (0..=INLINE).map(|inner| format!("{first}{}{last}", "x".repeat(inner))) {
+            for text in (0..=MAX_INLINE_BYTES).map(|inner| format!("{first}{}{last}", "x".repeat(inner))) {
                 let is_visible = |end: Option<char>| end.is_some_and(|end| end.is_ascii_graphic());
                 let expected = is_visible(text.chars().next()) && is_visible(text.chars().next_back());
                 let view = StringViewArray::from(vec![text.as_str()]).views()[0];
-                assert!(text.len() > INLINE || is_trimmed(view) == expected, "{text:?}");
+                assert!(text.len() > MAX_INLINE_BYTES || is_trimmed(view) == expected, "{text:?}");
             }
         }
     }

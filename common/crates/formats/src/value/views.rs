@@ -9,7 +9,7 @@ use arrow::array::{NullBufferBuilder, StringViewArray};
 use arrow::buffer::Buffer;
 
 /// The longest text that a string view holds inline.
-pub const INLINE: usize = 12;
+pub const MAX_INLINE_BYTES: usize = 12;
 /// A data buffer is closed at this size, since a view has 32 bits for an offset.
 const BLOCK_BYTES: usize = 1 << 30;
 
@@ -22,9 +22,9 @@ impl InlineView {
     pub fn of(text: &str) -> Option<Self> {
         let (bytes, length) = (text.as_bytes(), text.len());
         let (head, tail) = match (bytes.first_chunk(), bytes.last_chunk()) {
-            _ if length > INLINE => return None,
+            _ if length > MAX_INLINE_BYTES => return None,
             (Some(first), Some(last)) => {
-                (u64::from_le_bytes(*first), u64::from(u32::from_le_bytes(*last)) >> (8 * (INLINE - length)))
+                (u64::from_le_bytes(*first), u64::from(u32::from_le_bytes(*last)) >> (8 * (MAX_INLINE_BYTES - length)))
             }
             _ => (load_word(bytes), 0),
         };

@@ -193,5 +193,5 @@ pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
         (None, Some(status)) => status.message().to_owned(),
         (None, None) => error.to_string(),
     };
-    thresher_base::error::without_number(&text).to_owned()
+    thresher_base::error::without_os_error_code(&text).to_owned()
 }

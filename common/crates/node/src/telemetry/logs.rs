@@ -27,7 +27,7 @@ pub enum LogFormat {
 }
 
 /// Lines that are logged within this span name their run and its trace.
-pub fn in_run(run: &str, trace_id: Option<&str>) -> Span {
+pub fn run_span(run: &str, trace_id: Option<&str>) -> Span {
     tracing::error_span!(parent: None, "run", run, trace_id)
 }
 

@@ -14,7 +14,7 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
 use self::export::TraceExport;
-pub use self::logs::{LogArgs, LogFormat, in_run};
+pub use self::logs::{LogArgs, LogFormat, run_span};
 
 /// Sends the last spans when it is dropped.
 pub struct Telemetry(Option<TraceExport>);

@@ -16,18 +16,18 @@ use crate::backend::{FileRef, Listing};
 pub(super) fn list(root: &Location, excluded: &Location) -> Result<Option<Listing>> {
     let Some(metadata) = metadata_of("list", root)? else { return Ok(None) };
     let mut walk = Walk::default();
-    let (real_root, real_excluded) = (root.real(), excluded.real());
+    let (real_root, real_excluded) = (root.canonical(), excluded.canonical());
     walk.folders.extend(metadata_of("list", excluded)?.as_ref().map(inode));
     walk.visit(root.clone(), &metadata)?;
     while let Some(link) = walk.pending_links.pop() {
-        let target = link.real();
+        let target = link.canonical();
         let found = match fs::metadata(link.path()) {
             Err(error) if Errno::from_io_error(&error) == Some(Errno::LOOP) => None,
             found => unless_absent(found).map_err(|error| Error::io("list", &link, error))?,
         };
         match found {
-            Some(_) if target.below(&real_excluded).is_some() => {}
-            Some(metadata) if metadata.is_dir() && real_root.below(&target).is_some() => {
+            Some(_) if target.relative_to(&real_excluded).is_some() => {}
+            Some(metadata) if metadata.is_dir() && real_root.relative_to(&target).is_some() => {
                 walk.listing.skipped.push((link, "it is a symbolic link that loops back"));
             }
             Some(metadata) => {

@@ -43,13 +43,13 @@ impl Storage for Objects {
     }
 
     fn subfolders(&self, folder: &Location) -> Result<BTreeSet<String>> {
-        let first_name = |file: &FileRef| Some(file.location.below(folder)?.split_once('/')?.0.to_owned());
+        let first_name = |file: &FileRef| Some(file.location.relative_to(folder)?.split_once('/')?.0.to_owned());
         Ok(list(folder)?.iter().filter_map(first_name).collect())
     }
 
     fn find(&self, root: &Location, is_wanted: fn(&str) -> bool, descends: FolderFilter) -> Result<Vec<String>> {
         let wanted = |file: &FileRef| {
-            let path = file.location.below(root)?;
+            let path = file.location.relative_to(root)?;
             let mut names = path.split('/');
             let is_found =
                 is_wanted(names.next_back()?) && names.enumerate().all(|(depth, name)| descends(depth, name));
@@ -160,10 +160,10 @@ fn list_source(root: &Location, excluded: &Location) -> Result<Option<Listing>> 
         .collect();
     let mut hidden = BTreeSet::new();
     files.retain(|file| {
-        let below = file.location.below(root).unwrap_or_default();
+        let below = file.location.relative_to(root).unwrap_or_default();
         let is_marker = file.size == 0
             && (below.is_empty() || below.ends_with("_$folder$") || folders.contains(file.location.as_str()));
-        let is_output = root.below(excluded).is_none() && file.location.below(excluded).is_some();
+        let is_output = root.relative_to(excluded).is_none() && file.location.relative_to(excluded).is_some();
         let names: Vec<&str> = below.split('/').collect();
         let first_hidden = names.iter().position(|name| name.starts_with(['.', '_']));
         hidden.extend(first_hidden.filter(|_| !is_output).map(|last| root.join(&names[..=last].join("/"))));

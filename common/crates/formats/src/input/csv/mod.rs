@@ -16,7 +16,7 @@ pub use self::header::Header;
 
 use self::split::{Quoting, SplitError, Tokenizer};
 use super::text::{Frame, Limit, Parser, Window};
-use super::{MAX_RECORD_BYTES, Sink};
+use super::{ColumnSink, MAX_RECORD_BYTES};
 use thresher_base::Result;
 
 /// How much text is searched for a range boundary.
@@ -69,8 +69,8 @@ pub struct CsvParser {
 }
 
 impl CsvParser {
-    pub fn new(dialect: &Dialect, newline: u8, sinks: &[Sink]) -> Self {
-        let cell = |sink: &Sink| dialect.cells[sink.column].filter(|_| !sink.given && !sink.ignores_text);
+    pub fn new(dialect: &Dialect, newline: u8, sinks: &[ColumnSink]) -> Self {
+        let cell = |sink: &ColumnSink| dialect.cells[sink.column].filter(|_| !sink.from_path && !sink.ignores_text);
         Self {
             tokenizer: Tokenizer {
                 named_width: dialect.named_width,
@@ -122,7 +122,7 @@ impl Parser for CsvParser {
         self.tokenizer.split(record.as_bytes(), true).expect("decoding preserves quotes and delimiters");
     }
 
-    fn push(&mut self, record: &str, sinks: &mut [Sink]) {
+    fn push(&mut self, record: &str, sinks: &mut [ColumnSink]) {
         for (sink, index) in sinks.iter_mut().zip(&self.cells) {
             match index.and_then(|index| self.tokenizer.cells.get(index)) {
                 Some(cell) => sink.builder.push_text(cell.unescaped(&record[cell.start..cell.end], &mut self.scratch)),

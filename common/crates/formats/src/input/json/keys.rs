@@ -15,7 +15,7 @@ use super::escapes::Unescaper;
 use super::scan::{self, Kind, ScanResult};
 use super::template::Template;
 use crate::input::names::truncate_name;
-use crate::input::{Sink, folded};
+use crate::input::{ColumnSink, folded};
 
 /// The cache of keys is bounded, so that keys which are data, such as ids, cannot fill the memory.
 const MAX_CACHED_KEYS: usize = 2 * MAX_COLUMNS;
@@ -102,7 +102,7 @@ pub struct KeyMatcher {
 }
 
 impl KeyMatcher {
-    pub fn new(source: &Source, sinks: &[Sink]) -> Self {
+    pub fn new(source: &Source, sinks: &[ColumnSink]) -> Self {
         let mut keys = Self {
             levels: Vec::new(),
             keys: Vec::new(),
@@ -120,7 +120,7 @@ impl KeyMatcher {
                 keys.declare(ROOT, name);
             }
         }
-        for (index, sink) in sinks.iter().enumerate().filter(|(_, sink)| !sink.given) {
+        for (index, sink) in sinks.iter().enumerate().filter(|(_, sink)| !sink.from_path) {
             for (preference, name) in source.columns[sink.column].from.iter().enumerate() {
                 // A flattened export has the dots in its keys.
                 keys.declare(ROOT, name).sinks_and_ranks.push((index, 4 * preference, name.clone()));

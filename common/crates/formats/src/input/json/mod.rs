@@ -18,7 +18,7 @@ pub use self::stream::seek_record;
 use self::escapes::Unescaper;
 use self::keys::{KeyMatcher, ValueSpan};
 use self::scan::{Kind, ScanError};
-use super::Sink;
+use super::ColumnSink;
 use super::text::{Frame, Limit, Parser, TextFindings, Window};
 use thresher_base::Result;
 use thresher_job::{ColumnType, Source};
@@ -56,7 +56,7 @@ pub struct JsonParser {
 }
 
 impl JsonParser {
-    pub fn new(source: &Source, layout: Layout, sinks: &[Sink]) -> Self {
+    pub fn new(source: &Source, layout: Layout, sinks: &[ColumnSink]) -> Self {
         Self { layout, keys: KeyMatcher::new(source, sinks), unescaper: Unescaper::default(), joined: String::new() }
     }
 
@@ -103,7 +103,7 @@ impl Parser for JsonParser {
         self.keys.scan(record.as_bytes(), object).expect("decoding changes only the contents of strings");
     }
 
-    fn push(&mut self, record: &str, sinks: &mut [Sink]) {
+    fn push(&mut self, record: &str, sinks: &mut [ColumnSink]) {
         self.keys.accept_record();
         for (sink, &ValueSpan { start, end, kind, .. }) in sinks.iter_mut().zip(&self.keys.spans) {
             if !matches!(kind, Kind::Text | Kind::EscapedText) {
@@ -133,7 +133,7 @@ impl Parser for JsonParser {
 }
 
 #[inline(never)]
-fn push_unquoted(sink: &mut Sink, kind: Kind, raw: &str, unescaper: &mut Unescaper, joined: &mut String) {
+fn push_unquoted(sink: &mut ColumnSink, kind: Kind, raw: &str, unescaper: &mut Unescaper, joined: &mut String) {
     let builder = &mut sink.builder;
     match kind {
         Kind::Null => builder.push_null(),

@@ -9,7 +9,7 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::ParquetStatisticsPolicy;
 use parquet::file::reader::{ChunkReader, Length};
 use parquet::schema::types::SchemaDescriptor;
-use thresher_base::error::find_own;
+use thresher_base::error::find_wrapped_error;
 use thresher_base::{Error, Location, Result};
 use thresher_storage::Reader;
 
@@ -153,7 +153,7 @@ impl Read for PageHeaderStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let result = self.file.run_own_code(|| self.stream.read(buffer)).map_err(as_parquet_error)?;
         result.inspect_err(|error| {
-            if let Some(own) = find_own(error) {
+            if let Some(own) = find_wrapped_error(error) {
                 self.file.record_failure(own);
             }
         })

@@ -23,7 +23,7 @@ use super::group::{GroupReader, Selection};
 use super::logical_types::{TextFormatters, without_intervals};
 use super::raw::rows_as_json;
 use super::schema::{self, FieldIndex, StoredColumn};
-use crate::input::{BATCH_BYTES, Batch, Findings, Origin, Sink, batch_rows};
+use crate::input::{BATCH_BYTES, Batch, ColumnSink, Findings, Origin, batch_rows};
 use crate::value::{Converter, Values};
 
 pub struct ParquetReader {
@@ -71,7 +71,7 @@ impl ParquetReader {
         source: &Source,
         reader: &Reader,
         range: Range<u64>,
-        sinks: Vec<Sink>,
+        sinks: Vec<ColumnSink>,
         selection: Option<Vec<u64>>,
     ) -> Result<Self> {
         let file = ParquetFile::new(reader);
@@ -82,9 +82,10 @@ impl ParquetReader {
         }
         let fields = FieldIndex::new(footer.schema().fields(), 0);
         let mut number_leaves = HashSet::new();
-        let output = |sink: Sink| {
+        let output = |sink: ColumnSink| {
             let column = &source.columns[sink.column];
-            let stored = fields.locate(column).filter(|stored| !(sink.given || sink.ignores_text && stored.is_text));
+            let stored =
+                fields.locate(column).filter(|stored| !(sink.from_path || sink.ignores_text && stored.is_text));
             if let Some(stored) = stored.as_ref().filter(|_| column.kind.is_number()) {
                 number_leaves.insert(stored.leaves.start);
             }

@@ -60,10 +60,10 @@ fn empty_columns_do_not_hide_a_row_with_too_many_cells() {
 #[test]
 fn boundaries_inside_quoted_cells_are_realigned() {
     let record = format!("1,\"{}\"\n", "2,b\n".repeat(30));
-    let (sample, source) = (Sample::new("a.csv", format!("id,name\n{}", record.repeat(10))), source("", ID_NAME));
+    let (sample, source) = (TestFile::new("a.csv", format!("id,name\n{}", record.repeat(10))), source("", ID_NAME));
     let file_ranges = sample.file_ranges(&source, 100).unwrap();
     let findings: Vec<_> =
-        file_ranges.iter().map(|file_range| read_piece(&source, file_range, None).unwrap().2).collect();
+        file_ranges.iter().map(|file_range| read_range(&source, file_range, None).unwrap().2).collect();
     assert!(matches!(review(&source, &file_ranges, &findings), Ok(Review::Reread(realigned)) if realigned.len() > 1));
     assert_eq!(sample.read(&source).unwrap().lines, (0..10).map(|row| 2 + 31 * row).collect::<Vec<_>>());
 }

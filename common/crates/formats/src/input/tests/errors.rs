@@ -23,7 +23,7 @@ impl Read for FailingStream {
 
 #[test]
 fn an_error_below_a_decompressor_keeps_its_type() {
-    let sample = Sample::new("data", CSV);
+    let sample = TestFile::new("data", CSV);
     let storage_error = Error::io("read", "data", ErrorKind::TimedOut.into());
     for error in [storage_error, Error::internal("a bug")] {
         for compression in [Compression::Gzip, Compression::Zstd, Compression::Bzip2] {
@@ -41,7 +41,7 @@ fn an_error_below_a_decompressor_keeps_its_type() {
 #[test]
 fn a_record_that_decoding_has_damaged_is_an_internal_error() {
     let source = source("", ID_NAME);
-    let file_ranges = Sample::new("a.csv", CSV).file_ranges(&source, u64::MAX).unwrap();
+    let file_ranges = TestFile::new("a.csv", CSV).file_ranges(&source, u64::MAX).unwrap();
     let Syntax::Csv(dialect) = &file_ranges[0].format.as_text().unwrap().syntax else { panic!("not CSV") };
     let parsers: [Box<dyn Parser>; 2] =
         [Box::new(CsvParser::new(dialect, b'\n', &[])), Box::new(JsonParser::new(&source, Layout::Lines, &[]))];

@@ -132,9 +132,9 @@ fn a_record_over_the_size_limit_is_malformed() {
     ];
     let source = source("", ID_NAME);
     for (before, after) in texts {
-        let sample = Sample::new("data", [before, &long, after].concat());
+        let sample = TestFile::new("data", [before, &long, after].concat());
         let file_ranges = sample.file_ranges(&source, u64::MAX).unwrap();
-        let (rows, origins, findings) = read_piece(&source, &file_ranges[0], Some(vec![0, 1, 2])).unwrap();
+        let (rows, origins, findings) = read_range(&source, &file_ranges[0], Some(vec![0, 1, 2])).unwrap();
         assert_eq!(rows, ["1|a", "malformed", "3|c"]);
         assert_eq!(origins[1].raw.len(), 1024);
         let Ok(Review::Confirmed(confirmed)) = review(&source, &file_ranges, &[findings]) else {
@@ -146,14 +146,14 @@ fn a_record_over_the_size_limit_is_malformed() {
 
 #[test]
 fn a_first_line_over_the_size_limit_is_no_header() {
-    let sample = Sample::new("a.csv", "x".repeat(MAX_RECORD_BYTES + 1));
+    let sample = TestFile::new("a.csv", "x".repeat(MAX_RECORD_BYTES + 1));
     assert_fails(sample.read_at(&source("", ID_NAME), u64::MAX), &["a.csv", "first line", "64 MiB"]);
 }
 
 #[test]
 fn a_record_with_too_many_keys_refuses_its_file() {
     let keys: String = (0..MAX_COLUMNS).map(|key| format!(",\"k{key}\":0")).collect();
-    let sample = Sample::new("a.json", format!("{{\"id\":1{keys}}}"));
+    let sample = TestFile::new("a.json", format!("{{\"id\":1{keys}}}"));
     assert_fails(sample.read_at(&source("", ID_NAME), u64::MAX), &["10,000 columns"]);
 }
 
@@ -161,7 +161,7 @@ fn a_record_with_too_many_keys_refuses_its_file() {
 fn only_what_is_needed_is_built() {
     let source = source("", "id = 'int'\nname = { type = 'text', optional = true }\nyear = 'int'");
     for (text, invalid) in [("id,name\n1,a\n2,b", vec![]), ("{\"name\":\"a\",\"year\":1}\n{\"name\":{}}", vec![1])] {
-        let sample = Sample::new("data", text);
+        let sample = TestFile::new("data", text);
         let Ok(Probe::Ranges(file_ranges)) = probe(&source, &sample.file, &[2], u64::MAX) else { panic!("not read") };
         let first = |needs: [Need; 3]| RangeReader::open(&source, &file_ranges[0], &needs, None)?.next_batch();
         let batch = first([Need::Nothing, Need::Validity, Need::Values]).unwrap().unwrap();
@@ -189,7 +189,7 @@ fn presence_shows_the_same_nulls_as_values() {
         "{}",
         "1",
     ];
-    let sample = Sample::new("a.jsonl", names.map(|name| format!("{{\"name\":{name}}}\n")).concat());
+    let sample = TestFile::new("a.jsonl", names.map(|name| format!("{{\"name\":{name}}}\n")).concat());
     for options in ["", "missing = ['-']"] {
         let source = source(options, "name = 'text'");
         let [presence, values] = [Need::Presence, Need::Values].map(|need| {
@@ -204,7 +204,7 @@ fn presence_shows_the_same_nulls_as_values() {
 
 #[test]
 fn a_file_that_changes_while_it_is_read_fails() {
-    let (sample, source) = (Sample::new("a.csv", TEXTS[0]), source("", ID_NAME));
+    let (sample, source) = (TestFile::new("a.csv", TEXTS[0]), source("", ID_NAME));
     let reader =
         RangeReader::open(&source, &sample.file_ranges(&source, 100).unwrap()[0], &[Need::Values; 2], None).unwrap();
     std::fs::write(sample.file.location.path(), "id").unwrap();
@@ -222,7 +222,7 @@ fn records_are_the_same_across_reads_and_batches() {
     let rows: Vec<String> = (0..9000).map(row).collect();
     for text in [joined(&json, "\n"), format!("[{}]", joined(&json, ",")), format!("id,name\n{}", joined(&csv, "\r\n"))]
     {
-        let sample = Sample::new("data", &text);
+        let sample = TestFile::new("data", &text);
         for target_weight in [u64::MAX, 100_000] {
             assert!(sample.read_at(&source("", ID_NAME), target_weight).unwrap().rows == rows, "{}", &text[..8]);
         }
@@ -248,7 +248,7 @@ fn seeking_by_marks_finds_the_same_records_as_reading_from_the_start() {
         ("a.csv", text("id,name\n", |id, name| format!("{id},\"{name}\r\n.\"\r\n"), "").into()),
     ];
     for (name, bytes) in files {
-        let sample = Sample::new(name, bytes);
+        let sample = TestFile::new(name, bytes);
         for file_range in sample.file_ranges(&source, 150_000).unwrap() {
             let open = |selection| RangeReader::open(&source, &file_range, &[Need::Values; 2], selection).unwrap();
             let drain = |reader: &mut RangeReader| -> Vec<Origin> {

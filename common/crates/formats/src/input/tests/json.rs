@@ -118,9 +118,9 @@ fn a_record_truncated_in_a_list_never_swallows_another_without_a_warning() {
 fn a_truncated_record_in_a_large_file_is_not_too_long() {
     let record = format!(r#",{{"id":2,"parts":[],"pad":"{}"}}"#, "x".repeat(32 << 10));
     let records = MAX_RECORD_BYTES / record.len() + 2;
-    let sample = Sample::new("a.json", format!(r#"[{{"id":1,"parts":[7{}]"#, record.repeat(records)));
+    let sample = TestFile::new("a.json", format!(r#"[{{"id":1,"parts":[7{}]"#, record.repeat(records)));
     let source = source("", ID_NAME);
-    let (rows, ..) = read_piece(&source, &sample.file_ranges(&source, u64::MAX).unwrap()[0], None).unwrap();
+    let (rows, ..) = read_range(&source, &sample.file_ranges(&source, u64::MAX).unwrap()[0], None).unwrap();
     assert!(rows == [vec![MALFORMED], vec!["2|"; records]].concat(), "{} rows", rows.len());
 }
 
@@ -163,18 +163,18 @@ fn undeclared_keys_of_well_formed_records_are_listed() {
     assert_eq!(read("a.json", text, "", ID_NAME).unwrap().undeclared, ["a", "z"]);
 
     let text: String = (0..25_000).map(|key| format!("{{\"k{key:05}\":0,\"id\":{key}}}\n")).rev().collect();
-    let outcome = Sample::new("a.json", text).read_at(&source("", ID_NAME), u64::MAX).unwrap();
+    let outcome = TestFile::new("a.json", text).read_at(&source("", ID_NAME), u64::MAX).unwrap();
     assert_eq!((outcome.undeclared.len(), &*outcome.undeclared[0], &*outcome.rows[24_999]), (1000, "k00000", "0|"));
 }
 
 #[test]
 fn an_array_on_one_line_is_divided_between_its_records() {
     let record = |id| format!(r#"{{"id":{id},"name":"}},{{","parts":[{{"id":0}},{{"id":0}}],"maker":{{"id":0}}}}"#);
-    let sample = Sample::new("a.json", format!("[{}]", (1..=300).map(record).collect::<Vec<_>>().join(",")));
+    let sample = TestFile::new("a.json", format!("[{}]", (1..=300).map(record).collect::<Vec<_>>().join(",")));
     let source = source("", ID_NAME);
     let file_ranges = sample.file_ranges(&source, 1000).unwrap();
     let findings: Vec<_> =
-        file_ranges.iter().map(|file_range| read_piece(&source, file_range, None).unwrap().2).collect();
+        file_ranges.iter().map(|file_range| read_range(&source, file_range, None).unwrap().2).collect();
     assert!(file_ranges.len() > 10);
     assert!(matches!(review(&source, &file_ranges, &findings), Ok(Review::Confirmed(_))));
     assert_eq!(sample.read(&source).unwrap().lines, (1..=300).collect::<Vec<_>>());

@@ -27,7 +27,7 @@ fn source(options: &str, columns: &str) -> Arc<Source> {
     Job::parse(file, &Overrides::default()).unwrap().sources[0].clone()
 }
 
-struct Sample {
+struct TestFile {
     file: FileRef,
     _folder: TempDir,
 }
@@ -44,7 +44,7 @@ struct Outcome {
     warnings: Vec<String>,
 }
 
-impl Sample {
+impl TestFile {
     fn new(name: &str, bytes: impl AsRef<[u8]>) -> Self {
         let folder = TempDir::new().unwrap();
         let location = Location::from_path(&folder.path().join(name)).unwrap();
@@ -72,7 +72,7 @@ impl Sample {
         let mut file_ranges = self.file_ranges(source, target_weight)?;
         for _ in 0..8 {
             let read: Result<Vec<_>> =
-                file_ranges.iter().map(|file_range| read_piece(source, file_range, None)).collect();
+                file_ranges.iter().map(|file_range| read_range(source, file_range, None)).collect();
             let read = read.map_err(|error| error.to_string())?;
             let findings: Vec<Findings> = read.iter().map(|(.., findings)| round_trip(findings)).collect();
             match review(source, &file_ranges, &findings).map_err(|error| error.to_string())? {
@@ -97,7 +97,7 @@ impl Sample {
 }
 
 fn read(name: &str, bytes: impl AsRef<[u8]>, options: &str, columns: &str) -> Result<Outcome, String> {
-    Sample::new(name, bytes).read(&source(options, columns))
+    TestFile::new(name, bytes).read(&source(options, columns))
 }
 
 /// Serialises and deserialises a value, as sending it to a worker does.
@@ -110,7 +110,7 @@ fn origins(source: &Arc<Source>, file_range: &FileRange, rows: &[String]) -> Res
     let mut all = Vec::new();
     for first in [0, 1] {
         let selection: Vec<u64> = (first..rows.len() as u64).step_by(2).collect();
-        let (some, origins, _) = read_piece(source, file_range, Some(selection.clone()))?;
+        let (some, origins, _) = read_range(source, file_range, Some(selection.clone()))?;
         assert_eq!(some, selection.iter().map(|row| rows[*row as usize].clone()).collect::<Vec<_>>());
         assert_eq!(origins.len(), selection.len());
         all.extend(selection.into_iter().zip(origins));
@@ -119,7 +119,7 @@ fn origins(source: &Arc<Source>, file_range: &FileRange, rows: &[String]) -> Res
     Ok(all.into_iter().map(|(_, origin)| origin).collect())
 }
 
-fn read_piece(
+fn read_range(
     source: &Arc<Source>,
     file_range: &FileRange,
     selection: Option<Vec<u64>>,

@@ -149,13 +149,13 @@ fn every_codec_and_range_size_gives_the_same_rows() {
         assert_eq!((&outcome.rows, outcome.lines), (&rows, (1..=100).collect()));
     }
     let file_ranges =
-        |group, target| Sample::new("data", numbered(100, group, SNAPPY)).file_ranges(&source("", ID_NAME), target);
+        |group, target| TestFile::new("data", numbered(100, group, SNAPPY)).file_ranges(&source("", ID_NAME), target);
     assert_eq!([file_ranges(7, u64::MAX), file_ranges(100, 1)].map(|file_ranges| file_ranges.unwrap().len()), [1, 100]);
 }
 
 #[test]
 fn a_row_group_comes_in_batches_even_with_no_column_needed() {
-    let (sample, source) = (Sample::new("data", numbered(10_000, 10_000, Compression::SNAPPY)), source("", ID_NAME));
+    let (sample, source) = (TestFile::new("data", numbered(10_000, 10_000, Compression::SNAPPY)), source("", ID_NAME));
     let file_range = &sample.file_ranges(&source, u64::MAX).unwrap()[0];
     for needs in [[Need::Nothing, Need::Nothing], [Need::Nothing, Need::Validity], [Need::Values, Need::Values]] {
         let mut reader = RangeReader::open(&source, file_range, &needs, None).unwrap();
@@ -177,7 +177,7 @@ fn only_a_file_with_rows_needs_the_required_columns() {
     let file = |names: &[Option<&str>]| written(vec![("name", texts(names))], Default::default());
     assert_eq!(read("data", file(&[]), "", ID_NAME).unwrap().rows, [""; 0]);
     assert_fails(read("data", file(&[None]), "", ID_NAME), &["required column `id`", "it has `name`"]);
-    let from_path = probe(&source("", ID_NAME), &Sample::new("data", file(&[None])).file, &[0], 1);
+    let from_path = probe(&source("", ID_NAME), &TestFile::new("data", file(&[None])).file, &[0], 1);
     assert!(matches!(from_path, Ok(Probe::Ranges(_))));
 }
 
@@ -190,9 +190,9 @@ fn damage_anywhere_is_an_input_error_or_goes_unnoticed() {
     for at in 4..bytes.len() {
         let mut damaged = bytes.clone();
         damaged[at] ^= 0x5a;
-        let sample = Sample::new("data", damaged);
+        let sample = TestFile::new("data", damaged);
         let Ok(file_ranges) = sample.file_ranges(&source, u64::MAX) else { continue };
-        if let Err(error) = read_piece(&source, &file_ranges[0], None) {
+        if let Err(error) = read_range(&source, &file_ranges[0], None) {
             assert!(matches!(error, Error::Input { .. }), "{error}");
             corrupt_pages += 1;
         }
@@ -201,7 +201,7 @@ fn damage_anywhere_is_an_input_error_or_goes_unnoticed() {
 }
 
 /// Reads all rows, and then the first and third with their `_raw`.
-fn read_as_input(sample: &Sample, source: &Arc<Source>) -> Result<()> {
+fn read_as_input(sample: &TestFile, source: &Arc<Source>) -> Result<()> {
     let Probe::Ranges(file_ranges) = probe(source, &sample.file, &[], u64::MAX)? else { return Ok(()) };
     for selection in [None, Some(vec![0, 2])] {
         let needs = vec![Need::Values; source.columns.len()];
@@ -211,7 +211,7 @@ fn read_as_input(sample: &Sample, source: &Arc<Source>) -> Result<()> {
 }
 
 /// Reads the file as a table of release 0.1, which has no checksums that would find the damage first.
-fn read_as_stored(sample: &Sample, rows: u64, columns: &[&str]) -> Result<()> {
+fn read_as_stored(sample: &TestFile, rows: u64, columns: &[&str]) -> Result<()> {
     let stored = TableFile { file: sample.file.clone(), partition: PartitionKey::default(), rows, checksum: None };
     let fields: Vec<Field> = columns.iter().map(|name| Field::new(*name, DataType::Null, true)).collect();
     let mut reader = StoredFileReader::open(&stored, &arrow::datatypes::Schema::new(fields), 0, 1)?;
@@ -228,14 +228,14 @@ fn misreported(faults: &[Fault], read: impl Fn() -> Result<()>) -> Vec<(Fault, R
 
 #[test]
 fn a_bug_of_ours_is_not_blamed_on_an_input_file() {
-    let (sample, source) = (Sample::new("data", numbered(20, 20, Compression::SNAPPY)), source("", ID_NAME));
+    let (sample, source) = (TestFile::new("data", numbered(20, 20, Compression::SNAPPY)), source("", ID_NAME));
     let faults = [Fault::DecoderPanic, Fault::StoragePanic, Fault::ConversionPanic, Fault::ConversionError];
     assert_eq!(misreported(&faults, || read_as_input(&sample, &source)), []);
 }
 
 #[test]
 fn a_bug_of_ours_is_not_blamed_on_a_stored_file() {
-    let sample = Sample::new("data", numbered(20, 20, Compression::SNAPPY));
+    let sample = TestFile::new("data", numbered(20, 20, Compression::SNAPPY));
     let faults = [Fault::DecoderPanic, Fault::StoragePanic];
     assert_eq!(misreported(&faults, || read_as_stored(&sample, 20, &["id", "NAME"])), []);
 }
@@ -259,7 +259,7 @@ fn damage_to_any_type_is_never_an_internal_error() {
         for at in 4..bytes.len() {
             let mut damaged = bytes.clone();
             damaged[at] ^= 0x5a;
-            let sample = Sample::new("data", damaged);
+            let sample = TestFile::new("data", damaged);
             let input = read_as_input(&sample, &source);
             assert!(matches!(input, Ok(()) | Err(Error::Input { .. })), "byte {at}: {input:?}");
             let stored = read_as_stored(&sample, 4, &["id", "name", "times", "maker"]);
@@ -277,8 +277,8 @@ fn skipping_rows_of_a_list_with_too_few_repetition_levels_is_an_error() {
         let mut bytes =
             written(vec![("v", array(lists))], WriterProperties::builder().set_writer_version(version).build());
         let read_last_row = |bytes: &[u8]| {
-            let sample = Sample::new("data", bytes);
-            read_piece(&source, &sample.file_ranges(&source, u64::MAX).unwrap()[0], Some(vec![49])).map(|read| read.0)
+            let sample = TestFile::new("data", bytes);
+            read_range(&source, &sample.file_ranges(&source, u64::MAX).unwrap()[0], Some(vec![49])).map(|read| read.0)
         };
         assert_eq!(read_last_row(&bytes).unwrap(), ["7"]);
         // The repetition levels are a run of 50 zeros, and the definition levels that follow are a run of 50 too.

@@ -141,7 +141,7 @@ proptest! {
         });
         let lines: Vec<String> = runs.collect();
         let source = source("format = 'jsonl'", &format!("{ID_NAME}\nsame = {{ type = 'text', from = ['x.y', 'twice'] }}\ntwice = 'text'"));
-        let read = |text: &str| Sample::new("data", text).read_at(&source, u64::MAX).unwrap();
+        let read = |text: &str| TestFile::new("data", text).read_at(&source, u64::MAX).unwrap();
         let (together, alone): (_, Vec<Outcome>) = (read(&lines.join("\n")), lines.iter().map(|line| read(line)).collect());
         prop_assert_eq!(together.rows, alone.iter().flat_map(|line| line.rows.clone()).collect::<Vec<_>>());
         let undeclared: BTreeSet<String> = alone.into_iter().flat_map(|line| line.undeclared).collect();

@@ -24,7 +24,7 @@ impl Marks {
     }
 
     /// Delta-encodes the marks: each becomes its distance from the previous one in records, lines and bytes.
-    pub fn steps(&self) -> impl Iterator<Item = [u64; 3]> {
+    pub fn deltas(&self) -> impl Iterator<Item = [u64; 3]> {
         let mut last = Mark::default();
         self.0.iter().map(move |&mark| {
             let last = std::mem::replace(&mut last, mark);
@@ -33,7 +33,7 @@ impl Marks {
     }
 
     /// Appends a mark from its delta encoding.
-    pub fn push_step(&mut self, [records, lines, bytes]: [u64; 3]) {
+    pub fn push_delta(&mut self, [records, lines, bytes]: [u64; 3]) {
         let Mark { record, line, offset } = self.0.last().copied().unwrap_or_default();
         self.push(Mark { record: record + records, line: line + lines, offset: offset + bytes });
     }

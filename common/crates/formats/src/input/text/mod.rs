@@ -20,7 +20,7 @@ pub use self::reader::{TextFindings, TextReader};
 pub use self::window::{Limit, MalformedRecord, Window};
 
 use super::json::Layout;
-use super::{Sink, csv, json};
+use super::{ColumnSink, csv, json};
 use thresher_base::Result;
 use thresher_storage::Reader;
 
@@ -70,7 +70,7 @@ pub trait Parser: Send {
     fn relocate_values(&mut self, record: &str);
 
     /// Adds one value to each sink, from the record that was last framed or located.
-    fn push(&mut self, record: &str, sinks: &mut [Sink]);
+    fn push(&mut self, record: &str, sinks: &mut [ColumnSink]);
 
     fn finish(&mut self, _window: &Window, _findings: &mut TextFindings) {}
 }

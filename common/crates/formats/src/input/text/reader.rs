@@ -15,7 +15,7 @@ use super::marks::{Mark, Marks};
 use super::{Frame, Limit, MalformedRecord, Parser, StoredText, Syntax, TextFormat, Window, as_text};
 use crate::input::csv::CsvParser;
 use crate::input::json::JsonParser;
-use crate::input::{BATCH_BYTES, Batch, Findings, Origin, Sink, batch_rows};
+use crate::input::{BATCH_BYTES, Batch, ColumnSink, Findings, Origin, batch_rows};
 
 /// The approximate distance between marks. Each takes about four bytes of a verdict.
 const MARK_SPACING: u64 = 8 << 10;
@@ -61,7 +61,7 @@ pub struct TextReader {
     /// The next mark is recorded at the first record from this offset on.
     next_mark_offset: u64,
     parser: Box<dyn Parser>,
-    sinks: Vec<Sink>,
+    sinks: Vec<ColumnSink>,
     width: usize,
     selection: Option<Peekable<std::vec::IntoIter<u64>>>,
     /// The last selected record for which a mark was looked up.
@@ -76,7 +76,7 @@ impl TextReader {
         file: &Reader,
         format: &TextFormat,
         range: Range<u64>,
-        sinks: Vec<Sink>,
+        sinks: Vec<ColumnSink>,
         selection: Option<Vec<u64>>,
     ) -> Result<Self> {
         Ok(Self {
@@ -87,7 +87,7 @@ impl TextReader {
             seekable: format
                 .stored
                 .seekable_length(file)
-                .filter(|_| file.is_on_disk())
+                .filter(|_| file.seeks_cheaply())
                 .map(|_| (format.stored.clone(), file.clone())),
             marks: Marks::default(),
             next_mark_offset: if selection.is_none() { range.start + MARK_SPACING } else { u64::MAX },

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read};
 
 use memchr::{memchr, memchr_iter};
-use thresher_base::error::find_own;
+use thresher_base::error::find_wrapped_error;
 use thresher_base::{Error, Result};
 use thresher_storage::Reader;
 
@@ -235,7 +235,7 @@ impl MalformedRecord {
 /// Finds the cause of a failed read. Storage wraps an error of ours, so any other error comes from the decompressor,
 /// and only that is blamed on the file.
 pub fn classify_read_error(file: &Reader, compression: Option<Compression>, error: io::Error) -> Error {
-    match (find_own(&error).or(file.check_unchanged().err()), compression) {
+    match (find_wrapped_error(&error).or(file.check_unchanged().err()), compression) {
         (Some(ours), _) => ours,
         (None, None) => Error::io("read", file.location(), error),
         (None, Some(compression)) => {

@@ -32,7 +32,7 @@ use parquet::file::metadata::{
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::SchemaDescPtr;
 use thresher_base::digest::Digest;
-use thresher_base::error::find_own;
+use thresher_base::error::find_wrapped_error;
 use thresher_base::{Error, OrInternal, Result};
 use thresher_storage::{Finished, Flusher, Writer};
 
@@ -68,7 +68,7 @@ pub struct ParquetWriter {
 }
 
 fn write_error(error: ParquetError) -> Error {
-    find_own(&error).unwrap_or_else(|| Error::internal(error))
+    find_wrapped_error(&error).unwrap_or_else(|| Error::internal(error))
 }
 
 impl ParquetWriter {

@@ -12,7 +12,7 @@ use parquet::file::statistics::Statistics;
 use super::chunk::ValueEncoder;
 use super::delta;
 use super::snappy::ROUND_BYTES;
-use crate::value::INLINE;
+use crate::value::MAX_INLINE_BYTES;
 
 /// A longer minimum or maximum is left out of the statistics, to keep the footer small.
 const STATISTICS_BYTES: usize = 128;
@@ -123,7 +123,7 @@ impl ValueEncoder for TextEncoder {
         for (row, &view) in views.iter().enumerate().take(if is_constant { 1 } else { views.len() }) {
             let index = match last {
                 Some((same, index)) if same == view => index,
-                _ if view as u32 as usize > INLINE => self.index_of_long(texts.value(row).as_bytes()),
+                _ if view as u32 as usize > MAX_INLINE_BYTES => self.index_of_long(texts.value(row).as_bytes()),
                 _ => {
                     let hash = self.hasher.hash_one(view);
                     self.short.find(hash, |(known, _)| *known == view).map(|(_, index)| *index).unwrap_or_else(|| {

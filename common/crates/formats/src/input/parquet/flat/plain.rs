@@ -6,7 +6,7 @@ use arrow::buffer::Buffer;
 use arrow::datatypes::ArrowNativeType;
 use bytes::Bytes;
 
-use crate::value::INLINE;
+use crate::value::MAX_INLINE_BYTES;
 
 /// The bytes before a text, which give its length.
 const LENGTH_BYTES: usize = 4;
@@ -54,10 +54,10 @@ impl PlainValue for u64 {
 }
 
 /// By a text's length, the bits of its stored form that its view begins with. The last is for all longer texts.
-const VIEW_MASKS: [u128; INLINE + 2] = {
+const VIEW_MASKS: [u128; MAX_INLINE_BYTES + 2] = {
     let (mut masks, mut length) = ([u64::MAX as u128; _], 0);
-    while length <= INLINE {
-        masks[length] = u128::MAX >> (8 * (INLINE - length));
+    while length <= MAX_INLINE_BYTES {
+        masks[length] = u128::MAX >> (8 * (MAX_INLINE_BYTES - length));
         length += 1;
     }
     masks
@@ -75,9 +75,9 @@ impl PlainValue for u128 {
         out.extend((0..count).map(|_| {
             let stored = Self::from_le_bytes(super::load_padded(bytes, at));
             let length = stored as u32 as usize;
-            let location = select(length > INLINE, buffer | ((at + LENGTH_BYTES) as u64) << 32, 0);
+            let location = select(length > MAX_INLINE_BYTES, buffer | ((at + LENGTH_BYTES) as u64) << 32, 0);
             (at, longest) = (at + LENGTH_BYTES + length, longest.max(length));
-            stored & VIEW_MASKS[length.min(INLINE + 1)] | Self::from(location) << 64
+            stored & VIEW_MASKS[length.min(MAX_INLINE_BYTES + 1)] | Self::from(location) << 64
         }));
         let mut rest = bytes.get(first..at)?;
         if !*page.is_ascii.get_or_insert_with(|| bytes.is_ascii()) {
@@ -87,7 +87,7 @@ impl PlainValue for u128 {
                 simdutf8::basic::from_utf8(text).ok()?;
             }
         }
-        if longest > INLINE && !is_listed {
+        if longest > MAX_INLINE_BYTES && !is_listed {
             buffers.push(page.bytes.clone());
         }
         page.at = at;
