@@ -17,7 +17,7 @@ const MAX_CHARACTERS: usize = 3000;
 
 /// Calls the job's webhook if the run failed or was gated. A failure to do so becomes a warning in the report, which
 /// never shows the URL.
-pub fn raise(job: &Job, report: &mut Report) {
+pub fn notify(job: &Job, report: &mut Report) {
     let Some(variable) = &job.webhook_env else { return };
     let url = std::env::var(variable).ok().and_then(|url| Url::parse(url.trim()).ok());
     let Some(url) = url.filter(|url| matches!(url.scheme(), "http" | "https")) else {
@@ -36,11 +36,11 @@ pub fn raise(job: &Job, report: &mut Report) {
 }
 
 /// Sends the alert for a failure that the run itself could not report, if this process has the webhook's variable.
-pub fn raise_for(request: &Request, report: &mut Report) {
+pub fn notify_for_request(request: &Request, report: &mut Report) {
     let job = Job::parse(request.file.clone(), &request.overrides).ok();
     if let Some(job) = job.filter(|job| job.webhook_env.as_ref().and_then(std::env::var_os).is_some()) {
         report.job.clone_from(&job.name);
-        raise(&job, report);
+        notify(&job, report);
     }
 }
 

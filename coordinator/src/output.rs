@@ -34,7 +34,7 @@ pub fn snapshot(job: &Job) -> Result<Snapshot> {
 /// The page has only what the report does. Nothing depends on it, and `coordinator report` can render it again.
 fn add_missing_page(job: &Job, opened: Opened) -> Manifest {
     if let Some(report) = opened.recovered_without_page {
-        let page = pages::of_run(&report, &Details::default());
+        let page = pages::render_run(&report, &Details::default());
         let _ = page.and_then(|page| history::add_page(&job.output, &report.run, &page));
     }
     opened.manifest

@@ -163,7 +163,7 @@ impl Report {
     }
 
     /// Records the job, the run and its outcome as attributes of a span.
-    pub fn describe(&self, span: &Span) {
+    pub fn annotate_span(&self, span: &Span) {
         span.text("thresher.job", &self.job);
         span.text("thresher.run", &self.run);
         span.text("thresher.status", &self.status.to_string());

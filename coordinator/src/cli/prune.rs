@@ -28,7 +28,7 @@ pub fn prune(args: Prune) -> Result<u8> {
         tuning: args.run.tuning.clone(),
         traceparent: thresher_common::trace::caller(),
     });
-    if args.dry_run { dry_run(&request?, &args) } else { Ok(submit::carry_out(request, date, &args.run)) }
+    if args.dry_run { dry_run(&request?, &args) } else { Ok(submit::run_and_print(request, date, &args.run)) }
 }
 
 fn dry_run(request: &Request, args: &Prune) -> Result<u8> {

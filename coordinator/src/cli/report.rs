@@ -22,7 +22,7 @@ pub fn report(args: &JobArgs, run: Option<&str>) -> Result<u8> {
     print(&match stored {
         Ok(page) => String::from_utf8_lossy(&page).into_owned(),
         // An earlier release stored none.
-        Err(_) => pages::of_run(&report, &Details::default())?,
+        Err(_) => pages::render_run(&report, &Details::default())?,
     });
     Ok(0)
 }

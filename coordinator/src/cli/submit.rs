@@ -17,11 +17,11 @@ use crate::run;
 pub fn submit(args: Submit) -> Result<u8> {
     let request = args.scope.request(&args.job, args.run.ignore_gates, &args.run.tuning);
     let date = request.as_ref().map_or(args.scope.day(), |request| request.date);
-    Ok(carry_out(request, date, &args.run))
+    Ok(run_and_print(request, date, &args.run))
 }
 
 /// Runs a request and prints its report, even if the request is an error. Returns the exit code.
-pub fn carry_out(request: Result<Request>, date: NaiveDate, args: &RunArgs) -> u8 {
+pub fn run_and_print(request: Result<Request>, date: NaiveDate, args: &RunArgs) -> u8 {
     let mut report = Report::new(date);
     let result = request.and_then(|request| {
         if args.cluster.cluster.is_empty() {

@@ -125,7 +125,7 @@ fn unfinished_table(runs: &[&LiveRun]) -> Option<Markup> {
                     (run_and_status_cells(&run.report))
                     td.number { (age(&run.report)) }
                     td.prose { (sanitize(run.steps.last().map_or("starting", String::as_str), 200)) }
-                    td.gauge { (progress_bar(&run.reading)) }
+                    td.gauge { (progress_bar(&run.progress)) }
                 }
             } }
         }
@@ -200,12 +200,12 @@ fn error_summary(error: &str, status: Status) -> &str {
 }
 
 pub fn unfinished_run(live_run: &LiveRun, is_paused: bool) -> Markup {
-    let LiveRun { report, steps, reading } = live_run;
+    let LiveRun { report, steps, progress } = live_run;
     let skipped = steps.len().saturating_sub(MAX_STEPS);
     let sentence = format!("The run was submitted {} ago. Its report will be here when it ends.", age(report));
     let content = html! {
         (run::outcome(report, &sentence))
-        (progress_bar(reading))
+        (progress_bar(progress))
         section id="steps" {
             h2 { "Steps" }
             @if steps.is_empty() { p.empty { "No step has started." } } @else {

@@ -51,7 +51,7 @@ impl Details {
     }
 
     /// Chooses the reasons of a source for which sample rows are collected.
-    pub fn want_samples(&mut self, source: &Source, counts: &Counts) -> Vec<SampleSpec> {
+    pub fn choose_sampled_reasons(&mut self, source: &Source, counts: &Counts) -> Vec<SampleSpec> {
         let reasons = counts.leading_reasons().into_iter().take(MAX_SAMPLED_REASONS);
         let wanted: Vec<_> =
             reasons.filter_map(|(reason, _)| Some(FailedRule::of(source, reason)?.sampled(source, reason))).collect();
@@ -61,7 +61,7 @@ impl Details {
         wanted
     }
 
-    /// Adds the sample rows that one task found, in the order of [`Self::want_samples`].
+    /// Adds the sample rows that one task found, in the order of [`Self::choose_sampled_reasons`].
     pub fn add_samples(&mut self, source: &str, found: Vec<Samples>) {
         let known = self.sources.get_mut(source).into_iter().flat_map(|details| &mut details.samples);
         known.zip(found).for_each(|((_, samples), found)| samples.merge(found));

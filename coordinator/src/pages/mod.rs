@@ -1,7 +1,7 @@
 //! What a browser shows: each run's `report.html`, and the pages of `serve --http`.
 //!
 //! A page is one file with no script and nothing to fetch. A run gathers [`Details`] beside its report, all of
-//! bounded size, and [`of_run`] is a pure function of the two. `maud` escapes whatever it is given, and
+//! bounded size, and [`render_run`] is a pure function of the two. `maud` escapes whatever it is given, and
 //! `text::sanitize` limits its length.
 
 mod charts;
@@ -27,7 +27,7 @@ pub use self::details::Details;
 use crate::report::Report;
 
 /// The page of a run that has ended.
-pub fn of_run(report: &Report, details: &Details) -> Result<String> {
+pub fn render_run(report: &Report, details: &Details) -> Result<String> {
     catch_render_panic(|| Ok(run::page(report, details).into_string()))
 }
 

@@ -20,7 +20,7 @@ use crate::report::Report;
 
 /// A serving coordinator, as its pages see it.
 #[tonic::async_trait]
-pub trait Shown: Send + Sync + 'static {
+pub trait ClusterView: Send + Sync + 'static {
     /// A coordinator that is not the leader returns `Err`, with the leader's URL if it knows it.
     async fn overview(&self) -> Result<Overview, Option<String>>;
 
@@ -40,10 +40,10 @@ pub struct LiveRun {
     pub report: Arc<Report>,
     /// The steps that the run has started so far.
     pub steps: Vec<String>,
-    pub reading: Progress,
+    pub progress: Progress,
 }
 
-pub fn routes(coordinator: Arc<dyn Shown>, is_loopback: bool) -> Router {
+pub fn routes(coordinator: Arc<dyn ClusterView>, is_loopback: bool) -> Router {
     let routes = Router::new().route("/", get(overview)).route("/runs/{run}", get(run)).with_state(coordinator);
     if is_loopback { routes.route_layer(from_fn(refuse_other_hosts)) } else { routes }
 }
@@ -84,14 +84,14 @@ fn is_paused(RawQuery(query): &RawQuery) -> bool {
     query.as_deref() == Some("paused")
 }
 
-async fn overview(State(coordinator): State<Arc<dyn Shown>>, query: RawQuery) -> Response {
+async fn overview(State(coordinator): State<Arc<dyn ClusterView>>, query: RawQuery) -> Response {
     ok_response(match coordinator.overview().await {
         Ok(overview) => cluster::overview(&overview, is_paused(&query)),
         Err(leader) => cluster::follower(leader.as_deref(), is_paused(&query)),
     })
 }
 
-async fn run(State(coordinator): State<Arc<dyn Shown>>, Path(name): Path<String>, query: RawQuery) -> Response {
+async fn run(State(coordinator): State<Arc<dyn ClusterView>>, Path(name): Path<String>, query: RawQuery) -> Response {
     let Some(run) = coordinator.run(&name) else {
         let text = "This coordinator does not know this run. The report of an older run is in its output, under _runs.";
         return html_response(StatusCode::NOT_FOUND, cluster::notice("No such run", text).into_string(), "");
@@ -100,7 +100,7 @@ async fn run(State(coordinator): State<Arc<dyn Shown>>, Path(name): Path<String>
         return ok_response(cluster::unfinished_run(&run, is_paused(&query)));
     }
     let page = tokio::task::spawn_blocking(move || {
-        coordinator.stored_page(&run.report).or_else(|| super::of_run(&run.report, &Details::default()).ok())
+        coordinator.stored_page(&run.report).or_else(|| super::render_run(&run.report, &Details::default()).ok())
     });
     match page.await.ok().flatten() {
         // Whoever can write to the output can change the stored page, so it is not trusted with this origin.

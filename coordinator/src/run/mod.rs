@@ -77,7 +77,7 @@ pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
         Ok(job) => run_job(&job, request, &mut report, host, &span),
         Err(error) => report.end(Some(&error)),
     }
-    report.describe(&span);
+    report.annotate_span(&span);
     report
 }
 
@@ -116,7 +116,7 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
     context.end_report(report, result.as_ref().err());
     // A leader that was replaced leaves the alert and the report to its successor.
     if host.confirm().is_ok() {
-        alert::raise(job, report);
+        alert::notify(job, report);
         store_report(&store, report, &details);
     }
 }
@@ -124,12 +124,12 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
 fn fail_before_start(job: &Job, report: &mut Report, host: &Host, error: &Error) {
     report.end(Some(error));
     if host.confirm().is_ok() {
-        alert::raise(job, report);
+        alert::notify(job, report);
     }
 }
 
 fn store_report(store: &Store, report: &mut Report, details: &Details) {
-    match pages::of_run(report, details).and_then(|page| history::record_page(store, &report.run, &page)) {
+    match pages::render_run(report, details).and_then(|page| history::record_page(store, &report.run, &page)) {
         Ok(()) => report.page = Some(history::page_path(&report.run)),
         Err(error) => report.warnings.push(format!("report.html was not stored: {}", error.one_line())),
     }

@@ -102,7 +102,7 @@ pub fn publish(
     context.add_activity(report);
     let mut final_report = report.clone();
     context.end_report(&mut final_report, None);
-    let page = pages::of_run(&final_report, details).and_then(|page| store.stage_page(&page));
+    let page = pages::render_run(&final_report, details).and_then(|page| store.stage_page(&page));
     final_report.page = page.is_ok().then(|| history::page_path(&report.run));
 
     host.runner.flush()?;

@@ -23,8 +23,8 @@ pub fn write(context: &Context, verdicts: &Verdicts, details: &mut Details) -> R
         for (key, judged) in verdicts.processed(index) {
             processed.insert(key.clone(), plan.manifest_entry(key, judged.counts.clone()));
         }
-        let sampled =
-            details.want_samples(&plan.source, &Counts::sum(processed.values().map(|partition| &partition.counts)));
+        let sampled = details
+            .choose_sampled_reasons(&plan.source, &Counts::sum(processed.values().map(|partition| &partition.counts)));
         let mut write = |kind| write_rows(context, verdicts, index, kind, &sampled, &mut processed, details);
         write(("rejected", Rows::Rejected, |counts| counts.read - counts.accepted))?;
         write(("warned", Rows::Warned, |counts| counts.warned))?;

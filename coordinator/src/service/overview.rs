@@ -4,18 +4,18 @@ use thresher_base::Location;
 
 use super::run_handle::RunHandle;
 use super::{Role, Service};
-use crate::pages::site::{LiveRun, Overview, Shown};
+use crate::pages::site::{ClusterView, LiveRun, Overview};
 use crate::report::Report;
 use crate::store::history;
 
 fn live_run(run: &RunHandle) -> LiveRun {
     let state = run.state.borrow();
     let steps = if state.has_ended() { Vec::new() } else { state.progress.clone() };
-    LiveRun { report: state.report.clone(), steps, reading: run.meter.read() }
+    LiveRun { report: state.report.clone(), steps, progress: run.meter.read() }
 }
 
 #[tonic::async_trait]
-impl Shown for Service {
+impl ClusterView for Service {
     async fn overview(&self) -> Result<Overview, Option<String>> {
         let runs = self.runs().ok_or_else(|| match &*self.role.borrow() {
             Role::Following(leader) => leader.clone(),

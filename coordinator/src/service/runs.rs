@@ -159,7 +159,7 @@ impl Runs {
                 catch_panics(|| Ok(runs.execute(&request, &thread_handle, &network, resumptions))).or_else(|panic| {
                     let mut report = failed_report(&thread_handle, panic);
                     catch_panics(|| {
-                        alert::raise_for(&request, &mut report);
+                        alert::notify_for_request(&request, &mut report);
                         Ok(report)
                     })
                 })

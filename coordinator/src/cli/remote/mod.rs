@@ -106,9 +106,9 @@ pub fn run(mut request: Request, args: &ClusterArgs, detach: bool, meter: &Progr
     if let Err(error) = result {
         report.end(Some(&error));
         // No coordinator will send an alert for this failure.
-        alert::raise_for(&request, report);
+        alert::notify_for_request(&request, report);
     }
-    report.describe(&span);
+    report.annotate_span(&span);
 }
 
 pub fn status(run: Option<String>, args: &ClusterCommand) -> Result<u8> {

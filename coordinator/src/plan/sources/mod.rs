@@ -22,7 +22,7 @@ use thresher_sql::Program;
 use self::decision::ProcessReason;
 pub use self::decision::{Decision, SkipReason};
 use self::reference::Reference;
-use self::rules::{Candidate, Outcome};
+use self::rules::{Candidate, Presence};
 use super::listing::{Place, SourceFile, SourceListing};
 use super::selection::Selection;
 use super::undated::assign_days;
@@ -111,11 +111,11 @@ impl SourcePlanner<'_> {
             };
             let before = old.partitions.get(&key);
             match candidate.decide(before) {
-                Outcome::Present(partition) => {
+                Presence::Present(partition) => {
                     stored.partitions.extend(before.map(|before| (key.clone(), before.clone())));
                     partitions.insert(key, partition);
                 }
-                Outcome::Absent(decision) => drop(absent.insert(key, decision)),
+                Presence::Absent(decision) => drop(absent.insert(key, decision)),
             }
         }
         let mut plan = SourcePlan { source: source.clone(), partitions, absent, stored, warnings };

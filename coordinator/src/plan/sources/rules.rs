@@ -25,29 +25,29 @@ pub(super) struct Candidate<'a> {
     pub references: Vec<Referenced<'a>>,
 }
 
-pub(super) enum Outcome {
+pub(super) enum Presence {
     /// The output has the partition after this run.
     Present(Partition),
     Absent(Decision),
 }
 
 impl Candidate<'_> {
-    pub fn decide(self, stored: Option<&SourcePartition>) -> Outcome {
+    pub fn decide(self, stored: Option<&SourcePartition>) -> Presence {
         let is_pruned = self.day.is_some() && self.day < self.planner.pruned_before;
         match stored {
-            Some(_) if is_pruned => Outcome::Absent(Decision::Remove),
-            None if is_pruned => Outcome::Absent(Decision::Skip(SkipReason::Pruned)),
+            Some(_) if is_pruned => Presence::Absent(Decision::Remove),
+            None if is_pruned => Presence::Absent(Decision::Skip(SkipReason::Pruned)),
             None => self.decide_new(),
-            Some(stored) => Outcome::Present(match self.frozen_reason(stored) {
+            Some(stored) => Presence::Present(match self.frozen_reason(stored) {
                 Some(reason) => self.freeze(stored, reason),
                 None => self.decide_stored(stored),
             }),
         }
     }
 
-    fn decide_new(self) -> Outcome {
+    fn decide_new(self) -> Presence {
         if self.is_after_execution_day() {
-            return Outcome::Absent(Decision::Skip(SkipReason::AfterExecutionDay));
+            return Presence::Absent(Decision::Skip(SkipReason::AfterExecutionDay));
         }
         let is_wanted = match self.planner.scope {
             Scope::Changed | Scope::FullRefresh => true,
@@ -56,7 +56,7 @@ impl Candidate<'_> {
             Scope::Prune(_) => false,
         };
         if !is_wanted {
-            return Outcome::Absent(Decision::Skip(SkipReason::NotSelected));
+            return Presence::Absent(Decision::Skip(SkipReason::NotSelected));
         }
         let (reason, version) = if self.references_frozen() {
             // It gets a version that nothing equals, so that it is judged again once the referenced input is back.
@@ -66,7 +66,7 @@ impl Candidate<'_> {
         } else {
             (ProcessReason::New, self.version())
         };
-        Outcome::Present(self.into_partition(Decision::Process(reason), version))
+        Presence::Present(self.into_partition(Decision::Process(reason), version))
     }
 
     fn frozen_reason(&self, stored: &SourcePartition) -> Option<FrozenReason> {

@@ -42,7 +42,7 @@ impl Cursor {
     }
 
     /// Records a file that has already landed.
-    pub fn found(&mut self, day: NaiveDate, file: &LandedName) {
+    pub fn add_landed_file(&mut self, day: NaiveDate, file: &LandedName) {
         self.next = self.next.max(file.start);
         self.last = self.last.max(Some(LastMessage { offset: file.end - 1, digest: file.digest }));
         let end = self.landed_before.entry(day).or_default();
@@ -81,7 +81,7 @@ impl Cursor {
     }
 
     /// Ends the batch, and returns its files. They must land before any file of the next batch.
-    pub fn cut(&mut self, topic: &str, partition: i32) -> Vec<(NaiveDate, LandedName, Vec<u8>)> {
+    pub fn finish_batch(&mut self, topic: &str, partition: i32) -> Vec<(NaiveDate, LandedName, Vec<u8>)> {
         let Some(Batch { start, last, days }) = self.batch.take() else { return Vec::new() };
         let name = LandedName { topic: topic.to_owned(), partition, start, end: last.offset + 1, digest: last.digest };
         days.into_iter().map(|(day, lines)| (day, name.clone(), lines)).collect()
@@ -107,14 +107,15 @@ mod tests {
             let mut recorded = Position::default();
             for run in (0..8).rev() {
                 let mut cursor = Cursor::recorded(&recorded);
-                files.iter().for_each(|(day, name)| cursor.found(*day, name));
+                files.iter().for_each(|(day, name)| cursor.add_landed_file(*day, name));
                 let available = &topic[..topic.len() - (run * 3).min(topic.len())];
                 let mut crashed = false;
                 for (index, (offset, day)) in available.iter().enumerate() {
                     cursor.take(LastMessage { offset: *offset, digest: 0 }, *day, Some(offset.to_string().as_bytes()));
                     if index + 1 == available.len() || random.random_bool(0.2) {
                         let crashes = run > 0 && random.random_bool(0.3);
-                        for (day, name, lines) in cursor.cut("t", 0).into_iter().filter(|_| !crashes || random.random())
+                        for (day, name, lines) in
+                            cursor.finish_batch("t", 0).into_iter().filter(|_| !crashes || random.random())
                         {
                             assert_eq!(all_landed.insert((day, name.to_string()), lines), None, "seed {seed}");
                             files.push((day, name));

@@ -108,7 +108,7 @@ impl<'a> Topic<'a> {
                     Some((NaiveDate::parse_from_str(day, "%Y/%m/%d").ok()?, LandedName::parse(name)?))
                 });
             if let Some((day, name)) = landed.filter(|(_, name)| name.topic == label) {
-                cursors.entry(name.partition).or_default().found(day, &name);
+                cursors.entry(name.partition).or_default().add_landed_file(day, &name);
             }
         }
         Ok(cursors)
@@ -171,7 +171,8 @@ impl<'a> Topic<'a> {
         let (label, mut days) = (self.label(), BTreeSet::new());
         let mut land_batch = |cursors: &mut Cursors| {
             let mut files = Vec::new();
-            for (day, name, lines) in cursors.iter_mut().flat_map(|(partition, cursor)| cursor.cut(&label, *partition))
+            for (day, name, lines) in
+                cursors.iter_mut().flat_map(|(partition, cursor)| cursor.finish_batch(&label, *partition))
             {
                 let path = format!("{}/{name}", day.format("%Y/%m/%d"));
                 options.allowed.check(&self.source.location.join(&path))?;

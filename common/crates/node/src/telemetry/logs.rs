@@ -33,7 +33,8 @@ pub fn run_span(run: &str, trace_id: Option<&str>) -> Span {
 
 /// `THRESHER_LOG` takes a filter such as `debug` or `ballista_core=debug`.
 pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl Layer<S> {
-    let default_filter = || EnvFilter::new("thresher_common=info,thresher_coordinator=info,thresher_worker=info");
+    // A target is matched by its start, so this covers every crate of ours.
+    let default_filter = || EnvFilter::new("thresher_=info");
     let events = EnvFilter::try_from_env("THRESHER_LOG").unwrap_or_else(|_| default_filter());
     let filter = events.and(filter_fn(|metadata| metadata.target() != trace::TARGET));
     let lines = fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
