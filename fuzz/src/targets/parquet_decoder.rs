@@ -2,11 +2,12 @@
 //!
 //! Once the file is damaged, it gives those rows or an error, and the error blames the file.
 
+use std::cell::LazyCell;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::compute::{cast, concat};
+use arrow::array::{Array, ArrayRef, RecordBatch, UInt64Array};
+use arrow::compute::{cast, concat, take};
 use arrow::datatypes::{DataType, Field, Schema};
 use arrow::error::ArrowError;
 use bytes::Bytes;
@@ -54,20 +55,12 @@ pub fn check(bytes: &[u8]) {
     }
     let file = files::write("input.parquet", &bytes);
 
-    let ours = read_by_us(&file, &request, is_damaged);
-    // The crate alone never returns from some damage that we refuse.
-    let theirs = ours.as_ref().and_then(|_| unless_it_panics(|| read_by_crate(bytes.into(), &request)));
-    assert!(is_damaged || ours.is_some() && theirs.is_some());
-    if let (Some(ours), Some(theirs)) = (ours, theirs) {
-        for (index, field) in written.schema().fields().iter().enumerate() {
-            let [ours, theirs] = [&ours, &theirs].map(|batches| column(batches, index, field.data_type()));
-            let rows: usize = request.rows.iter().map(Range::len).sum();
-            // The readers above this one refuse a row group with too few or too many rows.
-            let is_complete = |column: &Option<ArrayRef>| column.as_ref().is_some_and(|column| column.len() == rows);
-            if !is_damaged || is_complete(&ours) && is_complete(&theirs) {
-                assert_eq!(ours, theirs);
-            }
-        }
+    match read_by_us(&file, &request, is_damaged) {
+        Some(ours) => compare_with_crate(&ours, bytes.into(), &written.schema(), &request, is_damaged),
+        // The crate alone never returns from some damage that we refuse, so it is not asked.
+        None if is_damaged => {}
+        // The crate cannot skip 32-bit integers in a delta encoding if their deltas are equal and large.
+        None => assert!(read_by_crate(bytes.into(), &request, &request.rows).is_none()),
     }
 
     read_as_input(&file, kind, &request);
@@ -149,13 +142,36 @@ fn read_by_us(file: &FileRef, request: &Request, is_damaged: bool) -> Option<Vec
     Some(batches)
 }
 
-fn read_by_crate(bytes: Bytes, request: &Request) -> Result<Vec<RecordBatch>, ArrowError> {
+fn read_by_crate(bytes: Bytes, request: &Request, rows: &[Range<usize>]) -> Option<Vec<RecordBatch>> {
     let all = request.footer.metadata().row_group(0).num_rows() as usize;
-    ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, request.footer.clone())
-        .with_row_selection(RowSelection::from_consecutive_ranges(request.rows.iter().cloned(), all))
-        .with_batch_size(request.batch_rows)
-        .build()?
-        .collect()
+    let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, request.footer.clone())
+        .with_row_selection(RowSelection::from_consecutive_ranges(rows.iter().cloned(), all))
+        .with_batch_size(request.batch_rows);
+    unless_it_panics(|| builder.build()?.collect::<Result<Vec<_>, ArrowError>>())
+}
+
+fn compare_with_crate(ours: &[RecordBatch], bytes: Bytes, schema: &Schema, request: &Request, is_damaged: bool) {
+    let all = request.footer.metadata().row_group(0).num_rows() as usize;
+    let wanted: UInt64Array = request.rows.iter().cloned().flatten().map(|row| row as u64).collect();
+    let read = |rows: &[Range<usize>]| read_by_crate(bytes.clone(), request, rows).unwrap_or_default();
+    let selected = read(&request.rows);
+    let whole = LazyCell::new(|| read(std::slice::from_ref(&(0..all))));
+    for (index, field) in schema.fields().iter().enumerate() {
+        // The readers above this one refuse a row group with too few or too many rows.
+        let column = |batches, rows| column(batches, index, field.data_type()).filter(|column| column.len() == rows);
+        match (column(ours, wanted.len()), column(&selected, wanted.len())) {
+            (Some(ours), Some(theirs)) if *ours == *theirs => {}
+            (ours, theirs) if !is_damaged => panic!("{ours:?} is not {theirs:?}"),
+            // A page header of version 2 counts both its rows and its values, and damage may make them differ. The
+            // crate skips by the rows but reads by the values, and we always go by the values.
+            (Some(ours), Some(_)) => {
+                if let Some(whole) = column(&whole, all) {
+                    assert_eq!(&ours, &take(&whole, &wanted, None).unwrap());
+                }
+            }
+            _ => {}
+        }
+    }
 }
 
 /// `None` if there is no batch, or if the crate has made an invalid array of damaged pages.
