@@ -18,7 +18,7 @@ use parquet::arrow::arrow_reader::{
 use parquet::basic::{Compression, Encoding};
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterVersion};
 use thresher_base::{Error, Result};
-use thresher_formats::fuzzing::{GroupReader, ParquetFile, Selection, unless_it_panics};
+use thresher_formats::fuzzing::{ParquetFile, RowGroupReader, Selection, unless_it_panics};
 use thresher_formats::input::{Need, RangeReader};
 use thresher_formats::output::{PartitionKey, StoredFileReader, TableFile};
 use thresher_job::{Column, ColumnType, Source};
@@ -129,7 +129,7 @@ fn read_by_us(file: &FileRef, request: &Request, is_damaged: bool) -> Option<Vec
     let file = ParquetFile::new(&Reader::open(file).unwrap());
     let leaves = (0..request.footer.parquet_schema().num_columns()).collect();
     let selection = Selection { group: 0, leaves, rows: request.rows.clone().into(), batch_rows: request.batch_rows };
-    let mut reader = GroupReader::new(&file, request.footer.clone(), selection).ok()?;
+    let mut reader = RowGroupReader::new(&file, request.footer.clone(), selection).ok()?;
     let (flat_columns, mut batches) = (reader.flat_columns(), Vec::new());
     while let Some(batch) = reader.next_batch().ok()? {
         // Our decoder builds its arrays without Arrow's checks.

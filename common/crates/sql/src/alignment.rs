@@ -14,7 +14,7 @@ use datafusion::common::{DFSchema, JoinType};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::Placeholder;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::{Expr, ExprSchemable, Join, LogicalPlan, TableScan, Volatility};
+use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, Join, LogicalPlan, TableScan, Volatility};
 
 use super::catalog::refers_to;
 use super::query::Input;
@@ -72,11 +72,19 @@ pub fn prove(plan: LogicalPlan, columns: &[usize], inputs: &[(String, Input)]) -
         return Err(Unaligned::Unpartitioned);
     }
     let names = columns.iter().map(|&column| plan.schema().field(column).name().clone()).collect();
+    let has_distinct_on =
+        plan.exists(|node| Ok(matches!(node, LogicalPlan::Distinct(Distinct::On(_))))).unwrap_or(false);
     let plan = hide_current_time(plan)
         .and_then(|plan| planning_session().optimizer().optimize(plan, planning_session(), |_, _| {}));
     let plan = plan.map_err(|_| Unaligned::Unexamined)?;
     check_operators(&plan)?;
-    let reads = Prover { inputs, names }.restrict(&plan, columns)?;
+    let reads = Prover { inputs, names }.restrict(&plan, columns).map_err(|cause| match cause {
+        // The optimizer has made an aggregate of each of its columns, which the user did not write.
+        Unaligned::Computed { .. } | Unaligned::NotGroupedBy { .. } if has_distinct_on => {
+            Unaligned::Operator("DISTINCT ON")
+        }
+        cause => cause,
+    })?;
     Ok(reads.into_iter().filter_map(|(name, positions)| Some((name, positions?))).collect())
 }
 

@@ -40,7 +40,7 @@ pub enum KeepReason {
 pub enum FrozenReason {
     /// Its version is current.
     InputGone,
-    /// The user has changed something that cannot be applied to it.
+    /// The user has changed something that cannot be applied to it, or its stored files are gone.
     ChangeNotApplied,
     /// Only an upgrade has changed what it reads, and an upgrade must never cost a row.
     UpgradeNotApplied,
@@ -99,7 +99,7 @@ impl fmt::Display for Decision {
             Self::Keep(KeepReason::AfterExecutionDay) => "changed, but dated after --date",
             Self::Keep(KeepReason::NotSelected) => "changed, but not reached by --partition",
             Self::Frozen(FrozenReason::InputGone) => "unchanged, and its input is gone",
-            Self::Frozen(FrozenReason::ChangeNotApplied) => "changed, but frozen because input is gone",
+            Self::Frozen(FrozenReason::ChangeNotApplied) => "changed or damaged, but frozen because input is gone",
             Self::Frozen(FrozenReason::UpgradeNotApplied) => "an upgrade would lose rows whose input is gone",
             Self::Frozen(FrozenReason::History) => "frozen, with rows whose input is gone",
         })

@@ -155,7 +155,7 @@ fn detect_text_format(
         Some(FileFormat::Parquet) if stored.compression.is_some() => {
             Ok(Content::Unsupported("it is Parquet inside a compressed file; unpack it"))
         }
-        Some(FileFormat::Parquet) => Err(parquet::no_footer(reader.location())),
+        Some(FileFormat::Parquet) => Err(parquet::unreadable_footer(reader.location())),
         Some(FileFormat::Json | FileFormat::Jsonl) => as_json(false),
         Some(FileFormat::Csv | FileFormat::Tsv) => as_csv(header),
         None => Ok(UNKNOWN),

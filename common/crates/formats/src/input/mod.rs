@@ -39,7 +39,7 @@ use thresher_base::Result;
 use thresher_job::Source;
 use thresher_storage::{FileRef, Reader};
 
-pub(crate) use self::parquet::{GroupReader, PageHeaders, ParquetFile, Selection, guarded};
+pub(crate) use self::parquet::{PageHeaders, ParquetFile, RowGroupReader, Selection, call_parquet_crate};
 use crate::value::{ColumnBuilder, Style, Values};
 
 // Fuzzers get far lower limits, so that short inputs exceed them.

@@ -27,7 +27,7 @@ impl PartitionKey {
 
     /// Parses what follows a table's folder in the folder of a stored file. Gives `None` if the file belongs to another
     /// table, whose name only begins the same.
-    pub fn of_folders(rest: &str) -> Option<Self> {
+    pub fn from_folders(rest: &str) -> Option<Self> {
         let folders = if rest.is_empty() { rest } else { rest.strip_prefix('/')? };
         Some(Self(folders.to_owned()))
     }

@@ -17,7 +17,7 @@ use thresher_base::{Error, Location, Result};
 use thresher_storage::{FileRef, Reader};
 
 use super::PartitionKey;
-use crate::input::{GroupReader, PageHeaders, ParquetFile, Selection, guarded};
+use crate::input::{PageHeaders, ParquetFile, RowGroupReader, Selection, call_parquet_crate};
 
 /// The footer's length and `PAR1`.
 const TAIL_BYTES: u64 = 8;
@@ -38,7 +38,7 @@ pub struct StoredFileReader {
     /// The row groups after the current one.
     groups: Range<usize>,
     /// The current row group, and how many of its rows are still to be read.
-    current: Option<(GroupReader, usize)>,
+    current: Option<(RowGroupReader, usize)>,
 }
 
 fn damaged(file: &Location, cause: impl Display) -> Error {
@@ -65,7 +65,7 @@ fn decode_error(file: &ParquetFile, cause: impl Display) -> Error {
 
 /// Runs a call into the `parquet` crate that parses the file's metadata.
 fn parse<T>(file: &ParquetFile, call: impl FnOnce() -> Result<T, ParquetError>) -> Result<T> {
-    guarded(call).map_err(|cause| decode_error(file, cause))
+    call_parquet_crate(call).map_err(|cause| decode_error(file, cause))
 }
 
 fn verified_footer(file: &mut ParquetFile, expected: &TableFile) -> Result<ParquetMetaData> {
@@ -135,7 +135,7 @@ impl StoredFileReader {
             let rows = stored.num_rows() as usize;
             let selection =
                 Selection { group, leaves, rows: std::iter::once(0..rows).collect(), batch_rows: BATCH_ROWS };
-            let batches = GroupReader::new(&self.file, self.metadata.clone(), selection);
+            let batches = RowGroupReader::new(&self.file, self.metadata.clone(), selection);
             self.current = Some((batches.map_err(|cause| decode_error(&self.file, cause))?, rows));
         }
     }

@@ -157,6 +157,7 @@ async fn a_table_that_is_built_whole_names_the_operator_or_column() {
         ("SELECT y, rank() OVER (ORDER BY v) FROM a", "the window function `rank` has no PARTITION BY `y`"),
         ("SELECT y, sum(v) OVER (PARTITION BY k) FROM a", "the window function `sum` has no PARTITION BY `y`"),
         ("SELECT y, sum(v) FROM a GROUP BY ROLLUP (y)", "it has ROLLUP, CUBE or GROUPING SETS"),
+        ("SELECT DISTINCT ON (y, k) y, v FROM a ORDER BY y, k, v", "it has DISTINCT ON"),
         ("SELECT y, v FROM a ORDER BY v LIMIT 5", "it has a LIMIT or an OFFSET"),
         ("SELECT a.y, w FROM a FULL JOIN b ON a.y = b.y", "it has a FULL JOIN"),
         ("SELECT unnest([y, m]) AS y, v FROM a", "`y` comes from `unnest`"),

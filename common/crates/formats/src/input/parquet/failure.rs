@@ -1,6 +1,6 @@
 //! Tells a corrupt file from a bug of ours.
 //!
-//! Only two things may blame a file: a failure inside the `parquet` crate, which is called through [`guarded`], and
+//! Only two things may blame a file: a failure inside the `parquet` crate, which is called through [`call_parquet_crate`], and
 //! an explicit check of what the file holds. A panic anywhere else is an internal error.
 
 use std::cell::Cell;
@@ -28,7 +28,7 @@ impl Display for DecodeError {
 }
 
 /// Runs a call into the `parquet` crate, which panics on some corrupt files. `call` must run no logic of ours.
-pub fn guarded<T, E: Display>(call: impl FnOnce() -> Result<T, E>) -> Result<T, DecodeError> {
+pub fn call_parquet_crate<T, E: Display>(call: impl FnOnce() -> Result<T, E>) -> Result<T, DecodeError> {
     match catch_panic(Report::Silent, call) {
         Ok(result) => result.map_err(DecodeError::new),
         Err(_) => Err(DecodeError::new("it cannot be decoded")),

@@ -14,7 +14,7 @@ use thresher_base::{Error, Location, Result};
 use thresher_storage::Reader;
 
 use super::PageHeaders;
-use super::failure::{DecodeError, Report, catch_panic, guarded};
+use super::failure::{DecodeError, Report, call_parquet_crate, catch_panic};
 
 #[cfg(test)]
 use super::faults::{self, Fault};
@@ -55,9 +55,11 @@ impl ParquetFile {
             options = options.with_parquet_schema(Arc::new(schema));
         }
         // The Arrow schema in the metadata may name a type that is unknown here. The data can be read without it.
-        let load = |options| guarded(|| ArrowReaderMetadata::load(self, options)).ok();
+        let load = |options| call_parquet_crate(|| ArrowReaderMetadata::load(self, options)).ok();
         let footer = load(options.clone()).or_else(|| load(options.with_skip_arrow_metadata(true)));
-        footer.filter(has_valid_row_counts).ok_or_else(|| self.failure().unwrap_or_else(|| no_footer(self.location())))
+        footer
+            .filter(has_valid_row_counts)
+            .ok_or_else(|| self.failure().unwrap_or_else(|| unreadable_footer(self.location())))
     }
 
     /// The error for an input file whose row group with this index could not be decoded.
@@ -115,7 +117,7 @@ fn has_valid_row_counts(footer: &ArrowReaderMetadata) -> bool {
     counts.try_fold(0i64, |sum, rows| sum.checked_add(rows).filter(|_| rows >= 0)).is_some()
 }
 
-pub fn no_footer(file: &Location) -> Error {
+pub fn unreadable_footer(file: &Location) -> Error {
     Error::input(file, "this Parquet file is corrupt or cut short: its footer cannot be read", REMEDY)
 }
 
@@ -125,7 +127,7 @@ impl Length for ParquetFile {
     }
 }
 
-/// The crate calls these from inside [`guarded`], where a panic of ours would be taken for one of the crate's.
+/// The crate calls these from inside [`call_parquet_crate`], where a panic of ours would be taken for one of the crate's.
 impl ChunkReader for ParquetFile {
     type T = BufReader<PageHeaderStream>;
 

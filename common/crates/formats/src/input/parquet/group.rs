@@ -12,7 +12,7 @@ use parquet::arrow::arrow_reader::{
 use parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels};
 use parquet::file::metadata::RowGroupMetaData;
 
-use super::failure::{DecodeError, guarded};
+use super::failure::{DecodeError, call_parquet_crate};
 use super::file::ParquetFile;
 use super::flat::{self, ColumnDecoder};
 use super::repetition::CheckedRowGroup;
@@ -29,7 +29,7 @@ pub struct Selection {
 }
 
 /// After an error, [`ParquetFile::failure`] says whether the file is to blame.
-pub struct GroupReader {
+pub struct RowGroupReader {
     file: ParquetFile,
     footer: ArrowReaderMetadata,
     /// While there are flat decoders, its rows are those that are still to be read.
@@ -48,11 +48,11 @@ struct GeneralReader {
 
 impl GeneralReader {
     fn next_batch(&mut self) -> Result<Option<RecordBatch>, DecodeError> {
-        guarded(|| self.batches.next().transpose())
+        call_parquet_crate(|| self.batches.next().transpose())
     }
 }
 
-impl GroupReader {
+impl RowGroupReader {
     /// The columns get the types of the footer's schema, except that a dictionary of text may hold string views.
     pub fn new(file: &ParquetFile, footer: ArrowReaderMetadata, selection: Selection) -> Result<Self, DecodeError> {
         file.run_own_code(|| {
@@ -110,7 +110,7 @@ impl GroupReader {
         if let Some(rows) = rows {
             builder = builder.with_row_selection(rows);
         }
-        guarded(|| builder.build())
+        call_parquet_crate(|| builder.build())
     }
 
     /// A reader that can skip rows of lists safely. [`super::repetition`] says why that takes a check.
@@ -122,11 +122,14 @@ impl GroupReader {
         let (schema, metadata) = (self.footer.parquet_schema(), self.footer.metadata());
         let types = self.footer.schema().fields();
         // The crate refuses its own Arrow schema as a hint if it has left a struct without fields out of that.
-        let Ok(levels) = guarded(|| parquet_to_arrow_field_levels(schema, projection.clone(), Some(types))) else {
+        let Ok(levels) = call_parquet_crate(|| parquet_to_arrow_field_levels(schema, projection.clone(), Some(types)))
+        else {
             return self.unchecked_reader(projection, rows);
         };
         let group = CheckedRowGroup { file: &self.file, metadata, group: metadata.row_group(self.selection.group) };
-        guarded(|| ParquetRecordBatchReader::try_new_with_row_groups(&levels, &group, self.selection.batch_rows, rows))
+        call_parquet_crate(|| {
+            ParquetRecordBatchReader::try_new_with_row_groups(&levels, &group, self.selection.batch_rows, rows)
+        })
     }
 
     fn decode_batch(&mut self) -> Result<Option<RecordBatch>, DecodeError> {

@@ -17,9 +17,9 @@ use std::ops::Range;
 
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
-pub use self::failure::guarded;
-pub use self::file::{ParquetFile, no_footer};
-pub use self::group::{GroupReader, Selection};
+pub use self::failure::call_parquet_crate;
+pub use self::file::{ParquetFile, unreadable_footer};
+pub use self::group::{RowGroupReader, Selection};
 pub use self::page_headers::PageHeaders;
 pub use self::reader::ParquetReader;
 use self::schema::FieldIndex;

@@ -14,12 +14,12 @@ use thresher_base::{Error, OrInternal, Result};
 use thresher_job::Source;
 use thresher_storage::Reader;
 
-use super::failure::{Report, catch_panic, guarded};
+use super::failure::{Report, call_parquet_crate, catch_panic};
 
 #[cfg(test)]
 use super::faults::{self, Fault};
 use super::file::ParquetFile;
-use super::group::{GroupReader, Selection};
+use super::group::{RowGroupReader, Selection};
 use super::logical_types::{TextFormatters, without_intervals};
 use super::raw::rows_as_json;
 use super::schema::{self, FieldIndex, StoredColumn};
@@ -63,7 +63,7 @@ struct OpenRowGroup {
     index: usize,
     rows_left: usize,
     /// `None` if no column is read.
-    batches: Option<GroupReader>,
+    batches: Option<RowGroupReader>,
 }
 
 impl ParquetReader {
@@ -132,7 +132,7 @@ impl ParquetReader {
                 None => return Ok(None),
             },
         };
-        let batch = match group.batches.as_mut().map(GroupReader::next_batch) {
+        let batch = match group.batches.as_mut().map(RowGroupReader::next_batch) {
             None => self.convert(group.rows_left.min(batch_rows(self.outputs.len())), None)?,
             Some(Ok(Some(decoded))) if (1..=group.rows_left).contains(&decoded.num_rows()) => {
                 self.convert_decoded(group.index, &decoded)?
@@ -154,10 +154,10 @@ impl ParquetReader {
         let metadata = self.footer.metadata();
         let schema = schema::for_row_group(self.footer.schema(), metadata.row_group(index), &self.number_leaves);
         let options = ArrowReaderOptions::new().with_schema(Arc::new(schema));
-        let retyped = guarded(|| ArrowReaderMetadata::try_new(metadata.clone(), options));
+        let retyped = call_parquet_crate(|| ArrowReaderMetadata::try_new(metadata.clone(), options));
         let (leaves, batch_rows) = (self.leaves.clone(), self.batch_rows(index));
         let selection = Selection { group: index, leaves, rows: ranges.into(), batch_rows };
-        let batches = GroupReader::new(&self.file, retyped.unwrap_or_else(|_| self.footer.clone()), selection);
+        let batches = RowGroupReader::new(&self.file, retyped.unwrap_or_else(|_| self.footer.clone()), selection);
         Ok(OpenRowGroup { index, rows_left, batches: Some(batches.map_err(|_| self.file.row_group_error(index))?) })
     }
 
@@ -176,7 +176,7 @@ impl ParquetReader {
             let formatted = self.formatters.apply(decoded.clone()).or_internal()?;
             self.convert(decoded.num_rows(), Some(&formatted))
         });
-        converted.flatten().map_err(|error| match guarded(|| validate(decoded)) {
+        converted.flatten().map_err(|error| match call_parquet_crate(|| validate(decoded)) {
             Ok(()) => error,
             Err(_) => self.file.row_group_error(group),
         })

@@ -12,7 +12,7 @@ use parquet::column::page::{Page, PageReader};
 use super::ColumnDecoder;
 use super::plain::{PlainPage, PlainValue};
 use super::rle::RleDecoder;
-use crate::input::parquet::failure::guarded;
+use crate::input::parquet::failure::call_parquet_crate;
 
 #[cfg(test)]
 use crate::input::parquet::faults::{self, Fault};
@@ -74,7 +74,7 @@ impl<V: PlainValue> ChunkDecoder<V> {
     }
 
     fn open_next_page(&mut self) -> Option<()> {
-        let (bytes, rows, encoding, levels) = match guarded(|| self.pages.get_next_page()).ok()?? {
+        let (bytes, rows, encoding, levels) = match call_parquet_crate(|| self.pages.get_next_page()).ok()?? {
             Page::DictionaryPage {
                 buf, num_values, encoding: Encoding::PLAIN | Encoding::PLAIN_DICTIONARY, ..
             } if self.dictionary.is_none() => {
@@ -116,9 +116,9 @@ impl<V: PlainValue> ChunkDecoder<V> {
     fn skip_to(&mut self, row: usize) -> Option<()> {
         while self.row < row {
             if self.page.rows_left == 0 {
-                match guarded(|| self.pages.peek_next_page()).ok()??.num_levels {
+                match call_parquet_crate(|| self.pages.peek_next_page()).ok()??.num_levels {
                     Some(rows) if rows <= row - self.row => {
-                        guarded(|| self.pages.skip_next_page()).ok()?;
+                        call_parquet_crate(|| self.pages.skip_next_page()).ok()?;
                         self.row += rows;
                     }
                     _ => self.open_next_page()?,

@@ -22,7 +22,7 @@ use parquet::file::serialized_reader::SerializedPageReader;
 pub use self::rle::RleDecoder;
 
 use self::column::ChunkDecoder;
-use super::failure::guarded;
+use super::failure::call_parquet_crate;
 
 pub trait ColumnDecoder: Send {
     /// Decodes these ranges, which have `rows` rows in all, and lie after those of the last call.
@@ -48,7 +48,8 @@ pub fn decoder(
     if !is_flat || chunk.num_values() != rows as i64 || !chunk.encodings().all(is_known) {
         return None;
     }
-    let pages = Box::new(guarded(|| SerializedPageReader::new(Arc::new(file.clone()), chunk, rows, None)).ok()?);
+    let pages =
+        Box::new(call_parquet_crate(|| SerializedPageReader::new(Arc::new(file.clone()), chunk, rows, None)).ok()?);
     let (is_nullable, same_type) = (column.max_def_level() > 0, data_type.clone());
     Some(match (chunk.column_type(), data_type) {
         (Type::INT32, Int32 | Date32) | (Type::FLOAT, Float32) => {

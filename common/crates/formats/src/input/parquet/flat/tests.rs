@@ -16,7 +16,7 @@ use thresher_base::Location;
 use thresher_storage::{FileRef, Reader};
 
 use super::*;
-use crate::input::{GroupReader, ParquetFile, Selection};
+use crate::input::{ParquetFile, RowGroupReader, Selection};
 
 /// Numbers in runs, of which some are null.
 fn seeds(random: &mut StdRng, rows: usize) -> Vec<Option<u64>> {
@@ -192,7 +192,7 @@ fn a_group_gives_the_same_rows_whoever_decodes_its_columns() {
         let leaves: Vec<usize> = (0..5).filter(|leaf| *leaf == case % 5 || random.random()).collect();
         let (ranges, batch_rows) = (ranges(&mut random, rows), random.random_range(1..200));
         let selection = Selection { group: 0, leaves: leaves.clone(), rows: ranges.clone(), batch_rows };
-        let mut reader = GroupReader::new(&file, footer, selection).unwrap();
+        let mut reader = RowGroupReader::new(&file, footer, selection).unwrap();
         let batches: Vec<_> = std::iter::from_fn(|| reader.next_batch().unwrap()).collect();
         assert!(batches.iter().all(|batch| (1..=batch_rows).contains(&batch.num_rows())));
         let expected = read_by_crate(&bytes, rows).project(&leaves).unwrap();
