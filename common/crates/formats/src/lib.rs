@@ -7,4 +7,6 @@
 pub mod fuzzing;
 pub mod input;
 pub mod output;
+#[cfg(test)]
+mod tests;
 pub mod value;

@@ -15,7 +15,7 @@ mod parquet;
 mod review;
 mod table_formats;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod text;
 
 use std::ops::Range;
@@ -39,6 +39,8 @@ use thresher_base::Result;
 use thresher_job::Source;
 use thresher_storage::{FileRef, Reader};
 
+#[cfg(test)]
+pub(crate) use self::parquet::faults;
 pub(crate) use self::parquet::{PageHeaders, ParquetFile, RowGroupReader, Selection, call_parquet_crate};
 use crate::value::{ColumnBuilder, Style, Values};
 

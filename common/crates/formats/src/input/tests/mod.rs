@@ -5,7 +5,7 @@ mod csv;
 mod errors;
 mod files;
 mod json;
-mod parquet;
+pub mod parquet;
 mod properties;
 
 use std::sync::Arc;
@@ -18,17 +18,17 @@ use thresher_job::{Job, JobFile, Overrides};
 use super::*;
 
 /// The columns of most cases.
-const ID_NAME: &str = "id = 'int'\nname = { type = 'text', optional = true }";
+pub const ID_NAME: &str = "id = 'int'\nname = { type = 'text', optional = true }";
 
-fn source(options: &str, columns: &str) -> Arc<Source> {
+pub fn source(options: &str, columns: &str) -> Arc<Source> {
     let text =
         format!("name = 'j'\ninput = 'in'\noutput = 'out'\n[sources.s]\n{options}\n[sources.s.columns]\n{columns}");
     let file = JobFile::new("job.toml".into(), Location::from_path("/".as_ref()).unwrap(), text);
     Job::parse(file, &Overrides::default()).unwrap().sources[0].clone()
 }
 
-struct TestFile {
-    file: FileRef,
+pub struct TestFile {
+    pub file: FileRef,
     _folder: TempDir,
 }
 
@@ -45,7 +45,7 @@ struct Outcome {
 }
 
 impl TestFile {
-    fn new(name: &str, bytes: impl AsRef<[u8]>) -> Self {
+    pub fn new(name: &str, bytes: impl AsRef<[u8]>) -> Self {
         let folder = TempDir::new().unwrap();
         let location = Location::from_path(&folder.path().join(name)).unwrap();
         std::fs::write(location.path(), &bytes).unwrap();
