@@ -150,6 +150,8 @@ fn references() {
         ("but not its new files", |w| any_day(w).write("s/2/b").with_scope(Scope::Prune(day(2))),
             &[("1", Remove), ("2", PRUNED_WITH_NEW_FILE)]),
         ("nor a day that references only itself", |w| w.with_scope(Scope::Prune(day(2))), &[("1", Remove)]),
+        ("even if it has changed", |w| w.write("s/2/a").with_scope(Scope::Prune(day(2))),
+            &[("1", Remove), ("2", Keep(KeepReason::NotSelected))]),
     ]);
 }
 
@@ -215,4 +217,12 @@ fn a_partition_that_is_not_selected_is_read_without_its_later_files() {
     assert_eq!(plan.partitions[&key].files.iter().map(|file| &file.input.path).collect::<Vec<_>>(), ["s/1/a"]);
     assert_eq!(plan.partitions[&key].version, plan.stored.partitions[&key].version);
     assert_eq!(plan.out_of_date().collect::<Vec<_>>(), [&key]);
+}
+
+#[test]
+fn a_partition_that_is_not_selected_is_read_in_full_once_a_stored_file_has_changed() {
+    let mut world = World::after_first_run(DATED, &["s/1/a", "s/2/a"]);
+    let planned = world.write("s/1/a").write("s/1/late").select_day(2).run().unwrap();
+    let files = &planned.sources[0].partitions.values().next().unwrap().files;
+    assert_eq!(files.iter().map(|file| &file.input.path).collect::<Vec<_>>(), ["s/1/a", "s/1/late"]);
 }

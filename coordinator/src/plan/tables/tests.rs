@@ -74,6 +74,17 @@ fn changes() {
 
 #[test]
 fn limited_runs() {
+    const JOINED: &str = "
+        [sources.costs]
+        partition_by_date = ['y', 'm', 'd']
+        columns.k = 'int'
+        [tables.spent]
+        partition_by = ['y', 'm', 'd']
+        sql = 'SELECT y, m, d, 1 AS c FROM costs'
+        [tables.joined]
+        partition_by = ['y', 'm', 'd']
+        sql = 'SELECT y, m, d, n, c FROM sales JOIN spent USING (y, m, d)'
+        [tables.total]";
     #[rustfmt::skip]
     check(&[
         ("a selected day is built although it is current", |w| w.select_day(2), &[DAY_2, DIRECT, TOTAL]),
@@ -83,7 +94,12 @@ fn limited_runs() {
         ("and the others in the next plain run", |w| w.edit_job("d, n FROM", "d, -n AS n FROM").select_day(2).then(),
             &["daily/1 Build(DefinitionChanged)", TOTAL]),
         ("a change after the execution day waits", |w| w.write("sales/2/a").on_day(1), &["daily/2 Keep(AfterExecutionDay)"]),
-        ("even beside a change in what is read whole", |w| w.write("sales/2/a").write("shops/a").on_day(1),
+        ("a late file after the execution day is not even seen", |w| w.write("sales/2/b").on_day(1), &[]),
+        ("a day is built if another input that it reads by partition has changed", |w| {
+            w.edit_job("[tables.total]", JOINED).write("costs/2/a").then();
+            w.write("sales/2/a").edit_job("1 AS c", "2 AS c").on_day(1)
+        }, &["daily/2 Keep(AfterExecutionDay)", "joined/2 Build(InputsChanged([spent]))", "spent/2 Build(DefinitionChanged)"]),
+        ("a day waits beside a change in what is read whole", |w| w.write("sales/2/a").write("shops/a").on_day(1),
             &["daily/1 Build(InputsChanged([shops]))", "daily/2 Keep(AfterExecutionDay)", TOTAL]),
     ]);
     assert_eq!(run(|w| w.write("sales/1/a").select_day(2)).unwrap().out_of_date_targets, 1);
@@ -100,6 +116,7 @@ fn an_input_that_is_read_whole_and_only_selected_rebuilds_no_partition() {
 
 #[test]
 fn expired_input() {
+    const LATER: &str = "[tables.later]\npartition_by = ['y', 'm', 'd']\nsql = 'SELECT * FROM clean'\n[tables.total]";
     const BETWEEN: &str = "[tables.clean]\npartition_by = ['y', 'm', 'd']\nsql = 'SELECT * FROM sales'\n[tables.total]";
     #[rustfmt::skip]
     check(&[
@@ -116,7 +133,14 @@ fn expired_input() {
         }, &["direct/all Build(DefinitionChanged)"]),
         ("it stays when the table is no longer built by partition", |w| w.remove("sales/1").edit_job("(shop)'", "(shop) LIMIT 9'"),
             &["daily/all Build(DefinitionChanged)", "daily/1 Frozen(History)", DIRECT_GONE, TOTAL]),
-        ("and when a table without rows for it is put in between",
+        ("a partition that is merely empty is no history", |w| {
+            w.remove("sales/1").edit_job("[tables.total]", BETWEEN).edit_job("[tables.total]", LATER).then();
+            w.edit_job("* FROM clean", "*, 1 AS one FROM clean")
+        }, &[
+            "clean/1 Frozen(InputGone)", DAY_1_GONE, DIRECT_GONE,
+            "later/1 Build(DefinitionChanged)", "later/2 Build(DefinitionChanged)",
+        ]),
+        ("a day stays when a table without rows for it is put in between",
             |w| w.remove("sales/1").edit_job("FROM sales JOIN", "FROM clean JOIN").edit_job("[tables.total]", BETWEEN), &[
                 "clean/1 Build(NewTable)", "clean/2 Build(NewTable)", "daily/1 Frozen(ChangeNotApplied)",
                 "daily/2 Build(InputsChanged([clean]))", DIRECT_GONE, TOTAL,
@@ -128,6 +152,9 @@ fn expired_input() {
 fn upgrades() {
     fn reads_both(world: &mut World) -> &mut World {
         world.edit_job("max(n) AS n FROM sales", "count(*) AS n FROM sales, daily").then()
+    }
+    fn lacks_a_day(world: &mut World) -> &mut World {
+        world.remove("sales/1").write("sales/2/a").then()
     }
     fn delta_encoding(world: &mut World) -> &mut World {
         world.edit_job("[tables.daily]", "[tables.daily]\ndelta_encoding = true")
@@ -145,6 +172,10 @@ fn upgrades() {
         ("nor by way of an upgraded table", |w| delta_encoding(reads_both(w).remove("sales/1")),
             &[DAY_1_GONE, "daily/2 Build(Upgrade)", "direct/all Frozen(UpgradeNotApplied)", UPGRADED]),
         ("nor in the run after it", |w| delta_encoding(reads_both(w).remove("sales/1")).then(), &[DAY_1_GONE, DIRECT_GONE]),
+        ("a table that lacks a day already is encoded again", |w| lacks_a_day(w).edit_job("[tables.direct]", "[tables.direct]\ndelta_encoding = true"),
+            &[DAY_1_GONE, "direct/all Build(Upgrade)"]),
+        ("but not brought to another epoch", |w| lacks_a_day(w).of_earlier_epoch(),
+            &[DAY_1_GONE, "daily/2 Build(InputsUpgraded([shops, sales]))", DIRECT_GONE, UPGRADED]),
         ("a limited run upgrades only what it reaches", |w| delta_encoding(w).select_day(1),
             &[DAY_1, "daily/2 Keep(NotSelected)", DIRECT, TOTAL]),
     ]);
