@@ -10,7 +10,7 @@ use thresher_job::{JobFile, Overrides};
 use tokio_util::sync::CancellationToken;
 
 use crate::report::{Report, Status};
-use crate::request::{Request, Scope, Tuning};
+use crate::request::{Request, Scope};
 use crate::run::run_here;
 use crate::runner::Local;
 
@@ -108,19 +108,11 @@ impl Submission {
     fn execute(&self, today: NaiveDate) -> thresher_base::Result<Report> {
         let invalid = |what: &'static str| move |remedy| Error::usage(format!("the {what} is not valid"), remedy);
         let location = |text: &Option<String>| text.as_deref().map(Location::from_argument).transpose();
-        let request = Request {
-            file: JobFile::read(&self.job)?,
-            overrides: Overrides {
-                input: location(&self.input)?,
-                output: location(&self.output)?,
-                set: self.set.clone(),
-            },
-            date: self.date.as_deref().map_or(Ok(today), crate::request::parse_day).map_err(invalid("date"))?,
-            scope: Scope::Changed,
-            ignore_gates: false,
-            tuning: Tuning::default(),
-            traceparent: None,
-        };
+        let file = JobFile::read(&self.job)?;
+        let overrides =
+            Overrides { input: location(&self.input)?, output: location(&self.output)?, set: self.set.clone() };
+        let date = self.date.as_deref().map_or(Ok(today), crate::request::parse_day).map_err(invalid("date"))?;
+        let request = Request::new((file, overrides), date, Scope::Changed);
         let threads = self.threads.unwrap_or_else(resources::default_threads);
         let threads = resources::parse_threads(&threads.to_string()).map_err(invalid("number of threads"))?;
         let runner = Local::new(threads, resources::default_memory(), CancellationToken::new())?;

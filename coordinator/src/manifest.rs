@@ -2,17 +2,23 @@
 //!
 //! `docs/contributing/stored-formats.md` documents the format. Paths in it are relative, so an output can be moved.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
+use thresher_base::Location;
 use thresher_base::digest::Digest;
 use thresher_common::quality::Counts;
+use thresher_formats::input::Fingerprint;
+use thresher_formats::input::stored::{FileLayout, RowSchema};
 use thresher_formats::output::{PartitionKey, Preview, TableFile};
 use thresher_job::Table;
 use thresher_storage::FileRef;
 
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
+
+/// The folder of [`StoredRows`], with one for each source in it.
+pub const STORED_ROWS: &str = "_thresher/rows";
 
 /// The version of the engine's semantics. A release raises it if it gives other verdicts or rows than the one before
 /// for the same job and input, and the planners then have them made again. Release 0.1 had epoch 0.
@@ -30,6 +36,16 @@ pub struct Manifest {
     /// The epoch of the last run that was not limited to some partitions.
     #[serde(default)]
     pub epoch: u32,
+    /// The run that last changed a file. It names the commit; later runs have only changed what is noted here.
+    #[serde(default)]
+    pub commit: String,
+    /// The commits that `rollback` can restore, the newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier: Vec<String>,
+    /// The last run with `--forget`. Nothing may be left of the runs before it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forgotten_before: Option<String>,
+    /// For all sources. Each may have a later day of its own.
     pub pruned_before: Option<NaiveDate>,
     pub sources: BTreeMap<String, StoredSource>,
     pub tables: BTreeMap<String, StoredTable>,
@@ -66,6 +82,18 @@ pub struct StoredSource {
     pub skipped: Vec<(InputFile, String)>,
     /// The files that lay in no date folder, and the day of each.
     pub undated: Vec<(InputFile, NaiveDate)>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub mirror: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pruned_before: Option<NaiveDate>,
+    /// The partitions that `drop` has retracted, with the files that they had. Those do not bring them back.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub dropped: BTreeMap<PartitionKey, Vec<InputFile>>,
+    /// What the stored rows of its partitions refer to, by its digest.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub schemas: BTreeMap<Digest, RowSchema>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub layouts: BTreeMap<Digest, FileLayout>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -76,10 +104,57 @@ pub struct SourcePartition {
     /// The epoch of the run that judged it.
     #[serde(default)]
     pub epoch: u32,
+    /// In the order of their rows, the expired ones included.
     pub inputs: Vec<InputFile>,
     pub counts: Counts,
     /// Its rejected and warned rows.
     pub files: Vec<StoredFile>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rows: Option<StoredRows>,
+    /// The paths of the inputs that a run has found gone, and has taken for expired.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub expired: BTreeSet<String>,
+    /// When each `_SUCCESS` at or above its files was written, by its folder.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub markers: BTreeMap<String, String>,
+    /// Whether it comes from format 1, and has not had all its input since.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub legacy: bool,
+    /// A digest of the changes that cannot be applied to it, if `--ignore-gates` has let them pass.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waived: Option<Digest>,
+}
+
+/// Every row of a partition's inputs, kept so that it outlives them.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct StoredRows {
+    /// A key of [`StoredSource::schemas`].
+    pub schema: Digest,
+    /// In the order of their rows.
+    pub files: Vec<StoredFile>,
+    /// For each of the partition's inputs, its number of rows and a key of [`StoredSource::layouts`].
+    pub inputs: Vec<(u64, Digest)>,
+    /// Whether every row has its record as the input had it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub all_raw: bool,
+}
+
+impl SourcePartition {
+    /// Its rejected, warned and stored rows.
+    pub fn all_files(&self) -> impl Iterator<Item = &StoredFile> {
+        self.files.iter().chain(self.rows.iter().flat_map(|rows| &rows.files))
+    }
+}
+
+impl StoredSource {
+    /// Leaves out the schemas and layouts that no partition refers to.
+    pub fn remove_unused_layouts(&mut self) {
+        let rows = || self.partitions.values().filter_map(|partition| partition.rows.as_ref());
+        let layouts = rows().flat_map(|rows| &rows.inputs).map(|(_, layout)| layout);
+        let used: BTreeSet<&Digest> = layouts.chain(rows().map(|rows| &rows.schema)).collect();
+        self.schemas.retain(|digest, _| used.contains(digest));
+        self.layouts.retain(|digest, _| used.contains(digest));
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -103,12 +178,6 @@ impl InputFile {
             None => (&self.path, self.size, &self.version, None),
         }
     }
-
-    /// What tells one file from another, whatever its state.
-    pub fn name_or_content(&self) -> (&str, Option<&Digest>) {
-        let (path, .., content) = self.identity();
-        (path, content)
-    }
 }
 
 /// Each column's name and type.
@@ -127,10 +196,13 @@ pub struct StoredTable {
     /// For each target that was built without some frozen source partitions, the number of those.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub lacks: BTreeMap<PartitionKey, usize>,
-    /// For each target that an upgrade could not rebuild, although it rebuilt a table that the target reads: the version
+    /// For each frozen target that an upgrade, or a change that `--ignore-gates` let pass, could not rebuild: the version
     /// that it would have got. It counts as having that version too.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub held: BTreeMap<PartitionKey, Digest>,
+    /// For each source, the frozen partitions that `--ignore-gates` has let it be built without.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub waived: BTreeMap<String, BTreeSet<PartitionKey>>,
     /// The columns that its partitions have, by their digest.
     pub columns: BTreeMap<Digest, Columns>,
     pub export: Option<StoredFile>,
@@ -184,6 +256,9 @@ impl Manifest {
             run: String::new(),
             term: None,
             epoch: EPOCH,
+            commit: String::new(),
+            earlier: Vec::new(),
+            forgotten_before: None,
             pruned_before: None,
             sources,
             tables,
@@ -191,16 +266,41 @@ impl Manifest {
         }
     }
 
+    /// Brings a manifest of an earlier format to the present one.
+    pub fn migrate(mut self) -> Self {
+        if self.format < 2 {
+            self.commit.clone_from(&self.run);
+            let partitions = self.sources.values_mut().flat_map(|source| source.partitions.values_mut());
+            partitions.for_each(|partition| partition.legacy = true);
+        }
+        Self { format: FORMAT, ..self }
+    }
+
     /// Every Parquet file. Each folder's files are replaced together.
     pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
         let rows =
-            self.sources.values().flat_map(|source| source.partitions.values()).flat_map(|partition| &partition.files);
+            self.sources.values().flat_map(|source| source.partitions.values()).flat_map(SourcePartition::all_files);
         rows.chain(self.tables.values().flat_map(StoredTable::files))
     }
 
     /// The files of tables with `file`.
     pub fn exports(&self) -> impl Iterator<Item = &StoredFile> {
         self.tables.values().filter_map(|table| table.export.as_ref())
+    }
+
+    /// The files of both kinds.
+    pub fn all_files(&self) -> impl Iterator<Item = &StoredFile> {
+        self.files().chain(self.exports())
+    }
+
+    pub fn all_files_mut(&mut self) -> impl Iterator<Item = &mut StoredFile> {
+        let partitions = self.sources.values_mut().flat_map(|source| source.partitions.values_mut());
+        let of_sources = partitions.flat_map(|partition| {
+            partition.files.iter_mut().chain(partition.rows.iter_mut().flat_map(|rows| &mut rows.files))
+        });
+        of_sources.chain(self.tables.values_mut().flat_map(|table| {
+            table.partitions.values_mut().flat_map(|partition| &mut partition.files).chain(&mut table.export)
+        }))
     }
 }
 
@@ -214,6 +314,15 @@ impl StoredFile {
     /// With all that its reader verifies.
     pub fn readable_at(&self, file: FileRef, partition: PartitionKey) -> TableFile {
         TableFile { file, partition, rows: self.rows, checksum: self.checksum.clone() }
+    }
+
+    /// Where it lies once it is published.
+    pub fn in_output(&self, output: &Location) -> FileRef {
+        FileRef { location: output.join(&self.path), size: self.size, version: None }
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        Fingerprint { rows: self.rows, checksum: self.checksum.clone() }
     }
 
     pub fn folder_and_name(&self) -> (&str, &str) {

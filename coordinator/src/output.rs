@@ -8,11 +8,11 @@ use thresher_job::Job;
 
 use crate::manifest::Manifest;
 use crate::pages::{self, Details};
-use crate::store::{Attempt, Opened, Snapshot, Store, history};
+use crate::store::{Attempt, Opened, Snapshot, Store, Unlisted, history};
 
 /// Takes the output's lock.
-pub fn open_for_run(job: &Job, attempt: &Attempt) -> Result<(Store, Manifest)> {
-    let (store, opened) = Store::open(job, attempt)?;
+pub fn open_for_run(job: &Job, attempt: &Attempt, unlisted: Unlisted) -> Result<(Store, Manifest)> {
+    let (store, opened) = Store::open(job, attempt, unlisted)?;
     Ok((store, add_missing_page(job, opened)))
 }
 

@@ -12,11 +12,13 @@ use thresher_base::{Error, OrInternal, Result};
 use thresher_common::plan::InputProvider;
 use thresher_common::quality::{Rows, View};
 use thresher_formats::output::PartitionKey;
-use thresher_job::Job;
+use thresher_job::{Job, Source};
 use thresher_sql::{self as sql, AdHocQuery, Joins, Program};
 
 use crate::manifest::{Columns, Manifest, StoredFile, StoredTable};
 use crate::output;
+use crate::plan::partition_label;
+use crate::plan::stored_rows::as_judged;
 use crate::runner::{Local, Runner};
 use crate::store::Snapshot;
 
@@ -38,11 +40,7 @@ pub fn answer(job: &Job, sql: &str, runner: &Local, sink: &mut dyn Sink) -> Resu
     let (mut joins, mut attempts) = (Joins::Hash, 1);
     loop {
         let mut snapshot = output::snapshot(job)?;
-        if snapshot.manifest.run.is_empty() {
-            snapshot.refuse_unlisted_files(job)?;
-            let remedy = "`submit` the job first; or check --output, and `output` in the job file";
-            return Err(Error::output(&job.output, "no run has published anything here", remedy));
-        }
+        snapshot.require_commit(job)?;
         match run_once(job, sql, &mut snapshot, runner, joins, sink) {
             // A hash join cannot spill.
             Err(Error::Memory { .. }) if joins == Joins::Hash && !sink.has_shown() => joins = Joins::SortMerge,
@@ -66,12 +64,18 @@ fn run_once(
 ) -> Result<()> {
     let mut names: Vec<String> = snapshot.manifest.tables.keys().cloned().collect();
     names.extend(
-        job.sources.iter().flat_map(|source| ["rejected", "warned"].map(|kind| format!("{kind}.{}", source.name))),
+        job.sources
+            .iter()
+            .flat_map(|source| ["rejected", "warned", "stored"].map(|kind| format!("{kind}.{}", source.name))),
     );
     let query = AdHocQuery::new(job, sql, names.iter().map(String::as_str).collect());
 
     let mut inputs: HashMap<String, Arc<dyn TableProvider>> = HashMap::new();
     for name in query.reads()? {
+        if let Some(source) = name.strip_prefix("stored.").and_then(|source| job.source(source)) {
+            inputs.insert(name.to_owned(), Arc::new(stored_rows(source, snapshot, runner)?));
+            continue;
+        }
         let (schema, partitions, files) = contents(job, &snapshot.manifest, name)?;
         let located = snapshot.locate(&files)?.into_iter().zip(partitions).zip(&files);
         let files: Vec<_> = located.map(|((file, partition), stored)| stored.readable_at(file, partition)).collect();
@@ -94,6 +98,25 @@ fn run_once(
             &RecordBatch::try_new_with_options(schema.clone(), batch.columns().to_vec(), &options).or_internal()?,
         )
     })
+}
+
+/// A source's accepted rows. Fails unless all of them are stored, since an answer from some would mislead.
+fn stored_rows(source: &Arc<Source>, snapshot: &mut Snapshot, runner: &Local) -> Result<InputProvider> {
+    let (mut files, mut rows) = (Vec::new(), 0);
+    let partitions = snapshot.manifest.sources.get(&source.name).into_iter().flat_map(|stored| &stored.partitions);
+    for (key, partition) in partitions.filter(|(_, partition)| partition.counts.accepted > 0) {
+        let stored = partition.rows.as_ref().ok_or_else(|| {
+            Error::usage(
+                format!("the rows of `{}` are not stored for {}", source.name, partition_label(source, key)),
+                "read a table that holds them; or set `history = \"keep\"` in the source, and `submit`",
+            )
+        })?;
+        files.extend_from_slice(&stored.files);
+        rows += partition.counts.accepted;
+    }
+    let splits: Vec<_> =
+        files.iter().zip(snapshot.locate(&files)?).map(|(stored, file)| as_judged(stored, file)).collect();
+    InputProvider::accepted(source, &Vec::from_iter(&splits), rows, &runner.parallelism())
 }
 
 /// The schema of what a name stands for, and its files, each with its partition.

@@ -13,6 +13,8 @@ use thresher_common::quality::Counts;
 use thresher_common::trace::Span;
 use thresher_formats::output::Preview;
 
+use crate::plan::gates::LossCause;
+
 const FORMAT_VERSION: u32 = 1;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -35,6 +37,15 @@ pub struct Report {
     pub partitions: PartitionCounts,
     pub tasks: Vec<TaskRecord>,
     pub warnings: Vec<String>,
+    /// The rows that it dropped, and that existed nowhere else.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub losses: Vec<LossReport>,
+    /// The run whose commit the output had once this one succeeded: itself, unless it changed no file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub commit: Option<String>,
+    /// The run whose commit a rollback restored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored: Option<String>,
     /// Calls to object stores, in a local run that made any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub storage_requests: Option<u64>,
@@ -68,6 +79,16 @@ pub struct SourceReport {
     pub kafka: Option<KafkaReport>,
 }
 
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct LossReport {
+    pub source: String,
+    pub cause: LossCause,
+    /// Accepted or not.
+    pub rows: u64,
+    pub partitions: Vec<String>,
+    pub message: String,
+}
+
 /// What a run landed from a source's topic.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct KafkaReport {
@@ -98,6 +119,7 @@ pub struct PartitionCounts {
     pub skipped: u64,
     /// How many of the skipped partitions are frozen.
     pub frozen: u64,
+    /// Those that were removed, for any reason.
     pub pruned: u64,
 }
 
@@ -144,6 +166,9 @@ impl Report {
             partitions: PartitionCounts::default(),
             tasks: Vec::new(),
             warnings: Vec::new(),
+            losses: Vec::new(),
+            commit: None,
+            restored: None,
             storage_requests: None,
             trace_id: None,
             page: None,
@@ -154,12 +179,18 @@ impl Report {
         self.millis = (Utc::now() - self.started).num_milliseconds().max(0) as u64;
         self.error = error.map(Error::to_string);
         self.exit_code = Some(error.map_or(0, Error::exit_code));
+        self.commit.take_if(|_| error.is_some());
         self.status = match error {
             None => Status::Succeeded,
-            Some(Error::Gated { .. }) => Status::Gated,
+            Some(Error::Gated { .. } | Error::HistoryGated { .. }) => Status::Gated,
             Some(Error::Cancelled) => Status::Cancelled,
             Some(_) => Status::Failed,
         };
+    }
+
+    /// Whether a run with [`crate::request::Request::confirm`] has stopped so that its user can be asked.
+    pub fn awaits_consent(&self) -> bool {
+        self.status == Status::Cancelled && !self.losses.is_empty()
     }
 
     /// Records the job, the run and its outcome as attributes of a span.

@@ -12,6 +12,10 @@ pub struct Request {
     pub date: NaiveDate,
     pub scope: Scope,
     pub ignore_gates: bool,
+    /// Also remove the earlier commits, and the reports of earlier runs.
+    pub forget: bool,
+    /// Stop before rows are dropped that exist nowhere else, so that the user can be asked.
+    pub confirm: bool,
     pub tuning: Tuning,
     /// The span under which the run is traced.
     pub traceparent: Option<String>,
@@ -25,14 +29,50 @@ pub enum Scope {
     FullRefresh,
     /// The partitions with these column values.
     Partitions(Vec<(String, String)>),
-    /// No partition. The days before this one are removed.
-    Prune(NaiveDate),
+    /// No partition. The days before this one are removed from these sources, or from all if none is named.
+    Prune {
+        before: NaiveDate,
+        sources: Vec<String>,
+    },
+    /// No partition. Those of this source with these column values are removed.
+    Drop {
+        source: String,
+        partitions: Vec<(String, String)>,
+    },
+    /// Only what has stored files that are gone or damaged.
+    Repair,
+    /// No partition. The output becomes that of this run's commit, or of the previous one.
+    Rollback(Option<String>),
+}
+
+impl Request {
+    /// With no flag set.
+    pub fn new((file, overrides): (JobFile, Overrides), date: NaiveDate, scope: Scope) -> Self {
+        let (tuning, traceparent) = Default::default();
+        Self { file, overrides, date, scope, ignore_gates: false, forget: false, confirm: false, tuning, traceparent }
+    }
 }
 
 impl Scope {
     /// Whether the run takes in every change, and not only what follows from the partitions that it is limited to.
     pub fn takes_all_changes(&self) -> bool {
         matches!(self, Self::Changed | Self::FullRefresh)
+    }
+
+    /// What the command does, for messages.
+    pub fn verb(&self) -> &'static str {
+        match self {
+            Self::Changed | Self::FullRefresh | Self::Partitions(_) => "submit",
+            Self::Prune { .. } => "prune",
+            Self::Drop { .. } => "drop",
+            Self::Repair => "repair",
+            Self::Rollback(_) => "roll back",
+        }
+    }
+
+    /// Whether the run is a `submit`. The other commands take in no new input.
+    pub fn reads_new_input(&self) -> bool {
+        matches!(self, Self::Changed | Self::FullRefresh | Self::Partitions(_))
     }
 }
 

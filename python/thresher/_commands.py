@@ -41,7 +41,7 @@ def submit(
         params: Values that override the job's parameters.
         date: The execution day; today in UTC by default.
         partition: The only partitions to process, such as `{"harvest_year": [2023, 2024]}`.
-        full_refresh: Rebuild everything as a first run would, which drops frozen partitions.
+        full_refresh: Rebuild everything as a first run would, which drops the rows of expired input.
         ignore_gates: Publish the accepted rows even if a quality gate fails.
         threads: The number of threads; all cores by default.
         memory: The memory that the run may use before it spills to disk, such as `"2GiB"`.

@@ -274,7 +274,7 @@ fn stored_decimals_are_never_rounded(backend: &Backend) {
     let job = |rate: &str| {
         format!(
             "[sources.t]\npartition_by = ['day']\ncolumns = {{ day = 'int', price = 'decimal(10,2)' }}\n\
-             [tables.daily]\npartition_by = ['day']\nsql = 'SELECT day, price * {rate} AS gross FROM t'\n\
+             [tables.daily]\npartition_by = ['day']\nsql = 'SELECT *, price * {rate} AS gross FROM t'\n\
              [tables.total]\nsql = 'SELECT sum(gross) AS gross FROM daily'"
         )
     };
@@ -284,9 +284,9 @@ fn stored_decimals_are_never_rounded(backend: &Backend) {
     project.remove("data/t/day=1/a.csv");
     project.input("t/day=2/a.csv", "price\n16.99\n");
     project.job(&job("2.0"));
-    project.submit(&[]).exits(1).says(&["`gross` has 5 decimals, and would be rounded to 3"]);
+    project.submit(&["--ignore-gates"]).exits(1).says(&["`gross` has 5 decimals, and would be rounded to 3"]);
     project.job(&job("2.000"));
-    project.submit(&[]).succeeds();
+    project.submit(&["--ignore-gates"]).succeeds();
 }
 
 #[test]

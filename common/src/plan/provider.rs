@@ -30,14 +30,19 @@ pub struct InputProvider {
 }
 
 impl InputProvider {
-    pub fn accepted(source: &Arc<Source>, splits: &[&JudgedSplit], parallelism: &Parallelism) -> Result<Self> {
-        let splits: Vec<_> = splits.iter().filter(|split| split.counts.accepted > 0).collect();
+    /// `rows` is how many accepted rows the splits have.
+    pub fn accepted(
+        source: &Arc<Source>,
+        splits: &[&JudgedSplit],
+        rows: u64,
+        parallelism: &Parallelism,
+    ) -> Result<Self> {
         Ok(Self {
             name: source.name.clone(),
             schema: source.schema(),
             source: Some(source.clone()),
-            work: work_list(&splits, |split| split.split.weight(), parallelism)?,
-            rows: splits.iter().map(|split| split.counts.accepted).sum(),
+            work: work_list(splits, |split| split.split.weight(), parallelism)?,
+            rows,
             bytes: splits.iter().map(|split| split.split.weight()).sum(),
         })
     }

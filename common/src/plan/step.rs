@@ -7,7 +7,7 @@ use datafusion::execution::TaskContext;
 use serde::{Deserialize, Serialize};
 use thresher_base::Result;
 
-use crate::quality::{CompareKeys, Finalize, Judge, Keys, View};
+use crate::quality::{CompareKeys, Finalize, Judge, Keys, RowsToStore, View};
 use crate::step::{StepTask, message};
 use crate::table::{ReadTable, WriteTable};
 
@@ -18,6 +18,7 @@ pub enum Step {
     CompareKeys(CompareKeys),
     Finalize(Finalize),
     View(View),
+    RowsToStore(RowsToStore),
     ReadTable(ReadTable),
     WriteTable(WriteTable),
 }
@@ -30,6 +31,7 @@ impl Step {
             Self::CompareKeys(_) => "CompareKeys",
             Self::Finalize(_) => "Finalize",
             Self::View(_) => "View",
+            Self::RowsToStore(_) => "RowsToStore",
             Self::ReadTable(_) => "ReadTable",
             Self::WriteTable(_) => "WriteTable",
         }
@@ -39,6 +41,7 @@ impl Step {
     pub(super) fn row_schema(&self) -> Option<SchemaRef> {
         match self {
             Self::View(view) => Some(view.schema()),
+            Self::RowsToStore(rows) => Some(rows.schema()),
             Self::ReadTable(read) => Some(read.schema()),
             _ => None,
         }
@@ -55,6 +58,7 @@ impl Step {
             Self::CompareKeys(compare) => Box::new(compare.start(context.memory_pool())),
             Self::Finalize(finalize) => Box::new(finalize.start()),
             Self::View(view) => Box::new(view.start()),
+            Self::RowsToStore(rows) => Box::new(rows.start()),
             Self::ReadTable(read) => Box::new(read.start()),
             Self::WriteTable(write) => Box::new(write.start(input, context.session_config().get_extension())?),
         })

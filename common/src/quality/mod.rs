@@ -14,6 +14,7 @@ mod keys;
 mod pairs;
 mod reason;
 mod split;
+mod store;
 mod verdict;
 mod view;
 
@@ -24,4 +25,5 @@ pub use judge::{Judge, JudgeMode};
 pub use keys::Keys;
 pub use reason::{Counts, Reasons};
 pub use split::{JudgedSplit, PartitionedFile, Split, parse_path_value};
+pub use store::RowsToStore;
 pub use view::{Rows, View};

@@ -36,6 +36,12 @@ impl Reasons {
         2 + 2 * column as Reason
     }
 
+    /// The column of a reason that [`Self::invalid`] gave.
+    pub fn invalid_column(&self, reason: Reason) -> Option<usize> {
+        let column = (reason as usize).checked_sub(2)? / 2;
+        (column < self.columns && Self::invalid(column) == reason).then_some(column)
+    }
+
     pub fn check(&self, check: usize) -> Reason {
         (1 + 2 * self.columns + check) as Reason
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, UInt32Array};
+use arrow::array::{Array, ArrayRef, StringViewArray, UInt32Array};
 use arrow::compute::take;
 use serde::{Deserialize, Serialize};
 use thresher_base::{OrInternal, Result};
@@ -73,6 +73,17 @@ impl PartitionedFile {
     pub fn weight(&self) -> u64 {
         self.file_range.weight + Self::OVERHEAD
     }
+
+    /// `_file`, for each row of a batch that was read from this range.
+    pub(super) fn names(&self, batch: &Batch) -> Result<ArrayRef> {
+        match batch.positions.as_ref().and_then(|positions| positions.files.clone()) {
+            Some(files) => Ok(files),
+            None => {
+                take(&StringViewArray::from_iter_values([&self.name]), &UInt32Array::from_value(0, batch.rows), None)
+                    .or_internal()
+            }
+        }
+    }
 }
 
 /// A folder's text as the one value of a column, cleaned like any other value.
@@ -95,6 +106,20 @@ impl PartitionedFileReader {
         needs: &[Need],
         selected_rows: Option<Vec<u64>>,
     ) -> Result<Self> {
+        Self::new(source, file, needs, |needs| RangeReader::open(source, &file.file_range, needs, selected_rows))
+    }
+
+    /// See [`RangeReader::with_positions`].
+    pub fn with_positions(source: &Arc<Source>, file: &PartitionedFile, needs: &[Need]) -> Result<Self> {
+        Self::new(source, file, needs, |needs| RangeReader::with_positions(source, &file.file_range, needs))
+    }
+
+    fn new(
+        source: &Source,
+        file: &PartitionedFile,
+        needs: &[Need],
+        open: impl FnOnce(&[Need]) -> Result<RangeReader>,
+    ) -> Result<Self> {
         let mut needs = needs.to_vec();
         let mut path_values = Vec::new();
         for (column, text) in &file.path_values {
@@ -104,7 +129,7 @@ impl PartitionedFileReader {
                 needs[*column] = Need::Nothing;
             }
         }
-        Ok(Self { reader: RangeReader::open(source, &file.file_range, &needs, selected_rows)?, path_values })
+        Ok(Self { reader: open(&needs)?, path_values })
     }
 
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
@@ -136,6 +161,6 @@ pub(super) fn need_values(source: &Source, columns: impl IntoIterator<Item = usi
 }
 
 /// The arrays of these columns of a batch. They must have been read with their values.
-pub(super) fn column_arrays(batch: &Batch, columns: &[usize]) -> Vec<arrow::array::ArrayRef> {
+pub(super) fn column_arrays(batch: &Batch, columns: &[usize]) -> Vec<ArrayRef> {
     columns.iter().filter_map(|&column| Some(batch.columns[column].as_ref()?.array.clone())).collect()
 }

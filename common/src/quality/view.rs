@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use arrow::array::{
     ArrayRef, BooleanArray, BooleanBufferBuilder, Int64Array, ListBuilder, RecordBatch, RecordBatchOptions,
-    StringBuilder, StringViewArray, UInt32Array,
+    StringBuilder, StringViewArray,
 };
-use arrow::compute::{filter_record_batch, take};
+use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 use thresher_base::{Error, OrInternal, Result};
@@ -157,6 +157,8 @@ impl ViewTask {
         while let Some((row, set)) = self.verdict.next_before(first + batch.rows as u64) {
             kept.set_bit((row - first) as usize, !self.rejects[set]);
         }
+        // Stored rows that are read as they were judged have no verdict.
+        batch.malformed.iter().for_each(|row| kept.set_bit(*row as usize, false));
         let options = RecordBatchOptions::new().with_row_count(Some(batch.rows));
         let all = RecordBatch::try_new_with_options(self.schema.clone(), column_arrays(batch, &self.columns), &options)
             .or_internal()?;
@@ -172,8 +174,7 @@ impl ViewTask {
         let mut columns = column_arrays(batch, &self.columns);
         columns.extend([
             Arc::new(errors.finish()) as ArrayRef,
-            take(&StringViewArray::from_iter_values([&range.file.name]), &UInt32Array::from_value(0, batch.rows), None)
-                .or_internal()?,
+            range.file.names(batch)?,
             Arc::new(Int64Array::from_iter_values(lines)),
             Arc::new(StringViewArray::from_iter_values(batch.origins.iter().map(|origin| &origin.raw))),
         ]);

@@ -13,7 +13,8 @@ use serde::{Deserialize, Serialize};
 use thresher_base::limits::BATCH_ROWS;
 use thresher_base::wording::truncate_chars;
 use thresher_base::{Error, Location, Result};
-use thresher_formats::output::{Preview, StoredFileReader, TableFile, value_text};
+use thresher_formats::input::StoredFileReader;
+use thresher_formats::output::{Preview, TableFile, value_text};
 
 use crate::step::message::parse_json_messages;
 use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
@@ -112,7 +113,9 @@ fn cast_to_field(column: &ArrayRef, field: &Field) -> Result<ArrayRef, ArrowErro
 
 impl OpenTableSplit {
     fn open(split: TableSplit, schema: &Schema) -> Result<Self> {
-        let reader = StoredFileReader::open(&split.table_file, schema, split.index, split.count)?;
+        let TableSplit { table_file, .. } = &split;
+        let reader =
+            StoredFileReader::open(&table_file.file, &table_file.fingerprint(), schema, split.index, split.count)?;
         let (values, rows) = (split.table_file.partition.values(), split.table_file.rows);
         let constant = |field: &Arc<Field>| {
             let (_, value) = values.iter().find(|(name, _)| name == field.name())?;

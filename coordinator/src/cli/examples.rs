@@ -41,7 +41,19 @@ pub const RUNS: &str = "Examples:
 
 pub const PRUNE: &str = "Examples:
   coordinator prune job.toml --before 2024-01-01 --dry-run
-  coordinator prune job.toml --before 2024-01-01";
+  coordinator prune job.toml --before 2024-01-01 --source orders";
+
+pub const DROP: &str = "Examples:
+  coordinator drop job.toml --source orders --partition date=2024-01-31 --dry-run
+  coordinator drop job.toml --source orders --partition date=2024-01-31 --forget";
+
+pub const ROLLBACK: &str = "Examples:
+  coordinator rollback job.toml
+  coordinator rollback job.toml 20240131T060000Z-3f9a";
+
+pub const VERIFY: &str = "Examples:
+  coordinator verify job.toml
+  coordinator verify job.toml --repair";
 
 pub const SERVE: &str = "Examples:
   coordinator serve

@@ -12,6 +12,7 @@ use super::args::Explain;
 use super::summary::{printable, table};
 use super::{json, print, warn};
 use crate::allow::Allowed;
+use crate::request::Request;
 use crate::run::explain::{self, ExplainedPartition, ExplainedSource, ExplainedTable, Explanation};
 use crate::run::prepare;
 use crate::sources::connector;
@@ -20,7 +21,7 @@ use crate::sources::connector;
 const MAX_ALIKE_LINES: usize = 6;
 
 pub fn explain(args: &Explain) -> Result<u8> {
-    let request = args.scope.request(&args.job, false, &args.tuning)?;
+    let request = Request { tuning: args.tuning.clone(), ..args.scope.request(&args.job)? };
     let job = Job::parse(request.file.clone(), &request.overrides)?;
     let program = prepare(&job, &request, &Allowed::default())?;
     // As in a checkout without its data. An input that was named on the command line is expected to be there.
@@ -59,6 +60,13 @@ fn render(explanation: &Explanation) -> String {
         );
     }
     text.push('\n');
+    if !explanation.gates.is_empty() {
+        let _ = writeln!(text, "\na gate on history would stop the run\n{}", explanation.gates.join("\n"));
+    }
+    if !explanation.losses.is_empty() {
+        text += "\nthe run would drop rows that exist nowhere else\n";
+        text.extend(explanation.losses.iter().map(|loss| format!("  {}\n", loss.message)));
+    }
     text.extend(explanation.sources.iter().map(render_source));
     text.extend(explanation.tables.iter().map(render_table));
     text
@@ -82,7 +90,8 @@ fn render_source(source: &ExplainedSource) -> String {
     };
     let runs = source.partitions.chunk_by(|one, next| one.why == next.why);
     let lines = runs.flat_map(|same| same.chunks(if same.len() > MAX_ALIKE_LINES { same.len() } else { 1 })).map(line);
-    let mut text = format!("\nsource {}\n", source.name);
+    let mut text =
+        format!("\nsource {}{}\n", source.name, if source.stores_rows { ": its rows are stored" } else { "" });
     if source.partitions.is_empty() {
         return text + " has no partition\n";
     }

@@ -3,14 +3,15 @@
 mod args;
 mod examples;
 mod explain;
-mod prune;
 mod query;
 mod remote;
+mod remove;
 mod report;
 mod runs;
 mod submit;
 mod summary;
 mod terminal;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -41,7 +42,7 @@ pub fn main() -> ExitCode {
 /// Runs a command and returns its exit code.
 fn dispatch(command: Command) -> Result<u8> {
     match command {
-        Command::Submit(args) => submit::submit(*args),
+        Command::Submit(args) => Ok(submit::submit(&args)),
         Command::Init { data } => {
             let job = crate::init::infer_job(&Location::from_argument(&data)?)?;
             print(&job.text);
@@ -52,7 +53,10 @@ fn dispatch(command: Command) -> Result<u8> {
         Command::Query(args) => query::query(&args),
         Command::Report { job, run } => report::report(&job, run.as_deref()),
         Command::Runs { job, json } => runs::runs(&job, json),
-        Command::Prune(args) => prune::prune(*args),
+        Command::Prune(args) => remove::prune(&args),
+        Command::Drop(args) => remove::drop_partitions(&args),
+        Command::Rollback(args) => Ok(submit::rollback(&args)),
+        Command::Verify(args) => verify::verify(&args),
         Command::Serve(args) => crate::service::serve(*args).map(|()| 0),
         Command::Status { run, args } => remote::status(run, &args),
         Command::Cancel { run, args } => remote::cancel(&run, &args),

@@ -1,42 +1,36 @@
-//! `coordinator submit`.
+//! `coordinator submit` and `rollback`, and how any command runs a request.
 
-use chrono::NaiveDate;
+use chrono::{NaiveDate, Utc};
 use thresher_base::Result;
 use thresher_base::panic::catch_panics;
 use thresher_common::plan::ProgressMeter;
 use thresher_node::process::on_interrupt;
 use tokio_util::sync::CancellationToken;
 
-use super::args::{RunArgs, Submit};
+use super::args::{Rollback, RunArgs, Submit};
 use super::terminal::{self, log_error, log_progress, log_warning};
 use super::{print, remote, summary, warn};
 use crate::report::Report;
-use crate::request::Request;
+use crate::request::{Request, Scope};
 use crate::run;
 
-pub fn submit(args: Submit) -> Result<u8> {
-    let request = args.scope.request(&args.job, args.run.ignore_gates, &args.run.tuning);
+pub fn submit(args: &Submit) -> u8 {
+    let request = args.scope.request(&args.job).map(|request| Request { forget: args.forget.forget, ..request });
     let date = request.as_ref().map_or(args.scope.day(), |request| request.date);
-    Ok(run_and_print(request, date, &args.run))
+    run_and_print(request, date, &args.run)
+}
+
+pub fn rollback(args: &Rollback) -> u8 {
+    run_and_print(args.job.request(Scope::Rollback(args.commit.clone())), Utc::now().date_naive(), &args.run)
 }
 
 /// Runs a request and prints its report, even if the request is an error. Returns the exit code.
 pub fn run_and_print(request: Result<Request>, date: NaiveDate, args: &RunArgs) -> u8 {
-    let mut report = Report::new(date);
-    let result = request.and_then(|request| {
-        if args.cluster.cluster.is_empty() {
-            return catch_panics(|| run_locally(&request, report.clone(), args)).map(|ended| report = ended);
-        }
-        if args.resources.threads.is_some() || args.resources.memory.is_some() {
-            log_warning("--threads and --memory have no effect with --cluster; each worker has --slots and --memory");
-        }
-        let meter = ProgressMeter::default();
-        terminal::with_progress_bar(&meter, || remote::run(request, &args.cluster, args.detach, &meter, &mut report));
-        Ok(())
-    });
-    if let Err(error) = result {
+    let report = request.and_then(|request| run_with_consent(request, args)).unwrap_or_else(|error| {
+        let mut report = Report::new(date);
         report.end(Some(&error));
-    }
+        report
+    });
     // With --detach, the run has not ended.
     if report.exit_code.is_none() && !args.json {
         print(&format!("{}\n", report.run));
@@ -45,11 +39,38 @@ pub fn run_and_print(request: Result<Request>, date: NaiveDate, args: &RunArgs) 
     print_report(&report, args.json)
 }
 
-fn run_locally(request: &Request, report: Report, args: &RunArgs) -> Result<Report> {
-    let cancel = CancellationToken::new();
-    on_interrupt(cancel.clone())?;
-    let runner = args.resources.runner(cancel)?;
-    Ok(terminal::with_progress_bar(&runner.meter, || run::run_here(request, report, &runner, &log_progress)))
+/// On a terminal, a run that would drop rows which exist nowhere else stops first, and starts again if the user agrees.
+fn run_with_consent(request: Request, args: &RunArgs) -> Result<Report> {
+    let confirm = !args.yes && !args.detach && terminal::can_ask();
+    let (tuning, traceparent) = (args.tuning.clone(), thresher_common::trace::caller());
+    let request = Request { ignore_gates: args.ignore_gates, confirm, tuning, traceparent, ..request };
+    if !args.cluster.cluster.is_empty() && (args.resources.threads.is_some() || args.resources.memory.is_some()) {
+        log_warning("--threads and --memory have no effect with --cluster; each worker has --slots and --memory");
+    }
+    let interrupted = CancellationToken::new();
+    on_interrupt(interrupted.clone())?;
+    let report = run_once(&request, args, &interrupted)?;
+    if !confirm || !report.awaits_consent() {
+        return Ok(report);
+    }
+    report.losses.iter().for_each(|loss| log_warning(&loss.message));
+    match terminal::ask("These rows exist nowhere else. Drop them?", &interrupted) {
+        true => run_once(&Request { confirm: false, ..request }, args, &interrupted),
+        false => Ok(report),
+    }
+}
+
+fn run_once(request: &Request, args: &RunArgs, interrupted: &CancellationToken) -> Result<Report> {
+    let mut report = Report::new(request.date);
+    if args.cluster.cluster.is_empty() {
+        let runner = args.resources.runner(interrupted.clone())?;
+        return catch_panics(|| {
+            Ok(terminal::with_progress_bar(&runner.meter, || run::run_here(request, report, &runner, &log_progress)))
+        });
+    }
+    let meter = ProgressMeter::default();
+    terminal::with_progress_bar(&meter, || remote::run(request.clone(), args, interrupted, &meter, &mut report));
+    Ok(report)
 }
 
 /// Returns the run's exit code.

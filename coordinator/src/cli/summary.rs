@@ -61,6 +61,9 @@ fn outcome(report: &Report) -> String {
         Status::Cancelled => return "was cancelled".into(),
         Status::Failed => return "failed".into(),
     };
+    if let Some(commit) = &report.restored {
+        return format!("{text}; the output is as run {commit} left it");
+    }
     let _ = write!(text, "; {} processed", counted(partitions.processed, "partition"));
     for (count, word) in
         [(partitions.skipped, "skipped"), (partitions.frozen, "of them frozen"), (partitions.pruned, "pruned")]

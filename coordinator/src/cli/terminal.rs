@@ -14,6 +14,7 @@ use thresher_base::wording::grouped;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{Progress, ProgressMeter};
 use thresher_node::telemetry::LogFormat;
+use tokio_util::sync::CancellationToken;
 
 use super::summary::printable;
 
@@ -106,6 +107,21 @@ fn print_to_stderr(line: &str) {
         Some(bar) => bar.suspend(print_line),
         None => print_line(),
     }
+}
+
+/// Whether there is a person who would see a question, and could answer it.
+pub fn can_ask() -> bool {
+    io::stdin().is_terminal() && io::stderr().is_terminal()
+}
+
+/// Anything but a yes is a no, and so is an interrupt.
+pub fn ask(question: &str, interrupted: &CancellationToken) -> bool {
+    let _ = write!(io::stderr(), "{question} [y/N] ");
+    let (send, answer) = futures::channel::oneshot::channel();
+    // Reading cannot be interrupted, so the thread may be left behind.
+    std::thread::spawn(move || send.send(io::stdin().lines().next().and_then(io::Result::ok)));
+    let answer = futures::executor::block_on(interrupted.run_until_cancelled(answer));
+    matches!(answer, Some(Ok(Some(line))) if ["y", "yes"].contains(&line.trim().to_lowercase().as_str()))
 }
 
 /// Calls `work`, and meanwhile shows its progress if stderr is a terminal.

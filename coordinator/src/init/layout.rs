@@ -11,6 +11,8 @@ use thresher_storage::{self as storage, FileRef};
 
 use super::{evenly_spaced, unique_snake_case};
 use crate::plan::date_in;
+use crate::plan::listing::is_spare_name;
+use crate::sources::is_table_of_output;
 
 /// How many files are opened to find their columns.
 const MAX_OPENED_FILES: usize = 2000;
@@ -33,6 +35,8 @@ pub struct FileGroup {
     pub path: String,
     pub files: Vec<DataFile>,
     pub folders: FolderScheme,
+    /// Whether it is a table of another job.
+    pub is_in_output: bool,
 }
 
 /// How a source's folders partition it.
@@ -112,7 +116,12 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
     let listing = storage::list(data, output)?;
     let listing = listing.ok_or_else(|| Error::input(data, "there is no such file or folder", remedy))?;
     let mut warnings = Vec::from_iter(refuse_table_formats(data, &listing)?);
-    let listed = listing.files;
+    let mut listed = listing.files;
+    let is_spare = |path: &str| path.split('/').any(|name| is_spare_name(name) && !name.contains('='));
+    for file in listed.extract_if(.., |file| file.location.relative_to(data).is_some_and(is_spare)) {
+        let path = file.location.relative_to(data).unwrap_or_default();
+        warnings.push(format!("{path} was skipped: it is named as an unfinished or a spare copy"));
+    }
     let is_file = listed.first().is_some_and(|file| file.location == *data);
     let input = if is_file { parent(data)? } else { data.clone() };
 
@@ -152,7 +161,9 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
         let path = &files[0].path[..depth];
         let name = unique_snake_case(&stem(path.last().map_or(input.name(), String::as_str)), "data", &mut taken);
         let path = if path.is_empty() { ".".into() } else { path.join("/") };
-        FileGroup { name, path, folders: FolderScheme::of(&files), files }
+        let is_in_output =
+            is_table_of_output(&input.join(&files[0].path[..depth].join("/")), files.iter().map(|file| &file.file));
+        FileGroup { name, path, folders: FolderScheme::of(&files), is_in_output, files }
     };
     let groups = sources.into_iter().map(group).collect();
     Ok(Layout {

@@ -83,6 +83,15 @@ fn settings(source: &InferredSource) -> String {
         Some(DecimalMark::Comma) => add("decimal = \",\"".into(), "so 1.234 is over a thousand"),
         None => {}
     }
+    match group.is_in_output {
+        true => {
+            add("history = \"mirror\"".into(), "this is another job's table: what that job removes is removed here")
+        }
+        false => add(
+            "# history = \"keep\"".into(),
+            "rows outlive their files; \"keep\" always stores them, for later tables, and \"mirror\" deletes them too",
+        ),
+    }
     add("# max_rejected_percent = 5".into(), "a quality gate: if more is rejected, nothing is published");
     format!("{text}.\n[sources.{}]\n{}", toml_key(&group.name), align_comments(&lines))
 }

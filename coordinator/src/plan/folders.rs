@@ -7,6 +7,8 @@ use thresher_formats::input::folded;
 use thresher_formats::output::{PartitionKey, unescape, value_text};
 use thresher_job::{Partitioning, Source};
 
+use crate::manifest::InputFile;
+
 /// The columns that `name=value` folders give, with their text. The deepest folder of a name wins.
 /// The date columns of a dated source are left to [`date_in`].
 pub fn named_values(source: &Source, folders: &[&str]) -> Vec<(usize, String)> {
@@ -25,6 +27,25 @@ pub fn named_values(source: &Source, folders: &[&str]) -> Vec<(usize, String)> {
         Some((index, unescape(value).unwrap_or_default()))
     };
     (0..source.columns.len()).filter(|index| !is_date(index)).filter_map(value).collect()
+}
+
+/// The columns that the folders of a stored input gave it, with their text. `key` is its partition.
+pub fn stored_path_values(source: &Source, path: &str, key: &PartitionKey) -> Vec<(usize, String)> {
+    // A path outside the job's input is whole, and only its part below the source counts.
+    let mut folders: Vec<&str> = path.strip_prefix(source.location.as_str()).unwrap_or(path).split('/').collect();
+    folders.pop();
+    let mut values = named_values(source, &folders);
+    if let Some(day) = day_of(key).filter(|_| source.partitioning == Partitioning::Date) {
+        values.extend(day_values(source, day));
+    }
+    values
+}
+
+/// The key that the present rules give a stored partition with these inputs. `case` or a type may spell it in another way.
+pub fn present_key(source: &Source, key: &PartitionKey, inputs: &[InputFile]) -> PartitionKey {
+    let first = inputs.first().filter(|_| source.partitioning == Partitioning::Columns && !key.is_whole());
+    let present = first.and_then(|file| partition_of(source, &stored_path_values(source, &file.path, key)).ok()?);
+    present.unwrap_or_else(|| key.clone())
 }
 
 /// A folder's text as output folders have it, so that `01` and `1` are one partition.

@@ -1,5 +1,7 @@
 //! A source's files, as the planner gets them.
 
+use std::collections::BTreeMap;
+
 use chrono::NaiveDate;
 use thresher_base::Result;
 use thresher_common::quality::PartitionedFile;
@@ -13,9 +15,46 @@ use crate::manifest::InputFile;
 pub struct SourceListing {
     /// Ordered by path.
     pub files: Vec<SourceFile>,
+    /// The files of folders that lack the file which `ready` names.
+    pub waiting: Vec<SourceFile>,
+    /// The files of pruned days, which are not opened.
+    pub pruned: Vec<InputFile>,
+    /// Copies of undated files that a run saw and did not publish, each placed on its day.
+    pub captured: Vec<SourceFile>,
+    /// The folders that have a `_SUCCESS`, or the file which `ready` names, by their path as [`InputFile`] has it.
+    pub markers: BTreeMap<String, Marker>,
+    /// Whether the source lies in the output of another job.
+    pub is_in_output: bool,
+    /// Whether a file's version is its modification time, and not an ETag.
+    pub versions_are_times: bool,
     /// Files that are no input, and why.
     pub skipped: Vec<(InputFile, String)>,
     pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Marker {
+    /// When it was written.
+    pub stamp: String,
+    /// Whether its folder belongs to one partition. One that lies above several is written anew for any of them.
+    pub is_in_partition: bool,
+}
+
+impl SourceListing {
+    pub fn has_no_file(&self) -> bool {
+        self.files.is_empty() && self.waiting.is_empty() && self.pruned.is_empty() && self.captured.is_empty()
+    }
+}
+
+/// The folders above a file, the nearest first. The last is the empty path.
+pub fn folders_above(path: &str) -> impl Iterator<Item = &str> {
+    path.rmatch_indices('/').map(|(end, _)| &path[..end]).chain([""])
+}
+
+/// Whether a file or folder is named as an unfinished or a spare copy.
+pub fn is_spare_name(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    [".part", ".tmp", ".crdownload", ".bak", "~"].iter().any(|ending| name.ends_with(ending))
 }
 
 #[derive(Debug, Clone)]
@@ -40,6 +79,15 @@ pub enum Place {
 }
 
 impl SourceFile {
+    pub fn day(&self) -> Option<NaiveDate> {
+        if let Place::Day(day) = self.place { Some(day) } else { None }
+    }
+
+    /// Whether it is one of [`SourceListing::captured`]. Only files that Thresher wrote have no version.
+    pub fn is_captured(&self) -> bool {
+        self.input.content.is_some() && self.file.version.is_none()
+    }
+
     /// Gives each of the file's ranges the file's name and path values.
     pub fn partitioned(&self, ranges: &[FileRange]) -> impl Iterator<Item = PartitionedFile> {
         ranges.iter().map(|range| PartitionedFile {

@@ -4,13 +4,15 @@
 //! to build. Each decision is a value with its reason, which a run acts on and `explain` prints.
 
 pub mod folders;
+pub mod gates;
 pub mod listing;
 pub mod selection;
 #[cfg(test)]
 mod simulation;
 pub mod sources;
 pub mod splits;
+pub mod stored_rows;
 pub mod tables;
-mod undated;
+pub mod undated;
 
 pub use folders::{date_in, day_key, day_of, partition_label};

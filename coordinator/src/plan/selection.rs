@@ -30,6 +30,35 @@ pub fn check(job: &Job, pairs: &[(String, String)]) -> Result<()> {
     job.sources.iter().try_for_each(|source| Selection::of(source, pairs).map(drop))
 }
 
+/// Refuses a name that the source lacks. Without a value for it, `drop` would reach more than was meant.
+pub fn check_source(source: &Source, pairs: &[(String, String)]) -> Result<()> {
+    let known = names(source);
+    if known.is_empty() {
+        let cause = format!("the source `{}` has no partitions", source.name);
+        return Err(Error::usage(cause, "correct its files and `submit`; or undo the last commit with `rollback`"));
+    }
+    if pairs.is_empty() {
+        return Err(Error::usage("no partition is named", format!("add --partition {}=VALUE", known[known.len() - 1])));
+    }
+    if let Some((name, _)) = pairs.iter().find(|(name, _)| !known.contains(name)) {
+        let cause = format!("--partition {name}: the source `{}` is not partitioned by `{name}`", source.name);
+        return Err(Error::usage(cause, did_you_mean(name, known.iter().map(String::as_str))));
+    }
+    Selection::of(source, pairs).map(drop)
+}
+
+/// Refuses to drop a source that is one partition, which every value matches.
+pub fn check_droppable<'a>(source: &Source, mut keys: impl Iterator<Item = &'a PartitionKey>) -> Result<()> {
+    if keys.any(PartitionKey::is_whole) {
+        let cause = format!(
+            "the source `{}` is one partition, since its files are not all in `name=value` folders",
+            source.name
+        );
+        return Err(Error::usage(cause, "correct its files and `submit`; or undo the last commit with `rollback`"));
+    }
+    Ok(())
+}
+
 impl Selection {
     /// `None` if the source has none of the names.
     pub fn of(source: &Source, pairs: &[(String, String)]) -> Result<Option<Self>> {

@@ -5,18 +5,23 @@ use std::collections::{BTreeMap, HashSet};
 use chrono::NaiveDate;
 use thresher_base::digest::Digest;
 use thresher_base::{Location, Result};
+use thresher_common::quality::Counts;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Job, JobFile, Overrides, Partitioning, Source};
 use thresher_sql::{Program, Query};
 use thresher_storage::{FileRef, unique_name};
 
-use super::listing::{Place, SourceFile, SourceListing};
-use super::sources::{SourcePlan, SourcePlanner, rules_digest};
+use super::gates::{Gate, Loss};
+use super::listing::{Marker, Place, SourceFile, SourceListing};
+use super::sources::{SourcePlan, SourcePlanner};
 use super::tables::{Retired, TablePlan, TablePlanner};
-use crate::manifest::{BuiltWith, InputFile, Manifest, StoredFile, StoredSource, StoredTable, TablePartition};
+use super::undated::Today;
+use crate::manifest::{
+    BuiltWith, InputFile, Manifest, StoredFile, StoredRows, StoredSource, StoredTable, TablePartition,
+};
 use crate::request::Scope;
 
-/// A job, its input and its output, and the flags of its next run. All days are in January 2024.
+/// A job, its input and its output, and the flags of its next run. All days are in January 2024, and the clock shows the 20th.
 pub struct World {
     pub job: String,
     /// `SOURCE/FOLDER/NAME` or `SOURCE/NAME`, with a text that stands for the content. The folder is a day of the month,
@@ -31,6 +36,9 @@ pub struct World {
 pub struct Planned {
     pub sources: Vec<SourcePlan>,
     pub tables: BTreeMap<String, TablePlan>,
+    /// The simulation commits as if they were ignored.
+    pub gates: Vec<Gate>,
+    pub losses: Vec<Loss>,
     pub warnings: Vec<String>,
     pub out_of_date_targets: usize,
 }
@@ -68,6 +76,19 @@ impl World {
         self
     }
 
+    /// Makes the partitions with files under `prefix` such as a job that stored no rows leaves them.
+    pub fn without_stored_rows(&mut self, prefix: &str) -> &mut Self {
+        let partitions = self.manifest.sources.values_mut().flat_map(|source| source.partitions.values_mut());
+        for partition in partitions.filter(|partition| partition.inputs[0].path.starts_with(prefix)) {
+            partition.rows = None;
+        }
+        self
+    }
+
+    pub fn freeze(&mut self, prefix: &str) -> &mut Self {
+        self.without_stored_rows(prefix).remove(prefix)
+    }
+
     pub fn edit_job(&mut self, from: &str, to: &str) -> &mut Self {
         assert!(self.job.contains(from), "the job has no `{from}`");
         self.job = self.job.replace(from, to);
@@ -88,11 +109,31 @@ impl World {
         self.with_scope(Scope::Partitions(vec![("date".into(), day(of_month).to_string())]))
     }
 
-    /// Makes all that is stored the work of epoch 0.
+    pub fn prune_before(&mut self, of_month: u32) -> &mut Self {
+        self.with_scope(Scope::Prune { before: day(of_month), sources: Vec::new() })
+    }
+
+    pub fn drop_day(&mut self, source: &str, of_month: u32) -> &mut Self {
+        self.with_scope(Scope::Drop {
+            source: source.into(),
+            partitions: vec![("date".into(), day(of_month).to_string())],
+        })
+    }
+
+    pub fn rename(&mut self, from: &str, to: &str) -> &mut Self {
+        let content = self.files.remove(from).unwrap();
+        self.files.insert(to.into(), content);
+        self
+    }
+
+    /// Makes all that is stored the work of release 0.1.
     pub fn of_earlier_epoch(&mut self) -> &mut Self {
         self.manifest.epoch = 0;
         for source in self.manifest.sources.values_mut() {
-            source.partitions.values_mut().for_each(|partition| partition.epoch = 0);
+            source
+                .partitions
+                .values_mut()
+                .for_each(|partition| (partition.epoch, partition.legacy, partition.rows) = (0, true, None));
         }
         for table in self.manifest.tables.values_mut() {
             table.built_with.epoch = 0;
@@ -121,18 +162,22 @@ impl World {
         let job = Job::parse(JobFile::new("job.toml".into(), Location::root(), text), &Overrides::default()).unwrap();
         let program = futures::executor::block_on(Program::compile(&job)).unwrap();
         let (run, mut new, mut warnings) = (unique_name(), Manifest::empty("test"), Vec::new());
-        let old = if self.scope == Scope::FullRefresh { new.clone() } else { self.manifest.clone() };
-        new.pruned_before = if let Scope::Prune(before) = self.scope { Some(before) } else { old.pruned_before };
+        let mut old = self.manifest.clone();
+        match &self.scope {
+            Scope::FullRefresh => (old.tables, old.epoch) = (BTreeMap::new(), new.epoch),
+            Scope::Prune { before, sources } if sources.is_empty() => new.pruned_before = Some(*before),
+            _ => new.pruned_before = old.pruned_before,
+        }
 
-        let (scope, missing, mut sources) = (&self.scope, &self.missing, Vec::new());
-        for source in &job.sources {
-            let (today, pruned_before) = (day(self.today), new.pruned_before);
-            let planner = SourcePlanner { today, scope, pruned_before, missing, planned: &sources };
-            let stored = old.sources.get(&source.name).cloned().unwrap_or_default();
-            let mut plan = planner.plan(source, rules_digest(source, &program, &run), self.list(source), &stored)?;
+        let (scope, missing, today) =
+            (&self.scope, &self.missing, Today { execution: day(self.today), clock: day(20) });
+        let planner = SourcePlanner { run: &run, today, scope, pruned_before: new.pruned_before, missing };
+        let listings = job.sources.iter().map(|source| self.list(source)).collect();
+        let (mut sources, mut gates) = (planner.plan_all(&job, &program, listings, &old)?, Vec::new());
+        for plan in &mut sources {
             warnings.append(&mut plan.warnings);
-            new.sources.insert(source.name.clone(), judged(&plan));
-            sources.push(plan);
+            gates.append(&mut plan.gates);
+            new.sources.insert(plan.source.name.clone(), judged(plan));
         }
 
         let (mut planner, mut tables) = (TablePlanner::new(&run, scope, missing, &sources), BTreeMap::new());
@@ -140,8 +185,9 @@ impl World {
             let (name, stored) = (&query.table.name, old.tables.get(&query.table.name));
             let mut plan = planner.plan(query, stored)?;
             warnings.append(&mut plan.warnings);
+            gates.append(&mut plan.gates);
             let table = built(query, &plan, stored);
-            planner.record(name, &plan, &table, stored);
+            planner.record(query, &plan, &table, stored);
             new.tables.insert(name.clone(), table);
             tables.insert(name.clone(), plan);
         }
@@ -156,7 +202,8 @@ impl World {
         }
         let out_of_date_targets = planner.out_of_date();
         self.manifest = new;
-        Ok(Planned { sources, tables, warnings, out_of_date_targets })
+        let losses = sources.iter().flat_map(|plan| &plan.losses).cloned().collect();
+        Ok(Planned { sources, tables, gates, losses, warnings, out_of_date_targets })
     }
 
     fn list(&self, source: &Source) -> SourceListing {
@@ -171,10 +218,21 @@ impl World {
             };
             let digest = (dated && place == Place::Nowhere).then(|| Digest::of(content));
             let input = InputFile { path: path.clone(), size: 1, version: content.clone(), content: digest };
-            let file = FileRef { location: Location::root().join(path), size: 1, version: None };
+            let file = FileRef { location: Location::root().join(path), size: 1, version: Some(content.clone()) };
             Some(SourceFile { file, input, path_values: Vec::new(), place, ranges: None })
         };
-        SourceListing { files: self.files.iter().filter_map(file).collect(), ..SourceListing::default() }
+        let files = self.files.iter().filter_map(file);
+        let (markers, files): (Vec<_>, Vec<_>) = files.partition(|file| file.input.path.ends_with("/_SUCCESS"));
+        let marker = |file: SourceFile| {
+            let marker = Marker { stamp: file.input.version, is_in_partition: file.place != Place::Nowhere };
+            (file.input.path.trim_end_matches("/_SUCCESS").to_owned(), marker)
+        };
+        SourceListing {
+            files,
+            versions_are_times: true,
+            markers: markers.into_iter().map(marker).collect(),
+            ..SourceListing::default()
+        }
     }
 }
 
@@ -186,8 +244,15 @@ fn new_file(folder: &str, key: &PartitionKey) -> StoredFile {
 fn judged(plan: &SourcePlan) -> StoredSource {
     let mut stored = plan.stored.clone();
     for key in plan.processed() {
-        let mut partition = plan.manifest_entry(key, Default::default());
+        // Each file has one row.
+        let rows = plan.inputs(key).len() as u64;
+        let mut partition = plan.manifest_entry(key, Counts { read: rows, accepted: rows, ..Counts::default() });
         partition.files.push(new_file(&format!("rejected/{}", plan.source.name), key));
+        partition.rows = plan.stores_rows_of(key).then(|| StoredRows {
+            files: vec![new_file(&format!("rows/{}", plan.source.name), key)],
+            inputs: vec![(1, Digest::default()); partition.inputs.len()],
+            ..StoredRows::default()
+        });
         stored.partitions.insert(key.clone(), partition);
     }
     stored

@@ -17,9 +17,9 @@ use thresher_formats::output::PartitionKey;
 use thresher_sql::{self as sql, Joins, Query};
 use thresher_storage::FileRef;
 
-use super::Context;
 use super::judge::Verdicts;
 use super::planning::Baseline;
+use super::{Context, gate};
 use crate::manifest::{BuiltWith, Columns, Manifest, StoredFile, StoredTable, TablePartition};
 use crate::pages::Details;
 use crate::plan::tables::{TablePlan, TablePlanner};
@@ -49,10 +49,11 @@ pub fn build_tables<'a>(
     for query in &context.program.queries {
         let (name, old) = (&query.table.name, baseline.manifest.tables.get(&query.table.name));
         let mut plan = planner.plan(query, old)?;
+        gate::check_history(context, baseline, verdicts.plans, std::mem::take(&mut plan.gates), report)?;
         report.warnings.append(&mut plan.warnings);
         let table = build_table(context, query, &plan, old, new, verdicts, report)?;
         details.add_table(query, &table, |file| locate(context, file));
-        planner.record(name, &plan, &table, old);
+        planner.record(query, &plan, &table, old);
         new.tables.insert(name.clone(), table);
     }
     Ok(planner)

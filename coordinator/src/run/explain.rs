@@ -4,22 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 use thresher_base::Result;
-use thresher_base::digest::Digest;
 use thresher_base::parallel::try_map;
 use thresher_common::plan::Parallelism;
 use thresher_common::quality::Split;
-use thresher_formats::output::PartitionKey;
 use thresher_job::Job;
 use thresher_sql::{Outline, Program, Query};
 
 use super::planning::{Baseline, Planning};
-use crate::manifest::{StoredFile, StoredTable, TablePartition};
+use super::remedy::{self, Commands};
+use super::{capture, losses, prediction};
 use crate::output;
+use crate::plan::gates::Gate;
 use crate::plan::partition_label;
 use crate::plan::sources::{self, SkipReason, SourcePlan};
 use crate::plan::splits::pack;
 use crate::plan::tables::{BuildReason, Decision, FrozenReason, KeepReason, Strategy, TablePlan};
-use crate::report::Report;
+use crate::report::{LossReport, Report};
 use crate::request::Request;
 use crate::sources::{connector, ranges_of};
 
@@ -30,12 +30,18 @@ pub struct Explanation {
     /// Empty if the input was not looked at.
     pub sources: Vec<ExplainedSource>,
     pub tables: Vec<ExplainedTable>,
+    /// The gates on history that would stop the run, each with its ways on.
+    pub gates: Vec<String>,
+    /// The rows that the run would drop, and that exist nowhere else.
+    pub losses: Vec<LossReport>,
     pub warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
 pub struct ExplainedSource {
     pub name: String,
+    /// Whether its rows are stored, so that they outlive its files.
+    pub stores_rows: bool,
     pub partitions: Vec<ExplainedPartition>,
     /// The bytes of each split that would be judged.
     pub splits: Vec<u64>,
@@ -95,7 +101,8 @@ pub fn of_job(job: &Job, program: &Program) -> Result<Explanation> {
         })
     };
     let tables = program.queries.iter().map(table).collect::<Result<_>>()?;
-    Ok(Explanation { format: 1, job: job.name.clone(), sources: Vec::new(), tables, warnings: Vec::new() })
+    let (sources, gates, losses, warnings) = Default::default();
+    Ok(Explanation { format: 1, job: job.name.clone(), sources, tables, gates, losses, warnings })
 }
 
 /// From the job file, the input and the output.
@@ -108,13 +115,23 @@ pub fn of_run(job: &Job, program: &Program, request: &Request, slots: usize) -> 
     snapshot.refuse_unlisted_files(job)?;
     planning.check_scope(&snapshot.manifest)?;
     let baseline = planning.baseline(&snapshot.manifest, BTreeSet::new(), &mut report)?;
-    let plans = planning.plan_sources(&baseline, baseline.manifest.pruned_before, &mut report)?;
+    let captured = capture::pending(job, &snapshot.manifest, &capture::load(job)?);
+    let plans = planning.plan_sources(&baseline, planning.list_sources(&baseline, &captured), &mut report)?;
     for plan in &plans {
         explanation.sources.push(explain_source(&planning, plan)?);
         report.warnings.extend(connector(&plan.source).explain_warning());
     }
-    explain_tables(&planning, &baseline, &plans, &mut explanation.tables, &mut report.warnings)?;
-    Ok(Explanation { warnings: report.warnings, ..explanation })
+    let mut gates: Vec<Gate> = plans.iter().flat_map(|plan| &plan.gates).cloned().collect();
+    explain_tables(&planning, &baseline, &plans, &mut explanation.tables, &mut gates, &mut report.warnings)?;
+    let describe = |gate: &Gate| Some(remedy::describe(gate, job.source(&gate.source)?, &Commands::new(request)));
+    let losses =
+        planning.losses(&baseline, &plans).iter().map(|loss| losses::describe(loss, &snapshot.manifest)).collect();
+    Ok(Explanation {
+        gates: gates.iter().filter_map(describe).collect(),
+        losses,
+        warnings: report.warnings,
+        ..explanation
+    })
 }
 
 fn explain_source(planning: &Planning, plan: &SourcePlan) -> Result<ExplainedSource> {
@@ -147,6 +164,7 @@ fn explain_source(planning: &Planning, plan: &SourcePlan) -> Result<ExplainedSou
     let uncut = largest.filter(|file| file.file_range.weight > (4 * split_bytes).max(total / slots as u64));
     Ok(ExplainedSource {
         name: plan.source.name.clone(),
+        stores_rows: plan.stores_rows,
         partitions,
         splits: splits.iter().map(|split| split.files.iter().map(|file| file.file_range.weight).sum()).collect(),
         skew: (total > 0).then(|| busiest as f64 * slots as f64 / total as f64),
@@ -160,14 +178,15 @@ fn explain_tables(
     baseline: &Baseline,
     sources: &[SourcePlan],
     tables: &mut [ExplainedTable],
+    gates: &mut Vec<Gate>,
     warnings: &mut Vec<String>,
 ) -> Result<()> {
-    let mut planner = planning.table_planner(baseline, sources);
+    let mut tables = tables.iter_mut();
     // The partitioned tables whose partitions show only once they are built.
     let mut unknown: BTreeSet<&String> = BTreeSet::new();
-    for (query, table) in planning.program.queries.iter().zip(tables) {
-        let stored = baseline.manifest.tables.get(&table.name);
-        let mut plan = planner.plan(query, stored)?;
+    let planner = prediction::plan_tables(planning, baseline, sources, |query, plan| {
+        let Some(table) = tables.next() else { return };
+        plan.gates.drain(..).for_each(|gate| gate.add_to(gates));
         warnings.append(&mut plan.warnings);
 
         let unknown_inputs: Vec<String> = query.reads.iter().filter(|name| unknown.contains(name)).cloned().collect();
@@ -176,9 +195,9 @@ fn explain_tables(
         if !query.partition_columns.is_empty() && (reads_unknown || rebuilt && whole) {
             unknown.insert(&query.table.name);
         }
-        let for_unknown = match stored {
+        let for_unknown = match baseline.manifest.tables.get(&table.name) {
             Some(_) => BuildReason::InputsChanged(unknown_inputs),
-            None => planner.new_table_reason(),
+            None => BuildReason::of_new_table(&planning.request.scope),
         };
         let reasons = BuildReason::merge(plan.build_reasons().chain(reads_unknown.then_some(&for_unknown)));
 
@@ -187,9 +206,8 @@ fn explain_tables(
         table.rebuilt = Some(rebuilt);
         table.why = rebuilt.then(|| reasons.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "));
         table.partitions = (!whole && !reads_unknown).then(|| plan.build.keys().map(ToString::to_string).collect());
-        table.left = left_targets(&plan);
-        planner.record(&table.name, &plan, &predicted_table(query, &plan, stored, planning.run), stored);
-    }
+        table.left = left_targets(plan);
+    })?;
     warnings.extend(planner.upgrade_warning(&baseline.manifest));
     for name in planner.retired_names(&baseline.manifest) {
         warnings.push(format!("{name} is no longer in the job; a run removes it, unless it holds frozen rows"));
@@ -212,23 +230,4 @@ fn left_targets(plan: &TablePlan) -> Vec<LeftTargets> {
         .into_iter()
         .map(|(decision, partitions)| LeftTargets { why: decision.to_string(), partitions })
         .collect()
-}
-
-/// The table as its readers would find it. One that is built whole is taken to get the partitions that it has.
-fn predicted_table(query: &Query, plan: &TablePlan, stored: Option<&StoredTable>, run: &str) -> StoredTable {
-    let built = |version: &Digest| TablePartition {
-        version: version.clone(),
-        files: vec![StoredFile { path: run.to_owned(), rows: 0, size: 0, checksum: None, staged: None }],
-        ..TablePartition::default()
-    };
-    let mut table = plan.kept_table(query, stored);
-    match plan.build.get(&PartitionKey::default()).filter(|_| !query.partition_columns.is_empty()) {
-        Some(version) => {
-            for key in stored.iter().flat_map(|stored| stored.partitions.keys()) {
-                table.partitions.entry(key.clone()).or_insert_with(|| built(version));
-            }
-        }
-        None => table.partitions.extend(plan.build.iter().map(|(key, version)| (key.clone(), built(version)))),
-    }
-    table
 }

@@ -3,8 +3,7 @@
 use thresher_base::Result;
 
 use super::judge::Verdicts;
-use super::planning::Baseline;
-use super::{Context, build, gate, land, publish, rejects};
+use super::{Context, build, capture, gate, land, losses, publish, rejects, rows};
 use crate::manifest::Manifest;
 use crate::pages::Details;
 use crate::report::Report;
@@ -18,15 +17,29 @@ pub fn flow(
     report: &mut Report,
     details: &mut Details,
 ) -> Result<()> {
-    let (baseline, mut new) = start(context, store, old, report)?;
+    let planning = context.planning();
+    let baseline = planning.baseline(old, store.lost_files().clone(), report)?;
+    let mut new = Manifest::empty(&context.job.name);
+    new.pruned_before = planning.pruned_before(&baseline.manifest);
+    // Even a full refresh keeps these, or else messages whose files have expired would land again.
+    new.topics.clone_from(&old.topics);
 
-    // 1. Land new messages as files.
-    land::land(context, &mut new, report)?;
-
-    // 2. Plan: list the input, and decide on each partition.
+    // 1. Land new messages as files, and capture new undated files. No source's failure costs another its day.
+    let landed = land::land(context, &baseline.manifest, &mut new, report);
     let span = context.stage_span("planning");
-    let plans = context.planning().plan_sources(&baseline, new.pruned_before, report)?;
+    let mut captured = capture::load(context.job)?;
+    let listings = planning.list_sources(&baseline, &capture::pending(context.job, old, &captured));
+    if context.request.scope.reads_new_input() {
+        capture::capture(context, store, old, &listings, &mut captured)?;
+    }
+    landed?;
+
+    // 2. Plan: decide on each partition, and stop if that would lose history.
+    let plans = planning.plan_sources(&baseline, listings, report)?;
     drop(span);
+    gate::check_plans(context, &baseline, &plans, report)?;
+    let lost = planning.losses(&baseline, &plans);
+    losses::confirm(context, &lost, old, report)?;
 
     // 3. Judge the partitions that changed, and stage their rejected and warned rows.
     let mut verdicts = Verdicts::new(context, &plans);
@@ -34,33 +47,17 @@ pub fn flow(
     new.sources = rejects::write(context, &verdicts, details)?;
 
     // 4. Gate.
-    gate::check_processed(context, &verdicts, &new, report)?;
+    gate::check_processed(context, store, &verdicts, &new, report)?;
 
-    // 5. Build the tables. That may judge more partitions, which must pass the gates too.
+    // 5. Store the rows and build the tables. That may judge more partitions, which must pass the gates too.
+    rows::store(context, &verdicts, &mut new)?;
     let tables = build::build_tables(context, &baseline, &mut verdicts, &mut new, report, details)?;
-    gate::check_read_later(context, &verdicts, &new, report)?;
+    gate::check_read_later(context, store, &verdicts, &new, report)?;
 
     // 6. Publish.
-    publish::complete_manifest(context, &baseline, &plans, &tables, &mut new, report)?;
-    publish::publish(context, store, old, new, report, details)
-}
-
-/// Checks the output, and gives what the run builds on and the manifest that it fills.
-fn start<'a>(
-    context: &Context,
-    store: &Store,
-    old: &'a Manifest,
-    report: &mut Report,
-) -> Result<(Baseline<'a>, Manifest)> {
-    let planning = context.planning();
-    planning.check_scope(old)?;
-    context.check_files_allowed(old)?;
-    report.warnings.extend(store.warning().cloned());
-    let baseline = planning.baseline(old, store.lost_files().clone(), report)?;
-
-    let mut new = Manifest::empty(&context.job.name);
-    new.pruned_before = planning.pruned_before(&baseline.manifest);
-    // Even a full refresh keeps these, or else messages whose files have expired would land again.
-    new.topics.clone_from(&old.topics);
-    Ok((baseline, new))
+    publish::complete_manifest(context, old, &baseline, &plans, &tables, &mut new, report)?;
+    losses::announce(&lost, old, report);
+    publish::publish(context, store, old, &mut new, report, details)?;
+    capture::release_published(context, store, &new, &captured)?;
+    publish::check_repaired(context, &baseline, &new)
 }

@@ -8,16 +8,15 @@ use thresher_base::parallel::try_map;
 use thresher_base::wording::counted;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{InputProvider, Plan, Step, StepExec, exchange, work_list};
-use thresher_common::quality::{
-    CompareKeys, Counts, Finalize, Judge, JudgeMode, JudgedSplit, Keys, PartitionedFile, Split, SplitOutcome,
-};
+use thresher_common::quality::{CompareKeys, Finalize, Judge, JudgeMode, Keys, PartitionedFile, Split, SplitOutcome};
 use thresher_common::step::message::parse_json_messages;
-use thresher_formats::input::{Detected, FileRange, Findings, Review, review};
+use thresher_formats::input::Detected;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Rule, Source};
 use thresher_storage::FileRef;
 
 use super::Context;
+use super::review::{Judged, Pending};
 use crate::plan::listing::SourceFile;
 use crate::plan::sources::{Decision, SourcePlan};
 use crate::plan::splits::pack;
@@ -35,31 +34,6 @@ pub struct Verdicts<'a> {
     pub plans: &'a [SourcePlan],
     /// For each source, the partitions that are judged.
     judged: Vec<BTreeMap<&'a PartitionKey, Judged>>,
-}
-
-#[derive(Default)]
-pub struct Judged {
-    pub splits: Vec<JudgedSplit>,
-    pub counts: Counts,
-    detected: Vec<(Detected, String)>,
-    undeclared: BTreeSet<String>,
-    warnings: Vec<String>,
-}
-
-/// A partition on its way to a verdict: its files, each with its ranges.
-struct Pending<'a> {
-    key: &'a PartitionKey,
-    files: Vec<(&'a SourceFile, Vec<FileRange>)>,
-}
-
-impl Pending<'_> {
-    fn weight(&self) -> u64 {
-        self.files.iter().flat_map(|(_, ranges)| ranges).map(|range| range.weight).sum()
-    }
-
-    fn partitioned_files(&self) -> impl Iterator<Item = PartitionedFile> {
-        self.files.iter().flat_map(|(file, ranges)| file.partitioned(ranges))
-    }
 }
 
 impl<'a> Verdicts<'a> {
@@ -122,9 +96,10 @@ impl<'a> Verdicts<'a> {
         keys: impl Iterator<Item = &'k PartitionKey> + Clone,
     ) -> Result<InputProvider> {
         self.judge(source, keys.clone())?;
-        let splits: Vec<_> =
-            keys.filter_map(|key| self.judged[source].get(key)).flat_map(|judged| &judged.splits).collect();
-        InputProvider::accepted(&self.plans[source].source, &splits, &self.context.parallelism())
+        let partitions: Vec<&Judged> = keys.filter_map(|key| self.judged[source].get(key)).collect();
+        let splits: Vec<_> = partitions.iter().flat_map(|judged| judged.splits_with_accepted_rows()).collect();
+        let rows = partitions.iter().map(|judged| judged.counts.accepted).sum();
+        InputProvider::accepted(&self.plans[source].source, &splits, rows, &self.context.parallelism())
     }
 
     fn judge<'k>(&mut self, source: usize, keys: impl Iterator<Item = &'k PartitionKey>) -> Result<()> {
@@ -133,19 +108,25 @@ impl<'a> Verdicts<'a> {
             .filter_map(|key| plan.partitions.get_key_value(key))
             .filter(|(key, partition)| !partition.decision.is_frozen() && !self.judged[source].contains_key(key))
             .collect();
-        let files: Vec<&SourceFile> = wanted.iter().flat_map(|(_, partition)| &partition.files).collect();
-        if files.is_empty() {
+        let output = &self.context.job.output;
+        let (stored, wanted): (Vec<_>, Vec<_>) = wanted.into_iter().partition(|(_, partition)| partition.reads_stored);
+        for (key, _) in stored {
+            self.judged[source].insert(key, Judged::of_stored(output, &plan.stored.partitions[key]));
+        }
+        if wanted.is_empty() {
             return Ok(());
         }
-        let stage = format!("judging {}: {}", plan.source.name, counted(files.len(), "file"));
-        self.context.begin_stage(&stage, 0);
+        let files: Vec<&SourceFile> = wanted.iter().flat_map(|(_, partition)| &partition.files).collect();
+        let count = files.len() + wanted.iter().map(|(_, partition)| partition.expired.len()).sum::<usize>();
+        self.context.begin_stage(&format!("judging {}: {}", plan.source.name, counted(count, "file")), 0);
         let split_bytes = self.context.planning().sizing().split_bytes(files.iter().map(|file| file.file.size).sum());
-        let ranges = try_map(&files, |file| ranges_of(&plan.source, file, split_bytes))?;
-        let mut files = files.into_iter().zip(ranges);
-        let mut pending: Vec<Pending> = wanted
-            .iter()
-            .map(|(key, partition)| Pending { key, files: files.by_ref().take(partition.files.len()).collect() })
-            .collect();
+        let mut ranges = try_map(&files, |file| ranges_of(&plan.source, file, split_bytes))?.into_iter();
+        let pending = wanted.iter().map(|(key, _)| Pending::new(output, plan, key, &mut ranges));
+        let mut pending: Vec<Pending> = pending.collect::<Result<_>>()?;
+        // Expired files may all have been empty.
+        for empty in pending.extract_if(.., |partition| partition.files.is_empty()) {
+            self.judged[source].insert(empty.key, Judged::default());
+        }
 
         self.expect_progress(&pending);
         while !pending.is_empty() {
@@ -163,7 +144,7 @@ impl<'a> Verdicts<'a> {
     }
 
     fn round_scale(&self, source: usize) -> u64 {
-        let latest = self.judged[source].values().rev().take(16);
+        let latest = self.judged[source].values().rev().take(16).filter(|judged| !judged.is_stored);
         let in_splits = latest.flat_map(|judged| &judged.splits).flat_map(|judged| &judged.split.files);
         let (bytes, rows) = in_splits.fold((0, 0), |(bytes, rows), partitioned| {
             (bytes + partitioned.file_range.weight, rows + partitioned.rows)
@@ -172,7 +153,7 @@ impl<'a> Verdicts<'a> {
     }
 
     fn expect_progress(&self, pending: &[Pending]) {
-        let ranges = pending.iter().flat_map(|partition| &partition.files).flat_map(|(_, ranges)| ranges);
+        let ranges = pending.iter().flat_map(|partition| &partition.files).flat_map(|file| &file.ranges);
         self.context.host.meter.expect(ranges.map(|range| range.weight + PartitionedFile::OVERHEAD).sum());
     }
 
@@ -208,7 +189,7 @@ impl<'a> Verdicts<'a> {
         let mut outcomes = splits.into_iter().zip(outcomes);
         let mut again = Vec::new();
         for (mut partition, length) in round.into_iter().zip(lengths) {
-            match review_partition(source, &mut partition, outcomes.by_ref().take(length))? {
+            match partition.review(source, outcomes.by_ref().take(length))? {
                 Some(judged) => drop(self.judged[index].insert(partition.key, judged)),
                 None => again.push(partition),
             }
@@ -293,46 +274,4 @@ impl<'a> Verdicts<'a> {
         }
         Ok(outcomes)
     }
-}
-
-/// Reviews each file of a partition. `None` if any must be read again; it then has new ranges.
-fn review_partition(
-    source: &Source,
-    partition: &mut Pending,
-    outcomes: impl Iterator<Item = (Split, SplitOutcome)>,
-) -> Result<Option<Judged>> {
-    let mut judged = Judged::default();
-    let mut findings: Vec<Findings> = Vec::new();
-    for (split, outcome) in outcomes {
-        findings.extend(outcome.findings);
-        judged.counts.add(&outcome.counts);
-        judged.splits.push(JudgedSplit {
-            split: Split { joined: Vec::new(), ..split },
-            verdict: outcome.verdict,
-            counts: outcome.counts,
-        });
-    }
-    let mut in_splits = judged.splits.iter_mut().flat_map(|judged| &mut judged.split.files);
-    let (mut rest, mut is_confirmed) = (&findings[..], true);
-    for (file, ranges) in &mut partition.files {
-        let (own, later) =
-            rest.split_at_checked(ranges.len()).ok_or_else(|| Error::internal("a file range was not judged"))?;
-        rest = later;
-        let in_splits: Vec<&mut PartitionedFile> = in_splits.by_ref().take(own.len()).collect();
-        match review(source, ranges, own)? {
-            Review::Reread(corrected) => (*ranges, is_confirmed) = (corrected, false),
-            Review::Confirmed(confirmed) => {
-                for ((partitioned, findings), first_line) in in_splits.into_iter().zip(own).zip(confirmed.first_lines) {
-                    (partitioned.rows, partitioned.first_line) = (findings.rows, first_line);
-                }
-                judged.detected.push((confirmed.detected, file.input.path.clone()));
-                judged.undeclared.extend(confirmed.undeclared);
-                judged
-                    .warnings
-                    .extend(confirmed.warnings.iter().map(|warning| format!("{}: {warning}", file.input.path)));
-            }
-        }
-    }
-    drop(in_splits);
-    Ok(is_confirmed.then_some(judged))
 }

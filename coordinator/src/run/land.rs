@@ -5,13 +5,12 @@ use thresher_base::Result;
 use super::Context;
 use crate::manifest::Manifest;
 use crate::report::Report;
-use crate::request::Scope;
 use crate::sources::{LandingOptions, connector};
 
-/// Records in `new` how far each source has landed. `prune` reads nothing new, and so lands nothing.
-pub fn land(context: &Context, new: &mut Manifest, report: &mut Report) -> Result<()> {
+/// Records in `new` how far each source has landed. Only `submit` lands anything.
+pub fn land(context: &Context, old: &Manifest, new: &mut Manifest, report: &mut Report) -> Result<()> {
     let Context { job, host, request, .. } = context;
-    if matches!(request.scope, Scope::Prune(_)) {
+    if !request.scope.reads_new_input() {
         return Ok(());
     }
     // All connect before any lands, so that the sources end at one moment.
@@ -22,6 +21,7 @@ pub fn land(context: &Context, new: &mut Manifest, report: &mut Report) -> Resul
         output: &job.output,
         allowed: host.allowed,
         pruned_before: new.pruned_before,
+        sources: &old.sources,
         batch_bytes: request.tuning.split_size,
     };
     for feed in feeds.into_iter().flatten() {

@@ -1,15 +1,22 @@
 //! A run, from the job file to the report. [`flow`] has its six steps.
 
 mod build;
+mod capture;
 pub mod explain;
 mod flow;
 mod gate;
 mod judge;
 mod land;
+pub mod losses;
 mod planning;
+mod prediction;
 mod prepare;
 mod publish;
 mod rejects;
+mod remedy;
+mod review;
+mod rollback;
+mod rows;
 
 use std::sync::Arc;
 
@@ -30,9 +37,9 @@ use crate::allow::Allowed;
 use crate::manifest::Manifest;
 use crate::pages::{self, Details};
 use crate::report::{Report, Status};
-use crate::request::Request;
+use crate::request::{Request, Scope};
 use crate::runner::{Local, Runner, Stage};
-use crate::store::{Attempt, Store, history};
+use crate::store::{Attempt, Store, Unlisted, history};
 use crate::{alert, output};
 
 /// A report lists no more warnings than this, and counts the rest.
@@ -97,7 +104,8 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
         Ok(program) => program,
         Err(error) => return fail_before_start(job, report, host, &error),
     };
-    let opened = host.confirm().and_then(|()| output::open_for_run(job, &attempt));
+    let unlisted = if request.scope == Scope::Repair { Unlisted::SetAside } else { Unlisted::Refuse };
+    let opened = host.confirm().and_then(|()| output::open_for_run(job, &attempt, unlisted));
     // An earlier leader may have got as far as the commit. Its files were then published just now, or else by the run
     // that holds the output.
     if resumed && let Some(ended) = history::report(&job.output, &report.run) {
@@ -115,7 +123,7 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
     let result = context.resume_and_run(&mut store, &old, report, &mut details);
     context.end_report(report, result.as_ref().err());
     // A leader that was replaced leaves the alert and the report to its successor.
-    if host.confirm().is_ok() {
+    if host.confirm().is_ok() && !(request.confirm && report.awaits_consent()) {
         alert::notify(job, report);
         store_report(&store, report, &details);
     }
@@ -210,13 +218,18 @@ impl Context<'_> {
                 return Err(error.clone());
             }
         }
-        flow::flow(self, store, old, report, details)
+        self.planning().check_scope(old)?;
+        self.check_files_allowed(old)?;
+        report.warnings.extend_from_slice(store.warnings());
+        match &self.request.scope {
+            Scope::Rollback(run) => rollback::rollback(self, store, old, run.as_deref(), report, details),
+            _ => flow::flow(self, store, old, report, details),
+        }
     }
 
     /// Refuses a manifest with a file that lies, through a symbolic link, where this process may not write.
     fn check_files_allowed(&self, manifest: &Manifest) -> Result<()> {
-        let mut files = manifest.files().chain(manifest.exports());
-        files.try_for_each(|file| self.host.allowed.check(&self.job.output.join(&file.path)))
+        manifest.all_files().try_for_each(|file| self.host.allowed.check(&self.job.output.join(&file.path)))
     }
 
     fn add_activity(&self, report: &mut Report) {

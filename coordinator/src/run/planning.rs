@@ -3,31 +3,38 @@
 use std::borrow::Cow;
 use std::collections::{BTreeSet, HashSet};
 
-use chrono::NaiveDate;
+use chrono::{NaiveDate, Utc};
 use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
-use thresher_job::Job;
+use thresher_job::{Job, Source};
 use thresher_sql::Program;
 
-use super::prepare;
+use super::remedy::Commands;
+use super::{capture, losses, prepare};
 use crate::allow::Allowed;
 use crate::manifest::{Manifest, StoredSource};
-use crate::plan::day_of;
-use crate::plan::sources::{SourcePlan, SourcePlanner, rules_digest};
+use crate::plan::gates::Loss;
+use crate::plan::listing::SourceListing;
+use crate::plan::sources::{SourcePlan, SourcePlanner, latest_day_to_prune_before, newest_day, rules_digest};
 use crate::plan::splits::SplitSizing;
 use crate::plan::tables::TablePlanner;
+use crate::plan::undated::Today;
 use crate::report::{PartitionCounts, Report};
 use crate::request::{Request, Scope};
 use crate::sources::Lister;
+use crate::store::verify::{self, Damage};
+use crate::store::{self, CapturedFile};
 
 /// What a run builds on.
 pub struct Baseline<'a> {
-    /// The output's manifest, or an empty one for `--full-refresh`.
+    /// The output's manifest. For `--full-refresh` it has only the sources, since some may keep their stored rows.
     pub manifest: Cow<'a, Manifest>,
     /// Its files that are gone or altered, the lost ones included.
     pub missing: HashSet<String>,
     /// Its files whose place holds nothing or an earlier state, although their size may be right.
     pub lost: BTreeSet<String>,
+    /// What `verify --repair` has found by reading every file. Other runs compare only sizes.
+    pub damage: Damage,
 }
 
 pub struct Planning<'a> {
@@ -44,18 +51,22 @@ impl<'a> Planning<'a> {
         SplitSizing { slots: self.slots, fixed: self.request.tuning.split_size }
     }
 
+    pub fn today(&self) -> Today {
+        Today { execution: self.request.date, clock: Utc::now().date_naive() }
+    }
+
     pub fn table_planner(&self, baseline: &'a Baseline, sources: &'a [SourcePlan]) -> TablePlanner<'a> {
         TablePlanner::new(self.run, &self.request.scope, &baseline.missing, sources)
     }
 
     pub fn check_scope(&self, old: &Manifest) -> Result<()> {
-        match (&self.request.scope, newest_day(old)) {
+        match (&self.request.scope, newest_day(old.sources.values())) {
             (Scope::FullRefresh, Some(newest)) if self.request.date < newest => Err(Error::usage(
                 format!("--full-refresh with --date {} would drop the stored days up to {newest}", self.request.date),
                 format!("give --date {newest} or later"),
             )),
-            (Scope::Prune(_), _) if old.run.is_empty() => Err(Error::usage(
-                format!("{} holds no published run, so there is nothing to prune", self.job.output),
+            (scope, _) if !scope.reads_new_input() && old.run.is_empty() => Err(Error::usage(
+                format!("{} holds no published run, so there is nothing to {}", self.job.output, scope.verb()),
                 "check --output, and `output` in the job file",
             )),
             _ => Ok(()),
@@ -63,54 +74,84 @@ impl<'a> Planning<'a> {
     }
 
     pub fn baseline<'m>(&self, old: &'m Manifest, lost: BTreeSet<String>, report: &mut Report) -> Result<Baseline<'m>> {
-        let manifest = match self.request.scope {
-            Scope::FullRefresh => Cow::Owned(Manifest::empty(&self.job.name)),
-            _ => Cow::Borrowed(old),
+        let mut manifest = Cow::Borrowed(old);
+        if self.request.scope == Scope::FullRefresh {
+            manifest = Cow::Owned(Manifest::empty(&self.job.name));
+            manifest.to_mut().sources.clone_from(&old.sources);
+        }
+        let damage = match self.request.scope {
+            Scope::Repair => verify::find_damage(&self.job.output, old)?,
+            _ => Damage::default(),
         };
-        let mut missing = crate::store::missing_files(&self.job.output, &manifest)?;
-        missing.extend(lost.iter().cloned());
+        let mut missing = store::missing_files(&self.job.output, &manifest)?;
+        missing.extend(lost.iter().chain(damage.files.keys()).cloned());
         if !missing.is_empty() {
             report.warnings.push(format!(
                 "stored files are gone or altered, and are made again as far as their input is there: {}",
                 abbreviated_list(&missing)
             ));
         }
-        Ok(Baseline { manifest, missing: missing.into_iter().collect(), lost })
+        Ok(Baseline { manifest, missing: missing.into_iter().collect(), lost, damage })
     }
 
-    /// The day before which nothing is stored after this run.
+    /// The day before which no source stores anything after this run.
     pub fn pruned_before(&self, old: &Manifest) -> Option<NaiveDate> {
-        let Scope::Prune(before) = self.request.scope else { return old.pruned_before };
-        // A day in the future would keep all new input out until then.
-        let latest = newest_day(old).and_then(|day| day.succ_opt()).max(Some(self.request.date));
-        old.pruned_before.max(Some(before).min(latest))
+        match &self.request.scope {
+            Scope::Prune { before, sources } if sources.is_empty() => old
+                .pruned_before
+                .max(Some(*before).min(latest_day_to_prune_before(old.sources.values(), self.request.date))),
+            _ => old.pruned_before,
+        }
+    }
+
+    fn source_planner(&self, baseline: &'a Baseline) -> SourcePlanner<'a> {
+        let (scope, pruned_before) = (&self.request.scope, self.pruned_before(&baseline.manifest));
+        SourcePlanner { run: self.run, today: self.today(), scope, pruned_before, missing: &baseline.missing }
+    }
+
+    /// One for each of the job's sources. A source that cannot be listed does not keep the others from it.
+    pub fn list_sources(&self, baseline: &'a Baseline, captured: &[CapturedFile]) -> Vec<Result<SourceListing>> {
+        let (sizing, nothing, planner) = (self.sizing(), StoredSource::default(), self.source_planner(baseline));
+        let reads_all = self.request.scope == Scope::FullRefresh;
+        let lister = Lister { job: self.job, sizing: &sizing, allowed: self.allowed, reads_all };
+        let list = |source: &Source| {
+            let stored = baseline.manifest.sources.get(&source.name).unwrap_or(&nothing);
+            let pruned_before = planner.pruned_before.max(planner.own_pruned_before(source, stored));
+            let listing = lister.list(source, &rules_digest(source, self.program, self.run), stored, pruned_before)?;
+            let own = captured.iter().filter(|file| file.source == source.name);
+            Ok(SourceListing { captured: own.map(|file| lister.captured(source, file)).collect(), ..listing })
+        };
+        self.job.sources.iter().map(|source| list(source)).collect()
     }
 
     pub fn plan_sources(
         &self,
-        baseline: &Baseline,
-        pruned_before: Option<NaiveDate>,
+        baseline: &'a Baseline,
+        listings: Vec<Result<SourceListing>>,
         report: &mut Report,
     ) -> Result<Vec<SourcePlan>> {
-        let Baseline { manifest: old, missing, .. } = baseline;
-        let (sizing, nothing) = (self.sizing(), StoredSource::default());
-        let lister = Lister { job: self.job, sizing: &sizing, pruned_before, allowed: self.allowed };
-        let mut plans = Vec::new();
-        for source in &self.job.sources {
-            let stored = old.sources.get(&source.name).unwrap_or(&nothing);
-            let rules = rules_digest(source, self.program, self.run);
-            let listing = lister.list(source, &rules, stored)?;
-            let (today, scope) = (self.request.date, &self.request.scope);
-            let planner = SourcePlanner { today, scope, pruned_before, missing, planned: &plans };
-            let mut plan = planner.plan(source, rules, listing, stored)?;
-            report.warnings.append(&mut plan.warnings);
+        for (source, _) in self.job.sources.iter().zip(&listings).take_while(|(_, listing)| listing.is_ok()) {
             report.sources.entry(source.name.clone()).or_default();
-            plans.push(plan);
         }
-        prepare::check_retired_sources(self.job, old)?;
+        let listings = listings.into_iter().collect::<Result<_>>()?;
+        let mut plans = self.source_planner(baseline).plan_all(self.job, self.program, listings, &baseline.manifest)?;
+        for plan in &mut plans {
+            report.warnings.append(&mut plan.warnings);
+            report.warnings.extend(capture::warnings(plan, &Commands::new(self.request)));
+        }
+        if self.request.scope != Scope::FullRefresh {
+            prepare::check_retired_sources(self.job, &baseline.manifest)?;
+        }
         prepare::check_selection_matches(self.request, &plans)?;
         report.partitions = partition_counts(&plans);
         Ok(plans)
+    }
+
+    /// The rows that the run drops, and that exist nowhere else.
+    pub fn losses(&self, baseline: &Baseline, plans: &[SourcePlan]) -> Vec<Loss> {
+        let mut all: Vec<Loss> = plans.iter().flat_map(|plan| &plan.losses).cloned().collect();
+        all.extend(losses::of_retired_sources(self.job, &self.request.scope, &baseline.manifest));
+        all
     }
 }
 
@@ -126,9 +167,4 @@ fn partition_counts(plans: &[SourcePlan]) -> PartitionCounts {
         frozen: frozen.difference(&processed).count() as u64,
         pruned: pruned.len() as u64,
     }
-}
-
-fn newest_day(manifest: &Manifest) -> Option<NaiveDate> {
-    let days = manifest.sources.values().filter(|source| source.dated).flat_map(|source| source.partitions.keys());
-    days.filter_map(day_of).max()
 }

@@ -1,11 +1,12 @@
 //! Finds what is wrong with a job or a call before any row is read.
 
+use thresher_base::wording::did_you_mean;
 use thresher_base::{Error, Result};
 use thresher_formats::output::PartitionKey;
-use thresher_job::{Job, Partitioning};
+use thresher_job::{Job, Partitioning, Source};
 use thresher_sql::Program;
-use thresher_storage::size_of;
 
+use super::losses::is_in_input;
 use crate::allow::Allowed;
 use crate::manifest::{Manifest, StoredSource};
 use crate::plan::selection::{self, Selection};
@@ -23,16 +24,33 @@ pub fn prepare(job: &Job, request: &Request, allowed: &Allowed) -> Result<Progra
     check_locations(job)?;
     match &request.scope {
         Scope::Partitions(pairs) => selection::check(job, pairs)?,
-        Scope::Prune(_) if job.sources.iter().all(|source| source.partitioning != Partitioning::Date) => {
-            let cause = "prune removes days, and no source of this job has `partition_by_date`";
-            return Err(Error::usage(
-                cause,
-                "remove the input that you no longer want, and submit with --full-refresh",
-            ));
-        }
+        Scope::Drop { source, partitions } => selection::check_source(named_source(job, source)?, partitions)?,
+        Scope::Prune { sources, .. } => check_prunable(job, sources)?,
         _ => {}
     }
     Ok(program)
+}
+
+fn named_source<'a>(job: &'a Job, name: &str) -> Result<&'a Source> {
+    let names = job.sources.iter().map(|source| source.name.as_str());
+    let unknown = || Error::usage(format!("--source {name}: the job has no such source"), did_you_mean(name, names));
+    job.source(name).map(AsRef::as_ref).ok_or_else(unknown)
+}
+
+fn check_prunable(job: &Job, names: &[String]) -> Result<()> {
+    let remedy = "`drop` removes partitions of any kind";
+    for name in names {
+        if named_source(job, name)?.partitioning != Partitioning::Date {
+            return Err(Error::usage(
+                format!("prune removes days, and the source `{name}` has no `partition_by_date`"),
+                remedy,
+            ));
+        }
+    }
+    if job.sources.iter().all(|source| source.partitioning != Partitioning::Date) {
+        return Err(Error::usage("prune removes days, and no source of this job has `partition_by_date`", remedy));
+    }
+    Ok(())
 }
 
 /// A job's own output is never its input.
@@ -61,7 +79,7 @@ fn check_locations(job: &Job) -> Result<()> {
 
 /// Without its source, history would be dropped from every table that was built from it.
 pub fn check_retired_sources(job: &Job, old: &Manifest) -> Result<()> {
-    for (name, source) in old.sources.iter().filter(|(name, _)| job.source(name).is_none()) {
+    for (name, source) in old.sources.iter().filter(|(name, source)| job.source(name).is_none() && !source.mirror) {
         if let Some(key) = partition_without_input(job, source)? {
             return Err(Error::usage(
                 format!(
@@ -77,8 +95,7 @@ pub fn check_retired_sources(job: &Job, old: &Manifest) -> Result<()> {
 fn partition_without_input<'a>(job: &Job, source: &'a StoredSource) -> Result<Option<&'a PartitionKey>> {
     for (key, partition) in source.partitions.iter().filter(|(key, _)| !key.is_whole()) {
         for file in &partition.inputs {
-            let size = job.input.resolve(&file.path).map_or(Ok(None), |location| size_of(&location))?;
-            if !size.is_some_and(|size| file.content.is_none() || size == file.size) {
+            if !is_in_input(job, file)? {
                 return Ok(Some(key));
             }
         }
@@ -87,17 +104,32 @@ fn partition_without_input<'a>(job: &Job, source: &'a StoredSource) -> Result<Op
 }
 
 pub fn check_selection_matches(request: &Request, plans: &[SourcePlan]) -> Result<()> {
-    let Scope::Partitions(pairs) = &request.scope else { return Ok(()) };
-    for plan in plans {
-        if Selection::of(&plan.source, pairs)?
-            .is_some_and(|selection| plan.partitions.keys().any(|key| selection.matches(key)))
-        {
+    let (pairs, dropped_source) = match &request.scope {
+        Scope::Partitions(pairs) => (pairs, None),
+        Scope::Drop { source, partitions } => (partitions, Some(source)),
+        _ => return Ok(()),
+    };
+    for plan in plans.iter().filter(|plan| dropped_source.is_none_or(|name| *name == plan.source.name)) {
+        let Some(selection) = Selection::of(&plan.source, pairs)? else { continue };
+        if dropped_source.is_some() {
+            selection::check_droppable(&plan.source, plan.removed())?;
+        }
+        // Dropping a partition again is no mistake.
+        let dropped = plan.stored.dropped.keys().filter(|_| dropped_source.is_some());
+        if plan.partitions.keys().chain(dropped).any(|key| selection.matches(key)) {
             return Ok(());
         }
     }
     let flags: Vec<String> = pairs.iter().map(|(name, value)| format!("--partition {name}={value}")).collect();
-    Err(Error::usage(
-        format!("{}: the input has no such partition", flags.join(" ")),
-        format!("check the value; a day after --date {} waits, and a pruned day does not come back", request.date),
-    ))
+    let flags = flags.join(" ");
+    Err(match dropped_source {
+        Some(name) => Error::usage(
+            format!("{flags}: the source `{name}` has no such partition"),
+            "`explain` lists those that it has",
+        ),
+        None => Error::usage(
+            format!("{flags}: the input has no such partition"),
+            format!("check the value; a day after --date {} waits, and a pruned day does not come back", request.date),
+        ),
+    })
 }

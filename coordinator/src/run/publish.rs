@@ -1,6 +1,6 @@
 //! A run's last step: it completes the new manifest, commits it, and moves its files into place.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use thresher_base::wording::{abbreviated_list, counted};
 use thresher_base::{Error, Result};
@@ -12,11 +12,13 @@ use crate::pages::{self, Details};
 use crate::plan::sources::SourcePlan;
 use crate::plan::tables::{Retired, TablePlanner};
 use crate::report::Report;
-use crate::store::{Store, history};
+use crate::request::Scope;
+use crate::store::{Store, commits, history};
 
 /// Adds to `new` what the run keeps without building it, and warns of what it leaves undone.
 pub fn complete_manifest(
     context: &Context,
+    old: &Manifest,
     baseline: &Baseline,
     sources: &[SourcePlan],
     tables: &TablePlanner,
@@ -41,7 +43,46 @@ pub fn complete_manifest(
         new.epoch = baseline.manifest.epoch;
     }
     report.warnings.extend(tables.upgrade_warning(&baseline.manifest));
+    for (commit, fault) in &baseline.damage.commits {
+        report.warnings.push(format!("the commit of run {commit} cannot be restored, and is given up: {fault}"));
+    }
+    set_lineage(context, old, new, &baseline.missing, &baseline.damage.commits.keys().collect());
     Ok(())
+}
+
+/// Names the commit that `new` is, and the earlier ones that stay. Those that are `broken` go, and so do those that
+/// would need a `missing` file of `old`.
+pub fn set_lineage(
+    context: &Context,
+    old: &Manifest,
+    new: &mut Manifest,
+    missing: &HashSet<String>,
+    broken: &HashSet<&String>,
+) {
+    let Context { job, request, attempt, .. } = context;
+    (new.run, new.term, new.commit) = (old.run.clone(), old.term, old.commit.clone());
+    (new.earlier, new.forgotten_before) = (old.earlier.clone(), old.forgotten_before.clone());
+    let mut replaced = commits::files_not_in(old, new);
+    // A `submit` that only notes an expired file must not push the last change out of reach.
+    let is_commit = old.run.is_empty()
+        || !replaced.is_empty()
+        || new.all_files().any(|file| file.staged.is_some())
+        || !request.scope.reads_new_input() && request.scope != Scope::Repair && new != old;
+    if is_commit {
+        new.commit.clone_from(&attempt.run);
+        new.earlier.splice(..0, (!old.run.is_empty()).then(|| old.commit.clone()));
+    }
+    replaced.retain(|_, file| missing.contains(&file.path));
+    let needs_missing_file = |commit: &String| {
+        let has_one =
+            |earlier: Manifest| commits::files_by_name(&earlier).keys().any(|name| replaced.contains_key(name));
+        !replaced.is_empty() && (*commit == old.commit || commits::load(&job.output, commit).is_ok_and(has_one))
+    };
+    new.earlier.retain(|commit| !broken.contains(commit) && !needs_missing_file(commit));
+    new.earlier.truncate(if request.forget { 0 } else { job.keep_commits - 1 });
+    if request.forget {
+        new.forgotten_before = Some(attempt.run.clone());
+    }
 }
 
 fn out_of_date_warning(sources: &[SourcePlan], tables: &TablePlanner) -> Option<String> {
@@ -58,7 +99,7 @@ fn out_of_date_warning(sources: &[SourcePlan], tables: &TablePlanner) -> Option<
 /// Fails if `new` still lists a file that was lost, or a missing file of a table that this run was to rebuild.
 fn check_restored(context: &Context, baseline: &Baseline, new: &Manifest) -> Result<()> {
     let takes_all = context.request.scope.takes_all_changes();
-    let mut left: Vec<_> = new.files().chain(new.exports()).filter(|file| baseline.lost.contains(&file.path)).collect();
+    let mut left: Vec<_> = new.all_files().filter(|file| baseline.lost.contains(&file.path)).collect();
     if takes_all {
         let tables = context.job.tables.iter().filter_map(|table| new.tables.get(&table.name));
         let files = tables.flat_map(|table| table.files().chain(&table.export));
@@ -78,12 +119,12 @@ fn check_restored(context: &Context, baseline: &Baseline, new: &Manifest) -> Res
     ))
 }
 
-/// Commits `new` and publishes it, unless it is the same as `old`.
+/// Commits `new` and publishes it, unless it is the same as `old`. Follows [`set_lineage`].
 pub fn publish(
     context: &Context,
     store: &mut Store,
     old: &Manifest,
-    mut new: Manifest,
+    new: &mut Manifest,
     report: &mut Report,
     details: &Details,
 ) -> Result<()> {
@@ -91,11 +132,11 @@ pub fn publish(
     if host.cancel.is_cancelled() {
         return Err(Error::Cancelled);
     }
-    (new.run, new.term) = (old.run.clone(), old.term);
-    if new == *old && !old.run.is_empty() {
+    report.commit = Some(new.commit.clone());
+    if new == old {
         return Ok(());
     }
-    context.check_files_allowed(&new)?;
+    context.check_files_allowed(new)?;
     (new.run, new.term) = (attempt.run.clone(), attempt.term);
 
     // The report and its page are staged with the commit, in case this process dies before it can store them.
@@ -108,5 +149,25 @@ pub fn publish(
     host.runner.flush()?;
     host.confirm()?;
     let _span = context.stage_span("publishing");
-    store.commit(old, &new, &final_report)?.publish()
+    store.commit(old, new, &final_report)?.publish()
+}
+
+/// `verify --repair` publishes what it could make again, and then fails if anything is left.
+pub fn check_repaired(context: &Context, baseline: &Baseline, new: &Manifest) -> Result<()> {
+    let kept = new.all_files().filter(|file| file.staged.is_none());
+    let left: Vec<String> = kept
+        .filter_map(|file| Some(format!("\n  {}: {}", file.path, baseline.damage.files.get(&file.path)?)))
+        .collect();
+    if left.is_empty() {
+        return Ok(());
+    }
+    Err(Error::output(
+        &context.job.output,
+        format!(
+            "all else is repaired, but {} cannot be made again, because input is gone:{}",
+            counted(left.len(), "file"),
+            left.concat()
+        ),
+        "restore them from a backup, or restore their input; or give their partitions up with `drop`",
+    ))
 }

@@ -2,7 +2,7 @@
 
 use thresher_base::{Error, Location, Result};
 use thresher_job::{JobFile, Overrides};
-use thresher_proto::{Pair, Run, SubmitRequest};
+use thresher_proto::{HistoryRequest, Pair, Run, SubmitRequest};
 use thresher_storage::unique_name;
 use tonic::{Code, Status};
 
@@ -12,7 +12,7 @@ use crate::request::{Request, Scope, Tuning};
 
 pub fn encode_request(request: &Request) -> SubmitRequest {
     let pairs = |pairs: &[(String, String)]| pairs.iter().cloned().map(|(name, value)| Pair { name, value }).collect();
-    SubmitRequest {
+    let mut encoded = SubmitRequest {
         job_name: request.file.name().to_owned(),
         job_folder: request.file.folder().to_string(),
         job_text: request.file.text().to_owned(),
@@ -20,15 +20,32 @@ pub fn encode_request(request: &Request) -> SubmitRequest {
         output: request.overrides.output.as_ref().map(Location::to_string),
         set: pairs(&request.overrides.set),
         date: request.date.to_string(),
-        partitions: if let Scope::Partitions(wanted) = &request.scope { pairs(wanted) } else { Vec::new() },
-        full_refresh: request.scope == Scope::FullRefresh,
-        prune_before: if let Scope::Prune(day) = request.scope { Some(day.to_string()) } else { None },
         ignore_gates: request.ignore_gates,
         split_size: request.tuning.split_size,
         broadcast_keys: request.tuning.broadcast_keys,
         traceparent: request.traceparent.clone(),
         token: Some(unique_name()),
+        confirm: request.confirm,
+        ..SubmitRequest::default()
+    };
+    let mut history = HistoryRequest { forget: request.forget, ..HistoryRequest::default() };
+    match &request.scope {
+        Scope::Changed => {}
+        Scope::FullRefresh => encoded.full_refresh = true,
+        Scope::Partitions(wanted) => encoded.partitions = pairs(wanted),
+        Scope::Prune { before, sources } => {
+            (encoded.prune_before, history.prune_sources) = (Some(before.to_string()), sources.clone())
+        }
+        Scope::Drop { source, partitions } => {
+            (encoded.partitions, history.drop_source) = (pairs(partitions), Some(source.clone()))
+        }
+        Scope::Repair => history.repair = true,
+        Scope::Rollback(run) => history.rollback = Some(run.clone().unwrap_or_default()),
     }
+    if history != HistoryRequest::default() {
+        encoded.history = Some(HistoryRequest { date: std::mem::take(&mut encoded.date), ..history });
+    }
+    encoded
 }
 
 /// The request is not trusted: its paths are normalised again, so that `..` cannot pass `--allow`.
@@ -36,18 +53,27 @@ pub fn decode_request(request: SubmitRequest) -> Result<Request> {
     let pairs = |pairs: Vec<Pair>| pairs.into_iter().map(|pair| (pair.name, pair.value)).collect();
     let location = |text: Option<String>| text.as_deref().map(Location::from_argument).transpose();
     let day = |text: &str| text.parse().map_err(|_| Error::usage(format!("`{text}` is no day"), "write YYYY-MM-DD"));
-    let scope = match (request.partitions.is_empty(), request.full_refresh, &request.prune_before) {
-        (true, false, None) => Scope::Changed,
-        (true, true, None) => Scope::FullRefresh,
-        (false, false, None) => Scope::Partitions(pairs(request.partitions)),
-        (true, false, Some(before)) => Scope::Prune(day(before)?),
-        _ => {
-            return Err(Error::usage(
-                "partitions, full_refresh and prune_before exclude each other",
-                "give one of them",
-            ));
-        }
-    };
+    let history = request.history.unwrap_or_else(|| HistoryRequest { date: request.date, ..HistoryRequest::default() });
+    let partitions: Vec<_> = pairs(request.partitions);
+    let prune_before = request.prune_before.as_deref().map(day).transpose()?;
+    let scopes = [
+        match history.drop_source {
+            Some(source) => Some(Scope::Drop { source, partitions }),
+            None => (!partitions.is_empty()).then_some(Scope::Partitions(partitions)),
+        },
+        request.full_refresh.then_some(Scope::FullRefresh),
+        prune_before.map(|before| Scope::Prune { before, sources: history.prune_sources }),
+        history.repair.then_some(Scope::Repair),
+        history.rollback.map(|run| Scope::Rollback(Some(run).filter(|run| !run.is_empty()))),
+    ];
+    let mut scopes = scopes.into_iter().flatten();
+    let scope = scopes.next().unwrap_or(Scope::Changed);
+    if scopes.next().is_some() {
+        return Err(Error::usage(
+            "partitions, full_refresh, prune_before, repair and rollback exclude each other",
+            "give one of them",
+        ));
+    }
 
     Ok(Request {
         file: JobFile::received(request.job_name, Location::from_argument(&request.job_folder)?, request.job_text)?,
@@ -56,9 +82,11 @@ pub fn decode_request(request: SubmitRequest) -> Result<Request> {
             output: location(request.output)?,
             set: pairs(request.set),
         },
-        date: day(&request.date)?,
+        date: day(&history.date)?,
         scope,
         ignore_gates: request.ignore_gates,
+        forget: history.forget,
+        confirm: request.confirm,
         traceparent: request.traceparent,
         tuning: Tuning {
             split_size: request.split_size.map(|bytes| bytes.max(1)),

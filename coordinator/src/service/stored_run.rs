@@ -39,11 +39,13 @@ fn truncated_json(report: &Report) -> String {
         |report| {
             report.warnings.truncate(20);
             report.warnings.iter_mut().for_each(shorten);
+            report.losses.iter_mut().for_each(|loss| loss.partitions.clear());
             report.tables.values_mut().for_each(|table| table.preview = None);
             report.sources.values_mut().for_each(|source| source.undeclared_columns.clear());
         },
         |report| {
             report.warnings.truncate(1);
+            report.losses.truncate(4);
             (report.sources, report.tables) = Default::default();
         },
         |report| report.error.iter_mut().chain([&mut report.job, &mut report.output]).for_each(shorten),

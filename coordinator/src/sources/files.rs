@@ -23,12 +23,12 @@ impl<'a> Connector<'a> for FileConnector<'a> {
     }
 
     fn list(&self, output: &Location, stored: &StoredSource) -> Result<Listing> {
-        let Source { name, location, .. } = self.source;
+        let Source { name, location, history, .. } = self.source;
         // In an object store, a folder whose files have all expired is gone too.
         let may_have_expired = !storage::capabilities(location).empty_folders && !stored.partitions.is_empty();
         match storage::list(location, output)? {
             Some(listing) => Ok(listing),
-            None if may_have_expired => Ok(Listing::default()),
+            None if may_have_expired || history.allow_empty => Ok(Listing::default()),
             None => Err(Error::input(
                 location,
                 format!("the source `{name}` is missing: there is no such file or folder"),

@@ -8,20 +8,22 @@ use thresher_base::parallel::try_map;
 use thresher_base::{Error, Location, Result};
 use thresher_formats::input::{FileRange, Probe, probe, refuse_table_formats};
 use thresher_job::{Job, Partitioning, Source};
-use thresher_storage::{FileRef, digest_of};
+use thresher_storage::{FileRef, capabilities, digest_of};
 
-use super::connector;
+use super::{connector, markers};
 use crate::allow::Allowed;
 use crate::manifest::{InputFile, StoredSource};
 use crate::plan::folders;
-use crate::plan::listing::{Place, SourceFile, SourceListing};
+use crate::plan::listing::{Marker, Place, SourceFile, SourceListing, folders_above};
 use crate::plan::splits::SplitSizing;
+use crate::store::CapturedFile;
 
 pub struct Lister<'a> {
     pub job: &'a Job,
     pub sizing: &'a SplitSizing,
-    pub pruned_before: Option<NaiveDate>,
     pub allowed: &'a Allowed,
+    /// Whether every file is opened, even one that the manifest knows.
+    pub reads_all: bool,
 }
 
 /// The files that the manifest says were read, by path, size and version.
@@ -40,25 +42,51 @@ impl<'a> KnownFiles<'a> {
 }
 
 impl Lister<'_> {
-    pub fn list(&self, source: &Source, rules: &Digest, stored: &StoredSource) -> Result<SourceListing> {
-        let listed = connector(source).list(&self.job.output, stored)?;
+    /// The files of days before `pruned_before` are not opened.
+    pub fn list(
+        &self,
+        source: &Source,
+        rules: &Digest,
+        stored: &StoredSource,
+        pruned_before: Option<NaiveDate>,
+    ) -> Result<SourceListing> {
+        let mut listed = connector(source).list(&self.job.output, stored)?;
         listed.links.iter().try_for_each(|link| self.allowed.check(link))?;
         let mut listing = SourceListing::default();
         listing.warnings.extend(refuse_table_formats(&source.location, &listed)?);
+        for file in listed.files.extract_if(.., |file| markers::is_spare(source, &file.location)) {
+            listed.skipped.push((file.location, "it is named as an unfinished or a spare copy"));
+        }
         for (location, why) in &listed.skipped {
             listing.warnings.push(format!("{} was skipped: {why}", self.relative_path(location)));
         }
+        for marker in markers::take_markers(source, &mut listed)? {
+            let SourceFile { input, place, .. } = self.read_path(source, marker, &mut Vec::new())?;
+            let marker = Marker { stamp: input.version, is_in_partition: place != Place::Nowhere };
+            listing.markers.insert(folders_above(&input.path).next().unwrap_or_default().to_owned(), marker);
+        }
+        listing.versions_are_times = capabilities(&source.location).modification_times;
+        listing.is_in_output = markers::is_table_of_output(&source.location, listed.files.iter());
 
         let mut files = Vec::new();
         for file in listed.files {
             let file = self.read_path(source, file, &mut listing.warnings)?;
-            if !matches!(file.place, Place::Day(day) if Some(day) < self.pruned_before) {
-                files.push(file);
+            match file.day() {
+                Some(day) if Some(day) < pruned_before => listing.pruned.push(file.input),
+                _ => files.push(file),
             }
         }
-        let known = KnownFiles::new(stored);
+        let nothing = StoredSource::default();
+        let known = KnownFiles::new(if self.reads_all { &nothing } else { stored });
+        if source.history.ready.is_some() {
+            let is_ready = markers::ready_test(&listing.markers);
+            listing.waiting = files.extract_if(.., |file| !is_ready(&file.input.path)).collect();
+            for file in &mut listing.waiting {
+                file.input.content = known.get(&file.input).and_then(|known| known.content.clone());
+            }
+        }
         // Under other rules a file may be read in another way, or skipped for another reason.
-        let remembered = (stored.rules == *rules).then_some((&known, &stored.skipped[..]));
+        let remembered = (stored.rules == *rules && !self.reads_all).then_some((&known, &stored.skipped[..]));
         self.probe_new_files(source, files, remembered, &mut listing)?;
         if source.partitioning == Partitioning::Date {
             digest_undated_files(&mut listing.files, &known)?;
@@ -100,6 +128,18 @@ impl Lister<'_> {
             listing.files.push(file);
         }
         Ok(())
+    }
+
+    /// The copy of an undated file, as if the file were still there and in its day's folder.
+    pub fn captured(&self, source: &Source, captured: &CapturedFile) -> SourceFile {
+        let key = folders::day_key(source, captured.day);
+        SourceFile {
+            file: captured.copy(&self.job.output),
+            input: captured.input.clone(),
+            path_values: folders::stored_path_values(source, &captured.input.path, &key),
+            place: Place::Day(captured.day),
+            ranges: captured.check(&self.job.output).err().map(Err),
+        }
     }
 
     fn relative_path<'a>(&self, location: &'a Location) -> &'a str {

@@ -6,6 +6,9 @@
 mod files;
 mod kafka;
 mod listing;
+mod markers;
+
+use std::collections::BTreeMap;
 
 use chrono::NaiveDate;
 use thresher_base::{Location, Result};
@@ -14,6 +17,7 @@ use thresher_storage::Listing;
 use tokio_util::sync::CancellationToken;
 
 pub use self::listing::{Lister, ranges_of};
+pub use self::markers::is_table_of_output;
 use crate::allow::Allowed;
 use crate::manifest::{Manifest, StoredSource};
 use crate::report::Report;
@@ -49,7 +53,9 @@ pub struct LandingOptions<'a> {
     pub attempt: &'a Attempt,
     pub output: &'a Location,
     pub allowed: &'a Allowed,
+    /// For all sources.
     pub pruned_before: Option<NaiveDate>,
+    pub sources: &'a BTreeMap<String, StoredSource>,
     pub batch_bytes: Option<u64>,
 }
 

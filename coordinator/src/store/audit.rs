@@ -8,14 +8,15 @@ use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
 use thresher_storage::{self as storage, FileRef};
 
-use crate::manifest::{Manifest, StoredFile, is_part};
+use crate::manifest::{Manifest, STORED_ROWS, StoredFile, is_part};
 
 /// These have a folder for each source or table.
-const SHARED_FOLDERS: [&str; 3] = ["rejected", "warned", "_thresher/tables"];
+const SHARED_FOLDERS: [&str; 4] = ["rejected", "warned", "_thresher/tables", STORED_ROWS];
+const SET_ASIDE: &str = "_thresher/set-aside";
 
 /// The manifest's files that someone has removed, or changed in size.
 pub fn missing_files(output: &Location, manifest: &Manifest) -> Result<BTreeSet<String>> {
-    let files: Vec<&StoredFile> = manifest.files().chain(manifest.exports()).collect();
+    let files: Vec<&StoredFile> = manifest.all_files().collect();
     let expected: Vec<_> = files.iter().map(|file| (file.path.as_str(), file.size)).collect();
     Ok(not_found(output, &expected)?.into_iter().map(str::to_owned).collect())
 }
@@ -36,9 +37,9 @@ pub(super) fn is_export_intact(output: &Location, export: &StoredFile) -> Result
     export.checksum.as_ref().map_or(Ok(true), |checksum| Ok(storage::digest_of(&file)? == *checksum))
 }
 
-/// Refuses Parquet files of Thresher's that are neither in the manifest nor `superseded`. Whoever reads the folders
-/// would count their rows, and tables that are built from the manifest would not.
-pub(super) fn refuse_unlisted_files(job: &Job, manifest: &Manifest, superseded: &[String]) -> Result<()> {
+/// The Parquet files of Thresher's that are neither in the manifest nor `superseded`. Whoever reads the folders would
+/// count their rows, and tables that are built from the manifest would not.
+pub fn unlisted_files(job: &Job, manifest: &Manifest, superseded: &[String]) -> Result<Vec<String>> {
     let output = &job.output;
     let tables = job.tables.iter().map(|table| &table.name).chain(manifest.tables.keys());
     let own: BTreeSet<&str> = tables.map(String::as_str).chain(SHARED_FOLDERS).collect();
@@ -48,6 +49,27 @@ pub(super) fn refuse_unlisted_files(job: &Job, manifest: &Manifest, superseded: 
     }
     let known: HashSet<&String> = manifest.files().map(|file| &file.path).chain(superseded).collect();
     parts.retain(|path| !known.contains(path));
+    Ok(parts)
+}
+
+/// Moves files to where no reader looks, and returns that folder.
+pub(super) fn set_aside(output: &Location, run: &str, paths: &[String]) -> Result<Location> {
+    let aside = output.join(SET_ASIDE).join(run);
+    for path in paths {
+        let (from, to) = (output.join(path), aside.join(path));
+        to.parent().iter().try_for_each(storage::create_folder)?;
+        storage::rename(&from, &to)?;
+        storage::remove_file(&from)?;
+    }
+    Ok(aside)
+}
+
+pub(super) fn remove_set_aside(output: &Location, guard: &dyn Fn() -> Result<()>) -> Result<()> {
+    storage::of(output).remove_matching(&output.join(SET_ASIDE), is_part, guard)
+}
+
+pub(super) fn refuse_unlisted_files(job: &Job, manifest: &Manifest, superseded: &[String]) -> Result<()> {
+    let (output, parts) = (&job.output, unlisted_files(job, manifest, superseded)?);
     if parts.is_empty() {
         return Ok(());
     }
@@ -59,7 +81,7 @@ pub(super) fn refuse_unlisted_files(job: &Job, manifest: &Manifest, superseded: 
         false => (
             "these files are named like Thresher's but are not in the manifest, so their rows might count twice",
             "if a backup was copied over this output, restore it into an empty folder, `_thresher` included; \
-             or move these files away",
+             or `verify --repair` sets these files aside",
         ),
     };
     Err(Error::output(output, format!("{cause}: {}", abbreviated_list(&parts)), remedy))

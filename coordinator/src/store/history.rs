@@ -136,6 +136,11 @@ pub fn record(store: &Store, latest: &Report) -> Result<()> {
     old.iter().filter(|run| Some(*run) != spared).try_for_each(|run| remove_own(&folder(output, run), &|| Ok(())))
 }
 
+/// Removes the reports, pages and gated rows of all other runs.
+pub(super) fn remove_all_but(output: &Location, kept: &str, guard: &dyn Fn() -> Result<()>) -> Result<()> {
+    runs(output)?.iter().filter(|run| *run != kept).try_for_each(|run| remove_own(&folder(output, run), guard))
+}
+
 fn latest_gated<'a>(output: &Location, runs: &'a [String]) -> Result<Option<&'a String>> {
     for run in runs.iter().rev() {
         if stored_report(output, run)?.is_some_and(|report| report.status == Status::Gated) {

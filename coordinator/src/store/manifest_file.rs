@@ -51,7 +51,7 @@ fn ending(checksum: &Digest) -> String {
     format!(",\"checksum\":\"{checksum}\"}}")
 }
 
-fn encode(manifest: &Manifest) -> Result<Vec<u8>> {
+pub fn encode(manifest: &Manifest) -> Result<Vec<u8>> {
     let mut json = serde_json::to_vec(manifest).map_err(Error::internal)?;
     // The closing brace.
     json.pop();
@@ -80,14 +80,18 @@ fn decode(json: &[u8]) -> Result<Manifest, Unreadable> {
             content.is_some_and(|content| Digest::of_bytes(content) == checksum)
         }
         // Release 0.1 wrote neither a checksum nor an epoch.
-        None => format == FORMAT && manifest.epoch == 0,
+        None => format == 1 && manifest.epoch == 0,
     };
     if !is_intact {
         return Err(Unreadable::Damaged("it does not match its checksum".into()));
     }
     let is_outside = |file: &&StoredFile| file.path.split('/').any(|name| matches!(name, "" | "." | ".."));
-    if let Some(file) = manifest.files().chain(manifest.exports()).find(is_outside) {
+    if let Some(file) = manifest.all_files().find(is_outside) {
         return Err(Unreadable::Damaged(format!("`{}` is not inside the output", file.path)));
+    }
+    let manifest = manifest.migrate();
+    if let Some(commit) = manifest.earlier.iter().chain([&manifest.commit]).find(|commit| commit.contains('/')) {
+        return Err(Unreadable::Damaged(format!("`{commit}` is not the name of a run")));
     }
     Ok(manifest)
 }
@@ -102,7 +106,7 @@ impl Unreadable {
         match self {
             Self::OtherFormat(format) => Error::output(
                 file,
-                format!("the manifest has format {format}, and this release reads format {FORMAT}"),
+                format!("the manifest has format {format}, and this release reads formats up to {FORMAT}"),
                 "use the release of Thresher that wrote it, or a later one",
             ),
             Self::Damaged(cause) => Error::output(
@@ -144,6 +148,20 @@ pub fn load(output: &Location, state: &Location, job: &str) -> Result<Loaded> {
         ));
     }
     Ok(Loaded { number, manifest, warning, json })
+}
+
+/// The manifest of an earlier commit, which has no copy.
+pub fn load_earlier(file: &Location) -> Result<Manifest> {
+    let unusable = |cause: String| {
+        Error::output(file, cause, "restore it from a backup; or `verify --repair` gives that commit up")
+    };
+    if storage::size_of(file)?.is_none() {
+        return Err(unusable("the manifest of this commit is gone".into()));
+    }
+    read(file).map(|(manifest, _)| manifest).map_err(|failure| match failure {
+        Unreadable::Damaged(cause) => unusable(format!("the manifest of this commit is damaged: {cause}")),
+        failure => failure.into_error(file),
+    })
 }
 
 /// Writes again whichever of the manifest and its copy is not as it should be. The caller holds the lock.

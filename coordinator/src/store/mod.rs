@@ -6,9 +6,13 @@
 //! OUTPUT/_thresher/copy-of-manifest-N.json
 //! OUTPUT/_thresher/staging/RUN/        everything that a run makes before its commit; RUN@TERM with etcd
 //! ```
+//!
+//! [`commits`] and [`captured`] describe their own folders.
 
 mod attempt;
 mod audit;
+mod captured;
+pub mod commits;
 pub mod history;
 mod landing;
 mod lease;
@@ -16,6 +20,7 @@ mod lock;
 mod manifest_file;
 mod publish;
 mod snapshot;
+pub mod verify;
 
 use std::collections::BTreeSet;
 
@@ -26,7 +31,8 @@ use thresher_storage::{self as storage};
 
 pub use self::attempt::Attempt;
 use self::attempt::original_staging_name;
-pub use self::audit::missing_files;
+pub use self::audit::{missing_files, unlisted_files};
+pub use self::captured::CapturedFile;
 pub use self::landing::Landing;
 use self::lock::Lock;
 use self::manifest_file::Loaded;
@@ -47,10 +53,17 @@ pub struct Store {
     unpublished: bool,
     /// What the commit that this run started from could not put in place.
     unfinished: Unfinished,
-    warning: Option<String>,
+    warnings: Vec<String>,
     /// Whether a later leader may take this run over.
     has_successors: bool,
     lock: Lock,
+}
+
+/// What a run does about files of Thresher's that the manifest does not list.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unlisted {
+    Refuse,
+    SetAside,
 }
 
 /// What opening an output found.
@@ -87,6 +100,11 @@ pub fn own_locations(output: &Location) -> Result<Vec<Location>> {
     Ok(locations)
 }
 
+/// A folder that cannot be listed is taken for none.
+pub fn is_output(folder: &Location) -> bool {
+    storage::names(&folder.join(STATE)).is_ok_and(|names| !names.is_empty())
+}
+
 fn staged_runs(state: &Location) -> Result<BTreeSet<String>> {
     storage::of(state).subfolders(&state.join("staging"))
 }
@@ -96,14 +114,33 @@ fn discard(staging: &Location) {
     storage::of(staging).discard(staging, &staging.join("files"));
 }
 
+/// Files that nothing needs may be left to a later commit, unless they are to be forgotten.
+fn tidy(output: &Location, lock: &Lock, manifest: &Manifest) -> Result<()> {
+    match commits::tidy(output, lock, manifest) {
+        Err(error) if manifest.forgotten_before.as_ref() == Some(&manifest.run) => Err(Error::output(
+            output,
+            format!("the run is committed, but --forget has not removed all of the earlier ones: {}", error.one_line()),
+            "the next command on this output finishes it",
+        )),
+        _ => Ok(()),
+    }
+}
+
 impl Store {
     /// Takes the lock, finishes or removes whatever a crashed run left, and checks that the files are the manifest's.
-    pub fn open(job: &Job, attempt: &Attempt) -> Result<(Self, Opened)> {
+    pub fn open(job: &Job, attempt: &Attempt, unlisted: Unlisted) -> Result<(Self, Opened)> {
         let (output, state) = (job.output.clone(), job.output.join(STATE));
         storage::create_folder(&state)?;
         let lock = Lock::take(&output, &state, attempt)?;
         let Recovered { loaded, mut unfinished, without_page } = Self::recover(&output, &job.name, &lock)?;
         let Loaded { number, manifest, warning, .. } = loaded;
+        let mut warnings = Vec::from_iter(warning);
+        if unlisted == Unlisted::SetAside && !manifest.run.is_empty() {
+            let paths = audit::unlisted_files(job, &manifest, &unfinished.superseded_parts)?;
+            lock.check_held(&output)?;
+            let aside = audit::set_aside(&output, &attempt.run, &paths)?;
+            warnings.extend(paths.iter().map(|path| format!("{path} is in no commit, and was moved to {aside}")));
+        }
         // A run that took the output over meanwhile has files that this manifest does not know.
         audit::refuse_unlisted_files(job, &manifest, &unfinished.superseded_parts)
             .or_else(|error| lock.check_held(&output).and(Err(error)))?;
@@ -117,7 +154,7 @@ impl Store {
         }
         let staging = state.join("staging").join(&attempt.staging_name());
         let has_successors = attempt.term.is_some();
-        let store = Self { output, number, staging, unpublished: false, unfinished, warning, has_successors, lock };
+        let store = Self { output, number, staging, unpublished: false, unfinished, warnings, has_successors, lock };
         storage::create_folder(&store.files())?;
         Ok((store, Opened { manifest, recovered_without_page: without_page }))
     }
@@ -152,6 +189,10 @@ impl Store {
         let loaded = manifest_file::load(output, &state, job)?;
         // If this fails, the manifest or its copy is still intact, and the next run tries again.
         let _ = manifest_file::repair(&state, &loaded);
+        // Before its staging folder goes, which is the only sign that the commit was interrupted.
+        if staged.iter().any(|name| Attempt::of(&loaded.manifest).owns_staging(name)) {
+            tidy(output, lock, &loaded.manifest)?;
+        }
         let (mut unfinished, mut without_page) = (Unfinished::default(), None);
         for name in staged {
             let mut staging = state.join("staging").join(&name);
@@ -182,9 +223,9 @@ impl Store {
         Ok(Recovered { loaded, unfinished, without_page })
     }
 
-    /// What was wrong with the manifest, if its copy had to be used.
-    pub fn warning(&self) -> Option<&String> {
-        self.warning.as_ref()
+    /// What was wrong with the output when it was opened.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     /// The manifest's files whose place holds nothing or an earlier state. A run must replace them.
@@ -214,6 +255,7 @@ impl Store {
         self.lock.check_held(&self.output)?;
         journal.check(&self.output, new)?;
         self.check_staged(new)?;
+        commits::retire(&self.output, &self.staging, old, new)?;
         journal.stage(&self.staging, &self.files(), report)?;
         // Whoever has the lock after this sees the journal, and so fences this commit.
         self.lock.check_held(&self.output)?;
@@ -229,8 +271,7 @@ impl Store {
     }
 
     fn check_staged(&self, new: &Manifest) -> Result<()> {
-        let files = new.files().chain(new.exports());
-        let staged: Vec<_> = files.filter_map(|file| Some((file.staged.as_deref()?, file.size))).collect();
+        let staged: Vec<_> = new.all_files().filter_map(|file| Some((file.staged.as_deref()?, file.size))).collect();
         let Some(name) = audit::not_found(&self.files(), &staged)?.first().copied() else { return Ok(()) };
         // A lost lock is the likeliest reason.
         self.lock.check_held(&self.output)?;
@@ -244,7 +285,7 @@ impl Store {
 
 impl Committed<'_> {
     pub fn publish(self) -> Result<()> {
-        let Store { output, staging, number, unfinished, .. } = &*self.store;
+        let Store { output, staging, number, unfinished, lock, .. } = &*self.store;
         let state = output.join(STATE);
         let incomplete = |cause: String, remedy| {
             let cause = format!("the run is committed, but not all of its files are in place: {cause}");
@@ -263,6 +304,7 @@ impl Committed<'_> {
         // The next run removes what is left over of these.
         unfinished.staging.iter().for_each(discard);
         let _ = manifest_file::earlier(&state, *number).and_then(|earlier| storage::remove_files(&earlier));
+        tidy(output, lock, self.manifest)?;
         self.store.unpublished = false;
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! Reads one committed state of an output without its lock, while runs may go on replacing it.
 //!
-//! Files are never changed and their names never used again. So a reader that finds all of a manifest's files has
+//! Files are never changed, and their names never used for others. So a reader that finds all of a manifest's files has
 //! that state whole, and one that misses a file starts again from the newest manifest.
 
 use std::collections::HashMap;
@@ -14,6 +14,7 @@ use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
 use thresher_storage::{self as storage, FileRef};
 
+use super::manifest_file::Loaded;
 use super::{Attempt, STATE, audit, manifest_file, staged_runs};
 use crate::manifest::{Manifest, StoredFile};
 
@@ -22,6 +23,8 @@ const SPARE_DESCRIPTORS: u64 = 512;
 
 pub struct Snapshot {
     pub manifest: Manifest,
+    /// Set if the manifest was read from its copy.
+    pub manifest_warning: Option<String>,
     output: Location,
     /// Staging folders from which the manifest's files may still have to be moved into place.
     unpublished: Vec<Location>,
@@ -34,10 +37,17 @@ pub struct Snapshot {
 impl Snapshot {
     pub fn take(job: &Job) -> Result<Self> {
         let state = job.output.join(STATE);
-        let manifest = manifest_file::load(&job.output, &state, &job.name)?.manifest;
+        let Loaded { manifest, warning: manifest_warning, .. } = manifest_file::load(&job.output, &state, &job.name)?;
         let own = staged_runs(&state)?.into_iter().filter(|name| Attempt::of(&manifest).owns_staging(name));
         let unpublished = own.map(|name| state.join("staging").join(&name)).collect();
-        Ok(Self { manifest, output: job.output.clone(), unpublished, pinned: Vec::new(), is_pinned: true })
+        Ok(Self {
+            manifest,
+            manifest_warning,
+            output: job.output.clone(),
+            unpublished,
+            pinned: Vec::new(),
+            is_pinned: true,
+        })
     }
 
     /// Whether the run that committed the manifest has moved all its files into place.
@@ -47,8 +57,26 @@ impl Snapshot {
 
     /// Whether files that this snapshot lacks, or lost, may be found by a new one.
     pub fn is_stale(&self) -> Result<bool> {
-        let newest = manifest_file::load(&self.output, &self.output.join(STATE), &self.manifest.job)?.manifest;
-        Ok(!self.is_published() || Attempt::of(&newest) != Attempt::of(&self.manifest))
+        Ok(!self.is_published() || self.is_replaced()?)
+    }
+
+    /// Whether a run has committed since, or has finished publishing this state.
+    pub fn is_replaced(&self) -> Result<bool> {
+        let state = self.output.join(STATE);
+        let newest = manifest_file::load(&self.output, &state, &self.manifest.job)?.manifest;
+        let has_finished =
+            !self.is_published() && !staged_runs(&state)?.iter().any(|name| Attempt::of(&newest).owns_staging(name));
+        Ok(has_finished || Attempt::of(&newest) != Attempt::of(&self.manifest))
+    }
+
+    /// Fails if no run has published anything.
+    pub fn require_commit(&self, job: &Job) -> Result<()> {
+        if !self.manifest.run.is_empty() {
+            return Ok(());
+        }
+        self.refuse_unlisted_files(job)?;
+        let remedy = "`submit` the job first; or check --output, and `output` in the job file";
+        Err(Error::output(&job.output, "no run has published anything here", remedy))
     }
 
     /// Refuses an output with files that the manifest lacks, as a run would, unless a run is changing it.

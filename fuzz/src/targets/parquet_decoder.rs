@@ -19,8 +19,9 @@ use parquet::basic::{Compression, Encoding};
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterVersion};
 use thresher_base::{Error, Result};
 use thresher_formats::fuzzing::{ParquetFile, RowGroupReader, Selection, unless_it_panics};
+use thresher_formats::input::StoredFileReader;
 use thresher_formats::input::{Need, RangeReader};
-use thresher_formats::output::{PartitionKey, StoredFileReader, TableFile};
+use thresher_formats::output::{PartitionKey, TableFile};
 use thresher_job::{Column, ColumnType, Source};
 use thresher_storage::{FileRef, Reader};
 
@@ -203,6 +204,6 @@ fn read_as_input(file: &FileRef, kind: ColumnType, request: &Request) {
 /// Reads the file as a table of release 0.1, which has no checksums.
 fn read_as_stored(file: FileRef, written: &RecordBatch) -> Result<()> {
     let table = TableFile { file, partition: PartitionKey::default(), rows: written.num_rows() as u64, checksum: None };
-    let mut reader = StoredFileReader::open(&table, &written.schema(), 0, 1)?;
+    let mut reader = StoredFileReader::open(&table.file, &table.fingerprint(), &written.schema(), 0, 1)?;
     std::iter::from_fn(|| reader.next_batch().transpose()).take(MAX_BATCHES).try_for_each(|batch| batch.map(drop))
 }

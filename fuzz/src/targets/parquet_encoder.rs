@@ -8,7 +8,8 @@ use arrow::datatypes::{DataType, Float64Type, Int64Type};
 use parquet::arrow::arrow_reader::{ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
 use parquet::basic::Encoding;
 use parquet::file::statistics::Statistics;
-use thresher_formats::output::{ParquetWriter, PartitionKey, StoredFileReader, TableFile};
+use thresher_formats::input::StoredFileReader;
+use thresher_formats::output::{ParquetWriter, PartitionKey, TableFile};
 use thresher_storage::{FileRef, Flusher, Writer};
 
 use crate::choices::Choices;
@@ -57,7 +58,7 @@ pub fn check(bytes: &[u8]) {
 /// Our own reader also verifies the checksums of the footer and of the page headers. Its batches are short under
 /// `cfg(fuzzing)`, so it is slow.
 fn check_stored_file(stored: &TableFile, written: &RecordBatch) {
-    let mut reader = StoredFileReader::open(stored, &written.schema(), 0, 1).unwrap();
+    let mut reader = StoredFileReader::open(&stored.file, &stored.fingerprint(), &written.schema(), 0, 1).unwrap();
     let mut start = 0;
     while let Some(batch) = reader.next_batch().unwrap() {
         for (read, written) in batch.columns().iter().zip(written.slice(start, batch.num_rows()).columns()) {

@@ -96,7 +96,7 @@ fn a_run_does_what_was_foretold() {
 
     project.remove("data/sales/2024/01/01").job(&JOB.replace("n = \"int\"", "n = \"double\""));
     let days = foretold(&project, &[])[0].clone();
-    assert!(days[0].to_string().contains("frozen") && days[1] == "its rules changed", "{days}");
+    assert_eq!(days, json!(["its rules changed", "its rules changed"]));
     assert_eq!(foretold(&project, &["--full-refresh"]), json!([["--full-refresh"], all_new("--full-refresh")]));
 }
 

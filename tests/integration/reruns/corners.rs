@@ -6,7 +6,7 @@ use serde_json::json;
 use thresher_tests::{Backend, Project, scenarios};
 
 use super::daily::{JOB, numbers, prune, stored, three_days, total};
-use super::state::{copy, warns};
+use super::state::{copy, past_gate, warns};
 
 scenarios! {
     [local]:
@@ -42,7 +42,9 @@ fn tables_built_during_an_outage_catch_up(backend: &Backend) {
         [tables.from_both]
         sql = "SELECT n FROM direct UNION ALL SELECT n FROM added"
     "#;
-    outage(&project, "data/s/2020/03/01", || drop(project.job(&format!("{JOB}{more}")).submit(&[]).succeeds()));
+    outage(&project, "data/s/2020/03/01", || {
+        drop(past_gate(project.job(&format!("{JOB}{more}")), &["`direct`", "`added`"]).succeeds())
+    });
     assert_eq!(project.submit(&[]).succeeds().warnings(), "");
     project.output().assert_same_as(&project.submit_to("fresh", &[]).1);
     assert_eq!(project.submit(&[]).succeeds().report()["tasks"], json!([]));
@@ -55,7 +57,7 @@ fn rows_judged_during_an_outage_are_judged_again(backend: &Backend) {
     project.input("known/all/a.jsonl", numbers(&[1, 2])).input("s/2020/03/01/a.jsonl", numbers(&[1]));
     project.submit(&[]).succeeds();
     outage(&project, "data/known/all", || {
-        warns(&project.input("s/2020/03/02/a.jsonl", numbers(&[2])).submit(&[]).succeeds(), &["2020-03-02", "frozen"]);
+        past_gate(project.input("s/2020/03/02/a.jsonl", numbers(&[2])), &["2020-03-02", "now has none"]).succeeds();
     });
     project.submit(&[]).succeeds();
     assert_eq!(stored(&project), json!([[1, 1], [2, 2]]));
@@ -75,7 +77,7 @@ fn a_folder_value_with_a_new_spelling_counts_once(backend: &Backend) {
     project.input("s/region=EU/a.jsonl", numbers(&[1])).input("s/region=US/a.jsonl", numbers(&[2]));
     project.submit(&[]).succeeds();
     project.remove("data/s/region=US").job(&REGIONS.replace(r#""text""#, "{ type = 'text', case = 'lower' }"));
-    project.submit(&[]).succeeds();
+    past_gate(&project, &["region=US"]).succeeds();
     assert_eq!(project.output().table("each").select("region, n"), json!([["US", 2], ["eu", 1]]));
 }
 
@@ -84,6 +86,7 @@ fn a_table_put_before_another_costs_no_history(backend: &Backend) {
     let base = "[tables.base]\npartition_by = ['year', 'month', 'day']\nsql = 'SELECT * FROM s'";
     let job = format!("{}{base}", JOB.replace("FROM s", "FROM base"));
     project.remove("data/s/2020/03/01").job(&job);
+    past_gate(&project, &["`base` would be published without"]).succeeds();
     for _ in 0..2 {
         warns(&project.submit(&[]).succeeds(), &["each", "day=1"]);
         assert_eq!(total(&project), 106);
@@ -102,6 +105,7 @@ fn equal_values_of_another_column_are_not_frozen(backend: &Backend) {
     project.submit(&[]).succeeds();
     project.remove("data/s/region=1").input("s/region=3/a.jsonl", numbers(&[1])).submit(&[]).succeeds();
     assert_eq!(project.output().table("by_n/n=1").column("region"), json!(["2", "3"]));
+    assert_eq!(project.output().table("by_n/n=5").column("region"), json!(["1"]));
 }
 
 fn a_change_that_waits_reaches_no_whole_table(backend: &Backend) {
@@ -139,7 +143,7 @@ fn a_change_that_would_drop_history_is_refused(backend: &Backend) {
 fn a_table_that_leaves_the_job_goes_unless_it_holds_history(backend: &Backend) {
     let project = three_days(backend, JOB);
     let other = JOB.replace("each", "other").replace("total", "sum");
-    warns(&project.remove("data/s/2020/03/01").job(&other).submit(&[]).succeeds(), &["each", "stays"]);
+    warns(&past_gate(project.remove("data/s/2020/03/01").job(&other), &["`other`"]).succeeds(), &["each", "stays"]);
     assert!(!project.output().path("total.csv").exists());
     project.input("s/2020/03/04/a.jsonl", numbers(&[4])).submit(&[]).succeeds();
     project.job(JOB).submit(&[]).succeeds();

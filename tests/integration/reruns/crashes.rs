@@ -12,13 +12,16 @@ use rand::{Rng, SeedableRng};
 use thresher_tests::program::{Running, run};
 use thresher_tests::{Backend, Outcome, Output, Project, extended};
 
-use super::daily::{JOB, numbers, three_days};
+use super::daily::{JOB, numbers, three_days, with_keys};
 use super::state::{contents, copy, staged};
 
 extended! {
     because "each runs the job many times; `death_at_every_step` stays quick":
         a_write_error_at_every_step,
         death_at_every_step_of_pruning,
+        death_at_every_step_of_dropping,
+        death_at_every_step_of_a_rollback,
+        death_at_every_step_of_storing_rows,
         death_at_every_step_of_a_first_run,
         death_at_every_step_of_recovery;
 }
@@ -33,6 +36,8 @@ struct Change {
     command: &'static [&'static str],
     old: Contents,
     new: Contents,
+    /// What must work once the change is made, however it was interrupted.
+    afterwards: fn(&Project),
 }
 
 impl Change {
@@ -41,7 +46,7 @@ impl Change {
         run(&mut project.coordinator(command)).succeeds();
         let (old, new) = (contents(&Output::at(project.path("before"))), contents(&project.output()));
         assert_ne!(old, new);
-        Self { project, command, old, new }
+        Self { project, command, old, new, afterwards: |_| {} }
     }
 
     /// Folders are replaced, added and removed, with and without another's files in them, beside a frozen day.
@@ -83,6 +88,7 @@ impl Change {
         }
         assert_eq!(contents(&output), self.new, "{interrupted}");
         assert_eq!(staged(&output), [""; 0], "{interrupted}");
+        run(&mut project.coordinator(&["verify", "job.toml"])).succeeds();
         committed
     }
 
@@ -99,7 +105,9 @@ impl Change {
                 Some(code) => assert!(code == 1 && outcome.stderr.contains("output"), "{outcome}"),
                 None => assert_eq!(fault, "abort"),
             }
-            committed.extend(self.recover(&outcome, step % 3 != 0));
+            // A second rollback would undo the first.
+            committed.extend(self.recover(&outcome, step % 3 != 0 || self.command[0] == "rollback"));
+            (self.afterwards)(&self.project);
         }
         assert!(committed.is_sorted() && committed.contains(&false) && committed.contains(&true), "{committed:?}");
     }
@@ -116,6 +124,42 @@ fn a_write_error_at_every_step() {
 
 fn death_at_every_step_of_pruning() {
     Change::new(three_days(&Backend::Local, JOB), &["prune", "job.toml", "--before", "2020-03-02"])
+        .survives_every("abort");
+}
+
+/// Stored rows are all that is left of the first day.
+fn with_stored_rows() -> Project<'static> {
+    let project = three_days(&Backend::Local, &with_keys("history = 'keep'"));
+    project.remove("data/s/2020/03/01").submit(&[]).succeeds();
+    project
+}
+
+/// The sum of the stored rows, after a rollback.
+fn rolled_back(project: &Project) -> String {
+    run(&mut project.coordinator(&["rollback", "job.toml"])).succeeds();
+    let query = ["query", "job.toml", "SELECT sum(n) AS n FROM stored.s", "--format", "csv"];
+    run(&mut project.coordinator(&query)).succeeds().stdout
+}
+
+const DROP: &[&str] = &["drop", "job.toml", "--source", "s", "--partition", "date=2020-03-01"];
+
+fn death_at_every_step_of_dropping() {
+    let afterwards = |project: &Project| assert_eq!(rolled_back(project), "n\n106\n");
+    Change { afterwards, ..Change::new(with_stored_rows(), DROP) }.survives_every("abort");
+}
+
+fn death_at_every_step_of_a_rollback() {
+    let project = with_stored_rows();
+    run(&mut project.coordinator(DROP)).succeeds();
+    let afterwards = |project: &Project| assert_eq!(rolled_back(project), "n\n5\n");
+    Change { afterwards, ..Change::new(project, &["rollback", "job.toml"]) }.survives_every("abort");
+}
+
+fn death_at_every_step_of_storing_rows() {
+    let project = with_stored_rows();
+    project.input("s/2020/03/01/late.jsonl", numbers(&[7])).input("s/dump.jsonl", numbers(&[4]));
+    let afterwards = |project: &Project| assert_eq!(rolled_back(project), "n\n106\n");
+    Change { afterwards, ..Change::new(project, &["submit", "job.toml", "--date", "2020-03-04"]) }
         .survives_every("abort");
 }
 

@@ -20,6 +20,11 @@ pub const JOB: &str = r#"
     sql = "SELECT sum(n) * $factor AS total FROM each"
 "#;
 
+/// The job, with these keys in its source.
+pub fn with_keys(keys: &str) -> String {
+    JOB.replace("columns =", &format!("{keys}\ncolumns ="))
+}
+
 pub fn numbers(numbers: &[i32]) -> String {
     jsonl(numbers.iter().map(|n| json!({"n": n})).collect())
 }

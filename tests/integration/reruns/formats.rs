@@ -11,16 +11,21 @@ use super::state::{copy, staged, warns};
 
 scenarios! {
     [local, cluster] because "the service recovers too; a store has no renames to finish":
-        a_journal_of_format_1_is_finished;
+        a_journal_of_each_format_is_finished;
     [local; extended: s3] because "a store's manifest and journal are found by listing":
         a_later_format_is_refused,
         a_damaged_manifest_is_named;
     [local, cluster; extended: s3, s3_cluster] because "an old output must open everywhere":
-        history_of_format_1_goes_on;
+        history_of_format_1_goes_on,
+        history_of_format_2_goes_on;
 }
 
 fn fixture<'a>(backend: &'a Backend, name: &str) -> Project<'a> {
-    let (project, folder) = (Project::empty(backend), repository("tests/fixtures/format-1"));
+    fixture_of(1, backend, name)
+}
+
+fn fixture_of<'a>(format: u32, backend: &'a Backend, name: &str) -> Project<'a> {
+    let (project, folder) = (Project::empty(backend), repository(&format!("tests/fixtures/format-{format}")));
     copy(&folder.join(name), &project.path("output"));
     project.write("job.toml", fs::read(folder.join("job.toml")).unwrap()).input("s/dump.jsonl", "{\"n\": 2}\n");
     project
@@ -52,9 +57,34 @@ fn history_of_format_1_goes_on(backend: &Backend) {
     assert_eq!(project.output().warned("s").reasons("n"), json!([[100, "small"]]));
 }
 
-fn a_journal_of_format_1_is_finished(backend: &Backend) {
-    for by_runs in [true, false] {
-        let project = fixture(backend, "interrupted");
+fn history_of_format_2_goes_on(backend: &Backend) {
+    let project = fixture_of(2, backend, "history");
+    project.run_alone(&["verify", "job.toml"], "").succeeds();
+    let job = fs::read_to_string(project.path("job.toml")).unwrap();
+    assert_eq!(project.submit(&[]).succeeds().report()["tasks"], json!([]));
+
+    project.run(&["rollback", "job.toml"], &[]).succeeds();
+    project.write("job.toml", job.replace("n > 0", "n <> 1")).submit(&[]).succeeds();
+    assert_eq!(stored(&project), json!([[1, -1], [1, 100], [2, 2], [29, 9]]));
+
+    let project = fixture_of(2, backend, "stopped");
+    project.input("s/dump.jsonl", numbers(&[4])).submit(&["--date", "2020-03-04"]).succeeds();
+    assert_eq!(stored(&project), json!([[1, 1], [1, 100], [2, 2], [3, 30], [4, 4]]));
+}
+
+#[test]
+fn the_upgrade_of_format_1_can_be_rolled_back() {
+    let project = fixture(&Backend::Local, "history");
+    let before = project.output().snapshot();
+    project.submit(&[]).succeeds();
+    project.run(&["rollback", "job.toml"], &[]).succeeds();
+    project.output().assert_unchanged(&before);
+    project.run_alone(&["verify", "job.toml"], "").succeeds();
+}
+
+fn a_journal_of_each_format_is_finished(backend: &Backend) {
+    for (format, by_runs) in [(1, true), (1, false), (2, false)] {
+        let project = fixture_of(format, backend, "interrupted");
         assert_eq!(total(&project), 103);
         if by_runs {
             assert_eq!(runs(&project).succeeds().report()[2]["status"], "succeeded");
@@ -74,7 +104,7 @@ fn a_later_format_is_refused(backend: &Backend) {
         let project = fixture(backend, "interrupted");
         let (output, file) = (project.output(), own_file(&project, name));
         let mut content: Value = serde_json::from_str(&output.text(&file)).unwrap();
-        content["format"] = json!(2);
+        content["format"] = json!(99);
         project.write(&format!("output/{file}"), content.to_string());
         let (before, waiting) = (output.snapshot(), staged(&output));
         for outcome in [runs(&project), project.submit(&[]), project.submit(&["--full-refresh"])] {

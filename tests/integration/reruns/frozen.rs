@@ -1,21 +1,21 @@
-//! History outlives its input, and what cannot reach it is a warning.
+//! Where only tables hold the rows of expired input, they stay, and a change that cannot reach them is a gate.
 
 use serde_json::json;
 use thresher_tests::{Backend, Project, scenarios};
 
 use super::daily::{JOB, numbers, stored, three_days, total};
-use super::state::{Stamps, processed, warns};
+use super::state::{Stamps, past_gate, processed, warns};
 
 scenarios! {
     [local]:
         one_expired_file_freezes_an_old_day,
-        the_execution_day_follows_its_files,
+        the_execution_day_is_no_exception,
         a_year_is_frozen_only_when_all_its_files_are_gone,
         files_that_come_back_thaw_a_day,
         a_new_file_in_a_frozen_day_waits_for_a_request,
         changed_rules_do_not_reach_a_frozen_day,
         a_changed_query_does_not_reach_a_frozen_day,
-        a_whole_table_of_the_source_misses_frozen_days,
+        a_later_table_of_the_source_lacks_frozen_days,
         a_partition_that_refers_to_a_frozen_one_is_frozen,
         stored_rows_count_for_the_gate_on_an_empty_source,
         history_stays_when_no_file_is_left;
@@ -71,13 +71,12 @@ fn one_expired_file_freezes_an_old_day(backend: &Backend) {
     project.output().assert_unchanged(&before);
 }
 
-fn the_execution_day_follows_its_files(backend: &Backend) {
+fn the_execution_day_is_no_exception(backend: &Backend) {
     let project = three_days(backend, JOB);
+    project.remove("data/s/2020/03/01/a.jsonl").submit(&["--date", FIRST_DAY]).succeeds();
     project.remove("data/s/2020/03/03/a.jsonl").input("s/2020/03/03/b.jsonl", numbers(&[30]));
-    project.submit(&["--date", "2020-03-03"]).succeeds();
-    assert_eq!(total(&project), 133);
-    project.remove("data/s/2020/03/03").submit(&["--date", "2020-03-03"]).succeeds();
-    assert_eq!(total(&project), 133);
+    project.submit(&["--date", "2020-03-03"]).exits(3).says(&["on_rewrite"]);
+    assert_eq!(total(&project), 106);
 }
 
 const OWNERS: &str = r#"
@@ -113,6 +112,7 @@ fn a_partition_that_refers_to_a_frozen_one_is_frozen(backend: &Backend) {
     let project = owned_years(backend);
     project.remove("data/owners/year=1");
     project.input("s/year=1/c.jsonl", numbers(&[3])).input("s/year=2/c.jsonl", numbers(&[3]));
+    past_gate(&project, &["year=1", "referenced rows"]).succeeds();
     warns(&project.submit(&[]).succeeds(), &["year=1", "frozen"]);
     assert_eq!(project.output().table("each").select("year, n"), json!([[1, 1], [1, 2], [2, 1], [2, 2], [2, 3]]));
     assert!(project.output().rejected("s").is_empty());
@@ -122,13 +122,17 @@ fn files_that_come_back_thaw_a_day(backend: &Backend) {
     let project = expired(backend, JOB);
     project.submit(&[]).succeeds();
     project.input("s/2020/03/01/a.jsonl", numbers(&[5])).input("s/2020/03/01/b.jsonl", numbers(&[6]));
+    // They have the old names and other sizes, so they replace rows that exist nowhere else.
+    warns(&project.submit(&[]).succeeds(), &["drops 3 rows", FIRST_DAY]);
     assert_eq!(project.submit(&[]).succeeds().warnings(), "");
     project.output().assert_same_as(&project.submit_to("fresh", &[]).1);
 }
 
 fn a_new_file_in_a_frozen_day_waits_for_a_request(backend: &Backend) {
     let project = expired(backend, JOB);
+    project.submit(&[]).succeeds();
     project.input("s/2020/03/01/late.jsonl", numbers(&[7]));
+    past_gate(&project, &["2 accepted rows", "--partition date=2020-03-01"]).succeeds();
     for _ in 0..2 {
         warns(&project.submit(&[]).succeeds(), &[FIRST_DAY, "--partition"]);
         assert_eq!(total(&project), 106);
@@ -141,6 +145,7 @@ fn a_new_file_in_a_frozen_day_waits_for_a_request(backend: &Backend) {
 fn changed_rules_do_not_reach_a_frozen_day(backend: &Backend) {
     let project = expired(backend, JOB);
     project.job(&JOB.replace("n > 0", "n > 2"));
+    past_gate(&project, &[FIRST_DAY, "rules", "undo the change"]).succeeds();
     for _ in 0..2 {
         warns(&project.submit(&[]).succeeds(), &[FIRST_DAY, "rules", "restore"]);
         assert_eq!(stored(&project), json!([[1, 1], [1, 100], [3, 3]]));
@@ -152,14 +157,16 @@ fn changed_rules_do_not_reach_a_frozen_day(backend: &Backend) {
 fn a_changed_query_does_not_reach_a_frozen_day(backend: &Backend) {
     let project = expired(backend, JOB);
     project.job(&JOB.replace("SELECT * FROM s", "SELECT year, month, day, n * 10 AS n FROM s"));
-    warns(&project.submit(&[]).succeeds(), &[FIRST_FOLDER, "each", "restore"]);
+    past_gate(&project, &[FIRST_DAY, "`each`", "restore"]).succeeds();
     assert_eq!(stored(&project), json!([[1, 1], [1, 100], [2, 20], [3, 30]]));
     assert_eq!(total(&project), 151);
 }
 
-fn a_whole_table_of_the_source_misses_frozen_days(backend: &Backend) {
+fn a_later_table_of_the_source_lacks_frozen_days(backend: &Backend) {
     let months = "[tables.months]\npartition_by = ['year', 'month']\nsql = 'SELECT year, month, n FROM s'";
-    let project = expired(backend, &format!("{JOB}{months}\n[tables.direct]\nsql = 'SELECT sum(n) AS n FROM s'"));
+    let project = expired(backend, JOB);
+    project.job(&format!("{JOB}{months}\n[tables.direct]\nsql = 'SELECT sum(n) AS n FROM s'"));
+    past_gate(&project, &[FIRST_DAY, "`direct`", "`months`"]).succeeds();
     let outcome = project.input("s/2020/03/04/a.jsonl", numbers(&[4])).submit(&[]).succeeds();
     warns(&outcome, &[FIRST_DAY, "direct"]);
     warns(&outcome, &[FIRST_DAY, "months"]);
@@ -182,7 +189,7 @@ fn stored_rows_stay_readable_when_columns_change(backend: &Backend) {
     let changed = JOB.replace(r#"n = "int""#, r#"n = "double", note = { type = "text", optional = true }"#);
     project.job(&format!("{changed}[tables.notes]\nsql = 'SELECT n, note FROM each'"));
     project.input("s/2020/03/04/a.jsonl", r#"{"n": 0.5, "note": "new"}"#);
-    warns(&project.submit(&[]).succeeds(), &[FIRST_FOLDER, "each", "column"]);
+    warns(&past_gate(&project, &[FIRST_DAY]).succeeds(), &[FIRST_FOLDER, "each", "column"]);
     let expected = json!([[0.5, "new"], [1.0, null], [2.0, null], [3.0, null], [100.0, null]]);
     assert_eq!(project.output().table("notes").select("n, note"), expected);
     assert_eq!(project.output().table("each").len(), 5);
@@ -191,7 +198,7 @@ fn stored_rows_stay_readable_when_columns_change(backend: &Backend) {
 fn a_new_column_is_null_in_frozen_days(backend: &Backend) {
     let project = expired(backend, JOB);
     project.job(&JOB.replace("SELECT * FROM s", "SELECT -n AS minus, * FROM s"));
-    warns(&project.submit(&[]).succeeds(), &[FIRST_FOLDER, "null"]);
+    warns(&past_gate(&project, &[FIRST_DAY]).succeeds(), &[FIRST_FOLDER, "null"]);
     assert_eq!(project.output().schema("each"), ["minus: Int64", "n: Int64"]);
     assert_eq!(project.output().table("each").select("n, minus"), json!([[1, null], [2, -2], [3, -3], [100, null]]));
     assert_eq!(project.submit(&[]).succeeds().report()["tasks"], json!([]));
@@ -204,7 +211,11 @@ fn stored_text_that_fits_no_new_type_is_not_made_null(backend: &Backend) {
     };
     let project = expired(backend, &job("CASE WHEN n = 1 THEN 'one' ELSE CAST(n AS text) END"));
     let before = project.output().snapshot();
-    project.job(&job("n")).submit(&[]).exits(1).says(&[FIRST_FOLDER, "'one'", "keep the column's old type"]);
+    past_gate(project.job(&job("n")), &[FIRST_DAY]).exits(1).says(&[
+        FIRST_FOLDER,
+        "'one'",
+        "keep the column's old type",
+    ]);
     project.output().assert_unchanged(&before);
 }
 

@@ -1,4 +1,4 @@
-//! `prune` removes days for good, and rebuilds what depended on them.
+//! `prune` removes days, and rebuilds what depended on them.
 
 use serde_json::json;
 use thresher_tests::{Backend, Output, Project, scenarios};
@@ -94,7 +94,7 @@ fn what_referred_to_a_pruned_day_is_judged_again(backend: &Backend) {
 fn a_table_that_left_the_job_is_pruned_too(backend: &Backend) {
     let project = three_days(backend, JOB);
     project.remove("data/s/2020/03/01").remove("data/s/2020/03/02");
-    project.job(&JOB.replace("each", "renamed")).submit(&[]).succeeds();
+    project.job(&JOB.replace("each", "renamed")).submit(&["--ignore-gates"]).succeeds();
     prune(&project, "2020-03-02", &[]).succeeds();
     assert_eq!(stored(&project), json!([[2, 2], [3, 3]]));
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use serde_json::Value;
-use thresher_tests::{Outcome, Output};
+use thresher_tests::{Outcome, Output, Project};
 
 #[track_caller]
 pub fn processed(outcome: &Outcome) -> u64 {
@@ -19,6 +19,15 @@ pub fn processed(outcome: &Outcome) -> u64 {
 pub fn warns(outcome: &Outcome, texts: &[&str]) {
     let found = outcome.warnings().lines().any(|warning| texts.iter().all(|text| warning.contains(text)));
     assert!(found, "expected a warning with {texts:?} among:\n{}", outcome.warnings());
+}
+
+/// Asserts that a gate with these texts stops the next run, which changes nothing. Then runs with the gate ignored.
+#[track_caller]
+pub fn past_gate(project: &Project, texts: &[&str]) -> Outcome {
+    let before = project.output().snapshot();
+    project.submit(&[]).exits(3).says(texts);
+    project.output().assert_unchanged(&before);
+    project.submit(&["--ignore-gates"])
 }
 
 /// A Parquet file's folder, or else the file itself: what is replaced as one.

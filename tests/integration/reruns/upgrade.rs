@@ -13,22 +13,26 @@ scenarios! {
     [local; extended: s3] because "it replaces every stored file": everything_is_judged_and_built_once_more;
 }
 
-/// Takes from the manifest all that release 0.1 did not write.
+/// Takes from the output all that release 0.1 did not write.
 fn as_of_the_first_release(project: &Project) {
+    const LATER_FIELDS: [&str; 7] = ["epoch", "built_with", "checksum", "commit", "earlier", "schemas", "layouts"];
     fn strip(value: &mut Value) {
         if let Some(fields) = value.as_object_mut() {
-            fields.retain(|name, _| !["epoch", "built_with", "checksum"].contains(&name.as_str()));
+            fields.retain(|name, _| !LATER_FIELDS.contains(&name.as_str()));
+            // A file's `rows` is a number.
+            fields.retain(|name, value| name != "rows" || !value.is_object());
             fields.values_mut().for_each(strip);
         }
         value.as_array_mut().into_iter().flatten().for_each(strip);
     }
     let state = Output::at(project.path("output/_thresher"));
     for file in state.published() {
-        if file.starts_with("copy-of-manifest-") {
+        if ["copy-of-manifest-", "rows/", "commits/", "retired/"].iter().any(|start| file.starts_with(start)) {
             fs::remove_file(state.path(&file)).unwrap();
         } else if file.starts_with("manifest-") {
             let mut manifest: Value = serde_json::from_str(&state.text(&file)).unwrap();
             strip(&mut manifest);
+            manifest["format"] = json!(1);
             fs::write(state.path(&file), manifest.to_string()).unwrap();
         }
     }
@@ -112,9 +116,11 @@ fn a_table_that_joins_a_source_whose_only_file_is_gone_stays() {
     project.input("s/2020/03/02/a.jsonl", numbers(&[2, 3])).input("d/a.jsonl", numbers(&[3])).submit(&[]).succeeds();
     as_of_the_first_release(&project);
     let outcome = project.remove("data/d/a.jsonl").submit(&[]).succeeds();
-    assert_eq!(outcome.warnings().lines().count(), 1, "{outcome}");
+    assert_eq!(outcome.warnings().lines().count(), 2, "{outcome}");
     warns(&outcome, &["of the source d", "joined"]);
-    assert_settled(&project, &[]);
+    let again = project.submit(&[]).succeeds();
+    assert_eq!((&again.report()["tasks"], again.warnings().lines().count()), (&json!([]), 1), "{again}");
+    warns(&again, &["d: there is no file"]);
     assert_eq!(project.output().table("joined").column("n"), json!([3]));
 }
 

@@ -71,7 +71,7 @@ fn death_at_every_step_of_recovery() {
     for step in 1.. {
         let trial = changed();
         // It dies at its first copy, which follows the commit.
-        trial.stopped_at("/output/each/year%3D1/part-").kill();
+        trial.stopped_at("PUT /output/each/year%3D1/part-").kill();
         trial.s3.proxy.set(Faults::Transient);
         let Some(outcome) = with_fault(trial.command("runs"), "abort", step) else { return assert!(step > 1) };
         assert!(recover(&trial, &outcome));

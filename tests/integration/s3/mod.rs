@@ -75,12 +75,12 @@ impl Trial {
         self.output().csv("total.csv")[1][0].clone()
     }
 
-    /// Starts a run, and freezes it when it is about to send a request with this text in its first line.
+    /// Starts a run, and freezes it when it is about to send a request with these words in its first line.
     fn stopped_at(&self, text: &'static str) -> Running {
         let ((reached, has_reached), (go_on, may_go_on)) = (channel(), channel());
         let mut first = true;
         self.s3.proxy.set(Faults::Hook(Box::new(move |line| {
-            (line.contains(text) && std::mem::take(&mut first)).then(|| {
+            (text.split(' ').all(|word| line.contains(word)) && std::mem::take(&mut first)).then(|| {
                 reached.send(()).unwrap();
                 may_go_on.recv().unwrap()
             })

@@ -55,6 +55,10 @@ pub enum Error {
     )]
     Gated { breaches: Vec<String>, rejected: String },
 
+    /// Each gate says what would be lost or wrong, and the ways on.
+    #[error("a gate on history stopped the run, and nothing was published\n{}", .gates.join("\n"))]
+    HistoryGated { gates: Vec<String> },
+
     #[error("the run was cancelled, and nothing was published")]
     Cancelled,
 
@@ -66,7 +70,7 @@ impl Error {
     pub fn exit_code(&self) -> u8 {
         match self {
             Self::Job { .. } | Self::Usage { .. } => 2,
-            Self::Gated { .. } => 3,
+            Self::Gated { .. } | Self::HistoryGated { .. } => 3,
             _ => 1,
         }
     }

@@ -26,9 +26,12 @@ pub fn truncate_chars(text: &str, max_chars: usize) -> String {
 
 /// The first few names, and how many more there are.
 pub fn abbreviated_list(names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
-    const MAX_SHOWN: usize = 16;
+    list_at_most(16, names)
+}
+
+fn list_at_most(max_shown: usize, names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     let mut names = names.into_iter();
-    let shown: Vec<String> = names.by_ref().take(MAX_SHOWN).map(|name| name.as_ref().to_owned()).collect();
+    let shown: Vec<String> = names.by_ref().take(max_shown).map(|name| name.as_ref().to_owned()).collect();
     match names.count() {
         0 => shown.join(", "),
         more => format!("{} and {} more", shown.join(", "), grouped(more as u64)),
@@ -58,6 +61,6 @@ pub fn did_you_mean<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>)
     match closest(unknown, known.iter().copied()) {
         Some(name) => format!("did you mean `{name}`?"),
         None if known.is_empty() => "none is declared; declare it first".into(),
-        None => format!("did you mean one of {}?", abbreviated_list(known.iter().map(|name| format!("`{name}`")))),
+        None => format!("did you mean one of {}?", list_at_most(32, known.iter().map(|name| format!("`{name}`")))),
     }
 }

@@ -9,11 +9,12 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterVersi
 use thresher_base::{Error, Result};
 use thresher_job::Source;
 
+use crate::input::StoredFileReader;
 use crate::input::faults::{Fault, with_fault};
 use crate::input::tests::parquet::{array, numbered, texts, written};
 use crate::input::tests::{ID_NAME, TestFile, source};
 use crate::input::{Need, Probe, RangeReader, probe};
-use crate::output::{PartitionKey, StoredFileReader, TableFile};
+use crate::output::{PartitionKey, TableFile};
 
 /// Reads all rows, and then the first and third with their `_raw`.
 fn read_as_input(sample: &TestFile, source: &Arc<Source>) -> Result<()> {
@@ -29,7 +30,8 @@ fn read_as_input(sample: &TestFile, source: &Arc<Source>) -> Result<()> {
 fn read_as_stored(sample: &TestFile, rows: u64, columns: &[&str]) -> Result<()> {
     let stored = TableFile { file: sample.file.clone(), partition: PartitionKey::default(), rows, checksum: None };
     let fields: Vec<Field> = columns.iter().map(|name| Field::new(*name, DataType::Null, true)).collect();
-    let mut reader = StoredFileReader::open(&stored, &arrow::datatypes::Schema::new(fields), 0, 1)?;
+    let mut reader =
+        StoredFileReader::open(&stored.file, &stored.fingerprint(), &arrow::datatypes::Schema::new(fields), 0, 1)?;
     while reader.next_batch()?.is_some() {}
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use thresher_base::parse::number::DecimalMark;
 
-use super::{Case, ColumnType, FileFormat, Keep, OnFail};
+use super::{Case, ColumnType, FileFormat, History, Keep, OnFail, OnRewrite};
 
 pub struct Key {
     pub name: &'static str,
@@ -62,6 +62,9 @@ pub const KEEP_POLICIES: &[(&str, Keep)] = &[("first", Keep::First), ("last", Ke
 pub const DECIMAL_MARKS: &[(&str, DecimalMark)] = &[(".", DecimalMark::Point), (",", DecimalMark::Comma)];
 pub const CASES: &[(&str, Case)] = &[("lower", Case::Lower), ("upper", Case::Upper)];
 pub const ON_FAIL: &[(&str, OnFail)] = &[("reject", OnFail::Reject), ("warn", OnFail::Warn), ("fail", OnFail::Fail)];
+pub const HISTORY_MODES: &[(&str, History)] =
+    &[("auto", History::Auto), ("keep", History::Keep), ("mirror", History::Mirror)];
+pub const ON_REWRITE: &[(&str, OnRewrite)] = &[("replace", OnRewrite::Replace), ("add", OnRewrite::Add)];
 /// `true` keeps the row, with a warning.
 pub const ON_INVALID: &[(&str, bool)] = &[("reject", false), ("warn", true)];
 
@@ -69,6 +72,11 @@ pub const JOB: &[Key] = &[
     required("name", ValueType::Text, "The job's identity, in reports and in its output."),
     key("input", ValueType::Text, "A path relative to this file, or an s3:// URL. --input replaces it."),
     key("output", ValueType::Text, "A path relative to this file, or an s3:// URL. --output replaces it."),
+    key(
+        "keep_commits",
+        ValueType::Integer(1, 100),
+        "How many commits `rollback` can restore, the current one included.",
+    ),
     key("params", ValueType::Map(&ValueType::Scalar), "Typed values that SQL names as $name, and that --set replaces."),
     required(
         "sources",
@@ -91,6 +99,23 @@ pub const SOURCE: &[Key] = &[
         "Which of several rows with one key stays. The first by default.",
     ),
     key("max_rejected_percent", ValueType::Percent, "The gate: more rejected rows in a partition stop the run."),
+    key(
+        "history",
+        ValueType::Choice(|| choice_names(HISTORY_MODES)),
+        "Whether rows outlive their files: stored where tables need them, always stored, or deleted with them.",
+    ),
+    key(
+        "on_rewrite",
+        ValueType::Choice(|| choice_names(ON_REWRITE)),
+        "What it means when a stored partition loses files and gains others.",
+    ),
+    key("ready", ValueType::Text, "A folder waits until it holds a file of this name, such as _SUCCESS."),
+    key("allow_empty", ValueType::Boolean, "Whether the source may be without files or accepted rows."),
+    key(
+        "retain",
+        ValueType::Pattern(r"^P(\d+Y)?(\d+M)?(\d+W)?(\d+D)?$"),
+        "Each run prunes the days that are older than this, such as P90D.",
+    ),
     key("missing", ValueType::Texts, "Further texts that mean no value."),
     key("format", ValueType::Choice(|| choice_names(FORMATS)), "The files' format, instead of what is detected."),
     key("encoding", ValueType::Text, "The files' encoding, such as windows-1252, instead of what is detected."),

@@ -8,6 +8,7 @@
 mod column;
 mod entry;
 mod file;
+mod history;
 mod kafka;
 mod keys;
 mod order;
@@ -25,6 +26,7 @@ use serde::{Deserialize, Serialize};
 
 pub use column::{Case, Column, ColumnType};
 pub use file::{JobFile, Span};
+pub use history::{History, HistoryOptions, OnRewrite, Period};
 pub use kafka::Kafka;
 pub use order::dependency_order;
 pub use params::{Param, Params};
@@ -58,6 +60,8 @@ pub struct Job {
     pub tables: Vec<Table>,
     /// The environment variable that holds the URL to call when a run fails.
     pub webhook_env: Option<String>,
+    /// How many commits can be restored, the current one included.
+    pub keep_commits: usize,
 }
 
 impl Job {
@@ -86,12 +90,18 @@ impl Job {
         let sources = order_sources(&file, sources)?;
         let tables = table::parse_all(&table_entries)?;
         let webhook_env = root.read("alert", webhook_env).map_err(without_excerpt)?;
-        Ok(Self { name, input, output, params, sources, tables, webhook_env, file })
+        let keep_commits = root.read("keep_commits", parse_keep_commits)?.unwrap_or(2);
+        Ok(Self { name, input, output, params, sources, tables, webhook_env, keep_commits, file })
     }
 
     pub fn source(&self, name: &str) -> Option<&Arc<Source>> {
         self.sources.iter().find(|source| source.name == name)
     }
+}
+
+fn parse_keep_commits(entry: &Entry) -> Result<usize> {
+    let count = entry.integer().filter(|count| (1..=100).contains(count));
+    count.map(|count| count as usize).ok_or_else(|| entry.expected("a whole number from 1 to 100", "2"))
 }
 
 fn webhook_env(alert: &Entry) -> Result<String> {

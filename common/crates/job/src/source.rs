@@ -12,7 +12,7 @@ use thresher_base::wording::did_you_mean;
 use thresher_base::{Location, Result};
 
 use super::entry::{Entry, Fields};
-use super::{Column, ColumnType, Kafka, Span, Sql, keys};
+use super::{Column, ColumnType, HistoryOptions, Kafka, Span, Sql, keys};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Source {
@@ -35,6 +35,7 @@ pub struct Source {
     pub delimiter: Option<u8>,
     pub decimal: Option<DecimalMark>,
     pub checks: Vec<Check>,
+    pub history: HistoryOptions,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,6 +106,7 @@ impl Source {
             delimiter: None,
             decimal: None,
             checks: Vec::new(),
+            history: HistoryOptions::default(),
         }
     }
 
@@ -135,6 +137,7 @@ impl Source {
             delimiter: fields.read("delimiter", parse_delimiter)?,
             decimal: fields.read("decimal", |mark| mark.choice(keys::DECIMAL_MARKS))?,
             checks: fields.entries_of("checks")?.iter().map(parse_check).collect::<Result<_>>()?,
+            history: HistoryOptions::parse(&fields, partitioning)?,
             columns,
             partitioning,
             partition_columns,

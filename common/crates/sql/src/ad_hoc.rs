@@ -45,11 +45,11 @@ impl<'a> AdHocQuery<'a> {
         let read = |names| names_read(self.text.text(), &self.job.params, names).map_err(in_text);
         if let Some(source) = read(&sources)?.first() {
             let at = Tokens::new(self.text.text()).map_err(in_text)?.find_table(source);
-            let cause = format!("`{source}` is a source, whose accepted rows are stored only in tables");
+            let cause = format!("`{source}` is a source, whose files a query does not read");
             return Err(in_text(SqlError::new(
                 at,
                 cause,
-                format!("read a table, rejected.{source} or warned.{source}"),
+                format!("read a table, rejected.{source}, warned.{source} or stored.{source}"),
             )));
         }
         read(&self.names)

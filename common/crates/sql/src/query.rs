@@ -46,6 +46,8 @@ pub struct Query {
     pub volatile: bool,
     /// The proof that the table can be built one partition at a time, or why there is none.
     pub alignment: Result<Alignment, Unaligned>,
+    /// Whether it only joins its inputs and computes columns, with no filter, aggregate or window.
+    pub only_joins: bool,
     tree: Arc<ast::Query>,
     /// An empty table for each name in `reads`.
     inputs: Providers,
@@ -89,6 +91,7 @@ impl Query {
             rules: Digest::of(&(&table.sql.text, &parsed.params, &table.partition_by, &table.export)),
             volatile: parsed.volatile,
             alignment: Err(Unaligned::Unexamined),
+            only_joins: only_joins(&plan),
             tree: Arc::new(parsed.tree),
             inputs: providers.clone(),
         };
@@ -141,6 +144,12 @@ impl Query {
             false => plan,
         })
     }
+}
+
+fn only_joins(plan: &LogicalPlan) -> bool {
+    use LogicalPlan::{Join, Projection, Sort, SubqueryAlias, TableScan};
+    matches!(plan, Projection(_) | SubqueryAlias(_) | Join(_) | Sort(_) | TableScan(_))
+        && plan.inputs().into_iter().all(only_joins)
 }
 
 fn stored_schema(plan: &LogicalPlan, tokens: &Tokens, tree: &ast::Query) -> Result<SchemaRef, SqlError> {

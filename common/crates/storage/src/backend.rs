@@ -1,6 +1,6 @@
 //! The interface that a disk and an object store share.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -28,6 +28,8 @@ pub struct Listing {
     pub links: Vec<Location>,
     /// The files and folders that were left out because their names start with `.` or `_`.
     pub hidden: BTreeSet<Location>,
+    /// The hidden files that may mark a folder as complete, such as `_SUCCESS`, each with the time when it was written.
+    pub markers: BTreeMap<Location, String>,
 }
 
 /// The differences that an interface cannot hide, because locking and publishing must be built differently on them.
@@ -38,6 +40,8 @@ pub struct Capabilities {
     /// A folder exists by itself. Otherwise it is gone with its last file.
     pub empty_folders: bool,
     pub symbolic_links: bool,
+    /// A file's version is its modification time, which a rename keeps. Otherwise it follows from its content.
+    pub modification_times: bool,
     /// The kernel locks files, frees a dead process's locks, and keeps an open file readable after its removal.
     pub file_handles: bool,
     /// A write that has failed or was given up on never takes effect later.
@@ -94,6 +98,10 @@ pub trait Storage: Sync {
     /// Without [`Capabilities::atomic_rename`] this is a confirmed copy, and `from` stays until it is removed.
     fn rename(&self, from: &Location, to: &Location) -> Result<()>;
 
+    /// Gives a file that never changes a second name, in place of any file that has it. Returns `false` if `from` does
+    /// not exist.
+    fn duplicate(&self, from: &Location, to: &Location) -> Result<bool>;
+
     /// Also creates the folders above it.
     fn create_folder(&self, folder: &Location) -> Result<()>;
 
@@ -136,6 +144,11 @@ pub trait WriteHandle: Send {
 
     /// Ends the file, and hands `flusher` what is left to make it durable.
     fn finish(self: Box<Self>, flusher: &mut Flusher) -> Result<()>;
+}
+
+/// Hadoop puts a hidden checksum beside every file, and those are too many to look at.
+pub(crate) fn may_be_marker(hidden_name: &str) -> bool {
+    !hidden_name.ends_with(".crc")
 }
 
 /// A name that no other attempt of any task uses.

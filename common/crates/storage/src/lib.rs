@@ -23,7 +23,7 @@ pub use self::backend::{Capabilities, FileRef, Listing, Storage, unique_name};
 pub use self::disk::read_exactly;
 pub use self::flush::{Flusher, PendingFlushes};
 pub use self::read::{Reader, digest_of};
-pub use self::write::{Finished, Writer, stage};
+pub use self::write::{Finished, Writer, copy_content, stage};
 
 /// The storage that holds `location`.
 pub fn of(location: &Location) -> &'static dyn Storage {
@@ -57,6 +57,10 @@ pub fn write(file: &Location, bytes: &[u8]) -> Result<()> {
 
 pub fn rename(from: &Location, to: &Location) -> Result<()> {
     of(to).rename(from, to)
+}
+
+pub fn duplicate(from: &Location, to: &Location) -> Result<bool> {
+    of(to).duplicate(from, to)
 }
 
 pub fn create_folder(folder: &Location) -> Result<()> {

@@ -3,11 +3,12 @@
 use std::io::{self, Write};
 
 use thresher_base::digest::Digest;
-use thresher_base::{Location, Result};
+use thresher_base::{Error, Location, Result};
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::backend::{FileRef, WriteHandle, unique_name};
 use crate::flush::Flusher;
+use crate::{Reader, fault};
 
 /// A file that did not exist before.
 ///
@@ -60,6 +61,18 @@ impl Write for Writer {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Copies a file, from any storage to any other, and makes the copy durable. Fails if the file changes meanwhile.
+pub fn copy_content(from: &FileRef, to: &Location) -> Result<()> {
+    fault::before_change("write", to)?;
+    let (reader, mut writer) = (Reader::open(from)?, Writer::create(to.clone())?);
+    let mut stream = io::BufReader::with_capacity(1 << 20, reader.stream(0));
+    io::copy(&mut stream, &mut writer).map_err(|error| Error::io("write", to, error))?;
+    reader.check_unchanged()?;
+    let mut flusher = Flusher::default();
+    writer.finish(&mut flusher)?;
+    flusher.wait()
 }
 
 /// Writes a file that only this run reads, and so need not survive a crash.

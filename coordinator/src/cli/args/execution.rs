@@ -16,9 +16,13 @@ pub struct RunArgs {
     #[arg(long)]
     pub json: bool,
 
-    /// Publish the accepted rows even if a quality gate fails
+    /// Publish the accepted rows even if a gate fails
     #[arg(long)]
     pub ignore_gates: bool,
+
+    /// Do not ask before dropping rows that exist nowhere else; only a terminal is ever asked
+    #[arg(long, short)]
+    pub yes: bool,
 
     #[command(flatten)]
     pub resources: ResourceArgs,

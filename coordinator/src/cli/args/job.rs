@@ -7,7 +7,7 @@ use clap::Args;
 use thresher_base::{Error, Location, Result};
 use thresher_job::{JobFile, Overrides};
 
-use crate::request::{Request, Scope, Tuning, parse_day};
+use crate::request::{Request, Scope, parse_day};
 
 #[derive(Args)]
 pub struct JobArgs {
@@ -34,6 +34,11 @@ impl JobArgs {
             Overrides { input: location(&self.input)?, output: location(&self.output)?, set: self.set.clone() };
         Ok((JobFile::read(&self.job)?, overrides))
     }
+
+    /// For a command that has no --date.
+    pub fn request(&self, scope: Scope) -> Result<Request> {
+        Ok(Request::new(self.read()?, Utc::now().date_naive(), scope))
+    }
 }
 
 /// Which partitions a run processes.
@@ -47,7 +52,7 @@ pub struct ScopeArgs {
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_pair)]
     pub partition: Vec<(String, String)>,
 
-    /// Rebuild everything as a first run would, which drops frozen partitions
+    /// Rebuild everything as a first run would; rows whose input is gone are dropped, except under history = "keep"
     #[arg(long)]
     pub full_refresh: bool,
 }
@@ -58,7 +63,7 @@ impl ScopeArgs {
         self.date.unwrap_or_else(|| Utc::now().date_naive())
     }
 
-    pub fn request(&self, job: &JobArgs, ignore_gates: bool, tuning: &Tuning) -> Result<Request> {
+    pub fn request(&self, job: &JobArgs) -> Result<Request> {
         let scope = match (self.full_refresh, self.partition.is_empty()) {
             (false, true) => Scope::Changed,
             (false, false) => Scope::Partitions(self.partition.clone()),
@@ -70,12 +75,10 @@ impl ScopeArgs {
                 ));
             }
         };
-        let (file, overrides) = job.read()?;
-        let traceparent = thresher_common::trace::caller();
-        Ok(Request { file, overrides, date: self.day(), scope, ignore_gates, tuning: tuning.clone(), traceparent })
+        Ok(Request::new(job.read()?, self.day(), scope))
     }
 }
 
-fn parse_pair(text: &str) -> Result<(String, String), &'static str> {
+pub(super) fn parse_pair(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(name, value)| (name.trim().to_owned(), value.to_owned())).ok_or("write NAME=VALUE")
 }

@@ -1,16 +1,17 @@
 //! The commands and their own flags. The groups of flags that commands share are in [`job`] and [`execution`].
 
 mod execution;
+mod history;
 mod job;
 
-use chrono::NaiveDate;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use thresher_base::resources::parse_threads;
 
 pub use self::execution::{ClusterArgs, ResourceArgs, RunArgs};
+pub use self::history::{DropPartitions, ForgetArg, Prune, RemovalArgs, Rollback, Verify};
 pub use self::job::{JobArgs, ScopeArgs};
 use super::examples;
-use crate::request::{Tuning, parse_day};
+use crate::request::Tuning;
 
 /// Thresher: judges every row, keeps the rejected ones, builds tables and publishes them atomically.
 #[derive(Parser)]
@@ -61,9 +62,18 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Remove old days permanently, and rebuild what depended on them
+    /// Remove old days, and rebuild what depended on them
     #[command(after_help = examples::PRUNE)]
     Prune(Box<Prune>),
+    /// Retract partitions of a source, with all that came from them
+    #[command(after_help = examples::DROP)]
+    Drop(Box<DropPartitions>),
+    /// Make the output that of an earlier commit
+    #[command(after_help = examples::ROLLBACK)]
+    Rollback(Box<Rollback>),
+    /// Check every stored file against the manifest
+    #[command(after_help = examples::VERIFY)]
+    Verify(Box<Verify>),
     /// Coordinate a cluster of workers
     #[command(after_help = examples::SERVE)]
     Serve(Box<crate::service::Serve>),
@@ -103,6 +113,9 @@ pub struct Submit {
     pub scope: ScopeArgs,
 
     #[command(flatten)]
+    pub forget: ForgetArg,
+
+    #[command(flatten)]
     pub run: RunArgs,
 }
 
@@ -135,7 +148,7 @@ pub struct Query {
     #[command(flatten)]
     pub job: JobArgs,
 
-    /// One query over the tables, rejected.SOURCE and warned.SOURCE; it may use the job's $parameters
+    /// One query over the tables, rejected.SOURCE, warned.SOURCE and stored.SOURCE; it may use the job's $parameters
     pub sql: String,
 
     /// How to print the rows
@@ -156,23 +169,6 @@ pub enum Format {
     Arrow,
 }
 
-#[derive(Args)]
-pub struct Prune {
-    #[command(flatten)]
-    pub job: JobArgs,
-
-    /// The first day to keep
-    #[arg(long, value_name = "YYYY-MM-DD", value_parser = parse_day)]
-    pub before: NaiveDate,
-
-    /// Say what would be removed, and change nothing
-    #[arg(long)]
-    pub dry_run: bool,
-
-    #[command(flatten)]
-    pub run: RunArgs,
-}
-
 /// The flags of `status`, `cancel` and `workers`.
 #[derive(Args)]
 pub struct ClusterCommand {
@@ -189,7 +185,10 @@ impl Command {
     pub fn memory(&self) -> Option<u64> {
         match self {
             Self::Submit(submit) => submit.run.resources.memory,
-            Self::Prune(prune) => prune.run.resources.memory,
+            Self::Prune(prune) => prune.removal.run.resources.memory,
+            Self::Drop(drop) => drop.removal.run.resources.memory,
+            Self::Rollback(rollback) => rollback.run.resources.memory,
+            Self::Verify(verify) => verify.run.resources.memory,
             Self::Query(query) => query.resources.memory,
             _ => None,
         }

@@ -7,14 +7,13 @@ use std::time::Duration;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{Progress, ProgressMeter};
 use thresher_common::trace::Span;
-use thresher_node::process::on_interrupt;
 use thresher_proto::run_event::Event;
 use thresher_proto::{Empty, Gauge, RunId};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use self::connection::{ClusterConnection, LEADER_TIMEOUT};
-use super::args::{ClusterArgs, ClusterCommand};
+use super::args::{ClusterArgs, ClusterCommand, RunArgs};
 use super::terminal::log_progress;
 use super::{print, submit, summary};
 use crate::alert;
@@ -84,18 +83,22 @@ async fn watch_run(connection: &mut ClusterConnection, run: &str, meter: &Progre
     }
 }
 
-/// Submits a run and, unless `detach` is set, waits for it to end. `report` is updated with each reply.
-pub fn run(mut request: Request, args: &ClusterArgs, detach: bool, meter: &ProgressMeter, report: &mut Report) {
+/// Submits a run and, unless --detach is given, waits for it to end. `report` is updated with each reply.
+pub fn run(
+    mut request: Request,
+    args: &RunArgs,
+    interrupted: &CancellationToken,
+    meter: &ProgressMeter,
+    report: &mut Report,
+) {
     let span = Span::start("submit", request.traceparent.as_deref());
     request.traceparent = span.traceparent();
     report.trace_id = span.trace_id();
-    let interrupted = CancellationToken::new();
     let encoded = encode_request(&request);
-    let result = with_connection(args, async |connection| {
-        on_interrupt(interrupted.clone())?;
+    let result = with_connection(&args.cluster, async |connection| {
         *report = decode_report(&connection.call(async |client| client.submit(encoded.clone()).await).await?)?;
         let _log = thresher_node::telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
-        if report.exit_code.is_none() && !detach {
+        if report.exit_code.is_none() && !args.detach {
             *report = match interrupted.run_until_cancelled(watch_run(connection, &report.run, meter)).await {
                 Some(ended) => ended?,
                 None => cancel_run(connection, &report.run).await?,

@@ -12,14 +12,22 @@ use crate::plan::listing::SourceFile;
 pub enum Decision {
     /// It is judged, and replaces what is stored.
     Process(ProcessReason),
-    /// What is stored stays. Its input is read again only if a table or a reference needs it.
+    /// What is stored stays. Its rows are read only if a table or a reference needs them.
     Keep(KeepReason),
-    /// What is stored stays, and its input cannot be read again.
+    /// What is stored stays, and its rows cannot be read again: they are not stored, and input is gone.
     Frozen(FrozenReason, Unapplied),
     /// It is not stored, and this run does not read it.
     Skip(SkipReason),
-    /// It is stored, and this run prunes it.
-    Remove,
+    /// This run takes it out of the output.
+    Remove(RemoveReason),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RemoveReason {
+    Pruned,
+    Dropped,
+    /// Its files are gone, and it follows them.
+    Deleted,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,8 +41,14 @@ pub enum ProcessReason {
     Upgrade,
     /// It is unchanged, but `--partition` names it.
     Selected,
-    /// `prune` removes days that it references. Files that arrived since it was stored stay unread.
-    ReferencePruned {
+    /// It is unchanged, but its rows are to be stored and are not yet.
+    StoreRows,
+    /// A command that takes in no new input changes what it references. Files that arrived since it was stored stay unread.
+    ReferenceChanged {
+        leaves_new_files: bool,
+    },
+    /// `verify --repair` makes its stored files again, in the same way.
+    Repair {
         leaves_new_files: bool,
     },
 }
@@ -46,7 +60,7 @@ pub struct Changes {
     pub changed_files: usize,
     pub removed_files: usize,
     pub rules: bool,
-    /// Its stored rejected or warned rows are gone or altered.
+    /// Its rejected, warned or stored rows are gone or altered.
     pub damaged: bool,
     pub epoch: bool,
 }
@@ -60,19 +74,27 @@ pub enum KeepReason {
     NotSelected,
     /// It was judged under another epoch, but the run is limited to other partitions.
     UpgradeNotSelected,
+    /// It is being rewritten, and the file that `ready` names is not there yet.
+    NotReady,
+    /// It has lost files and gained others, and the gate on that is ignored.
+    Rewritten,
+    /// It has changed, but what it references is frozen.
+    ReferenceFrozen,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum FrozenReason {
     InputGone,
-    /// Some files of a day other than the execution day are gone.
     InputPartlyExpired,
     ReferenceFrozen,
+    /// Files of it are gone, and this run does not take that in.
+    Held(KeepReason),
 }
 
-/// What a run would have applied to a partition, were it not frozen. Each gives a warning.
+/// What a run would have applied to a partition, were it not frozen.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Unapplied {
+    /// Its own rules, or what it references.
     pub rules: bool,
     pub files: bool,
     pub selection: bool,
@@ -84,11 +106,23 @@ pub enum SkipReason {
     NotSelected,
     /// Its day was pruned, and does not come back.
     Pruned,
+    /// It was dropped, and has no other files than it had then.
+    Dropped,
+    NotReady,
 }
 
 impl Decision {
     pub fn is_processed(&self) -> bool {
         matches!(self, Self::Process(_))
+    }
+
+    /// Whether it may have other rows after this run.
+    pub fn changes_rows(&self) -> bool {
+        self.is_processed() && *self != Self::Process(ProcessReason::StoreRows)
+    }
+
+    pub fn is_removed(&self) -> bool {
+        matches!(self, Self::Remove(_))
     }
 
     pub fn is_frozen(&self) -> bool {
@@ -101,13 +135,16 @@ impl Decision {
             self,
             Self::Keep(KeepReason::NotSelected | KeepReason::UpgradeNotSelected)
                 | Self::Skip(SkipReason::NotSelected)
-                | Self::Process(ProcessReason::ReferencePruned { leaves_new_files: true })
+                | Self::Frozen(FrozenReason::Held(KeepReason::NotSelected), _)
+                | Self::Process(ProcessReason::ReferenceChanged { leaves_new_files: true })
+                | Self::Process(ProcessReason::Repair { leaves_new_files: true })
         )
     }
 }
 
 impl Changes {
-    pub(super) fn of_files(stored: &[InputFile], listed: &[SourceFile]) -> Self {
+    /// `expired` of the stored files are gone, but keep their rows.
+    pub(super) fn of_files(stored: &[InputFile], listed: &[SourceFile], expired: usize) -> Self {
         let stored: BTreeMap<_, _> = stored.iter().map(|input| (&input.path, input)).collect();
         let mut changes = Self::default();
         for SourceFile { input, .. } in listed {
@@ -117,11 +154,12 @@ impl Changes {
                 Some(_) => {}
             }
         }
-        changes.removed_files = (stored.len() + changes.new_files).saturating_sub(listed.len());
+        changes.removed_files = (stored.len() + changes.new_files).saturating_sub(listed.len() + expired);
         changes
     }
 }
 
+const DAMAGED: &str = "its stored files are gone or altered";
 const OTHER_EPOCH: &str = "another release judged it";
 
 impl fmt::Display for Decision {
@@ -132,11 +170,17 @@ impl fmt::Display for Decision {
             Self::Process(ProcessReason::Changed(changes)) => return changes.fmt(out),
             Self::Process(ProcessReason::Upgrade) => OTHER_EPOCH,
             Self::Process(ProcessReason::Selected) => "named by --partition",
-            Self::Process(ProcessReason::ReferencePruned { .. }) => "what it references is pruned",
+            Self::Process(ProcessReason::StoreRows) => "its rows are not stored yet",
+            Self::Process(ProcessReason::ReferenceChanged { .. }) => "what it references changed",
+            Self::Process(ProcessReason::Repair { .. }) => DAMAGED,
             Self::Keep(KeepReason::Unchanged) => "unchanged",
             Self::Keep(KeepReason::AfterExecutionDay) => "changed, but dated after --date",
             Self::Keep(KeepReason::NotSelected) => "changed, but not named by --partition",
             Self::Keep(KeepReason::UpgradeNotSelected) => "judged by another release, but not named by --partition",
+            Self::Keep(KeepReason::NotReady) => "changed, but waits for the file that `ready` names",
+            Self::Keep(KeepReason::Rewritten) => "has lost files and gained others",
+            Self::Keep(KeepReason::ReferenceFrozen) => "changed, but what it references is frozen",
+            Self::Frozen(FrozenReason::Held(reason), _) => return Self::Keep(*reason).fmt(out),
             Self::Frozen(FrozenReason::InputGone, _) => "frozen: input is gone, so what is stored stays",
             Self::Frozen(FrozenReason::InputPartlyExpired, _) => "frozen: some input is gone, so what is stored stays",
             Self::Frozen(FrozenReason::ReferenceFrozen, _) => {
@@ -144,7 +188,10 @@ impl fmt::Display for Decision {
             }
             Self::Skip(SkipReason::AfterExecutionDay) => "new, but dated after --date",
             Self::Skip(SkipReason::NotSelected) => "new, but not named by --partition",
-            Self::Skip(SkipReason::Pruned) | Self::Remove => "pruned",
+            Self::Skip(SkipReason::NotReady) => "new, but waits for the file that `ready` names",
+            Self::Skip(SkipReason::Pruned) | Self::Remove(RemoveReason::Pruned) => "pruned",
+            Self::Skip(SkipReason::Dropped) | Self::Remove(RemoveReason::Dropped) => "dropped",
+            Self::Remove(RemoveReason::Deleted) => "removed, since its files are gone",
         })
     }
 }
@@ -157,11 +204,7 @@ impl fmt::Display for Changes {
                 reasons.push(format!("{} {what}", counted(count, "file")));
             }
         }
-        let others = [
-            (self.rules, "its rules changed"),
-            (self.damaged, "its stored files are gone or altered"),
-            (self.epoch, OTHER_EPOCH),
-        ];
+        let others = [(self.rules, "its rules changed"), (self.damaged, DAMAGED), (self.epoch, OTHER_EPOCH)];
         reasons.extend(others.into_iter().filter(|(applies, _)| *applies).map(|(_, reason)| reason.to_owned()));
         if reasons.is_empty() {
             out.write_str("what it references changed")

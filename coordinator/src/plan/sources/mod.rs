@@ -1,67 +1,51 @@
 //! Gives each partition of a source a [`Decision`].
 
 mod decision;
+mod expiry;
+#[cfg(test)]
+mod history_tests;
+mod plan;
+mod record;
 mod reference;
 mod repartition;
 mod rules;
+mod storing;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use chrono::NaiveDate;
 use thresher_base::Result;
 use thresher_base::digest::Digest;
-use thresher_base::wording::abbreviated_list;
-use thresher_common::quality::Counts;
 use thresher_formats::output::PartitionKey;
-use thresher_job::{Partitioning, Source};
+use thresher_job::{History, Job, Partitioning, Source};
 use thresher_sql::Program;
 
-use self::decision::ProcessReason;
 pub use self::decision::{Decision, SkipReason};
+use self::expiry::Evidence;
+pub use self::plan::{Partition, PartitionInput, SourcePlan};
+use self::record::ListedFiles;
 use self::reference::Reference;
-use self::rules::{Candidate, Presence};
+use self::rules::{Candidate, Notes, SourceState};
+use super::folders::present_key;
+use super::gates::{Loss, LossCause};
 use super::listing::{Place, SourceFile, SourceListing};
 use super::selection::Selection;
-use super::undated::assign_days;
-use super::{day_key, day_of, partition_label};
-use crate::manifest::{EPOCH, InputFile, SourcePartition, StoredSource};
+use super::undated::{Today, assign_days, has_same_rows, is_settled};
+use super::{day_key, day_of};
+use crate::manifest::{InputFile, Manifest, SourcePartition, StoredSource};
 use crate::request::Scope;
-
-#[derive(Debug)]
-pub struct SourcePlan {
-    pub source: Arc<Source>,
-    /// The partitions that the output has after this run.
-    pub partitions: BTreeMap<PartitionKey, Partition>,
-    /// Those that it does not have, because they are skipped or removed.
-    absent: BTreeMap<PartitionKey, Decision>,
-    /// What the manifest will say, apart from the partitions that are processed.
-    pub stored: StoredSource,
-    pub warnings: Vec<String>,
-}
-
-#[derive(Debug)]
-pub struct Partition {
-    pub decision: Decision,
-    /// The version of what reading it now gives. If it is frozen, that of what is stored.
-    pub version: Digest,
-    /// The stored version, if reading it now gives another although its change waits for a later execution day.
-    pub version_until_due: Option<Digest>,
-    pub files: Vec<SourceFile>,
-}
 
 /// What is known about a run when its sources are planned.
 pub struct SourcePlanner<'a> {
-    /// The execution day.
-    pub today: NaiveDate,
+    pub run: &'a str,
+    pub today: Today,
     pub scope: &'a Scope,
+    /// [`Manifest::pruned_before`] after this run.
     pub pruned_before: Option<NaiveDate>,
     /// The manifest's files that are gone or altered.
     pub missing: &'a HashSet<String>,
-    /// The sources that are already planned, among them all that the next one references.
-    pub planned: &'a [SourcePlan],
 }
 
 /// A digest of all that decides a row's verdict. The gate and the location do not.
@@ -74,66 +58,219 @@ pub fn rules_digest(source: &Source, program: &Program, run: &str) -> Digest {
 }
 
 impl SourcePlanner<'_> {
-    pub fn plan(
+    /// `listings` has one for each of the job's sources, in their order.
+    pub fn plan_all(
         &self,
-        source: &Arc<Source>,
-        rules: Digest,
-        listing: SourceListing,
-        old: &StoredSource,
-    ) -> Result<SourcePlan> {
-        let SourceListing { mut files, skipped, mut warnings } = listing;
-        let dated = source.partitioning == Partitioning::Date;
-        let mut stored =
-            StoredSource { rules, partition_by: source.partition_names(), dated, skipped, ..Default::default() };
-        let whole = !dated && files.iter().any(|file| file.place == Place::Nowhere);
+        job: &Job,
+        program: &Program,
+        listings: Vec<SourceListing>,
+        old: &Manifest,
+    ) -> Result<Vec<SourcePlan>> {
         let nothing = StoredSource::default();
-        let old = if repartition::is_partitioned_alike(source, old, &stored, whole, &files)? { old } else { &nothing };
-        if dated {
-            let assigned = assign_days(source, files, old, self.today);
-            (files, stored.undated) = (assigned.files, assigned.undated);
-            warnings.extend(assigned.warnings);
+        let stored = |source: &Source| old.sources.get(&source.name).unwrap_or(&nothing);
+        let whole =
+            job.sources.iter().zip(&listings).filter(|(source, listing)| is_whole(source, listing, stored(source)));
+        let storing = storing::sources_to_store(job, program, &whole.map(|(source, _)| &*source.name).collect());
+        let mut plans = Vec::new();
+        for (source, listing) in job.sources.iter().zip(listings) {
+            let mut plan =
+                SourcePlan::new(source, rules_digest(source, program, self.run), storing.contains(&*source.name));
+            self.plan(&mut plan, listing, stored(source), &plans)?;
+            plans.push(plan);
         }
-        let selection = match self.scope {
-            Scope::Partitions(pairs) => Selection::of(source, pairs)?,
+        Ok(plans)
+    }
+
+    /// [`StoredSource::pruned_before`] after this run.
+    pub fn own_pruned_before(&self, source: &Source, old: &StoredSource) -> Option<NaiveDate> {
+        let by_command = match self.scope {
+            Scope::Prune { before, sources } if sources.contains(&source.name) => {
+                Some(*before).min(latest_day_to_prune_before([old], self.today.execution))
+            }
             _ => None,
         };
-        let references = Reference::all_of(source, self.planned);
+        let retain = source.history.retain.filter(|_| self.scope.takes_all_changes());
+        let stored = old.pruned_before.filter(|_| *self.scope != Scope::FullRefresh);
+        stored.max(by_command).max(retain.and_then(|period| period.before(self.today.plausible())))
+    }
 
-        let (mut partitions, mut absent) = (BTreeMap::new(), BTreeMap::new());
-        for (key, files) in files_by_partition(source, files, old, whole) {
-            let candidate = Candidate {
-                planner: self,
-                rules: &stored.rules,
-                day: day_of(&key).filter(|_| dated),
-                files,
-                selected: selection.as_ref().map(|selection| selection.matches(&key)),
-                references: references.iter().map(|reference| reference.seen_from(&key)).collect(),
-            };
-            let before = old.partitions.get(&key);
-            match candidate.decide(before) {
-                Presence::Present(partition) => {
-                    stored.partitions.extend(before.map(|before| (key.clone(), before.clone())));
-                    partitions.insert(key, partition);
-                }
-                Presence::Absent(decision) => drop(absent.insert(key, decision)),
+    /// `planned` has every source that this one references.
+    fn plan(
+        &self,
+        plan: &mut SourcePlan,
+        listing: SourceListing,
+        old: &StoredSource,
+        planned: &[SourcePlan],
+    ) -> Result<()> {
+        let source = plan.source.clone();
+        let has_no_file = listing.has_no_file();
+        let SourceListing {
+            mut files,
+            mut waiting,
+            pruned,
+            captured,
+            markers,
+            is_in_output,
+            versions_are_times,
+            skipped,
+            warnings,
+        } = listing;
+        (plan.stored.skipped, plan.warnings) = (skipped, warnings);
+        plan.stored.pruned_before = self.own_pruned_before(&source, old);
+        let listed = ListedFiles::new(files.iter().chain(&waiting).map(|file| &file.input).chain(&pruned));
+        if has_no_file && source.kafka.is_none() {
+            plan.warnings.push(format!("{}: there is no file in {}", source.name, source.location));
+            plan.has_lost_all_files =
+                !old.partitions.is_empty() && !source.history.allow_empty && self.scope.reads_new_input();
+        }
+        // A file that was read stays input when its marker expires before it.
+        let was_read: HashSet<_> =
+            old.partitions.values().flat_map(|stored| &stored.inputs).map(InputFile::identity).collect();
+        if !waiting.is_empty() {
+            files.extend(waiting.extract_if(.., |file| was_read.contains(&file.input.identity())));
+            files.sort_by(|a, b| a.input.path.cmp(&b.input.path));
+            plan.warn_of_waiting(&waiting);
+        }
+
+        let whole = !plan.stored.dated && files.iter().chain(&waiting).any(|file| file.place == Place::Nowhere);
+        let nothing = StoredSource::default();
+        let old = if self.builds_on(plan, old, whole, &files, &listed)? { old } else { &nothing };
+        if *self.scope != Scope::FullRefresh {
+            for (key, inputs) in &old.dropped {
+                plan.stored.dropped.entry(present_key(&source, key, inputs)).or_default().extend_from_slice(inputs);
             }
         }
-        let mut plan = SourcePlan { source: source.clone(), partitions, absent, stored, warnings };
-        self.forget_unread_content(&mut plan);
-        plan.warnings.extend(plan.frozen_warnings());
-        Ok(plan)
+        (plan.stored.schemas, plan.stored.layouts) = (old.schemas.clone(), old.layouts.clone());
+        if plan.stored.dated {
+            let assigned = assign_days(&source, files, &captured, old, self.today);
+            (files, plan.stored.undated) = (assigned.files, assigned.undated);
+            plan.warnings.extend(assigned.warnings);
+        }
+
+        let (rules, selection) = (plan.stored.rules.clone(), self.selection(&source)?);
+        let arrived = files.iter().map(|file| &file.input).filter(|input| !was_read.contains(&input.identity()));
+        let arrivals = arrived
+            .filter(|_| versions_are_times)
+            .map(|input| ((input.size, input.version.clone()), input.path.clone()))
+            .collect();
+        let state = SourceState {
+            planner: self,
+            evidence: Evidence { source: &source, markers: &markers, is_in_output, was_mirror: old.mirror, arrivals },
+            old,
+            dropped: plan.stored.dropped.clone(),
+            rules: &rules,
+            pruned_before: self.pruned_before.max(plan.stored.pruned_before),
+            stores_rows: plan.stores_rows,
+        };
+        let references = Reference::all_of(&source, planned);
+        let waiting: BTreeSet<_> = waiting.iter().filter_map(|file| key_of(&source, file, whole)).collect();
+        let mut partitions = files_by_partition(&source, files, old, whole);
+        for key in &waiting {
+            partitions.entry(key.clone()).or_default();
+        }
+        for (key, stored) in old.partitions.iter().filter(|(key, _)| !partitions.contains_key(key)) {
+            plan.add_moved(key, stored, &listed);
+        }
+        for (key, files) in partitions {
+            let candidate = Candidate {
+                state: &state,
+                key: &key,
+                day: day_of(&key).filter(|_| plan.stored.dated),
+                files,
+                has_waiting_files: waiting.contains(&key),
+                selected: selection.as_ref().map(|selection| selection.matches(&key)),
+                references: references.iter().map(|reference| reference.seen_from(&key)).collect(),
+                notes: Notes::default(),
+            };
+            plan.add(candidate, &listed);
+        }
+        plan.stored.dropped.retain(|key, _| !plan.stored.dated || day_of(key) >= state.pruned_before);
+        self.forget_unread_content(plan);
+        if plan.decisions().any(|(_, decision)| decision.changes_rows()) {
+            plan.gates
+                .extend(references.iter().filter_map(|reference| reference.referenced.gate_on_no_files(&source.name)));
+        }
+        plan.warn_of_unapplied();
+        Ok(())
+    }
+
+    /// Whether the run builds on what is stored of the source. If not, it announces the rows that this loses.
+    fn builds_on(
+        &self,
+        plan: &mut SourcePlan,
+        old: &StoredSource,
+        whole: bool,
+        files: &[SourceFile],
+        listed: &ListedFiles,
+    ) -> Result<bool> {
+        let (mode, is_refresh) = (plan.source.history.mode, *self.scope == Scope::FullRefresh);
+        let builds_on = match repartition::is_partitioned_alike(&plan.source, old, &plan.stored, whole, files) {
+            _ if is_refresh && mode != History::Keep => false,
+            Err(_) if is_refresh || mode == History::Mirror => false,
+            is_alike => is_alike?,
+        };
+        let is_routine = mode == History::Mirror && old.mirror;
+        for (key, stored) in old.partitions.iter().filter(|_| !builds_on && !is_routine) {
+            // Files that replace those of a source without partitions are no loss.
+            if !key.is_whole() || stored.rows.is_some() || files.is_empty() {
+                let cause = if is_refresh { LossCause::FullRefresh } else { LossCause::Replaced };
+                Loss::of_inputs(&plan.source.name, cause, key, stored, &listed.absent_inputs(stored))
+                    .add_to(&mut plan.losses);
+            }
+        }
+        Ok(builds_on)
+    }
+
+    fn selection(&self, source: &Source) -> Result<Option<Selection>> {
+        match self.scope {
+            Scope::Partitions(pairs) => Selection::of(source, pairs),
+            Scope::Drop { source: name, partitions } if *name == source.name => Selection::of(source, partitions),
+            _ => Ok(None),
+        }
     }
 
     /// An undated file is remembered only once its day has its content. Otherwise it would never be read.
     fn forget_unread_content(&self, plan: &mut SourcePlan) {
-        let is_read = |file: &InputFile, day: NaiveDate| {
-            let key = day_key(&plan.source, day);
-            let has_it = |stored: &SourcePartition| stored.inputs.iter().any(|input| input.content == file.content);
-            Some(day) < self.pruned_before
-                || plan.partitions.get(&key).is_some_and(|partition| partition.decision.is_processed())
-                || plan.stored.partitions.get(&key).is_some_and(has_it)
-        };
-        plan.stored.undated.retain(|(file, day)| is_read(file, *day));
+        let mut undated = std::mem::take(&mut plan.stored.undated);
+        undated.retain(|(file, day)| {
+            let has_it =
+                |partition: &Partition| partition.files.iter().any(|own| has_same_rows(&plan.source, &own.input, file));
+            let partition = plan.partitions.get(&day_key(&plan.source, *day));
+            partition.is_some_and(|partition| partition.decision.is_processed() && has_it(partition))
+                || is_settled(&plan.source, &plan.stored, self.pruned_before, file, *day)
+        });
+        plan.stored.undated = undated;
+    }
+}
+
+/// The latest day that `prune --before` can come to mean. One further in the future would keep all new input out.
+pub fn latest_day_to_prune_before<'a>(
+    sources: impl IntoIterator<Item = &'a StoredSource>,
+    today: NaiveDate,
+) -> Option<NaiveDate> {
+    newest_day(sources).and_then(|day| day.succ_opt()).max(Some(today))
+}
+
+pub fn newest_day<'a>(sources: impl IntoIterator<Item = &'a StoredSource>) -> Option<NaiveDate> {
+    let keys = sources.into_iter().filter(|source| source.dated).flat_map(|source| source.partitions.keys());
+    keys.filter_map(day_of).max()
+}
+
+fn is_whole(source: &Source, listing: &SourceListing, stored: &StoredSource) -> bool {
+    let has_values_in_files = match listing.files.is_empty() {
+        true => stored.partitions.keys().any(PartitionKey::is_whole),
+        false => listing.files.iter().any(|file| file.place == Place::Nowhere),
+    };
+    source.partitioning != Partitioning::Date && (source.partition_columns.is_empty() || has_values_in_files)
+}
+
+/// `None` for an undated file, whose day is not known from its path.
+fn key_of(source: &Source, file: &SourceFile, whole: bool) -> Option<PartitionKey> {
+    match &file.place {
+        Place::Day(day) => Some(day_key(source, *day)),
+        Place::Partition(key) if !whole => Some(key.clone()),
+        Place::Nowhere if source.partitioning == Partitioning::Date => None,
+        _ => Some(PartitionKey::default()),
     }
 }
 
@@ -152,109 +289,7 @@ fn files_by_partition(
     let staying = old.partitions.iter().filter(|(_, stored)| !has_moved(stored));
     let mut partitions: BTreeMap<_, _> = staying.map(|(key, _)| (key.clone(), Vec::new())).collect();
     for file in files {
-        let key = match &file.place {
-            Place::Day(day) => day_key(source, *day),
-            Place::Partition(key) if !whole => key.clone(),
-            _ => PartitionKey::default(),
-        };
-        partitions.entry(key).or_default().push(file);
+        partitions.entry(key_of(source, &file, whole).unwrap_or_default()).or_default().push(file);
     }
     partitions
-}
-
-impl SourcePlan {
-    /// Whether the source is one partition, whose key is empty.
-    pub fn is_whole(&self) -> bool {
-        self.partitions.keys().any(PartitionKey::is_whole)
-    }
-
-    pub fn decisions(&self) -> impl Iterator<Item = (&PartitionKey, Decision)> {
-        let present = self.partitions.iter().map(|(key, partition)| (key, partition.decision));
-        present.chain(self.absent.iter().map(|(key, decision)| (key, *decision)))
-    }
-
-    fn keys_where(&self, test: fn(&Decision) -> bool) -> impl Iterator<Item = &PartitionKey> {
-        self.decisions().filter(move |(_, decision)| test(decision)).map(|(key, _)| key)
-    }
-
-    pub fn processed(&self) -> impl Iterator<Item = &PartitionKey> {
-        self.keys_where(Decision::is_processed)
-    }
-
-    pub fn frozen(&self) -> impl Iterator<Item = &PartitionKey> {
-        self.keys_where(Decision::is_frozen)
-    }
-
-    pub fn removed(&self) -> impl Iterator<Item = &PartitionKey> {
-        self.keys_where(|decision| *decision == Decision::Remove)
-    }
-
-    pub fn out_of_date(&self) -> impl Iterator<Item = &PartitionKey> {
-        self.keys_where(Decision::leaves_out_of_date)
-    }
-
-    fn is_removed(&self, key: &PartitionKey) -> bool {
-        self.absent.get(key) == Some(&Decision::Remove)
-    }
-
-    /// The one partition here that `referrer`, a partition of another source, references through the columns `on`.
-    /// `None` if it references all.
-    pub fn referenced_partition(&self, referrer: &PartitionKey, on: &[String]) -> Option<PartitionKey> {
-        let values = referrer.values();
-        let value = |name: &String| values.iter().find(|(own, _)| own == name).filter(|_| on.contains(name));
-        let values = self.stored.partition_by.iter().map(value).collect::<Option<Vec<_>>>()?;
-        (!self.is_whole())
-            .then(|| PartitionKey::new(values.iter().map(|(name, value)| (name.as_str(), value.as_deref()))))
-    }
-
-    /// The manifest's entry for a partition that was processed, without its rejected and warned files.
-    pub fn manifest_entry(&self, key: &PartitionKey, counts: Counts) -> SourcePartition {
-        let partition = &self.partitions[key];
-        SourcePartition {
-            rules: self.stored.rules.clone(),
-            version: partition.version.clone(),
-            epoch: EPOCH,
-            inputs: partition.files.iter().map(|file| file.input.clone()).collect(),
-            counts,
-            files: Vec::new(),
-        }
-    }
-
-    /// One warning for each kind of change that frozen partitions keep from being applied.
-    fn frozen_warnings(&self) -> Vec<String> {
-        const FROZEN: &str = "frozen, because input is gone";
-        const REBUILD: &str = "--partition rebuilds a partition from what is there now";
-        let mut warnings = Vec::new();
-        let mut warn = |test: fn(&Decision) -> bool, cause: &str, remedy: &str| {
-            let labels: Vec<_> = self.keys_where(test).map(|key| partition_label(&self.source, key)).collect();
-            if !labels.is_empty() {
-                warnings.push(format!(
-                    "{}: {cause}: {}. To fix this, {remedy}",
-                    self.source.name,
-                    abbreviated_list(labels)
-                ));
-            }
-        };
-        warn(
-            |decision| matches!(decision, Decision::Frozen(_, unapplied) if unapplied.rules),
-            &format!("the changed rules cannot reach what is {FROZEN}"),
-            &format!("restore the input to apply them; {REBUILD}"),
-        );
-        warn(
-            |decision| matches!(decision, Decision::Frozen(_, unapplied) if unapplied.files),
-            &format!("new or changed files were not read in what is {FROZEN}"),
-            &format!("restore the input; {REBUILD}"),
-        );
-        warn(
-            |decision| matches!(decision, Decision::Frozen(_, unapplied) if unapplied.selection),
-            &format!("--partition cannot rebuild what is {FROZEN}"),
-            "restore its input, and that of what it references",
-        );
-        warn(
-            |decision| *decision == Decision::Process(ProcessReason::NewWithFrozenReference),
-            &format!("references cannot match what is {FROZEN}, so rows may fail"),
-            "restore the referenced input",
-        );
-        warnings
-    }
 }

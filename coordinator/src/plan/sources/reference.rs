@@ -7,7 +7,7 @@ use thresher_job::Source;
 use super::{Partition, SourcePlan};
 
 pub(super) struct Reference<'a> {
-    referenced: &'a SourcePlan,
+    pub referenced: &'a SourcePlan,
     on: &'a [String],
     /// The state of all the referenced partitions together.
     version: Digest,
@@ -36,7 +36,9 @@ impl<'a> Reference<'a> {
                 on,
                 version: Digest::of(&versions),
                 any_frozen: referenced.frozen().next().is_some(),
-                any_changed: referenced.removed().chain(referenced.processed()).next().is_some(),
+                any_changed: referenced
+                    .decisions()
+                    .any(|(_, decision)| decision.is_removed() || decision.changes_rows()),
             })
         };
         source.references().filter_map(reference).collect()
@@ -54,7 +56,7 @@ impl<'a> Reference<'a> {
             Some(Partition { decision, version, .. }) => Referenced {
                 version: Some(version),
                 is_frozen: decision.is_frozen(),
-                is_changed: decision.is_processed(),
+                is_changed: decision.changes_rows(),
             },
             None => Referenced { version: None, is_frozen: false, is_changed: self.referenced.is_removed(&key) },
         }

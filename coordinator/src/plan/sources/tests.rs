@@ -1,7 +1,7 @@
 //! Every rule of the source planner, each as a change after a first run and the decisions that must follow.
 
 use super::decision::Decision::{Frozen, Keep, Process, Remove, Skip};
-use super::decision::{Changes, FrozenReason, KeepReason, ProcessReason, Unapplied};
+use super::decision::{Changes, FrozenReason, KeepReason, ProcessReason, RemoveReason, Unapplied};
 use super::*;
 use crate::plan::simulation::{World, day, short};
 
@@ -17,6 +17,7 @@ const NEW: Decision = Process(ProcessReason::New);
 const NO_CHANGES: Changes =
     Changes { new_files: 0, changed_files: 0, removed_files: 0, rules: false, damaged: false, epoch: false };
 const NOTHING: Unapplied = Unapplied { rules: false, files: false, selection: false };
+const PRUNED_DAY: Decision = Remove(RemoveReason::Pruned);
 const GONE: Decision = Frozen(FrozenReason::InputGone, NOTHING);
 
 /// A rule, what happens after the first run, and the decisions on the partitions of `s` that are not `UNCHANGED`.
@@ -67,8 +68,8 @@ fn days() {
         ("an expired day", |w| w.remove("s/1"), &[("1", GONE)]),
         ("it is frozen on the execution day too", |w| w.remove("s/1").on_day(1), &[("1", GONE)]),
         ("a partly expired day", |w| w.remove("s/1/a"), &[("1", Frozen(PARTLY, NOTHING))]),
-        ("on the execution day a missing file was replaced", |w| w.remove("s/1/a").on_day(1), &[("1", ONE_REMOVED)]),
-        ("a late file in it", |w| w.remove("s/1/a").write("s/1/c"), &[("1", Frozen(PARTLY, Unapplied { files: true, ..NOTHING }))]),
+        ("the execution day is no exception", |w| w.remove("s/1/a").on_day(1), &[("1", Frozen(PARTLY, NOTHING))]),
+        ("a late file in it", |w| w.remove("s/1/a").then().write("s/1/c"), &[("1", Frozen(PARTLY, Unapplied { files: true, ..NOTHING }))]),
         ("changed rules over it", |w| w.remove("s/1").edit_job("'int'", "'double'"),
             &[("1", Frozen(FrozenReason::InputGone, Unapplied { rules: true, ..NOTHING })), ("2", RULES)]),
         ("restored input is read again", |w| w.remove("s/2").then().write("s/2/a"), &[("2", ONE_CHANGED)]),
@@ -87,9 +88,9 @@ fn days() {
         ("and days that are not selected", |w| w.of_earlier_epoch().select_day(2),
             &[("1", Keep(KeepReason::UpgradeNotSelected)), ("2", UPGRADE)]),
 
-        ("prune removes earlier days and reads nothing", |w| w.write("s/2/b").write("s/3/a").with_scope(Scope::Prune(day(2))),
-            &[("1", Remove), ("2", Keep(KeepReason::NotSelected)), ("3", Skip(SkipReason::NotSelected))]),
-        ("a pruned day does not come back", |w| w.with_scope(Scope::Prune(day(2))).then(), &[("1", Skip(SkipReason::Pruned))]),
+        ("prune removes earlier days and reads nothing", |w| w.write("s/2/b").write("s/3/a").prune_before(2),
+            &[("1", PRUNED_DAY), ("2", Keep(KeepReason::NotSelected)), ("3", Skip(SkipReason::NotSelected))]),
+        ("a pruned day does not come back", |w| w.prune_before(2).then(), &[("1", Skip(SkipReason::Pruned))]),
     ]);
 }
 
@@ -103,6 +104,11 @@ fn undated_files() {
         ("new content waits on a day before the newest", |w| w.write("s/other").on_day(9), &[]),
         ("a copy is not input", |w| { w.files.insert("s/copy".into(), w.files["s/dump"].clone()); w.on_day(11) }, &[]),
         ("a rename changes nothing", |w| { w.files.insert("s/moved".into(), w.files["s/dump"].clone()); w.remove("s/dump") }, &[]),
+        ("content that went long ago is new again", |w| {
+            let content = w.files["s/dump"].clone();
+            w.remove("s/dump").write("s/second").on_day(11).then().files.insert("s/third".into(), content);
+            w.on_day(12)
+        }, &[("10", GONE), ("12", NEW)]),
         ("content that a run left unread is not remembered", |w| w.write("s/other").on_day(11).select_day(10).then().on_day(12),
             &[("12", NEW)]),
     ]);
@@ -126,7 +132,7 @@ fn references() {
     const FROZEN: Decision = Frozen(FrozenReason::ReferenceFrozen, NOTHING);
     const BLIND: Decision = Process(ProcessReason::NewWithFrozenReference);
     const fn pruned(leaves_new_files: bool) -> Decision {
-        Process(ProcessReason::ReferencePruned { leaves_new_files })
+        Process(ProcessReason::ReferenceChanged { leaves_new_files })
     }
     fn any_day(world: &mut World) -> &mut World {
         world.edit_job("['k', 'y', 'm', 'd']", "['k']").then()
@@ -138,20 +144,20 @@ fn references() {
         ("a change reaches the day that references it", |w| w.write("r/2/a"), &[("2", REFERENCE)]),
         ("or every day, without the date in `on`", |w| any_day(w).write("r/3/a"), &[("1", REFERENCE), ("2", REFERENCE)]),
         ("expired input freezes the day that references it", |w| w.remove("r/1"), &[("1", FROZEN)]),
-        ("or every day", |w| any_day(w).remove("r/3"), &[("1", FROZEN), ("2", FROZEN)]),
+        ("but no day where any is referenced, since the rows are then stored", |w| any_day(w).remove("r/3"), &[]),
         ("a new day is judged without it", |w| w.remove("r/3").write("s/3/a"), &[("3", BLIND)]),
         ("and again once the same input is back", |w| {
             let content = w.files["r/3/a"].clone();
             w.remove("r/3").write("s/3/a").then().files.insert("r/3/a".into(), content);
             w
         }, &[("3", REFERENCE)]),
-        ("prune judges again what referenced the removed days", |w| any_day(w).with_scope(Scope::Prune(day(2))),
-            &[("1", Remove), ("2", PRUNED)]),
-        ("but not its new files", |w| any_day(w).write("s/2/b").with_scope(Scope::Prune(day(2))),
-            &[("1", Remove), ("2", PRUNED_WITH_NEW_FILE)]),
-        ("nor a day that references only itself", |w| w.with_scope(Scope::Prune(day(2))), &[("1", Remove)]),
-        ("even if it has changed", |w| w.write("s/2/a").with_scope(Scope::Prune(day(2))),
-            &[("1", Remove), ("2", Keep(KeepReason::NotSelected))]),
+        ("prune judges again what referenced the removed days", |w| any_day(w).prune_before(2),
+            &[("1", PRUNED_DAY), ("2", PRUNED)]),
+        ("but not its new files", |w| any_day(w).write("s/2/b").prune_before(2),
+            &[("1", PRUNED_DAY), ("2", PRUNED_WITH_NEW_FILE)]),
+        ("nor a day that references only itself", |w| w.prune_before(2), &[("1", PRUNED_DAY)]),
+        ("even if it has changed", |w| w.write("s/2/a").prune_before(2),
+            &[("1", PRUNED_DAY), ("2", Keep(KeepReason::NotSelected))]),
     ]);
 }
 
@@ -193,18 +199,19 @@ fn repartitioning_is_refused_where_it_would_lose_history() {
 }
 
 #[test]
-fn each_unapplied_change_has_a_warning() {
+fn each_unapplied_change_has_a_warning_once_its_gate_was_ignored() {
     type Change = fn(&mut World) -> &mut World;
-    let cases: [(Change, Option<&str>); 5] = [
+    let cases: [(Change, Option<&str>); 4] = [
         (|w| w.remove("s/1"), None),
-        (|w| w.remove("s/1").edit_job("known", "listed"), Some("the changed rules cannot reach")),
-        (|w| w.remove("r/1").write("s/1/b"), Some("new or changed files were not read")),
+        (|w| w.remove("s/1").edit_job("known", "listed").then(), Some("the changed rules cannot reach")),
+        (|w| w.remove("r/1").write("s/1/b").then(), Some("new or changed files were not read")),
         (|w| w.remove("s/1").select_day(1), Some("--partition cannot rebuild")),
-        (|w| w.remove("r/2").write("s/2/a"), Some("references cannot match")),
     ];
     for (change, expected) in cases {
-        let warnings =
-            change(&mut World::after_first_run(REFERRING, &["r/1/a", "r/2/a", "s/1/a"])).run().unwrap().warnings;
+        let warnings = change(&mut World::after_first_run(REFERRING, &["r/1/a", "r/2/a", "s/1/a", "s/2/a"]))
+            .run()
+            .unwrap()
+            .warnings;
         assert_eq!(warnings.len(), usize::from(expected.is_some()), "{warnings:?}");
         assert!(expected.is_none_or(|text| warnings[0].contains(text)), "{warnings:?}");
     }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::request::Scope;
+
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Decision {
     Build(BuildReason),
@@ -49,6 +51,11 @@ pub enum FrozenReason {
 }
 
 impl BuildReason {
+    /// Why a table that is not stored is built.
+    pub fn of_new_table(scope: &Scope) -> Self {
+        if *scope == Scope::FullRefresh { Self::FullRefresh } else { Self::NewTable }
+    }
+
     /// Whether the target would have stayed as it is without an upgrade.
     pub fn is_upgrade(&self) -> bool {
         matches!(self, Self::Upgrade | Self::InputsUpgraded(_))

@@ -12,6 +12,8 @@ use super::input::{Input, InputPartition};
 pub(super) struct Dependency<'a> {
     pub name: &'a String,
     scope: ReadScope<'a>,
+    /// Whether this run removes any of its partitions.
+    is_shrunk: bool,
 }
 
 enum ReadScope<'a> {
@@ -45,7 +47,7 @@ impl<'a> PartitionSet<'a> {
             version: digest(|partition| &partition.version),
             version_until_due: any_waits
                 .then(|| digest(|partition| partition.version_until_due.as_ref().unwrap_or(&partition.version))),
-            frozen: partitions.iter().filter(|(_, partition)| partition.frozen.is_some()).count(),
+            frozen: partitions.iter().filter(|(_, partition)| partition.is_frozen).count(),
             is_changed: partitions.iter().any(|(_, partition)| partition.is_fresh),
             partitions,
         }
@@ -59,10 +61,13 @@ impl<'a> PartitionSet<'a> {
 impl<'a> Dependency<'a> {
     /// `positions` are given if the input is read by partition.
     pub fn new(query: &Query, name: &'a String, input: &'a Input, positions: Option<&[usize]>) -> Self {
+        let is_shrunk = !input.removed.is_empty();
         let Some(positions) = positions else {
-            let mut all = PartitionSet::new(input.partitions.iter().collect());
-            all.is_changed |= !input.removed.is_empty();
-            return Self { name, scope: ReadScope::Whole(all) };
+            return Self {
+                name,
+                is_shrunk,
+                scope: ReadScope::Whole(PartitionSet::new(input.partitions.iter().collect())),
+            };
         };
         let target_of = |key: &PartitionKey| {
             let values = key.values();
@@ -74,7 +79,11 @@ impl<'a> Dependency<'a> {
             by_target.entry(target_of(key)).or_default().push((key, partition));
         }
         let sets = by_target.into_iter().map(|(target, partitions)| (target, PartitionSet::new(partitions))).collect();
-        Self { name, scope: ReadScope::ByTarget { sets, shrunk: input.removed.iter().map(target_of).collect() } }
+        Self {
+            name,
+            is_shrunk,
+            scope: ReadScope::ByTarget { sets, shrunk: input.removed.iter().map(target_of).collect() },
+        }
     }
 
     pub fn is_by_target(&self) -> bool {
@@ -98,8 +107,21 @@ impl<'a> Dependency<'a> {
 
     /// Whether this run judges, builds or removes a partition that the target reads.
     pub fn is_changed_for(&self, target: &PartitionKey) -> bool {
-        self.read_by(target).is_some_and(|set| set.is_changed)
-            || matches!(&self.scope, ReadScope::ByTarget { shrunk, .. } if shrunk.contains(target))
+        self.read_by(target).is_some_and(|set| set.is_changed) || self.is_shrunk_for(target)
+    }
+
+    /// Whether this run removes a partition that the target read.
+    pub fn is_shrunk_for(&self, target: &PartitionKey) -> bool {
+        match &self.scope {
+            ReadScope::Whole(_) => self.is_shrunk,
+            ReadScope::ByTarget { shrunk, .. } => shrunk.contains(target),
+        }
+    }
+
+    /// The frozen partitions that the target reads.
+    pub fn frozen_for(&self, target: &PartitionKey) -> impl Iterator<Item = &'a PartitionKey> {
+        let partitions = self.read_by(target).into_iter().flat_map(|set| &set.partitions);
+        partitions.filter(|(_, partition)| partition.is_frozen).map(|(key, _)| *key)
     }
 
     /// Whether the input is read by target, and every partition that it has for this one passes a test.

@@ -44,7 +44,7 @@ impl TablePlanner<'_> {
             .filter_map(|name| self.inputs.get(name))
             .filter(is_partitioned_alike)
             .flat_map(|input| &input.partitions)
-            .filter(|(_, partition)| partition.frozen.is_some())
+            .filter(|(_, partition)| partition.is_frozen)
             .map(|(key, _)| (named_values(key), values(key)))
             .unzip();
         if by_name.is_empty() {

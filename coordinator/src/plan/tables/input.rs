@@ -6,7 +6,6 @@ use thresher_base::digest::Digest;
 use thresher_formats::output::PartitionKey;
 
 use crate::manifest::StoredTable;
-use crate::plan::partition_label;
 use crate::plan::sources::SourcePlan;
 
 #[derive(Debug, Default)]
@@ -15,6 +14,10 @@ pub(super) struct Input {
     pub partitions: BTreeMap<PartitionKey, InputPartition>,
     /// The partitions that this run removes.
     pub removed: BTreeSet<PartitionKey>,
+    /// Whether it lacks rows of frozen partitions, or was built from something that does.
+    pub is_incomplete: bool,
+    /// The sources that it is, or that its rows come from.
+    pub sources: BTreeSet<String>,
     /// The table as it would be without this run's upgrade, if that changes it.
     pub without_upgrade: Option<Box<Self>>,
 }
@@ -28,8 +31,8 @@ pub(super) struct InputPartition {
     pub is_fresh: bool,
     /// Whether it is known to have no row.
     pub is_empty: bool,
-    /// Its label, if it is a source's partition that cannot be read again.
-    pub frozen: Option<String>,
+    /// Whether it is a source's partition that cannot be read again.
+    pub is_frozen: bool,
 }
 
 impl Input {
@@ -38,9 +41,9 @@ impl Input {
             let partition = InputPartition {
                 version: partition.version.clone(),
                 version_until_due: partition.version_until_due.clone(),
-                is_fresh: partition.decision.is_processed(),
+                is_fresh: partition.decision.changes_rows(),
                 is_empty: false,
-                frozen: partition.decision.is_frozen().then(|| partition_label(&plan.source, key)),
+                is_frozen: partition.decision.is_frozen(),
             };
             (key.clone(), partition)
         });
@@ -48,6 +51,8 @@ impl Input {
             partition_by: plan.stored.partition_by.clone(),
             partitions: partitions.collect(),
             removed: plan.removed().cloned().collect(),
+            is_incomplete: plan.frozen().next().is_some(),
+            sources: [plan.source.name.clone()].into(),
             without_upgrade: None,
         }
     }
@@ -69,11 +74,11 @@ impl Input {
             partition_by: table.partition_by.clone(),
             partitions: partitions.collect(),
             removed: old_keys.filter(|key| !table.partitions.contains_key(key)).cloned().collect(),
-            without_upgrade: None,
+            ..Self::default()
         }
     }
 
     pub fn has_frozen(&self) -> bool {
-        self.partitions.values().any(|partition| partition.frozen.is_some())
+        self.partitions.values().any(|partition| partition.is_frozen)
     }
 }

@@ -5,6 +5,7 @@
 
 mod decision;
 mod dependency;
+mod gates;
 mod history;
 mod input;
 mod rules;
@@ -27,6 +28,7 @@ pub use self::history::Retired;
 use self::input::Input;
 use self::rules::{StoredTarget, Target};
 pub use self::strategy::Strategy;
+use super::gates::Gate;
 use super::sources::SourcePlan;
 use crate::manifest::{EPOCH, Manifest, StoredTable, TablePartition};
 use crate::request::Scope;
@@ -46,12 +48,15 @@ pub struct TablePlan {
     lacks: BTreeMap<PartitionKey, usize>,
     /// The new [`StoredTable::held`].
     held: BTreeMap<PartitionKey, Digest>,
+    /// The new [`StoredTable::waived`].
+    waived: BTreeMap<String, BTreeSet<PartitionKey>>,
+    pub gates: Vec<Gate>,
     pub warnings: Vec<String>,
     /// The targets that are built, added or removed only because of an upgrade.
     upgraded: BTreeSet<PartitionKey>,
     /// Whether a target of another epoch stays, because input is gone.
     stays_behind_epoch: bool,
-    /// The frozen targets that a change cannot reach.
+    /// The frozen targets that a change cannot reach, and that no gate names.
     unreached: Vec<PartitionKey>,
 }
 
@@ -88,7 +93,11 @@ impl<'a> TablePlanner<'a> {
         if let Some(dependencies) = &without_upgrade {
             plan.upgraded.extend(keys.symmetric_difference(&target_keys(dependencies, whole)).cloned());
         }
-        let history = old.map(|old| self.history(query, old, whole)).unwrap_or_default();
+        let mut history = old.map(|old| self.history(query, old, whole)).unwrap_or_default();
+        if !query.reads.iter().any(|name| self.inputs[name].is_incomplete) {
+            plan.gates.extend(old.and_then(|old| self.gate_on_abandoned(query, old, &history)));
+            history.clear();
+        }
         for key in &keys {
             let target = Target::new(self, query, whole, &dependencies, key);
             let stored_target = old.and_then(|old| StoredTarget::find(old, key, whole));
@@ -99,24 +108,44 @@ impl<'a> TablePlanner<'a> {
                 }
                 None if old.is_some() => Decision::Build(target.build_reason(None)),
                 None if stored.is_some() => Decision::Build(BuildReason::Repartitioned),
-                None => Decision::Build(self.new_table_reason()),
+                None => Decision::Build(BuildReason::of_new_table(self.scope)),
             };
+            // A damaged target fails the run in another way.
+            let is_unreached = decision == Decision::Frozen(FrozenReason::ChangeNotApplied)
+                && stored_target.as_ref().is_some_and(|stored| !stored.is_damaged(self.missing));
+            let gates =
+                if is_unreached { self.gates_on_unreached(&query.table.name, &dependencies, key) } else { Vec::new() };
             plan.add(key, decision, &target, stored_target);
+            if !gates.is_empty() {
+                // If the gate is ignored, the next run must not stop at the same change.
+                plan.unreached.pop();
+                plan.held.insert(key.clone(), target.version.clone());
+                gates.into_iter().for_each(|gate| gate.add_to(&mut plan.gates));
+            }
         }
         for (key, partition) in history.into_iter().filter(|(key, _)| !plan.build.contains_key(key)) {
             plan.kept.insert(key.clone(), partition.clone());
             plan.decisions.entry(key.clone()).or_insert(Decision::Frozen(FrozenReason::History));
         }
         plan.warn_of_unreached(&query.table.name);
-        dependencies.iter().for_each(|input| plan.add_reads(&query.table.name, input));
+        for input in &dependencies {
+            plan.add_reads(input);
+            self.gate_incomplete(&mut plan, &query.table.name, input, old);
+        }
         Ok(plan)
     }
 
     /// Notes what a planned table has become, for the tables that read it.
-    pub fn record(&mut self, name: &str, plan: &TablePlan, new: &StoredTable, old: Option<&StoredTable>) {
+    pub fn record(&mut self, query: &Query, plan: &TablePlan, new: &StoredTable, old: Option<&StoredTable>) {
         let without_upgrade =
             upgrade::undo(&plan.upgraded, new, old).map(|table| Box::new(Input::of_table(&table, old)));
-        self.inputs.insert(name.to_owned(), Input { without_upgrade, ..Input::of_table(new, old) });
+        let (name, inputs) = (&query.table.name, || query.reads.iter().map(|name| &self.inputs[name]));
+        let is_table = |name: &&String| self.sources.iter().all(|plan| plan.source.name != **name);
+        let is_incomplete =
+            !new.lacks.is_empty() || query.reads.iter().filter(is_table).any(|name| self.inputs[name].is_incomplete);
+        let sources = inputs().flat_map(|input| &input.sources).cloned().collect();
+        self.inputs
+            .insert(name.clone(), Input { without_upgrade, is_incomplete, sources, ..Input::of_table(new, old) });
         let is_out_of_date = |decision: &&Decision| **decision == Decision::Keep(KeepReason::NotSelected);
         self.out_of_date += plan.decisions.values().filter(is_out_of_date).count();
         if plan.stays_behind_epoch {
@@ -135,11 +164,6 @@ impl<'a> TablePlanner<'a> {
             return None;
         }
         upgrade::warning(self.sources, &self.tables_behind_epoch)
-    }
-
-    /// Why a table that is not stored is built.
-    pub fn new_table_reason(&self) -> BuildReason {
-        if *self.scope == Scope::FullRefresh { BuildReason::FullRefresh } else { BuildReason::NewTable }
     }
 
     /// A table whose `partition_by` has changed is built afresh. That is refused where it would lose history.
@@ -189,6 +213,8 @@ impl TablePlan {
             kept: BTreeMap::new(),
             lacks: BTreeMap::new(),
             held: BTreeMap::new(),
+            waived: BTreeMap::new(),
+            gates: Vec::new(),
             warnings: Vec::new(),
             upgraded: BTreeSet::new(),
             stays_behind_epoch: false,
@@ -209,6 +235,7 @@ impl TablePlan {
             partitions: self.kept.clone(),
             lacks: self.lacks.clone(),
             held: self.held.clone(),
+            waived: self.waived.clone(),
             partition_by: query.table.partition_by.clone(),
             ..StoredTable::default()
         };
@@ -279,24 +306,11 @@ impl TablePlan {
         ));
     }
 
-    fn add_reads(&mut self, table: &str, input: &Dependency) {
+    fn add_reads(&mut self, input: &Dependency) {
         // Every target reads the same of an input that is read whole.
         let targets = self.build.keys().take(if input.is_by_target() { usize::MAX } else { 1 });
-        let (mut readable, mut frozen) = (BTreeSet::new(), Vec::new());
-        for &(key, partition) in targets.filter_map(|target| input.read_by(target)).flat_map(|set| &set.partitions) {
-            match &partition.frozen {
-                Some(label) => frozen.push(label),
-                None => drop(readable.insert(key.clone())),
-            }
-        }
-        if !frozen.is_empty() {
-            self.warnings.push(format!(
-                "{table} was built without these frozen partitions of the source {}, whose input is gone: {}. \
-                 To cover history, build it from a table that is partitioned like the source",
-                input.name,
-                abbreviated_list(frozen)
-            ));
-        }
-        self.reads.insert(input.name.clone(), readable);
+        let partitions = targets.filter_map(|target| input.read_by(target)).flat_map(|set| &set.partitions);
+        let readable = partitions.filter(|(_, partition)| !partition.is_frozen).map(|(key, _)| (*key).clone());
+        self.reads.insert(input.name.clone(), readable.collect());
     }
 }

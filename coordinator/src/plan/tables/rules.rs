@@ -11,6 +11,7 @@ use super::decision::{BuildReason, Decision, FrozenReason, KeepReason};
 use super::dependency::{Dependency, PartitionSet};
 use super::input::InputPartition;
 use crate::manifest::{BuiltWith, EPOCH, StoredTable, TablePartition};
+use crate::request::Scope;
 
 /// What is stored of one target.
 pub(super) struct StoredTarget<'a> {
@@ -42,7 +43,7 @@ impl<'a> StoredTarget<'a> {
         self.built_with.epoch != EPOCH
     }
 
-    fn is_damaged(&self, missing: &HashSet<String>) -> bool {
+    pub fn is_damaged(&self, missing: &HashSet<String>) -> bool {
         let files = self.partitions.iter().flat_map(|(_, partition)| &partition.files);
         files.map(|file| &file.path).chain(self.export).any(|path| missing.contains(path))
     }
@@ -114,7 +115,8 @@ impl<'a> Target<'a> {
         if takes_all && is_current && !needs_upgrade {
             return Decision::Keep(KeepReason::Unchanged);
         }
-        if !takes_all && !self.is_selected(is_current) {
+        let is_repaired = *self.planner.scope == Scope::Repair && stored.is_damaged(self.planner.missing);
+        if !takes_all && !is_repaired && !self.is_selected(is_current) {
             let is_out_of_date = !is_current || needs_upgrade && !would_lose_rows;
             return Decision::Keep(if is_out_of_date { KeepReason::NotSelected } else { KeepReason::Unchanged });
         }

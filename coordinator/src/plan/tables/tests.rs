@@ -4,7 +4,7 @@ use thresher_sql::Unaligned;
 
 use super::strategy::WholeReason;
 use super::*;
-use crate::plan::simulation::{Planned, World, day, short};
+use crate::plan::simulation::{Planned, World, short};
 
 /// `daily` is built by partition and reads `shops` whole. `total` reads the table `daily`, and `direct` the source.
 const JOB: &str = "
@@ -66,9 +66,9 @@ fn changes() {
         ("a new table", |w| w.edit_job("tables.direct", "tables.other"), &["other/all Build(NewTable)"]),
         ("another partition_by", |w| w.edit_job("partition_by = ['y', 'm', 'd']", "partition_by = ['d']"),
             &["daily/1 Build(Repartitioned)", "daily/2 Build(Repartitioned)", TOTAL]),
-        ("a full refresh", |w| w.remove("sales/1").with_scope(Scope::FullRefresh),
+        ("a full refresh", |w| w.freeze("sales/1").with_scope(Scope::FullRefresh),
             &["daily/2 Build(FullRefresh)", "direct/all Build(FullRefresh)", "total/all Build(FullRefresh)"]),
-        ("a pruned day", |w| w.with_scope(Scope::Prune(day(2))), &[DIRECT, TOTAL]),
+        ("a pruned day", |w| w.prune_before(2), &[DIRECT, TOTAL]),
     ]);
 }
 
@@ -88,21 +88,25 @@ fn limited_runs() {
     #[rustfmt::skip]
     check(&[
         ("a selected day is built although it is current", |w| w.select_day(2), &[DAY_2, DIRECT, TOTAL]),
-        ("other days are left", |w| w.write("sales/1/a").select_day(2), &["daily/1 Keep(NotSelected)", DAY_2, DIRECT, TOTAL]),
+        ("other days are left", |w| w.without_stored_rows("sales/1").write("sales/1/a").select_day(2), &["daily/1 Keep(NotSelected)", DAY_2, DIRECT, TOTAL]),
+        ("and read as they are stored", |w| w.write("sales/1/a").select_day(2), &[DAY_2, DIRECT, TOTAL]),
         ("changed SQL reaches only the selected day", |w| w.edit_job("d, n FROM", "d, -n AS n FROM").select_day(2),
             &["daily/1 Keep(NotSelected)", DAY_2, DIRECT, TOTAL]),
         ("and the others in the next plain run", |w| w.edit_job("d, n FROM", "d, -n AS n FROM").select_day(2).then(),
             &["daily/1 Build(DefinitionChanged)", TOTAL]),
-        ("a change after the execution day waits", |w| w.write("sales/2/a").on_day(1), &["daily/2 Keep(AfterExecutionDay)"]),
+        ("a change after the execution day waits", |w| w.without_stored_rows("sales/2").write("sales/2/a").on_day(1), &["daily/2 Keep(AfterExecutionDay)"]),
         ("a late file after the execution day is not even seen", |w| w.write("sales/2/b").on_day(1), &[]),
         ("a day is built if another input that it reads by partition has changed", |w| {
             w.edit_job("[tables.total]", JOINED).write("costs/2/a").then();
-            w.write("sales/2/a").edit_job("1 AS c", "2 AS c").on_day(1)
+            w.without_stored_rows("sales/2").write("sales/2/a").edit_job("1 AS c", "2 AS c").on_day(1)
         }, &["daily/2 Keep(AfterExecutionDay)", "joined/2 Build(InputsChanged([spent]))", "spent/2 Build(DefinitionChanged)"]),
-        ("a day waits beside a change in what is read whole", |w| w.write("sales/2/a").write("shops/a").on_day(1),
+        ("a day waits beside a change in what is read whole", |w| w.without_stored_rows("sales/2").write("sales/2/a").write("shops/a").on_day(1),
             &["daily/1 Build(InputsChanged([shops]))", "daily/2 Keep(AfterExecutionDay)", TOTAL]),
     ]);
-    assert_eq!(run(|w| w.write("sales/1/a").select_day(2)).unwrap().out_of_date_targets, 1);
+    assert_eq!(
+        run(|w| w.without_stored_rows("sales/1").write("sales/1/a").select_day(2)).unwrap().out_of_date_targets,
+        1
+    );
 }
 
 #[test]
@@ -120,28 +124,30 @@ fn expired_input() {
     const BETWEEN: &str = "[tables.clean]\npartition_by = ['y', 'm', 'd']\nsql = 'SELECT * FROM sales'\n[tables.total]";
     #[rustfmt::skip]
     check(&[
-        ("an expired day stays", |w| w.remove("sales/1"), &[DAY_1_GONE, DIRECT_GONE]),
-        ("beside a changed one", |w| w.remove("sales/1").write("sales/2/a"), &[DAY_1_GONE, DAY_2, DIRECT, TOTAL]),
-        ("changed SQL cannot reach it", |w| w.remove("sales/1").edit_job("d, n FROM", "d, -n AS n FROM"),
+        ("stored rows take its place", |w| w.remove("sales/1").write("shops/a"),
+            &["daily/1 Build(InputsChanged([shops]))", "daily/2 Build(InputsChanged([shops]))", TOTAL]),
+        ("without them an expired day stays", |w| w.freeze("sales/1"), &[DAY_1_GONE, DIRECT_GONE]),
+        ("beside a changed one", |w| w.freeze("sales/1").write("sales/2/a"), &[DAY_1_GONE, DAY_2, DIRECT, TOTAL]),
+        ("changed SQL cannot reach it", |w| w.freeze("sales/1").edit_job("d, n FROM", "d, -n AS n FROM"),
             &["daily/1 Frozen(ChangeNotApplied)", "daily/2 Build(DefinitionChanged)", DIRECT_GONE, TOTAL]),
-        ("nor a whole table all of whose input is gone", |w| w.remove("sales").edit_job("max(n)", "min(n)"),
+        ("nor a whole table all of whose input is gone", |w| w.freeze("sales").edit_job("max(n)", "min(n)"),
             &[DAY_1_GONE, "daily/2 Frozen(InputGone)", "direct/all Frozen(ChangeNotApplied)"]),
         ("a table that lacks a day is built once the same input is back", |w| {
             let content = w.files["sales/1/a"].clone();
-            w.remove("sales/1").write("sales/2/a").then().files.insert("sales/1/a".into(), content);
+            w.freeze("sales/1").write("sales/2/a").then().files.insert("sales/1/a".into(), content);
             w
         }, &["direct/all Build(DefinitionChanged)"]),
-        ("it stays when the table is no longer built by partition", |w| w.remove("sales/1").edit_job("(shop)'", "(shop) LIMIT 9'"),
+        ("it stays when the table is no longer built by partition", |w| w.freeze("sales/1").edit_job("(shop)'", "(shop) LIMIT 9'"),
             &["daily/all Build(DefinitionChanged)", "daily/1 Frozen(History)", DIRECT_GONE, TOTAL]),
         ("a partition that is merely empty is no history", |w| {
-            w.remove("sales/1").edit_job("[tables.total]", BETWEEN).edit_job("[tables.total]", LATER).then();
+            w.freeze("sales/1").edit_job("[tables.total]", BETWEEN).edit_job("[tables.total]", LATER).then();
             w.edit_job("* FROM clean", "*, 1 AS one FROM clean")
         }, &[
             "clean/1 Frozen(InputGone)", DAY_1_GONE, DIRECT_GONE,
             "later/1 Build(DefinitionChanged)", "later/2 Build(DefinitionChanged)",
         ]),
         ("a day stays when a table without rows for it is put in between",
-            |w| w.remove("sales/1").edit_job("FROM sales JOIN", "FROM clean JOIN").edit_job("[tables.total]", BETWEEN), &[
+            |w| w.freeze("sales/1").edit_job("FROM sales JOIN", "FROM clean JOIN").edit_job("[tables.total]", BETWEEN), &[
                 "clean/1 Build(NewTable)", "clean/2 Build(NewTable)", "daily/1 Frozen(ChangeNotApplied)",
                 "daily/2 Build(InputsChanged([clean]))", DIRECT_GONE, TOTAL,
             ]),
@@ -154,7 +160,7 @@ fn upgrades() {
         world.edit_job("max(n) AS n FROM sales", "count(*) AS n FROM sales, daily").then()
     }
     fn lacks_a_day(world: &mut World) -> &mut World {
-        world.remove("sales/1").write("sales/2/a").then()
+        world.freeze("sales/1").write("sales/2/a").then()
     }
     fn delta_encoding(world: &mut World) -> &mut World {
         world.edit_job("[tables.daily]", "[tables.daily]\ndelta_encoding = true")
@@ -167,11 +173,11 @@ fn upgrades() {
             "direct/all Build(InputsUpgraded([sales]))", UPGRADED,
         ]),
         ("another delta_encoding", delta_encoding, &["daily/1 Build(Upgrade)", "daily/2 Build(Upgrade)", UPGRADED]),
-        ("never at the cost of a row", |w| w.of_earlier_epoch().remove("sales/1"),
+        ("never at the cost of a row", |w| w.of_earlier_epoch().freeze("sales/1"),
             &[DAY_1_GONE, "daily/2 Build(InputsUpgraded([shops, sales]))", DIRECT_GONE, UPGRADED]),
-        ("nor by way of an upgraded table", |w| delta_encoding(reads_both(w).remove("sales/1")),
+        ("nor by way of an upgraded table", |w| delta_encoding(reads_both(w).freeze("sales/1")),
             &[DAY_1_GONE, "daily/2 Build(Upgrade)", "direct/all Frozen(UpgradeNotApplied)", UPGRADED]),
-        ("nor in the run after it", |w| delta_encoding(reads_both(w).remove("sales/1")).then(), &[DAY_1_GONE, DIRECT_GONE]),
+        ("nor in the run after it", |w| delta_encoding(reads_both(w).freeze("sales/1")).then(), &[DAY_1_GONE, DIRECT_GONE]),
         ("a table that lacks a day already is encoded again", |w| lacks_a_day(w).edit_job("[tables.direct]", "[tables.direct]\ndelta_encoding = true"),
             &[DAY_1_GONE, "direct/all Build(Upgrade)"]),
         ("but not brought to another epoch", |w| lacks_a_day(w).of_earlier_epoch(),
@@ -182,14 +188,14 @@ fn upgrades() {
 }
 
 #[test]
-fn what_cannot_be_built_in_full_has_a_warning() {
+fn what_cannot_be_built_in_full_and_is_no_gate_has_a_warning() {
     #[rustfmt::skip]
     let cases: [(Change, &[&str]); 5] = [
-        (|w| w.remove("sales/1"), &[]),
-        (|w| w.remove("sales/1").write("sales/2/a"), &["direct was built without these frozen partitions of the source sales"]),
-        (|w| w.remove("sales/1").write("shops/a"), &["daily: a change cannot reach what is frozen"]),
-        (|w| w.remove("sales/1").of_earlier_epoch(), &["what was built from frozen partitions in daily, direct"]),
-        (|w| w.remove("sales/1").of_earlier_epoch().then(), &[]),
+        (|w| w.freeze("sales/1"), &[]),
+        (|w| w.freeze("sales/1").write("sales/2/a").then().write("sales/2/a"), &["direct was built without these frozen partitions of the source sales"]),
+        (|w| w.freeze("sales/1").of_earlier_epoch().then().write("shops/a"), &["daily: a change cannot reach what is frozen"]),
+        (|w| w.freeze("sales/1").of_earlier_epoch(), &["what was built from frozen partitions in daily, direct"]),
+        (|w| w.freeze("sales/1").of_earlier_epoch().then(), &[]),
     ];
     for (change, expected) in cases {
         let warnings = run(change).unwrap().warnings;
@@ -200,7 +206,7 @@ fn what_cannot_be_built_in_full_has_a_warning() {
 
 #[test]
 fn a_target_reads_its_own_partitions_and_never_a_frozen_one() {
-    let planned = run(|w| w.remove("sales/1").write("sales/3/a")).unwrap();
+    let planned = run(|w| w.freeze("sales/1").write("sales/3/a")).unwrap();
     let reads = |table: &str, input: &str| planned.tables[table].reads[input].iter().map(short).collect::<Vec<_>>();
     assert_eq!([reads("daily", "sales"), reads("daily", "shops")], [["3"], ["all"]]);
     assert_eq!(reads("direct", "sales"), ["2", "3"]);
@@ -209,7 +215,7 @@ fn a_target_reads_its_own_partitions_and_never_a_frozen_one() {
 
 #[test]
 fn repartitioning_is_refused_where_it_would_lose_history() {
-    let error = run(|w| w.remove("sales/1").edit_job("partition_by = ['y', 'm', 'd']", "partition_by = ['d']"));
+    let error = run(|w| w.freeze("sales/1").edit_job("partition_by = ['y', 'm', 'd']", "partition_by = ['d']"));
     assert!(error.err().unwrap().to_string().contains("cannot change its `partition_by`"));
 }
 
@@ -217,8 +223,8 @@ fn repartitioning_is_refused_where_it_would_lose_history() {
 fn a_table_that_leaves_the_job_stays_only_if_it_holds_frozen_rows() {
     let cases: [(Change, bool); 3] = [
         (|w| w, false),
-        (|w| w.remove("sales/1"), true),
-        (|w| w.remove("sales/1").edit_job("[tables.direct]", "[tables.direct]\nfile = 'direct/max.csv'"), false),
+        (|w| w.freeze("sales/1"), true),
+        (|w| w.freeze("sales/1").edit_job("[tables.direct]", "[tables.direct]\nfile = 'direct/max.csv'"), false),
     ];
     for (change, stays) in cases {
         let mut world = World::after_first_run(JOB, FILES);

@@ -52,7 +52,9 @@ impl Feed for Topic<'_> {
     fn land(self: Box<Self>, options: &LandingOptions, new: &mut Manifest, report: &mut Report) -> Result<()> {
         let source = self.source.name.clone();
         let positions = new.topics.entry(source.clone()).or_default().entry(self.label()).or_default();
-        let drained = self.drain(options, positions)?;
+        let pruned_before =
+            options.pruned_before.max(options.sources.get(&source).and_then(|stored| stored.pruned_before));
+        let drained = self.drain(&LandingOptions { pruned_before, ..*options }, positions)?;
         *positions = drained.positions;
         report.warnings.extend(drained.warnings);
         report.sources.entry(source).or_default().kafka = Some(drained.report);

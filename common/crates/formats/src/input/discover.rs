@@ -10,8 +10,9 @@ use thresher_job::{Column, ColumnType, FileFormat, Source};
 use thresher_storage::{FileRef, Reader};
 
 use super::detect::{FileName, detect_newline, is_parquet, read_sample};
+use super::parquet::ParquetFile;
 use super::text::{StoredText, Syntax};
-use super::{FileRange, Need, ParquetFile, Probe, RangeReader, csv, probe};
+use super::{FileRange, Need, Probe, RangeReader, csv, probe};
 
 /// Nested objects are flattened to this depth.
 const MAX_FLATTENED_DEPTH: usize = 3;

@@ -13,6 +13,7 @@ mod landed;
 mod names;
 mod parquet;
 mod review;
+pub mod stored;
 mod table_formats;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -21,6 +22,7 @@ mod text;
 use std::ops::Range;
 use std::sync::Arc;
 
+use arrow::array::ArrayRef;
 use serde::{Deserialize, Serialize};
 use thresher_base::limits::{BATCH_ROWS, MAX_COLUMNS};
 
@@ -29,19 +31,21 @@ pub use self::discover::{Discovered, StoredType, discover};
 pub use self::landed::{LandedName, push_line};
 pub use self::names::folded;
 pub use self::review::{Confirmed, Detected, Findings, Review, review};
+pub use self::stored::{Fingerprint, StoredFileReader};
 pub use self::table_formats::refuse_table_formats;
 
 pub use self::text::Marks;
 
 use self::parquet::ParquetReader;
+use self::stored::{StoredFormat, StoredRowsReader};
 use self::text::{TextFormat, TextReader};
 use thresher_base::Result;
 use thresher_job::Source;
 use thresher_storage::{FileRef, Reader};
 
+pub(crate) use self::parquet::PageHeaders;
 #[cfg(test)]
 pub(crate) use self::parquet::faults;
-pub(crate) use self::parquet::{PageHeaders, ParquetFile, RowGroupReader, Selection, call_parquet_crate};
 use crate::value::{ColumnBuilder, Style, Values};
 
 // Fuzzers get far lower limits, so that short inputs exceed them.
@@ -80,13 +84,15 @@ enum Format {
     Parquet,
     /// CSV or JSON.
     Text(TextFormat),
+    /// Not an input file, but the stored rows of some.
+    Stored(Box<StoredFormat>),
 }
 
 impl Format {
     fn as_text(&self) -> Option<&TextFormat> {
         match self {
             Self::Text(format) => Some(format),
-            Self::Parquet => None,
+            Self::Parquet | Self::Stored(_) => None,
         }
     }
 }
@@ -96,6 +102,9 @@ impl Format {
 struct Notes {
     undeclared: Vec<String>,
     warnings: Vec<String>,
+    /// The names in a CSV file's header. Tasks do not need them.
+    #[serde(skip)]
+    header: Vec<String>,
 }
 
 /// The result of [`probe`].
@@ -128,6 +137,23 @@ pub struct Batch {
     pub malformed: Vec<u32>,
     /// One for each row if the reader was given a selection, and otherwise empty.
     pub origins: Vec<Origin>,
+    /// Set by a reader that was opened with [`RangeReader::with_positions`], and for selected stored rows.
+    pub positions: Option<Positions>,
+}
+
+/// Where each row of a batch came from.
+#[derive(Debug, Clone, Default)]
+pub struct Positions {
+    /// As [`Origin::line`].
+    pub lines: Vec<u64>,
+    /// For stored rows, the file that each came from. Their lines then count from the start of that file, from 1.
+    pub files: Option<ArrayRef>,
+}
+
+impl Batch {
+    fn new(rows: usize, columns: Vec<Option<Values>>) -> Self {
+        Self { rows, columns, malformed: Vec::new(), origins: Vec::new(), positions: None }
+    }
 }
 
 /// Where a row came from: its line, and its record as the file has it.
@@ -136,19 +162,25 @@ pub struct Origin {
     /// Counted from 0 at the start of the file range.
     pub line: u64,
     pub raw: String,
+    /// Whether it is a stored row whose record was not kept, so that `raw` is its stored values as JSON.
+    pub is_derived: bool,
 }
 
 /// How far past the end of a text range to prefetch, since its last record extends beyond it.
 const TEXT_PREFETCH_MARGIN: u64 = 1 << 20;
 
 pub struct RangeReader {
-    file: Reader,
+    /// `None` for stored rows, which never change.
+    file: Option<Reader>,
     inner: FormatReader,
+    /// If positions are wanted, the number of rows that were read.
+    position: Option<u64>,
 }
 
 enum FormatReader {
     Parquet(Box<ParquetReader>),
     Text(Box<TextReader>),
+    Stored(Box<StoredRowsReader>),
 }
 
 /// A column that is needed, and what builds it.
@@ -172,7 +204,21 @@ impl RangeReader {
         needs: &[Need],
         selection: Option<Vec<u64>>,
     ) -> Result<Self> {
-        let file = Reader::open(&file_range.file)?;
+        Self::new(source, file_range, needs, selection, false)
+    }
+
+    /// Returns all records, each with its position.
+    pub fn with_positions(source: &Arc<Source>, file_range: &FileRange, needs: &[Need]) -> Result<Self> {
+        Self::new(source, file_range, needs, None, true)
+    }
+
+    fn new(
+        source: &Arc<Source>,
+        file_range: &FileRange,
+        needs: &[Need],
+        selection: Option<Vec<u64>>,
+        with_positions: bool,
+    ) -> Result<Self> {
         let needed = needs.iter().zip(&source.columns).enumerate().filter(|(_, (need, _))| **need != Need::Nothing);
         let sinks = needed
             .map(|(index, (need, column))| ColumnSink {
@@ -184,24 +230,43 @@ impl RangeReader {
             })
             .collect();
         let range = file_range.range.clone();
-        let inner = match &file_range.format {
+        let (inner, file) = match &file_range.format {
             Format::Parquet => {
-                FormatReader::Parquet(Box::new(ParquetReader::open(source, &file, range, sinks, selection)?))
+                let file = Reader::open(&file_range.file)?;
+                (
+                    FormatReader::Parquet(Box::new(ParquetReader::open(source, &file, range, sinks, selection)?)),
+                    Some(file),
+                )
+            }
+            Format::Stored(format) => {
+                let reader = StoredRowsReader::open(source, file_range, format, sinks, selection, with_positions)?;
+                (FormatReader::Stored(Box::new(reader)), None)
             }
             Format::Text(format) => {
+                let file = Reader::open(&file_range.file)?;
                 // For transcoded or compressed text this range is inexact, which costs only time.
                 file.prefetch(Some(range.start..range.end.saturating_add(TEXT_PREFETCH_MARGIN)));
-                FormatReader::Text(Box::new(TextReader::open(source, &file, format, range, sinks, selection)?))
+                let mut reader = TextReader::open(source, &file, format, range, sinks, selection)?;
+                reader.with_positions = with_positions;
+                (FormatReader::Text(Box::new(reader)), Some(file))
             }
         };
-        Ok(Self { file, inner })
+        Ok(Self { file, inner, position: with_positions.then_some(0) })
     }
 
     /// The next batch, which is never empty.
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
         match &mut self.inner {
-            FormatReader::Parquet(reader) => reader.next_batch(),
+            FormatReader::Parquet(reader) => {
+                let mut batch = reader.next_batch()?;
+                if let Some((batch, position)) = batch.as_mut().zip(self.position.as_mut()) {
+                    batch.positions = Some(Positions { lines: (*position..).take(batch.rows).collect(), files: None });
+                    *position += batch.rows as u64;
+                }
+                Ok(batch)
+            }
             FormatReader::Text(reader) => reader.next_batch(),
+            FormatReader::Stored(reader) => reader.next_batch(),
         }
     }
 
@@ -209,16 +274,17 @@ impl RangeReader {
     /// these are set to the marks of an earlier, complete read.
     pub fn marks(&mut self) -> Option<&mut Marks> {
         match &mut self.inner {
-            FormatReader::Parquet(_) => None,
+            FormatReader::Parquet(_) | FormatReader::Stored(_) => None,
             FormatReader::Text(reader) => Some(&mut reader.marks),
         }
     }
 
     pub fn finish(self) -> Result<Findings> {
-        self.file.check_unchanged()?;
+        self.file.iter().try_for_each(Reader::check_unchanged)?;
         Ok(match self.inner {
             FormatReader::Parquet(reader) => reader.finish(),
             FormatReader::Text(reader) => reader.finish(),
+            FormatReader::Stored(reader) => reader.finish(),
         })
     }
 }

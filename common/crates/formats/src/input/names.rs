@@ -76,7 +76,7 @@ impl<'a> Names<'a> {
         let warnings: Vec<String> =
             repeated.map(|name| format!("several columns are named `{name}`, and only the first is read")).collect();
         let undeclared = self.undeclared(source);
-        (!undeclared.is_empty() || !warnings.is_empty()).then_some(Notes { undeclared, warnings })
+        (!undeclared.is_empty() || !warnings.is_empty()).then_some(Notes { undeclared, warnings, header: Vec::new() })
     }
 
     fn undeclared(&self, source: &Source) -> Vec<String> {

@@ -13,6 +13,7 @@ use thresher_job::Source;
 
 use super::json::{Layout, MAX_UNDECLARED};
 use super::names::{too_many_columns, truncate_name};
+use super::stored::{FileLayout, RecordSyntax};
 use super::text::{Syntax, TextFindings, TextFormat};
 use super::{FileRange, Format, MAX_DEPTH, MAX_RECORD_BYTES};
 use crate::value::{Ambiguity, Evidence, Style, decide_styles};
@@ -35,7 +36,7 @@ pub struct Findings {
 pub enum Review {
     /// The file must be read again, as these ranges.
     Reread(Vec<FileRange>),
-    Confirmed(Confirmed),
+    Confirmed(Box<Confirmed>),
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -46,6 +47,10 @@ pub struct Confirmed {
     pub undeclared: Vec<String>,
     /// These do not name the file.
     pub warnings: Vec<String>,
+    /// Whether the file ends inside its JSON array.
+    pub is_cut_short: bool,
+    /// `None` for stored rows, which have theirs already.
+    pub layout: Option<FileLayout>,
 }
 
 /// A file's format, as the run report shows it.
@@ -99,7 +104,10 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
     for (column, column_evidence) in findings.iter().flat_map(|found| &found.evidence) {
         evidence[*column].merge(column_evidence);
     }
-    let semicolons = first.format.as_text().and_then(TextFormat::delimiter) == Some(b';');
+    let semicolons = match &first.format {
+        Format::Stored(stored) => stored.delimiter(),
+        format => format.as_text().and_then(TextFormat::delimiter),
+    } == Some(b';');
     let (styles, ambiguities) = decide_styles(source, &evidence, semicolons);
     let notes = first.notes.clone().unwrap_or_default();
     let mut warnings = notes.warnings;
@@ -122,7 +130,19 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
     let mut undeclared = notes.undeclared;
     undeclared.extend(keys.into_iter().take(MAX_UNDECLARED).cloned());
     let first_lines = first_lines(first, findings);
-    Ok(Review::Confirmed(Confirmed { first_lines, detected: describe_format(source, first), undeclared, warnings }))
+    let syntax = match (&first.format, first.format.as_text().and_then(TextFormat::delimiter)) {
+        (Format::Stored(_), _) => None,
+        (_, Some(delimiter)) => Some(RecordSyntax::Csv { delimiter, header: notes.header }),
+        (_, None) => Some(RecordSyntax::Json),
+    };
+    Ok(Review::Confirmed(Box::new(Confirmed {
+        first_lines,
+        detected: describe_format(source, first),
+        is_cut_short: texts.iter().any(|found| found.unclosed),
+        layout: syntax.map(|syntax| FileLayout::new(source, syntax, &undeclared, &first.styles)),
+        undeclared,
+        warnings,
+    })))
 }
 
 fn reread_with(file_ranges: &[FileRange], change: impl FnMut(&mut FileRange)) -> Review {
@@ -180,6 +200,9 @@ fn correct_format(format: &TextFormat, findings: &[Findings], texts: &[&TextFind
 }
 
 fn first_lines(first: &FileRange, findings: &[Findings]) -> Vec<u64> {
+    if matches!(first.format, Format::Stored(_)) {
+        return vec![0; findings.len()];
+    }
     let by_line = first.format.as_text().filter(|format| !format.counts_records());
     let mut next_line = 1 + by_line.map_or(0, TextFormat::lines_before);
     let mut first_lines = Vec::with_capacity(findings.len());
@@ -212,15 +235,11 @@ fn text_warnings(texts: &[&TextFindings]) -> Vec<String> {
         (sum(|found| found.undecodable), "not valid UTF-8; if the file is in another encoding, set `encoding`".into()),
         (sum(|found| found.doubtful), "the end is unclear, so `_raw` may hold further records".into()),
     ];
-    let mut warnings: Vec<String> = causes
+    causes
         .iter()
         .filter(|(count, _)| *count > 0)
         .map(|(count, cause)| format!("{} rejected as malformed: {cause}", counted(*count, "record")))
-        .collect();
-    if texts.iter().any(|found| found.unclosed) {
-        warnings.push("its JSON array is never closed, so the file may be cut short".into());
-    }
-    warnings
+        .collect()
 }
 
 fn describe_format(source: &Source, file_range: &FileRange) -> Detected {
@@ -228,6 +247,7 @@ fn describe_format(source: &Source, file_range: &FileRange) -> Detected {
     let decimal = source.decimal.or(comma.then_some(DecimalMark::Comma));
     match &file_range.format {
         Format::Parquet => Detected { format: "parquet".into(), decimal, ..Detected::default() },
+        Format::Stored(_) => Detected { format: "stored rows".into(), ..Detected::default() },
         Format::Text(format) => describe_text_format(format, decimal),
     }
 }

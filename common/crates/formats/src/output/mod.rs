@@ -4,7 +4,7 @@ mod export;
 mod parquet;
 mod partition;
 mod print;
-mod stored_file;
+mod table_file;
 
 pub use self::export::{ExportFile, Preview};
 pub use self::parquet::ParquetWriter;
@@ -12,4 +12,4 @@ pub use self::parquet::ParquetWriter;
 pub use self::parquet::{ROUND_BYTES, TextCompressor};
 pub use self::partition::{PartitionKey, unescape, value_text};
 pub use self::print::Printer;
-pub use self::stored_file::{StoredFileReader, TableFile};
+pub use self::table_file::TableFile;

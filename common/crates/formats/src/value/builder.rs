@@ -81,6 +81,10 @@ impl ColumnBuilder {
         Self { style, ..self }
     }
 
+    pub fn style(&self) -> Style {
+        self.style
+    }
+
     pub fn column(&self) -> &Column {
         &self.column
     }

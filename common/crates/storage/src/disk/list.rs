@@ -1,6 +1,6 @@
 //! Lists the files under a folder of a disk.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::fs::{self, Metadata};
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
@@ -10,7 +10,7 @@ use thresher_base::{Error, Location, Result};
 
 use super::file::version;
 use super::{metadata_of, unless_absent};
-use crate::backend::{FileRef, Listing};
+use crate::backend::{FileRef, Listing, may_be_marker};
 
 /// Symbolic links are followed after everything else, and never into a folder that was already listed.
 pub(super) fn list(root: &Location, excluded: &Location) -> Result<Option<Listing>> {
@@ -57,7 +57,7 @@ impl Walk {
         } else if !metadata.is_dir() {
             self.listing.skipped.push((location, "it is not a regular file"));
         } else if self.folders.insert(inode(metadata)) {
-            for (child, metadata) in children(&location, &mut self.listing.hidden)? {
+            for (child, metadata) in children(&location, &mut self.listing)? {
                 self.visit(child, &metadata)?;
             }
         }
@@ -70,14 +70,20 @@ fn inode(metadata: &Metadata) -> (u64, u64) {
 }
 
 /// Collected before any is visited, so that only one folder is open at a time.
-fn children(folder: &Location, hidden: &mut BTreeSet<Location>) -> Result<Vec<(Location, Metadata)>> {
+fn children(folder: &Location, listing: &mut Listing) -> Result<Vec<(Location, Metadata)>> {
     let failed = |error| Error::io("list", folder, error);
     let mut children = Vec::new();
     for entry in fs::read_dir(folder.path()).map_err(failed)? {
         let entry = entry.map_err(failed)?;
         let name = entry.file_name();
         if matches!(name.as_encoded_bytes().first(), Some(b'.' | b'_')) {
-            hidden.extend(name.to_str().map(|name| folder.join(name)));
+            let Some(name) = name.to_str() else { continue };
+            if may_be_marker(name)
+                && let Some(metadata) = fs::metadata(entry.path()).ok().filter(Metadata::is_file)
+            {
+                listing.markers.insert(folder.join(name), version(&metadata));
+            }
+            listing.hidden.insert(folder.join(name));
             continue;
         }
         let Some(name) = name.to_str() else {

@@ -25,6 +25,7 @@ impl Storage for Disk {
             atomic_rename: true,
             empty_folders: true,
             symbolic_links: true,
+            modification_times: true,
             file_handles: true,
             definite_writes: true,
         }
@@ -117,6 +118,19 @@ impl Storage for Disk {
 
     fn rename(&self, from: &Location, to: &Location) -> Result<()> {
         change("write", to, || fs::rename(from.path(), to.path()))
+    }
+
+    /// A hard link, where the file system has them.
+    fn duplicate(&self, from: &Location, to: &Location) -> Result<bool> {
+        change("write", to, || {
+            let Some(original) = unless_absent(fs::canonicalize(from.path()))? else { return Ok(false) };
+            unless_absent(fs::remove_file(to.path()))?;
+            if fs::hard_link(&original, to.path()).is_err() {
+                fs::copy(&original, to.path())?;
+                File::open(to.path())?.sync_all()?;
+            }
+            Ok(true)
+        })
     }
 
     fn create_folder(&self, folder: &Location) -> Result<()> {

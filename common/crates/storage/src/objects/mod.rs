@@ -7,7 +7,7 @@ mod error;
 mod request;
 mod upload;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::io::ErrorKind;
 
 use bytes::Bytes;
@@ -16,9 +16,9 @@ use thresher_base::{Error, Location, Result};
 pub use self::copy::copy;
 use self::download::ObjectReader;
 pub use self::request::{Version, get, put_if, requests};
-use self::request::{head, list, put, remove};
+use self::request::{head, list, list_with_times, put, remove};
 use self::upload::Upload;
-use crate::backend::{Capabilities, FileRef, FolderFilter, Listing, ReadHandle, Storage, WriteHandle};
+use crate::backend::{Capabilities, FileRef, FolderFilter, Listing, ReadHandle, Storage, WriteHandle, may_be_marker};
 use crate::fault;
 
 pub(crate) struct Objects;
@@ -29,6 +29,7 @@ impl Storage for Objects {
             atomic_rename: false,
             empty_folders: false,
             symbolic_links: false,
+            modification_times: false,
             file_handles: false,
             definite_writes: false,
         }
@@ -110,6 +111,11 @@ impl Storage for Objects {
         Ok(())
     }
 
+    fn duplicate(&self, from: &Location, to: &Location) -> Result<bool> {
+        fault::before_change("write", to)?;
+        copy(from, to, None)
+    }
+
     /// A folder is only a prefix of keys.
     fn create_folder(&self, _: &Location) -> Result<()> {
         Ok(())
@@ -148,26 +154,34 @@ fn locations_under(folder: &Location) -> Result<Vec<Location>> {
 
 /// A store has no empty folders, so a folder whose objects have all expired is `None` too.
 fn list_source(root: &Location, excluded: &Location) -> Result<Option<Listing>> {
-    let mut files = list(root)?;
+    let mut files = list_with_times(root)?;
     if files.is_empty() {
         let is_bucket = root.bucket_and_key().is_some_and(|(_, key)| key.is_empty());
         let file = if is_bucket { None } else { head(root)? };
         return Ok(file.map(|file| Listing { files: vec![file], ..Listing::default() }));
     }
     // Consoles mark a folder with an empty object of its name.
-    let folders: HashSet<String> = (files.iter().map(|file| file.location.as_str()))
+    let folders: HashSet<String> = (files.iter().map(|(_, file)| file.location.as_str()))
         .flat_map(|key| key.match_indices('/').map(|(end, _)| key[..end].to_owned()))
         .collect();
-    let mut hidden = BTreeSet::new();
-    files.retain(|file| {
+    let (mut hidden, mut markers) = (BTreeSet::new(), BTreeMap::new());
+    files.retain(|(written, file)| {
         let below = file.location.relative_to(root).unwrap_or_default();
-        let is_marker = file.size == 0
+        let is_folder = file.size == 0
             && (below.is_empty() || below.ends_with("_$folder$") || folders.contains(file.location.as_str()));
         let is_output = root.relative_to(excluded).is_none() && file.location.relative_to(excluded).is_some();
         let names: Vec<&str> = below.split('/').collect();
         let first_hidden = names.iter().position(|name| name.starts_with(['.', '_']));
         hidden.extend(first_hidden.filter(|_| !is_output).map(|last| root.join(&names[..=last].join("/"))));
-        !is_marker && !is_output && first_hidden.is_none()
+        if first_hidden == Some(names.len() - 1) && !is_output && !is_folder && may_be_marker(file.location.name()) {
+            markers.insert(file.location.clone(), written.to_string());
+        }
+        !is_folder && !is_output && first_hidden.is_none()
     });
-    Ok(Some(Listing { files, hidden, ..Listing::default() }))
+    Ok(Some(Listing {
+        files: files.into_iter().map(|(_, file)| file).collect(),
+        hidden,
+        markers,
+        ..Listing::default()
+    }))
 }

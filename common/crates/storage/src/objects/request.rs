@@ -142,11 +142,17 @@ pub fn optional<T>(result: object_store::Result<T>) -> object_store::Result<Opti
 
 /// Every object under a folder, at any depth, ordered by key.
 pub fn list(folder: &Location) -> Result<Vec<FileRef>> {
+    Ok(list_with_times(folder)?.into_iter().map(|(_, file)| file).collect())
+}
+
+/// Like [`list`], with the time at which each was written, in milliseconds. All empty objects have the same ETag.
+pub fn list_with_times(folder: &Location) -> Result<Vec<(i64, FileRef)>> {
     let list = |folder: Object| async move {
-        folder.store.list(Some(&folder.path)).map_ok(|found| folder.file(found)).try_collect().await
+        let with_time = |found: ObjectMeta| (found.last_modified.timestamp_millis(), folder.file(found));
+        folder.store.list(Some(&folder.path)).map_ok(with_time).try_collect().await
     };
-    let mut files: Vec<FileRef> = Object::at(folder)?.start_repeatable("list", list).wait()?;
-    files.sort_by(|a, b| a.location.cmp(&b.location));
+    let mut files: Vec<(i64, FileRef)> = Object::at(folder)?.start_repeatable("list", list).wait()?;
+    files.sort_by(|(_, a), (_, b)| a.location.cmp(&b.location));
     Ok(files)
 }
 

@@ -168,13 +168,10 @@ impl Header {
                 ),
             ));
         }
-        let cells: Vec<_> =
-            source.columns.iter().map(|column| column.from.iter().find_map(|name| names.find(name))).collect();
-        names.require(source, file, path_columns, |column| cells[column].is_some())?;
         let Self { delimiter, row: header_row, lines_before, fingerprint: header, .. } = *self;
-        let width = self.names.len();
-        let named_width = self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |at| at + 1);
-        Ok((Dialect { delimiter, header_row, lines_before, width, named_width, header, cells }, names.notes(source)))
+        let dialect = Dialect { header_row, lines_before, header, ..Dialect::of_names(source, delimiter, &self.names) };
+        names.require(source, file, path_columns, |column| dialect.cells[column].is_some())?;
+        Ok((dialect, Some(Notes { header: self.names.clone(), ..names.notes(source).unwrap_or_default() })))
     }
 }
 

@@ -15,9 +15,11 @@ pub use self::guess::guess_header;
 pub use self::header::Header;
 
 use self::split::{Quoting, SplitError, Tokenizer};
+use super::names::Names;
 use super::text::{Frame, Limit, Parser, Window};
 use super::{ColumnSink, MAX_RECORD_BYTES};
 use thresher_base::Result;
+use thresher_job::Source;
 
 /// How much text is searched for a range boundary.
 const LOOK_AHEAD: usize = 64 << 10;
@@ -38,6 +40,22 @@ pub struct Dialect {
     header: Option<Fingerprint>,
     /// For each source column, the index of its cell.
     cells: Vec<Option<usize>>,
+}
+
+impl Dialect {
+    /// For records that follow a header with these names.
+    pub fn of_names(source: &Source, delimiter: u8, header: &[String]) -> Self {
+        let names = Names::new(header.iter().map(String::as_str));
+        Self {
+            delimiter,
+            header_row: 0,
+            lines_before: 0,
+            width: header.len(),
+            named_width: header.iter().rposition(|name| !name.is_empty()).map_or(0, |at| at + 1),
+            header: None,
+            cells: source.columns.iter().map(|column| column.from.iter().find_map(|name| names.find(name))).collect(),
+        }
+    }
 }
 
 /// The length and the hash of a line, which keep a `FileRange` small however long the header is.
@@ -118,8 +136,8 @@ impl Parser for CsvParser {
         window.consume_malformed_line(limit).map(Frame::Malformed)
     }
 
-    fn relocate_values(&mut self, record: &str) {
-        self.tokenizer.split(record.as_bytes(), true).expect("decoding preserves quotes and delimiters");
+    fn locate_values(&mut self, record: &str) -> bool {
+        self.tokenizer.split(record.as_bytes(), true).is_ok()
     }
 
     fn push(&mut self, record: &str, sinks: &mut [ColumnSink]) {

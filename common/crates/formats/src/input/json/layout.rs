@@ -46,7 +46,9 @@ pub fn detect_layout(mut window: Window) -> Result<Layout> {
             break;
         }
         line = window.line();
-        let Frame::WellFormed { length, stride, .. } = stream::frame(&mut window, &unknown, None)? else { continue };
+        let Frame::WellFormed { length, stride, .. } = stream::frame(&mut window, &unknown, None, &mut false)? else {
+            continue;
+        };
         let (record, after) = window.rest().split_at(length);
         let before = window.behind().trim_ascii_end();
         let starts_line = before.is_empty() || window.behind()[before.len()..].contains(&newline);

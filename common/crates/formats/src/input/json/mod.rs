@@ -53,11 +53,19 @@ pub struct JsonParser {
     unescaper: Unescaper,
     /// A buffer for the joined items of an array value.
     joined: String,
+    /// Whether the text ended inside a record.
+    is_cut: bool,
 }
 
 impl JsonParser {
     pub fn new(source: &Source, layout: Layout, sinks: &[ColumnSink]) -> Self {
-        Self { layout, keys: KeyMatcher::new(source, sinks), unescaper: Unescaper::default(), joined: String::new() }
+        Self {
+            layout,
+            keys: KeyMatcher::new(source, sinks),
+            unescaper: Unescaper::default(),
+            joined: String::new(),
+            is_cut: false,
+        }
     }
 
     fn frame_line(&mut self, window: &mut Window, selected: bool) -> Result<Frame> {
@@ -94,13 +102,15 @@ impl Parser for JsonParser {
     fn frame(&mut self, window: &mut Window, selected: bool) -> Result<Frame> {
         match &self.layout {
             Layout::Lines => self.frame_line(window, selected),
-            Layout::Stream(layout) => stream::frame(window, layout, selected.then_some(&mut self.keys)),
+            Layout::Stream(layout) => {
+                stream::frame(window, layout, selected.then_some(&mut self.keys), &mut self.is_cut)
+            }
         }
     }
 
-    fn relocate_values(&mut self, record: &str) {
+    fn locate_values(&mut self, record: &str) -> bool {
         let object = record.find('{').unwrap_or(0)..record.len();
-        self.keys.scan(record.as_bytes(), object).expect("decoding changes only the contents of strings");
+        self.keys.scan(record.as_bytes(), object).is_ok()
     }
 
     fn push(&mut self, record: &str, sinks: &mut [ColumnSink]) {
@@ -125,10 +135,11 @@ impl Parser for JsonParser {
     fn finish(&mut self, window: &Window, findings: &mut TextFindings) {
         findings.undeclared = std::mem::take(&mut self.keys.undeclared);
         findings.too_wide = self.keys.too_wide;
-        findings.unclosed = matches!(self.layout, Layout::Stream(StreamLayout { array: true, .. }))
-            && window.is_exhausted()
+        let lacks_bracket = window.is_exhausted()
             && window.rest().is_empty()
             && window.behind().trim_ascii_end().last().is_some_and(|last| *last != b']');
+        findings.unclosed =
+            matches!(self.layout, Layout::Stream(StreamLayout { array: true, .. })) && (lacks_bracket || self.is_cut);
     }
 }
 

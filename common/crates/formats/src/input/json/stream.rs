@@ -40,8 +40,14 @@ fn opens_outer_array(behind: &[u8]) -> bool {
     matches!(behind.strip_suffix(BYTE_ORDER_MARK).unwrap_or(behind).trim_ascii_end(), [] | [.., b']'])
 }
 
-/// Frames the record at the start of the window, and finds its values if `keys` are given.
-pub fn frame(window: &mut Window, layout: &StreamLayout, mut keys: Option<&mut KeyMatcher>) -> Result<Frame> {
+/// Frames the record at the start of the window, and finds its values if `keys` are given. Sets `is_cut` if
+/// the record is valid up to the end of the text, and does not end there.
+pub fn frame(
+    window: &mut Window,
+    layout: &StreamLayout,
+    mut keys: Option<&mut KeyMatcher>,
+    is_cut: &mut bool,
+) -> Result<Frame> {
     const MAX_BYTES: usize = MAX_RECORD_BYTES + MARGIN + 1;
     let (scanned, reached) = loop {
         let bytes = &window.rest()[..window.rest().len().min(MAX_BYTES)];
@@ -55,6 +61,7 @@ pub fn frame(window: &mut Window, layout: &StreamLayout, mut keys: Option<&mut K
         }
         window.grow(MAX_BYTES)?;
     };
+    *is_cut |= scanned.is_err() && window.is_exhausted() && reached >= window.rest().trim_ascii_end().len();
     let too_long = reached > MAX_RECORD_BYTES;
     let mut record =
         MalformedRecord::new(if too_long { Some(Limit::Size) } else { scanned.err().and_then(exceeded_limit) });

@@ -21,6 +21,7 @@ pub use self::failure::call_parquet_crate;
 pub use self::file::{ParquetFile, unreadable_footer};
 pub use self::group::{RowGroupReader, Selection};
 pub use self::page_headers::PageHeaders;
+pub use self::raw::rows_as_json;
 pub use self::reader::ParquetReader;
 use self::schema::FieldIndex;
 use super::names::too_many_columns;

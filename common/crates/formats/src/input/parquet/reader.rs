@@ -192,7 +192,7 @@ impl ParquetReader {
         let named = decoded.iter().flat_map(|batch| batch.schema_ref().fields().iter().zip(batch.columns()).rev());
         let arrays: HashMap<&String, &ArrayRef> = named.map(|(field, array)| (field.name(), array)).collect();
         let columns = vec![None; self.source_columns];
-        let mut batch = Batch { rows, columns, malformed: Vec::new(), origins: Vec::new() };
+        let mut batch = Batch::new(rows, columns);
         for output in &mut self.outputs {
             let values = match output.stored.as_ref().and_then(|stored| stored.path.split_first()) {
                 Some((name, path)) => {
@@ -205,7 +205,8 @@ impl ParquetReader {
         }
         if let Some(lines) = &mut self.lines {
             let raws = decoded.map_or_else(|| vec!["{}".to_owned(); rows], rows_as_json);
-            batch.origins = raws.into_iter().zip(lines).map(|(raw, line)| Origin { line, raw }).collect();
+            batch.origins =
+                raws.into_iter().zip(lines).map(|(raw, line)| Origin { line, raw, is_derived: false }).collect();
         }
         Ok(batch)
     }

@@ -3,7 +3,6 @@
 use std::io::{self, ErrorKind, Read};
 
 use thresher_base::Error;
-use thresher_base::panic::with_deep_stack;
 
 use super::*;
 use crate::input::csv::CsvParser;
@@ -39,17 +38,13 @@ fn an_error_below_a_decompressor_keeps_its_type() {
 }
 
 #[test]
-fn a_record_that_decoding_has_damaged_is_an_internal_error() {
+fn the_values_of_a_damaged_record_are_not_located() {
     let source = source("", ID_NAME);
     let file_ranges = TestFile::new("a.csv", CSV).file_ranges(&source, u64::MAX).unwrap();
     let Syntax::Csv(dialect) = &file_ranges[0].format.as_text().unwrap().syntax else { panic!("not CSV") };
     let parsers: [Box<dyn Parser>; 2] =
         [Box::new(CsvParser::new(dialect, b'\n', &[])), Box::new(JsonParser::new(&source, Layout::Lines, &[]))];
     for mut parser in parsers {
-        let result = with_deep_stack(move || {
-            parser.relocate_values("\"{unclosed");
-            Ok(())
-        });
-        assert!(matches!(result, Err(Error::Internal(_))), "{result:?}");
+        assert!(!parser.locate_values("\"{unclosed"));
     }
 }

@@ -97,15 +97,16 @@ fn objects_nested_in_a_truncated_record_are_not_records() {
 
     let outcome = read("a.json", r#"[{"id":1},{"id":2,"parts":[{"no":7},{"no":8},{"n"#, "", ID_NAME).unwrap();
     assert_eq!(outcome.rows, ["1|", MALFORMED]);
-    assert_eq!(outcome.warnings, [UNCLEAR, "its JSON array is never closed, so the file may be cut short"]);
+    assert_eq!(outcome.warnings, [UNCLEAR, CUT_SHORT]);
 }
 
 #[test]
 fn a_record_truncated_in_a_list_never_swallows_another_without_a_warning() {
+    // Each of these is also a whole file that was cut after the list, and nothing tells the two apart.
     let cases: [(&str, &[&str], &[&str]); 3] = [
-        (r#"{"id":3},{"id":4}"#, &["3|", "4|"], &[]),
-        (r#"{"name":"c","parts":[],"id":3},{"name":"d","id":4}"#, &["3|c", "4|d"], &[]),
-        (r#"{"name":"c","id":3}"#, &[], &[UNCLEAR]),
+        (r#"{"id":3},{"id":4}"#, &["3|", "4|"], &[CUT_SHORT]),
+        (r#"{"name":"c","parts":[],"id":3},{"name":"d","id":4}"#, &["3|c", "4|d"], &[CUT_SHORT]),
+        (r#"{"name":"c","id":3}"#, &[], &[UNCLEAR, CUT_SHORT]),
     ];
     for (rest, rows, warnings) in cases {
         let outcome = read("a.json", format!(r#"[{{"id":1}},{{"id":2,"parts":[7,{rest}]"#), "", ID_NAME).unwrap();

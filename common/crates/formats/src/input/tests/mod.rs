@@ -77,7 +77,9 @@ impl TestFile {
             let findings: Vec<Findings> = read.iter().map(|(.., findings)| round_trip(findings)).collect();
             match review(source, &file_ranges, &findings).map_err(|error| error.to_string())? {
                 Review::Reread(corrected) => file_ranges = round_trip(&corrected),
-                Review::Confirmed(Confirmed { first_lines, detected, undeclared, warnings }) => {
+                Review::Confirmed(confirmed) => {
+                    let Confirmed { first_lines, detected, undeclared, mut warnings, is_cut_short, .. } = *confirmed;
+                    warnings.extend(is_cut_short.then(|| CUT_SHORT.to_owned()));
                     let mut outcome =
                         Outcome { rows: vec![], lines: vec![], raws: vec![], detected, undeclared, warnings };
                     for ((file_range, (rows, _, findings)), first) in file_ranges.iter().zip(read).zip(first_lines) {
@@ -95,6 +97,9 @@ impl TestFile {
         panic!("the review never confirmed the file");
     }
 }
+
+/// Stands for [`Confirmed::is_cut_short`] among the warnings of an outcome.
+const CUT_SHORT: &str = "cut short";
 
 fn read(name: &str, bytes: impl AsRef<[u8]>, options: &str, columns: &str) -> Result<Outcome, String> {
     TestFile::new(name, bytes).read(&source(options, columns))

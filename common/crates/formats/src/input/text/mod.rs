@@ -64,10 +64,10 @@ pub trait Parser: Send {
     /// Frames the next record. One that is not `selected` may be reported as well-formed without being validated.
     fn frame(&mut self, window: &mut Window, selected: bool) -> Result<Frame>;
 
-    /// Finds the values of a well-formed record again, after decoding to UTF-8 has changed their offsets.
-    ///
-    /// Decoding preserves the syntax, so a failure is a bug of ours. It panics, and is not blamed on the record.
-    fn relocate_values(&mut self, record: &str);
+    /// Finds the values of a record that was framed before: after decoding to UTF-8 has changed their offsets, or from
+    /// its `_raw`. Returns whether it is well-formed.
+    #[must_use]
+    fn locate_values(&mut self, record: &str) -> bool;
 
     /// Adds one value to each sink, from the record that was last framed or located.
     fn push(&mut self, record: &str, sinks: &mut [ColumnSink]);

@@ -15,7 +15,7 @@ use super::marks::{Mark, Marks};
 use super::{Frame, Limit, MalformedRecord, Parser, StoredText, Syntax, TextFormat, Window, as_text};
 use crate::input::csv::CsvParser;
 use crate::input::json::JsonParser;
-use crate::input::{BATCH_BYTES, Batch, ColumnSink, Findings, Origin, batch_rows};
+use crate::input::{BATCH_BYTES, Batch, ColumnSink, Findings, Origin, Positions, batch_rows};
 
 /// The approximate distance between marks. Each takes about four bytes of a verdict.
 const MARK_SPACING: u64 = 8 << 10;
@@ -58,6 +58,7 @@ pub struct TextReader {
     seekable: Option<(StoredText, Reader)>,
     /// The marks recorded so far or, with a `selection`, those of an earlier read.
     pub marks: Marks,
+    pub with_positions: bool,
     /// The next mark is recorded at the first record from this offset on.
     next_mark_offset: u64,
     parser: Box<dyn Parser>,
@@ -90,6 +91,7 @@ impl TextReader {
                 .filter(|_| file.seeks_cheaply())
                 .map(|_| (format.stored.clone(), file.clone())),
             marks: Marks::default(),
+            with_positions: false,
             next_mark_offset: if selection.is_none() { range.start + MARK_SPACING } else { u64::MAX },
             parser: match &format.syntax {
                 Syntax::Json(layout) => Box::new(JsonParser::new(source, *layout, &sinks)),
@@ -105,7 +107,8 @@ impl TextReader {
     }
 
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
-        let mut batch = Batch { rows: 0, columns: vec![None; self.width], malformed: Vec::new(), origins: Vec::new() };
+        let mut batch = Batch::new(0, vec![None; self.width]);
+        batch.positions = self.with_positions.then(Positions::default);
         let (max_rows, mut bytes) = (batch_rows(self.sinks.len()), 0);
         // Text that has just been parsed should still be in the processor's cache when it is written.
         while batch.rows < max_rows && bytes < BATCH_BYTES / 4 {
@@ -128,6 +131,7 @@ impl TextReader {
                 self.next_mark_offset = self.window.offset() + MARK_SPACING;
             }
             let line = (selected && self.selection.is_some()).then(|| self.line());
+            let position = self.with_positions.then(|| self.line());
             if self.counts_records {
                 self.findings.last_line = self.window.line();
             }
@@ -152,6 +156,9 @@ impl TextReader {
             self.records += 1;
             if selected {
                 batch.rows += 1;
+                if let Some(positions) = &mut batch.positions {
+                    positions.lines.extend(position);
+                }
                 self.selection.as_mut().and_then(Iterator::next);
             }
         }
@@ -194,7 +201,8 @@ impl TextReader {
         if self.encoding != UTF_8 {
             let record = self.encoding.decode_without_bom_handling(bytes).0;
             if let Cow::Owned(record) = &record {
-                self.parser.relocate_values(record);
+                // A failure is a bug of ours, and must not be blamed on the record.
+                assert!(self.parser.locate_values(record), "decoding preserves the syntax");
             }
             self.parser.push(&record, &mut self.sinks);
         } else if let Some((record, is_ascii)) = as_text(bytes) {
@@ -240,5 +248,9 @@ impl TextFindings {
 }
 
 fn origin(line: u64, record: &[u8], encoding: &'static Encoding) -> Origin {
-    Origin { line, raw: encoding.decode_without_bom_handling(record).0.trim_end_matches('\r').to_owned() }
+    Origin {
+        line,
+        raw: encoding.decode_without_bom_handling(record).0.trim_end_matches('\r').to_owned(),
+        is_derived: false,
+    }
 }

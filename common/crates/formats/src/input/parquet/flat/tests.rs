@@ -16,7 +16,7 @@ use thresher_base::Location;
 use thresher_storage::{FileRef, Reader};
 
 use super::*;
-use crate::input::{ParquetFile, RowGroupReader, Selection};
+use crate::input::parquet::{ParquetFile, RowGroupReader, Selection};
 
 /// Numbers in runs, of which some are null.
 fn seeds(random: &mut StdRng, rows: usize) -> Vec<Option<u64>> {

@@ -1,5 +1,6 @@
 //! Decodes a Parquet file that Thresher wrote, and fails unless it is what the manifest describes.
 
+use std::collections::VecDeque;
 use std::fmt::Display;
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,16 +17,14 @@ use thresher_base::limits::BATCH_ROWS;
 use thresher_base::{Error, Location, Result};
 use thresher_storage::{FileRef, Reader};
 
-use super::PartitionKey;
-use crate::input::{PageHeaders, ParquetFile, RowGroupReader, Selection, call_parquet_crate};
+use crate::input::parquet::{PageHeaders, ParquetFile, RowGroupReader, Selection, call_parquet_crate};
 
 /// The footer's length and `PAR1`.
 const TAIL_BYTES: u64 = 8;
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct TableFile {
-    pub file: FileRef,
-    pub partition: PartitionKey,
+/// What the manifest says of a file.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Fingerprint {
     pub rows: u64,
     /// The digest of its footer. Files of release 0.1 have none.
     pub checksum: Option<Digest>,
@@ -35,8 +34,8 @@ pub struct StoredFileReader {
     file: ParquetFile,
     metadata: ArrowReaderMetadata,
     projection: ProjectionMask,
-    /// The row groups after the current one.
-    groups: Range<usize>,
+    /// The row groups after the current one, each with the rows to read of it.
+    groups: VecDeque<(usize, VecDeque<Range<usize>>)>,
     /// The current row group, and how many of its rows are still to be read.
     current: Option<(RowGroupReader, usize)>,
 }
@@ -68,8 +67,8 @@ fn parse<T>(file: &ParquetFile, call: impl FnOnce() -> Result<T, ParquetError>) 
     call_parquet_crate(call).map_err(|cause| decode_error(file, cause))
 }
 
-fn verified_footer(file: &mut ParquetFile, expected: &TableFile) -> Result<ParquetMetaData> {
-    let (location, size) = (&expected.file.location, expected.file.size);
+fn verified_footer(file: &mut ParquetFile, stored: &FileRef, expected: &Fingerprint) -> Result<ParquetMetaData> {
+    let (location, size) = (&stored.location, stored.size);
     let read_tail = |bytes: u64| {
         let start = size.checked_sub(bytes).ok_or_else(|| damaged(location, "its footer cannot be found"))?;
         file.reader().range(start..size).map_err(|error| storage_error(location, error))
@@ -93,10 +92,44 @@ fn verified_footer(file: &mut ParquetFile, expected: &TableFile) -> Result<Parqu
 impl StoredFileReader {
     /// Reads those of the `wanted` columns that the file has. Its row groups are divided into `count` splits, and
     /// only the one at `index` is read.
-    pub fn open(stored: &TableFile, wanted: &Schema, index: u64, count: u64) -> Result<Self> {
-        let reader = Reader::open(&stored.file).map_err(|error| storage_error(&stored.file.location, error))?;
+    pub fn open(stored: &FileRef, expected: &Fingerprint, wanted: &Schema, index: u64, count: u64) -> Result<Self> {
+        let mut reader = Self::open_all(stored, expected, &|name| wanted.index_of(name).is_ok())?;
+        let groups = reader.groups.len() as u64;
+        reader.groups.truncate((groups * (index + 1) / count) as usize);
+        reader.groups.drain(..(groups * index / count) as usize);
+        Ok(reader)
+    }
+
+    /// Decodes the whole file, and so checks all of it.
+    pub fn verify(stored: &FileRef, expected: &Fingerprint) -> Result<()> {
+        let mut reader = Self::open_all(stored, expected, &|_| true)?;
+        while reader.next_batch()?.is_some() {}
+        Ok(())
+    }
+
+    /// Reads these rows, which are in ascending order, of the columns with these names.
+    pub(super) fn open_rows(
+        stored: &FileRef,
+        expected: &Fingerprint,
+        names: &[&str],
+        rows: &[Range<usize>],
+    ) -> Result<Self> {
+        let mut reader = Self::open_all(stored, expected, &|name| names.contains(&name))?;
+        let mut start = 0;
+        for (_, selected) in &mut reader.groups {
+            let end = start + selected[0].end;
+            let overlapping = rows.iter().filter(|range| range.start < end && range.end > start);
+            *selected = overlapping.map(|range| range.start.max(start) - start..range.end.min(end) - start).collect();
+            start = end;
+        }
+        reader.groups.retain(|(_, selected)| !selected.is_empty());
+        Ok(reader)
+    }
+
+    fn open_all(stored: &FileRef, expected: &Fingerprint, is_wanted: &dyn Fn(&str) -> bool) -> Result<Self> {
+        let reader = Reader::open(stored).map_err(|error| storage_error(&stored.location, error))?;
         let mut file = ParquetFile::new(&reader);
-        let footer = Arc::new(verified_footer(&mut file, stored)?);
+        let footer = Arc::new(verified_footer(&mut file, stored, expected)?);
         let found = parse(&file, || ArrowReaderMetadata::try_new(footer.clone(), ArrowReaderOptions::new()))?;
         let as_view = |field: &Arc<Field>| match field.data_type() {
             DataType::Utf8 => Field::clone(field).with_data_type(DataType::Utf8View),
@@ -106,10 +139,10 @@ impl StoredFileReader {
         let options = ArrowReaderOptions::new().with_schema(with_views.clone());
         let metadata = parse(&file, || ArrowReaderMetadata::try_new(footer.clone(), options))?;
 
-        let roots = wanted.fields().iter().filter_map(|field| with_views.index_of(field.name()).ok());
+        let roots = (0..with_views.fields().len()).filter(|&index| is_wanted(with_views.field(index).name()));
         let projection = ProjectionMask::roots(metadata.parquet_schema(), roots);
-        let groups = footer.num_row_groups() as u64;
-        let groups = (groups * index / count) as usize..(groups * (index + 1) / count) as usize;
+        let all_rows = footer.row_groups().iter().map(|group| std::iter::once(0..group.num_rows() as usize).collect());
+        let groups = all_rows.enumerate().collect();
         Ok(Self { file, metadata, projection, groups, current: None })
     }
 
@@ -129,12 +162,11 @@ impl StoredFileReader {
                     _ => return Err(damaged(self.location(), "its pages do not have the rows that its footer counts")),
                 }
             }
-            let Some(group) = self.groups.next() else { return Ok(None) };
+            let Some((group, selected)) = self.groups.pop_front() else { return Ok(None) };
             let stored = self.metadata.metadata().row_group(group);
             let leaves = (0..stored.num_columns()).filter(|&leaf| self.projection.leaf_included(leaf)).collect();
-            let rows = stored.num_rows() as usize;
-            let selection =
-                Selection { group, leaves, rows: std::iter::once(0..rows).collect(), batch_rows: BATCH_ROWS };
+            let rows = selected.iter().map(Range::len).sum();
+            let selection = Selection { group, leaves, rows: selected, batch_rows: BATCH_ROWS };
             let batches = RowGroupReader::new(&self.file, self.metadata.clone(), selection);
             self.current = Some((batches.map_err(|cause| decode_error(&self.file, cause))?, rows));
         }

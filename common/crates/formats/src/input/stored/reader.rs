@@ -1,0 +1,245 @@
+//! Reads a range of stored rows as a source's columns.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, StringViewArray, new_null_array};
+use arrow::compute::kernels::zip::zip;
+use arrow::compute::nullif;
+use arrow::datatypes::{DataType, Int64Type};
+use thresher_base::{Error, OrInternal, Result};
+use thresher_job::Source;
+
+use super::raw::RawParser;
+use super::schema::ColumnOrigin;
+use super::{ERRORS, FILE, Outcome, RAW, ROW, RowState, StoredFileReader, StoredFormat, StoredMode};
+use crate::input::parquet::rows_as_json;
+use crate::input::{Batch, ColumnSink, FileRange, Findings, Origin, Positions};
+use crate::value::{Converter, Style, Values};
+
+/// The rows of a batch whose state is not the default.
+type States = BTreeMap<usize, RowState>;
+
+pub struct StoredRowsReader {
+    file: StoredFileReader,
+    width: usize,
+    columns: Vec<ColumnReader>,
+    /// Parses the columns that are not read as they were stored.
+    raw: Option<RawParser>,
+    as_judged: bool,
+    with_positions: bool,
+    /// If origins are wanted: each stored column, with its name in the input.
+    input_names: Option<Vec<(String, String)>>,
+    rows: u64,
+}
+
+struct ColumnReader {
+    /// Its index in the source.
+    column: usize,
+    data_type: DataType,
+    /// The name of the stored column that has its field.
+    stored_name: Option<String>,
+    /// The index of that column as [`RowState::invalid`] has it, if invalid values matter.
+    stored_index: Option<usize>,
+    converter: Converter,
+}
+
+impl StoredRowsReader {
+    pub(in crate::input) fn open(
+        source: &Source,
+        FileRange { file, range, path_columns, .. }: &FileRange,
+        format: &StoredFormat,
+        sinks: Vec<ColumnSink>,
+        selection: Option<Vec<u64>>,
+        with_positions: bool,
+    ) -> Result<Self> {
+        let (columns, raw) = column_readers(source, &format.mode, sinks);
+        let input_names = selection.as_ref().map(|_| match &format.mode {
+            StoredMode::AsInput { schema, layout } => {
+                let is_from_path =
+                    |name: &String| path_columns.iter().any(|&column| source.columns[column].name == *name);
+                schema.input_names(layout).into_iter().filter(|(stored, _)| !is_from_path(stored)).collect()
+            }
+            StoredMode::AsJudged => Vec::new(),
+        });
+        let with_positions = with_positions || selection.is_some();
+
+        let mut names: Vec<&str> = columns.iter().filter_map(|column| column.stored_name.as_deref()).collect();
+        names.extend(input_names.iter().flatten().map(|(stored, _)| stored.as_str()));
+        names.push(ERRORS);
+        names.extend([FILE, ROW].into_iter().filter(|_| with_positions));
+        names.extend((selection.is_some() || raw.is_some()).then_some(RAW));
+        let file =
+            StoredFileReader::open_rows(file, &format.fingerprint, &names, &row_ranges(range.clone(), selection))?;
+        let as_judged = format.mode == StoredMode::AsJudged;
+        Ok(Self { file, width: source.columns.len(), columns, raw, as_judged, with_positions, input_names, rows: 0 })
+    }
+
+    pub fn next_batch(&mut self) -> Result<Option<Batch>> {
+        let Some(stored) = self.file.next_batch()? else { return Ok(None) };
+        let mut batch = Batch::new(stored.num_rows(), vec![None; self.width]);
+        self.rows += batch.rows as u64;
+        let states = states(texts(&stored, ERRORS)?)?;
+        let is_left_out = |state: &RowState| match state.outcome {
+            Outcome::Accepted => false,
+            Outcome::Rejected => self.as_judged,
+            Outcome::Malformed => true,
+        };
+        batch.malformed = states.iter().filter(|(_, state)| is_left_out(state)).map(|(row, _)| *row as u32).collect();
+
+        let mut parsed = match &mut self.raw {
+            Some(parser) => parse_raw(parser, texts(&stored, RAW)?, &states)?,
+            None => BTreeMap::new(),
+        };
+        for column in &mut self.columns {
+            batch.columns[column.column] = Some(match parsed.remove(&column.column) {
+                Some(from_raw) => column.read_again(&stored, &states, from_raw)?,
+                None => column.read_as_stored(&stored, &states)?,
+            });
+        }
+        if self.with_positions {
+            let lines = column(&stored, ROW)?.as_primitive_opt::<Int64Type>().ok_or_else(wrong_columns)?;
+            let lines: Vec<u64> = lines.values().iter().map(|line| *line as u64).collect();
+            if let Some(input_names) = &self.input_names {
+                batch.origins = origins(&stored, &states, &lines, input_names)?;
+            }
+            batch.positions = Some(Positions { lines, files: Some(column(&stored, FILE)?.clone()) });
+        }
+        Ok(Some(batch))
+    }
+
+    pub fn finish(mut self) -> Findings {
+        let converted = self.columns.iter_mut().map(|column| (column.column, column.converter.take_evidence()));
+        let sinks = self.raw.iter_mut().flat_map(RawParser::sinks);
+        Findings::new(self.rows, converted.chain(sinks.map(|sink| (sink.column, sink.builder.take_evidence()))), None)
+    }
+}
+
+fn column_readers(
+    source: &Source,
+    mode: &StoredMode,
+    sinks: Vec<ColumnSink>,
+) -> (Vec<ColumnReader>, Option<RawParser>) {
+    let (mut readers, mut from_raw) = (Vec::new(), Vec::new());
+    for ColumnSink { column: index, mut builder, .. } in sinks {
+        let column = &source.columns[index];
+        let (mut stored_name, mut stored_index) = (Some(column.name.clone()), None);
+        if let StoredMode::AsInput { schema, layout } = mode {
+            let origin = schema.origin(source, column, layout);
+            stored_index = origin.index();
+            stored_name = stored_index.map(|index| schema.columns[index].name.clone());
+            if !matches!(origin, ColumnOrigin::Same(_)) {
+                // A style that the whole file showed holds. Without one, the review of these rows may find one.
+                let known =
+                    stored_name.as_ref().map(|name| layout.style(name)).filter(|style| *style != Style::Default);
+                let style = known.unwrap_or(builder.style());
+                builder = builder.with_style(style);
+                from_raw.push((index, style));
+            }
+        }
+        let (data_type, converter) = (column.kind.data_type(), Converter::new(builder));
+        readers.push(ColumnReader { column: index, data_type, stored_name, stored_index, converter });
+    }
+    let parser = match mode {
+        StoredMode::AsInput { layout, .. } if !from_raw.is_empty() => {
+            Some(RawParser::new(source, layout, from_raw.into_iter()))
+        }
+        _ => None,
+    };
+    (readers, parser)
+}
+
+impl ColumnReader {
+    fn stored_array(&self, batch: &RecordBatch) -> ArrayRef {
+        let stored = self.stored_name.as_ref().and_then(|name| batch.column_by_name(name));
+        stored.cloned().unwrap_or_else(|| new_null_array(&self.data_type, batch.num_rows()))
+    }
+
+    fn was_invalid(&self, state: &RowState) -> bool {
+        self.stored_index.is_some_and(|index| state.invalid.contains(&index))
+    }
+
+    fn read_as_stored(&mut self, batch: &RecordBatch, states: &States) -> Result<Values> {
+        let array = self.stored_array(batch);
+        // The type differs only where a change of it was kept from these rows.
+        let array = if *array.data_type() == self.data_type { array } else { self.converter.convert(&array)?.array };
+        let invalid = states.iter().filter(|(_, state)| self.was_invalid(state)).map(|(row, _)| *row as u32);
+        Ok(Values { array, invalid: invalid.collect() })
+    }
+
+    /// Takes each value from `_raw` where that says more than the stored value, and converts the stored one elsewhere.
+    fn read_again(&mut self, batch: &RecordBatch, states: &States, from_raw: Values) -> Result<Values> {
+        let raw = texts(batch, RAW)?;
+        let prefers_raw = |row: usize| {
+            raw.is_valid(row) && states.get(&row).is_none_or(|state| !state.is_raw_derived || self.was_invalid(state))
+        };
+        let mask = BooleanArray::from_iter((0..batch.num_rows()).map(|row| Some(prefers_raw(row))));
+        let converted = self.converter.convert(&nullif(&self.stored_array(batch), &mask).or_internal()?)?;
+        let mut invalid = converted.invalid;
+        invalid.extend(from_raw.invalid.into_iter().filter(|row| mask.value(*row as usize)));
+        invalid.sort_unstable();
+        Ok(Values { array: zip(&mask, &from_raw.array, &converted.array).or_internal()?, invalid })
+    }
+}
+
+fn parse_raw(parser: &mut RawParser, raw: &StringViewArray, states: &States) -> Result<BTreeMap<usize, Values>> {
+    let default = RowState::default();
+    for (row, record) in raw.iter().enumerate() {
+        let state = states.get(&row).unwrap_or(&default);
+        parser.push(record.filter(|_| state.outcome != Outcome::Malformed), state.is_raw_derived)?;
+    }
+    Ok(parser.finish())
+}
+
+fn origins(
+    batch: &RecordBatch,
+    states: &States,
+    lines: &[u64],
+    input_names: &[(String, String)],
+) -> Result<Vec<Origin>> {
+    let raw = texts(batch, RAW)?;
+    let values: Vec<_> =
+        input_names.iter().filter_map(|(stored, name)| Some((name, batch.column_by_name(stored)?.clone()))).collect();
+    let derived = match raw.null_count() == 0 || values.is_empty() {
+        true => Vec::new(),
+        false => rows_as_json(&RecordBatch::try_from_iter(values).or_internal()?),
+    };
+    let origin = |(row, (line, raw)): (usize, (&u64, Option<&str>))| Origin {
+        line: *line,
+        raw: raw.or(derived.get(row).map(String::as_str)).unwrap_or("{}").to_owned(),
+        is_derived: raw.is_none() || states.get(&row).is_some_and(|state| state.is_raw_derived),
+    };
+    Ok(lines.iter().zip(raw).enumerate().map(origin).collect())
+}
+
+fn states(texts: &StringViewArray) -> Result<States> {
+    if texts.null_count() == texts.len() {
+        return Ok(States::new());
+    }
+    let with_state = texts.iter().enumerate().filter_map(|(row, text)| Some((row, text?)));
+    with_state.map(|(row, text)| Ok((row, RowState::parse(text).ok_or_else(wrong_columns)?))).collect()
+}
+
+fn row_ranges(range: Range<u64>, selection: Option<Vec<u64>>) -> Vec<Range<usize>> {
+    let start = range.start as usize;
+    match selection {
+        None => std::iter::once(start..range.end as usize).collect(),
+        Some(rows) => {
+            let runs = rows.chunk_by(|row, next| row + 1 == *next);
+            runs.map(|run| start + run[0] as usize..start + run[0] as usize + run.len()).collect()
+        }
+    }
+}
+
+fn column<'a>(batch: &'a RecordBatch, name: &str) -> Result<&'a ArrayRef> {
+    batch.column_by_name(name).ok_or_else(wrong_columns)
+}
+
+fn texts<'a>(batch: &'a RecordBatch, name: &str) -> Result<&'a StringViewArray> {
+    column(batch, name)?.as_string_view_opt().ok_or_else(wrong_columns)
+}
+
+/// The file has passed its checksum, so it is as we wrote it.
+fn wrong_columns() -> Error {
+    Error::internal("a file of stored rows does not have the form in which they are written")
+}

@@ -1,0 +1,152 @@
+//! How stored rows were typed, and whether a column of today's source can be had from them.
+
+use serde::{Deserialize, Serialize};
+use thresher_base::parse::number::DecimalMark;
+use thresher_job::{Column, ColumnType, Source};
+
+use super::FileLayout;
+
+/// All that decided the values of a source's columns when its rows were stored.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RowSchema {
+    pub(super) columns: Vec<Column>,
+    missing: Vec<String>,
+    decimal: Option<DecimalMark>,
+    /// These decided what a record is, and so cannot change.
+    encoding: Option<String>,
+    delimiter: Option<u8>,
+}
+
+/// Where the values of one of today's columns come from.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum ColumnOrigin {
+    /// The stored column at this index was read in the same way.
+    Same(usize),
+    /// The stored column at this index has the same field, read in another way. `_raw` wins over it.
+    Converted(usize),
+    /// No stored column has the field. Only `_raw` may.
+    Absent,
+}
+
+impl ColumnOrigin {
+    pub fn index(self) -> Option<usize> {
+        match self {
+            Self::Same(index) | Self::Converted(index) => Some(index),
+            Self::Absent => None,
+        }
+    }
+}
+
+impl RowSchema {
+    pub fn of(source: &Source) -> Self {
+        let Source { columns, missing, decimal, encoding, delimiter, .. } = source.clone();
+        Self { columns, missing, decimal, encoding, delimiter }
+    }
+
+    /// Each column that a file with this layout may have had, with its name there.
+    pub(super) fn input_names(&self, layout: &FileLayout) -> Vec<(String, String)> {
+        let in_file = |column: &Column| {
+            let name = column.from.iter().find(|name| layout.may_have(std::slice::from_ref(name)))?;
+            Some((column.name.clone(), name.clone()))
+        };
+        self.columns.iter().filter_map(in_file).collect()
+    }
+
+    pub(super) fn origin(&self, source: &Source, column: &Column, layout: &FileLayout) -> ColumnOrigin {
+        // A name that the file did not have makes no difference.
+        let names = |column: &Column| -> Vec<String> {
+            column.from.iter().filter(|name| layout.may_have(std::slice::from_ref(name))).cloned().collect()
+        };
+        let wanted = names(column);
+        let has_field = |stored: &&Column| !wanted.is_empty() && names(stored) == wanted;
+        let is_same = |stored: &&Column| {
+            (stored.kind, stored.case, stored.digits, &stored.format)
+                == (column.kind, column.case, column.digits, &column.format)
+                && self.missing == source.missing
+                && (self.decimal == source.decimal || !column.kind.is_number())
+        };
+        let candidates = || self.columns.iter().enumerate().filter(|(_, stored)| has_field(stored));
+        match (candidates().find(|(_, stored)| is_same(stored)), candidates().next()) {
+            (Some((index, _)), _) => ColumnOrigin::Same(index),
+            (None, Some((index, _))) => ColumnOrigin::Converted(index),
+            (None, None) => ColumnOrigin::Absent,
+        }
+    }
+
+    /// Why the rows of a file with this layout would not get the values that reading the file again would give them.
+    /// `path_columns` come from the file's path. `all_raw` says that every row has its `_raw`.
+    pub fn obstacle(
+        &self,
+        source: &Source,
+        layout: &FileLayout,
+        path_columns: &[usize],
+        all_raw: bool,
+    ) -> Option<String> {
+        if self.encoding != source.encoding && source.encoding.is_some() {
+            return Some("`encoding` has changed, and the rows were stored as decoded text".into());
+        }
+        if self.delimiter != source.delimiter && source.delimiter.is_some() {
+            return Some("`delimiter` has changed, and the rows were stored as they were split".into());
+        }
+        let mut in_file = source.columns.iter().enumerate().filter(|(index, _)| !path_columns.contains(index));
+        in_file.find_map(|(_, column)| {
+            let name = &column.name;
+            match self.origin(source, column, layout) {
+                ColumnOrigin::Absent if !layout.may_have(&column.from) => {
+                    (!column.optional).then(|| format!("the new column `{name}` is required, but was not in the files"))
+                }
+                _ if all_raw => None,
+                ColumnOrigin::Same(_) => None,
+                ColumnOrigin::Converted(index) => {
+                    (!self.converts_exactly(&self.columns[index], source, column, layout)).then(|| {
+                        format!("`{name}` is now read in another way, which needs the text that it was read from")
+                    })
+                }
+                ColumnOrigin::Absent => {
+                    Some(format!("`{name}` was in the files, but not among the columns that were stored"))
+                }
+            }
+        })
+    }
+
+    /// Whether a valid value of `stored` tells the value that the same input has for `column`.
+    fn converts_exactly(&self, stored: &Column, source: &Source, column: &Column, layout: &FileLayout) -> bool {
+        use ColumnType::{Bool, Date, Decimal, Double, Duration, Int, Text, Timestamp};
+        // A null does not tell which marker it was, and a typed value does not tell how it was spelled.
+        let is_plain_text = stored.takes_any_text() && stored.case.is_none();
+        let is_word = |marker: &String| !marker.bytes().any(|byte| byte.is_ascii_digit());
+        let mut added = source.missing.iter().filter(|marker| !self.missing.contains(marker));
+        let markers_fit = self.missing.iter().all(|marker| source.missing.contains(marker))
+            && added.all(|marker| match stored.kind {
+                Text => is_plain_text || stored.digits.is_some() && is_word(marker),
+                Bool => false,
+                _ => is_word(marker),
+            });
+        if !markers_fit {
+            return false;
+        }
+        if is_plain_text {
+            // In JSON and Parquet the text may have been a number or a list, which is read by other rules. And a file's
+            // decimal mark and order of dates follow from all its columns together.
+            let was_text = layout.delimiter().is_some();
+            return match column.kind {
+                Text => true,
+                Bool | Duration => was_text,
+                Int | Double | Decimal { .. } => was_text && source.decimal.is_some(),
+                Date | Timestamp => was_text && column.format.is_some(),
+            };
+        }
+        if self.decimal != source.decimal && column.kind.is_number() {
+            return false;
+        }
+        match (stored.kind, column.kind) {
+            (Int, Double | Decimal { .. }) => true,
+            // Further decimals were rounded off.
+            (Decimal { scale: from, .. }, Decimal { scale: to, .. }) => from == to,
+            (from, to) => {
+                from == to
+                    && (stored.case, stored.digits, &stored.format) == (column.case, column.digits, &column.format)
+            }
+        }
+    }
+}

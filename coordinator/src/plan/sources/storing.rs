@@ -1,0 +1,85 @@
+//! Which sources have their rows stored.
+//!
+//! Under `history = "auto"` a source's rows are stored unless the tables make that needless: each partition goes only
+//! into the same partition of tables, one of which holds its rows, and nothing but its own input can change it. A day
+//! whose input has expired is then never read again.
+
+use std::collections::BTreeSet;
+
+use thresher_job::{History, Job, OnRewrite, Source};
+use thresher_sql::{Program, Query};
+
+/// `whole` has the sources that are one partition.
+pub fn sources_to_store<'a>(job: &'a Job, program: &Program, whole: &BTreeSet<&str>) -> BTreeSet<&'a str> {
+    let mut rules = Rules { job, program, whole, stored: BTreeSet::new() };
+    // A source that is stored can change after its input is gone, and so needs those that it is read with.
+    while let Some(source) =
+        job.sources.iter().find(|source| !rules.stored.contains(&*source.name) && rules.stores(source))
+    {
+        rules.stored.insert(&source.name);
+    }
+    rules.stored
+}
+
+struct Rules<'a, 'b> {
+    job: &'a Job,
+    program: &'b Program,
+    whole: &'b BTreeSet<&'b str>,
+    stored: BTreeSet<&'a str>,
+}
+
+impl Rules<'_, '_> {
+    fn stores(&self, source: &Source) -> bool {
+        let options = &source.history;
+        match options.mode {
+            History::Keep => true,
+            History::Mirror => false,
+            History::Auto if options.on_rewrite == Some(OnRewrite::Add) => true,
+            // Its files are its rows. Without any it is a gate, unless that is allowed.
+            History::Auto if self.whole.contains(&*source.name) => options.allow_empty,
+            History::Auto => self.is_read_again(source),
+        }
+    }
+
+    fn is_read_again(&self, source: &Source) -> bool {
+        let readers: Vec<&Query> =
+            self.program.queries.iter().filter(|query| query.reads.contains(&source.name)).collect();
+        let referrers = self.job.sources.iter().flat_map(|other| {
+            other.references().filter(|(_, name, _)| *name == source.name).map(move |(_, _, on)| (other, on))
+        });
+        let referenced = source.references().filter_map(|(_, name, on)| Some((self.job.source(name)?, on)));
+        let is_in_step = |(other, on): (&std::sync::Arc<Source>, &[String])| {
+            let names = source.partition_names();
+            self.changes_only_with_its_input(&other.name)
+                && other.partition_names() == names
+                && names.iter().all(|name| on.contains(name))
+        };
+        self.program.checks_are_volatile(&source.name)
+            || !referrers.chain(referenced).all(is_in_step)
+            || !readers.iter().all(|query| self.maps_partition_to_partition(query))
+            || !readers.is_empty() && !readers.iter().any(|query| self.holds_rows(query))
+    }
+
+    fn changes_only_with_its_input(&self, source: &str) -> bool {
+        !self.whole.contains(source) && !self.stored.contains(source)
+    }
+
+    fn maps_partition_to_partition(&self, query: &Query) -> bool {
+        let Ok(alignment) = &query.alignment else { return false };
+        let is_in_step = |name: &String| match (self.job.source(name), alignment.get(name)) {
+            (Some(source), Some(positions)) => {
+                positions.len() == source.partition_columns.len() && self.changes_only_with_its_input(name)
+            }
+            _ => false,
+        };
+        !query.volatile && query.reads.iter().all(is_in_step)
+    }
+
+    /// Whether the table has the rows of one of its sources with all their columns, perhaps joined to the others.
+    fn holds_rows(&self, query: &Query) -> bool {
+        let has_columns =
+            |source: &Source| source.columns.iter().all(|column| query.schema.index_of(&column.name).is_ok());
+        query.only_joins
+            && query.reads.iter().filter_map(|name| self.job.source(name)).any(|source| has_columns(source))
+    }
+}

@@ -1,0 +1,21 @@
+//! Random histories of input, jobs and commands agree with DuckDB over every row that ever arrived.
+
+use thresher_tests::program::{python, run, thresher};
+use thresher_tests::{Backend, scenarios};
+
+use super::model_years::seeds;
+
+scenarios! {
+    [local; extended: cluster] because "stored rows and the commands on history cross gRPC":
+        every_run_is_right_or_stops_at_a_gate;
+}
+
+fn every_run_is_right_or_stops_at_a_gate(backend: &Backend) {
+    for seed in seeds() {
+        let mut command = python("tests/history_model");
+        command.arg("--coordinator").arg(thresher("coordinator").get_program());
+        command.arg(format!("--seeds={seed}..{}", seed + 1)).arg("--").args(backend.flags(&[]));
+        let counts = run(&mut command).succeeds().report();
+        assert!(counts["histories passed"] == 1 && counts["compared"].as_u64() > Some(1), "{counts}");
+    }
+}
