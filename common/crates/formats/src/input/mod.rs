@@ -46,6 +46,8 @@ use thresher_storage::{FileRef, Reader};
 pub(crate) use self::parquet::PageHeaders;
 #[cfg(test)]
 pub(crate) use self::parquet::faults;
+#[cfg(fuzzing)]
+pub(crate) use self::parquet::{ParquetFile, RowGroupReader, Selection, call_parquet_crate};
 use crate::value::{ColumnBuilder, Style, Values};
 
 // Fuzzers get far lower limits, so that short inputs exceed them.
