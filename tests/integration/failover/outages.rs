@@ -81,12 +81,16 @@ fn a_run_does_not_commit_while_etcd_is_down() {
 
 #[test]
 fn a_run_that_ends_while_etcd_is_down_is_not_run_again() {
-    let mut trial = Trial::new(Storage::Disk);
-    let (leader, _worker) = (trial.leader("stop:25"), trial.worker(""));
-    let client = trial.submit(&[&leader]);
-    wait_until("the leader to freeze", || leader.process.is_stopped() || client.has_ended());
-    let committed = trial.output().path("_thresher/manifest-00000002.json").exists();
-    assert!(committed && !client.has_ended(), "the fault must strike between the commit and the run's end");
+    let freeze_after_commit = |step: u32| {
+        let trial = Trial::new(Storage::Disk);
+        let (leader, worker) = (trial.leader(&format!("stop:{step}")), trial.worker(""));
+        let client = trial.submit(&[&leader]);
+        wait_until("the leader to freeze", || leader.process.is_stopped() || client.has_ended());
+        assert!(!client.has_ended(), "the fault must strike between the commit and the run's end");
+        let committed = trial.output().path("_thresher/manifest-00000002.json").exists();
+        committed.then_some((trial, leader, worker, client))
+    };
+    let (mut trial, leader, _worker, client) = (25..).step_by(5).find_map(freeze_after_commit).unwrap();
     trial.etcd.kill();
     leader.process.signal(Signal::CONT);
     leader.process.await_log("is left to the next leader");
