@@ -19,9 +19,10 @@ use crate::manifest::{SourcePartition, StoredSource};
 use crate::output;
 use crate::plan::gates::LossCause;
 use crate::plan::selection::{self, Selection};
-use crate::plan::{day_of, partition_label};
+use crate::plan::{day_key, day_of, partition_label};
 use crate::request::{Request, Scope};
-use crate::run::{losses, prepare};
+use crate::run::{capture, losses, prepare};
+use crate::store::CapturedFile;
 
 pub fn prune(args: &Prune) -> Result<u8> {
     remove(&args.job, Scope::Prune { before: args.before, sources: args.source.clone() }, &args.removal)
@@ -59,6 +60,20 @@ fn removed<'a>(
     })
 }
 
+fn removes_copy(job: &Job, scope: &Scope, copy: &CapturedFile) -> bool {
+    let Some(source) = capture::dated_source(job, copy) else { return false };
+    match scope {
+        Scope::Prune { before, sources } => {
+            copy.day < *before && (sources.is_empty() || sources.contains(&source.name))
+        }
+        Scope::Drop { source: name, partitions } if *name == source.name => {
+            let selection = Selection::of(source, partitions).ok().flatten();
+            selection.is_some_and(|selection| selection.matches(&day_key(source, copy.day)))
+        }
+        _ => false,
+    }
+}
+
 fn dry_run(request: &Request, as_json: bool) -> Result<()> {
     let job = Job::parse(request.file.clone(), &request.overrides)?;
     let program = prepare(&job, request, &Allowed::default())?;
@@ -90,8 +105,12 @@ fn dry_run(request: &Request, as_json: bool) -> Result<()> {
         let own = losses::of_partitions(&job, (&source.name, cause), removed.into_iter(), |_, _| true);
         lost.extend(own.iter().map(|loss| losses::describe(loss, &manifest)));
     }
+    let copies = capture::pending(&job, &manifest, &CapturedFile::load(&job.output)?);
+    let removed_copies = copies.iter().filter(|copy| removes_copy(&job, &request.scope, copy));
+    let own = losses::of_copies(&job, removed_copies.map(|copy| (copy, cause)));
+    lost.extend(own.iter().map(|loss| losses::describe(loss, &manifest)));
     let tables = tables_reached(&job, &program, sources.keys().collect());
-    if sources.is_empty() {
+    if sources.is_empty() && lost.is_empty() {
         text = nothing;
     } else if !tables.is_empty() {
         text += &format!("these tables would change: {}\n", tables.join(", "));

@@ -24,8 +24,13 @@ pub struct Gate {
 pub enum Cause {
     /// A partition has lost files and gained others, and nothing shows whether the new ones replace them.
     Rewritten { gone: Vec<String>, new: Vec<String>, has_rows: bool },
-    /// A file is gone, and one of its size and time has arrived in another partition.
-    Moved { from: String, to: String, has_files: bool },
+    /// The same, for a day whose lost file was captured and never published.
+    CopyRewritten { copy: String, new: Vec<String> },
+    /// A file is gone, and one of its size and time has arrived in another partition. `needs_drop` says that what is
+    /// left of its own partition cannot be judged again.
+    Moved { from: String, to: String, needs_drop: bool },
+    /// `--partition` takes in a change of another source, and would also bring these dropped partitions back.
+    Revived,
     /// `--partition` would judge frozen partitions from what is left of their files.
     PartlyExpired,
     /// Frozen partitions have new or changed files.
@@ -57,6 +62,8 @@ pub struct Loss {
     pub partitions: Affected,
     /// Whether the numbers also count rows whose files are still there.
     pub is_upper_bound: bool,
+    /// Whether the numbers count captured files, whose rows no run has published.
+    pub is_of_copies: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,7 +101,10 @@ impl Loss {
         if self.partitions.is_empty() {
             return;
         }
-        match losses.iter_mut().find(|loss| (&loss.source, loss.cause) == (&self.source, self.cause)) {
+        match losses
+            .iter_mut()
+            .find(|loss| (&loss.source, loss.cause, loss.is_of_copies) == (&self.source, self.cause, self.is_of_copies))
+        {
             Some(loss) => {
                 loss.partitions.append(&mut self.partitions);
                 loss.is_upper_bound |= self.is_upper_bound;
@@ -116,6 +126,12 @@ impl Loss {
             None if inputs.is_empty() => (0, false),
             None => (stored.counts.read, inputs.len() < stored.inputs.len()),
         };
-        Self { source: source.to_owned(), cause, partitions: [(key.clone(), rows)].into(), is_upper_bound }
+        Self {
+            source: source.to_owned(),
+            cause,
+            partitions: [(key.clone(), rows)].into(),
+            is_upper_bound,
+            is_of_copies: false,
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! A source's files, as the planner gets them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use chrono::NaiveDate;
 use thresher_base::Result;
@@ -21,6 +21,8 @@ pub struct SourceListing {
     pub pruned: Vec<InputFile>,
     /// Copies of undated files that a run saw and did not publish, each placed on its day.
     pub captured: Vec<SourceFile>,
+    /// For the day and path of each of those, the paths that the day had when it was captured.
+    pub siblings: HashMap<(NaiveDate, String), Vec<String>>,
     /// The folders that have a `_SUCCESS`, or the file which `ready` names, by their path as [`InputFile`] has it.
     pub markers: BTreeMap<String, Marker>,
     /// Whether the source lies in the output of another job.

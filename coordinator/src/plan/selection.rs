@@ -59,6 +59,18 @@ pub fn check_droppable<'a>(source: &Source, mut keys: impl Iterator<Item = &'a P
     Ok(())
 }
 
+/// The columns and values in the text after `first=`. It is one value, unless it goes on like a path: `1/b=2`.
+fn folders<'a>(source: &Source, first: usize, text: &'a str) -> Vec<(usize, &'a str)> {
+    let further = |folder: &'a str| {
+        let (name, value) = folder.split_once('=')?;
+        let column = source.column_index(name)?;
+        (column != first && source.partition_columns.contains(&column)).then_some((column, value))
+    };
+    let mut parts = text.split('/');
+    let own = parts.next().map(|value| (first, value));
+    std::iter::once(own).chain(parts.map(further)).collect::<Option<_>>().unwrap_or_else(|| vec![(first, text)])
+}
+
 impl Selection {
     /// `None` if the source has none of the names.
     pub fn of(source: &Source, pairs: &[(String, String)]) -> Result<Option<Self>> {
@@ -67,16 +79,17 @@ impl Selection {
             let wrong =
                 |kind: String, remedy| Error::usage(format!("--partition {name}={text}: this is no {kind}"), remedy);
             let key = match source.column_index(name).filter(|column| source.partition_columns.contains(column)) {
-                Some(column) => {
-                    let text = unescape(text);
-                    let value = canonical(source, column, text.as_deref().unwrap_or_default())?;
-                    if value.is_none() && text.is_some() {
-                        return Err(wrong(
-                            source.columns[column].kind.to_string(),
-                            "give the value as its folder has it",
-                        ));
+                Some(first) => {
+                    let mut values = Vec::new();
+                    for (column, text) in folders(source, first, text) {
+                        let (text, declared) = (unescape(text), &source.columns[column]);
+                        let value = canonical(source, column, text.as_deref().unwrap_or_default())?;
+                        if value.is_none() && text.is_some() {
+                            return Err(wrong(declared.kind.to_string(), "give the value as its folder has it"));
+                        }
+                        values.push((declared.name.as_str(), value));
                     }
-                    PartitionKey::new([(name.as_str(), value.as_deref())])
+                    PartitionKey::new(values.iter().map(|(name, value)| (*name, value.as_deref())))
                 }
                 None => day_key(source, text.parse::<NaiveDate>().map_err(|_| wrong(DATE.into(), "write YYYY-MM-DD"))?),
             };

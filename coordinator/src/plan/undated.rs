@@ -175,6 +175,12 @@ impl<'a> SeenContent<'a> {
     }
 }
 
+/// Whether the day's partition has this content.
+pub fn is_published(source: &Source, stored: &StoredSource, file: &InputFile, day: NaiveDate) -> bool {
+    let partition = stored.partitions.get(&day_key(source, day));
+    partition.is_some_and(|partition| partition.inputs.iter().any(|input| has_same_rows(source, input, file)))
+}
+
 /// Whether the manifest has dealt with this content of a day: it is published, dropped or pruned.
 pub fn is_settled(
     source: &Source,
@@ -183,9 +189,8 @@ pub fn is_settled(
     file: &InputFile,
     day: NaiveDate,
 ) -> bool {
-    let key = day_key(source, day);
-    let has_it = |inputs: &[InputFile]| inputs.iter().any(|input| has_same_rows(source, input, file));
+    let dropped = stored.dropped.get(&day_key(source, day));
     Some(day) < pruned_before.max(stored.pruned_before)
-        || stored.partitions.get(&key).is_some_and(|partition| has_it(&partition.inputs))
-        || stored.dropped.get(&key).is_some_and(|inputs| has_it(inputs))
+        || is_published(source, stored, file, day)
+        || dropped.is_some_and(|inputs| inputs.iter().any(|input| has_same_rows(source, input, file)))
 }

@@ -1,5 +1,6 @@
 //! Keeps new content of undated files before anything can stop the run, since the next day's content overwrites it.
 
+use chrono::NaiveDate;
 use thresher_base::Result;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{History, Job, Partitioning, Source};
@@ -10,36 +11,51 @@ use super::remedy::Commands;
 use crate::manifest::{Manifest, StoredSource};
 use crate::plan::listing::{Place, SourceListing};
 use crate::plan::partition_label;
-use crate::plan::sources::SourcePlan;
-use crate::plan::undated::{assign_days, has_same_rows, is_settled};
-use crate::store::{CapturedFile, Store};
+use crate::plan::sources::{SourcePlan, Superseded};
+use crate::plan::undated::{assign_days, has_same_rows, is_published, is_settled};
+use crate::store::{CapturedFile, Store, commits};
 
-fn is_captured(source: &Source) -> bool {
+pub fn is_captured(source: &Source) -> bool {
     source.partitioning == Partitioning::Date && source.history.mode != History::Mirror
 }
 
-/// All that the output has. It is not asked for a job that could have none.
-pub fn load(job: &Job) -> Result<Vec<CapturedFile>> {
-    let has_days = job.sources.iter().any(|source| source.partitioning == Partitioning::Date);
-    if has_days { CapturedFile::load(&job.output) } else { Ok(Vec::new()) }
+/// The source that can take a copy in, unless it has left the job or has no days any more.
+pub fn dated_source<'a>(job: &'a Job, file: &CapturedFile) -> Option<&'a Source> {
+    job.source(&file.source).map(|source| &**source).filter(|source| source.partitioning == Partitioning::Date)
 }
 
-/// Those that `manifest` has not dealt with. A source that has left the job may come back, so its files stay.
-pub fn pending(job: &Job, manifest: &Manifest, captured: &[CapturedFile]) -> Vec<CapturedFile> {
+fn is_pending(job: &Job, manifest: &Manifest, file: &CapturedFile) -> bool {
     let nothing = StoredSource::default();
-    let is_pending = |file: &&CapturedFile| {
-        let Some(source) = job.source(&file.source) else { return true };
-        let stored = manifest.sources.get(&file.source).unwrap_or(&nothing);
-        is_captured(source)
-            && !is_settled(source, stored, manifest.pruned_before, &file.input, file.day)
-            // A run with an earlier --date has filed it under that day.
-            && !stored.undated.iter().any(|(input, day)| *input == file.input && *day < file.day)
+    let stored = manifest.sources.get(&file.source).unwrap_or(&nothing);
+    let Some(source) = dated_source(job, file) else {
+        let is_dropped = stored.dropped.values().flatten().any(|input| *input == file.input);
+        return !is_dropped && Some(file.day) >= manifest.pruned_before.max(stored.pruned_before);
     };
-    captured.iter().filter(is_pending).cloned().collect()
+    !is_settled(source, stored, manifest.pruned_before, &file.input, file.day)
+        // A run with an earlier --date has filed it under that day.
+        && !stored.undated.iter().any(|(input, day)| *input == file.input && *day < file.day)
+}
+
+/// Those that `manifest` has not dealt with.
+pub fn pending(job: &Job, manifest: &Manifest, captured: &[CapturedFile]) -> Vec<CapturedFile> {
+    captured.iter().filter(|file| is_pending(job, manifest, file)).cloned().collect()
+}
+
+/// The pending ones, and those that were dropped or pruned by a commit that `rollback` can undo.
+fn needed(job: &Job, manifest: &Manifest, captured: &[CapturedFile]) -> Vec<CapturedFile> {
+    let is_needed = |file: &&CapturedFile| {
+        let source = dated_source(job, file).zip(manifest.sources.get(&file.source));
+        let is_pending_in =
+            |commit: &String| commits::load(&job.output, commit).is_ok_and(|earlier| is_pending(job, &earlier, file));
+        is_pending(job, manifest, file)
+            || !source.is_some_and(|(source, stored)| is_published(source, stored, &file.input, file.day))
+                && manifest.earlier.iter().any(is_pending_in)
+    };
+    captured.iter().filter(is_needed).cloned().collect()
 }
 
 /// Copies the undated files of `listings` whose content neither `old` nor `captured` has, and adds them to the latter.
-pub fn capture(
+pub(super) fn capture(
     context: &Context,
     store: &Store,
     old: &Manifest,
@@ -47,13 +63,14 @@ pub fn capture(
     captured: &mut Vec<CapturedFile>,
 ) -> Result<()> {
     let (nothing, today) = (StoredSource::default(), context.planning().today());
-    let mut pending = pending(context.job, old, captured);
+    let mut kept = needed(context.job, old, captured);
     let mut new: Vec<(CapturedFile, FileRef)> = Vec::new();
     for (source, listing) in context.job.sources.iter().zip(listings).filter(|(source, _)| is_captured(source)) {
         let Ok(listing) = listing else { continue };
         let stored = old.sources.get(&source.name).unwrap_or(&nothing);
         let undated = listing.files.iter().filter(|file| file.place == Place::Nowhere).cloned().collect();
-        for file in assign_days(source, undated, &listing.captured, stored, today).files {
+        let assigned = assign_days(source, undated, &listing.captured, stored, today).files;
+        for file in &assigned {
             let Some(day) = file.day().filter(|day| !is_settled(source, stored, old.pruned_before, &file.input, *day))
             else {
                 continue;
@@ -61,8 +78,12 @@ pub fn capture(
             let has_copy = |other: &CapturedFile| {
                 (&other.source, other.day) == (&source.name, day) && has_same_rows(source, &other.input, &file.input)
             };
-            if !pending.iter().any(has_copy) {
-                new.push((CapturedFile { source: source.name.clone(), day, input: file.input }, file.file));
+            if !kept.iter().any(has_copy) {
+                let of_day = assigned.iter().chain(&listing.files).chain(&listing.waiting);
+                let paths = of_day.filter(|other| other.day() == Some(day)).map(|other| other.input.path.clone());
+                let siblings = paths.filter(|path| *path != file.input.path).collect();
+                let copy = CapturedFile { source: source.name.clone(), day, input: file.input.clone(), siblings };
+                new.push((copy, file.file.clone()));
             }
         }
     }
@@ -75,10 +96,37 @@ pub fn capture(
             (&other.source, other.day, &other.input.path) == (&file.source, file.day, &file.input.path)
         })
     };
-    pending.retain(|file| !is_replaced(file));
-    pending.extend(new.iter().map(|(file, _)| file.clone()));
-    *captured = pending;
+    kept.retain(|file| !is_replaced(file));
+    kept.extend(new.iter().map(|(file, _)| file.clone()));
+    *captured = kept;
     store.set_captured(captured, &Vec::from_iter(new.iter().map(|(file, original)| (file, original))))
+}
+
+pub fn superseded_in<'a>(plan: &'a SourcePlan, file: &CapturedFile) -> Option<&'a Superseded> {
+    let mut all = plan.superseded.iter().filter(|_| plan.source.name == file.source);
+    all.find(|superseded| (superseded.day, &superseded.input) == (file.day, &file.input))
+}
+
+/// Removes the copies that would be pending after this run although they are no input: those for which other files
+/// stand, and those of a dropped day that comes back. No manifest records that, so it is done before the commit.
+pub fn release_superseded(
+    job: &Job,
+    store: &Store,
+    (old, pruned_before): (&Manifest, Option<NaiveDate>),
+    plans: &[SourcePlan],
+    captured: &mut Vec<CapturedFile>,
+) -> Result<()> {
+    let is_superseded = |file: &mut CapturedFile| {
+        let plan = plans.iter().find(|plan| plan.source.name == file.source && plan.stored.dated);
+        plan.is_some_and(|plan| match is_pending(job, old, file) {
+            true => superseded_in(plan, file).is_some(),
+            false => !is_settled(&plan.source, &plan.stored, pruned_before, &file.input, file.day),
+        })
+    };
+    match captured.extract_if(.., is_superseded).count() {
+        0 => Ok(()),
+        _ => store.set_captured(captured, &[]),
+    }
 }
 
 /// Removes the copies of listed files that are known to be cut short. They would stop every later run.
@@ -98,16 +146,16 @@ pub fn release_cut_short(store: &Store, plan: &SourcePlan, paths: &[(&PartitionK
 }
 
 /// Removes the copies that the published `manifest` makes needless. A later run does so too, unless they are to be forgotten.
-pub fn release_published(
+pub(super) fn release_published(
     context: &Context,
     store: &Store,
     manifest: &Manifest,
     captured: &[CapturedFile],
 ) -> Result<()> {
     let Context { job, request, .. } = context;
-    let mut left = pending(job, manifest, captured);
+    let mut left = needed(job, manifest, captured);
+    left.retain(|file| job.source(&file.source).is_some_and(|source| is_captured(source)));
     if request.forget {
-        left.retain(|file| job.source(&file.source).is_some());
         return store.set_captured(&left, &[]);
     }
     if left.len() < captured.len() {

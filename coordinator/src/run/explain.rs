@@ -22,6 +22,7 @@ use crate::plan::tables::{BuildReason, Decision, FrozenReason, KeepReason, Strat
 use crate::report::{LossReport, Report};
 use crate::request::Request;
 use crate::sources::{connector, ranges_of};
+use crate::store::CapturedFile;
 
 #[derive(Serialize)]
 pub struct Explanation {
@@ -115,7 +116,7 @@ pub fn of_run(job: &Job, program: &Program, request: &Request, slots: usize) -> 
     snapshot.refuse_unlisted_files(job)?;
     planning.check_scope(&snapshot.manifest)?;
     let baseline = planning.baseline(&snapshot.manifest, BTreeSet::new(), &mut report)?;
-    let captured = capture::pending(job, &snapshot.manifest, &capture::load(job)?);
+    let captured = capture::pending(job, &snapshot.manifest, &CapturedFile::load(&job.output)?);
     let plans = planning.plan_sources(&baseline, planning.list_sources(&baseline, &captured), &mut report)?;
     for plan in &plans {
         explanation.sources.push(explain_source(&planning, plan)?);
@@ -124,8 +125,11 @@ pub fn of_run(job: &Job, program: &Program, request: &Request, slots: usize) -> 
     let mut gates: Vec<Gate> = plans.iter().flat_map(|plan| &plan.gates).cloned().collect();
     explain_tables(&planning, &baseline, &plans, &mut explanation.tables, &mut gates, &mut report.warnings)?;
     let describe = |gate: &Gate| Some(remedy::describe(gate, job.source(&gate.source)?, &Commands::new(request)));
-    let losses =
-        planning.losses(&baseline, &plans).iter().map(|loss| losses::describe(loss, &snapshot.manifest)).collect();
+    let losses = planning
+        .losses(&baseline, &plans, &captured)?
+        .iter()
+        .map(|loss| losses::describe(loss, &snapshot.manifest))
+        .collect();
     Ok(Explanation {
         gates: gates.iter().filter_map(describe).collect(),
         losses,

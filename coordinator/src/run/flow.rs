@@ -7,7 +7,7 @@ use super::{Context, build, capture, gate, land, losses, publish, rejects, rows}
 use crate::manifest::Manifest;
 use crate::pages::Details;
 use crate::report::Report;
-use crate::store::Store;
+use crate::store::{CapturedFile, Store};
 
 /// Takes the output from the manifest `old` to a new one. Readers see no change before the last step.
 pub fn flow(
@@ -27,8 +27,9 @@ pub fn flow(
     // 1. Land new messages as files, and capture new undated files. No source's failure costs another its day.
     let landed = land::land(context, &baseline.manifest, &mut new, report);
     let span = context.stage_span("planning");
-    let mut captured = capture::load(context.job)?;
-    let listings = planning.list_sources(&baseline, &capture::pending(context.job, old, &captured));
+    let mut captured = CapturedFile::load(&context.job.output)?;
+    let pending = capture::pending(context.job, old, &captured);
+    let listings = planning.list_sources(&baseline, &pending);
     if context.request.scope.reads_new_input() {
         capture::capture(context, store, old, &listings, &mut captured)?;
     }
@@ -38,8 +39,9 @@ pub fn flow(
     let plans = planning.plan_sources(&baseline, listings, report)?;
     drop(span);
     gate::check_plans(context, &baseline, &plans, report)?;
-    let lost = planning.losses(&baseline, &plans);
+    let lost = planning.losses(&baseline, &plans, &pending)?;
     losses::confirm(context, &lost, old, report)?;
+    capture::release_superseded(context.job, store, (old, new.pruned_before), &plans, &mut captured)?;
 
     // 3. Judge the partitions that changed, and stage their rejected and warned rows.
     let mut verdicts = Verdicts::new(context, &plans);

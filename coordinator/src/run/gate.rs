@@ -97,7 +97,9 @@ pub fn check_read_later(
         for (key, judged) in &changed {
             breaches.extend(of_partition(&plan.source, key, &judged.counts));
             if let Some(why) = &plan.partitions[*key].obstacle {
-                gate_on(plan, key, judged, Cause::Unconvertible(why.clone())).add_to(&mut gates);
+                let partitions = [((*key).clone(), plan.stored.partitions[*key].counts.accepted)].into();
+                Gate { source: plan.source.name.clone(), cause: Cause::Unconvertible(why.clone()), partitions }
+                    .add_to(&mut gates);
             }
         }
         gates.extend(of_cut_files(context, store, plan, &changed)?);

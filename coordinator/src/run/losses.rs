@@ -13,6 +13,7 @@ use crate::plan::day_of;
 use crate::plan::gates::{Loss, LossCause};
 use crate::report::{LossReport, Report};
 use crate::request::Scope;
+use crate::store::CapturedFile;
 
 /// Whether the input still has a file. An undated one must have the same content.
 pub fn is_in_input(job: &Job, file: &InputFile) -> Result<bool> {
@@ -53,6 +54,25 @@ pub fn of_retired_sources(job: &Job, scope: &Scope, old: &Manifest) -> Vec<Loss>
         .collect()
 }
 
+/// The loss if these captured files go.
+pub fn of_copies<'a>(job: &Job, copies: impl Iterator<Item = (&'a CapturedFile, LossCause)>) -> Vec<Loss> {
+    let mut losses: Vec<Loss> = Vec::new();
+    for (copy, cause) in copies.filter(|(copy, _)| !is_in_input(job, &copy.input).unwrap_or(false)) {
+        let key = PartitionKey::new([("date", Some(copy.day.to_string().as_str()))]);
+        match losses.iter_mut().find(|loss| (&loss.source, loss.cause) == (&copy.source, cause)) {
+            Some(loss) => *loss.partitions.entry(key).or_default() += 1,
+            None => losses.push(Loss {
+                source: copy.source.clone(),
+                cause,
+                partitions: [(key, 1)].into(),
+                is_upper_bound: false,
+                is_of_copies: true,
+            }),
+        }
+    }
+    losses
+}
+
 /// `old` is the manifest that has the rows.
 pub fn describe(loss: &Loss, old: &Manifest) -> LossReport {
     let is_dated = old.sources.get(&loss.source).is_some_and(|stored| stored.dated);
@@ -63,7 +83,12 @@ pub fn describe(loss: &Loss, old: &Manifest) -> LossReport {
     };
     let mut partitions: Vec<String> = loss.partitions.keys().map(label).collect();
     partitions.sort();
-    let rows = loss.partitions.values().sum();
+    let count = loss.partitions.values().sum();
+    let (rows, what) = match loss.is_of_copies {
+        true => (0, format!("{} that an earlier run kept, and", counted(count, "unpublished file"))),
+        false if loss.is_upper_bound => (count, format!("up to {}", counted(count, "row"))),
+        false => (count, counted(count, "row")),
+    };
     let action = match loss.cause {
         LossCause::Pruned => "pruning drops",
         LossCause::Dropped => "`drop` removes",
@@ -71,13 +96,8 @@ pub fn describe(loss: &Loss, old: &Manifest) -> LossReport {
         LossCause::Replaced => "following the input drops",
         LossCause::Rollback => "the rollback drops",
     };
-    let message = format!(
-        "{}: {action} {}{} that the input no longer has: {}",
-        loss.source,
-        if loss.is_upper_bound { "up to " } else { "" },
-        counted(rows, "row"),
-        abbreviated_list(&partitions)
-    );
+    let message =
+        format!("{}: {action} {what} that the input no longer has: {}", loss.source, abbreviated_list(&partitions));
     LossReport { source: loss.source.clone(), cause: loss.cause, rows, partitions, message }
 }
 

@@ -1,7 +1,7 @@
 //! A run, from the job file to the report. [`flow`] has its six steps.
 
 mod build;
-mod capture;
+pub mod capture;
 pub mod explain;
 mod flow;
 mod gate;

@@ -13,12 +13,13 @@ use super::remedy::Commands;
 use super::{capture, losses, prepare};
 use crate::allow::Allowed;
 use crate::manifest::{Manifest, StoredSource};
-use crate::plan::gates::Loss;
+use crate::plan::gates::{Loss, LossCause};
 use crate::plan::listing::SourceListing;
 use crate::plan::sources::{SourcePlan, SourcePlanner, latest_day_to_prune_before, newest_day, rules_digest};
 use crate::plan::splits::SplitSizing;
 use crate::plan::tables::TablePlanner;
 use crate::plan::undated::Today;
+use crate::plan::{day_key, day_of};
 use crate::report::{PartitionCounts, Report};
 use crate::request::{Request, Scope};
 use crate::sources::Lister;
@@ -118,8 +119,10 @@ impl<'a> Planning<'a> {
             let stored = baseline.manifest.sources.get(&source.name).unwrap_or(&nothing);
             let pruned_before = planner.pruned_before.max(planner.own_pruned_before(source, stored));
             let listing = lister.list(source, &rules_digest(source, self.program, self.run), stored, pruned_before)?;
-            let own = captured.iter().filter(|file| file.source == source.name);
-            Ok(SourceListing { captured: own.map(|file| lister.captured(source, file)).collect(), ..listing })
+            let own = captured.iter().filter(|file| file.source == source.name && capture::is_captured(source));
+            let siblings =
+                own.clone().map(|file| ((file.day, file.input.path.clone()), file.siblings.clone())).collect();
+            Ok(SourceListing { captured: own.map(|file| lister.captured(source, file)).collect(), siblings, ..listing })
         };
         self.job.sources.iter().map(|source| list(source)).collect()
     }
@@ -147,11 +150,28 @@ impl<'a> Planning<'a> {
         Ok(plans)
     }
 
-    /// The rows that the run drops, and that exist nowhere else.
-    pub fn losses(&self, baseline: &Baseline, plans: &[SourcePlan]) -> Vec<Loss> {
+    /// The rows that the run drops, and that exist nowhere else. `captured` is what was pending before it.
+    pub fn losses(&self, baseline: &Baseline, plans: &[SourcePlan], captured: &[CapturedFile]) -> Result<Vec<Loss>> {
+        if self.request.scope != Scope::FullRefresh {
+            prepare::check_stranded_copies(self.job, captured)?;
+        }
         let mut all: Vec<Loss> = plans.iter().flat_map(|plan| &plan.losses).cloned().collect();
         all.extend(losses::of_retired_sources(self.job, &self.request.scope, &baseline.manifest));
-        all
+        let pruned_before = self.pruned_before(&baseline.manifest);
+        let cause = |file: &CapturedFile| {
+            let Some(source) = capture::dated_source(self.job, file) else { return Some(LossCause::FullRefresh) };
+            let plan = plans.iter().find(|plan| plan.source.name == file.source)?;
+            if Some(file.day) < pruned_before.max(plan.stored.pruned_before) {
+                Some(LossCause::Pruned)
+            } else if plan.stored.dropped.contains_key(&day_key(source, file.day)) {
+                plan.removed().any(|key| day_of(key) == Some(file.day)).then_some(LossCause::Dropped)
+            } else {
+                let is_replaced = capture::superseded_in(plan, file).is_some_and(|superseded| !superseded.is_moved);
+                (is_replaced || plan.stored.mirror).then_some(LossCause::Replaced)
+            }
+        };
+        all.extend(losses::of_copies(self.job, captured.iter().filter_map(|file| Some((file, cause(file)?)))));
+        Ok(all)
     }
 }
 

@@ -6,6 +6,7 @@ use thresher_formats::output::PartitionKey;
 use thresher_job::{Job, Partitioning, Source};
 use thresher_sql::Program;
 
+use super::capture::dated_source;
 use super::losses::is_in_input;
 use crate::allow::Allowed;
 use crate::manifest::{Manifest, StoredSource};
@@ -13,6 +14,7 @@ use crate::plan::selection::{self, Selection};
 use crate::plan::sources::SourcePlan;
 use crate::request::{Request, Scope};
 use crate::sources::connector;
+use crate::store::CapturedFile;
 
 /// Validates the job's SQL and locations.
 pub fn prepare(job: &Job, request: &Request, allowed: &Allowed) -> Result<Program> {
@@ -81,6 +83,7 @@ fn check_locations(job: &Job) -> Result<()> {
 pub fn check_retired_sources(job: &Job, old: &Manifest) -> Result<()> {
     for (name, source) in old.sources.iter().filter(|(name, source)| job.source(name).is_none() && !source.mirror) {
         if let Some(key) = partition_without_input(job, source)? {
+            let key = if key.is_whole() { "its stored rows" } else { key.as_str() };
             return Err(Error::usage(
                 format!(
                     "the source `{name}` is no longer in the job, but the output holds history of it whose input is gone, such as {key}"
@@ -92,8 +95,25 @@ pub fn check_retired_sources(job: &Job, old: &Manifest) -> Result<()> {
     Ok(())
 }
 
+/// Refuses a job that has no source for a day of which only a captured copy is left.
+pub fn check_stranded_copies(job: &Job, captured: &[CapturedFile]) -> Result<()> {
+    for file in captured.iter().filter(|file| dated_source(job, file).is_none()) {
+        if !is_in_input(job, &file.input)? {
+            return Err(Error::usage(
+                format!(
+                    "the job has no source `{}` with days any more, but the output holds the only copy of {} as it was on {}, which no run has published",
+                    file.source, file.input.path, file.day
+                ),
+                "undo the change, or give that day up with --full-refresh",
+            ));
+        }
+    }
+    Ok(())
+}
+
 fn partition_without_input<'a>(job: &Job, source: &'a StoredSource) -> Result<Option<&'a PartitionKey>> {
-    for (key, partition) in source.partitions.iter().filter(|(key, _)| !key.is_whole()) {
+    // The rows of a source without partitions are history only if they are stored.
+    for (key, partition) in source.partitions.iter().filter(|(key, stored)| !key.is_whole() || stored.rows.is_some()) {
         for file in &partition.inputs {
             if !is_in_input(job, file)? {
                 return Ok(Some(key));
@@ -116,7 +136,7 @@ pub fn check_selection_matches(request: &Request, plans: &[SourcePlan]) -> Resul
         }
         // Dropping a partition again is no mistake.
         let dropped = plan.stored.dropped.keys().filter(|_| dropped_source.is_some());
-        if plan.partitions.keys().chain(dropped).any(|key| selection.matches(key)) {
+        if plan.partitions.keys().chain(plan.removed()).chain(dropped).any(|key| selection.matches(key)) {
             return Ok(());
         }
     }

@@ -46,7 +46,7 @@ pub fn complete_manifest(
     for (commit, fault) in &baseline.damage.commits {
         report.warnings.push(format!("the commit of run {commit} cannot be restored, and is given up: {fault}"));
     }
-    set_lineage(context, old, new, &baseline.missing, &baseline.damage.commits.keys().collect());
+    set_lineage(context, old, new, &baseline.missing, &baseline.damage.commits.keys().collect(), report);
     Ok(())
 }
 
@@ -58,6 +58,7 @@ pub fn set_lineage(
     new: &mut Manifest,
     missing: &HashSet<String>,
     broken: &HashSet<&String>,
+    report: &mut Report,
 ) {
     let Context { job, request, attempt, .. } = context;
     (new.run, new.term, new.commit) = (old.run.clone(), old.term, old.commit.clone());
@@ -78,8 +79,16 @@ pub fn set_lineage(
             |earlier: Manifest| commits::files_by_name(&earlier).keys().any(|name| replaced.contains_key(name));
         !replaced.is_empty() && (*commit == old.commit || commits::load(&job.output, commit).is_ok_and(has_one))
     };
-    new.earlier.retain(|commit| !broken.contains(commit) && !needs_missing_file(commit));
-    new.earlier.truncate(if request.forget { 0 } else { job.keep_commits - 1 });
+    new.earlier.retain(|commit| !broken.contains(commit));
+    let incomplete: Vec<String> = new.earlier.extract_if(.., |commit| needs_missing_file(commit)).collect();
+    let limit = if request.forget { 0 } else { job.keep_commits - 1 };
+    if !incomplete.is_empty() && new.earlier.len() < limit {
+        report.warnings.push(format!(
+            "the commits of these runs need stored files that are gone or altered, and are given up: {}",
+            abbreviated_list(&incomplete)
+        ));
+    }
+    new.earlier.truncate(limit);
     if request.forget {
         new.forgotten_before = Some(attempt.run.clone());
     }

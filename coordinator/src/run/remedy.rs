@@ -67,7 +67,8 @@ impl<'a> Commands<'a> {
         self.command(name, &(flags + " --ignore-gates"))
     }
 
-    /// Values of several columns would combine with each other, so such partitions need a command each.
+    /// Values of several columns would combine with each other. So `submit` needs a command for each such partition,
+    /// and `drop`, which the others could stop, names each by its path.
     fn for_partitions<'k>(
         &self,
         name: &str,
@@ -76,17 +77,23 @@ impl<'a> Commands<'a> {
         keys: impl IntoIterator<Item = &'k PartitionKey>,
     ) -> String {
         let (mut keys, is_dated) = (keys.into_iter(), source.partitioning == Partitioning::Date);
+        let is_drop = name == "drop";
         let named = |key: &PartitionKey| match day_of(key).filter(|_| is_dated) {
             Some(day) => flag("partition", &format!("date={day}")),
+            None if is_drop => flag("partition", key.as_str()),
             None => key.as_str().split('/').map(|folder| flag("partition", folder)).collect(),
         };
-        let at_once = if is_dated || source.partition_columns.len() == 1 { MAX_FLAGS } else { 1 };
+        let at_once = if is_dated || is_drop || source.partition_columns.len() == 1 { MAX_FLAGS } else { 1 };
         let first: Vec<_> = keys.by_ref().take(at_once).collect();
         if first.iter().any(|key| key.is_whole()) {
-            return self.command("submit", " --full-refresh");
+            return self.command("submit", " --full-refresh") + ", which also drops the expired rows of other sources";
         }
         let command = self.command(name, &(flags + &String::from_iter(first.into_iter().map(named))));
-        if keys.next().is_some() { format!("{command}, and likewise for the others") } else { command }
+        match keys.next() {
+            Some(_) if is_drop => format!("{command}, with the others added to it"),
+            Some(_) => format!("{command}, and likewise for the others"),
+            None => command,
+        }
     }
 
     pub fn drop<'k>(&self, source: &Source, keys: impl IntoIterator<Item = &'k PartitionKey>) -> String {
@@ -105,6 +112,11 @@ pub fn finding(gate: &Gate, source: &Source) -> String {
             abbreviated_list(gone),
             abbreviated_list(new)
         ),
+        Cause::CopyRewritten { copy, new } => format!(
+            "{partitions} has lost {copy}, which an earlier run kept and did not publish, and gained {}. Its rows would be lost if that is no rewrite, and might count twice if it is",
+            abbreviated_list(new)
+        ),
+        Cause::Revived => format!("{partitions} was dropped, and --partition would bring all its rows back"),
         Cause::PartlyExpired => {
             format!("--partition would judge only the files that are left, and lose up to {frozen}")
         }
@@ -143,7 +155,8 @@ pub fn finding(gate: &Gate, source: &Source) -> String {
 pub fn describe(gate: &Gate, source: &Source, commands: &Commands) -> String {
     let key = |key: &str| format!("set `{key}` in [sources.{}]", source.name);
     let ignore = |effect: &str| format!("{effect}: {}", commands.ignoring_gates());
-    let drop = match gate.partitions.keys().any(PartitionKey::is_whole) && source.history.mode == History::Keep {
+    let is_whole = gate.partitions.keys().any(PartitionKey::is_whole);
+    let drop = match is_whole && source.history.mode == History::Keep {
         true => format!("to give those rows up: {} for one run", key("history = \"mirror\"")),
         false => format!("to give those rows up: {}", commands.drop(source, gate.partitions.keys())),
     };
@@ -153,26 +166,22 @@ pub fn describe(gate: &Gate, source: &Source, commands: &Commands) -> String {
         key("history = \"keep\"")
     );
     let undo = "to keep what is published: undo the change".to_owned();
+    let once = if is_whole { String::new() } else { format!("; or, this once, {from_files}") };
+    let replace = format!("if the new files replace the lost ones: {}{once}", key("on_rewrite = \"replace\""));
+    let add = format!("if they add to them: {}", key("on_rewrite = \"add\""));
     let ways = match &gate.cause {
-        Cause::Rewritten { has_rows, .. } => vec![
-            format!(
-                "if the new files replace the lost ones: {}; or, this once, {from_files}",
-                key("on_rewrite = \"replace\"")
-            ),
-            format!(
-                "if they add to them: {}{}",
-                key("on_rewrite = \"add\""),
-                if *has_rows {
-                    ""
-                } else {
-                    ", and restore the lost ones for one run, since their rows were not stored"
-                }
-            ),
+        Cause::Rewritten { has_rows: true, .. } | Cause::CopyRewritten { .. } => vec![replace, add],
+        Cause::Rewritten { has_rows: false, .. } => {
+            vec![replace, format!("{add}, and restore the lost ones for one run, since their rows were not stored")]
+        }
+        Cause::Revived => vec![
+            "to leave it dropped: `submit` without --partition, with `on_rewrite` set if a gate asks for it".into(),
+            ignore("to bring it back"),
         ],
-        Cause::Moved { has_files, .. } => vec![
+        Cause::Moved { needs_drop, .. } => vec![
             format!(
                 "if it was moved: {}",
-                if *has_files { from_files } else { commands.drop(source, gate.partitions.keys()) }
+                if *needs_drop { commands.drop(source, gate.partitions.keys()) } else { from_files }
             ),
             format!("if it is another file: {}", key("on_rewrite = \"add\"")),
         ],

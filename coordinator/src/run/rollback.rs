@@ -48,7 +48,7 @@ pub fn rollback(
     }
     report.restored = Some(commit.clone());
     losses::announce(&lost, old, report);
-    publish::set_lineage(context, old, &mut new, &missing, &HashSet::new());
+    publish::set_lineage(context, old, &mut new, &missing, &HashSet::new(), report);
     publish::publish(context, store, old, &mut new, report, details)
 }
 

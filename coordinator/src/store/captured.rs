@@ -1,7 +1,7 @@
 //! `_thresher/captured/`: copies of undated files whose content is not published yet.
 //!
 //! Such a file is overwritten in place, so a run that stops would otherwise lose its day. A copy is written before the
-//! index names it, and removed after the index has stopped naming it.
+//! index names it, and removed after the index has stopped naming it. There is an index from before the first copy on.
 
 use std::collections::HashSet;
 
@@ -29,6 +29,9 @@ pub struct CapturedFile {
     pub source: String,
     pub day: NaiveDate,
     pub input: InputFile,
+    /// The paths of the files that its day had when it was captured. Those do not replace it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub siblings: Vec<String>,
 }
 
 fn folder(output: &Location) -> Location {
@@ -67,16 +70,23 @@ impl CapturedFile {
 
     /// All that an output has, in the order in which they were captured.
     pub fn load(output: &Location) -> Result<Vec<Self>> {
-        let index = folder(output).join(INDEX);
-        if storage::size_of(&index)?.is_none() {
+        let (index, names) = (folder(output).join(INDEX), storage::names(&folder(output))?);
+        if names.is_empty() {
             return Ok(Vec::new());
+        }
+        if names.iter().all(|name| name != INDEX) {
+            return Err(Error::output(
+                &index,
+                "this list of undated files that stopped runs have kept is gone",
+                "restore it from a backup; or move the files of its folder into date folders of the input",
+            ));
         }
         match serde_json::from_slice::<Index>(&storage::read_all(&index)?) {
             Ok(Index { format: FORMAT, files }) => Ok(files),
             _ => Err(Error::output(
                 &index,
                 "this list of undated files that stopped runs have kept is damaged, or of a later release",
-                "use the release that wrote it; or put the files beside it into date folders of the input, and remove it",
+                "use the release that wrote it; or move the files beside it into date folders of the input, and remove it",
             )),
         }
     }
@@ -86,27 +96,30 @@ impl Store {
     /// Makes `files` the captured ones. `new` are those of them that have no copy yet, each with its original.
     pub fn set_captured(&self, files: &[CapturedFile], new: &[(&CapturedFile, &FileRef)]) -> Result<()> {
         let folder = folder(&self.output);
-        if !files.is_empty() {
-            storage::create_folder(&folder)?;
-            try_map(new, |(captured, original)| {
-                self.copy_to_captured(original, &captured.copy(&self.output).location)
-            })?;
-            storage::flush_folder(&folder)?;
-            self.lock.check_held(&self.output)?;
-            let index =
-                serde_json::to_vec(&Index { format: FORMAT, files: files.to_vec() }).map_err(Error::internal)?;
-            storage::of(&folder).write_atomically(&self.staging.join(INDEX), &folder.join(INDEX), &index)?;
-            [&folder, &self.output.join(STATE)].into_iter().try_for_each(storage::flush_folder)?;
-        }
         let names = storage::names(&folder)?;
-        self.lock.check_held(&self.output)?;
-        if files.is_empty() && names.iter().any(|name| name == INDEX) {
-            storage::remove_file(&folder.join(INDEX))?;
+        if names.is_empty() {
+            if files.is_empty() {
+                return Ok(());
+            }
+            storage::create_folder(&folder)?;
+            self.write_captured_index(&[])?;
         }
+        try_map(new, |(captured, original)| self.copy_to_captured(original, &captured.copy(&self.output).location))?;
+        storage::flush_folder(&folder)?;
+        self.write_captured_index(files)?;
+        self.lock.check_held(&self.output)?;
         let needed: HashSet<String> = files.iter().map(CapturedFile::name).chain([INDEX.into()]).collect();
         let unused: Vec<_> =
             names.iter().filter(|name| !needed.contains(*name)).map(|name| folder.join(name)).collect();
         storage::remove_files(&unused)
+    }
+
+    fn write_captured_index(&self, files: &[CapturedFile]) -> Result<()> {
+        let folder = folder(&self.output);
+        self.lock.check_held(&self.output)?;
+        let index = serde_json::to_vec(&Index { format: FORMAT, files: files.to_vec() }).map_err(Error::internal)?;
+        storage::of(&folder).write_atomically(&self.staging.join(INDEX), &folder.join(INDEX), &index)?;
+        [&folder, &self.output.join(STATE)].into_iter().try_for_each(storage::flush_folder)
     }
 
     /// Another entry may have the same content, so the name never holds half a copy.

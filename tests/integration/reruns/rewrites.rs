@@ -11,8 +11,12 @@ scenarios! {
     [local]:
         a_rewrite_without_evidence_is_a_gate,
         a_file_that_moves_to_another_day_counts_once,
+        a_move_is_a_gate_before_its_destination_is_read,
+        a_move_takes_only_its_own_rows_along,
         a_name_that_is_used_again_says_what_it_drops,
-        a_full_refresh_rewrites_a_source_without_partitions,
+        a_source_without_partitions_keeps_its_expired_rows,
+        one_drop_gives_up_all_that_a_gate_names,
+        the_way_past_a_rewrite_undoes_no_drop_in_another_source,
         a_ready_file_with_a_plain_name_is_no_input,
         an_unfinished_copy_is_skipped,
         retain_prunes_on_every_run,
@@ -49,11 +53,43 @@ fn a_rewrite_without_evidence_is_a_gate(backend: &Backend) {
 fn a_file_that_moves_to_another_day_counts_once(backend: &Backend) {
     let project = three_days(backend, JOB);
     std::fs::rename(project.path("data/s/2020/03/02"), project.path("data/s/2020/03/04")).unwrap();
-    let command = "coordinator drop job.toml --source s --partition date=2020-03-02";
-    project.submit(&[]).exits(3).says(&["would count twice if it was moved", command]);
-    project.run(&Vec::from_iter(command.split(' ').skip(1)), &[]).succeeds();
-    project.submit(&[]).succeeds();
+    confirm_move(&project, &[], "2020-03-02");
     assert_eq!(stored(&project), json!([[1, 1], [1, 100], [3, 3], [4, 2]]));
+}
+
+/// Expects the gate on a move out of this day, and takes the way on that it gives.
+#[track_caller]
+fn confirm_move(project: &Project, flags: &[&str], day: &str) {
+    let command = format!("coordinator submit job.toml --partition date={day}");
+    project.submit(flags).exits(3).says(&["would count twice if it was moved", &command]);
+    project.submit(&["--partition", &format!("date={day}")]).succeeds();
+    project.submit(&[]).succeeds();
+}
+
+fn a_move_is_a_gate_before_its_destination_is_read(backend: &Backend) {
+    let move_day = |project: &Project| {
+        std::fs::rename(project.path("data/s/2020/03/02"), project.path("data/s/2020/03/04")).unwrap();
+    };
+    for keys in ["", "on_rewrite = 'replace'"] {
+        let project = three_days(backend, &with_keys(keys));
+        move_day(&project);
+        confirm_move(&project, &["--partition", "date=2020-03-04"], "2020-03-02");
+        assert_eq!(total(&project), 106);
+    }
+    let project = three_days(backend, JOB);
+    move_day(&project);
+    project.job(&with_keys("ready = '_SUCCESS'"));
+    confirm_move(&project, &[], "2020-03-02");
+    project.input("s/2020/03/04/_SUCCESS", "").submit(&[]).succeeds();
+    assert_eq!(stored(&project), json!([[1, 1], [1, 100], [3, 3], [4, 2]]));
+}
+
+fn a_move_takes_only_its_own_rows_along(backend: &Backend) {
+    let project = three_days(backend, &with_keys("history = 'keep'"));
+    project.remove("data/s/2020/03/01/a.jsonl").submit(&[]).succeeds();
+    std::fs::rename(project.path("data/s/2020/03/01/b.jsonl"), project.path("data/s/2020/03/02/b.jsonl")).unwrap();
+    confirm_move(&project, &[], "2020-03-01");
+    assert_eq!(stored(&project), json!([[1, 1], [2, 2], [2, 100], [3, 3]]));
 }
 
 fn a_name_that_is_used_again_says_what_it_drops(backend: &Backend) {
@@ -65,13 +101,66 @@ fn a_name_that_is_used_again_says_what_it_drops(backend: &Backend) {
     );
 }
 
-fn a_full_refresh_rewrites_a_source_without_partitions(backend: &Backend) {
-    let project =
-        Project::new(backend, "[sources.s]\nhistory = 'keep'\ncolumns.n = 'int'\n[tables.t]\nsql = 'SELECT * FROM s'");
-    project.input("s/a.jsonl", numbers(&[1])).submit(&[]).succeeds();
-    project.remove("data/s/a.jsonl").input("s/b.jsonl", numbers(&[20])).submit(&[]).exits(3).says(&["--full-refresh"]);
-    project.submit(&["--full-refresh"]).succeeds();
-    assert_eq!(project.output().table("t").column("n"), json!([20]));
+fn a_source_without_partitions_keeps_its_expired_rows(backend: &Backend) {
+    let job = |name: &str, keys: &str| {
+        format!(
+            "[sources.{name}]\npath = 's'\nhistory = 'keep'\n{keys}\ncolumns = {{ p = 'int', n = 'int' }}\n\
+             [tables.t]\nsql = 'SELECT * FROM {name}'"
+        )
+    };
+    let project = Project::new(backend, &job("s", ""));
+    project.input("s/a.csv", "p,n\n1,1\n").input("s/b.csv", "p,n\n2,2\n").submit(&[]).succeeds();
+    project.remove("data/s/a.csv").submit(&[]).succeeds();
+    project.job(&job("renamed", "")).submit(&[]).exits(2).says(&["its stored rows", "--full-refresh"]);
+    project.job(&job("s", "partition_by = ['p']")).submit(&[]).exits(1).says(&["its stored rows", "--full-refresh"]);
+
+    project.job(&job("s", "")).remove("data/s/b.csv").input("s/c.csv", "p,n\n3,30\n");
+    project.submit(&["--full-refresh"]).exits(3).says(&["on_rewrite"]);
+    assert_eq!(project.output().table("t").column("n"), json!([1, 2]));
+    project.job(&job("s", "on_rewrite = 'replace'")).submit(&[]).succeeds();
+    assert_eq!(project.output().table("t").column("n"), json!([30]));
+
+    // The job stays as it is, and the files come to lie in partitions' folders.
+    project.job(&job("s", "partition_by = ['p']")).submit(&[]).succeeds();
+    project.remove("data/s/c.csv").submit(&[]).succeeds();
+    project.input("s/p=4/a.csv", "n\n4\n").submit(&[]).exits(1).says(&["it was one partition"]);
+}
+
+fn one_drop_gives_up_all_that_a_gate_names(backend: &Backend) {
+    let job = |more: &str| {
+        format!(
+            "[sources.s]\npartition_by = ['a', 'b']\ncolumns = {{ a = 'int', b = 'int', n = 'int'{more} }}\n\
+             [tables.t]\nsql = 'SELECT sum(n) AS n FROM s'"
+        )
+    };
+    let project = Project::new(backend, &job(""));
+    for (folder, n) in [("a=1/b=1", 1), ("a=1/b=2", 10), ("a=2/b=2", 100)] {
+        project.input(&format!("s/{folder}/a.csv"), format!("n,m\n{n},1\n"));
+    }
+    project.submit(&[]).succeeds();
+    project.remove("data/s/a=1/b=1").remove("data/s/a=2").job(&job(", m = 'int'"));
+    let command = "coordinator drop job.toml --source s --partition a=1/b=1 --partition a=2/b=2";
+    project.submit(&[]).exits(3).says(&[command]);
+    project.run(&Vec::from_iter(command.split(' ').skip(1).take(6)), &[]).exits(3).says(&["its 1 accepted row"]);
+    project.run(&Vec::from_iter(command.split(' ').skip(1)), &[]).succeeds();
+    project.submit(&[]).succeeds();
+    assert_eq!(project.output().table("t").column("n"), json!([10]));
+}
+
+fn the_way_past_a_rewrite_undoes_no_drop_in_another_source(backend: &Backend) {
+    let other = "[sources.other]\npartition_by_date = ['year', 'month', 'day']\ncolumns.n = 'int'\n\
+                 [tables.others]\nsql = 'SELECT n FROM other'";
+    let project = three_days(backend, JOB);
+    project.input("other/2020/03/01/a.jsonl", numbers(&[7])).input("other/2020/03/02/a.jsonl", numbers(&[8]));
+    project.job(&format!("{JOB}{other}")).submit(&[]).succeeds();
+    let day = ["--partition", "date=2020-03-01"];
+    project.run(&["drop", "job.toml", "--source", "other"], &day).succeeds();
+    rewrite_first_day(&project);
+    project.submit(&day).exits(3).says(&["other: date=2020-03-01 was dropped"]);
+    project.job(&format!("{}{other}", with_keys("on_rewrite = 'replace'"))).submit(&[]).succeeds();
+    assert_eq!((total(&project), project.output().table("others").column("n")), (15, json!([8])));
+    project.submit(&day).succeeds();
+    assert_eq!(project.output().table("others").column("n"), json!([7, 8]));
 }
 
 fn a_new_marker_shows_a_rewrite(backend: &Backend) {

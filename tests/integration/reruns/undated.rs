@@ -16,7 +16,12 @@ scenarios! {
         a_mistaken_date_files_nothing_in_the_future,
         the_same_bytes_under_another_folder_value_are_other_rows,
         a_damaged_copy_is_not_published,
-        a_bad_dump_that_was_kept_can_be_dropped;
+        a_bad_dump_that_was_kept_can_be_dropped,
+        a_kept_dump_that_is_moved_into_a_date_folder_counts_once,
+        a_published_dump_that_is_moved_to_another_day_is_a_gate,
+        a_kept_dump_is_not_published_beside_its_correction,
+        the_loss_of_a_kept_dump_is_announced_and_can_be_undone,
+        a_kept_dump_is_not_forgotten_by_accident;
     [local, cluster; extended: s3, s3_cluster] because "the copy is written to the output, and workers read it":
         a_stopped_run_loses_no_dump;
     [local; extended: s3] because "a store shows a change by its ETags": a_dump_that_is_replaced_daily_builds_a_history;
@@ -113,7 +118,7 @@ fn a_stopped_run_loses_no_dump(backend: &Backend) {
     project.input("s/dump.jsonl", numbers(&[4])).remove("data/other/a.parquet").input("other/a.jsonl", numbers(&[2]));
     warns(&on(&project, 4), &["date=2020-03-02 is read from the copy of s/dump.jsonl"]);
     assert_eq!(stored(&project), json!([[1, 1], [2, 2], [3, 3], [4, 4]]));
-    assert_eq!(Output::at(project.path("output/_thresher/captured")).published(), [""; 0]);
+    assert_eq!(Output::at(project.path("output/_thresher/captured")).published(), ["index.json"]);
 }
 
 fn a_bad_dump_that_was_kept_can_be_dropped(backend: &Backend) {
@@ -162,5 +167,106 @@ fn a_damaged_copy_is_not_published(backend: &Backend) {
         .submit(&["--date", "2020-03-03"])
         .exits(1)
         .says(&["gone or damaged", "drop"]);
+    project.run_alone(&["verify", "job.toml"], "").exits(1);
+}
+
+/// The dump of the first day is published. That of the second was kept by a run which a gate stopped.
+fn kept(backend: &Backend) -> Project<'_> {
+    let project = dumped(backend);
+    project.job(&with_keys("max_rejected_percent = 0")).input("s/dump.jsonl", numbers(&[2, -2]));
+    project.submit(&["--date", "2020-03-02"]).exits(3);
+    project.job(JOB);
+    project
+}
+
+fn move_dump(project: &Project, day: u32) {
+    let folder = project.path(&format!("data/s/2020/03/{day:02}"));
+    std::fs::create_dir_all(&folder).unwrap();
+    std::fs::rename(project.path("data/s/dump.jsonl"), folder.join("dump.jsonl")).unwrap();
+}
+
+fn a_kept_dump_that_is_moved_into_a_date_folder_counts_once(backend: &Backend) {
+    for day in [2, 3] {
+        let project = kept(backend);
+        move_dump(&project, day);
+        on(&project, 3);
+        on(project.remove("data/s/2020"), 4);
+        assert_eq!(stored(&project), json!([[1, 1], [day, 2]]));
+    }
+}
+
+fn a_published_dump_that_is_moved_to_another_day_is_a_gate(backend: &Backend) {
+    let project = dumped(backend);
+    move_dump(&project, 2);
+    project.submit(&[]).exits(3).says(&["would count twice if it was moved"]);
+}
+
+fn a_kept_dump_is_not_published_beside_its_correction(backend: &Backend) {
+    let (replaced, added) = (json!([[1, 1], [2, 20]]), json!([[1, 1], [2, 2], [2, 20]]));
+    for (keys, flags, expected) in [
+        ("on_rewrite = 'replace'", &[][..], &replaced),
+        ("", &["--partition", "date=2020-03-02"], &replaced),
+        ("on_rewrite = 'add'", &[], &added),
+    ] {
+        let project = kept(backend);
+        project.remove("data/s/dump.jsonl").input("s/corrected.jsonl", numbers(&[20]));
+        for _ in 0..2 {
+            project.submit(&["--date", "2020-03-02"]).exits(3).says(&["has lost s/dump.jsonl", "s/corrected.jsonl"]);
+        }
+        project.job(&with_keys(keys)).submit(flags).succeeds();
+        on(&project, 3);
+        assert_eq!(&stored(&project), expected);
+    }
+
+    // Files that arrived together do not replace each other.
+    let project = Project::new(backend, &with_keys("max_rejected_percent = 0"));
+    project.input("s/a.jsonl", numbers(&[1, -1])).input("s/b.jsonl", numbers(&[2]));
+    project.input("s/2020/03/01/c.jsonl", numbers(&[3])).submit(&["--date", "2020-03-01"]).exits(3);
+    on(project.job(JOB).remove("data/s/a.jsonl"), 2);
+    assert_eq!(stored(&project), json!([[1, 1], [1, 2], [1, 3]]));
+}
+
+fn the_loss_of_a_kept_dump_is_announced_and_can_be_undone(backend: &Backend) {
+    for command in [
+        &["drop", "job.toml", "--source", "s", "--partition", "date=2020-03-02"][..],
+        &["prune", "job.toml", "--before", "2020-03-03"],
+    ] {
+        let project = kept(backend);
+        project.input("s/dump.jsonl", numbers(&[3]));
+        let forecast = project.run_alone(&[command, &["--dry-run"]].concat(), "").succeeds().stdout;
+        assert!(forecast.contains("1 unpublished file"), "{forecast}");
+        project.run(command, &[]).succeeds().says(&["1 unpublished file", "date=2020-03-02"]);
+        project.run(&["rollback", "job.toml"], &[]).succeeds();
+        on(&project, 3);
+        assert_eq!(stored(&project), json!([[1, 1], [2, 2], [3, 3]]));
+    }
+    let drop_day = ["drop", "job.toml", "--source", "s", "--partition", "date=2020-03-02"];
+    let project = kept(backend);
+    project
+        .job(&format!("keep_commits = 5\n{JOB}"))
+        .input("s/dump.jsonl", numbers(&[3]))
+        .run(&drop_day, &[])
+        .succeeds();
+    on(project.input("s/2020/03/02/corrected.jsonl", numbers(&[20])), 3);
+    on(&project, 3);
+    assert_eq!(stored(&project), json!([[1, 1], [2, 20], [3, 3]]));
+
+    let project = kept(backend);
+    project.input("s/dump.jsonl", numbers(&[3])).run(&drop_day, &["--forget"]).succeeds();
+    assert_eq!(Output::at(project.path("output/_thresher/captured")).published(), ["index.json"]);
+}
+
+fn a_kept_dump_is_not_forgotten_by_accident(backend: &Backend) {
+    let project = Project::new(backend, &with_keys("max_rejected_percent = 0"));
+    project.input("s/dump.jsonl", numbers(&[2, -2])).submit(&["--date", "2020-03-02"]).exits(3);
+    let renamed = with_keys("path = 's'").replace("sources.s", "sources.t").replace("FROM s", "FROM t");
+    project.input("s/dump.jsonl", numbers(&[3])).job(&renamed);
+    project.submit(&["--date", "2020-03-03"]).exits(2).says(&["the only copy of s/dump.jsonl", "2020-03-02"]);
+    on(project.job(JOB), 3);
+    assert_eq!(stored(&project), json!([[2, 2], [3, 3]]));
+
+    let project = kept(backend);
+    project.remove("output/_thresher/captured/index.json").input("s/dump.jsonl", numbers(&[3]));
+    project.submit(&["--date", "2020-03-03"]).exits(1).says(&["index.json", "is gone"]);
     project.run_alone(&["verify", "job.toml"], "").exits(1);
 }

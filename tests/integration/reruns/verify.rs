@@ -9,7 +9,7 @@ use super::daily::{JOB, numbers, three_days, total, with_keys};
 use super::state::contents;
 
 scenarios! {
-    [local]: what_cannot_be_rebuilt_stays_named;
+    [local]: what_cannot_be_rebuilt_stays_named, a_repair_names_the_commits_that_it_gives_up;
     [local, cluster; extended: s3] because "a repair is a run, and moves files": every_difference_is_named_and_repaired;
 }
 
@@ -70,4 +70,11 @@ fn what_cannot_be_rebuilt_stays_named(backend: &Backend) {
     project.run(&["drop", "job.toml", "--source", "s", "--partition", "date=2020-03-01"], &[]).succeeds();
     project.run(&["verify", "job.toml", "--repair"], &[]).succeeds();
     assert_eq!((differences(&project), project.output().table("each").column("n")), (Vec::new(), json!([2, 3])));
+}
+
+fn a_repair_names_the_commits_that_it_gives_up(backend: &Backend) {
+    let project = three_days(backend, JOB);
+    project.input("s/2020/03/04/a.jsonl", numbers(&[4])).submit(&[]).succeeds();
+    project.remove(&format!("output/{}", file_in(&project, "each/year=2020/month=3/day=2")));
+    project.run(&["verify", "job.toml", "--repair"], &[]).succeeds().says(&["the commits of these runs", "given up"]);
 }

@@ -34,6 +34,16 @@ pub(super) struct Expiry {
     pub lost: Vec<usize>,
 }
 
+impl Expiry {
+    /// Takes these of the unexplained inputs for replaced, since the user has said so.
+    pub fn confirm(&mut self, is_replaced: impl Fn(usize) -> bool) {
+        let confirmed: Vec<usize> = self.unexplained.extract_if(.., |index| is_replaced(*index)).collect();
+        self.expired.retain(|index| !confirmed.contains(index));
+        self.replaced.extend(&confirmed);
+        self.lost.extend(confirmed);
+    }
+}
+
 /// What a source's listing shows about rewrites.
 pub(super) struct Evidence<'a> {
     pub source: &'a Source,
@@ -41,9 +51,16 @@ pub(super) struct Evidence<'a> {
     pub is_in_output: bool,
     /// Whether the last run had `history = "mirror"`.
     pub was_mirror: bool,
-    /// The path of each file that no partition has yet, by its size and time. Empty where versions are ETags, which
-    /// separate deliveries of one content share.
-    pub arrivals: HashMap<(u64, String), String>,
+    /// Each file that no partition has yet, by its size and time. Empty where versions are ETags, which separate
+    /// deliveries of one content share.
+    pub arrivals: HashMap<(u64, String), Arrival>,
+}
+
+pub(super) struct Arrival {
+    pub path: String,
+    pub is_undated: bool,
+    /// Whether this run may take it in.
+    pub is_due: bool,
 }
 
 impl FileDifference {
@@ -137,7 +154,7 @@ impl Evidence<'_> {
             return if self.was_mirror { Fate::Replaced } else { Fate::Deleted };
         }
         let went_now = !stored.expired.contains(&gone.path);
-        if went_now && options.on_rewrite != Some(OnRewrite::Add) && self.arrival_like(gone).is_some() {
+        if self.destination(stored, gone).is_some() {
             return if options.on_rewrite.is_some() { Fate::Replaced } else { Fate::Unexplained };
         }
         let has_no_file = difference.gone.len() == stored.inputs.len() && difference.new.is_empty();
@@ -169,9 +186,18 @@ impl Evidence<'_> {
         }
     }
 
-    /// The path to which a file that is gone may have been moved, out of its partition.
-    pub fn arrival_like(&self, gone: &InputFile) -> Option<&String> {
-        self.arrivals.get(&(gone.size, gone.version.clone())).filter(|_| gone.content.is_none())
+    /// The file in another partition that an input may have become, if it has just gone and that would double its rows.
+    pub fn destination(&self, stored: &SourcePartition, gone: &InputFile) -> Option<&Arrival> {
+        let options = &self.source.history;
+        if options.mode == History::Mirror
+            || options.on_rewrite == Some(OnRewrite::Add)
+            || stored.expired.contains(&gone.path)
+        {
+            return None;
+        }
+        // Two undated files are told apart by their content.
+        let arrival = self.arrivals.get(&(gone.size, gone.version.clone()))?;
+        (gone.content.is_none() || !arrival.is_undated).then_some(arrival)
     }
 
     fn shows_rewrite(&self, stored: &SourcePartition, gone: &InputFile, went_now: bool, gained: bool) -> bool {

@@ -95,7 +95,7 @@ fn gates() {
         (|w| w.remove("s/1").write("s/1/c").write("s/_SUCCESS"), None),
         (|w| w.remove("s/1/a").write("s/1/c").write("s/_SUCCESS"), Some(rewritten("s/1/c"))),
         (|w| w.remove("s/1/a").then().write("s/1/restored/a"), Some(rewritten("s/1/restored/a"))),
-        (|w| w.rename("s/1/a", "s/3/a"), Some(Cause::Moved { from: "s/1/a".into(), to: "s/3/a".into(), has_files: true })),
+        (|w| w.rename("s/1/a", "s/3/a"), Some(Cause::Moved { from: "s/1/a".into(), to: "s/3/a".into(), needs_drop: false })),
         (|w| w.rename("s/1/a", "s/3/a").select_day(1).then(), None),
         (|w| w.remove("s/1").write("s/3/a"), None),
         (|w| w.remove("s/1/a").write("s/1/c"), Some(rewritten("s/1/c"))),

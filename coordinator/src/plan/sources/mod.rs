@@ -1,5 +1,6 @@
 //! Gives each partition of a source a [`Decision`].
 
+mod captured;
 mod decision;
 mod expiry;
 #[cfg(test)]
@@ -22,14 +23,16 @@ use thresher_formats::output::PartitionKey;
 use thresher_job::{History, Job, Partitioning, Source};
 use thresher_sql::Program;
 
+use self::captured::Successors;
+pub use self::captured::Superseded;
 pub use self::decision::{Decision, SkipReason};
-use self::expiry::Evidence;
+use self::expiry::{Arrival, Evidence};
 pub use self::plan::{Partition, PartitionInput, SourcePlan};
 use self::record::ListedFiles;
 use self::reference::Reference;
 use self::rules::{Candidate, Notes, SourceState};
 use super::folders::present_key;
-use super::gates::{Loss, LossCause};
+use super::gates::{Cause, Gate, Loss, LossCause};
 use super::listing::{Place, SourceFile, SourceListing};
 use super::selection::Selection;
 use super::undated::{Today, assign_days, has_same_rows, is_settled};
@@ -78,6 +81,7 @@ impl SourcePlanner<'_> {
             self.plan(&mut plan, listing, stored(source), &plans)?;
             plans.push(plan);
         }
+        gate_revivals(&mut plans);
         Ok(plans)
     }
 
@@ -109,6 +113,7 @@ impl SourcePlanner<'_> {
             mut waiting,
             pruned,
             captured,
+            siblings,
             markers,
             is_in_output,
             versions_are_times,
@@ -148,10 +153,32 @@ impl SourcePlanner<'_> {
         }
 
         let (rules, selection) = (plan.stored.rules.clone(), self.selection(&source)?);
-        let arrived = files.iter().map(|file| &file.input).filter(|input| !was_read.contains(&input.identity()));
+        let selected = |file: &SourceFile| Some(selection.as_ref()?.matches(&key_of(&source, file, whole)?));
+        let is_due = |file: &SourceFile| {
+            self.scope.reads_new_input() && selected(file) != Some(false) && file.day() <= Some(self.today.execution)
+        };
+        let is_new = |file: &&SourceFile| !was_read.contains(&file.input.identity());
+        if !captured.is_empty() {
+            let is_stored = |file: &&SourceFile| {
+                let partition = key_of(&source, file, whole).and_then(|key| old.partitions.get(&key));
+                partition.is_some_and(|stored| stored.inputs.iter().any(|own| own.identity() == file.input.identity()))
+            };
+            let arrived: Vec<SourceFile> =
+                files.iter().chain(&waiting).filter(|file| !is_stored(file)).cloned().collect();
+            let successors = Successors { arrived: &arrived, siblings: &siblings, versions_are_times };
+            files.retain(|file| match file.day().filter(|_| file.is_captured() && is_due(file)) {
+                Some(day) => successors.decide(plan, file, day, selected(file) == Some(true)),
+                None => true,
+            });
+        }
+        let arrived = files.iter().map(|file| (file, is_due(file))).chain(waiting.iter().map(|file| (file, false)));
+        // Landed messages are never moved, and often have one size and time.
         let arrivals = arrived
-            .filter(|_| versions_are_times)
-            .map(|input| ((input.size, input.version.clone()), input.path.clone()))
+            .filter(|(file, _)| versions_are_times && source.kafka.is_none() && is_new(file))
+            .map(|(SourceFile { input, .. }, is_due)| {
+                let arrival = Arrival { path: input.path.clone(), is_undated: input.content.is_some(), is_due };
+                ((input.size, input.version.clone()), arrival)
+            })
             .collect();
         let state = SourceState {
             planner: self,
@@ -240,6 +267,25 @@ impl SourcePlanner<'_> {
                 || is_settled(&plan.source, &plan.stored, self.pruned_before, file, *day)
         });
         plan.stored.undated = undated;
+    }
+}
+
+/// `--partition` names a partition of every source. If it takes in files of one, it may not be meant to undo a `drop`
+/// in another.
+fn gate_revivals(plans: &mut [SourcePlan]) {
+    let has_new_files = |plan: &SourcePlan, key: &PartitionKey| {
+        let stored = plan.stored.partitions.get(key).map_or(&[][..], |stored| &stored.inputs);
+        let was_read: HashSet<_> = stored.iter().map(InputFile::identity).collect();
+        plan.partitions[key].files.iter().any(|file| !was_read.contains(&file.input.identity()))
+    };
+    let takes_in_files =
+        |plan: &SourcePlan| plan.revived.is_empty() && plan.processed().any(|key| has_new_files(plan, key));
+    if plans.iter().all(|plan| plan.revived.is_empty()) || !plans.iter().any(takes_in_files) {
+        return;
+    }
+    for plan in plans.iter_mut().filter(|plan| !plan.revived.is_empty()) {
+        let partitions = plan.revived.iter().map(|key| (key.clone(), 0)).collect();
+        plan.gates.push(Gate { source: plan.source.name.clone(), cause: Cause::Revived, partitions });
     }
 }
 

@@ -9,6 +9,7 @@ use thresher_common::quality::Counts;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{History, Partitioning, Source};
 
+use super::captured::Superseded;
 use super::decision::{Decision, KeepReason};
 use crate::manifest::{EPOCH, InputFile, SourcePartition, StoredSource};
 use crate::plan::gates::{Gate, Loss};
@@ -28,6 +29,10 @@ pub struct SourcePlan {
     pub stores_rows: bool,
     /// Whether it had files and has none, so that nothing may be made from it.
     pub(super) has_lost_all_files: bool,
+    /// The dropped partitions that come back only because `--partition` names them.
+    pub(super) revived: Vec<PartitionKey>,
+    /// The captured files for which others now stand.
+    pub superseded: Vec<Superseded>,
     pub gates: Vec<Gate>,
     pub losses: Vec<Loss>,
     pub warnings: Vec<String>,
@@ -102,6 +107,8 @@ impl SourcePlan {
             stored,
             stores_rows,
             has_lost_all_files: false,
+            revived: Vec::new(),
+            superseded: Vec::new(),
             gates,
             losses,
             warnings,

@@ -43,7 +43,8 @@ impl SourcePlan {
         let (state, key) = (candidate.state, candidate.key);
         let before = state.old.partitions.get(key);
         let presence = candidate.decide(before);
-        let Candidate { files, notes: Notes { gates, lost, expired, waived }, .. } = candidate;
+        let Candidate { files, notes: Notes { gates, lost, expired, waived, is_revived }, .. } = candidate;
+        self.revived.extend(is_revived.then(|| key.clone()));
         let name = self.source.name.clone();
         for cause in gates {
             let rows = before.map_or(0, |stored| stored.counts.accepted);

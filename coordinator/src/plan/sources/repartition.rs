@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
 use thresher_formats::output::PartitionKey;
-use thresher_job::Source;
+use thresher_job::{History, OnRewrite, Source};
 
 use crate::manifest::{InputFile, SourcePartition, StoredSource};
 use crate::plan::listing::{Place, SourceFile};
@@ -24,8 +24,15 @@ pub(super) fn is_partitioned_alike(
     if same_columns && (files.is_empty() || was_whole == (whole || new.partition_by.is_empty())) {
         return Ok(true);
     }
-    // A source that was one partition is replaced by whatever files it has now.
-    if was_whole && !files.is_empty() {
+    let was_read: HashSet<_> =
+        old.partitions.values().flat_map(|stored| &stored.inputs).map(|input| &input.path).collect();
+    let keeps_expired = match source.history.on_rewrite {
+        Some(OnRewrite::Add) => true,
+        Some(OnRewrite::Replace) => files.iter().all(|file| was_read.contains(&file.input.path)),
+        None => source.history.mode == History::Keep,
+    };
+    // Otherwise a source that was one partition is replaced by whatever files it has now.
+    if was_whole && !files.is_empty() && !keeps_expired {
         return Ok(false);
     }
     let listed: HashSet<_> = files.iter().map(|file| &file.input.path).collect();
@@ -33,6 +40,7 @@ pub(super) fn is_partitioned_alike(
     let is_overwritten = |input: &InputFile| input.content.is_some() && files.iter().all(|file| file.input != *input);
     let is_lost = |partition: &SourcePartition| match old.dated {
         true => partition.inputs.iter().any(|input| is_gone(input) || is_overwritten(input)),
+        false if keeps_expired => partition.inputs.iter().any(is_gone),
         false => partition.inputs.iter().all(is_gone),
     };
     let lost: Vec<_> = old.partitions.iter().filter(|(_, partition)| is_lost(partition)).map(|(key, _)| key).collect();
@@ -43,6 +51,7 @@ pub(super) fn is_partitioned_alike(
         Some(file) if same_columns => {
             format!("{} is in no partition's folder, which makes the source one partition", file.input.path)
         }
+        None if same_columns => "it was one partition, and all its files are now in partitions' folders".into(),
         _ => "its partition columns have changed".into(),
     };
     Err(Error::input(

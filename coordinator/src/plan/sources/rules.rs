@@ -9,7 +9,7 @@ use thresher_formats::output::PartitionKey;
 use super::decision::{
     Changes, Decision, FrozenReason, KeepReason, ProcessReason, RemoveReason, SkipReason, Unapplied,
 };
-use super::expiry::{Evidence, Expiry, FileDifference};
+use super::expiry::{Arrival, Evidence, Expiry, FileDifference};
 use super::reference::Referenced;
 use super::{Partition, SourcePlanner};
 use crate::manifest::{EPOCH, InputFile, SourcePartition, StoredSource};
@@ -56,6 +56,8 @@ pub(super) struct Notes {
     pub expired: Option<Vec<usize>>,
     /// The new [`SourcePartition::waived`].
     pub waived: Option<Digest>,
+    /// Whether it was dropped, and comes back only because `--partition` names it.
+    pub is_revived: bool,
 }
 
 pub(super) enum Presence {
@@ -83,8 +85,11 @@ impl Candidate<'_> {
             let difference = FileDifference::between(inputs, &BTreeSet::new(), &self.files);
             difference.new.is_empty() && difference.changed.is_empty()
         };
-        if dropped.is_some_and(has_only_dropped_files) && !self.is_forced() {
-            return Presence::Absent(Decision::Skip(SkipReason::Dropped));
+        if dropped.is_some_and(has_only_dropped_files) {
+            if !self.is_forced() {
+                return Presence::Absent(Decision::Skip(SkipReason::Dropped));
+            }
+            self.notes.is_revived = !self.files.is_empty();
         }
         if self.files.is_empty() {
             return Presence::Absent(Decision::Skip(SkipReason::NotReady));
@@ -112,10 +117,18 @@ impl Candidate<'_> {
     fn decide_stored(&mut self, stored: &SourcePartition) -> Presence {
         let difference = FileDifference::between(&stored.inputs, &stored.expired, &self.files);
         let went_now = |index: &usize| !stored.expired.contains(&stored.inputs[*index].path);
-        if self.has_waiting_files && difference.gone.iter().any(went_now) {
+        let is_waiting = self.has_waiting_files && difference.gone.iter().any(went_now);
+        // Once a run has read the destination of a move, no later one can see that it was a move.
+        if (is_waiting || !self.takes_change()) && self.gate_move(stored, &difference, |arrival| arrival.is_due) {
+            return Presence::Present(self.hold(stored, KeepReason::Rewritten));
+        }
+        if is_waiting {
             return Presence::Present(self.hold(stored, KeepReason::NotReady));
         }
         let mut expiry = self.state.evidence.expiry(stored, &difference, self.key.is_whole());
+        if self.is_forced() {
+            expiry.confirm(|index| self.state.evidence.destination(stored, &stored.inputs[index]).is_some());
+        }
         if self.gives_up_expired(stored, &difference, &expiry) {
             expiry.lost.extend(&expiry.expired);
             expiry.replaced.append(&mut expiry.expired);
@@ -146,8 +159,7 @@ impl Candidate<'_> {
     fn gives_up_expired(&mut self, stored: &SourcePartition, difference: &FileDifference, expiry: &Expiry) -> bool {
         let is_frozen = !expiry.expired.is_empty() && !self.has_rows(stored);
         if *self.scope() == Scope::FullRefresh {
-            // A source without partitions has no --partition by which to say so.
-            return is_frozen || self.key.is_whole() && !expiry.unexplained.is_empty();
+            return is_frozen;
         }
         if !self.is_forced() || self.files.is_empty() || self.references_frozen() {
             return false;
@@ -162,18 +174,30 @@ impl Candidate<'_> {
         if !self.takes_change() {
             return self.hold(stored, self.reason_to_defer());
         }
-        let gone = expiry.unexplained.iter().map(|&index| &stored.inputs[index]);
-        let moved =
-            gone.clone().find_map(|file| Some((file.path.clone(), self.state.evidence.arrival_like(file)?.clone())));
-        self.notes.gates.push(match moved {
-            Some((from, to)) => Cause::Moved { from, to, has_files: !self.files.is_empty() },
-            None => Cause::Rewritten {
-                gone: gone.map(|file| file.path.clone()).collect(),
+        if !self.gate_move(stored, difference, |_| true) {
+            self.notes.gates.push(Cause::Rewritten {
+                gone: expiry.unexplained.iter().map(|&index| stored.inputs[index].path.clone()).collect(),
                 new: [&difference.new[..], &difference.changed].concat(),
                 has_rows: self.has_rows(stored),
-            },
-        });
+            });
+        }
         self.hold(stored, KeepReason::Rewritten)
+    }
+
+    /// Adds a gate, and says so, if an input may have become an arrival that `counts`.
+    fn gate_move(
+        &mut self,
+        stored: &SourcePartition,
+        difference: &FileDifference,
+        counts: fn(&Arrival) -> bool,
+    ) -> bool {
+        let gone = difference.gone.iter().map(|&index| &stored.inputs[index]);
+        let moves: Vec<_> =
+            gone.filter_map(|file| Some((file, self.state.evidence.destination(stored, file)?))).collect();
+        let Some((from, to)) = moves.iter().find(|(_, arrival)| counts(arrival)) else { return false };
+        let needs_drop = self.files.is_empty() && !self.has_rows(stored) && moves.len() < difference.gone.len();
+        self.notes.gates.push(Cause::Moved { from: from.path.clone(), to: to.path.clone(), needs_drop });
+        true
     }
 
     /// What is stored stays, whatever the files are now. Tables can read it only if its rows are stored.
