@@ -51,7 +51,8 @@ class History:
             assert oracle.published_files(self.folder / "output") == before, "a gated run changed the output"
             return None
         report = json.loads(ended.stdout)
-        if arguments[1] == "job.toml" and (not self.commits or self.commits[-1][0] != report["commit"]):
+        is_new_commit = report.get("commit") not in (None, self.commits[-1][0] if self.commits else None)
+        if arguments[1] == "job.toml" and is_new_commit:
             self.commits.append((report["commit"], oracle.published_tables(self.folder / "output")))
         return report
 
@@ -100,6 +101,8 @@ class History:
         if "matched" in world.job.tables and world.job.dump_history == "auto" and old_dumps:
             assert self.run("drop", "job.toml", "--source", "dumps", *partition_flags(old_dumps), "--ignore-gates")
             world.ledger.dumps = {day: rows for day, rows in world.ledger.dumps.items() if day not in old_dumps}
+            # Until the last dump is published, a run with --partition finds none.
+            world.job.may_lack_dumps = True
         if rewritten := sorted(day for day in world.rewritten if day >= world.ledger.first_day):
             assert self.run(*self.submission(), *partition_flags(rewritten)), "--partition is gated"
         assert self.submit(), "the run is still gated"

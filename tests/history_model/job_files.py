@@ -29,6 +29,7 @@ class Job:
     has_reference: bool
     allow_empty: bool
     tables: list[str] = field(default_factory=lambda: ["each", "dumped", "total"])
+    may_lack_dumps: bool = False
     least: int = 0
     factor: int = 1
     kind: str = "int"
@@ -42,6 +43,7 @@ class Job:
             '[sources.names]\ncolumns = { id = "int", name = "text" }',
             '[sources.control]\ncolumns = { n = "int" }\nchecks.fine = { expect = "n > 0", on_fail = "fail" }',
             f'[sources.dumps]\n{DATED}\nhistory = "{self.dump_history}"\ncolumns = {{ id = "int", n = "int" }}',
+            "allow_empty = true" if self.may_lack_dumps else "",
             f'[sources.sales]\n{DATED}\nhistory = "{self.history}"\ncolumns = {{ id = "int", n = "{self.kind}" }}',
             f'on_rewrite = "{self.on_rewrite}"' if self.on_rewrite else "",
             "allow_empty = true" if self.allow_empty else "",

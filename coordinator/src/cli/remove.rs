@@ -19,7 +19,7 @@ use crate::manifest::{SourcePartition, StoredSource};
 use crate::output;
 use crate::plan::gates::LossCause;
 use crate::plan::selection::{self, Selection};
-use crate::plan::{day_key, day_of, partition_label};
+use crate::plan::{day_of, partition_label};
 use crate::request::{Request, Scope};
 use crate::run::{capture, losses, prepare};
 use crate::store::CapturedFile;
@@ -60,20 +60,6 @@ fn removed<'a>(
     })
 }
 
-fn removes_copy(job: &Job, scope: &Scope, copy: &CapturedFile) -> bool {
-    let Some(source) = capture::dated_source(job, copy) else { return false };
-    match scope {
-        Scope::Prune { before, sources } => {
-            copy.day < *before && (sources.is_empty() || sources.contains(&source.name))
-        }
-        Scope::Drop { source: name, partitions } if *name == source.name => {
-            let selection = Selection::of(source, partitions).ok().flatten();
-            selection.is_some_and(|selection| selection.matches(&day_key(source, copy.day)))
-        }
-        _ => false,
-    }
-}
-
 fn dry_run(request: &Request, as_json: bool) -> Result<()> {
     let job = Job::parse(request.file.clone(), &request.overrides)?;
     let program = prepare(&job, request, &Allowed::default())?;
@@ -106,7 +92,7 @@ fn dry_run(request: &Request, as_json: bool) -> Result<()> {
         lost.extend(own.iter().map(|loss| losses::describe(loss, &manifest)));
     }
     let copies = capture::pending(&job, &manifest, &CapturedFile::load(&job.output)?);
-    let removed_copies = copies.iter().filter(|copy| removes_copy(&job, &request.scope, copy));
+    let removed_copies = copies.iter().filter(|copy| capture::is_removed_by(&job, &request.scope, copy));
     let own = losses::of_copies(&job, removed_copies.map(|copy| (copy, cause)));
     lost.extend(own.iter().map(|loss| losses::describe(loss, &manifest)));
     let tables = tables_reached(&job, &program, sources.keys().collect());

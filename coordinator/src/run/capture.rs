@@ -6,13 +6,17 @@ use thresher_formats::output::PartitionKey;
 use thresher_job::{History, Job, Partitioning, Source};
 use thresher_storage::FileRef;
 
-use super::Context;
 use super::remedy::Commands;
+use super::{Context, losses};
 use crate::manifest::{Manifest, StoredSource};
+use crate::plan::gates::LossCause;
 use crate::plan::listing::{Place, SourceListing};
-use crate::plan::partition_label;
+use crate::plan::selection::Selection;
 use crate::plan::sources::{SourcePlan, Superseded};
 use crate::plan::undated::{assign_days, has_same_rows, is_published, is_settled};
+use crate::plan::{day_key, partition_label};
+use crate::report::Report;
+use crate::request::Scope;
 use crate::store::{CapturedFile, Store, commits};
 
 pub fn is_captured(source: &Source) -> bool {
@@ -162,6 +166,42 @@ pub(super) fn release_published(
         let _ = store.set_captured(&left, &[]);
     }
     Ok(())
+}
+
+/// Whether this is a `drop` or a `prune` that reaches the copy.
+pub fn is_removed_by(job: &Job, scope: &Scope, copy: &CapturedFile) -> bool {
+    let Some(source) = dated_source(job, copy) else { return false };
+    match scope {
+        Scope::Prune { before, sources } => {
+            copy.day < *before && (sources.is_empty() || sources.contains(&source.name))
+        }
+        Scope::Drop { source: name, partitions } if *name == source.name => {
+            let selection = Selection::of(source, partitions).ok().flatten();
+            selection.is_some_and(|selection| selection.matches(&day_key(source, copy.day)))
+        }
+        _ => false,
+    }
+}
+
+/// Carries out a `drop` or a `prune` where no run has published anything, so that there is no commit to build on. Says
+/// whether it reached any copy.
+pub(super) fn drop_unpublished(context: &Context, store: &Store, old: &Manifest, report: &mut Report) -> Result<bool> {
+    let Context { job, request, .. } = context;
+    let cause = match request.scope {
+        Scope::Drop { .. } => LossCause::Dropped,
+        Scope::Prune { .. } => LossCause::Pruned,
+        _ => return Ok(false),
+    };
+    let (removed, left): (Vec<_>, Vec<_>) =
+        CapturedFile::load(&job.output)?.into_iter().partition(|copy| is_removed_by(job, &request.scope, copy));
+    let lost = losses::of_copies(job, removed.iter().map(|copy| (copy, cause)));
+    if lost.is_empty() {
+        return Ok(false);
+    }
+    losses::confirm(context, &lost, old, report)?;
+    store.set_captured(&left, &[])?;
+    losses::announce(&lost, old, report);
+    Ok(true)
 }
 
 /// One for each copy that the run reads, since its user cannot see it in the input.

@@ -161,6 +161,7 @@ fn of_source(plan: &SourcePlan, all: &Counts, is_removing: bool) -> Option<Strin
         return Some(format!("{name}: no row is accepted, of {} read{}", grouped(all.read), leading_reason(all)));
     }
     let detail = match (plan.stored.skipped.len(), plan.stored.dated) {
+        _ if plan.out_of_date().next().is_some() => " in the partitions that this run takes in".into(),
         (0, false) => String::new(),
         (0, true) => " up to the execution day".into(),
         (skipped, _) => format!("; the warnings say why it skipped {}", counted(skipped, "file")),

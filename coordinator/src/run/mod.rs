@@ -218,6 +218,9 @@ impl Context<'_> {
                 return Err(error.clone());
             }
         }
+        if old.run.is_empty() && capture::drop_unpublished(self, store, old, report)? {
+            return Ok(());
+        }
         self.planning().check_scope(old)?;
         self.check_files_allowed(old)?;
         report.warnings.extend_from_slice(store.warnings());

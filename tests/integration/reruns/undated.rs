@@ -17,6 +17,7 @@ scenarios! {
         the_same_bytes_under_another_folder_value_are_other_rows,
         a_damaged_copy_is_not_published,
         a_bad_dump_that_was_kept_can_be_dropped,
+        a_bad_first_dump_can_be_dropped_before_any_commit,
         a_kept_dump_that_is_moved_into_a_date_folder_counts_once,
         a_published_dump_that_is_moved_to_another_day_is_a_gate,
         a_kept_dump_is_not_published_beside_its_correction,
@@ -130,6 +131,16 @@ fn a_bad_dump_that_was_kept_can_be_dropped(backend: &Backend) {
     project.run(&Vec::from_iter(command.split(' ').skip(1)), &[]).succeeds();
     on(&project, 4);
     assert_eq!(stored(&project), json!([[1, 1], [3, 3]]));
+}
+
+fn a_bad_first_dump_can_be_dropped_before_any_commit(backend: &Backend) {
+    let project = Project::new(backend, &with_keys("max_rejected_percent = 0"));
+    project.input("s/dump.jsonl", numbers(&[-1])).submit(&["--date", "2020-03-01"]).exits(3);
+    let command = "coordinator drop job.toml --source s --partition date=2020-03-01";
+    project.input("s/dump.jsonl", numbers(&[2])).submit(&["--date", "2020-03-02"]).exits(3).says(&[command]);
+    project.run(&Vec::from_iter(command.split(' ').skip(1)), &[]).succeeds().says(&["1 unpublished file"]);
+    on(project.input("s/dump.jsonl", numbers(&[3])), 3);
+    assert_eq!(stored(&project), json!([[2, 2], [3, 3]]));
 }
 
 fn a_mistaken_date_files_nothing_in_the_future(backend: &Backend) {
