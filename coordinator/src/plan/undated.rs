@@ -176,7 +176,7 @@ impl<'a> SeenContent<'a> {
 }
 
 /// Whether the day's partition has this content.
-pub fn is_published(source: &Source, stored: &StoredSource, file: &InputFile, day: NaiveDate) -> bool {
+fn is_published(source: &Source, stored: &StoredSource, file: &InputFile, day: NaiveDate) -> bool {
     let partition = stored.partitions.get(&day_key(source, day));
     partition.is_some_and(|partition| partition.inputs.iter().any(|input| has_same_rows(source, input, file)))
 }

@@ -1,5 +1,7 @@
 //! Keeps new content of undated files before anything can stop the run, since the next day's content overwrites it.
 
+use std::cell::LazyCell;
+
 use chrono::NaiveDate;
 use thresher_base::Result;
 use thresher_formats::output::PartitionKey;
@@ -12,8 +14,8 @@ use crate::manifest::{Manifest, StoredSource};
 use crate::plan::gates::LossCause;
 use crate::plan::listing::{Place, SourceListing};
 use crate::plan::selection::Selection;
-use crate::plan::sources::{SourcePlan, Superseded};
-use crate::plan::undated::{assign_days, has_same_rows, is_published, is_settled};
+use crate::plan::sources::{PartitionInput, SourcePlan, Superseded};
+use crate::plan::undated::{assign_days, has_same_rows, is_settled};
 use crate::plan::{day_key, partition_label};
 use crate::report::Report;
 use crate::request::Scope;
@@ -45,15 +47,13 @@ pub fn pending(job: &Job, manifest: &Manifest, captured: &[CapturedFile]) -> Vec
     captured.iter().filter(|file| is_pending(job, manifest, file)).cloned().collect()
 }
 
-/// The pending ones, and those that were dropped or pruned by a commit that `rollback` can undo.
+/// Those that are pending, or would be after a `rollback`.
 fn needed(job: &Job, manifest: &Manifest, captured: &[CapturedFile]) -> Vec<CapturedFile> {
+    let earlier = LazyCell::new(|| {
+        Vec::from_iter(manifest.earlier.iter().filter_map(|commit| commits::load(&job.output, commit).ok()))
+    });
     let is_needed = |file: &&CapturedFile| {
-        let source = dated_source(job, file).zip(manifest.sources.get(&file.source));
-        let is_pending_in =
-            |commit: &String| commits::load(&job.output, commit).is_ok_and(|earlier| is_pending(job, &earlier, file));
-        is_pending(job, manifest, file)
-            || !source.is_some_and(|(source, stored)| is_published(source, stored, &file.input, file.day))
-                && manifest.earlier.iter().any(is_pending_in)
+        is_pending(job, manifest, file) || earlier.iter().any(|earlier| is_pending(job, earlier, file))
     };
     captured.iter().filter(is_needed).cloned().collect()
 }
@@ -112,7 +112,7 @@ pub fn superseded_in<'a>(plan: &'a SourcePlan, file: &CapturedFile) -> Option<&'
 }
 
 /// Removes the copies that would be pending after this run although they are no input: those for which other files
-/// stand, and those of a dropped day that comes back. No manifest records that, so it is done before the commit.
+/// stand, and those of a day that is made again without them. No manifest records that, so it is done before the commit.
 pub fn release_superseded(
     job: &Job,
     store: &Store,
@@ -124,7 +124,12 @@ pub fn release_superseded(
         let plan = plans.iter().find(|plan| plan.source.name == file.source && plan.stored.dated);
         plan.is_some_and(|plan| match is_pending(job, old, file) {
             true => superseded_in(plan, file).is_some(),
-            false => !is_settled(&plan.source, &plan.stored, pruned_before, &file.input, file.day),
+            false => {
+                let key = day_key(&plan.source, file.day);
+                let has_it = |input: &PartitionInput| has_same_rows(&plan.source, input.file(), &file.input);
+                !is_settled(&plan.source, &plan.stored, pruned_before, &file.input, file.day)
+                    || plan.processed().any(|other| *other == key) && !plan.inputs(&key).iter().any(has_it)
+            }
         })
     };
     match captured.extract_if(.., is_superseded).count() {
@@ -150,14 +155,17 @@ pub fn release_cut_short(store: &Store, plan: &SourcePlan, paths: &[(&PartitionK
 }
 
 /// Removes the copies that the published `manifest` makes needless. A later run does so too, unless they are to be forgotten.
+///
+/// A rollback restores the copies that were there `before` this run, and not those that the run made itself.
 pub(super) fn release_published(
     context: &Context,
     store: &Store,
     manifest: &Manifest,
-    captured: &[CapturedFile],
+    (before, captured): (&[CapturedFile], &[CapturedFile]),
 ) -> Result<()> {
     let Context { job, request, .. } = context;
     let mut left = needed(job, manifest, captured);
+    left.retain(|file| before.contains(file) || is_pending(job, manifest, file));
     left.retain(|file| job.source(&file.source).is_some_and(|source| is_captured(source)));
     if request.forget {
         return store.set_captured(&left, &[]);

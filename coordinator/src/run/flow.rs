@@ -27,7 +27,8 @@ pub fn flow(
     // 1. Land new messages as files, and capture new undated files. No source's failure costs another its day.
     let landed = land::land(context, &baseline.manifest, &mut new, report);
     let span = context.stage_span("planning");
-    let mut captured = CapturedFile::load(&context.job.output)?;
+    let captured_before = CapturedFile::load(&context.job.output)?;
+    let mut captured = captured_before.clone();
     let pending = capture::pending(context.job, old, &captured);
     let listings = planning.list_sources(&baseline, &pending);
     if context.request.scope.reads_new_input() {
@@ -60,6 +61,6 @@ pub fn flow(
     publish::complete_manifest(context, old, &baseline, &plans, &tables, &mut new, report)?;
     losses::announce(&lost, old, report);
     publish::publish(context, store, old, &mut new, report, details)?;
-    capture::release_published(context, store, &new, &captured)?;
+    capture::release_published(context, store, &new, (&captured_before, &captured))?;
     publish::check_repaired(context, &baseline, &new)
 }

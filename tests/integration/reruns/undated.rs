@@ -119,6 +119,11 @@ fn a_stopped_run_loses_no_dump(backend: &Backend) {
     project.input("s/dump.jsonl", numbers(&[4])).remove("data/other/a.parquet").input("other/a.jsonl", numbers(&[2]));
     warns(&on(&project, 4), &["date=2020-03-02 is read from the copy of s/dump.jsonl"]);
     assert_eq!(stored(&project), json!([[1, 1], [2, 2], [3, 3], [4, 4]]));
+    project.run(&["rollback", "job.toml"], &[]).succeeds();
+    on(&project, 4);
+    assert_eq!(stored(&project), json!([[1, 1], [2, 2], [3, 3], [4, 4]]));
+    // The copies go with the commit that lacked them.
+    on(project.input("s/dump.jsonl", numbers(&[5])), 5);
     assert_eq!(Output::at(project.path("output/_thresher/captured")).published(), ["index.json"]);
 }
 
@@ -228,6 +233,12 @@ fn a_kept_dump_is_not_published_beside_its_correction(backend: &Backend) {
         on(&project, 3);
         assert_eq!(&stored(&project), expected);
     }
+
+    // A copy that stays for a rollback does not return once its day is replaced.
+    let project = kept(backend);
+    on(project.job(&format!("keep_commits = 5\n{}", with_keys("on_rewrite = 'replace'"))), 2);
+    on(project.remove("data/s/dump.jsonl").input("s/2020/03/02/corrected.jsonl", numbers(&[20])), 3);
+    assert_eq!((on(&project, 3).warnings(), stored(&project)), (String::new(), replaced));
 
     // Files that arrived together do not replace each other.
     let project = Project::new(backend, &with_keys("max_rejected_percent = 0"));
