@@ -46,9 +46,8 @@ def build() -> Path:
     raise BenchmarkError("the release build made no program called coordinator")
 
 
-def job_file(job: str) -> Path | str:
-    own = BENCHES / "jobs" / f"{job}.toml"
-    return own if own.exists() else f"examples/{job}/job.toml"
+def job_file(job: str) -> Path:
+    return BENCHES / "jobs" / f"{job}.toml"
 
 
 def submit(setup: Setup, job: str, source: Path | str, output: Path | str) -> Command:

@@ -5,6 +5,7 @@
 //! This crate is internal, and its items change without notice.
 #![doc(hidden)]
 
+pub mod measure;
 pub mod plan;
 pub mod quality;
 pub mod resources;

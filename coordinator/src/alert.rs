@@ -1,11 +1,13 @@
-//! `[alert]`: a webhook that is called when a run fails or a gate stops it.
+//! `[alert]`: a webhook that is called when a run fails, a gate stops it, or a check warns.
 
 use std::time::Duration;
 
 use reqwest::{Client, StatusCode, Url};
 use serde_json::json;
-use thresher_job::Job;
+use thresher_base::wording::counted;
+use thresher_job::{Alert, AlertEvent, Job};
 
+use crate::check_result::{CheckResult, most_severe};
 use crate::report::{Report, Status};
 use crate::request::Request;
 
@@ -15,20 +17,20 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// Slack truncates a message at 4,000 characters.
 const MAX_CHARACTERS: usize = 3000;
 
-/// Calls the job's webhook if the run failed or was gated. A failure to do so becomes a warning in the report, which
+/// Calls the job's webhook if the run ended as `on` lists. A failure to do so becomes a warning in the report, which
 /// never shows the URL.
 pub fn notify(job: &Job, report: &mut Report) {
-    let Some(variable) = &job.webhook_env else { return };
+    let Some(Alert { webhook_env: variable, on }) = &job.alert else { return };
     let url = std::env::var(variable).ok().and_then(|url| Url::parse(url.trim()).ok());
     let Some(url) = url.filter(|url| matches!(url.scheme(), "http" | "https")) else {
         let warning = format!("no alert can be sent: {variable} holds no URL. Set it where the run happens");
         return report.warnings.push(warning);
     };
-    if matches!(report.status, Status::Failed | Status::Gated) {
+    if let Some(event) = event_of(report).filter(|event| on.contains(event)) {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let sent = runtime
             .map_err(|error| error.kind().to_string())
-            .and_then(|runtime| runtime.block_on(send(url, body(report))));
+            .and_then(|runtime| runtime.block_on(send(url, body(report, event))));
         if let Err(cause) = sent {
             report.warnings.push(format!("the alert was not sent to {variable}: {cause}"));
         }
@@ -37,21 +39,41 @@ pub fn notify(job: &Job, report: &mut Report) {
 
 /// Sends the alert for a failure that the run itself could not report, if this process has the webhook's variable.
 pub fn notify_for_request(request: &Request, report: &mut Report) {
-    let job = Job::parse(request.file.clone(), &request.overrides).ok();
-    if let Some(job) = job.filter(|job| job.webhook_env.as_ref().and_then(std::env::var_os).is_some()) {
+    let job = request.job().ok();
+    if let Some(job) =
+        job.filter(|job| job.alert.as_ref().is_some_and(|alert| std::env::var_os(&alert.webhook_env).is_some()))
+    {
         report.job.clone_from(&job.name);
         notify(&job, report);
     }
 }
 
-fn body(report: &Report) -> String {
-    let outcome = if report.status == Status::Gated { "was stopped by a quality gate" } else { "failed" };
-    let text = format!(
-        "Thresher: run {} of {} {outcome}\n{}",
-        report.run,
-        report.job,
-        report.error.as_deref().unwrap_or_default()
-    );
+fn event_of(report: &Report) -> Option<AlertEvent> {
+    match report.status {
+        Status::Failed => Some(AlertEvent::Failed),
+        Status::Gated => Some(AlertEvent::Gated),
+        Status::Succeeded => (!warnings(report).is_empty()).then_some(AlertEvent::Warned),
+        Status::Queued | Status::Running | Status::Cancelled => None,
+    }
+}
+
+/// A line for each check that warned, and for each source with rows that were accepted with a warning.
+fn warnings(report: &Report) -> Vec<String> {
+    let checks = most_severe(&report.checks).into_iter().filter(|result| result.warns()).map(CheckResult::line);
+    let sources = report.sources.iter().filter(|(_, source)| source.counts.warned > 0);
+    let rows = sources
+        .map(|(name, source)| format!("{name}: {} accepted with a warning", counted(source.counts.warned, "row")));
+    checks.chain(rows).collect()
+}
+
+fn body(report: &Report, event: AlertEvent) -> String {
+    let error = || report.error.clone().unwrap_or_default();
+    let (outcome, details) = match event {
+        AlertEvent::Failed => ("failed".into(), error()),
+        AlertEvent::Gated => (format!("was stopped by {}", report.gate_kind()), error()),
+        AlertEvent::Warned => ("published with warnings".into(), warnings(report).join("\n")),
+    };
+    let text = format!("Thresher: run {} of {} {outcome}\n{details}", report.run, report.job);
     let text: String = text.chars().take(MAX_CHARACTERS).collect();
     // Slack would read `<!channel>` in a file's name as a mention.
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");

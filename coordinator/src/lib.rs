@@ -2,6 +2,7 @@
 
 mod alert;
 mod allow;
+mod check_result;
 mod cli;
 mod embedded;
 mod init;

@@ -12,7 +12,9 @@ use thresher_common::plan::TaskRecord;
 use thresher_common::quality::Counts;
 use thresher_common::trace::Span;
 use thresher_formats::output::Preview;
+use thresher_job::built_in;
 
+use crate::check_result::CheckResult;
 use crate::plan::gates::LossCause;
 
 const FORMAT_VERSION: u32 = 1;
@@ -35,6 +37,9 @@ pub struct Report {
     pub sources: IndexMap<String, SourceReport>,
     pub tables: IndexMap<String, TableReport>,
     pub partitions: PartitionCounts,
+    /// What this run has judged.
+    #[serde(default)]
+    pub checks: Vec<CheckResult>,
     pub tasks: Vec<TaskRecord>,
     pub warnings: Vec<String>,
     /// The rows that it dropped, and that existed nowhere else.
@@ -131,14 +136,24 @@ pub struct PastRun {
     pub run: String,
     pub status: Status,
     pub started: DateTime<Utc>,
+    /// The execution day.
+    pub date: NaiveDate,
     pub sources: BTreeMap<String, Counts>,
 }
 
 impl PastRun {
     pub fn of(report: &Report) -> Self {
-        let Report { format, job, run, status, started, .. } = report;
+        let Report { format, job, run, status, started, date, .. } = report;
         let sources = report.sources.iter().map(|(name, source)| (name.clone(), source.counts.clone())).collect();
-        Self { format: *format, job: job.clone(), run: run.clone(), status: *status, started: *started, sources }
+        Self {
+            format: *format,
+            job: job.clone(),
+            run: run.clone(),
+            status: *status,
+            started: *started,
+            date: *date,
+            sources,
+        }
     }
 
     pub fn parse(json: &[u8]) -> Option<Self> {
@@ -164,6 +179,7 @@ impl Report {
             sources: IndexMap::new(),
             tables: IndexMap::new(),
             partitions: PartitionCounts::default(),
+            checks: Vec::new(),
             tasks: Vec::new(),
             warnings: Vec::new(),
             losses: Vec::new(),
@@ -186,6 +202,12 @@ impl Report {
             Some(Error::Cancelled) => Status::Cancelled,
             Some(_) => Status::Failed,
         };
+    }
+
+    /// What kind of gate stopped a gated run.
+    pub fn gate_kind(&self) -> &'static str {
+        let is_on_history = |result: &CheckResult| result.stops_run() && result.name == built_in::HISTORY;
+        if self.checks.iter().any(is_on_history) { "a gate on history" } else { "a quality gate" }
     }
 
     /// Whether a run with [`crate::request::Request::confirm`] has stopped so that its user can be asked.

@@ -2,7 +2,7 @@
 
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
-use thresher_job::{JobFile, Overrides};
+use thresher_job::{Job, JobFile, Overrides};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Request {
@@ -12,6 +12,8 @@ pub struct Request {
     pub date: NaiveDate,
     pub scope: Scope,
     pub ignore_gates: bool,
+    /// The checks and gates to let through, each as `NAME` or `SUBJECT.NAME`.
+    pub ignore_gate: Vec<String>,
     /// Also remove the earlier commits, and the reports of earlier runs.
     pub forget: bool,
     /// Stop before rows are dropped that exist nowhere else, so that the user can be asked.
@@ -48,9 +50,25 @@ pub enum Scope {
 impl Request {
     /// With no flag set.
     pub fn new((file, overrides): (JobFile, Overrides), date: NaiveDate, scope: Scope) -> Self {
-        let (tuning, traceparent) = Default::default();
-        Self { file, overrides, date, scope, ignore_gates: false, forget: false, confirm: false, tuning, traceparent }
+        let (ignore_gates, ignore_gate, forget, confirm, tuning, traceparent) = Default::default();
+        Self { file, overrides, date, scope, ignore_gates, ignore_gate, forget, confirm, tuning, traceparent }
     }
+
+    pub fn job(&self) -> thresher_base::Result<Job> {
+        let mut job = Job::parse(self.file.clone(), &self.overrides)?;
+        job.params.execution_day = self.date;
+        Ok(job)
+    }
+
+    /// Whether this check or gate of a source or table is to be let through.
+    pub fn ignores(&self, subject: &str, name: &str) -> bool {
+        self.ignore_gates || self.ignore_gate.iter().any(|given| names_gate(given, subject, name))
+    }
+}
+
+/// Whether a value of `--ignore-gate` means this check or gate.
+pub fn names_gate(given: &str, subject: &str, name: &str) -> bool {
+    given == name || given.split_once('.') == Some((subject, name))
 }
 
 impl Scope {

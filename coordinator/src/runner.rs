@@ -43,6 +43,8 @@ pub struct Stage {
     pub run: String,
     pub traceparent: Option<String>,
     pub meter: Arc<ProgressMeter>,
+    /// Whether its errors must quote no value.
+    pub reads_sensitive: bool,
 }
 
 #[derive(Default)]

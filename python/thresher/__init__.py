@@ -2,9 +2,10 @@
 
 from ._commands import query, submit
 from ._errors import GateError, RunError, ThresherError, UsageError
-from ._report import Partitions, Report, Source, Table
+from ._report import Check, Partitions, Report, Source, Table
 
 __all__ = [
+    "Check",
     "GateError",
     "Partitions",
     "Report",

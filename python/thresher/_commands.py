@@ -27,6 +27,7 @@ def submit(
     partition: Mapping[str, Value | Iterable[Value]] | None = None,
     full_refresh: bool = False,
     ignore_gates: bool = False,
+    ignore_gate: str | Iterable[str] = (),
     threads: int | None = None,
     memory: str | None = None,
     cluster: str | Sequence[str] | None = None,
@@ -43,6 +44,7 @@ def submit(
         partition: The only partitions to process, such as `{"harvest_year": [2023, 2024]}`.
         full_refresh: Rebuild everything as a first run would, which drops the rows of expired input.
         ignore_gates: Publish the accepted rows even if a quality gate fails.
+        ignore_gate: The checks or gates to let through, each as `NAME` or `SUBJECT.NAME`.
         threads: The number of threads; all cores by default.
         memory: The memory that the run may use before it spills to disk, such as `"2GiB"`.
         cluster: The URL of `coordinator serve`, or several.
@@ -64,6 +66,7 @@ def submit(
         memory=memory,
         cluster=cluster if cluster is None or isinstance(cluster, str) else ",".join(cluster),
     )
+    options += [f"--ignore-gate={name}" for name in ([ignore_gate] if isinstance(ignore_gate, str) else ignore_gate)]
     result = _program.run("submit", [*options, *partition_flags(partition), *common_arguments], show=not quiet)
     try:
         report = Report._from_json(json.loads(result.stdout), common_arguments, folder)
@@ -82,8 +85,11 @@ def query(
     input: Location | None = None,
     output: Location | None = None,
     params: Mapping[str, Value] | None = None,
+    run: str | None = None,
 ) -> pyarrow.Table:
-    """Runs SQL over a job's tables, `rejected.SOURCE` and `warned.SOURCE`. The SQL uses `params` as `$name`.
+    """Runs SQL over a job's tables, `rejected.SOURCE`, `warned.SOURCE`, `warned.TABLE` and `quality.checks`.
+
+    The SQL uses `params` as `$name`. With `run`, the rejected and warned rows are those of that gated run.
 
     Raises:
         UsageError: The call, the job file or the SQL is wrong.
@@ -92,7 +98,8 @@ def query(
     # Importing pyarrow takes longer than a small run, so `submit` does without it.
     import pyarrow.ipc
 
-    result = _program.run("query", ["--format=arrow", *job_arguments(job, input, output, params), sql], show=True)
+    options = flags(format="arrow", run=run)
+    result = _program.run("query", [*options, *job_arguments(job, input, output, params), sql], show=True)
     if result.exit_code != 0:
         raise result.error()
     return pyarrow.ipc.open_stream(pyarrow.py_buffer(result.stdout)).read_all()

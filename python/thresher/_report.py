@@ -11,7 +11,7 @@ from typing import Any, Literal, Self, TypeVar
 from . import _program
 from ._errors import ThresherError
 
-_Section = TypeVar("_Section", "Source", "Table", "Partitions")
+_Section = TypeVar("_Section", "Source", "Table", "Partitions", "Check")
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,17 @@ class Partitions:
 
 
 @dataclass(frozen=True)
+class Check:
+    """What one check of the source or table `subject` found, in one partition or in all rows."""
+
+    subject: str
+    name: str
+    partition: str | None
+    status: Literal["passed", "warned", "failed", "not_judged"]
+    value: float | None
+
+
+@dataclass(frozen=True)
 class Report:
     """A run's report. `json` is all of it, as `coordinator submit --json` prints it."""
 
@@ -60,6 +71,7 @@ class Report:
     # The run's arguments and working folder, so that `html` resolves relative paths as the run did.
     _job_arguments: Sequence[str] = field(repr=False, compare=False)
     _folder: Path = field(repr=False, compare=False)
+    checks: Sequence[Check] = field(default=(), repr=False)
 
     @classmethod
     def _from_json(cls, json: Mapping[str, Any], job_arguments: Sequence[str], folder: Path) -> Self:
@@ -73,6 +85,7 @@ class Report:
             sources={name: _section_from_json(Source, source) for name, source in json["sources"].items()},
             tables={name: _section_from_json(Table, table) for name, table in json["tables"].items()},
             partitions=_section_from_json(Partitions, json["partitions"]),
+            checks=[_section_from_json(Check, check) for check in json.get("checks", [])],
             warnings=json["warnings"],
             json=json,
             _job_arguments=job_arguments,

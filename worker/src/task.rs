@@ -27,7 +27,7 @@ use thresher_node::cluster::FlightClients;
 use thresher_node::workarounds::{FetchError, FirstError, LiveTaskGuard, ShuffleReads};
 use thresher_node::{cluster, telemetry};
 use thresher_proto::{TaskDone, TaskLabel};
-use thresher_sql::plan_error;
+use thresher_sql::{plan_error, without_values};
 use tokio_util::sync::CancellationToken;
 
 use crate::fault;
@@ -138,7 +138,8 @@ impl TaskRunner {
                 Status::Successful(SuccessfulTask { executor_id: worker, partitions, ..Default::default() })
             }
             (None, Err(cause)) => {
-                let task_error = error.insert(observed.first_error.get().unwrap_or_else(|| convert_error(&cause)));
+                let cause = observed.first_error.get().unwrap_or_else(|| convert_error(&cause));
+                let task_error = error.insert(if label.reads_sensitive { without_values(cause) } else { cause });
                 log_failure(&task_error.clone().in_stage(stage).one_line());
                 if task_error.is_retryable() {
                     cancel

@@ -66,7 +66,7 @@ impl StepExec {
     }
 
     pub fn is_scan(&self) -> bool {
-        self.description.step.row_schema().is_some()
+        self.description.step.is_scan()
     }
 
     /// Whether its input is a list of splits, and not another plan.
@@ -183,7 +183,7 @@ impl TaskDriver {
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
         // A query's joins and aggregates have no task record of their own, so their time counts for the writer above
         // them.
-        if matches!(self.description.step, Step::WriteTable(_)) {
+        if matches!(self.description.step, Step::WriteTable(_) | Step::Collect(_)) {
             self.start_clock();
         }
         loop {

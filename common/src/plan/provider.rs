@@ -6,12 +6,13 @@ use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::logical_expr::{Expr, TableType};
-use thresher_base::{OrInternal, Result};
+use thresher_base::{Location, OrInternal, Result};
 use thresher_formats::output::TableFile;
 use thresher_job::Source;
 use thresher_sql::external;
 
 use super::{Parallelism, Plan, Step, StepExec, work_list};
+use crate::measure::Measure;
 use crate::quality::{JudgedSplit, Rows, View};
 use crate::table::{ReadTable, TableSplit};
 
@@ -24,6 +25,8 @@ pub struct InputProvider {
     schema: SchemaRef,
     /// `None` for a table.
     source: Option<Arc<Source>>,
+    /// As [`View::measure`].
+    pub measure: Option<(Arc<Measure>, Location)>,
     work: Plan,
     rows: u64,
     bytes: u64,
@@ -41,6 +44,7 @@ impl InputProvider {
             name: source.name.clone(),
             schema: source.schema(),
             source: Some(source.clone()),
+            measure: None,
             work: work_list(splits, |split| split.split.weight(), parallelism)?,
             rows,
             bytes: splits.iter().map(|split| split.split.weight()).sum(),
@@ -53,6 +57,7 @@ impl InputProvider {
             name: name.to_owned(),
             schema: schema.clone(),
             source: None,
+            measure: None,
             work: work_list(&splits, |split| split.weight(), parallelism)?,
             rows: files.iter().map(|file| file.rows).sum(),
             bytes: files.iter().map(|file| file.file.size).sum(),
@@ -69,7 +74,11 @@ impl InputProvider {
         let bytes_per_column = self.bytes / self.schema.fields().len().max(1) as u64;
         let bytes = columns.len().max(1) as u64 * bytes_per_column.max(self.rows * VALUE_BYTES);
         let step = match &self.source {
-            Some(source) => Step::View(View { source: source.clone(), rows: Rows::Accepted(columns) }),
+            Some(source) => Step::View(View {
+                source: source.clone(),
+                rows: Rows::Accepted(columns),
+                measure: self.measure.clone(),
+            }),
             None => Step::ReadTable(ReadTable::new(&self.schema.project(&columns).or_internal()?)),
         };
         Ok(StepExec::scan(format!("read {}", self.name), step, self.work.clone(), self.rows, bytes))

@@ -9,7 +9,7 @@ use thresher_base::Result;
 
 use crate::quality::{CompareKeys, Finalize, Judge, Keys, RowsToStore, View};
 use crate::step::{StepTask, message};
-use crate::table::{ReadTable, WriteTable};
+use crate::table::{Collect, FailingRows, ReadTable, WriteTable, failing_rows_schema};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Step {
@@ -21,6 +21,8 @@ pub enum Step {
     RowsToStore(RowsToStore),
     ReadTable(ReadTable),
     WriteTable(WriteTable),
+    FailingRows(FailingRows),
+    Collect(Collect),
 }
 
 impl Step {
@@ -34,21 +36,24 @@ impl Step {
             Self::RowsToStore(_) => "RowsToStore",
             Self::ReadTable(_) => "ReadTable",
             Self::WriteTable(_) => "WriteTable",
+            Self::FailingRows(_) => "FailingRows",
+            Self::Collect(_) => "Collect",
         }
     }
 
-    /// The schema of its rows, or `None` if it gives messages.
-    pub(super) fn row_schema(&self) -> Option<SchemaRef> {
-        match self {
-            Self::View(view) => Some(view.schema()),
-            Self::RowsToStore(rows) => Some(rows.schema()),
-            Self::ReadTable(read) => Some(read.schema()),
-            _ => None,
-        }
+    /// Whether it reads files, and gives their rows.
+    pub(super) fn is_scan(&self) -> bool {
+        matches!(self, Self::View(_) | Self::RowsToStore(_) | Self::ReadTable(_))
     }
 
     pub(super) fn schema(&self) -> SchemaRef {
-        self.row_schema().unwrap_or_else(message::schema)
+        match self {
+            Self::View(view) => view.schema(),
+            Self::RowsToStore(rows) => rows.schema(),
+            Self::ReadTable(read) => read.schema(),
+            Self::FailingRows(rows) => failing_rows_schema(&rows.schema),
+            _ => message::schema(),
+        }
     }
 
     pub(super) fn start(&self, input: SchemaRef, context: &TaskContext) -> Result<Box<dyn StepTask>> {
@@ -61,6 +66,8 @@ impl Step {
             Self::RowsToStore(rows) => Box::new(rows.start()),
             Self::ReadTable(read) => Box::new(read.start()),
             Self::WriteTable(write) => Box::new(write.start(input, context.session_config().get_extension())?),
+            Self::FailingRows(rows) => Box::new(rows.start()?),
+            Self::Collect(collect) => Box::new(collect.start()),
         })
     }
 }

@@ -19,6 +19,8 @@ use crate::step::{Pull, StepTask, TaskMetrics};
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub enum CompareKeys {
     Duplicates(Keep),
+    /// Only tells whether there are duplicates, by a few `Failed` messages.
+    AnyDuplicate,
     Unmatched,
 }
 
@@ -107,7 +109,8 @@ impl CompareKeysTask {
         let rehash = |(hash, _): &([u64; 2], Position)| hash[0];
         self.seen.clear();
         match self.compare {
-            CompareKeys::Duplicates(keep) => {
+            CompareKeys::Duplicates(_) | CompareKeys::AnyDuplicate => {
+                let keep = if let CompareKeys::Duplicates(keep) = self.compare { keep } else { Keep::First };
                 let count = blocks.iter().map(|block| pairs(block).len()).sum();
                 self.rows += count as u64;
                 self.bloom_filter.reset(count);
@@ -158,6 +161,9 @@ impl StepTask for CompareKeysTask {
             return self.outbox.idle();
         };
         self.compare_bucket(&blocks);
+        if let CompareKeys::AnyDuplicate = self.compare {
+            self.failed.truncate(1);
+        }
         if self.failed.len() >= 1 << 17 {
             send_failed(&mut self.failed, &mut self.outbox);
         }

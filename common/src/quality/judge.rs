@@ -51,7 +51,8 @@ impl Judge {
     }
 
     pub(crate) fn start(self: &Arc<Self>) -> Result<impl StepTask + use<>> {
-        let checks = Checks::compile(&self.source, &self.params, self.now)?;
+        let checks =
+            Checks::compile((&self.source.name, &self.source.schema()), &self.source.checks, &self.params, self.now)?;
         let rules = CompiledRules {
             judge: self.clone(),
             reasons: Reasons::of(&self.source),
@@ -79,7 +80,7 @@ impl Judge {
         if let JudgeMode::Probe(columns) = &self.purpose {
             return need_values(source, columns.iter().copied());
         }
-        let referring = source.references().flat_map(|(_, _, on)| source.column_indices(on));
+        let referring = source.references().flat_map(|(_, reference)| source.column_indices(&reference.on));
         let mut needs =
             need_values(source, referring.chain(checks.valued_columns().iter().chain(&source.key).copied()));
         for (index, column) in source.columns.iter().enumerate() {
@@ -129,15 +130,15 @@ impl CompiledRules {
                 (Rule::Expect(_), _) => {
                     failures.extend(self.checks.failures(index, &checked).set_indices_u32().map(|row| (row, reason)));
                 }
-                (Rule::References { on, .. }, Some(keys)) => {
-                    let columns = column_arrays(batch, &source.column_indices(on));
+                (Rule::References(reference), Some(keys)) => {
+                    let columns = column_arrays(batch, &source.column_indices(&reference.on));
                     let non_null = rows_without_nulls(&columns);
                     let unmatched = (0..).zip(hasher.hash(&columns, batch.rows)?).filter(|(row, hash)| {
                         !keys.contains(**hash) && non_null.as_ref().is_none_or(|rows| rows.is_valid(*row as usize))
                     });
                     failures.extend(unmatched.map(|(row, _)| (row, reason)));
                 }
-                (Rule::References { .. }, None) => {}
+                (Rule::References(_), None) => {}
             }
         }
         for (check, verdict) in &mut open.joined {

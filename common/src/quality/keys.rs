@@ -1,9 +1,11 @@
-//! The keys of a referenced source's accepted rows.
+//! The keys of a referenced source's accepted rows, and those of a table.
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::compute::cast;
+use arrow::datatypes::DataType;
 use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
-use thresher_base::{Location, Result};
+use thresher_base::{Location, OrInternal, Result};
 use thresher_storage::{FileRef, Reader, stage};
 
 use super::hash::{KeyHasher, rows_without_nulls};
@@ -91,5 +93,39 @@ impl KeySet {
     #[inline]
     pub fn contains(&self, hash: u128) -> bool {
         self.0.find(hash as u64, |known| *known == hash).is_some()
+    }
+}
+
+/// Sends the hashes of a table's keys to a [`super::CompareKeys`].
+pub struct KeySender {
+    hasher: KeyHasher,
+    sender: PairSender,
+}
+
+impl Default for KeySender {
+    fn default() -> Self {
+        Self { hasher: KeyHasher::default(), sender: PairSender::new() }
+    }
+}
+
+impl KeySender {
+    /// Whether values of this type have the same hash exactly if SQL groups them together.
+    pub fn can_hash(data_type: &DataType) -> bool {
+        use DataType::*;
+        data_type.is_integer() || matches!(data_type, Utf8View | Boolean | Date32 | Timestamp(..) | Decimal128(..))
+    }
+
+    pub(crate) fn send(&mut self, keys: &RecordBatch, outbox: &mut Outbox) -> Result<()> {
+        let widen = |column: &ArrayRef| match column.data_type().is_integer() {
+            true => cast(column, &DataType::Int64).or_internal(),
+            false => Ok(column.clone()),
+        };
+        let columns: Vec<ArrayRef> = keys.columns().iter().map(widen).collect::<Result<_>>()?;
+        self.hasher.hash(&columns, keys.num_rows())?.iter().for_each(|&hash| self.sender.send(hash, 0, outbox));
+        Ok(())
+    }
+
+    pub(crate) fn flush(&mut self, outbox: &mut Outbox) {
+        self.sender.flush(outbox);
     }
 }

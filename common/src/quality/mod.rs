@@ -7,6 +7,7 @@
 //! Rows never move. Only 128-bit hashes of keys, with their positions, are exchanged.
 
 mod compare;
+mod disclosure;
 mod finalize;
 mod hash;
 mod judge;
@@ -19,11 +20,12 @@ mod verdict;
 mod view;
 
 pub use compare::CompareKeys;
+pub(crate) use disclosure::InvalidTexts;
 pub use finalize::{Finalize, SplitOutcome};
 pub(crate) use hash::rows_without_nulls;
 pub use judge::{Judge, JudgeMode};
-pub use keys::Keys;
+pub use keys::{KeySender, Keys};
 pub use reason::{Counts, Reasons};
 pub use split::{JudgedSplit, PartitionedFile, Split, parse_path_value};
 pub use store::RowsToStore;
-pub use view::{Rows, View};
+pub use view::{MeasuredSplits, Rows, View, failed_rows_schema};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use thresher_job::{OnFail, Source};
+use thresher_job::{OnFail, Source, built_in};
 
 /// An index into [`Reasons`]. They are numbered in the order in which a row is judged.
 pub type Reason = u32;
@@ -24,7 +24,7 @@ impl Reasons {
             reasons.push((format!("{}.invalid", column.name), on_invalid));
         }
         reasons.extend(source.checks.iter().map(|check| (check.name.clone(), check.on_fail)));
-        reasons.push(("duplicate_key".to_owned(), OnFail::Reject));
+        reasons.push((built_in::DUPLICATE_KEY.to_owned(), OnFail::Reject));
         Self { columns: source.columns.len(), reasons }
     }
 
@@ -52,6 +52,11 @@ impl Reasons {
 
     pub fn name(&self, reason: Reason) -> &str {
         &self.reasons[reason as usize].0
+    }
+
+    /// Whether the reason with this name only warns.
+    pub fn only_warns(&self, name: &str) -> bool {
+        self.reasons.iter().any(|(own, on_fail)| own == name && *on_fail == OnFail::Warn)
     }
 
     /// Whether a row with these reasons is rejected, and not merely warned.

@@ -42,6 +42,8 @@ pub struct JudgedSplit {
     pub split: Split,
     pub verdict: Option<FileRef>,
     pub counts: Counts,
+    /// If its metrics are wanted, a number that no other split of the run has.
+    pub measured_as: Option<u32>,
 }
 
 impl Split {
@@ -139,7 +141,7 @@ impl PartitionedFileReader {
                 value.array = take(&value.array, &UInt32Array::from_value(0, batch.rows), None).or_internal()?;
             }
             let invalid = if value.invalid.is_empty() { Vec::new() } else { (0..batch.rows as u32).collect() };
-            batch.columns[*column] = Some(Values { array: value.array.slice(0, batch.rows), invalid });
+            batch.columns[*column] = Some(Values::new(value.array.slice(0, batch.rows), invalid));
         }
         Ok(Some(batch))
     }

@@ -10,10 +10,11 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringViewBuilder};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 use thresher_base::{Error, OrInternal, Result};
+use thresher_formats::input::Batch;
 use thresher_formats::input::stored::{ERRORS, FILE, Outcome, RAW, ROW, RowState};
-use thresher_formats::input::{Batch, Origin};
-use thresher_job::Source;
+use thresher_job::{Raw, Source};
 
+use super::disclosure;
 use super::reason::{Reason, Reasons};
 use super::split::{JudgedSplit, PartitionedFile, PartitionedFileReader, column_arrays, need_values};
 use super::verdict::{PackedMarks, Verdict};
@@ -87,7 +88,8 @@ struct OpenRange {
     failed: VecDeque<(u64, RowState)>,
     /// Reads only the failed rows, since a record as text costs more than its values.
     failed_reader: Option<PartitionedFileReader>,
-    origins: VecDeque<Origin>,
+    /// For the next failed rows, `_raw` and whether that is made from values.
+    records: VecDeque<(Option<String>, bool)>,
 }
 
 impl RowsToStoreTask {
@@ -116,12 +118,13 @@ impl RowsToStoreTask {
         let mut failed_reader = None;
         if !failed.is_empty() {
             let selection = Some(failed.iter().map(|(row, _)| *row).collect());
-            let reader = PartitionedFileReader::open(&self.source, &file, &need_values(&self.source, []), selection)?;
+            let needs = if self.source.raw == Raw::Declared { all } else { need_values(&self.source, []) };
+            let reader = PartitionedFileReader::open(&self.source, &file, &needs, selection)?;
             if let Some((reader_marks, marks)) = failed_reader.insert(reader).marks().zip(marks) {
                 *reader_marks = marks.unpack();
             }
         }
-        Ok(Some(OpenRange { split: split.id, file, reader, rows: 0, failed, failed_reader, origins: VecDeque::new() }))
+        Ok(Some(OpenRange { split: split.id, file, reader, rows: 0, failed, failed_reader, records: VecDeque::new() }))
     }
 
     fn read(&mut self, mut range: OpenRange) -> Result<Pull> {
@@ -132,7 +135,7 @@ impl RowsToStoreTask {
         }
         let Some(batch) = batch else { return range.reader.finish().map(|_| Pull::Busy) };
         let mut columns = column_arrays(&batch, &Vec::from_iter(0..self.source.columns.len()));
-        columns.extend(range.own_columns(&batch)?);
+        columns.extend(range.own_columns(&self.source, &batch)?);
         self.current = Some(OpenRange { rows, ..range });
         self.rows += batch.rows as u64;
         RecordBatch::try_new(self.schema.clone(), columns).map(Pull::Batch).or_internal()
@@ -144,16 +147,18 @@ impl OpenRange {
         Error::changed(&self.file.file_range.file.location)
     }
 
-    fn next_origin(&mut self) -> Result<Origin> {
-        if self.origins.is_empty()
+    fn next_record(&mut self, source: &Source) -> Result<(Option<String>, bool)> {
+        if self.records.is_empty()
             && let Some(reader) = &mut self.failed_reader
+            && let Some(batch) = reader.next_batch()?
         {
-            self.origins = reader.next_batch()?.map(|batch| batch.origins).unwrap_or_default().into();
+            let is_derived = batch.origins.iter().map(|origin| origin.is_derived || !source.raw.is_all());
+            self.records = disclosure::raw_records(source, &batch)?.into_iter().zip(is_derived).collect();
         }
-        self.origins.pop_front().ok_or_else(|| self.changed())
+        self.records.pop_front().ok_or_else(|| self.changed())
     }
 
-    fn own_columns(&mut self, batch: &Batch) -> Result<[ArrayRef; 5]> {
+    fn own_columns(&mut self, source: &Source, batch: &Batch) -> Result<[ArrayRef; 5]> {
         let (mut states, mut raws) = (StringViewBuilder::new(), StringViewBuilder::new());
         for row in (self.rows..).take(batch.rows) {
             let Some((_, state)) = self.failed.pop_front_if(|(failed, _)| *failed == row) else {
@@ -161,9 +166,9 @@ impl OpenRange {
                 raws.append_null();
                 continue;
             };
-            let Origin { raw, is_derived, .. } = self.next_origin()?;
+            let (raw, is_derived) = self.next_record(source)?;
             states.append_value(RowState { is_raw_derived: is_derived, ..state }.to_string());
-            raws.append_value(raw);
+            raws.append_option(raw);
         }
         let positions =
             batch.positions.as_ref().ok_or_else(|| Error::internal("rows were read without their positions"))?;

@@ -7,16 +7,19 @@ use arrow::array::{
     ArrayRef, BooleanArray, BooleanBufferBuilder, Int64Array, ListBuilder, RecordBatch, RecordBatchOptions,
     StringBuilder, StringViewArray,
 };
-use arrow::compute::filter_record_batch;
+use arrow::compute::{filter, filter_record_batch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
-use thresher_base::{Error, OrInternal, Result};
+use thresher_base::{Error, Location, OrInternal, Result};
 use thresher_formats::input::Batch;
-use thresher_job::Source;
+use thresher_job::{Column, Source};
+use thresher_storage::stage;
 
+use super::disclosure::{self, InvalidTexts};
 use super::reason::Reasons;
 use super::split::{JudgedSplit, PartitionedFile, PartitionedFileReader, column_arrays, need_values};
 use super::verdict::{PackedMarks, Verdict};
+use crate::measure::{Measure, Measuring, MetricStates};
 use crate::step::message::parse_json_messages;
 use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 
@@ -24,13 +27,37 @@ use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 pub struct View {
     pub source: Arc<Source>,
     pub rows: Rows,
+    /// The metrics to compute of accepted rows on their way, and the folder in which to stage those.
+    pub measure: Option<(Arc<Measure>, Location)>,
+}
+
+/// The content of a staged file of metrics: their states, by [`JudgedSplit::measured_as`].
+///
+/// A view is part of a query, and so cannot send a message. A split that is read twice has the same rows each time, so
+/// any task's states will do.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct MeasuredSplits(pub Vec<(u32, MetricStates)>);
+
+impl MeasuredSplits {
+    pub const EXTENSION: &str = "metrics";
+}
+
+/// The columns with which a source's rejected and warned rows are stored.
+pub fn failed_rows_schema(source: &Source) -> SchemaRef {
+    let own = [
+        Field::new("_errors", DataType::new_list(DataType::Utf8, true), true),
+        Field::new("_file", DataType::Utf8View, true),
+        Field::new("_row", DataType::Int64, true),
+        Field::new("_raw", DataType::Utf8View, true),
+    ];
+    Arc::new(Schema::new(source.columns.iter().map(Column::field).chain(own).collect::<Vec<_>>()))
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Rows {
     /// The accepted rows, with these columns.
     Accepted(Vec<usize>),
-    /// The rejected rows, with all columns and with `_errors`, `_file`, `_row` and `_raw`.
+    /// The rejected rows, as [`failed_rows_schema`] has them. A last column has their [`InvalidTexts`].
     Rejected,
     /// The warned rows, with the same columns as `Rejected`.
     Warned,
@@ -45,16 +72,14 @@ impl View {
     }
 
     pub fn schema(&self) -> SchemaRef {
-        let mut fields: Vec<Field> =
-            self.columns().into_iter().map(|index| self.source.columns[index].field()).collect();
-        if !matches!(self.rows, Rows::Accepted(_)) {
-            fields.extend([
-                Field::new("_errors", DataType::new_list(DataType::Utf8, true), true),
-                Field::new("_file", DataType::Utf8View, true),
-                Field::new("_row", DataType::Int64, true),
-                Field::new("_raw", DataType::Utf8View, true),
-            ]);
-        }
+        let fields: Vec<Field> = match &self.rows {
+            Rows::Accepted(columns) => columns.iter().map(|&index| self.source.columns[index].field()).collect(),
+            Rows::Rejected | Rows::Warned => {
+                let stored = failed_rows_schema(&self.source);
+                let invalid = Field::new("_invalid texts", DataType::Utf8View, true);
+                stored.fields().iter().map(|field| Field::clone(field)).chain([invalid]).collect()
+            }
+        };
         Arc::new(Schema::new(fields))
     }
 
@@ -71,6 +96,8 @@ impl View {
             rejects: Vec::new(),
             file_end: 0,
             current: None,
+            measuring: None,
+            measured: MeasuredSplits::default(),
             rows: 0,
             metrics: TaskMetrics::default(),
         }
@@ -92,6 +119,9 @@ struct ViewTask {
     /// The index in the split of the row after the current file range.
     file_end: u64,
     current: Option<OpenRange>,
+    /// Set while a split is read whose metrics are wanted.
+    measuring: Option<(u32, Measuring)>,
+    measured: MeasuredSplits,
     rows: u64,
     metrics: TaskMetrics,
 }
@@ -126,7 +156,9 @@ impl ViewTask {
         if expected == 0 {
             return Ok(None);
         }
-        let needs = need_values(&self.view.source, self.columns.iter().copied());
+        let measure = self.view.measure.iter().filter(|_| self.measuring.is_some());
+        let measured = measure.flat_map(|(measure, _)| measure.columns());
+        let needs = need_values(&self.view.source, self.columns.iter().copied().chain(measured));
         let marks = marks.filter(|_| selected_rows.is_some());
         let mut reader = PartitionedFileReader::open(&self.view.source, &file, &needs, selected_rows)?;
         if let Some((reader_marks, marks)) = reader.marks().zip(marks) {
@@ -162,7 +194,16 @@ impl ViewTask {
         let options = RecordBatchOptions::new().with_row_count(Some(batch.rows));
         let all = RecordBatch::try_new_with_options(self.schema.clone(), column_arrays(batch, &self.columns), &options)
             .or_internal()?;
-        filter_record_batch(&all, &BooleanArray::new(kept.finish(), None)).or_internal()
+        let kept = BooleanArray::new(kept.finish(), None);
+        let accepted = filter_record_batch(&all, &kept).or_internal()?;
+        if let Some(((measure, _), (_, measuring))) = self.view.measure.as_ref().zip(self.measuring.as_mut()) {
+            let column = |column: usize| match self.columns.iter().position(|own| *own == column) {
+                Some(index) => Some(accepted.column(index).clone()),
+                None => filter(&batch.columns[column].as_ref()?.array, &kept).ok(),
+            };
+            measure.update(measuring, accepted.num_rows(), column);
+        }
+        Ok(accepted)
     }
 
     fn with_reasons(&self, batch: &Batch, range: &OpenRange) -> Result<RecordBatch> {
@@ -171,12 +212,14 @@ impl ViewTask {
             errors.append_value(self.verdict.sets[set as usize].iter().map(|&reason| Some(self.reasons.name(reason))));
         }
         let lines = batch.origins.iter().map(|origin| (range.file.first_line + origin.line) as i64);
-        let mut columns = column_arrays(batch, &self.columns);
+        let source = &self.view.source;
+        let mut columns = disclosure::columns(source, batch);
         columns.extend([
             Arc::new(errors.finish()) as ArrayRef,
             range.file.names(batch)?,
             Arc::new(Int64Array::from_iter_values(lines)),
-            Arc::new(StringViewArray::from_iter_values(batch.origins.iter().map(|origin| &origin.raw))),
+            Arc::new(StringViewArray::from_iter(disclosure::raw_records(source, batch)?)),
+            InvalidTexts::column(source, batch),
         ]);
         RecordBatch::try_new(self.schema.clone(), columns).or_internal()
     }
@@ -188,18 +231,24 @@ impl StepTask for ViewTask {
         Ok(())
     }
 
-    fn pull(&mut self, _: bool) -> Result<Pull> {
+    fn pull(&mut self, ended: bool) -> Result<Pull> {
         if let Some(range) = self.current.take() {
             return self.read(range);
         } else if let Some(file) = self.files.pop_front() {
             self.current = self.open(file)?;
+        } else if let Some((split, measuring)) = self.measuring.take() {
+            self.measured.0.push((split, measuring.finish()));
         } else if let Some(split) = self.splits.pop_front() {
+            self.measuring = split.measured_as.zip(self.view.measure.as_ref().map(|(measure, _)| measure.start()));
             split.split.add_to_metrics(&self.view.source, &mut self.metrics);
             self.verdict = Verdict::read(split.verdict.as_ref())?;
             self.rejects = self.verdict.sets.iter().map(|set| self.reasons.reject(set)).collect();
             self.marks = std::mem::take(&mut self.verdict.marks).into_iter();
             self.files = split.split.files.into();
             self.file_end = 0;
+        } else if let Some((_, folder)) = self.view.measure.as_ref().filter(|_| ended && !self.measured.0.is_empty()) {
+            let json = serde_json::to_vec(&std::mem::take(&mut self.measured)).or_internal()?;
+            stage(folder, MeasuredSplits::EXTENSION, &json)?;
         } else {
             return Ok(Pull::Idle);
         }

@@ -1,6 +1,7 @@
 //! What every step implements, and the messages that steps exchange. [`crate::plan`] lists the steps and runs them.
 
 pub mod message;
+pub(crate) mod schema_form;
 
 use std::collections::BTreeSet;
 

@@ -1,10 +1,14 @@
-//! The steps that write a table's files and read them back.
+//! The steps that write a table's files, read them back, and check them.
 
+mod collect;
+mod failing_rows;
 mod read;
 mod sample;
 mod write;
 
+pub use collect::{Collect, Collected};
+pub use failing_rows::{FailingRows, failing_rows_schema};
 pub(crate) use read::TableSplit;
 pub use read::{ReadTable, read_as_text};
-pub use sample::{SampleSpec, Samples};
+pub use sample::{Sample, SampleSpec, Samples};
 pub use write::{WriteTable, WrittenExport, WrittenFile};

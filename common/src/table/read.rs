@@ -7,17 +7,16 @@ use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, StringArray, UInt3
 use arrow::compute::{CastOptions, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
-use datafusion_proto::protobuf;
-use prost::Message;
 use serde::{Deserialize, Serialize};
 use thresher_base::limits::BATCH_ROWS;
 use thresher_base::wording::truncate_chars;
 use thresher_base::{Error, Location, Result};
 use thresher_formats::input::StoredFileReader;
 use thresher_formats::output::{Preview, TableFile, value_text};
+use thresher_sql::type_name;
 
 use crate::step::message::parse_json_messages;
-use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
+use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics, schema_form};
 
 const SPLIT_BYTES: u64 = 16 << 20;
 const STRICT: CastOptions = CastOptions { safe: false, format_options: arrow::util::display::FormatOptions::new() };
@@ -45,17 +44,8 @@ impl TableSplit {
 /// Gives the columns of `schema` by name. A file from before a column was added gives nulls for it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ReadTable {
-    #[serde(serialize_with = "encode_schema", deserialize_with = "decode_schema")]
+    #[serde(with = "schema_form")]
     schema: SchemaRef,
-}
-
-fn encode_schema<S: serde::Serializer>(schema: &SchemaRef, out: S) -> Result<S::Ok, S::Error> {
-    protobuf::Schema::try_from(schema.as_ref()).map_err(serde::ser::Error::custom)?.encode_to_vec().serialize(out)
-}
-
-fn decode_schema<'de, D: serde::Deserializer<'de>>(input: D) -> Result<SchemaRef, D::Error> {
-    let encoded = protobuf::Schema::decode(&*Vec::<u8>::deserialize(input)?).map_err(serde::de::Error::custom)?;
-    Schema::try_from(&encoded).map(Arc::new).map_err(serde::de::Error::custom)
 }
 
 impl ReadTable {
@@ -97,7 +87,10 @@ fn schema_mismatch(file: &Location, cause: ArrowError) -> Error {
 /// Casts a column that was stored with another type. A decimal must keep its digits: its scale may have changed with no
 /// more than a literal in the table's SQL.
 fn cast_to_field(column: &ArrayRef, field: &Field) -> Result<ArrayRef, ArrowError> {
-    let cast = cast_with_options(column, field.data_type(), &STRICT)?;
+    // Arrow's message would quote the value, which may be sensitive.
+    let cast = cast_with_options(column, field.data_type(), &STRICT).map_err(|_| {
+        ArrowError::CastError(format!("`{}` has a value that is no {}", field.name(), type_name(field.data_type())))
+    })?;
     if let (DataType::Decimal128(_, stored_scale), DataType::Decimal128(_, scale)) =
         (column.data_type(), field.data_type())
         && scale < stored_scale

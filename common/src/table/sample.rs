@@ -2,38 +2,36 @@
 //!
 //! Nothing is read back, so the rarest reason among millions of rows costs no more to find than the commonest.
 
-use arrow::array::{AsArray, RecordBatch};
+use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::Int64Type;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use thresher_base::wording::truncate_chars;
 use thresher_base::{Error, Result};
-use thresher_formats::input::folded;
-use thresher_formats::output::value_text;
+use thresher_formats::output::{PartitionKey, value_text};
+
+use crate::quality::InvalidTexts;
 
 const SAMPLE_ROWS: usize = 5;
 const VALUE_CHARS: usize = 80;
 const RAW_CHARS: usize = 400;
-/// A longer record is not parsed again for its invalid value.
-const MAX_PARSED_BYTES: usize = 1 << 20;
 
 /// A reason for which rows are to be sampled.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SampleSpec {
     pub reason: String,
+    /// The only partition to take them from, if any.
+    pub partition: Option<PartitionKey>,
     /// The columns that its rule is about.
     pub columns: Vec<usize>,
-    /// The names under which an invalid value may be found in the raw record, since its column holds null.
-    pub input_names: Vec<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Sample {
     pub file: String,
     pub row: i64,
-    /// The value of each of [`SampleSpec::columns`].
+    /// The value of each of [`SampleSpec::columns`]. An invalid one is as the input had it.
     pub values: Vec<Option<String>>,
-    pub raw: String,
+    pub raw: Option<String>,
 }
 
 /// The first rows by file and line, so that the samples do not depend on how the input was split.
@@ -60,44 +58,36 @@ impl Samples {
     }
 }
 
-/// Offers a batch of rejected or warned rows to `samples`, which has an entry for each of `wanted`.
-pub(super) fn sample_batch(wanted: &[SampleSpec], batch: &RecordBatch, samples: &mut [Samples]) -> Result<()> {
-    if wanted.is_empty() {
-        return Ok(());
-    }
-    let [.., errors, files, lines, raws] = batch.columns() else {
+/// Offers rejected or warned rows of one partition to `samples`, which has an entry for each of `wanted`.
+pub(super) fn sample_batch(
+    wanted: &[SampleSpec],
+    partition: &PartitionKey,
+    batch: &RecordBatch,
+    samples: &mut [Samples],
+) -> Result<()> {
+    let [.., errors, files, lines, raws, invalid] = batch.columns() else {
         return Err(Error::internal("rows without reasons were sampled"));
     };
+    let mut wanted: Vec<_> = wanted.iter().zip(samples).collect();
+    wanted.retain(|(wanted, _)| wanted.partition.as_ref().is_none_or(|only| only == partition));
     let (errors, lines) = (errors.as_list::<i32>(), lines.as_primitive::<Int64Type>());
     let (reasons, files, raws) = (errors.values().as_string::<i32>(), files.as_string_view(), raws.as_string_view());
     for (index, offsets) in errors.value_offsets().windows(2).enumerate() {
         let (file, row) = (files.value(index), lines.value(index));
-        for reason in (offsets[0]..offsets[1]).map(|offset| reasons.value(offset as usize)) {
-            let found = wanted.iter().zip(&mut *samples).find(|(wanted, _)| wanted.reason == reason);
-            let Some((wanted, samples)) = found.filter(|(_, samples)| samples.would_keep(file, row)) else { continue };
-            let raw = raws.value(index);
+        let has_reason = |wanted: &str| (offsets[0]..offsets[1]).any(|offset| reasons.value(offset as usize) == wanted);
+        for (wanted, samples) in wanted.iter_mut().filter(|(wanted, _)| has_reason(&wanted.reason)) {
+            if !samples.would_keep(file, row) {
+                continue;
+            }
+            let invalid = InvalidTexts::at(invalid, index);
             let value = |&column: &usize| {
-                let value = value_text(batch.column(column), index)?.or_else(|| raw_value(raw, &wanted.input_names));
+                let value = value_text(batch.column(column), index)?.or_else(|| invalid.get(column));
                 Ok(value.map(|value| truncate_chars(&value, VALUE_CHARS)))
             };
             let values = wanted.columns.iter().map(value).collect::<Result<_>>()?;
-            samples.add(Sample { file: file.to_owned(), row, values, raw: truncate_chars(raw, RAW_CHARS) });
+            let raw = raws.is_valid(index).then(|| truncate_chars(raws.value(index), RAW_CHARS));
+            samples.add(Sample { file: file.to_owned(), row, values, raw });
         }
     }
     Ok(())
-}
-
-/// The value under the first of these names or dotted paths, if the record is JSON.
-fn raw_value(raw: &str, names: &[String]) -> Option<String> {
-    fn field<'a>(record: &'a Value, name: &str) -> Option<&'a Value> {
-        let (fields, wanted) = (record.as_object()?, folded(name));
-        fields.get(name).or_else(|| fields.iter().find(|(key, _)| folded(key) == wanted).map(|(_, value)| value))
-    }
-    if names.is_empty() || raw.len() > MAX_PARSED_BYTES {
-        return None;
-    }
-    let record: Value = serde_json::from_str(raw).ok()?;
-    let mut values =
-        names.iter().filter_map(|name| field(&record, name).or_else(|| name.split('.').try_fold(&record, field)));
-    values.find(|value| !value.is_null()).map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned))
 }

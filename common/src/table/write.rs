@@ -20,6 +20,8 @@ use thresher_job::ExportFormat;
 use thresher_storage::{Finished, Flusher, PendingFlushes, Writer, unique_name};
 
 use super::sample::{self, SampleSpec, Samples};
+use crate::measure::{Measure, Measuring, MetricStates};
+use crate::quality::KeySender;
 use crate::step::message::{MessageKind, Outbox};
 use crate::step::{Pull, StepTask, TaskMetrics};
 
@@ -43,8 +45,12 @@ pub struct WriteTable {
     pub delta_encoding: bool,
     /// Write a file even without rows, so that readers find the columns.
     pub even_empty: bool,
-    /// Where the input is rejected or warned rows, the reasons of which to take samples.
-    pub sampled: Vec<SampleSpec>,
+    /// Set if the input is a source's rejected or warned rows: what to take samples of.
+    pub sampled: Option<Vec<SampleSpec>>,
+    /// The metrics to compute for each file.
+    pub measure: Option<Arc<Measure>>,
+    /// If there are any, the hashes of these columns are sent on, for [`crate::quality::CompareKeys`].
+    pub key: Vec<usize>,
 }
 
 /// The outcome for one staged file.
@@ -61,6 +67,8 @@ pub struct WrittenFile {
     pub preview: Option<Preview>,
     /// The task's samples for each of [`WriteTable::sampled`]. Only the task's first file has them.
     pub samples: Vec<Samples>,
+    /// Those of [`WriteTable::measure`].
+    pub metrics: MetricStates,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -72,14 +80,30 @@ pub struct WrittenExport {
 }
 
 impl WriteTable {
+    /// A step that only writes Parquet files.
+    pub fn new(table: &str, folder: &Location, partition_columns: &[usize]) -> Self {
+        Self {
+            table: table.to_owned(),
+            folder: folder.clone(),
+            partition_columns: partition_columns.to_vec(),
+            export: None,
+            delta_encoding: false,
+            even_empty: false,
+            sampled: None,
+            measure: None,
+            key: Vec::new(),
+        }
+    }
+
     /// With `pending_flushes`, the run waits for the files to be durable. Without it, the task itself waits.
     pub(crate) fn start(
         &self,
         schema: SchemaRef,
         pending_flushes: Option<Arc<PendingFlushes>>,
     ) -> Result<impl StepTask + use<>> {
-        let stored_columns =
-            (0..schema.fields().len()).filter(|column| !self.partition_columns.contains(column)).collect();
+        // The last column of failed rows is only for their samples.
+        let width = schema.fields().len() - usize::from(self.sampled.is_some());
+        let stored_columns = (0..width).filter(|column| !self.partition_columns.contains(column)).collect();
         Ok(WriteTableTask {
             step: self.clone(),
             schema,
@@ -88,7 +112,9 @@ impl WriteTable {
             mixed: Vec::new(),
             mixed_bytes: 0,
             written: Vec::new(),
-            samples: vec![Samples::default(); self.sampled.len()],
+            samples: vec![Samples::default(); self.sampled.as_ref().map_or(0, Vec::len)],
+            keys: (!self.key.is_empty()).then(KeySender::default),
+            outbox: Outbox::default(),
             flusher: Flusher::default(),
             pending_flushes,
             rows: 0,
@@ -109,6 +135,8 @@ struct WriteTableTask {
     mixed_bytes: usize,
     written: Vec<WrittenFile>,
     samples: Vec<Samples>,
+    keys: Option<KeySender>,
+    outbox: Outbox,
     flusher: Flusher,
     pending_flushes: Option<Arc<PendingFlushes>>,
     rows: u64,
@@ -119,6 +147,7 @@ struct OpenFile {
     written: WrittenFile,
     parquet: ParquetWriter,
     export: Option<(String, ExportFile)>,
+    measuring: Option<Measuring>,
 }
 
 impl WriteTableTask {
@@ -163,13 +192,19 @@ impl WriteTableTask {
         Ok(true)
     }
 
-    fn write(&mut self, key: PartitionKey, batch: &RecordBatch) -> Result<()> {
-        let batch = batch.project(&self.stored_columns).or_internal()?;
+    fn write(&mut self, key: PartitionKey, all: &RecordBatch) -> Result<()> {
+        if let Some(sampled) = &self.step.sampled {
+            sample::sample_batch(sampled, &key, all, &mut self.samples)?;
+        }
+        let batch = all.project(&self.stored_columns).or_internal()?;
         let mut file = match self.open.iter().position(|file| file.written.partition == key) {
             Some(index) => self.open.remove(index),
             None => self.create(key, batch.schema())?,
         };
         file.parquet.write(&batch)?;
+        if let Some((measure, measuring)) = self.step.measure.as_ref().zip(file.measuring.as_mut()) {
+            measure.update(measuring, all.num_rows(), |column| all.columns().get(column).cloned());
+        }
         if let Some((_, export)) = &mut file.export {
             export.write(&batch)?;
         }
@@ -196,10 +231,11 @@ impl WriteTableTask {
             ExportFile::create(format, writer(&name)?.with_digest(), schema.clone(), self.step.delta_encoding)
                 .map(|file| (name, file))
         });
-        let preview = Preview::new(&self.schema).filter(|_| partition.is_whole());
+        let preview = Preview::new(&self.schema).filter(|_| partition.is_whole() && self.step.sampled.is_none());
         Ok(OpenFile {
             parquet: ParquetWriter::create(writer(&name)?, schema, self.step.delta_encoding)?,
             export: export.transpose()?,
+            measuring: self.step.measure.as_ref().map(|measure| measure.start()),
             written: WrittenFile {
                 partition,
                 name,
@@ -209,12 +245,14 @@ impl WriteTableTask {
                 export: None,
                 preview,
                 samples: Vec::new(),
+                metrics: MetricStates::default(),
             },
         })
     }
 
     fn close_oldest(&mut self) -> Result<()> {
-        let OpenFile { mut written, parquet, export } = self.open.remove(0);
+        let OpenFile { mut written, parquet, export, measuring } = self.open.remove(0);
+        written.metrics = measuring.map(Measuring::finish).unwrap_or_default();
         let (finished, checksum) = parquet.finish(&mut self.flusher)?;
         written.size = finished.size;
         written.checksum = checksum;
@@ -261,7 +299,9 @@ impl StepTask for WriteTableTask {
             return Ok(());
         }
         let batch = RecordBatch::try_new(self.schema.clone(), batch.columns().to_vec()).or_internal()?;
-        sample::sample_batch(&self.step.sampled, &batch, &mut self.samples)?;
+        if let Some(keys) = &mut self.keys {
+            keys.send(&batch.project(&self.step.key).or_internal()?, &mut self.outbox)?;
+        }
         // Buffered rows must be written first, since a table may be sorted.
         if self.mixed.is_empty() && self.is_one_partition(&batch)? {
             return self.write(self.partition_key(&batch, 0)?, &batch);
@@ -274,7 +314,7 @@ impl StepTask for WriteTableTask {
 
     fn pull(&mut self, ended: bool) -> Result<Pull> {
         if !ended || self.done {
-            return Ok(Pull::Idle);
+            return self.outbox.busy().map(|pulled| if let Pull::Busy = pulled { Pull::Idle } else { pulled });
         }
         self.done = true;
         if !self.mixed.is_empty() {
@@ -293,9 +333,11 @@ impl StepTask for WriteTableTask {
         if let Some(first) = self.written.first_mut() {
             first.samples = std::mem::take(&mut self.samples);
         }
-        let mut outbox = Outbox::default();
-        self.written.iter().try_for_each(|written| outbox.send_json(0, MessageKind::Outcome, written))?;
-        outbox.idle()
+        if let Some(keys) = &mut self.keys {
+            keys.flush(&mut self.outbox);
+        }
+        self.written.iter().try_for_each(|written| self.outbox.send_json(0, MessageKind::Outcome, written))?;
+        self.outbox.idle()
     }
 
     fn metrics(&self) -> TaskMetrics {

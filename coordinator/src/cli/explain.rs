@@ -5,7 +5,6 @@ use std::fmt::Write;
 use indicatif::BinaryBytes;
 use thresher_base::wording::{abbreviated_list, counted, grouped};
 use thresher_base::{Result, resources};
-use thresher_job::Job;
 use thresher_storage::{capabilities, size_of};
 
 use super::args::Explain;
@@ -22,7 +21,7 @@ const MAX_ALIKE_LINES: usize = 6;
 
 pub fn explain(args: &Explain) -> Result<u8> {
     let request = Request { tuning: args.tuning.clone(), ..args.scope.request(&args.job)? };
-    let job = Job::parse(request.file.clone(), &request.overrides)?;
+    let job = request.job()?;
     let program = prepare(&job, &request, &Allowed::default())?;
     // As in a checkout without its data. An input that was named on the command line is expected to be there.
     let is_local_file = job

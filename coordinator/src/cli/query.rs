@@ -30,7 +30,7 @@ pub fn query(args: &Query) -> Result<u8> {
     let runner = args.resources.runner(CancellationToken::new())?;
     let mut printer =
         RowPrinter { format: args.format, destination: Destination::default(), schema: None, writer: None };
-    match answer(&job, &args.sql, &runner, &mut printer).and_then(|()| printer.finish()) {
+    match answer(&job, &args.sql, args.run.as_deref(), &runner, &mut printer).and_then(|()| printer.finish()) {
         // `main` reports a failed write to stdout, unless the reader only closed the pipe.
         Err(_) if terminal::has_stdout_error() => Ok(0),
         result => result.map(|()| 0),

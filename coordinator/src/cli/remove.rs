@@ -61,7 +61,7 @@ fn removed<'a>(
 }
 
 fn dry_run(request: &Request, as_json: bool) -> Result<()> {
-    let job = Job::parse(request.file.clone(), &request.overrides)?;
+    let job = request.job()?;
     let program = prepare(&job, request, &Allowed::default())?;
     let manifest = output::inspect(&job)?;
     let (cause, nothing) = match &request.scope {
@@ -113,7 +113,7 @@ fn dry_run(request: &Request, as_json: bool) -> Result<()> {
 /// The tables that read these sources, or one that references them, directly or not.
 fn tables_reached<'a>(job: &'a Job, program: &'a Program, mut reached: BTreeSet<&'a String>) -> Vec<String> {
     for source in &job.sources {
-        if source.references().any(|(_, name, _)| reached.iter().any(|other| *other == name)) {
+        if source.references().any(|(_, reference)| reached.contains(&reference.target)) {
             reached.insert(&source.name);
         }
     }

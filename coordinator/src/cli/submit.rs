@@ -43,7 +43,14 @@ pub fn run_and_print(request: Result<Request>, date: NaiveDate, args: &RunArgs) 
 fn run_with_consent(request: Request, args: &RunArgs) -> Result<Report> {
     let confirm = !args.yes && !args.detach && terminal::can_ask();
     let (tuning, traceparent) = (args.tuning.clone(), thresher_common::trace::caller());
-    let request = Request { ignore_gates: args.ignore_gates, confirm, tuning, traceparent, ..request };
+    let request = Request {
+        ignore_gates: args.ignore_gates,
+        ignore_gate: args.ignore_gate.clone(),
+        confirm,
+        tuning,
+        traceparent,
+        ..request
+    };
     if !args.cluster.cluster.is_empty() && (args.resources.threads.is_some() || args.resources.memory.is_some()) {
         log_warning("--threads and --memory have no effect with --cluster; each worker has --slots and --memory");
     }

@@ -7,6 +7,7 @@ use thresher_base::wording::{counted, grouped};
 use thresher_common::quality::Counts;
 use thresher_formats::output::Preview;
 
+use crate::check_result::{CheckStatus, most_severe};
 use crate::report::{Report, Status};
 
 const MAX_REASONS: usize = 5;
@@ -34,6 +35,7 @@ pub fn render(report: &Report) -> String {
             }
         }
     }
+    text += &checks(report);
     if report.status == Status::Succeeded && !report.tables.is_empty() {
         let rows = report.tables.iter().map(|(name, table)| {
             let written = if table.rebuilt { grouped(table.rows) } else { "unchanged".into() };
@@ -57,7 +59,7 @@ fn outcome(report: &Report) -> String {
     let mut text = match report.status {
         Status::Queued | Status::Running => return format!("is {}", report.status),
         Status::Succeeded => format!("succeeded in {:.2} s", report.millis as f64 / 1000.0),
-        Status::Gated => return "was stopped by a quality gate".into(),
+        Status::Gated => return format!("was stopped by {}", report.gate_kind()),
         Status::Cancelled => return "was cancelled".into(),
         Status::Failed => return "failed".into(),
     };
@@ -73,6 +75,18 @@ fn outcome(report: &Report) -> String {
         }
     }
     text
+}
+
+/// How many checks had each status, in the partition where it was most severe.
+fn checks(report: &Report) -> String {
+    let results = most_severe(&report.checks);
+    if results.is_empty() {
+        return String::new();
+    }
+    let count =
+        |status| Some(results.iter().filter(|result| result.status == status).count()).filter(|count| *count > 0);
+    let counts = CheckStatus::ALL.into_iter().filter_map(|status| Some(format!("{} {status}", count(status)?)));
+    format!("\nchecks: {}\n", Vec::from_iter(counts).join(", "))
 }
 
 fn leading_reasons(counts: &Counts) -> String {

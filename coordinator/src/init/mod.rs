@@ -8,6 +8,7 @@ mod keys;
 mod layout;
 mod render;
 mod sample;
+mod sensitive;
 mod suggestions;
 mod types;
 

@@ -97,10 +97,13 @@ fn settings(source: &InferredSource) -> String {
 }
 
 fn columns(source: &InferredSource) -> String {
-    let line = |inferred: &super::InferredColumn| {
-        (format!("{} = {}", toml_key(&inferred.column.name), declaration(&inferred.column)), inferred.notes.join("; "))
-    };
-    let lines: Vec<_> = source.columns.iter().map(line).collect();
+    let line = |column: &Column| format!("{} = {}", toml_key(&column.name), declaration(column));
+    let mut lines = Vec::new();
+    for super::InferredColumn { column, notes, sensitive, .. } in &source.columns {
+        let mut notes = notes.clone();
+        notes.extend(sensitive.map(|kind| format!("likely {kind}: `sensitive = true` keeps them out of rejected rows and reports")));
+        lines.push((line(column), notes.join("; ")));
+    }
     let mut text = format!("\n[sources.{}.columns]\n{}", toml_key(&source.group.name), align_comments(&lines));
     if !source.nested.is_empty() {
         let names = abbreviated_list(source.nested.iter().map(|name| toml_string(name)));

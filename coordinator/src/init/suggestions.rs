@@ -6,7 +6,9 @@ use thresher_base::wording::grouped;
 use thresher_job::{Column, ColumnType};
 
 use super::InferredSource;
+use super::layout::FolderScheme;
 use super::render::{sql_identifier, toml_array, toml_key, toml_string};
+use super::sensitive::is_address;
 use super::types::{InferredColumn, is_nearly_all};
 
 const MAX_CATEGORIES: usize = 8;
@@ -21,7 +23,24 @@ pub fn checks(source: &InferredSource, all: &[InferredSource]) -> Vec<String> {
         reference_check(other, source).is_none() || (other.rows, &other.group.name) < (source.rows, &source.group.name)
     };
     lines.extend(others.filter(may_refer_to).filter_map(|other| reference_check(source, other)));
+    if matches!(source.group.folders, FolderScheme::Dates) {
+        lines.extend([freshness_check(source), volume_check()]);
+    }
     lines
+}
+
+/// A time that every row has says more than the day of its folder.
+fn freshness_check(source: &InferredSource) -> String {
+    let is_time = |column: &&Column| column.kind == ColumnType::Timestamp && !column.optional;
+    let column = source.columns.iter().map(|inferred| &inferred.column).find(is_time);
+    let folder_day = || format!("make_date({})", Vec::from_iter(source.partition_by.iter().map(|name| sql_identifier(name))).join(", "));
+    let newest = toml_string(&column.map_or_else(folder_day, |column| column.name.clone()));
+    format!("is_fresh = {{ newest = {newest}, within = \"P1D\", on_fail = \"warn\" }}  # notices when files stop coming")
+}
+
+fn volume_check() -> String {
+    let check = r#"{ metric = "count(*)", like_previous = 28, tolerance_percent = 50, on_fail = "warn" }"#;
+    format!("usual_volume = {check}  # notices a short or missing day")
 }
 
 fn check_line(name: &str, check: &str, failing: usize) -> String {
@@ -50,13 +69,11 @@ fn column_check(inferred: &InferredColumn) -> Option<String> {
             thresher_base::parse::duration::parse(text).is_ok_and(|seconds| seconds <= Some(604_800.0))
         })
     } else if *kind == ColumnType::Text && inferred.column.digits.is_none() {
-        let is_address =
-            |text: &str| text.split_once('@').is_some_and(|(user, host)| !user.is_empty() && host.contains('.'));
         check("is_a_url", format!("{column} LIKE 'http%://%'"), &|text| {
             text.starts_with("http") && text.contains("://")
         })
         .or_else(|| check("is_an_address", format!("{column} LIKE '_%@%.%'"), &is_address))
-        .or_else(|| category_check(inferred, all))
+        .or_else(|| category_check(inferred, all).filter(|_| inferred.sensitive.is_none()))
     } else {
         None
     }

@@ -15,6 +15,7 @@ use thresher_job::{Column, ColumnType, Source};
 
 use super::render::toml_string;
 use super::sample::SampledField;
+use super::sensitive;
 
 /// A type fits if this percentage of the values is valid for it. The others are bad data, which a run should reject.
 const MIN_VALID_PERCENT: usize = 95;
@@ -26,6 +27,8 @@ pub struct InferredColumn {
     pub values: Vec<Option<String>>,
     /// What a reader of the job should know about the choice.
     pub notes: Vec<String>,
+    /// What it seems to hold, if that is personal. The job file then quotes none of its values.
+    pub sensitive: Option<&'static str>,
 }
 
 impl InferredColumn {
@@ -132,6 +135,7 @@ impl<'a> ParseOutcome<'a> {
 pub fn infer_column(field: SampledField, decimal: Option<DecimalMark>) -> InferredColumn {
     let values: Vec<&str> = field.values.iter().flatten().map(String::as_str).collect();
     let mut notes = Vec::new();
+    let sensitive = sensitive::kind_of(&field.name, field.values.iter().flatten().map(String::as_str)).filter(|_| !field.is_from_folders);
     let mut column = Column::plain(&field.name, ColumnType::Text);
     let mut absent = field.values.len() - values.len() - field.unreadable.min(field.values.len() - values.len());
     match field.stored {
@@ -149,7 +153,8 @@ pub fn infer_column(field: SampledField, decimal: Option<DecimalMark>) -> Inferr
             let invalid: Vec<_> = outcome.invalid.iter().filter(|text| !is_date(text)).collect();
             if let Some(example) = invalid.first() {
                 let example = toml_string(&example[..example.floor_char_boundary(30)]);
-                notes.push(format!("{} would be rejected, such as {example}", grouped(invalid.len() as u64)));
+                let example = if sensitive.is_some() { String::new() } else { format!(", such as {example}") };
+                notes.push(format!("{} would be rejected{example}", grouped(invalid.len() as u64)));
             }
         }
     }
@@ -169,7 +174,7 @@ pub fn infer_column(field: SampledField, decimal: Option<DecimalMark>) -> Inferr
         (0, _) => notes.push("not in every file".into()),
         _ => notes.push(format!("{} without a value", grouped(absent as u64))),
     }
-    InferredColumn { column, values: field.values, notes }
+    InferredColumn { column, values: field.values, notes, sensitive }
 }
 
 /// Returns `None` for plain text.

@@ -127,15 +127,40 @@ pub fn line(description: &str, points: &[DataPoint], positions: &[f64]) -> Marku
         (svg_percent(1.0 + (position - first) / (last - first) * 98.0), svg_percent(100.0 - axis.position(point.value)))
     };
     let vertices: Vec<_> = points.iter().zip(positions).map(vertex).collect();
+    plot(description, &axis, "", points, joined_points(points, &vertices))
+}
+
+/// A line through evenly spaced points, each in front of its band: the least and the greatest value that pass.
+pub fn line_in_band(description: &str, points: &[DataPoint], bands: &[(Option<f64>, Option<f64>)]) -> Markup {
+    let values = || points.iter().map(|point| point.value);
+    // A bound that is far from every value would flatten the line. The band then runs to the edge.
+    let reach = 3.0 * values().map(f64::abs).fold(0.0, f64::max);
+    let bounds =
+        bands.iter().flat_map(|(min, max)| min.iter().chain(max)).copied().filter(|bound| bound.abs() <= reach);
+    let axis = Axis::covering(values().chain(bounds), 4);
+    let (slot, y) = (100.0 / points.len() as f64, |value: f64| (100.0 - axis.position(value)).clamp(0.0, 100.0));
+    let vertex =
+        |(index, point): (usize, &DataPoint)| (svg_percent((index as f64 + 0.5) * slot), svg_percent(y(point.value)));
     let marks = html! {
+        @for (index, (min, max)) in bands.iter().enumerate().filter(|(_, (min, max))| min.or(*max).is_some()) {
+            @let (top, bottom) = (max.map_or(0.0, y), min.map_or(100.0, y));
+            rect class=(Colour::Band) x=(svg_percent(index as f64 * slot)) y=(svg_percent(top))
+                width=(svg_percent(slot)) height=(svg_percent((bottom - top).max(1.0))) {}
+        }
+        (joined_points(points, &Vec::from_iter(points.iter().enumerate().map(vertex))))
+    };
+    plot(description, &axis, "", points, marks)
+}
+
+fn joined_points(points: &[DataPoint], vertices: &[(String, String)]) -> Markup {
+    html! {
         @for (from, to) in vertices.iter().zip(vertices.iter().skip(1)) {
             line.trend x1=(from.0) y1=(from.1) x2=(to.0) y2=(to.1) {}
         }
-        @for (point, (x, y)) in points.iter().zip(&vertices) {
+        @for (point, (x, y)) in points.iter().zip(vertices) {
             circle class=(point.colour) cx=(x) cy=(y) r="3" { title { (point.label) ": " (point.text) } }
         }
-    };
-    plot(description, &axis, "", points, marks)
+    }
 }
 
 fn plot(description: &str, axis: &Axis, unit: &str, points: &[DataPoint], marks: Markup) -> Markup {

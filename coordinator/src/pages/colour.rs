@@ -12,6 +12,8 @@ pub enum Colour {
     Earlier,
     /// The line of a quality gate.
     Gate,
+    /// The values that a check allows.
+    Band,
     /// A table's values in a chart.
     Measure,
     Judge,
@@ -31,6 +33,7 @@ impl Render for Colour {
             Self::Plain => "plain",
             Self::Earlier => "earlier",
             Self::Gate => "gate",
+            Self::Band => "band",
             Self::Measure => "measure",
             Self::Judge => "judge",
             Self::Compare => "compare",

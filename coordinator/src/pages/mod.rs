@@ -5,6 +5,7 @@
 //! `text::sanitize` limits its length.
 
 mod charts;
+mod checks;
 mod cluster;
 mod colour;
 mod details;
@@ -24,6 +25,8 @@ use thresher_base::Result;
 use thresher_base::panic::panicked;
 
 pub use self::details::Details;
+pub use self::rules::columns_mentioned_in;
+pub use self::text::natural_sort_key;
 use crate::report::Report;
 
 /// The page of a run that has ended.

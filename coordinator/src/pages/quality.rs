@@ -3,16 +3,18 @@
 use std::cmp::Reverse;
 
 use maud::{Markup, html};
-use thresher_base::wording::{abbreviated_list, counted, grouped};
+use thresher_base::wording::{SENSITIVE, abbreviated_list, counted, grouped};
 use thresher_common::quality::Counts;
 use thresher_common::table::{SampleSpec, Samples};
-use thresher_job::{OnFail, Source};
+use thresher_job::{OnFail, Raw, Source};
+use thresher_sql::quoted;
 
 use super::colour::Colour;
 use super::details::{Details, SourceDetails};
 use super::rules::FailedRule;
 use super::text::{self, format_percent, name, percentage, sanitize};
 use super::{charts, frame, rates};
+use crate::plan::partition_label;
 use crate::report::{PastRun, Report, SourceReport, Status};
 
 const MAX_SOURCES: usize = 12;
@@ -68,6 +70,13 @@ fn source_card(
 ) -> Markup {
     let counts = &entry.counts;
     let reasons = counts.leading_reasons();
+    let sampled = details.iter().flat_map(|details| &details.samples).map(|(sampled, _)| sampled);
+    let stopping = report.checks.iter().filter(|result| result.subject == source && result.stops_run());
+    let tripping = sampled.filter(|sampled| sampled.partition.is_some()).map(|sampled| &*sampled.reason);
+    let mut tripping: Vec<&str> = tripping.chain(stopping.map(|result| &*result.name)).collect();
+    tripping.retain(|name| counts.checks.contains_key(*name));
+    let kept =
+        details.iter().flat_map(|details| [("rejected", details.kept.rejected), ("warned", details.kept.warned)]);
     let by_partition = details.and_then(|details| details.partitions.chart(details.source.max_rejected_percent));
     let charts: Vec<_> = by_partition.into_iter().chain(rates::over_runs(source, runs)).collect();
     let folder = match report.status {
@@ -91,7 +100,8 @@ fn source_card(
             @if !reasons.is_empty() {
                 div.reasons {
                     @for (index, (reason, rows)) in reasons.iter().take(MAX_REASONS).enumerate() {
-                        (reason_line(reason, *rows, counts, details, index == 0))
+                        @let is_open = if tripping.is_empty() { index == 0 } else { tripping.contains(reason) };
+                        (reason_line(reason, *rows, counts, details, is_open))
                     }
                 }
             }
@@ -103,6 +113,13 @@ fn source_card(
                 @for (kind, folder) in row_folders {
                     p { "All " (kind) " rows are in " code { (text::path(&folder)) } "." }
                 }
+                @for (kind, rows) in kept.filter(|(_, rows)| *rows > 0) {
+                    p {
+                        "Earlier runs left " (counted(rows, &format!("{kind} row"))) " in "
+                        code { (text::path(&format!("{kind}/{source}"))) } ". To read them: "
+                        code { "coordinator query job.toml 'SELECT * FROM " (kind) "." (name(&sql_name(source))) "'" }
+                    }
+                }
                 @if let Some(kafka) = &entry.kafka {
                     p { (counted(kafka.landed, "message")) " landed from the topic " code { (name(&kafka.topic)) } "." }
                 }
@@ -112,6 +129,10 @@ fn source_card(
             }
         }
     }
+}
+
+fn sql_name(name: &str) -> String {
+    if name.chars().all(|c| c.is_alphanumeric() || c == '_') { name.to_owned() } else { quoted(name) }
 }
 
 fn reason_line(reason: &str, rows: u64, counts: &Counts, details: Option<&SourceDetails>, is_open: bool) -> Markup {
@@ -146,30 +167,34 @@ fn reason_line(reason: &str, rows: u64, counts: &Counts, details: Option<&Source
 }
 
 fn samples_table(source: &Source, sampled: &SampleSpec, samples: &Samples, rows: u64) -> Markup {
-    // An invalid value can be recovered from its raw record only if the record is JSON.
-    let has_values =
-        sampled.input_names.is_empty() || samples.rows().iter().flat_map(|row| &row.values).all(Option::is_some);
-    let columns = if has_values { sampled.columns.len() } else { 0 };
+    // A whole record would have the sensitive values too.
+    let shows_record = source.raw == Raw::Declared || source.may_quote_records();
     let table = html! {
         thead { tr {
             th scope="col" { "File" }
             th.number scope="col" { "Line" }
-            @for column in &sampled.columns[..columns] { th.own scope="col" { (name(&source.columns[*column].name)) } }
-            th scope="col" { "Record" }
+            @for column in &sampled.columns { th.own scope="col" { (name(&source.columns[*column].name)) } }
+            @if shows_record { th scope="col" { "Record" } }
         } }
         tbody { @for sample in samples.rows() {
             tr {
                 td.file { (text::path(&sample.file)) }
                 td.number { (sample.row) }
-                @for value in sample.values.iter().take(columns) { td.value { (text::value(value.as_deref())) } }
-                td.record { details { summary { (sanitize(&sample.raw, 500)) } } }
+                @for (value, &column) in sample.values.iter().zip(&sampled.columns) {
+                    td.value { (text::value(if source.columns[column].sensitive { Some(SENSITIVE) } else { value.as_deref() })) }
+                }
+                @if shows_record {
+                    td.record { @if let Some(raw) = &sample.raw { details { summary { (sanitize(raw, 500)) } } } }
+                }
             }
         } }
     };
     html! {
         div.samples {
             (frame::scrollable_table(&format!("Rows that failed {}", name(&sampled.reason)), table))
-            @if rows > samples.rows().len() as u64 {
+            @if let Some(key) = &sampled.partition {
+                p.note { "From " (name(&partition_label(source, key))) ", which is past a gate" }
+            } @else if rows > samples.rows().len() as u64 {
                 p.note { "The first " (samples.rows().len()) " of " (grouped(rows)) }
             }
         }

@@ -110,10 +110,11 @@ pub fn over_runs(source: &str, runs: &[PastRun]) -> Option<Markup> {
     let this_run = &runs.last()?.run;
     let rates = runs.iter().filter_map(|run| {
         let counts = run.sources.get(source).filter(|counts| counts.read > 0)?;
-        let label = run.started.format("%b %-d, %H:%M").to_string();
+        let label = run.date.to_string();
         Some((run, Rate { label, read: counts.read, rejected: counts.rejected, is_processed: run.run == *this_run }))
     });
-    let rates: Vec<_> = rates.collect();
+    let mut rates: Vec<_> = rates.collect();
+    rates.sort_by_key(|(run, _)| run.date);
     let point = |(run, rate): &(&PastRun, Rate)| match run.status {
         Status::Gated | Status::Failed | Status::Cancelled if !rate.is_processed => {
             DataPoint { colour: Colour::Warned, ..rate.point() }
@@ -127,13 +128,14 @@ pub fn over_runs(source: &str, runs: &[PastRun]) -> Option<Markup> {
     rates.iter().any(|(_, rate)| !rate.is_processed).then(|| {
         html! {
             figure.runs {
-                figcaption { "Rejected, over past runs" }
+                figcaption { "Rejected, over past runs" small { "by execution day" } }
                 (charts::columns("The share of rejected rows in each run, which the table below lists", &points, None))
                 (charts::legend(colours.map(|(colour, text)| (colour, text.to_owned()))))
                 details.more {
                     summary { "List " (counted(rates.len(), "run")) }
                     (frame::scrollable_table("Past runs", html! {
                         (frame::table_header(&[
+                            Text("Execution day"),
                             Text("Started"),
                             Text("Status"),
                             Number("Read"),
@@ -142,6 +144,7 @@ pub fn over_runs(source: &str, runs: &[PastRun]) -> Option<Markup> {
                         ]))
                         tbody { @for (run, rate) in rates.iter().rev() {
                             tr {
+                                td { (run.date) }
                                 td title=(name(&run.run)) { (format_time(run.started)) }
                                 td { (frame::status(run.status)) }
                                 td.number { (grouped(rate.read)) }

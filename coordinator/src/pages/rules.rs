@@ -1,12 +1,13 @@
-//! The rule in the job file that a reason stands for.
+//! The rule in the job file that a reason or a check stands for.
 
 use maud::{Markup, html};
-use thresher_base::wording::abbreviated_list;
+use thresher_base::wording::{abbreviated_list, counted};
 use thresher_common::quality::Reasons;
 use thresher_common::table::SampleSpec;
-use thresher_job::{Check, Column, Keep, OnFail, Rule, Source};
+use thresher_job::{Check, Column, DatasetRule, Keep, OnFail, Rule, Source};
 
-use super::text::{name, sanitize};
+use super::text::{name, path, sanitize};
+use crate::check_result::number_text;
 
 const MAX_SAMPLED_COLUMNS: usize = 6;
 const MAX_RULE_CHARS: usize = 600;
@@ -47,13 +48,15 @@ impl<'a> FailedRule<'a> {
         let mut columns = match self {
             Self::Malformed => Vec::new(),
             Self::Missing(column) | Self::Invalid(column) => source.column_indices(std::slice::from_ref(&column.name)),
-            Self::Check(Check { rule: Rule::References { on, .. }, .. }) => source.column_indices(on),
-            Self::Check(Check { rule: Rule::Expect(sql), .. }) => columns_mentioned_in(&sql.text, source),
+            Self::Check(Check { rule: Rule::References(reference), .. }) => source.column_indices(&reference.on),
+            Self::Check(Check { rule: Rule::Expect(sql), .. }) => columns_mentioned_in(
+                &sql.text,
+                &Vec::from_iter(source.columns.iter().map(|column| column.name.clone())),
+            ),
             Self::Duplicate => source.key.clone(),
         };
         columns.truncate(MAX_SAMPLED_COLUMNS);
-        let input_names = if let Self::Invalid(column) = self { column.from.clone() } else { Vec::new() };
-        SampleSpec { reason: reason.to_owned(), columns, input_names }
+        SampleSpec { reason: reason.to_owned(), partition: None, columns }
     }
 
     /// The rule, in words.
@@ -68,15 +71,7 @@ impl<'a> FailedRule<'a> {
                     @if let Some(format) = &column.format { " in the format " code { (name(format)) } }
                     "."
                 }
-                Self::Check(check) => {
-                    @match &check.rule {
-                        Rule::Expect(sql) => { code { (sanitize(sql.text.trim(), MAX_RULE_CHARS)) } }
-                        Rule::References { source, on } => {
-                            code { (name(source)) } " must have an accepted row with the same "
-                            code { (sanitize(&abbreviated_list(on), MAX_RULE_CHARS)) } "."
-                        }
-                    }
-                }
+                Self::Check(check) => { (row_rule(&check.rule)) }
                 Self::Duplicate => {
                     @let key = abbreviated_list(source.key.iter().map(|&column| &source.columns[column].name));
                     code { (sanitize(&key, MAX_RULE_CHARS)) } " must be unique; "
@@ -91,19 +86,60 @@ impl<'a> FailedRule<'a> {
     }
 }
 
+pub fn row_rule(rule: &Rule) -> Markup {
+    html! {
+        @match rule {
+            Rule::Expect(sql) => { (sql_code(&sql.text)) }
+            Rule::References(reference) => {
+                code { (name(&reference.target)) } " must have an accepted row with the same "
+                code { (sanitize(&abbreviated_list(&reference.on), MAX_RULE_CHARS)) }
+                @if reference.target_columns() != reference.on {
+                    " as its " code { (sanitize(&abbreviated_list(reference.target_columns()), MAX_RULE_CHARS)) }
+                }
+                "."
+            }
+        }
+    }
+}
+
+pub fn dataset_rule(rule: &DatasetRule) -> Markup {
+    html! {
+        @match rule {
+            DatasetRule::Metric { sql, bounds } => {
+                (sql_code(&sql.text))
+                @if let Some(min) = bounds.min { ", at least " (number_text(min)) }
+                @if let Some(max) = bounds.max { ", at most " (number_text(max)) }
+                @if let Some(rule) = bounds.like_previous {
+                    ", within " (rule.tolerance_percent) "% of the median of " (counted(rule.partitions, "earlier partition"))
+                    @if rule.same_weekday { " of the same weekday" }
+                }
+            }
+            DatasetRule::Newest { sql, within } => {
+                "The newest " (sql_code(&sql.text)) " must be within " (name(&within.text)) " of the execution day."
+            }
+            DatasetRule::NoRows(sql) => { "No rows from " (sql_code(&sql.text)) }
+            DatasetRule::Equals { location, .. } => { "The same rows as " code { (path(location.as_str())) } }
+        }
+    }
+}
+
+fn sql_code(sql: &str) -> Markup {
+    html! { code { (sanitize(sql.trim(), MAX_RULE_CHARS)) } }
+}
+
 /// The columns whose names occur in some SQL, in that order. A false match does no harm, so the SQL is not parsed.
-fn columns_mentioned_in(sql: &str, source: &Source) -> Vec<usize> {
+pub fn columns_mentioned_in(sql: &str, columns: &[String]) -> Vec<usize> {
     let sql = sql.to_lowercase();
     let is_word_char = |c: char| c.is_alphanumeric() || matches!(c, '_' | '$' | '\'');
-    let position = |column: &Column| {
-        let name = column.name.to_lowercase();
+    let position = |column: &String| {
+        let name = column.to_lowercase();
         let mut positions = sql.match_indices(&name).map(|(position, _)| position);
         positions.find(|&position| {
             !sql[..position].ends_with(is_word_char) && !sql[position + name.len()..].starts_with(is_word_char)
         })
     };
     let mut named: Vec<_> =
-        source.columns.iter().enumerate().filter_map(|(index, column)| Some((position(column)?, index))).collect();
+        columns.iter().enumerate().filter_map(|(index, column)| Some((position(column)?, index))).collect();
     named.sort_unstable();
     named.into_iter().map(|(_, index)| index).collect()
 }

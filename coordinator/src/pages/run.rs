@@ -7,7 +7,7 @@ use thresher_common::quality::Counts;
 use super::colour::Colour;
 use super::details::Details;
 use super::text::{self, format_duration, format_percent, format_time, name, percentage, sanitize};
-use super::{frame, quality, tables, timeline};
+use super::{checks, frame, quality, tables, timeline};
 use crate::report::{Report, Status};
 
 const MAX_WARNINGS: usize = 50;
@@ -16,7 +16,9 @@ const MAX_EXPANDED_WARNINGS: usize = 3;
 
 pub fn page(report: &Report, details: &Details) -> Markup {
     let has_tables = report.status == Status::Succeeded && !report.tables.is_empty();
+    let stopped_by = checks::stopped_by(report);
     let sections = [
+        checks::section(report, details).map(|section| ("#checks", "Checks", section)),
         (!report.sources.is_empty()).then(|| ("#sources", "Sources", quality::section(report, details))),
         has_tables.then(|| ("#tables", "Tables", tables::section(report, details))),
         (!report.tasks.is_empty()).then(|| ("#tasks", "Tasks", timeline::section(report))),
@@ -25,7 +27,11 @@ pub fn page(report: &Report, details: &Details) -> Markup {
     let counts = Counts::sum(report.sources.values().map(|source| &source.counts));
     let content = html! {
         (outcome(report, &lead_sentence(report, &counts)))
-        @if let Some(error) = &report.error { pre class={ "error " (report.status) } { (sanitize(error, 8000)) } }
+        @if let Some(stopped_by) = &stopped_by { (stopped_by) }
+        @if let Some(error) = &report.error {
+            @let message = html! { pre class={ "error " (report.status) } { (sanitize(error, 8000)) } };
+            @if stopped_by.is_some() { details.more.message { summary { "The whole message, with the ways on" } (message) } } @else { (message) }
+        }
         @if counts.read > 0 { (totals(report, &counts)) }
         @if !report.warnings.is_empty() { (warnings(&report.warnings)) }
         @for (_, _, section) in sections.iter().flatten() { (section) }
@@ -81,7 +87,9 @@ fn lead_sentence(report: &Report, counts: &Counts) -> String {
         Status::Succeeded => {
             format!("The run accepted {} of {}{published}.", grouped(counts.accepted), counted(counts.read, "row"))
         }
-        Status::Gated => "The input failed a quality gate. The output is as it was before the run.".into(),
+        Status::Gated => {
+            format!("The run was stopped by {}. The output is as it was before the run.", report.gate_kind())
+        }
         Status::Failed => "The run ended with an error.".into(),
         Status::Cancelled => "The run was cancelled. The output is as it was before the run.".into(),
         Status::Queued | Status::Running => "The run has not ended.".into(),

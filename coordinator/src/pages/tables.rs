@@ -3,6 +3,7 @@
 //! A chart follows from types and values alone. The columns that identify a row are its labels, and each other
 //! column of numbers is a measure.
 
+use std::cmp::Ordering;
 use std::collections::HashSet;
 
 use arrow::datatypes::{DataType, Schema};
@@ -78,16 +79,27 @@ fn number(row: &Row, column: usize) -> Option<f64> {
     cell(row, column)?.parse().ok().filter(|number: &f64| number.is_finite())
 }
 
-/// Enough decimal places for the column's smallest value, but no more than any value has.
+/// Enough decimal places for the column's smallest value, and for no value to look like another or like a whole number
+/// that it is not. No more than any value has.
 fn decimal_places(rows: &[Row], column: usize) -> Option<usize> {
-    let magnitudes =
-        || rows.iter().filter_map(|row| number(row, column)).map(f64::abs).filter(|magnitude| *magnitude > 0.0);
+    // The last digits of a double are noise.
+    let values = rows.iter().filter_map(|row| format!("{:.11e}", number(row, column)?).parse().ok());
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values.dedup();
+    let magnitudes = || values.iter().map(|value| value.abs()).filter(|magnitude| *magnitude > 0.0);
     let written = rows.iter().filter_map(|row| Some(cell(row, column)?.split_once('.')?.1.trim_end_matches('0').len()));
+    let written = written.max().unwrap_or(0);
     let needed = match magnitudes().fold(1.0, f64::min) {
         ..1e-4 => return None,
         least => 2 + (-least.log10()).ceil() as usize,
     };
-    magnitudes().all(|magnitude| magnitude < 1e15).then(|| written.max().unwrap_or(0).min(needed))
+    let is_faithful = |&places: &usize| {
+        let text = |value: f64| format!("{value:.places$}");
+        values.windows(2).all(|pair| text(pair[0]) != text(pair[1]))
+            && values.iter().all(|value| value.fract() == 0.0 || text(*value) != text(value.round()))
+    };
+    magnitudes().all(|magnitude| magnitude < 1e15).then(|| (needed..written).find(is_faithful).unwrap_or(written))
 }
 
 /// Columns that identify a row: partition columns first, then text and times, and integers only if they are needed.
@@ -130,9 +142,12 @@ impl SmallTable {
         let labels = choose_labels(&columns, partitions, &rows);
         // Rows that the query does not order come in any order, which would differ from page to page.
         let order = if may_be_ordered(sql) || labels.is_empty() { partitions } else { &labels[..] };
-        rows.sort_by_cached_key(|row| {
-            order.iter().map(|&column| cell(row, column).map(natural_sort_key)).collect::<Vec<_>>()
-        });
+        let sort_key = |row: &Row, column: usize| {
+            let size = number(row, column).filter(|_| columns[column].kind.is_number());
+            (size, cell(row, column).map(natural_sort_key))
+        };
+        let sort_keys = |row: &Row| Vec::from_iter(order.iter().map(|&column| sort_key(row, column)));
+        rows.sort_by(|one, other| sort_keys(one).partial_cmp(&sort_keys(other)).unwrap_or(Ordering::Equal));
         let measures = (0..columns.len()).filter(|column| {
             let is_label = labels.contains(column) || partitions.contains(column);
             columns[*column].kind.is_number() && !is_label && rows.iter().any(|row| number(row, *column).is_some())
@@ -145,10 +160,7 @@ impl SmallTable {
         let (column, text) = (&self.columns[index], cell(row, index)?);
         Some(match (column.kind, column.decimal_places.zip(number(row, index))) {
             (_, Some((places, number))) => with_commas(&format!("{number:.places$}")),
-            // Years and codes are integers too, and get no separators.
-            (ValueKind::Integer, _) if text.len() > 4 && (self.measures.contains(&index) || self.rows.len() == 1) => {
-                with_commas(text)
-            }
+            // Nothing tells a count from a year or a postal code, so no integer gets separators.
             (ValueKind::Decimal, _) => with_commas(text),
             _ => text.to_owned(),
         })
@@ -310,5 +322,16 @@ mod tests {
         assert_eq!(texts("551401.826521 3.0 NaN"), ["551,401.83", "3.00", "NaN"]);
         assert_eq!(texts("0.0012345 1.0"), ["0.00123", "1.00000"]);
         assert_eq!(texts("1e-9 2.0"), ["1e-9", "2.0"]);
+        assert_eq!(texts("99.996 100.0"), ["99.996", "100.000"]);
+        assert_eq!(texts("99.9996"), ["99.9996"]);
+        assert_eq!(texts("1.23451 1.23459"), ["1.2345", "1.2346"]);
+        assert_eq!(texts("2.9999999999999996 1.5"), ["3.00", "1.50"]);
+    }
+
+    #[test]
+    fn integers_are_in_order_of_size_and_as_they_are_written() {
+        let table = table(&[Int64, Int64], &[], "5,98101 -1,10001 -20,60601");
+        let texts = |column| table.rows.iter().filter_map(|row| table.text(row, column)).collect::<Vec<_>>();
+        assert_eq!([texts(0), texts(1)], [["-20", "-1", "5"], ["60601", "10001", "98101"]]);
     }
 }

@@ -3,6 +3,7 @@
 //! From a source's [`listing`] and the manifest, [`sources`] decides which partitions to judge, and [`tables`] which
 //! to build. Each decision is a value with its reason, which a run acts on and `explain` prints.
 
+pub mod checks;
 pub mod folders;
 pub mod gates;
 pub mod listing;

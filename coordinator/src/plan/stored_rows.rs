@@ -36,6 +36,7 @@ pub fn as_judged(stored: &StoredFile, file: FileRef) -> JudgedSplit {
         split: Split { id: 0, files: vec![file], joined: Vec::new() },
         verdict: None,
         counts: Counts::default(),
+        measured_as: None,
     }
 }
 

@@ -5,18 +5,19 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
-use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use thresher_base::digest::Digest;
 use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
-use thresher_common::plan::{InputProvider, Plan, Step, StepExec};
-use thresher_common::step::message::parse_json_messages;
+use thresher_common::plan::{InputProvider, Plan, Step, StepExec, exchange};
+use thresher_common::quality::CompareKeys;
+use thresher_common::step::message::{Message, MessageKind, messages};
 use thresher_common::table::{WriteTable, WrittenFile};
-use thresher_formats::output::PartitionKey;
-use thresher_sql::{self as sql, Joins, Query};
+use thresher_formats::output::{PartitionKey, withhold};
+use thresher_sql::Query;
 use thresher_storage::FileRef;
 
+use super::checks::{Checker, Measurements, Observed};
 use super::judge::Verdicts;
 use super::planning::Baseline;
 use super::{Context, gate};
@@ -41,6 +42,7 @@ pub fn build_tables<'a>(
     context: &'a Context,
     baseline: &'a Baseline,
     verdicts: &mut Verdicts<'a>,
+    checker: &mut Checker,
     new: &mut Manifest,
     report: &mut Report,
     details: &mut Details,
@@ -51,7 +53,8 @@ pub fn build_tables<'a>(
         let mut plan = planner.plan(query, old)?;
         gate::check_history(context, baseline, verdicts.plans, std::mem::take(&mut plan.gates), report)?;
         report.warnings.append(&mut plan.warnings);
-        let table = build_table(context, query, &plan, old, new, verdicts, report)?;
+        let table =
+            build_table(&Build::new(context, query), &plan, old, new, verdicts, &mut checker.measurements, report)?;
         details.add_table(query, &table, |file| locate(context, file));
         planner.record(query, &plan, &table, old);
         new.tables.insert(name.clone(), table);
@@ -61,15 +64,15 @@ pub fn build_tables<'a>(
 
 /// Returns the table as the manifest will have it. `new` has the tables that it reads.
 fn build_table(
-    context: &Context,
-    query: &Query,
+    build: &Build,
     plan: &TablePlan,
     old: Option<&StoredTable>,
     new: &Manifest,
     verdicts: &mut Verdicts,
+    measurements: &mut Measurements,
     report: &mut Report,
 ) -> Result<StoredTable> {
-    let build = Build::new(context, query);
+    let Build { context, query, .. } = *build;
     let mut table = plan.kept_table(query, old);
     let mut rows = 0;
     if !plan.build.is_empty() {
@@ -77,7 +80,7 @@ fn build_table(
         let mut bytes = 0;
         for (name, keys) in &plan.reads {
             let provider = match verdicts.index_of(name) {
-                Some(source) => verdicts.accepted(source, keys.iter())?,
+                Some(source) => measurements.measuring(context, name, verdicts.accepted(source, keys.iter())?),
                 None => {
                     let read = context.program.queries.iter().find(|query| query.table.name == *name);
                     let read = read.ok_or_else(|| Error::internal(format!("the table {name} was not planned")))?;
@@ -89,10 +92,13 @@ fn build_table(
             inputs.insert(name.clone(), Arc::new(provider));
         }
         context.begin_stage(&format!("building {}", query.table.name), bytes);
-        let written = build.run(&inputs)?;
+        let (written, has_duplicates) = build.run(&inputs, &measurements.of_table(context, query, &table))?;
+        measurements.add_sources(context, verdicts)?;
+        measurements.add_table(query, &table, &written, has_duplicates);
         rows = build.add(&mut table, plan, written)?;
         build.rewrite_kept_partitions(&mut table, report)?;
     }
+    table.preview.iter_mut().for_each(|preview| withhold(&mut preview.rows, &query.sensitivity.columns));
     let used: BTreeSet<&Digest> = table.partitions.values().map(|partition| &partition.columns).collect();
     table.columns.retain(|digest, _| used.contains(digest));
 
@@ -108,13 +114,13 @@ fn build_table(
 }
 
 /// A file where it lies now: in staging, or in the output.
-fn locate(context: &Context, file: &StoredFile) -> FileRef {
+pub(super) fn locate(context: &Context, file: &StoredFile) -> FileRef {
     let location =
         file.staged.as_ref().map_or_else(|| context.job.output.join(&file.path), |name| context.staged.join(name));
     FileRef { location, size: file.size, version: None }
 }
 
-fn stored_rows<'a>(
+pub(super) fn stored_rows<'a>(
     context: &Context,
     name: &str,
     schema: &SchemaRef,
@@ -146,37 +152,43 @@ impl<'a> Build<'a> {
         Self { context, query, folder, columns_digest: Digest::of(&columns), columns }
     }
 
-    fn run(&self, inputs: &HashMap<String, Arc<dyn TableProvider>>) -> Result<Vec<WrittenFile>> {
-        let attempt = |joins| {
-            let session = sql::session(self.context.parallelism().slots, Arc::new(RuntimeEnv::default()), joins);
-            self.write(futures::executor::block_on(self.query.plan(&session, inputs, self.context.now))?)
-        };
-        match attempt(Joins::Hash) {
-            // A hash join cannot spill.
-            Err(Error::Memory { .. }) => attempt(Joins::SortMerge),
-            result => result,
-        }
+    /// Returns the files, and whether two of their rows have the same `observed` key.
+    fn run(
+        &self,
+        inputs: &HashMap<String, Arc<dyn TableProvider>>,
+        observed: &Observed,
+    ) -> Result<(Vec<WrittenFile>, bool)> {
+        self.context.with_session(|session| {
+            self.write(futures::executor::block_on(self.query.plan(session, inputs, self.context.now))?, observed)
+        })
     }
 
-    fn write(&self, rows: Plan) -> Result<Vec<WrittenFile>> {
-        let table = &self.query.table;
-        let schema = rows.schema();
+    fn write(&self, rows: Plan, observed: &Observed) -> Result<(Vec<WrittenFile>, bool)> {
+        let Self { context, query, .. } = *self;
+        let (table, schema) = (&query.table, rows.schema());
         let write = |rows: Plan| {
             let step = WriteTable {
-                table: table.name.clone(),
-                folder: self.context.staged.clone(),
-                partition_columns: self.query.partition_columns.clone(),
                 export: table.export.as_ref().map(|export| export.format),
                 delta_encoding: table.delta_encoding,
                 even_empty: table.partition_by.is_empty() && rows.output_partitioning().partition_count() == 1,
-                sampled: Vec::new(),
+                measure: observed.measure.clone(),
+                key: observed.key.clone(),
+                ..WriteTable::new(&table.name, &context.staged, &query.partition_columns)
             };
-            let plan = StepExec::plan(format!("build {}", table.name), Step::WriteTable(step), rows);
-            parse_json_messages::<WrittenFile>(&self.context.execute(&format!("building {}", table.name), plan)?)
+            let mut plan = StepExec::plan(format!("build {}", table.name), Step::WriteTable(step), rows);
+            if !observed.key.is_empty() {
+                let (stage, step) =
+                    (format!("find duplicates in {}", table.name), Step::CompareKeys(CompareKeys::AnyDuplicate));
+                plan = StepExec::plan(stage, step, exchange(plan, context.parallelism().slots)?);
+            }
+            let batches = context.execute_sql(&format!("building {}", table.name), plan, query.sensitivity.is_read)?;
+            let (failed, files): (Vec<_>, Vec<_>) =
+                batches.iter().flat_map(messages).partition(|message| message.kind == MessageKind::Failed);
+            Ok((files.iter().map(Message::json).collect::<Result<Vec<WrittenFile>>>()?, !failed.is_empty()))
         };
         match write(rows)? {
-            written if written.is_empty() && table.partition_by.is_empty() => write(
-                InputProvider::table(&table.name, &schema, &[], &self.context.parallelism())?
+            (written, _) if written.is_empty() && table.partition_by.is_empty() => write(
+                InputProvider::table(&table.name, &schema, &[], &context.parallelism())?
                     .read((0..schema.fields().len()).collect())?,
             ),
             written => Ok(written),
@@ -268,7 +280,7 @@ impl<'a> Build<'a> {
             listed(&fitting)
         ));
         let rows = stored_rows(self.context, name, &self.query.schema, fitting.iter().copied())?;
-        let written = self.write(rows.read((0..self.columns.len()).collect())?)?;
+        let (written, _) = self.write(rows.read((0..self.columns.len()).collect())?, &Observed::default())?;
         let mut files: BTreeMap<PartitionKey, Vec<StoredFile>> = BTreeMap::new();
         written
             .iter()

@@ -14,7 +14,7 @@ use crate::manifest::{Manifest, StoredSource};
 use crate::plan::gates::LossCause;
 use crate::plan::listing::{Place, SourceListing};
 use crate::plan::selection::Selection;
-use crate::plan::sources::{PartitionInput, SourcePlan, Superseded};
+use crate::plan::sources::{PartitionInput, SourcePlan, Superseded, withholds_copies};
 use crate::plan::undated::{assign_days, has_same_rows, is_settled};
 use crate::plan::{day_key, partition_label};
 use crate::report::Report;
@@ -22,7 +22,7 @@ use crate::request::Scope;
 use crate::store::{CapturedFile, Store, commits};
 
 pub fn is_captured(source: &Source) -> bool {
-    source.partitioning == Partitioning::Date && source.history.mode != History::Mirror
+    source.partitioning == Partitioning::Date && source.history.mode != History::Mirror && !withholds_copies(source)
 }
 
 /// The source that can take a copy in, unless it has left the job or has no days any more.

@@ -2,8 +2,9 @@
 
 use thresher_base::Result;
 
-use super::judge::Verdicts;
-use super::{Context, build, capture, gate, land, losses, publish, rejects, rows};
+use super::checks::Checker;
+use super::judge::{Reach, Verdicts};
+use super::{Context, build, capture, checks, gate, land, losses, publish, rejects, rows};
 use crate::manifest::Manifest;
 use crate::pages::Details;
 use crate::report::Report;
@@ -49,13 +50,22 @@ pub fn flow(
     verdicts.judge_processed(report)?;
     new.sources = rejects::write(context, &verdicts, details)?;
 
-    // 4. Gate.
-    gate::check_processed(context, store, &verdicts, &new, report)?;
+    // 4. Gate. If tables have checks, a run that will stop builds them first, so that it can list all that is wrong.
+    gate::check_cut_files(context, store, &verdicts, Reach::Processed, report)?;
+    checks::judge_source_rows(context, &baseline, &verdicts, &mut new, report, details);
+    let mut checker = Checker::new(context, &baseline, &mut verdicts);
 
-    // 5. Store the rows and build the tables. That may judge more partitions, which must pass the gates too.
+    // 5. Store the rows, build the tables and check them. That may judge more partitions, which must pass the gates too.
+    if checks::will_stop(context, report) {
+        checker.judge_what_is_left(&mut verdicts, &mut new, report, details)?;
+        return checks::gate(context, &new, report);
+    }
     rows::store(context, &verdicts, &mut new)?;
-    let tables = build::build_tables(context, &baseline, &mut verdicts, &mut new, report, details)?;
-    gate::check_read_later(context, store, &verdicts, &new, report)?;
+    let tables = build::build_tables(context, &baseline, &mut verdicts, &mut checker, &mut new, report, details)?;
+    checker.judge(&context.program.subjects, &mut verdicts, &mut new, report, details)?;
+    gate::check_cut_files(context, store, &verdicts, Reach::ReadLater, report)?;
+    checks::judge_rows_read_later(&verdicts, report, details);
+    checks::gate(context, &new, report)?;
 
     // 6. Publish.
     publish::complete_manifest(context, old, &baseline, &plans, &tables, &mut new, report)?;

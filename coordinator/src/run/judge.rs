@@ -8,11 +8,13 @@ use thresher_base::parallel::try_map;
 use thresher_base::wording::counted;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{InputProvider, Plan, Step, StepExec, exchange, work_list};
-use thresher_common::quality::{CompareKeys, Finalize, Judge, JudgeMode, Keys, PartitionedFile, Split, SplitOutcome};
+use thresher_common::quality::{
+    CompareKeys, Finalize, Judge, JudgeMode, JudgedSplit, Keys, PartitionedFile, Split, SplitOutcome,
+};
 use thresher_common::step::message::parse_json_messages;
 use thresher_formats::input::Detected;
 use thresher_formats::output::PartitionKey;
-use thresher_job::{Rule, Source};
+use thresher_job::{Reference, Rule, Source};
 use thresher_storage::FileRef;
 
 use super::Context;
@@ -36,6 +38,14 @@ pub struct Verdicts<'a> {
     judged: Vec<BTreeMap<&'a PartitionKey, Judged>>,
 }
 
+/// Which of a source's changed partitions are meant.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    Processed,
+    /// Those that the run does not process, but that a table, a reference or a check has read.
+    ReadLater,
+}
+
 impl<'a> Verdicts<'a> {
     pub(super) fn new(context: &'a Context<'a>, plans: &'a [SourcePlan]) -> Self {
         Self { context, plans, judged: plans.iter().map(|_| BTreeMap::new()).collect() }
@@ -50,9 +60,26 @@ impl<'a> Verdicts<'a> {
         self.judged_where(source, Decision::is_processed)
     }
 
-    /// The partitions of a source that this run keeps, but has judged because a table or a reference reads them.
-    pub fn kept(&self, source: usize) -> impl Iterator<Item = (&'a PartitionKey, &Judged)> {
-        self.judged_where(source, |decision| matches!(decision, Decision::Keep(_)))
+    /// The judged partitions of a source whose rows may differ from those that are stored.
+    pub fn changed(&self, source: usize, reach: Reach) -> Vec<(&'a PartitionKey, &Judged)> {
+        let plan = &self.plans[source];
+        match reach {
+            Reach::Processed => self.judged_where(source, Decision::changes_rows).collect(),
+            Reach::ReadLater => {
+                let kept = self.judged_where(source, |decision| matches!(decision, Decision::Keep(_)));
+                kept.filter(|(key, _)| plan.partitions[*key].version != plan.stored.partitions[*key].version).collect()
+            }
+        }
+    }
+
+    pub fn get(&self, source: usize, key: &PartitionKey) -> Option<&Judged> {
+        self.judged[source].get(key)
+    }
+
+    /// The splits of a judged partition that have accepted rows.
+    pub fn splits_mut(&mut self, source: usize, key: &PartitionKey) -> impl Iterator<Item = &mut JudgedSplit> {
+        let splits = self.judged[source].get_mut(key).into_iter().flat_map(|judged| &mut judged.splits);
+        splits.filter(|split| split.counts.accepted > 0)
     }
 
     fn judged_where(
@@ -168,9 +195,9 @@ impl<'a> Verdicts<'a> {
         }
         let mut broadcast = Vec::new();
         for (check, rule) in source.checks.iter().map(|check| &check.rule).enumerate() {
-            if let Rule::References { source: other, on } = rule {
+            if let Rule::References(reference) = rule {
                 broadcast.extend(
-                    self.prepare_reference(source, check, other, on, &round, &mut splits)?.map(|files| (check, files)),
+                    self.prepare_reference(source, check, reference, &round, &mut splits)?.map(|files| (check, files)),
                 );
             }
         }
@@ -203,19 +230,19 @@ impl<'a> Verdicts<'a> {
         &mut self,
         source: &Arc<Source>,
         check: usize,
-        other: &str,
-        on: &[String],
+        reference: &Reference,
         round: &[Pending],
         splits: &mut [Split],
     ) -> Result<Option<Vec<FileRef>>> {
+        let other = &reference.target;
         let index = self.index_of(other).ok_or_else(|| Error::internal("a referenced source was not planned"))?;
         let plan = &self.plans[index];
         let matching: Option<BTreeSet<_>> =
-            round.iter().map(|partition| plan.referenced_partition(partition.key, on)).collect();
+            round.iter().map(|partition| plan.referenced_partition(partition.key, reference)).collect();
         let keys = matching.unwrap_or_else(|| plan.partitions.keys().cloned().collect());
         let accepted = self.accepted(index, keys.iter())?;
         self.context.host.meter.expect(accepted.bytes());
-        let rows = accepted.read(plan.source.column_indices(on))?;
+        let rows = accepted.read(plan.source.column_indices(reference.target_columns()))?;
         let count: u64 =
             keys.iter().filter_map(|key| self.judged[index].get(key)).map(|judged| judged.counts.accepted).sum();
 
@@ -229,7 +256,7 @@ impl<'a> Verdicts<'a> {
         let probes = self.judge_plan(
             source,
             format!("list keys for {name}"),
-            JudgeMode::Probe(source.column_indices(on)),
+            JudgeMode::Probe(source.column_indices(&reference.on)),
             splits,
         )?;
         let both = UnionExec::try_new(vec![probes, StepExec::plan(stage, Step::Keys(Keys::Exchange), rows)]);

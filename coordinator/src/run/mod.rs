@@ -2,6 +2,7 @@
 
 mod build;
 pub mod capture;
+mod checks;
 pub mod explain;
 mod flow;
 mod gate;
@@ -22,13 +23,14 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use chrono::{DateTime, Utc};
+use datafusion::execution::SessionState;
 use thresher_base::wording::counted;
 use thresher_base::{Error, Location, Result};
 use thresher_common::plan::{Parallelism, Plan, ProgressMeter, TaskRecord};
 use thresher_common::trace::Span;
 use thresher_job::Job;
 use thresher_node::telemetry;
-use thresher_sql::Program;
+use thresher_sql::{Joins, Program, without_values};
 use tokio_util::sync::CancellationToken;
 
 use self::planning::Planning;
@@ -80,7 +82,7 @@ pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
     let span = Span::start("run", request.traceparent.as_deref());
     (report.status, report.trace_id) = (Status::Running, span.trace_id());
     let _log = telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
-    match Job::parse(request.file.clone(), &request.overrides) {
+    match request.job() {
         Ok(job) => run_job(&job, request, &mut report, host, &span),
         Err(error) => report.end(Some(&error)),
     }
@@ -119,7 +121,7 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
     (host.begun)(report);
     let context =
         Context { job, program: &program, request, host, attempt, now: report.started, staged: store.files(), span };
-    let mut details = Details::new(&job.sources, history::past_runs(&job.output, &job.name));
+    let mut details = Details::new(job, history::past_runs(&job.output, &job.name));
     let result = context.resume_and_run(&mut store, &old, report, &mut details);
     context.end_report(report, result.as_ref().err());
     // A leader that was replaced leaves the alert and the report to its successor.
@@ -169,14 +171,32 @@ impl Context<'_> {
 
     /// Runs one plan to its end, and gives its messages.
     fn execute(&self, name: &str, plan: Plan) -> Result<Vec<RecordBatch>> {
+        self.execute_sql(name, plan, false)
+    }
+
+    /// For a plan with SQL in it, whose errors may quote a value unless it `reads_sensitive` columns.
+    fn execute_sql(&self, name: &str, plan: Plan, reads_sensitive: bool) -> Result<Vec<RecordBatch>> {
         let span = self.stage_span(name);
         let stage = Stage {
             name: name.to_owned(),
             run: self.attempt.run.clone(),
             traceparent: span.traceparent(),
             meter: self.host.meter.clone(),
+            reads_sensitive,
         };
-        self.host.runner.run(&stage, plan).inspect_err(|error| span.fail(&error.one_line()))
+        let result = self.host.runner.run(&stage, plan);
+        result
+            .map_err(|error| if reads_sensitive { without_values(error) } else { error })
+            .inspect_err(|error| span.fail(&error.one_line()))
+    }
+
+    /// Calls `attempt` with a session to plan SQL in, and again with joins that can spill if it ran out of memory.
+    fn with_session<T>(&self, attempt: impl Fn(&SessionState) -> Result<T>) -> Result<T> {
+        let attempt = |joins| attempt(&thresher_sql::session(self.parallelism().slots, Arc::default(), joins));
+        match attempt(Joins::Hash) {
+            Err(Error::Memory { .. }) => attempt(Joins::SortMerge),
+            result => result,
+        }
     }
 
     fn parallelism(&self) -> Parallelism {

@@ -1,12 +1,13 @@
 //! Finds what is wrong with a job or a call before any row is read.
 
 use thresher_base::wording::did_you_mean;
-use thresher_base::{Error, Result};
+use thresher_base::{Error, Location, Result};
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Job, Partitioning, Source};
 use thresher_sql::Program;
 
 use super::capture::dated_source;
+use super::checks;
 use super::losses::is_in_input;
 use crate::allow::Allowed;
 use crate::manifest::{Manifest, StoredSource};
@@ -24,6 +25,7 @@ pub fn prepare(job: &Job, request: &Request, allowed: &Allowed) -> Result<Progra
     job.sources.iter().map(|source| &source.location).chain([&job.output]).try_for_each(guard)?;
     crate::store::own_locations(&job.output)?.iter().try_for_each(|location| allowed.check(location))?;
     check_locations(job)?;
+    checks::prepare(job, request, allowed)?;
     match &request.scope {
         Scope::Partitions(pairs) => selection::check(job, pairs)?,
         Scope::Drop { source, partitions } => selection::check_source(named_source(job, source)?, partitions)?,
@@ -57,26 +59,27 @@ fn check_prunable(job: &Job, names: &[String]) -> Result<()> {
 
 /// A job's own output is never its input.
 fn check_locations(job: &Job) -> Result<()> {
-    let output = job.output.canonical();
-    for source in &job.sources {
-        let location = source.location.canonical();
-        let Some(inside) = location.relative_to(&output) else { continue };
-        let first = inside.split('/').next().unwrap_or_default();
-        let is_table = job.tables.iter().any(|table| match &table.export {
-            Some(export) => location
-                .relative_to(&output.join(&export.path))
-                .or(output.join(&export.path).relative_to(&location))
-                .is_some(),
-            None => table.name == first,
-        });
-        if is_table || ["", "rejected", "warned", "_runs", "_thresher"].contains(&first) {
-            return Err(Error::usage(
-                format!("the source `{}` lies where the job writes: {}", source.name, source.location),
-                "give the job an output folder of its own",
-            ));
-        }
+    match job.sources.iter().find(|source| is_written_by(job, &source.location)) {
+        Some(source) => Err(Error::usage(
+            format!("the source `{}` lies where the job writes: {}", source.name, source.location),
+            "give the job an output folder of its own",
+        )),
+        None => Ok(()),
     }
-    Ok(())
+}
+
+pub(super) fn is_written_by(job: &Job, location: &Location) -> bool {
+    let (output, location) = (job.output.canonical(), location.canonical());
+    let Some(inside) = location.relative_to(&output) else { return false };
+    let first = inside.split('/').next().unwrap_or_default();
+    let is_table = job.tables.iter().any(|table| match &table.export {
+        Some(export) => location
+            .relative_to(&output.join(&export.path))
+            .or(output.join(&export.path).relative_to(&location))
+            .is_some(),
+        None => table.name == first,
+    });
+    is_table || ["", "rejected", "warned", "_runs", "_thresher"].contains(&first)
 }
 
 /// Without its source, history would be dropped from every table that was built from it.

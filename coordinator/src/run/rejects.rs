@@ -9,9 +9,9 @@ use thresher_common::step::message::parse_json_messages;
 use thresher_common::table::{SampleSpec, WriteTable, WrittenFile};
 use thresher_formats::output::PartitionKey;
 
-use super::Context;
 use super::build::staged_file;
 use super::judge::Verdicts;
+use super::{Context, checks};
 use crate::manifest::{SourcePartition, StoredSource};
 use crate::pages::Details;
 
@@ -23,8 +23,10 @@ pub fn write(context: &Context, verdicts: &Verdicts, details: &mut Details) -> R
         for (key, judged) in verdicts.processed(index) {
             processed.insert(key.clone(), plan.manifest_entry(key, judged.counts.clone()));
         }
-        let sampled = details
-            .choose_sampled_reasons(&plan.source, &Counts::sum(processed.values().map(|partition| &partition.counts)));
+        let counts = processed.iter().map(|(key, partition)| (key, &partition.counts));
+        let tripping = checks::tripping_reasons(&plan.source, counts.clone());
+        let sampled =
+            details.choose_sampled_reasons(&plan.source, &Counts::sum(counts.map(|(_, counts)| counts)), &tripping);
         let mut write = |kind| write_rows(context, verdicts, index, kind, &sampled, &mut processed, details);
         write(("rejected", Rows::Rejected, |counts| counts.read - counts.accepted))?;
         write(("warned", Rows::Warned, |counts| counts.warned))?;
@@ -58,17 +60,12 @@ fn write_rows(
     let stage = format!("write {folder}");
     // Files need a column besides those in their path, and `_errors` is always one.
     let write = WriteTable {
-        table: folder.clone(),
-        folder: context.staged.clone(),
-        partition_columns: source.partition_columns.clone(),
-        export: None,
-        delta_encoding: false,
-        even_empty: false,
-        sampled: sampled.to_vec(),
+        sampled: Some(sampled.to_vec()),
+        ..WriteTable::new(&folder, &context.staged, &source.partition_columns)
     };
     context.host.meter.begin(&stage, splits.iter().map(|split| split.split.weight()).sum());
     let work = work_list(&splits, |split| split.split.weight(), &context.parallelism())?;
-    let view = StepExec::plan(&stage, Step::View(View { source: source.clone(), rows }), work);
+    let view = StepExec::plan(&stage, Step::View(View { source: source.clone(), rows, measure: None }), work);
     let outcome =
         context.execute(&format!("writing {folder}"), StepExec::plan(&stage, Step::WriteTable(write), view))?;
 

@@ -36,6 +36,8 @@ pub struct Judged {
     pub is_stored: bool,
     pub(super) detected: Vec<(Detected, String)>,
     pub(super) undeclared: BTreeSet<String>,
+    /// For each declared column that files lack, the first of them and their number.
+    pub(super) missing: BTreeMap<usize, (String, u64)>,
     pub(super) warnings: Vec<String>,
     /// The listed files that end inside their JSON array, each with its number of records.
     pub cut_short: Vec<(String, u64)>,
@@ -108,6 +110,7 @@ impl<'a> Pending<'a> {
                 split: Split { joined: Vec::new(), ..split },
                 verdict: outcome.verdict,
                 counts: outcome.counts,
+                measured_as: None,
             });
         }
         let mut in_splits = splits.iter_mut().flat_map(|judged| &mut judged.split.files);
@@ -161,6 +164,9 @@ impl Judged {
         let Some(layout) = confirmed.layout else { return };
         self.detected.push((confirmed.detected, name.to_owned()));
         self.undeclared.extend(confirmed.undeclared);
+        for column in confirmed.missing {
+            self.missing.entry(column).or_insert_with(|| (name.to_owned(), 0)).1 += 1;
+        }
         self.cut_short.extend(confirmed.is_cut_short.then(|| (name.to_owned(), rows)));
         if stores_rows {
             let digest = Digest::of(&layout);

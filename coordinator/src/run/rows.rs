@@ -57,7 +57,7 @@ fn describe(
     let inputs: Vec<(u64, Digest)> = plan.inputs(key).into_iter().map(input).collect::<Option<_>>()?;
     let counts = [inputs.iter().map(|(rows, _)| rows).sum::<u64>(), files.iter().map(|file| file.rows).sum()];
     let had_all_raw = plan.partitions[key].expired.is_empty() || before?.all_raw;
-    let all_raw = had_all_raw && judged.counts.accepted == judged.counts.warned;
+    let all_raw = plan.source.raw.is_all() && had_all_raw && judged.counts.accepted == judged.counts.warned;
     (counts == [judged.counts.read; 2]).then_some(StoredRows { schema, files, inputs, all_raw })
 }
 
@@ -83,15 +83,8 @@ fn write<'k>(
     }
     let (name, rows) = (&plan.source.name, RowsToStore { source: plan.source.clone() });
     let (folder, stage) = (format!("{STORED_ROWS}/{name}"), format!("store {name}"));
-    let write = WriteTable {
-        table: folder.clone(),
-        folder: context.staged.clone(),
-        partition_columns: vec![rows.split_column()],
-        export: None,
-        delta_encoding: true,
-        even_empty: false,
-        sampled: Vec::new(),
-    };
+    let write =
+        WriteTable { delta_encoding: true, ..WriteTable::new(&folder, &context.staged, &[rows.split_column()]) };
     context
         .begin_stage(&format!("storing the rows of {name}"), splits.iter().map(|judged| judged.split.weight()).sum());
     let work = work_list(&splits, |judged| judged.split.weight(), &context.parallelism())?;

@@ -14,6 +14,7 @@ use thresher_node::cluster::WorkerState;
 use thresher_node::telemetry::http::{Monitored, register_gauge};
 
 use super::{Role, Service};
+use crate::check_result::{CheckResult, CheckStatus, most_severe};
 use crate::report::{Report, Status};
 
 type Labels = Vec<(&'static str, String)>;
@@ -69,6 +70,8 @@ pub struct LastRuns {
     exit_code: Option<f64>,
     seconds: Option<f64>,
     skew: Option<f64>,
+    /// By subject and name, the most severe result of each check in the last run that judged it, and when that ended.
+    checks: BTreeMap<(String, String), (Option<f64>, CheckResult)>,
 }
 
 impl LastRuns {
@@ -80,6 +83,16 @@ impl LastRuns {
         let ended = Some(report.ended().timestamp_millis() as f64 / 1000.0);
         if report.status == Status::Succeeded && ended > last_runs.success {
             last_runs.success = ended;
+        }
+        for result in most_severe(&report.checks) {
+            let key = (result.subject.clone(), result.name.clone());
+            if last_runs.checks.get(&key).is_none_or(|(judged, _)| *judged < ended) {
+                last_runs.checks.insert(key, (ended, CheckResult { message: None, samples: None, ..result.clone() }));
+            }
+        }
+        if report.status == Status::Succeeded && ended > last_runs.ended {
+            // What stopped an earlier run has passed or has left the job, even if this run has no result for it.
+            last_runs.checks.retain(|_, (_, result)| !result.stops_run());
         }
         if ended > last_runs.ended {
             last_runs.ended = ended;
@@ -187,6 +200,28 @@ fn register_last_runs(registry: &mut Registry, jobs: &BTreeMap<String, LastRuns>
     });
 }
 
+fn register_checks(registry: &mut Registry, jobs: &BTreeMap<String, LastRuns>) {
+    let [statuses, values] = [(); 2].map(|()| Family::<Labels, Gauge<f64, AtomicU64>>::default());
+    for (job, last_runs) in jobs {
+        for (_, result) in last_runs.checks.values() {
+            let check = labels([("job_name", job), ("subject", &result.subject), ("check", &result.name)]);
+            for status in CheckStatus::ALL {
+                let series = [check.clone(), labels([("status", status.name())])].concat();
+                statuses.get_or_create(&series).set(f64::from(u8::from(status == result.status)));
+            }
+            if let Some(value) = result.value {
+                values.get_or_create(&check).set(value);
+            }
+        }
+    }
+    registry.register(
+        "check_status",
+        "1 for the most severe status that a check had when it was last judged",
+        statuses,
+    );
+    registry.register("check_value", "The check's value in the last partition with that status", values);
+}
+
 #[tonic::async_trait]
 impl Monitored for Service {
     fn not_ready_reason(&self) -> Option<&'static str> {
@@ -226,7 +261,9 @@ impl Monitored for Service {
         let unfinished = [("queued", Status::Queued), ("running", Status::Running)].map(count_runs);
         register_gauges(registry, "active_runs", "Runs that have not ended", "status", unfinished.into_iter());
         if let Some(runs) = runs {
-            register_last_runs(registry, &runs.last_runs.lock());
+            let jobs = runs.last_runs.lock();
+            register_last_runs(registry, &jobs);
+            register_checks(registry, &jobs);
         }
         self.metrics.register(registry);
     }

@@ -132,8 +132,11 @@ impl RunningPlan {
             vcores_consumed: 1,
             ..TaskDefinition::default()
         };
-        let Stage { run, traceparent, .. } = self.stage.clone();
-        Some((definition, TaskLabel { run, traceparent, stage: self.name_of(task.stage), attempt: number }))
+        let Stage { run, traceparent, reads_sensitive, .. } = self.stage.clone();
+        Some((
+            definition,
+            TaskLabel { run, traceparent, stage: self.name_of(task.stage), attempt: number, reads_sensitive },
+        ))
     }
 
     /// Records how an attempt ended. Returns the task's record if the attempt succeeded and was not superseded.

@@ -3,6 +3,7 @@
 use prost::Message;
 use thresher_proto::StoredRun;
 
+use crate::check_result;
 use crate::report::Report;
 
 const FORMAT: u32 = 1;
@@ -30,13 +31,15 @@ fn truncated_json(report: &Report) -> String {
     fn shorten(text: &mut String) {
         text.truncate(text.floor_char_boundary(2048));
     }
-    let cuts: [fn(&mut Report); 5] = [
+    let cuts: [fn(&mut Report); 6] = [
         |_| {},
         |report| {
             report.tasks.clear();
             report.warnings.insert(0, TRUNCATION_WARNING.into());
         },
+        |report| report.checks = check_result::most_severe(&report.checks).into_iter().cloned().collect(),
         |report| {
+            report.checks.iter_mut().for_each(|result| (result.message, result.samples) = (None, None));
             report.warnings.truncate(20);
             report.warnings.iter_mut().for_each(shorten);
             report.losses.iter_mut().for_each(|loss| loss.partitions.clear());
@@ -46,7 +49,7 @@ fn truncated_json(report: &Report) -> String {
         |report| {
             report.warnings.truncate(1);
             report.losses.truncate(4);
-            (report.sources, report.tables) = Default::default();
+            (report.sources, report.tables, report.checks) = Default::default();
         },
         |report| report.error.iter_mut().chain([&mut report.job, &mut report.output]).for_each(shorten),
     ];

@@ -48,12 +48,9 @@ pub enum Error {
     #[error("{cause}\nhelp: {remedy}")]
     Cluster { cause: String, remedy: String },
 
-    #[error(
-        "a quality gate stopped the run, and nothing was published\n{}\nThe rejected rows are in {rejected}\n\
-         help: correct the input, or publish the accepted rows with --ignore-gates",
-        .breaches.iter().map(|breach| format!("  {breach}")).collect::<Vec<_>>().join("\n")
-    )]
-    Gated { breaches: Vec<String>, rejected: String },
+    /// `rejected` is where the run's failing rows are kept, if it has any, and `names` are the gates that stopped it.
+    #[error("a quality gate stopped the run, and nothing was published\n{}", describe_breaches(.breaches, .rejected, .names))]
+    Gated { breaches: Vec<String>, rejected: Vec<String>, names: Vec<String> },
 
     /// Each gate says what would be lost or wrong, and the ways on.
     #[error("a gate on history stopped the run, and nothing was published\n{}", .gates.join("\n"))]
@@ -64,6 +61,18 @@ pub enum Error {
 
     #[error("internal error: {0}\nhelp: this is a bug in Thresher; please report it with the job file")]
     Internal(String),
+}
+
+fn describe_breaches(breaches: &[String], folders: &[String], names: &[String]) -> String {
+    let lines = breaches.iter().flat_map(|breach| breach.lines()).map(|line| format!("  {line}\n"));
+    let kind = |folder: &str| folder.rsplit('/').next().unwrap_or_default().to_owned();
+    let folders = folders.iter().map(|folder| format!("The {} rows are in {folder}\n", kind(folder)));
+    let flags: Vec<String> = names.iter().map(|name| format!("--ignore-gate {name}")).collect();
+    format!(
+        "{}help: correct the input; or publish all the same with {}, or with --ignore-gates",
+        lines.chain(folders).collect::<String>(),
+        flags.join(" ")
+    )
 }
 
 impl Error {

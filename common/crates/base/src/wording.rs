@@ -1,5 +1,8 @@
 //! Phrases that messages share: counts, lists and "did you mean".
 
+/// What stands in the place of a sensitive column's value.
+pub const SENSITIVE: &str = "[sensitive]";
+
 /// Formats `1234567` as `1,234,567`.
 pub fn grouped(number: u64) -> String {
     let digits = number.to_string();

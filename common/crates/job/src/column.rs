@@ -42,10 +42,19 @@ pub struct Column {
     pub digits: Option<u8>,
     pub format: Option<String>,
     pub warn_on_invalid: bool,
+    /// Left out if false, so that the digests of rules stay as they were stored.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub sensitive: bool,
 }
 
 /// The columns that rejected and warned rows gain.
 const RESERVED_NAMES: [&str; 4] = ["_errors", "_file", "_row", "_raw"];
+
+/// Normalises a name in the input for matching: lower case, and without spaces, `_` and `-`.
+pub fn folded(name: &str) -> String {
+    let is_significant = |c: &char| !c.is_whitespace() && !matches!(c, '_' | '-' | '\u{feff}');
+    name.chars().filter(is_significant).flat_map(char::to_lowercase).collect()
+}
 
 impl ColumnType {
     #[inline]
@@ -126,11 +135,16 @@ impl Column {
             digits: None,
             format: None,
             warn_on_invalid: false,
+            sensitive: false,
         }
     }
 
     pub fn field(&self) -> Field {
         Field::new(&self.name, self.kind.data_type(), true)
+    }
+
+    pub(super) fn shares_field_with(&self, other: &Self) -> bool {
+        self.from.iter().any(|name| other.from.iter().any(|theirs| folded(name) == folded(theirs)))
     }
 
     pub(super) fn check_name(entry: &Entry, name: &str) -> Result<()> {
@@ -170,6 +184,7 @@ impl Column {
             digits: fields.read("digits", parse_digits)?,
             format: fields.read("format", parse_date_format)?,
             warn_on_invalid: fields.read("on_invalid", |action| action.choice(keys::ON_INVALID))?.unwrap_or(false),
+            sensitive: fields.read("sensitive", Entry::boolean)?.unwrap_or(false),
         })
     }
 }

@@ -68,6 +68,10 @@ impl<'a> Entry<'a> {
         Self { file, key: "", key_span: 0..0, value }
     }
 
+    pub fn file(&self) -> &'a JobFile {
+        self.file
+    }
+
     pub fn value(&self) -> &'a DeValue<'a> {
         self.value.get_ref()
     }
@@ -143,6 +147,11 @@ impl<'a> Entry<'a> {
     pub fn number(&self) -> Option<f64> {
         let float = self.value().as_float().and_then(|float| float.as_str().parse().ok());
         float.or_else(|| self.integer().map(|integer| integer as f64)).filter(|number: &f64| number.is_finite())
+    }
+
+    pub fn percent(&self) -> Result<f64> {
+        let percent = self.number().filter(|percent| (0.0..=100.0).contains(percent));
+        percent.ok_or_else(|| self.expected("a number from 0 to 100", "5"))
     }
 
     /// The items of a list of texts. A lone text counts as a list of one.

@@ -69,7 +69,7 @@ impl HistoryOptions {
 
 impl Period {
     /// ISO 8601 with a date part only: `P90D`, `P2W`, `P1Y6M`.
-    fn parse(text: &str) -> Option<Self> {
+    pub(super) fn parse(text: &str) -> Option<Self> {
         let mut rest = text.strip_prefix('P')?;
         let mut number = |unit: char| match rest.split_once(unit) {
             Some((digits, after)) if digits.bytes().all(|byte| byte.is_ascii_digit()) => {

@@ -2,7 +2,8 @@
 
 use thresher_base::parse::number::DecimalMark;
 
-use super::{Case, ColumnType, FileFormat, History, Keep, OnFail, OnRewrite};
+use super::dataset_check::MAX_PREVIOUS;
+use super::{AlertEvent, Case, ColumnType, FileFormat, History, Keep, OnFail, OnRewrite, Raw};
 
 pub struct Key {
     pub name: &'static str,
@@ -19,10 +20,12 @@ pub enum ValueType {
     Boolean,
     Integer(i64, i64),
     Percent,
+    Number,
     /// A text, a number, a boolean or a date.
     Scalar,
     Choice(fn() -> Vec<&'static str>),
     Pattern(&'static str),
+    List(&'static ValueType),
     Table(&'static [Key]),
     /// A table whose keys the user chooses.
     Map(&'static ValueType),
@@ -65,6 +68,11 @@ pub const ON_FAIL: &[(&str, OnFail)] = &[("reject", OnFail::Reject), ("warn", On
 pub const HISTORY_MODES: &[(&str, History)] =
     &[("auto", History::Auto), ("keep", History::Keep), ("mirror", History::Mirror)];
 pub const ON_REWRITE: &[(&str, OnRewrite)] = &[("replace", OnRewrite::Replace), ("add", OnRewrite::Add)];
+pub const RAW: &[(&str, Raw)] = &[("all", Raw::All), ("declared", Raw::Declared), ("none", Raw::None)];
+pub const ON_COLUMN_CHANGE: &[(&str, Option<OnFail>)] =
+    &[("warn", Some(OnFail::Warn)), ("fail", Some(OnFail::Fail)), ("ignore", None)];
+pub const ALERT_EVENTS: &[(&str, AlertEvent)] =
+    &[("failed", AlertEvent::Failed), ("gated", AlertEvent::Gated), ("warned", AlertEvent::Warned)];
 /// `true` keeps the row, with a warning.
 pub const ON_INVALID: &[(&str, bool)] = &[("reject", false), ("warn", true)];
 
@@ -84,7 +92,7 @@ pub const JOB: &[Key] = &[
         "The input, by name. Every row of a source is judged.",
     ),
     key("tables", ValueType::Map(&ValueType::Table(TABLE)), "The results, by name: each is one query."),
-    key("alert", ValueType::Table(ALERT), "Who is told when a run fails or a gate stops it."),
+    key("alert", ValueType::Table(ALERT), "Who is told when a run fails, a gate stops it, or a check warns."),
 ];
 
 pub const SOURCE: &[Key] = &[
@@ -131,11 +139,24 @@ pub const SOURCE: &[Key] = &[
         "Each column's type and options.",
     ),
     key(
-        "checks",
-        ValueType::Map(&ValueType::AnyOf(&[ValueType::Text, ValueType::Table(CHECK)])),
-        "What every row must pass, by name.",
+        "raw",
+        ValueType::Choice(|| choice_names(RAW)),
+        "What `_raw` holds: the whole record, its declared columns, or nothing.",
     ),
+    key(
+        "on_missing_column",
+        ValueType::Choice(|| choice_names(ON_COLUMN_CHANGE)),
+        "What follows if a file lacks a declared column. A warning by default.",
+    ),
+    key(
+        "on_new_column",
+        ValueType::Choice(|| choice_names(ON_COLUMN_CHANGE)),
+        "What follows if a file has an undeclared column that was never seen before. A warning by default.",
+    ),
+    key("checks", CHECKS, "What its rows and partitions must pass, by name."),
 ];
+
+const CHECKS: ValueType = ValueType::Map(&ValueType::AnyOf(&[ValueType::Text, ValueType::Table(CHECK)]));
 
 const TYPE: ValueType = ValueType::AnyOf(&[
     ValueType::Choice(|| choice_names(PLAIN_TYPES)),
@@ -154,16 +175,50 @@ pub const COLUMN: &[Key] = &[
         ValueType::Choice(|| choice_names(ON_INVALID)),
         "With warn, a value of another type is null and the row stays.",
     ),
+    key("sensitive", ValueType::Boolean, "Keeps its values out of everything but the tables that select it."),
 ];
 
 pub const CHECK: &[Key] = &[
     key("expect", ValueType::Text, "A SQL condition. A row fails if it is false; null passes."),
-    key("references", ValueType::Text, "A source that must have an accepted row with the same `on` values."),
-    key("on", ValueType::Texts, "The columns that `references` compares."),
+    key(
+        "references",
+        ValueType::Text,
+        "A source, or for a table also a table, that must have a row with the same `on` values.",
+    ),
+    key(
+        "on",
+        ValueType::AnyOf(&[ValueType::Texts, ValueType::Map(&ValueType::Text)]),
+        "The columns that `references` compares, or each with its name in what is referenced.",
+    ),
+    key("max_percent", ValueType::Percent, "A gate: a larger share of failing rows in a partition stops the run."),
+    key("metric", ValueType::Text, "A SQL aggregate, such as count(*), that is judged for each partition."),
+    key("min", ValueType::Number, "The least value of the metric that passes."),
+    key("max", ValueType::Number, "The greatest value of the metric that passes."),
+    key(
+        "like_previous",
+        ValueType::Integer(1, MAX_PREVIOUS),
+        "The metric must be near the median of this many earlier partitions.",
+    ),
+    key("tolerance_percent", ValueType::Number, "How far the metric may be from that median."),
+    key("same_weekday", ValueType::Boolean, "Whether only earlier partitions of the same weekday count."),
+    key(
+        "min_history",
+        ValueType::Integer(1, MAX_PREVIOUS),
+        "With fewer earlier partitions, `like_previous` is not judged. 4 by default.",
+    ),
+    key("newest", ValueType::Text, "A date or timestamp column, whose greatest value must be recent."),
+    key(
+        "within",
+        ValueType::Pattern("^[Pp]"),
+        "How long before the start of the execution day that may be, such as P1D.",
+    ),
+    key("no_rows", ValueType::Text, "A query over sources and tables that must give no row."),
+    key("equals", ValueType::Text, "A file or folder, relative to this file, that must hold the same rows."),
+    key("tolerance", ValueType::Number, "How far numbers with a fraction may differ in `equals`."),
     key(
         "on_fail",
         ValueType::Choice(|| choice_names(ON_FAIL)),
-        "Whether a failing row is rejected, is warned, or stops the run.",
+        "Whether a failure rejects its row, only warns, or stops the run.",
     ),
 ];
 
@@ -182,6 +237,17 @@ pub const TABLE: &[Key] = &[
         ValueType::Boolean,
         "Allows Parquet's delta encodings: smaller files, which not every reader reads.",
     ),
+    key("key", ValueType::Texts, "Columns that are unique together. Rows that share a key stop the run."),
+    key("checks", CHECKS, "What it must pass before it is published, by name."),
 ];
 
-pub const ALERT: &[Key] = &[required("webhook_env", ValueType::Text, "The variable that holds the webhook's URL.")];
+const ALERT_EVENT: ValueType = ValueType::Choice(|| choice_names(ALERT_EVENTS));
+
+pub const ALERT: &[Key] = &[
+    required("webhook_env", ValueType::Text, "The variable that holds the webhook's URL."),
+    key(
+        "on",
+        ValueType::AnyOf(&[ALERT_EVENT, ValueType::List(&ALERT_EVENT)]),
+        "The runs that send an alert. Those that failed or were gated by default.",
+    ),
+];

@@ -5,7 +5,10 @@
 //! This crate is internal, and its items change without notice.
 #![doc(hidden)]
 
+mod alert;
+mod check;
 mod column;
+mod dataset_check;
 mod entry;
 mod file;
 mod history;
@@ -24,21 +27,24 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-pub use column::{Case, Column, ColumnType};
+pub use alert::{Alert, AlertEvent};
+pub use check::{Check, OnFail, Reference, Rule, built_in};
+pub use column::{Case, Column, ColumnType, folded};
+pub use dataset_check::{Bounds, DatasetCheck, DatasetRule, LikePrevious, MaxAge};
 pub use file::{JobFile, Span};
 pub use history::{History, HistoryOptions, OnRewrite, Period};
 pub use kafka::Kafka;
 pub use order::dependency_order;
 pub use params::{Param, Params};
 pub use schema::json_schema;
-pub use source::{Check, FileFormat, Keep, OnFail, Partitioning, Rule, Source};
+pub use source::{FileFormat, Keep, Partitioning, Raw, Source};
 pub use sql::Sql;
 pub use table::{Export, ExportFormat, Table};
 
 use self::entry::Entry;
 use thresher_base::Location;
+use thresher_base::Result;
 use thresher_base::wording::did_you_mean;
-use thresher_base::{Error, Result};
 
 /// What the command line changes about a job.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -58,8 +64,9 @@ pub struct Job {
     /// A source comes after those that it references.
     pub sources: Vec<Arc<Source>>,
     pub tables: Vec<Table>,
-    /// The environment variable that holds the URL to call when a run fails.
-    pub webhook_env: Option<String>,
+    /// Those of all sources and tables.
+    pub dataset_checks: Vec<DatasetCheck>,
+    pub alert: Option<Alert>,
     /// How many commits can be restored, the current one included.
     pub keep_commits: usize,
 }
@@ -86,12 +93,13 @@ impl Job {
         }
         let table_entries = root.entries_of("tables")?;
         check_names(source_entries.iter().chain(&table_entries))?;
-        let sources = source_entries.iter().map(|entry| Source::parse(entry, &input)).collect::<Result<Vec<_>>>()?;
-        let sources = order_sources(&file, sources)?;
-        let tables = table::parse_all(&table_entries)?;
-        let webhook_env = root.read("alert", webhook_env).map_err(without_excerpt)?;
+        let mut dataset_checks = Vec::new();
+        let sources = source_entries.iter().map(|entry| Source::parse(entry, &input, &mut dataset_checks));
+        let sources = order_sources(&file, sources.collect::<Result<_>>()?)?;
+        let tables = table::parse_all(&table_entries, &mut dataset_checks)?;
+        let alert = root.read("alert", Alert::parse)?;
         let keep_commits = root.read("keep_commits", parse_keep_commits)?.unwrap_or(2);
-        Ok(Self { name, input, output, params, sources, tables, webhook_env, keep_commits, file })
+        Ok(Self { name, input, output, params, sources, tables, dataset_checks, alert, keep_commits, file })
     }
 
     pub fn source(&self, name: &str) -> Option<&Arc<Source>> {
@@ -102,27 +110,6 @@ impl Job {
 fn parse_keep_commits(entry: &Entry) -> Result<usize> {
     let count = entry.integer().filter(|count| (1..=100).contains(count));
     count.map(|count| count as usize).ok_or_else(|| entry.expected("a whole number from 1 to 100", "2"))
-}
-
-fn webhook_env(alert: &Entry) -> Result<String> {
-    let fields = alert.table(keys::ALERT)?;
-    let entry = fields.require("webhook_env", "webhook_env = \"ALERT_URL\"")?;
-    let name = entry.non_empty_text()?;
-    if name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') {
-        return Ok(name.to_owned());
-    }
-    Err(entry.error(
-        "`webhook_env` in [alert] must be the name of a variable",
-        "put the URL in a variable such as ALERT_URL, and write `webhook_env = \"ALERT_URL\"`",
-    ))
-}
-
-/// Removes the excerpt from an error in `[alert]`, since the line may contain the secret URL.
-fn without_excerpt(mut error: Error) -> Error {
-    if let Error::Job { excerpt, .. } = &mut error {
-        excerpt.clear();
-    }
-    error
 }
 
 /// Sources and tables share one namespace in SQL, and name folders on disks that may ignore case.
@@ -150,8 +137,9 @@ fn check_names<'a>(entries: impl Iterator<Item = &'a Entry<'a>>) -> Result<()> {
 fn order_sources(file: &JobFile, sources: Vec<Source>) -> Result<Vec<Arc<Source>>> {
     let mut dependencies = vec![Vec::new(); sources.len()];
     for (source, source_dependencies) in sources.iter().zip(&mut dependencies) {
-        for (check, referenced, on) in source.references() {
-            let Some(index) = sources.iter().position(|other| other.name == referenced) else {
+        for (check, reference) in source.references() {
+            let referenced = &reference.target;
+            let Some(index) = sources.iter().position(|other| other.name == *referenced) else {
                 let known = sources.iter().map(|other| other.name.as_str());
                 return Err(file.error(
                     &check.span,
@@ -159,15 +147,15 @@ fn order_sources(file: &JobFile, sources: Vec<Source>) -> Result<Vec<Arc<Source>
                     did_you_mean(referenced, known),
                 ));
             };
-            for name in on {
-                check_reference_column(file, check, source, &sources[index], name)?;
+            for names in reference.pairs() {
+                check_reference_column(file, check, source, &sources[index], names)?;
             }
             source_dependencies.push(index);
         }
     }
     let order = dependency_order(&dependencies).map_err(|cycle| {
         let names: Vec<&str> = cycle.iter().map(|&index| sources[index].name.as_str()).collect();
-        let first_reference = sources[cycle[0]].references().find(|(_, referenced, _)| *referenced == names[1]);
+        let first_reference = sources[cycle[0]].references().find(|(_, reference)| reference.target == names[1]);
         file.error(
             &first_reference.map(|(check, ..)| check.span.clone()).unwrap_or_default(),
             format!("the references form a cycle: {}", names.join(" -> ")),
@@ -182,9 +170,9 @@ fn check_reference_column(
     check: &Check,
     source: &Source,
     referenced: &Source,
-    name: &str,
+    (name, their_name): (&String, &String),
 ) -> Result<()> {
-    let column = |of: &Source| {
+    let column = |of: &Source, name: &str| {
         of.column_index(name).map(|index| of.columns[index].kind).ok_or_else(|| {
             let known = of.columns.iter().map(|column| column.name.as_str());
             file.error(
@@ -194,10 +182,11 @@ fn check_reference_column(
             )
         })
     };
-    let (ours, theirs) = (column(source)?, column(referenced)?);
+    let (ours, theirs) = (column(source, name)?, column(referenced, their_name)?);
     if ours == theirs {
         return Ok(());
     }
-    let cause = format!("`{name}` is {ours} in `{}` but {theirs} in `{}`", source.name, referenced.name);
+    let other = if name == their_name { String::new() } else { format!("`{their_name}` is ") };
+    let cause = format!("`{name}` is {ours} in `{}` but {other}{theirs} in `{}`", source.name, referenced.name);
     Err(file.error(&check.span, cause, "declare it with the same type in both sources"))
 }

@@ -1,6 +1,8 @@
-//! `[params]`: typed values that SQL names as `$name`, and that `--set` replaces.
+//! `[params]`: typed values that SQL names as `$name`, and that `--set` replaces; and `$date`.
 
-use chrono::{NaiveDate, NaiveDateTime};
+use std::collections::BTreeMap;
+
+use chrono::{NaiveDate, NaiveDateTime, Utc};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use thresher_base::parse::date;
@@ -20,8 +22,20 @@ pub enum Param {
     Timestamp(NaiveDateTime),
 }
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Params(IndexMap<String, Param>);
+const DATE: &str = "date";
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Params {
+    declared: IndexMap<String, Param>,
+    /// What `$date` gives, unless the job declares a parameter of that name.
+    pub execution_day: NaiveDate,
+}
+
+impl Default for Params {
+    fn default() -> Self {
+        Self { declared: IndexMap::new(), execution_day: Utc::now().date_naive() }
+    }
+}
 
 impl Params {
     pub(super) fn parse(declared: Option<&Entry>, set: &[(String, String)]) -> Result<Self> {
@@ -30,12 +44,14 @@ impl Params {
             if entry.key.is_empty() || !entry.key.chars().all(|c| c.is_alphanumeric() || c == '_') {
                 return Err(entry.key_error(format!("SQL cannot name `${}`", entry.key), "use letters, digits and `_`"));
             }
-            params.0.insert(entry.key.to_owned(), Param::parse(&entry)?);
+            params.declared.insert(entry.key.to_owned(), Param::parse(&entry)?);
         }
         for (name, text) in set {
-            let Some(param) = params.get(name) else {
+            let Some(param) = params.declared.get(name) else {
                 let cause = format!("--set {name}: the job has no parameter `{name}`");
-                return Err(Error::usage(cause, did_you_mean(name, params.names())));
+                let remedy =
+                    if name == DATE { "--date sets `$date`".into() } else { did_you_mean(name, params.names()) };
+                return Err(Error::usage(cause, remedy));
             };
             let value = param.parse_as_same_type(text).ok_or_else(|| {
                 let (kind, example) = param.type_name_and_example();
@@ -44,17 +60,23 @@ impl Params {
                     format!("give a value such as {example}, or change its type in [params]"),
                 )
             })?;
-            params.0.insert(name.clone(), value);
+            params.declared.insert(name.clone(), value);
         }
         Ok(params)
     }
 
-    pub fn get(&self, name: &str) -> Option<&Param> {
-        self.0.get(name)
+    pub fn get(&self, name: &str) -> Option<Param> {
+        self.declared.get(name).cloned().or((name == DATE).then_some(Param::Date(self.execution_day)))
     }
 
+    /// Those that the job declares.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.keys().map(String::as_str)
+        self.declared.keys().map(String::as_str)
+    }
+
+    /// Whether SQL that uses these parameters depends on the execution day.
+    pub fn has_execution_day(&self, used: &BTreeMap<String, Param>) -> bool {
+        used.contains_key(DATE) && !self.declared.contains_key(DATE)
     }
 }
 

@@ -19,6 +19,8 @@ fn schema_of(value_type: &ValueType) -> Value {
         ValueType::Boolean => json!({ "type": "boolean" }),
         ValueType::Integer(min, max) => json!({ "type": "integer", "minimum": min, "maximum": max }),
         ValueType::Percent => json!({ "type": "number", "minimum": 0, "maximum": 100 }),
+        ValueType::Number => json!({ "type": "number" }),
+        ValueType::List(item) => json!({ "type": "array", "items": schema_of(item) }),
         ValueType::Scalar => json!({ "not": { "type": ["array", "object"] } }),
         ValueType::Choice(choice_names) => json!({ "type": "string", "enum": choice_names() }),
         ValueType::Pattern(pattern) => json!({ "type": "string", "pattern": pattern }),

@@ -11,8 +11,9 @@ use thresher_base::parse::number::DecimalMark;
 use thresher_base::wording::did_you_mean;
 use thresher_base::{Location, Result};
 
+use super::check::{self, SubjectKind};
 use super::entry::{Entry, Fields};
-use super::{Column, ColumnType, HistoryOptions, Kafka, Span, Sql, keys};
+use super::{Check, Column, ColumnType, DatasetCheck, HistoryOptions, Kafka, OnFail, Reference, Rule, keys};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Source {
@@ -34,8 +35,31 @@ pub struct Source {
     pub encoding: Option<String>,
     pub delimiter: Option<u8>,
     pub decimal: Option<DecimalMark>,
+    /// Its row checks. The job has the others.
     pub checks: Vec<Check>,
     pub history: HistoryOptions,
+    pub raw: Raw,
+    /// `None` ignores it, as for `on_new_column`. Never [`OnFail::Reject`].
+    pub on_missing_column: Option<OnFail>,
+    pub on_new_column: Option<OnFail>,
+}
+
+/// What `_raw` holds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Raw {
+    /// The record as the input had it.
+    #[default]
+    All,
+    /// The values of the declared columns that are not sensitive.
+    Declared,
+    None,
+}
+
+impl Raw {
+    pub fn is_all(&self) -> bool {
+        *self == Self::All
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,30 +87,6 @@ pub enum FileFormat {
     Tsv,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Check {
-    pub name: String,
-    pub on_fail: OnFail,
-    pub rule: Rule,
-    #[serde(skip)]
-    pub span: Span,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Rule {
-    Expect(Sql),
-    References { source: String, on: Vec<String> },
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum OnFail {
-    Reject,
-    Warn,
-    Fail,
-}
-
 impl Source {
     /// A source with no partitions, key or checks.
     pub fn plain(name: &str, location: Location, columns: Vec<Column>) -> Self {
@@ -107,10 +107,13 @@ impl Source {
             decimal: None,
             checks: Vec::new(),
             history: HistoryOptions::default(),
+            raw: Raw::All,
+            on_missing_column: None,
+            on_new_column: None,
         }
     }
 
-    pub(super) fn parse(entry: &Entry, input: &Location) -> Result<Self> {
+    pub(super) fn parse(entry: &Entry, input: &Location, dataset_checks: &mut Vec<DatasetCheck>) -> Result<Self> {
         let fields = entry.table(keys::SOURCE)?;
         let mut columns = parse_columns(fields.require("columns", &format!("[sources.{}.columns]", entry.key))?)?;
         let (partitioning, partition_columns) = parse_partitioning(&fields, &mut columns)?;
@@ -120,12 +123,22 @@ impl Source {
                 keep.key_error("`keep` has no effect without a key", "add `key = [\"column\"]`, or remove `keep`")
             );
         }
+        if let Some(column) = partition_columns.iter().map(|&index| &columns[index]).find(|column| column.sensitive) {
+            let cause =
+                format!("`{}` is sensitive, so it cannot name folders, which logs and reports show", column.name);
+            return Err(entry.key_error(cause, "partition by another column, or remove `sensitive`"));
+        }
+        let default_raw = if columns.iter().any(|column| column.sensitive) { Raw::Declared } else { Raw::All };
+        let on_column = |key| {
+            let action = fields.read(key, |action| action.choice(keys::ON_COLUMN_CHANGE));
+            action.map(|action| action.unwrap_or(Some(OnFail::Warn)))
+        };
         Ok(Self {
             name: entry.key.to_owned(),
             location: fields.read("path", |path| path.location(input))?.unwrap_or_else(|| input.join(entry.key)),
             kafka: fields.read("kafka", Kafka::parse)?,
             keep: fields.read("keep", |keep| keep.choice(keys::KEEP_POLICIES))?.unwrap_or(Keep::First),
-            max_rejected_percent: fields.read("max_rejected_percent", parse_percent)?,
+            max_rejected_percent: fields.read("max_rejected_percent", Entry::percent)?,
             missing: fields
                 .read("missing", Entry::texts)?
                 .iter()
@@ -136,7 +149,10 @@ impl Source {
             encoding: fields.read("encoding", parse_encoding)?,
             delimiter: fields.read("delimiter", parse_delimiter)?,
             decimal: fields.read("decimal", |mark| mark.choice(keys::DECIMAL_MARKS))?,
-            checks: fields.entries_of("checks")?.iter().map(parse_check).collect::<Result<_>>()?,
+            checks: check::parse_all((entry.key, SubjectKind::Source), &fields, dataset_checks)?,
+            raw: fields.read("raw", |raw| raw.choice(keys::RAW))?.unwrap_or(default_raw),
+            on_missing_column: on_column("on_missing_column")?,
+            on_new_column: on_column("on_new_column")?,
             history: HistoryOptions::parse(&fields, partitioning)?,
             columns,
             partitioning,
@@ -161,12 +177,20 @@ impl Source {
         self.partition_columns.iter().map(|&index| self.columns[index].name.clone()).collect()
     }
 
-    /// Each `references` check, with the source that it names and its `on` columns.
-    pub fn references(&self) -> impl Iterator<Item = (&Check, &str, &[String])> {
+    pub fn references(&self) -> impl Iterator<Item = (&Check, &Reference)> {
         self.checks.iter().filter_map(|check| match &check.rule {
-            Rule::References { source, on } => Some((check, source.as_str(), on.as_slice())),
+            Rule::References(reference) => Some((check, reference)),
             Rule::Expect(_) => None,
         })
+    }
+
+    pub fn has_sensitive_column(&self) -> bool {
+        self.columns.iter().any(|column| column.sensitive)
+    }
+
+    /// Whether a message may quote the input's text without knowing which column it belongs to.
+    pub fn may_quote_records(&self) -> bool {
+        self.raw.is_all() && !self.has_sensitive_column()
     }
 }
 
@@ -185,7 +209,15 @@ fn parse_columns(declared: &Entry) -> Result<Vec<Column>> {
         let cause = format!("`{}` differs from another column only in letter case", entry.key);
         return Err(entry.key_error(cause, "rename one; Spark and DuckDB could not tell them apart"));
     }
-    entries.iter().map(Column::parse).collect()
+    let columns: Vec<Column> = entries.iter().map(Column::parse).collect::<Result<_>>()?;
+    for sensitive in columns.iter().filter(|column| column.sensitive) {
+        let is_copy = |column: &Column| !column.sensitive && column.shares_field_with(sensitive);
+        if let Some((entry, _)) = entries.iter().zip(&columns).find(|(_, column)| is_copy(column)) {
+            let cause = format!("`{}` reads the same field as `{}`, which is sensitive", entry.key, sensitive.name);
+            return Err(entry.key_error(cause, "give it `sensitive = true` too"));
+        }
+    }
+    Ok(columns)
 }
 
 fn column_indices(list: &Entry, columns: &[Column]) -> Result<Vec<usize>> {
@@ -247,11 +279,6 @@ fn parse_key(list: &Entry, columns: &[Column], partition_columns: &[usize]) -> R
     }
 }
 
-fn parse_percent(entry: &Entry) -> Result<f64> {
-    let percent = entry.number().filter(|percent| (0.0..=100.0).contains(percent));
-    percent.ok_or_else(|| entry.expected("a number from 0 to 100", "5"))
-}
-
 fn parse_encoding(entry: &Entry) -> Result<String> {
     let label = entry.text()?.to_lowercase().replace('_', "-");
     let label = match label.as_str() {
@@ -274,39 +301,4 @@ fn parse_delimiter(entry: &Entry) -> Result<u8> {
         &[byte] if !matches!(byte, b'"' | b'\n' | b'\r') => Ok(byte),
         _ => Err(entry.expected("one ASCII character, and not a quote or a line break", "\";\"")),
     }
-}
-
-fn parse_check(entry: &Entry) -> Result<Check> {
-    let name = entry.key.to_owned();
-    if ["", "malformed", "duplicate_key"].contains(&entry.key)
-        || name.ends_with(".missing")
-        || name.ends_with(".invalid")
-    {
-        return Err(entry.key_error(format!("`{name}` is a reason that Thresher gives itself"), "rename the check"));
-    }
-    if entry.value().is_str() {
-        return Ok(Check { name, on_fail: OnFail::Reject, rule: Rule::Expect(entry.sql()?), span: entry.span() });
-    }
-    if !entry.value().is_table() {
-        return Err(entry.expected("a SQL condition in quotes, or a table", "\"amount >= 0\""));
-    }
-    let fields = entry.table(keys::CHECK)?;
-    let rule = match (fields.get("expect"), fields.get("references")) {
-        (Some(expect), None) if fields.get("on").is_none() => Rule::Expect(expect.sql()?),
-        (None, Some(source)) => {
-            let on = fields.require("on", "on = [\"column\"]")?;
-            if on.names()?.is_empty() {
-                return Err(on.expected("a list of at least one column", "[\"id\"]"));
-            }
-            Rule::References { source: source.text()?.to_owned(), on: on.texts()? }
-        }
-        _ => {
-            return Err(entry.error(
-                "a check has either `expect`, or `references` with `on`",
-                "write `{ expect = \"SQL\" }` or `{ references = \"source\", on = [\"column\"] }`",
-            ));
-        }
-    };
-    let on_fail = fields.read("on_fail", |action| action.choice(keys::ON_FAIL))?.unwrap_or(OnFail::Reject);
-    Ok(Check { name, on_fail, rule, span: entry.span() })
 }

@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize};
 use thresher_base::Result;
 
+use super::check::{self, SubjectKind};
 use super::entry::Entry;
-use super::{Span, Sql};
+use super::{Check, DatasetCheck, Span, Sql};
 
 #[derive(Debug, Clone)]
 pub struct Table {
@@ -16,6 +17,10 @@ pub struct Table {
     pub export: Option<Export>,
     /// Whether its Parquet files may use the delta encodings.
     pub delta_encoding: bool,
+    /// The columns that are unique together, each with the span of its name.
+    pub key: Vec<(String, Span)>,
+    /// Its row checks. The job has the others.
+    pub checks: Vec<Check>,
 }
 
 /// The single file of a table with `file`.
@@ -37,13 +42,13 @@ pub enum ExportFormat {
 
 const RESERVED_FOLDERS: [&str; 2] = ["rejected", "warned"];
 
-pub(super) fn parse_all(entries: &[Entry]) -> Result<Vec<Table>> {
+pub(super) fn parse_all(entries: &[Entry], dataset_checks: &mut Vec<DatasetCheck>) -> Result<Vec<Table>> {
     let mut taken_paths: Vec<String> = entries.iter().map(|entry| entry.key.to_lowercase()).collect();
     taken_paths.extend(RESERVED_FOLDERS.map(String::from));
-    entries.iter().map(|entry| parse(entry, &mut taken_paths)).collect()
+    entries.iter().map(|entry| parse(entry, &mut taken_paths, dataset_checks)).collect()
 }
 
-fn parse(entry: &Entry, taken_paths: &mut Vec<String>) -> Result<Table> {
+fn parse(entry: &Entry, taken_paths: &mut Vec<String>, dataset_checks: &mut Vec<DatasetCheck>) -> Result<Table> {
     if RESERVED_FOLDERS.contains(&entry.key.to_lowercase().as_str()) {
         return Err(entry.key_error(format!("the output's `{}` folder is taken", entry.key), "rename the table"));
     }
@@ -52,6 +57,7 @@ fn parse(entry: &Entry, taken_paths: &mut Vec<String>) -> Result<Table> {
     if let (Some(file), Some(_)) = (fields.get("file"), partition_by) {
         return Err(file.key_error("a table has `partition_by` or `file`, not both", "remove one of them"));
     }
+    let key = fields.read("key", Entry::names)?.unwrap_or_default();
     Ok(Table {
         name: entry.key.to_owned(),
         sql: fields.require("sql", "sql = \"SELECT ...\"")?.sql()?,
@@ -59,6 +65,8 @@ fn parse(entry: &Entry, taken_paths: &mut Vec<String>) -> Result<Table> {
         partition_by: fields.read("partition_by", Entry::texts)?.unwrap_or_default(),
         export: fields.read("file", |file| parse_export(file, taken_paths))?,
         delta_encoding: fields.read("delta_encoding", Entry::boolean)?.unwrap_or(false),
+        key: key.iter().map(|name| Ok((name.text()?.to_owned(), name.span()))).collect::<Result<_>>()?,
+        checks: check::parse_all((entry.key, SubjectKind::Table), &fields, dataset_checks)?,
     })
 }
 

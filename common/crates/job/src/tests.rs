@@ -99,7 +99,7 @@ fn paths_start_at_the_job_file_and_referenced_sources_come_first() {
 fn a_parameter_is_set_in_its_declared_type() {
     let set = |name: &str, value: &str| {
         let job = parse_with(JOB, &Overrides { set: vec![(name.into(), value.into())], ..Overrides::default() });
-        job.map(|job| job.params.get("floor").cloned()).map_err(|error| error.to_string())
+        job.map(|job| job.params.get("floor")).map_err(|error| error.to_string())
     };
     assert_eq!(set("floor", "3"), Ok(Some(Param::Double(3.0))));
     assert!(set("floor", "1 OR true").unwrap_err().contains("declares `floor` as a number"));

@@ -1,11 +1,11 @@
-//! A source's `expect` checks, compiled to expressions over the columns that they read.
+//! The `expect` checks of a source or a table, compiled to expressions over the columns that they read.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arrow::array::{AsArray, BooleanBufferBuilder, RecordBatch};
 use arrow::buffer::BooleanBuffer;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, SchemaRef};
 use chrono::{DateTime, Utc};
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, DFSchemaRef};
@@ -15,7 +15,7 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 use datafusion::physical_expr::PhysicalExpr;
 use thresher_base::{Error, OrInternal, Result};
-use thresher_job::{JobFile, Param, Params, Rule, Source, Sql};
+use thresher_job::{Check, JobFile, Param, Params, Rule, Sql};
 
 use super::catalog::{Catalog, Providers};
 use super::message::{plain_message, type_name};
@@ -23,13 +23,13 @@ use super::prepare::analyze;
 use super::session::planning_session;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
-use super::syntax::{Parsed, Tokens};
+use super::syntax::{Parsed, Scope, Tokens, select_from};
 
 #[derive(Debug)]
 pub struct Checks {
     columns: Vec<usize>,
     valued_columns: Vec<usize>,
-    /// One for each of the source's checks; none for a `references`.
+    /// One for each check; none for a `references`.
     conditions: Vec<Option<Arc<dyn PhysicalExpr>>>,
 }
 
@@ -41,24 +41,25 @@ pub(super) struct CheckDependencies {
 }
 
 impl Checks {
-    /// Compiles the checks of a source whose job [`super::Program`] has accepted.
-    pub fn compile(source: &Source, params: &Params, now: DateTime<Utc>) -> Result<Self> {
-        let compiler = Compiler::new(source, params, now)?;
+    /// Compiles checks that [`super::Program`] has accepted, for rows with this name and schema.
+    pub fn compile(rows: (&str, &SchemaRef), checks: &[Check], params: &Params, now: DateTime<Utc>) -> Result<Self> {
+        let compiler = Compiler::new(rows, params, now)?;
+        let column_index = |name: &str| rows.1.index_of(name).ok();
         let mut conditions = Vec::new();
-        for check in &source.checks {
+        for check in checks {
             conditions.push(match &check.rule {
                 Rule::Expect(sql) => {
                     let invalid = |error: SqlError| Error::internal(format!("check `{}`: {}", check.name, error.cause));
                     Some(compiler.condition(sql).map_err(invalid)?.tree)
                 }
-                Rule::References { .. } => None,
+                Rule::References(_) => None,
             });
         }
         let read = conditions.iter().flatten().flat_map(Expr::column_refs);
-        let columns: BTreeSet<usize> = read.filter_map(|column| source.column_index(&column.name)).collect();
+        let columns: BTreeSet<usize> = read.filter_map(|column| column_index(&column.name)).collect();
         let columns = Vec::from_iter(columns);
         let names = conditions.iter().flatten().flat_map(columns_read_by_value);
-        let valued_columns = names.filter_map(|name| source.column_index(name)).collect();
+        let valued_columns = names.filter_map(column_index).collect();
         let schema =
             DFSchema::try_from(compiler.schema.as_arrow().project(&columns).or_internal()?).map_err(internal)?;
         let physical = |condition| planning_session().create_physical_expr(condition, &schema).map_err(internal);
@@ -66,10 +67,15 @@ impl Checks {
         Ok(Self { columns, valued_columns, conditions: conditions.collect::<Result<_>>()? })
     }
 
-    pub(super) fn validate(source: &Source, params: &Params, file: &JobFile) -> Result<CheckDependencies> {
-        let compiler = Compiler::new(source, params, Utc::now())?;
+    pub(super) fn validate(
+        rows: (&str, &SchemaRef),
+        checks: &[Check],
+        params: &Params,
+        file: &JobFile,
+    ) -> Result<CheckDependencies> {
+        let compiler = Compiler::new(rows, params, Utc::now())?;
         let mut dependencies = CheckDependencies::default();
-        for check in &source.checks {
+        for check in checks {
             if let Rule::Expect(sql) = &check.rule {
                 let condition = compiler.condition(sql).map_err(|error| error.in_file(file, sql))?;
                 if let Err(error) = planning_session().create_physical_expr(condition.tree, &compiler.schema) {
@@ -83,7 +89,7 @@ impl Checks {
         Ok(dependencies)
     }
 
-    /// The source columns that any check reads, ascending.
+    /// The columns that any check reads, ascending.
     pub fn columns(&self) -> &[usize] {
         &self.columns
     }
@@ -93,7 +99,7 @@ impl Checks {
         &self.valued_columns
     }
 
-    /// The rows for which the source's check at index `check` is false or raises an error. Null passes.
+    /// The rows for which the check at index `check` is false or raises an error. Null passes.
     /// `batch` has exactly [`Self::columns`].
     pub fn failures(&self, check: usize, batch: &RecordBatch) -> BooleanBuffer {
         let Some(Some(condition)) = self.conditions.get(check) else {
@@ -150,8 +156,8 @@ fn internal(error: DataFusionError) -> Error {
 }
 
 struct Compiler<'a> {
-    source: &'a str,
-    /// An empty table for the source, and no other.
+    subject: &'a str,
+    /// An empty table for the subject, and no other.
     inputs: Providers,
     schema: DFSchemaRef,
     spellings: Spellings,
@@ -160,13 +166,12 @@ struct Compiler<'a> {
 }
 
 impl<'a> Compiler<'a> {
-    fn new(source: &'a Source, params: &'a Params, now: DateTime<Utc>) -> Result<Self> {
-        let schema = Arc::new(DFSchema::try_from(source.schema()).map_err(internal)?);
+    fn new((subject, schema): (&'a str, &SchemaRef), params: &'a Params, now: DateTime<Utc>) -> Result<Self> {
         Ok(Self {
-            source: &source.name,
-            inputs: Providers::from([(source.name.clone(), Arc::new(EmptyTable::new(source.schema())) as _)]),
-            schema,
-            spellings: Spellings::new(source.columns.iter().map(|column| column.name.as_str())),
+            subject,
+            inputs: Providers::from([(subject.to_owned(), Arc::new(EmptyTable::new(schema.clone())) as _)]),
+            schema: Arc::new(DFSchema::try_from(schema.clone()).map_err(internal)?),
+            spellings: Spellings::new(schema.fields().iter().map(|field| field.name().as_str())),
             params,
             now,
         })
@@ -174,7 +179,8 @@ impl<'a> Compiler<'a> {
 
     fn condition(&self, sql: &Sql) -> Result<Parsed<Expr>, SqlError> {
         let tokens = Tokens::new(&sql.text)?;
-        let Parsed { tree, params, volatile } = tokens.condition(self.source, &self.spellings, self.params)?;
+        let Parsed { tree, params, volatile } = tokens.expression(Scope::Row, &self.spellings, self.params)?;
+        let tree = select_from(self.subject, vec![tree]);
         let planning = |error| SqlError::planning(&error, &tokens, &[]);
         let plan = analyze(&tree, &self.inputs, self.now).map_err(planning)?;
         let LogicalPlan::Projection(select) = plan else {

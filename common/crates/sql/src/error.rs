@@ -7,6 +7,7 @@ use datafusion::error::DataFusionError;
 use thresher_base::Error;
 use thresher_base::error::find_wrapped_error;
 
+use crate::message::kind_of_failure;
 use crate::plain_message;
 
 /// SQL that one of our checks of a plan refuses. It passes through DataFusion inside DataFusion's error type.
@@ -52,5 +53,18 @@ pub fn plan_error(stage: &str, error: &DataFusionError) -> Error {
             cause: plain_message(root),
             remedy: "guard the expression (NULLIF, TRY_CAST), or add a check that rejects such rows".into(),
         },
+    }
+}
+
+/// The error of a plan that reads sensitive columns. The text of another library may quote any value that it was given,
+/// so none of that text is kept.
+pub fn without_values(error: Error) -> Error {
+    const WHY: &str = "(no value is shown, because a sensitive column is read)";
+    match error {
+        Error::Query { stage, cause, remedy } => {
+            Error::Query { stage, cause: format!("{} {WHY}", kind_of_failure(&cause)), remedy }
+        }
+        Error::Internal(_) => Error::internal(format!("a task failed {WHY}")),
+        other => other,
     }
 }

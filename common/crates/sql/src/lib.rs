@@ -9,6 +9,7 @@
 
 mod ad_hoc;
 mod alignment;
+mod calendar;
 mod cancellation;
 mod catalog;
 mod checks;
@@ -17,15 +18,19 @@ mod error;
 mod has_word;
 mod latest;
 mod message;
+mod metric;
 mod outline;
 mod prepare;
 mod program;
 mod query;
 mod rewrite;
+mod sensitivity;
 mod session;
 mod spelling;
 mod sql_error;
+mod statement;
 mod stored;
+mod subject;
 mod supported;
 mod syntax;
 #[cfg(test)]
@@ -35,12 +40,18 @@ mod workarounds;
 
 pub use ad_hoc::{AdHocPlan, AdHocQuery};
 pub use alignment::{Alignment, Unaligned};
+pub use calendar::Calendar;
 pub use cancellation::with_cancellation;
 pub use checks::Checks;
-pub use error::{external, plan_error};
-pub use message::plain_message;
+pub use error::{external, plan_error, without_values};
+pub use message::{plain_message, type_name};
+pub use metric::{MergeableMetric, Metric, MetricSpec, PartialMetric};
 pub use outline::Outline;
 pub use program::Program;
 pub use query::Query;
+pub use sensitivity::Sensitivity;
 pub use session::{Joins, aggregate_functions, scalar_functions, session, window_aggregates};
+pub use statement::{Statement, quoted};
+pub use stored::stored_type;
+pub use subject::{Assertion, Compiled, RowRule, Subject};
 pub use workarounds::window_serialization::window_functions;

@@ -105,6 +105,22 @@ pub fn plain_message(error: &DataFusionError) -> String {
     line
 }
 
+/// What went wrong with a value, from the [`plain_message`] of an error that may quote it.
+pub(super) fn kind_of_failure(message: &str) -> &'static str {
+    let kinds = [
+        ("division by zero", "division by zero"),
+        ("too large", "a number is too large for its type"),
+        ("out of range", "a value is out of range"),
+        ("cast", "a value cannot be cast to another type"),
+        ("pars", "a text cannot be parsed"),
+        ("partition", "a value cannot name a partition's folder"),
+    ];
+    kinds
+        .into_iter()
+        .find(|(word, _)| message.contains(word))
+        .map_or("an expression failed on a value", |(_, kind)| kind)
+}
+
 /// The kinds of planning error that have a remedy of their own.
 pub(super) enum ErrorKind {
     UnknownFunction { name: String, suggestion: String },
@@ -141,7 +157,7 @@ pub(super) fn classify(error: &DataFusionError) -> ErrorKind {
     }
 }
 
-pub(super) fn type_name(data_type: &DataType) -> String {
+pub fn type_name(data_type: &DataType) -> String {
     reword(&data_type.to_string())
 }
 

@@ -14,12 +14,15 @@ use super::checks::{CheckDependencies, Checks};
 use super::query::{Input, Query};
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
+use super::subject::Subject;
 use super::syntax::Tokens;
 
 #[derive(Debug)]
 pub struct Program {
     /// Each query comes after those whose tables it reads.
     pub queries: Vec<Query>,
+    /// The sources and then the tables, each in the order of the run.
+    pub subjects: Vec<Subject>,
     checks: HashMap<String, CheckDependencies>,
 }
 
@@ -28,8 +31,11 @@ impl Program {
         let mut checks = HashMap::new();
         let mut inputs = HashMap::new();
         for source in &job.sources {
-            checks.insert(source.name.clone(), Checks::validate(source, &job.params, &job.file)?);
-            let input = Input { schema: source.schema(), partition_columns: source.partition_columns.clone() };
+            let schema = source.schema();
+            let dependencies = Checks::validate((&source.name, &schema), &source.checks, &job.params, &job.file)?;
+            checks.insert(source.name.clone(), dependencies);
+            let sensitive = source.columns.iter().map(|column| column.sensitive).collect();
+            let input = Input { schema, partition_columns: source.partition_columns.clone(), sensitive };
             inputs.insert(source.name.as_str(), input);
         }
 
@@ -49,11 +55,32 @@ impl Program {
             let read = reads[index].iter().map(|&name| (name.to_owned(), inputs[name].clone())).collect();
             let others: Vec<&str> = names.iter().copied().filter(|name| *name != table.name).collect();
             let query = Query::compile(job, table, read, &others).await?;
-            let input = Input { schema: query.schema.clone(), partition_columns: query.partition_columns.clone() };
+            let input = Input {
+                schema: query.schema.clone(),
+                partition_columns: query.partition_columns.clone(),
+                sensitive: query.sensitivity.columns.clone(),
+            };
             inputs.insert(&table.name, input);
             queries.push(query);
         }
-        Ok(Self { queries, checks })
+
+        let in_order =
+            job.sources.iter().map(|source| &source.name).chain(queries.iter().map(|query| &query.table.name));
+        let all: Vec<_> = in_order.map(|name| (name.clone(), inputs[name.as_str()].clone())).collect();
+        let mut subjects = Vec::new();
+        for subject in &all {
+            subjects.push(Subject::compile(job, subject, &all).await?);
+        }
+        Ok(Self { queries, subjects, checks })
+    }
+
+    pub fn subject(&self, name: &str) -> Option<&Subject> {
+        self.subjects.iter().find(|subject| subject.name == name)
+    }
+
+    /// Whether a check of the source uses `$date`.
+    pub fn checks_read_execution_day(&self, source: &str, params: &Params) -> bool {
+        self.checks.get(source).is_some_and(|checks| params.has_execution_day(&checks.params))
     }
 
     /// A digest of the values of the parameters that a source's checks use.

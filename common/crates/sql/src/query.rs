@@ -23,6 +23,7 @@ use super::catalog::Providers;
 use super::message::type_name;
 use super::outline::Outline;
 use super::prepare::{analyze, datafusion_types, optimize, with_start_time};
+use super::sensitivity::Sensitivity;
 use super::session::planning_session;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
@@ -44,6 +45,9 @@ pub struct Query {
     pub rules: Digest,
     /// Whether it calls a function such as `now()` or `random()`.
     pub volatile: bool,
+    /// Whether it uses `$date`.
+    pub reads_execution_day: bool,
+    pub sensitivity: Sensitivity,
     /// The proof that the table can be built one partition at a time, or why there is none.
     pub alignment: Result<Alignment, Unaligned>,
     /// Whether it only joins its inputs and computes columns, with no filter, aggregate or window.
@@ -58,6 +62,21 @@ pub struct Query {
 pub(super) struct Input {
     pub schema: SchemaRef,
     pub partition_columns: Vec<usize>,
+    /// For each column, whether it is sensitive.
+    pub sensitive: Vec<bool>,
+}
+
+impl Input {
+    /// With no partitions, and nothing sensitive.
+    pub fn plain(schema: SchemaRef) -> Self {
+        Self { partition_columns: Vec::new(), sensitive: vec![false; schema.fields().len()], schema }
+    }
+}
+
+/// A table without rows for each input, over which SQL can be planned.
+pub(super) fn empty_providers(inputs: &[(String, Input)]) -> Providers {
+    let empty = |input: &Input| Arc::new(EmptyTable::new(input.schema.clone())) as Arc<dyn TableProvider>;
+    inputs.iter().map(|(name, input)| (name.clone(), empty(input))).collect()
 }
 
 impl Query {
@@ -75,14 +94,14 @@ impl Query {
         let columns = inputs.iter().flat_map(|(_, input)| input.schema.fields()).map(|field| field.name().as_str());
         let spellings = Spellings::new(columns).with_fallback(tokens.quoted_names());
         let parsed = tokens.query(&spellings, &job.params).map_err(in_file)?;
-        let empty = |input: &Input| Arc::new(EmptyTable::new(input.schema.clone())) as Arc<dyn TableProvider>;
-        let providers: Providers = inputs.iter().map(|(name, input)| (name.clone(), empty(input))).collect();
+        let providers = empty_providers(&inputs);
         let now = Utc::now();
 
         let plan = analyze(&parsed.tree, &providers, now).map_err(planning)?;
         let schema = stored_schema(&plan, &tokens, &parsed.tree).map_err(in_file)?;
         let schema = stored::with_datafusion_scales(schema, || datafusion_types(&parsed.tree, &providers, now));
-        let partition_columns = partition_columns(&job.file, table, &schema)?;
+        let sensitivity = Sensitivity::of(&plan, &inputs);
+        let partition_columns = partition_columns(&job.file, table, &schema, &sensitivity)?;
         let mut query = Self {
             table: table.clone(),
             reads: inputs.iter().map(|(name, _)| name.clone()).collect(),
@@ -90,6 +109,8 @@ impl Query {
             partition_columns,
             rules: Digest::of(&(&table.sql.text, &parsed.params, &table.partition_by, &table.export)),
             volatile: parsed.volatile,
+            reads_execution_day: job.params.has_execution_day(&parsed.params),
+            sensitivity,
             alignment: Err(Unaligned::Unexamined),
             only_joins: only_joins(&plan),
             tree: Arc::new(parsed.tree),
@@ -175,7 +196,7 @@ fn stored_schema(plan: &LogicalPlan, tokens: &Tokens, tree: &ast::Query) -> Resu
     Ok(Arc::new(Schema::new(fields)))
 }
 
-fn partition_columns(file: &JobFile, table: &Table, schema: &Schema) -> Result<Vec<usize>> {
+fn partition_columns(file: &JobFile, table: &Table, schema: &Schema, sensitivity: &Sensitivity) -> Result<Vec<usize>> {
     let names = || schema.fields().iter().map(|field| field.name().as_str());
     let mut columns = Vec::new();
     for (name, span) in table.partition_by.iter().zip(&table.partition_spans) {
@@ -191,6 +212,10 @@ fn partition_columns(file: &JobFile, table: &Table, schema: &Schema) -> Result<V
         if data_type.is_nested() || *data_type == DataType::Binary {
             let cause = format!("`{name}` is of type {}, which cannot name a folder", type_name(data_type));
             return Err(file.error(span, cause, "partition by text, a number or a date"));
+        }
+        if sensitivity.columns[index] {
+            let cause = format!("`{name}` is sensitive, so it cannot name folders, which logs and reports show");
+            return Err(file.error(span, cause, "partition by a column that is not made from a sensitive one"));
         }
         columns.push(index);
         if columns.len() == schema.fields().len() {

@@ -43,6 +43,21 @@ pub struct Parsed<T> {
     pub volatile: bool,
 }
 
+impl<T> Parsed<T> {
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Parsed<U> {
+        Parsed { tree: change(self.tree), params: self.params, volatile: self.volatile }
+    }
+}
+
+/// What some SQL sees at once.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    Row,
+    /// It may have aggregates, but no query.
+    Partition,
+    Job,
+}
+
 impl<'a> Tokens<'a> {
     pub fn new(text: &'a str) -> Result<Self, SqlError> {
         let mut this = Self { text, tokens: Vec::new() };
@@ -66,29 +81,22 @@ impl<'a> Tokens<'a> {
             first => return Err(not_a_query(first.map(|first| self.range(first.span)))),
         }
         let query = self.parse(spellings, Parser::parse_query)?;
-        self.bind(*query, params, true)
+        self.bind(*query, params, Scope::Job)
     }
 
-    /// Parses a check as the query `SELECT condition FROM table`.
-    pub fn condition(
-        &self,
-        table: &str,
-        spellings: &Spellings,
-        params: &Params,
-    ) -> Result<Parsed<ast::Query>, SqlError> {
+    pub fn expression(&self, scope: Scope, spellings: &Spellings, params: &Params) -> Result<Parsed<Expr>, SqlError> {
         if let Some(first) = self.tokens.first().filter(|first| is_keyword(&first.token, &[Keyword::SELECT])) {
-            let remedy = "write only what would follow WHERE, such as `amount >= 0`";
-            return Err(SqlError::new(Some(self.range(first.span)), "a check is a condition, not a query", remedy));
+            let (cause, remedy) = match scope {
+                Scope::Row => {
+                    ("a check is a condition, not a query", "write only what would follow WHERE, such as `amount >= 0`")
+                }
+                _ => {
+                    ("a metric is an aggregate, not a query", "write only what would follow SELECT, such as `count(*)`")
+                }
+            };
+            return Err(SqlError::new(Some(self.range(first.span)), cause, remedy));
         }
-        let Parsed { tree, params, volatile } = self.bind(self.parse(spellings, Parser::parse_expr)?, params, false)?;
-        let [select, from] = ["SELECT", "FROM"].map(Token::make_keyword);
-        let skeleton = vec![select, Token::Mul, from, Token::make_word(table, Some('"'))];
-        let query = Parser::new(&GenericDialect).with_tokens(skeleton).parse_query();
-        let mut query = *query.map_err(|error| self.syntax_error(error))?;
-        if let SetExpr::Select(select) = query.body.as_mut() {
-            select.projection = vec![SelectItem::UnnamedExpr(tree)];
-        }
-        Ok(Parsed { tree: query, params, volatile })
+        self.bind(self.parse(spellings, Parser::parse_expr)?, params, scope)
     }
 
     fn parse<T>(
@@ -149,13 +157,8 @@ impl<'a> Tokens<'a> {
         SqlError::new(at, format!("this is not valid SQL: {cause}"), remedy)
     }
 
-    fn bind<T: Visit + VisitMut>(
-        &self,
-        mut tree: T,
-        declared: &Params,
-        allows_queries: bool,
-    ) -> Result<Parsed<T>, SqlError> {
-        let mut binder = Binder { tokens: self, declared, allows_queries, params: BTreeMap::new(), volatile: false };
+    fn bind<T: Visit + VisitMut>(&self, mut tree: T, declared: &Params, scope: Scope) -> Result<Parsed<T>, SqlError> {
+        let mut binder = Binder { tokens: self, declared, scope, params: BTreeMap::new(), volatile: false };
         if let ControlFlow::Break(error) = VisitMut::visit(&mut tree, &mut binder) {
             return Err(error);
         }
@@ -277,6 +280,17 @@ impl Chain {
     }
 }
 
+/// The query `SELECT columns FROM table`.
+pub fn select_from(table: &str, columns: Vec<Expr>) -> ast::Query {
+    let [select, from] = ["SELECT", "FROM"].map(Token::make_keyword);
+    let skeleton = vec![select, Token::Mul, from, Token::make_word(table, Some('"'))];
+    let mut query = *Parser::new(&GenericDialect).with_tokens(skeleton).parse_query().expect("the skeleton is valid");
+    if let SetExpr::Select(select) = query.body.as_mut() {
+        select.projection = columns.into_iter().map(SelectItem::UnnamedExpr).collect();
+    }
+    query
+}
+
 fn not_a_query(at: Option<Range<usize>>) -> SqlError {
     SqlError::new(at, "this SQL is not a query", "write one SELECT; SQL only reads, and Thresher does the writing")
 }
@@ -298,8 +312,7 @@ fn matches_name(token: &Token, name: &str) -> bool {
 struct Binder<'a> {
     tokens: &'a Tokens<'a>,
     declared: &'a Params,
-    /// Whether a query, or a function over several rows, may occur.
-    allows_queries: bool,
+    scope: Scope,
     params: BTreeMap<String, Param>,
     volatile: bool,
 }
@@ -308,7 +321,7 @@ impl VisitorMut for Binder<'_> {
     type Break = SqlError;
 
     fn pre_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<SqlError> {
-        if self.allows_queries {
+        if self.scope == Scope::Job {
             return ControlFlow::Continue(());
         }
         ControlFlow::Break(SqlError::new(
@@ -337,9 +350,9 @@ impl VisitorMut for Binder<'_> {
                 if let [ObjectNamePart::Identifier(name)] = call.name.0.as_mut_slice() {
                     name.value = name.value.to_lowercase();
                     let function = planning_session().scalar_functions().get(&name.value);
-                    if !self.allows_queries && function.is_none() && is_multi_row_function(&name.value) {
+                    if self.scope == Scope::Row && function.is_none() && is_multi_row_function(&name.value) {
                         let cause = format!("a check sees one row at a time, so it cannot use `{}`", name.value);
-                        let remedy = "compute it in a table; for uniqueness, declare a `key`";
+                        let remedy = "write it as a `metric`; for uniqueness, declare a `key`";
                         return ControlFlow::Break(SqlError::new(self.tokens.find(&name.value), cause, remedy));
                     }
                     self.volatile |=
@@ -357,8 +370,9 @@ impl VisitorMut for Binder<'_> {
                     let cause = format!("unknown parameter `{written}`");
                     return ControlFlow::Break(SqlError::new(Some(self.tokens.range(*span)), cause, remedy));
                 };
-                self.params.insert(name.to_owned(), param.clone());
-                *expr = literal(param, *span);
+                let bound = literal(&param, *span);
+                self.params.insert(name.to_owned(), param);
+                *expr = bound;
             }
             _ => {}
         }

@@ -20,6 +20,10 @@ pub struct RunArgs {
     #[arg(long)]
     pub ignore_gates: bool,
 
+    /// Let one check or gate through, by its name or as SOURCE.NAME or TABLE.NAME; may be repeated
+    #[arg(long, value_name = "NAME")]
+    pub ignore_gate: Vec<String>,
+
     /// Do not ask before dropping rows that exist nowhere else; only a terminal is ever asked
     #[arg(long, short)]
     pub yes: bool,

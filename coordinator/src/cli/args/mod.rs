@@ -148,8 +148,12 @@ pub struct Query {
     #[command(flatten)]
     pub job: JobArgs,
 
-    /// One query over the tables, rejected.SOURCE, warned.SOURCE and stored.SOURCE; it may use the job's $parameters
+    /// One query over the tables, rejected.SOURCE, warned.SOURCE, warned.TABLE, stored.SOURCE and quality.checks; it may use the job's $parameters
     pub sql: String,
+
+    /// Read the rejected and warned rows of this gated run, instead of the published ones
+    #[arg(long, value_name = "RUN")]
+    pub run: Option<String>,
 
     /// How to print the rows
     #[arg(long, default_value = "table")]

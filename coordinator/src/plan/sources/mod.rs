@@ -31,6 +31,7 @@ pub use self::plan::{Partition, PartitionInput, SourcePlan};
 use self::record::ListedFiles;
 use self::reference::Reference;
 use self::rules::{Candidate, Notes, SourceState};
+pub use self::storing::withholds_copies;
 use super::folders::present_key;
 use super::gates::{Cause, Gate, Loss, LossCause};
 use super::listing::{Place, SourceFile, SourceListing};
@@ -57,7 +58,10 @@ pub fn rules_digest(source: &Source, program: &Program, run: &str) -> Digest {
     let format = (source.format, &source.encoding, source.delimiter, source.decimal);
     let volatile = program.checks_are_volatile(&source.name).then_some(run);
     let params = program.check_params(&source.name);
-    Digest::of(&(columns, partitioning, partition_columns, key, keep, missing, checks, format, params, volatile))
+    let digest =
+        Digest::of(&(columns, partitioning, partition_columns, key, keep, missing, checks, format, params, volatile));
+    // Rejected rows that show more than they now may must be written again.
+    if source.raw.is_all() { digest } else { Digest::of(&(digest, source.raw)) }
 }
 
 impl SourcePlanner<'_> {
@@ -76,9 +80,13 @@ impl SourcePlanner<'_> {
         let storing = storing::sources_to_store(job, program, &whole.map(|(source, _)| &*source.name).collect());
         let mut plans = Vec::new();
         for (source, listing) in job.sources.iter().zip(listings) {
-            let mut plan =
-                SourcePlan::new(source, rules_digest(source, program, self.run), storing.contains(&*source.name));
+            let is_needed = storing.contains(&*source.name);
+            let stores_rows = is_needed && !storing::withholds_copies(source);
+            let mut plan = SourcePlan::new(source, rules_digest(source, program, self.run), stores_rows);
             self.plan(&mut plan, listing, stored(source), &plans)?;
+            if is_needed && !stores_rows {
+                plan.warnings.push(storing::withheld_warning(source));
+            }
             plans.push(plan);
         }
         gate_revivals(&mut plans);

@@ -7,10 +7,10 @@ use thresher_base::digest::Digest;
 use thresher_base::wording::abbreviated_list;
 use thresher_common::quality::Counts;
 use thresher_formats::output::PartitionKey;
-use thresher_job::{History, Partitioning, Source};
+use thresher_job::{History, Partitioning, Reference, Source};
 
 use super::captured::Superseded;
-use super::decision::{Decision, KeepReason};
+use super::decision::{Decision, KeepReason, ProcessReason, RemoveReason};
 use crate::manifest::{EPOCH, InputFile, SourcePartition, StoredSource};
 use crate::plan::gates::{Gate, Loss};
 use crate::plan::listing::{SourceFile, folders_above};
@@ -115,6 +115,15 @@ impl SourcePlan {
         }
     }
 
+    /// For reading files once, as one partition of a source that the output does not have.
+    pub fn of_files(source: &Arc<Source>, files: Vec<SourceFile>) -> Self {
+        let partition = Partition::of_files(Decision::Process(ProcessReason::New), Digest::default(), files);
+        Self {
+            partitions: [(PartitionKey::default(), partition)].into(),
+            ..Self::new(source, Digest::default(), false)
+        }
+    }
+
     /// Whether the source is one partition, whose key is empty.
     pub fn is_whole(&self) -> bool {
         self.partitions.keys().any(PartitionKey::is_whole)
@@ -141,6 +150,12 @@ impl SourcePlan {
         self.keys_where(Decision::is_removed)
     }
 
+    /// The partitions that the output lacks by the user's choice, or until a later run.
+    pub fn left_out(&self) -> impl Iterator<Item = &PartitionKey> {
+        let absent = self.absent.iter();
+        absent.filter(|(_, decision)| **decision != Decision::Remove(RemoveReason::Deleted)).map(|(key, _)| key)
+    }
+
     pub fn out_of_date(&self) -> impl Iterator<Item = &PartitionKey> {
         self.keys_where(Decision::leaves_out_of_date)
     }
@@ -149,14 +164,16 @@ impl SourcePlan {
         self.absent.get(key).is_some_and(Decision::is_removed)
     }
 
-    /// The one partition here that `referrer`, a partition of another source, references through the columns `on`.
-    /// `None` if it references all.
-    pub fn referenced_partition(&self, referrer: &PartitionKey, on: &[String]) -> Option<PartitionKey> {
+    /// The one partition here that `referrer`, a partition of another source, references. `None` if it references all.
+    pub fn referenced_partition(&self, referrer: &PartitionKey, reference: &Reference) -> Option<PartitionKey> {
         let values = referrer.values();
-        let value = |name: &String| values.iter().find(|(own, _)| own == name).filter(|_| on.contains(name));
-        let values = self.stored.partition_by.iter().map(value).collect::<Option<Vec<_>>>()?;
-        (!self.is_whole())
-            .then(|| PartitionKey::new(values.iter().map(|(name, value)| (name.as_str(), value.as_deref()))))
+        let value = |name: &'_ String| {
+            let mut own_names = reference.pairs().filter(|(_, target)| *target == name).map(|(own, _)| own);
+            own_names.find_map(|own| values.iter().find(|(folder, _)| folder == own)).map(|(_, value)| value.as_deref())
+        };
+        let values = self.stored.partition_by.iter().map(|name| Some((name.as_str(), value(name)?)));
+        let values = values.collect::<Option<Vec<_>>>()?;
+        (!self.is_whole()).then(|| PartitionKey::new(values))
     }
 
     /// What a partition is judged from, in the order of its rows.

@@ -8,7 +8,7 @@ use super::{Partition, SourcePlan};
 
 pub(super) struct Reference<'a> {
     pub referenced: &'a SourcePlan,
-    on: &'a [String],
+    rule: &'a thresher_job::Reference,
     /// The state of all the referenced partitions together.
     version: Digest,
     any_frozen: bool,
@@ -27,13 +27,13 @@ pub(super) struct Referenced<'a> {
 impl<'a> Reference<'a> {
     /// `planned` has every source that `source` references.
     pub fn all_of(source: &'a Source, planned: &'a [SourcePlan]) -> Vec<Self> {
-        let reference = |(_, name, on)| {
-            let referenced = planned.iter().find(|plan| plan.source.name == name)?;
+        let reference = |(_, rule): (_, &'a thresher_job::Reference)| {
+            let referenced = planned.iter().find(|plan| plan.source.name == rule.target)?;
             let versions: Vec<_> =
                 referenced.partitions.iter().map(|(key, partition)| (key, &partition.version)).collect();
             Some(Self {
                 referenced,
-                on,
+                rule,
                 version: Digest::of(&versions),
                 any_frozen: referenced.frozen().next().is_some(),
                 any_changed: referenced
@@ -45,7 +45,7 @@ impl<'a> Reference<'a> {
     }
 
     pub fn seen_from(&self, referrer: &PartitionKey) -> Referenced<'_> {
-        let Some(key) = self.referenced.referenced_partition(referrer, self.on) else {
+        let Some(key) = self.referenced.referenced_partition(referrer, self.rule) else {
             return Referenced {
                 version: Some(&self.version),
                 is_frozen: self.any_frozen,

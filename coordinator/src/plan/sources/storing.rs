@@ -6,8 +6,8 @@
 
 use std::collections::BTreeSet;
 
-use thresher_job::{History, Job, OnRewrite, Source};
-use thresher_sql::{Program, Query};
+use thresher_job::{History, Job, OnRewrite, Reference, Source};
+use thresher_sql::{Program, Query, Subject};
 
 /// `whole` has the sources that are one partition.
 pub fn sources_to_store<'a>(job: &'a Job, program: &Program, whole: &BTreeSet<&str>) -> BTreeSet<&'a str> {
@@ -19,6 +19,22 @@ pub fn sources_to_store<'a>(job: &'a Job, program: &Program, whole: &BTreeSet<&s
         rules.stored.insert(&source.name);
     }
     rules.stored
+}
+
+/// Whether the output must keep no copy of the source's rows, because they have sensitive values and its job file has
+/// not asked for one.
+pub fn withholds_copies(source: &Source) -> bool {
+    source.has_sensitive_column()
+        && source.history.mode == History::Auto
+        && source.history.on_rewrite != Some(OnRewrite::Add)
+}
+
+pub fn withheld_warning(source: &Source) -> String {
+    format!(
+        "{}: its rows are not stored, because a column is sensitive, so runs will stop once its files expire. \
+         Set `history = \"keep\"` to store them with their sensitive values, or \"mirror\" if rows are to go with their files",
+        source.name
+    )
 }
 
 struct Rules<'a, 'b> {
@@ -45,16 +61,20 @@ impl Rules<'_, '_> {
         let readers: Vec<&Query> =
             self.program.queries.iter().filter(|query| query.reads.contains(&source.name)).collect();
         let referrers = self.job.sources.iter().flat_map(|other| {
-            other.references().filter(|(_, name, _)| *name == source.name).map(move |(_, _, on)| (other, on))
+            let references = other.references().filter(|(_, reference)| reference.target == source.name);
+            references.map(move |(_, reference)| (other, reference))
         });
-        let referenced = source.references().filter_map(|(_, name, on)| Some((self.job.source(name)?, on)));
-        let is_in_step = |(other, on): (&std::sync::Arc<Source>, &[String])| {
+        let referenced =
+            source.references().filter_map(|(_, reference)| Some((self.job.source(&reference.target)?, reference)));
+        let is_in_step = |(other, reference): (&std::sync::Arc<Source>, &Reference)| {
             let names = source.partition_names();
             self.changes_only_with_its_input(&other.name)
                 && other.partition_names() == names
-                && names.iter().all(|name| on.contains(name))
+                && names.iter().all(|name| reference.pairs().any(|pair| pair == (name, name)))
         };
         self.program.checks_are_volatile(&source.name)
+            || self.program.checks_read_execution_day(&source.name, &self.job.params)
+            || self.program.subjects.iter().flat_map(Subject::read_again).any(|name| *name == source.name)
             || !referrers.chain(referenced).all(is_in_step)
             || !readers.iter().all(|query| self.maps_partition_to_partition(query))
             || !readers.is_empty() && !readers.iter().any(|query| self.holds_rows(query))
@@ -72,7 +92,7 @@ impl Rules<'_, '_> {
             }
             _ => false,
         };
-        !query.volatile && query.reads.iter().all(is_in_step)
+        !query.volatile && !query.reads_execution_day && query.reads.iter().all(is_in_step)
     }
 
     /// Whether the table has the rows of one of its sources with all their columns, perhaps joined to the others.

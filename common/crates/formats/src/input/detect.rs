@@ -47,7 +47,7 @@ pub fn probe(source: &Source, file: &FileRef, path_columns: &[usize], target_wei
             Content::Unsupported(reason) => return skipped(reason),
             Content::Records { text_format, start, notes } => {
                 let ranges = text_format.byte_ranges(&reader, start, target_weight.max(1))?;
-                (Format::Text(text_format), notes, ranges)
+                (Format::Text(text_format), notes.map(|notes| *notes), ranges)
             }
         }
     };
@@ -92,7 +92,7 @@ fn skipped(reason: &str) -> Result<Probe> {
 
 enum Content {
     Unsupported(&'static str),
-    Records { text_format: TextFormat, start: u64, notes: Option<Notes> },
+    Records { text_format: TextFormat, start: u64, notes: Option<Box<Notes>> },
 }
 
 fn detect_text_format(
@@ -126,7 +126,7 @@ fn detect_text_format(
         }
         let (dialect, notes) = header.dialect(source, reader.location(), path_columns)?;
         let text_format = TextFormat::new(stored.clone(), newline, Syntax::Csv(dialect));
-        Ok(Content::Records { text_format, start: header.end as u64, notes })
+        Ok(Content::Records { text_format, start: header.end as u64, notes: notes.map(Box::new) })
     };
     let header = |format| {
         csv::Header::find(source, sample, complete, newline, stored.encoding(), format == Some(FileFormat::Tsv))

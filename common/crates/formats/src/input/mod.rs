@@ -29,7 +29,7 @@ use thresher_base::limits::{BATCH_ROWS, MAX_COLUMNS};
 pub use self::detect::probe;
 pub use self::discover::{Discovered, StoredType, discover};
 pub use self::landed::{LandedName, push_line};
-pub use self::names::folded;
+pub use self::parquet::{ParquetFooter, rows_as_json};
 pub use self::review::{Confirmed, Detected, Findings, Review, review};
 pub use self::stored::{Fingerprint, StoredFileReader};
 pub use self::table_formats::refuse_table_formats;
@@ -41,6 +41,7 @@ use self::stored::{StoredFormat, StoredRowsReader};
 use self::text::{TextFormat, TextReader};
 use thresher_base::Result;
 use thresher_job::Source;
+pub use thresher_job::folded;
 use thresher_storage::{FileRef, Reader};
 
 pub(crate) use self::parquet::PageHeaders;
@@ -103,6 +104,9 @@ impl Format {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct Notes {
     undeclared: Vec<String>,
+    /// The declared columns that the file lacks.
+    #[serde(skip)]
+    missing: Vec<usize>,
     warnings: Vec<String>,
     /// The names in a CSV file's header. Tasks do not need them.
     #[serde(skip)]
@@ -228,7 +232,9 @@ impl RangeReader {
                 from_path: file_range.path_columns.contains(&index),
                 ignores_text: *need == Need::Validity && column.digits.is_none(),
                 only_presence: *need == Need::Presence && column.takes_any_text() && source.missing.is_empty(),
-                builder: ColumnBuilder::new(source, index).with_style(file_range.style(index)),
+                builder: ColumnBuilder::new(source, index)
+                    .with_style(file_range.style(index))
+                    .keeping_invalid_texts(selection.is_some()),
             })
             .collect();
         let range = file_range.range.clone();

@@ -4,15 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use thresher_base::wording::{abbreviated_list, closest, grouped};
 use thresher_base::{Error, Location, Result};
-use thresher_job::Source;
+use thresher_job::{Source, folded};
 
 use super::{MAX_COLUMNS, Notes};
-
-/// Normalises a name for matching: lower case, and without spaces, `_` and `-`.
-pub fn folded(name: &str) -> String {
-    let is_significant = |c: &char| !c.is_whitespace() && !matches!(c, '_' | '-' | '\u{feff}');
-    name.chars().filter(is_significant).flat_map(char::to_lowercase).collect()
-}
 
 /// The names of a header, or of a struct's fields.
 pub struct Names<'a> {
@@ -66,8 +60,8 @@ impl<'a> Names<'a> {
         Err(Error::input(file, cause, remedy))
     }
 
-    /// The undeclared and the duplicate names, if there are any.
-    pub fn notes(&self, source: &Source) -> Option<Notes> {
+    /// The undeclared and the duplicate names, and the columns that were not `found`, if there are any.
+    pub fn notes(&self, source: &Source, found: impl Fn(usize) -> bool) -> Option<Notes> {
         let is_ambiguous = |name: &&String| {
             let indices = self.by_folded.get(&folded(name)).map_or(&[][..], Vec::as_slice);
             indices.len() > 1 && indices.iter().filter(|&&index| self.names[index] == *name).count() != 1
@@ -76,7 +70,9 @@ impl<'a> Names<'a> {
         let warnings: Vec<String> =
             repeated.map(|name| format!("several columns are named `{name}`, and only the first is read")).collect();
         let undeclared = self.undeclared(source);
-        (!undeclared.is_empty() || !warnings.is_empty()).then_some(Notes { undeclared, warnings, header: Vec::new() })
+        let missing: Vec<usize> = (0..source.columns.len()).filter(|column| !found(*column)).collect();
+        let has_any = !undeclared.is_empty() || !warnings.is_empty() || !missing.is_empty();
+        has_any.then_some(Notes { undeclared, missing, warnings, header: Vec::new() })
     }
 
     fn undeclared(&self, source: &Source) -> Vec<String> {

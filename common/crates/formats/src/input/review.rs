@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 use thresher_base::parse::number::DecimalMark;
-use thresher_base::wording::counted;
+use thresher_base::wording::{SENSITIVE, counted};
 use thresher_base::{Error, Result};
 use thresher_job::Source;
 
@@ -45,6 +45,8 @@ pub struct Confirmed {
     pub first_lines: Vec<u64>,
     pub detected: Detected,
     pub undeclared: Vec<String>,
+    /// The indices of the declared columns that the file lacks, and that its folders do not give.
+    pub missing: Vec<usize>,
     /// These do not name the file.
     pub warnings: Vec<String>,
     /// Whether the file ends inside its JSON array.
@@ -113,6 +115,7 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
     let mut warnings = notes.warnings;
     for Ambiguity { column, value, cause, remedy } in ambiguities {
         let column = &source.columns[column];
+        let value = if column.sensitive { SENSITIVE } else { &value };
         let cause = format!("`{value}` in column `{}` is ambiguous: {cause}", column.name);
         if !column.warn_on_invalid {
             return Err(Error::input(&first.file.location, cause, remedy));
@@ -129,6 +132,8 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
     let keys: BTreeSet<&String> = texts.iter().flat_map(|found| &found.undeclared).collect();
     let mut undeclared = notes.undeclared;
     undeclared.extend(keys.into_iter().take(MAX_UNDECLARED).cloned());
+    let mut missing = [notes.missing, unseen_columns(&texts)].concat();
+    missing.retain(|column| !first.path_columns.contains(column) && findings.iter().any(|found| found.rows > 0));
     let first_lines = first_lines(first, findings);
     let syntax = match (&first.format, first.format.as_text().and_then(TextFormat::delimiter)) {
         (Format::Stored(_), _) => None,
@@ -141,8 +146,15 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
         is_cut_short: texts.iter().any(|found| found.unclosed),
         layout: syntax.map(|syntax| FileLayout::new(source, syntax, &undeclared, &first.styles)),
         undeclared,
+        missing,
         warnings,
     })))
+}
+
+/// The columns that no range of a JSON file has a key for.
+fn unseen_columns(texts: &[&TextFindings]) -> Vec<usize> {
+    let is_unseen = |column: &&usize| texts.iter().all(|found| found.unseen_columns.binary_search(column).is_ok());
+    texts.first().into_iter().flat_map(|found| &found.unseen_columns).filter(is_unseen).copied().collect()
 }
 
 fn reread_with(file_ranges: &[FileRange], change: impl FnMut(&mut FileRange)) -> Review {
@@ -218,10 +230,11 @@ fn first_lines(first: &FileRange, findings: &[Findings]) -> Vec<u64> {
 
 fn calendar_duration_warnings(source: &Source, evidence: &[Evidence]) -> impl Iterator<Item = String> {
     source.columns.iter().zip(evidence).filter_map(|(column, column_evidence)| {
+        let value = truncate_name(column_evidence.calendar_duration.as_ref()?);
         Some(format!(
             "`{}` in column `{}` is invalid, because months and years have no fixed length; \
              minutes come after a `T`, as in `PT30M`",
-            truncate_name(column_evidence.calendar_duration.as_ref()?),
+            if column.sensitive { SENSITIVE } else { value },
             column.name
         ))
     })

@@ -10,7 +10,7 @@ use arrow::json::{ArrayWriter, LineDelimitedWriter, WriterBuilder};
 use arrow::util::display::ArrayFormatter;
 use serde::{Deserialize, Serialize};
 use thresher_base::error::find_wrapped_error;
-use thresher_base::wording::truncate_chars;
+use thresher_base::wording::{SENSITIVE, truncate_chars};
 use thresher_base::{Error, OrInternal, Result};
 use thresher_job::ExportFormat;
 use thresher_storage::{Finished, Flusher, Writer};
@@ -110,6 +110,12 @@ fn escape_formula(mut text: String) -> String {
         text.insert(0, '\'');
     }
     text
+}
+
+/// Replaces each value of the `sensitive` columns in rows of text.
+pub fn withhold(rows: &mut [Vec<Option<String>>], sensitive: &[bool]) {
+    let cells = rows.iter_mut().flat_map(|row| row.iter_mut().zip(sensitive));
+    cells.filter(|(_, sensitive)| **sensitive).for_each(|(cell, _)| *cell = Some(SENSITIVE.into()));
 }
 
 /// All rows of a small table, as text.

@@ -6,7 +6,7 @@ mod partition;
 mod print;
 mod table_file;
 
-pub use self::export::{ExportFile, Preview};
+pub use self::export::{ExportFile, Preview, withhold};
 pub use self::parquet::ParquetWriter;
 #[cfg(fuzzing)]
 pub use self::parquet::{ROUND_BYTES, TextCompressor};

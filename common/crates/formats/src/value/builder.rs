@@ -1,5 +1,6 @@
 //! Builds one column from single values.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -43,6 +44,8 @@ pub struct ColumnBuilder {
     typed: TypedBuilder,
     rows: u32,
     invalid: Vec<u32>,
+    /// Set if they are wanted.
+    invalid_texts: Option<BTreeMap<u32, String>>,
 }
 
 impl ColumnBuilder {
@@ -74,11 +77,21 @@ impl ColumnBuilder {
             typed,
             rows: 0,
             invalid: Vec::new(),
+            invalid_texts: None,
         }
     }
 
     pub fn with_style(self, style: Style) -> Self {
         Self { style, ..self }
+    }
+
+    /// Whether to fill [`Values::invalid_texts`].
+    pub fn keeping_invalid_texts(self, keeps: bool) -> Self {
+        Self { invalid_texts: keeps.then(BTreeMap::new), ..self }
+    }
+
+    pub fn keeps_invalid_texts(&self) -> bool {
+        self.invalid_texts.is_some()
     }
 
     pub fn style(&self) -> Style {
@@ -108,7 +121,8 @@ impl ColumnBuilder {
             TypedBuilder::Timestamp(builder) => Arc::new(builder.finish()),
         };
         self.rows = 0;
-        Values { array, invalid: std::mem::take(&mut self.invalid) }
+        let invalid_texts = self.invalid_texts.as_mut().map(std::mem::take).unwrap_or_default();
+        Values { array, invalid: std::mem::take(&mut self.invalid), invalid_texts }
     }
 
     pub fn push_null(&mut self) {
@@ -127,6 +141,14 @@ impl ColumnBuilder {
     pub fn push_invalid(&mut self) {
         self.invalid.push(self.rows);
         self.push_null();
+    }
+
+    #[cold]
+    fn push_invalid_text(&mut self, text: &str) {
+        if let Some(texts) = &mut self.invalid_texts {
+            texts.insert(self.rows, text.to_owned());
+        }
+        self.push_invalid();
     }
 
     /// Appends a value that the file holds as text.
@@ -191,7 +213,7 @@ impl ColumnBuilder {
             {
                 self.push_null()
             }
-            None => self.push_invalid(),
+            None => self.push_invalid_text(text),
         }
     }
 
@@ -211,7 +233,7 @@ impl ColumnBuilder {
         };
         match appended {
             Some(()) => self.rows += 1,
-            None => self.push_invalid(),
+            None => self.push_invalid_text(plain),
         }
     }
 

@@ -42,6 +42,16 @@ impl Converter {
     }
 
     pub fn convert(&mut self, array: &ArrayRef) -> Result<Values> {
+        let mut values = self.convert_by_type(array)?;
+        if self.builder.keeps_invalid_texts() && !values.invalid.is_empty() && !array.data_type().is_nested() {
+            let formatter = ArrayFormatter::try_new(array, &FormatOptions::default()).or_internal()?;
+            let text = |&row: &u32| Some((row, formatter.value(row as usize).try_to_string().ok()?));
+            values.invalid_texts = values.invalid.iter().filter_map(text).collect();
+        }
+        Ok(values)
+    }
+
+    fn convert_by_type(&mut self, array: &ArrayRef) -> Result<Values> {
         use {ColumnType as C, DataType as D};
         let kind = self.builder.column().kind;
         // A null marker such as `(D)` never equals a stored number, so numbers keep their fast path.
@@ -84,7 +94,7 @@ impl Converter {
         let dictionary = match cached {
             Some(cached) => cached,
             None => {
-                let Values { array: values, invalid } = self.convert(array.values())?;
+                let Values { array: values, invalid, .. } = self.convert(array.values())?;
                 let flags = || (0..values.len() as u32).map(|row| Some(invalid.binary_search(&row).is_ok())).collect();
                 Dictionary { raw: array.values().clone(), invalid: (!invalid.is_empty()).then(flags), values }
             }
@@ -155,7 +165,7 @@ impl Converter {
 
     fn all_invalid(&self, array: &ArrayRef) -> Values {
         let nulls = new_null_array(&self.builder.column().kind.data_type(), array.len());
-        Values { invalid: rows_turned_null(array, &nulls), array: nulls }
+        with_lost_rows_invalid(array, nulls)
     }
 }
 
@@ -183,12 +193,12 @@ fn keep_finite(array: &Float64Array) -> Values {
     }
     let finite = NullBuffer::new(BooleanBuffer::collect_bool(numbers.len(), |row| numbers[row].is_finite()));
     let kept = Float64Array::new(numbers.clone(), NullBuffer::union(array.nulls(), Some(&finite)));
-    Values { invalid: rows_turned_null(array, &kept), array: Arc::new(kept) }
+    with_lost_rows_invalid(array, Arc::new(kept))
 }
 
 fn checked_cast(array: &ArrayRef, kind: ColumnType) -> Result<Values> {
     let converted = cast(array, &kind.data_type()).or_internal()?;
-    Ok(Values { invalid: rows_turned_null(array, &converted), array: converted })
+    Ok(with_lost_rows_invalid(array, converted))
 }
 
 /// The dates in the column's own zone, as they would be written in text. Arrow's cast fails outright on
@@ -204,7 +214,7 @@ fn local_dates(array: &ArrayRef, unit: TimeUnit, zone: Option<&str>) -> Result<V
         }
         seconds.div_euclid(86_400).try_into().ok()
     });
-    Ok(Values { invalid: rows_turned_null(array, &days), array: Arc::new(days) })
+    Ok(with_lost_rows_invalid(array, Arc::new(days)))
 }
 
 /// The same instants, which Arrow keeps in UTC whatever the zone.
@@ -226,7 +236,12 @@ fn duration_seconds(array: &ArrayRef, unit: TimeUnit) -> Result<Values> {
     let ticks = cast(array, &DataType::Int64).or_internal()?;
     let seconds =
         ticks.as_primitive::<Int64Type>().unary_opt::<_, Float64Type>(|t| (t >= 0).then(|| t as f64 / per_second));
-    Ok(Values { invalid: rows_turned_null(array, &seconds), array: Arc::new(seconds) })
+    Ok(with_lost_rows_invalid(array, Arc::new(seconds)))
+}
+
+fn with_lost_rows_invalid(before: &dyn Array, after: ArrayRef) -> Values {
+    let invalid = rows_turned_null(before, &after);
+    Values::new(after, invalid)
 }
 
 /// The rows that had a value before a conversion and have none after it.

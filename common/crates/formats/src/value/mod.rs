@@ -10,6 +10,8 @@ mod tests;
 mod text;
 mod views;
 
+use std::collections::BTreeMap;
+
 use arrow::array::ArrayRef;
 
 pub use builder::ColumnBuilder;
@@ -23,10 +25,18 @@ pub struct Values {
     pub array: ArrayRef,
     /// The rows whose value was not of the column's type, ascending.
     pub invalid: Vec<u32>,
+    /// What the input had in those rows, unless it was nested. Only a reader with a selection keeps this.
+    pub invalid_texts: BTreeMap<u32, String>,
+}
+
+impl Values {
+    pub fn new(array: ArrayRef, invalid: Vec<u32>) -> Self {
+        Self { array, invalid, invalid_texts: BTreeMap::new() }
+    }
 }
 
 impl From<ArrayRef> for Values {
     fn from(array: ArrayRef) -> Self {
-        Self { array, invalid: Vec::new() }
+        Self::new(array, Vec::new())
     }
 }

@@ -33,7 +33,7 @@ fn a_row_fails_on_false_and_on_an_error_but_not_on_null() {
     for (condition, columns, failing) in cases {
         let job = job_checking(condition, 2);
         let source = &job.sources[0];
-        let checks = Checks::compile(source, &job.params, now()).unwrap();
+        let checks = compile(&job).unwrap();
         assert_eq!(checks.columns(), *columns, "{condition}");
         let batch = RecordBatch::try_new(source.schema(), vec![numbers.clone(), numbers.clone(), codes.clone()]);
         let failures = checks.failures(0, &batch.unwrap().project(columns).unwrap());
@@ -50,11 +50,7 @@ fn a_test_for_null_needs_no_values() {
     ];
     for (condition, valued) in cases {
         let job = job_checking(condition, 2);
-        assert_eq!(
-            Checks::compile(&job.sources[0], &job.params, now()).unwrap().valued_columns(),
-            valued,
-            "{condition}"
-        );
+        assert_eq!(compile(&job).unwrap().valued_columns(), valued, "{condition}");
     }
 }
 
@@ -79,9 +75,14 @@ fn the_longest_chain_that_is_allowed_fits_a_compute_thread_s_stack() {
         );
 
         let job = job_checking(&chain(crate::syntax::MAX_CHAIN), 1);
-        let checks = Checks::compile(&job.sources[0], &job.params, now()).unwrap();
+        let checks = compile(&job).unwrap();
         let batch = RecordBatch::try_from_iter([("n", Arc::new(Int64Array::from(vec![1, -1])) as ArrayRef)]).unwrap();
         assert_eq!(checks.failures(0, &batch).set_indices().collect::<Vec<_>>(), [1]);
     });
     runtime.block_on(deep).unwrap();
+}
+
+fn compile(job: &Job) -> thresher_base::Result<Checks> {
+    let source = &job.sources[0];
+    Checks::compile((&source.name, &source.schema()), &source.checks, &job.params, now())
 }

@@ -156,10 +156,12 @@ impl Header {
         if self.matches == 0 {
             let start = self.names.join(&char::from(self.delimiter).to_string());
             let start: String = start.chars().filter(|c| *c == '\t' || !c.is_control()).take(80).collect();
+            // Without a header, that line is a record.
+            let start = if source.may_quote_records() { format!("; it starts with `{start}`") } else { String::new() };
             return Err(Error::input(
                 file,
                 format!(
-                    "it has no header that names a column of the source, such as `{}`; it starts with `{start}`",
+                    "it has no header that names a column of the source, such as `{}`{start}",
                     source.columns[0].from[0]
                 ),
                 format!(
@@ -170,8 +172,10 @@ impl Header {
         }
         let Self { delimiter, row: header_row, lines_before, fingerprint: header, .. } = *self;
         let dialect = Dialect { header_row, lines_before, header, ..Dialect::of_names(source, delimiter, &self.names) };
-        names.require(source, file, path_columns, |column| dialect.cells[column].is_some())?;
-        Ok((dialect, Some(Notes { header: self.names.clone(), ..names.notes(source).unwrap_or_default() })))
+        let has_cell = |column: usize| dialect.cells[column].is_some();
+        names.require(source, file, path_columns, has_cell)?;
+        let notes = Notes { header: self.names.clone(), ..names.notes(source, has_cell).unwrap_or_default() };
+        Ok((dialect, Some(notes)))
     }
 }
 

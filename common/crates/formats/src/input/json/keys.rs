@@ -98,6 +98,8 @@ pub struct KeyMatcher {
     /// The spans of all of the record's values, as long as the record may still become the template.
     values: Option<Vec<Range<usize>>>,
     pub undeclared: BTreeSet<String>,
+    /// The column of each sink whose key no record has had yet.
+    unseen: Vec<Option<usize>>,
     pub too_wide: bool,
 }
 
@@ -112,6 +114,7 @@ impl KeyMatcher {
             template: Template::default(),
             values: None,
             undeclared: BTreeSet::new(),
+            unseen: sinks.iter().map(|sink| Some(sink.column)).collect(),
             too_wide: false,
         };
         keys.add_level();
@@ -131,6 +134,11 @@ impl KeyMatcher {
             }
         }
         keys
+    }
+
+    /// The needed columns that no record has a key for.
+    pub fn unseen_columns(&self) -> Vec<usize> {
+        self.unseen.iter().flatten().copied().collect()
     }
 
     fn add_level(&mut self) -> usize {
@@ -233,6 +241,7 @@ impl KeyMatcher {
                     |(sink, rank, spelled): &(usize, usize, String)| (*sink, rank + usize::from(*spelled != name));
                 key.sinks_and_ranks = declared.sinks_and_ranks.iter().map(with_rank).collect();
                 key.inner = declared.inner;
+                key.sinks_and_ranks.iter().for_each(|(sink, _)| self.unseen[*sink] = None);
             }
             None => key.unreported = is_root.then(|| truncate_name(&name).to_owned()),
         }

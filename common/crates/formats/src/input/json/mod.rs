@@ -134,6 +134,7 @@ impl Parser for JsonParser {
 
     fn finish(&mut self, window: &Window, findings: &mut TextFindings) {
         findings.undeclared = std::mem::take(&mut self.keys.undeclared);
+        findings.unseen_columns = self.keys.unseen_columns();
         findings.too_wide = self.keys.too_wide;
         let lacks_bracket = window.is_exhausted()
             && window.rest().is_empty()

@@ -5,6 +5,7 @@ mod failure;
 pub mod faults;
 mod file;
 mod flat;
+mod footer;
 mod group;
 mod logical_types;
 mod page_headers;
@@ -19,6 +20,8 @@ use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
 pub use self::failure::call_parquet_crate;
 pub use self::file::{ParquetFile, unreadable_footer};
+pub use self::footer::ParquetFooter;
+pub(super) use self::footer::decoded_schema;
 pub use self::group::{RowGroupReader, Selection};
 pub use self::page_headers::PageHeaders;
 pub use self::raw::rows_as_json;
@@ -59,8 +62,8 @@ pub fn probe(
         })
         .collect();
     // A data frame without rows is often written without its columns too.
+    let is_stored = |column: usize| groups.is_empty() || fields.locate(&source.columns[column]).is_some();
     if !groups.is_empty() {
-        let is_stored = |column: usize| fields.locate(&source.columns[column]).is_some();
         if let Some(index) = pandas_range_index(&footer) {
             let absent =
                 (0..source.columns.len()).filter(|column| !path_columns.contains(column) && !is_stored(*column));
@@ -71,7 +74,7 @@ pub fn probe(
         }
         fields.names.require(source, reader.location(), path_columns, is_stored)?;
     }
-    Ok((fields.names.notes(source), divide_rows(&groups, target_weight)))
+    Ok((fields.names.notes(source, is_stored), divide_rows(&groups, target_weight)))
 }
 
 /// The name of a `RangeIndex`, of which pandas stores only the start and the step, in the key-value metadata.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, Field, Schema};
+use arrow::datatypes::Schema;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::errors::ParquetError;
@@ -17,7 +17,7 @@ use thresher_base::limits::BATCH_ROWS;
 use thresher_base::{Error, Location, Result};
 use thresher_storage::{FileRef, Reader};
 
-use crate::input::parquet::{PageHeaders, ParquetFile, RowGroupReader, Selection, call_parquet_crate};
+use crate::input::parquet::{PageHeaders, ParquetFile, RowGroupReader, Selection, call_parquet_crate, decoded_schema};
 
 /// The footer's length and `PAR1`.
 const TAIL_BYTES: u64 = 8;
@@ -131,11 +131,7 @@ impl StoredFileReader {
         let mut file = ParquetFile::new(&reader);
         let footer = Arc::new(verified_footer(&mut file, stored, expected)?);
         let found = parse(&file, || ArrowReaderMetadata::try_new(footer.clone(), ArrowReaderOptions::new()))?;
-        let as_view = |field: &Arc<Field>| match field.data_type() {
-            DataType::Utf8 => Field::clone(field).with_data_type(DataType::Utf8View),
-            _ => Field::clone(field),
-        };
-        let with_views = Arc::new(Schema::new(found.schema().fields().iter().map(as_view).collect::<Vec<_>>()));
+        let with_views = decoded_schema(&found);
         let options = ArrowReaderOptions::new().with_schema(with_views.clone());
         let metadata = parse(&file, || ArrowReaderMetadata::try_new(footer.clone(), options))?;
 

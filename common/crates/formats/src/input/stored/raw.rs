@@ -94,7 +94,7 @@ impl RawParser {
             from_path: false,
             ignores_text: false,
             only_presence: false,
-            builder: ColumnBuilder::new(source, column).with_style(style),
+            builder: ColumnBuilder::new(source, column).with_style(style).keeping_invalid_texts(true),
         };
         let sinks: Vec<_> = columns.map(sink).collect();
         let original: Box<dyn Parser> = match &layout.syntax {

@@ -26,6 +26,8 @@ pub struct StoredRowsReader {
     columns: Vec<ColumnReader>,
     /// Parses the columns that are not read as they were stored.
     raw: Option<RawParser>,
+    /// If origins are wanted, it finds the texts of invalid values, which only `_raw` has.
+    invalid_texts: Option<RawParser>,
     as_judged: bool,
     with_positions: bool,
     /// If origins are wanted: each stored column, with its name in the input.
@@ -54,6 +56,13 @@ impl StoredRowsReader {
         with_positions: bool,
     ) -> Result<Self> {
         let (columns, raw) = column_readers(source, &format.mode, sinks);
+        let invalid_texts = match &format.mode {
+            StoredMode::AsInput { layout, .. } if selection.is_some() => {
+                let style = |column: &ColumnReader| (column.column, layout.style(&source.columns[column.column].name));
+                Some(RawParser::new(source, layout, columns.iter().map(style)))
+            }
+            _ => None,
+        };
         let input_names = selection.as_ref().map(|_| match &format.mode {
             StoredMode::AsInput { schema, layout } => {
                 let is_from_path =
@@ -72,7 +81,17 @@ impl StoredRowsReader {
         let file =
             StoredFileReader::open_rows(file, &format.fingerprint, &names, &row_ranges(range.clone(), selection))?;
         let as_judged = format.mode == StoredMode::AsJudged;
-        Ok(Self { file, width: source.columns.len(), columns, raw, as_judged, with_positions, input_names, rows: 0 })
+        Ok(Self {
+            file,
+            width: source.columns.len(),
+            columns,
+            raw,
+            invalid_texts,
+            as_judged,
+            with_positions,
+            input_names,
+            rows: 0,
+        })
     }
 
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
@@ -96,6 +115,14 @@ impl StoredRowsReader {
                 Some(from_raw) => column.read_again(&stored, &states, from_raw)?,
                 None => column.read_as_stored(&stored, &states)?,
             });
+        }
+        let has_invalid = batch.columns.iter().flatten().any(|values| !values.invalid.is_empty());
+        if let Some(parser) = self.invalid_texts.as_mut().filter(|_| has_invalid) {
+            for (column, parsed) in parse_raw(parser, texts(&stored, RAW)?, &states)? {
+                let Some(values) = &mut batch.columns[column] else { continue };
+                let texts = parsed.invalid_texts.into_iter();
+                values.invalid_texts.extend(texts.filter(|(row, _)| values.invalid.binary_search(row).is_ok()));
+            }
         }
         if self.with_positions {
             let lines = column(&stored, ROW)?.as_primitive_opt::<Int64Type>().ok_or_else(wrong_columns)?;
@@ -164,7 +191,7 @@ impl ColumnReader {
         // The type differs only where a change of it was kept from these rows.
         let array = if *array.data_type() == self.data_type { array } else { self.converter.convert(&array)?.array };
         let invalid = states.iter().filter(|(_, state)| self.was_invalid(state)).map(|(row, _)| *row as u32);
-        Ok(Values { array, invalid: invalid.collect() })
+        Ok(Values::new(array, invalid.collect()))
     }
 
     /// Takes each value from `_raw` where that says more than the stored value, and converts the stored one elsewhere.
@@ -178,7 +205,8 @@ impl ColumnReader {
         let mut invalid = converted.invalid;
         invalid.extend(from_raw.invalid.into_iter().filter(|row| mask.value(*row as usize)));
         invalid.sort_unstable();
-        Ok(Values { array: zip(&mask, &from_raw.array, &converted.array).or_internal()?, invalid })
+        let array = zip(&mask, &from_raw.array, &converted.array).or_internal()?;
+        Ok(Values { array, invalid, invalid_texts: converted.invalid_texts })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use thresher_base::parse::number::DecimalMark;
-use thresher_job::{Column, ColumnType, Source};
+use thresher_job::{Column, ColumnType, Raw, Source};
 
 use super::FileLayout;
 
@@ -15,6 +15,8 @@ pub struct RowSchema {
     /// These decided what a record is, and so cannot change.
     encoding: Option<String>,
     delimiter: Option<u8>,
+    #[serde(default, skip_serializing_if = "Raw::is_all")]
+    raw: Raw,
 }
 
 /// Where the values of one of today's columns come from.
@@ -39,8 +41,8 @@ impl ColumnOrigin {
 
 impl RowSchema {
     pub fn of(source: &Source) -> Self {
-        let Source { columns, missing, decimal, encoding, delimiter, .. } = source.clone();
-        Self { columns, missing, decimal, encoding, delimiter }
+        let Source { columns, missing, decimal, encoding, delimiter, raw, .. } = source.clone();
+        Self { columns, missing, decimal, encoding, delimiter, raw }
     }
 
     /// Each column that a file with this layout may have had, with its name there.
@@ -98,7 +100,10 @@ impl RowSchema {
                 _ if all_raw => None,
                 ColumnOrigin::Same(_) => None,
                 ColumnOrigin::Converted(index) => {
-                    (!self.converts_exactly(&self.columns[index], source, column, layout)).then(|| {
+                    // A value that was invalid may be valid now, and only a whole record is sure to have it.
+                    let is_exact =
+                        self.raw.is_all() && self.converts_exactly(&self.columns[index], source, column, layout);
+                    (!is_exact).then(|| {
                         format!("`{name}` is now read in another way, which needs the text that it was read from")
                     })
                 }

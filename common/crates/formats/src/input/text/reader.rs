@@ -47,6 +47,8 @@ pub struct TextFindings {
     /// Malformed records that contain objects which may be records of their own.
     pub doubtful: u64,
     pub undeclared: BTreeSet<String>,
+    /// The needed columns that no JSON record has a key for, ascending.
+    pub unseen_columns: Vec<usize>,
 }
 
 pub struct TextReader {

@@ -2,6 +2,8 @@
 //!
 //! `docs/contributing/stored-formats.md` documents the format. Paths in it are relative, so an output can be moved.
 
+mod checks;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::NaiveDate;
@@ -14,6 +16,8 @@ use thresher_formats::input::stored::{FileLayout, RowSchema};
 use thresher_formats::output::{PartitionKey, Preview, TableFile};
 use thresher_job::Table;
 use thresher_storage::FileRef;
+
+pub use self::checks::{Judgement, Measured, StoredCheck, StoredChecks};
 
 pub const FORMAT: u32 = 2;
 
@@ -49,6 +53,9 @@ pub struct Manifest {
     pub pruned_before: Option<NaiveDate>,
     pub sources: BTreeMap<String, StoredSource>,
     pub tables: BTreeMap<String, StoredTable>,
+    /// By source or table.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub checks: BTreeMap<String, StoredChecks>,
     /// For each source, and each topic that it has ever had, how far that has landed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub topics: BTreeMap<String, BTreeMap<String, Positions>>,
@@ -249,7 +256,7 @@ pub struct StoredFile {
 
 impl Manifest {
     pub fn empty(job: &str) -> Self {
-        let (sources, tables, topics) = Default::default();
+        let (sources, tables, checks, topics) = Default::default();
         Self {
             format: FORMAT,
             job: job.to_owned(),
@@ -262,6 +269,7 @@ impl Manifest {
             pruned_before: None,
             sources,
             tables,
+            checks,
             topics,
         }
     }
@@ -280,7 +288,11 @@ impl Manifest {
     pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
         let rows =
             self.sources.values().flat_map(|source| source.partitions.values()).flat_map(SourcePartition::all_files);
-        rows.chain(self.tables.values().flat_map(StoredTable::files))
+        rows.chain(self.tables.values().flat_map(StoredTable::files)).chain(self.failing_rows_of_tables())
+    }
+
+    pub fn failing_rows_of_tables(&self) -> impl Iterator<Item = &StoredFile> {
+        self.checks.values().flat_map(|checks| checks.warned.values().flatten())
     }
 
     /// The files of tables with `file`.
@@ -298,7 +310,8 @@ impl Manifest {
         let of_sources = partitions.flat_map(|partition| {
             partition.files.iter_mut().chain(partition.rows.iter_mut().flat_map(|rows| &mut rows.files))
         });
-        of_sources.chain(self.tables.values_mut().flat_map(|table| {
+        let of_checks = self.checks.values_mut().flat_map(|checks| checks.warned.values_mut().flatten());
+        of_sources.chain(of_checks).chain(self.tables.values_mut().flat_map(|table| {
             table.partitions.values_mut().flat_map(|partition| &mut partition.files).chain(&mut table.export)
         }))
     }

@@ -1,5 +1,7 @@
 //! Answers SQL from one committed state of a job's output.
 
+mod runs;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -8,9 +10,10 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use chrono::Utc;
 use datafusion::catalog::TableProvider;
 use futures::executor::block_on;
-use thresher_base::{Error, OrInternal, Result};
+use thresher_base::{Error, Location, OrInternal, Result};
 use thresher_common::plan::InputProvider;
-use thresher_common::quality::{Rows, View};
+use thresher_common::quality::failed_rows_schema;
+use thresher_common::table::failing_rows_schema;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Job, Source};
 use thresher_sql::{self as sql, AdHocQuery, Joins, Program};
@@ -36,12 +39,13 @@ pub trait Sink {
     fn has_shown(&self) -> bool;
 }
 
-pub fn answer(job: &Job, sql: &str, runner: &Local, sink: &mut dyn Sink) -> Result<()> {
+/// With `gated_run`, the rejected and warned rows are those that this run has kept.
+pub fn answer(job: &Job, sql: &str, gated_run: Option<&str>, runner: &Local, sink: &mut dyn Sink) -> Result<()> {
+    let gated = gated_run.map(|run| runs::folder_of_gated(job, run)).transpose()?;
     let (mut joins, mut attempts) = (Joins::Hash, 1);
     loop {
         let mut snapshot = output::snapshot(job)?;
-        snapshot.require_commit(job)?;
-        match run_once(job, sql, &mut snapshot, runner, joins, sink) {
+        match run_once(job, sql, gated.as_ref(), &mut snapshot, runner, joins, sink) {
             // A hash join cannot spill.
             Err(Error::Memory { .. }) if joins == Joins::Hash && !sink.has_shown() => joins = Joins::SortMerge,
             Err(Error::Output { .. } | Error::Input { .. } | Error::Storage { .. })
@@ -57,6 +61,7 @@ pub fn answer(job: &Job, sql: &str, runner: &Local, sink: &mut dyn Sink) -> Resu
 fn run_once(
     job: &Job,
     sql: &str,
+    gated: Option<&Location>,
     snapshot: &mut Snapshot,
     runner: &Local,
     joins: Joins,
@@ -68,10 +73,29 @@ fn run_once(
             .iter()
             .flat_map(|source| ["rejected", "warned", "stored"].map(|kind| format!("{kind}.{}", source.name))),
     );
+    let checked = job.tables.iter().map(|table| &table.name).filter(|name| gated.is_some() || names.contains(name));
+    names.extend(Vec::from_iter(checked.map(|name| format!("warned.{name}"))));
+    names.push(runs::CHECKS.to_owned());
     let query = AdHocQuery::new(job, sql, names.iter().map(String::as_str).collect());
+    let reads = query.reads()?;
+    let is_of_runs = |name: &&str| {
+        *name == runs::CHECKS || gated.is_some() && (name.starts_with("rejected.") || name.starts_with("warned."))
+    };
+    // A first run that was gated has published nothing, but has its rows and its report.
+    if reads.is_empty() || !reads.iter().all(is_of_runs) {
+        snapshot.require_commit(job)?;
+    }
 
     let mut inputs: HashMap<String, Arc<dyn TableProvider>> = HashMap::new();
-    for name in query.reads()? {
+    for name in reads {
+        if is_of_runs(&name) {
+            let rows: Arc<dyn TableProvider> = match gated.filter(|_| name != runs::CHECKS) {
+                Some(folder) => Arc::new(runs::kept_rows(job, folder, name, runner)?),
+                None => Arc::new(runs::checks(job)?),
+            };
+            inputs.insert(name.to_owned(), rows);
+            continue;
+        }
         if let Some(source) = name.strip_prefix("stored.").and_then(|source| job.source(source)) {
             inputs.insert(name.to_owned(), Arc::new(stored_rows(source, snapshot, runner)?));
             continue;
@@ -121,6 +145,12 @@ fn stored_rows(source: &Arc<Source>, snapshot: &mut Snapshot, runner: &Local) ->
 
 /// The schema of what a name stands for, and its files, each with its partition.
 fn contents(job: &Job, manifest: &Manifest, name: &str) -> Result<(SchemaRef, Vec<PartitionKey>, Vec<StoredFile>)> {
+    if let Some((name, table)) = name.strip_prefix("warned.").and_then(|name| manifest.tables.get_key_value(name)) {
+        let warned = manifest.checks.get(name).into_iter().flat_map(|checks| &checks.warned);
+        let (partitions, files) =
+            warned.flat_map(|(key, files)| files.iter().map(|file| (key.clone(), file.clone()))).unzip();
+        return Ok((failing_rows_schema(&*table_schema(job, name, table)?), partitions, files));
+    }
     let Some((kind, source)) = name.split_once('.').and_then(|(kind, source)| Some((kind, job.source(source)?))) else {
         let table = &manifest.tables[name];
         let files = table
@@ -137,7 +167,7 @@ fn contents(job: &Job, manifest: &Manifest, name: &str) -> Result<(SchemaRef, Ve
         Some((PartitionKey::from_folders(file.folder_and_name().0.strip_prefix(&folder)?)?, file.clone()))
     };
     let (partitions, files) = stored.flat_map(|partition| &partition.files).filter_map(own).unzip();
-    Ok((View { source: source.clone(), rows: Rows::Rejected }.schema(), partitions, files))
+    Ok((failed_rows_schema(source), partitions, files))
 }
 
 /// As it was stored, whatever the job file says by now. That decides only where the partitions do not.
