@@ -5,9 +5,9 @@ use std::time::Duration;
 use reqwest::{Client, StatusCode, Url};
 use serde_json::json;
 use thresher_base::wording::counted;
-use thresher_job::{Alert, AlertEvent, Job};
+use thresher_job::{Alert, AlertEvent, Job, OnFail};
 
-use crate::check_result::{CheckResult, most_severe};
+use crate::check_result::{CheckResult, by_check};
 use crate::report::{Report, Status};
 use crate::request::Request;
 
@@ -26,11 +26,11 @@ pub fn notify(job: &Job, report: &mut Report) {
         let warning = format!("no alert can be sent: {variable} holds no URL. Set it where the run happens");
         return report.warnings.push(warning);
     };
-    if let Some(event) = event_of(report).filter(|event| on.contains(event)) {
+    if let Some(event) = event_of(job, report).filter(|event| on.contains(event)) {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let sent = runtime
             .map_err(|error| error.kind().to_string())
-            .and_then(|runtime| runtime.block_on(send(url, body(report, event))));
+            .and_then(|runtime| runtime.block_on(send(url, body(job, report, event))));
         if let Err(cause) = sent {
             report.warnings.push(format!("the alert was not sent to {variable}: {cause}"));
         }
@@ -48,30 +48,36 @@ pub fn notify_for_request(request: &Request, report: &mut Report) {
     }
 }
 
-fn event_of(report: &Report) -> Option<AlertEvent> {
+fn event_of(job: &Job, report: &Report) -> Option<AlertEvent> {
     match report.status {
         Status::Failed => Some(AlertEvent::Failed),
         Status::Gated => Some(AlertEvent::Gated),
-        Status::Succeeded => (!warnings(report).is_empty()).then_some(AlertEvent::Warned),
+        Status::Succeeded => (!warnings(job, report).is_empty()).then_some(AlertEvent::Warned),
         Status::Queued | Status::Running | Status::Cancelled => None,
     }
 }
 
-/// A line for each check that warned, and for each source with rows that were accepted with a warning.
-fn warnings(report: &Report) -> Vec<String> {
-    let checks = most_severe(&report.checks).into_iter().filter(|result| result.warns()).map(CheckResult::line);
+/// A line for each check that warned, and for each source with rows that were accepted with a warning. To reject a row
+/// is no warning.
+fn warnings(job: &Job, report: &Report) -> Vec<String> {
+    let rejects = |result: &CheckResult| {
+        let mut checks = job.source(&result.subject).into_iter().flat_map(|source| &source.checks);
+        checks.any(|check| check.name == result.name && check.on_fail != OnFail::Warn)
+    };
+    let warned = by_check(report.checks.iter().filter(|result| result.warns() && !rejects(result)));
+    let checks = warned.into_iter().filter_map(|results| Some(results.last()?.line()));
     let sources = report.sources.iter().filter(|(_, source)| source.counts.warned > 0);
     let rows = sources
         .map(|(name, source)| format!("{name}: {} accepted with a warning", counted(source.counts.warned, "row")));
     checks.chain(rows).collect()
 }
 
-fn body(report: &Report, event: AlertEvent) -> String {
+fn body(job: &Job, report: &Report, event: AlertEvent) -> String {
     let error = || report.error.clone().unwrap_or_default();
     let (outcome, details) = match event {
         AlertEvent::Failed => ("failed".into(), error()),
         AlertEvent::Gated => (format!("was stopped by {}", report.gate_kind()), error()),
-        AlertEvent::Warned => ("published with warnings".into(), warnings(report).join("\n")),
+        AlertEvent::Warned => ("published with warnings".into(), warnings(job, report).join("\n")),
     };
     let text = format!("Thresher: run {} of {} {outcome}\n{details}", report.run, report.job);
     let text: String = text.chars().take(MAX_CHARACTERS).collect();

@@ -88,9 +88,11 @@ pub fn by_check<'a>(results: impl IntoIterator<Item = &'a CheckResult>) -> Vec<V
     groups.into_values().collect()
 }
 
-/// One result for each check: the last of those with its most severe status.
+/// One result for each check: the last of those with its most severe status. To be not judged is as severe as to pass,
+/// since the first partitions of every baseline are not.
 pub fn most_severe(results: &[CheckResult]) -> Vec<&CheckResult> {
-    let severity = |result: &&CheckResult| (result.stops_run(), result.warns(), result.status);
+    let severity =
+        |result: &&CheckResult| (result.stops_run(), result.warns(), result.status.max(CheckStatus::NotJudged));
     by_check(results).into_iter().filter_map(|group| group.into_iter().max_by_key(severity)).collect()
 }
 

@@ -45,7 +45,8 @@ impl Cluster {
         Self::serve_with(listen, flags, tls, Vec::new())
     }
 
-    fn serve_with(listen: &str, flags: &[&str], tls: Vec<String>, variables: Vec<(&'static str, String)>) -> Self {
+    /// Like `serve`, with these environment variables in every process.
+    pub fn serve_with(listen: &str, flags: &[&str], tls: Vec<String>, variables: Vec<(&'static str, String)>) -> Self {
         let coordinator = Running::start(
             thresher("coordinator").args(["serve", "--listen", listen]).args(flags).args(&tls).envs(variables.clone()),
         );

@@ -64,6 +64,16 @@ impl Collector {
         ]
     }
 
+    /// All that it has received so far, as text.
+    pub fn text(&self) -> String {
+        self.process.stdout()
+    }
+
+    #[track_caller]
+    pub fn await_text(&self, wanted: &str) {
+        wait_until(&format!("a span with {wanted}"), || self.text().contains(wanted));
+    }
+
     /// Every span that it has received so far.
     pub fn spans(&self) -> Vec<Span> {
         let (mut spans, mut service, mut section) = (Vec::<Span>::new(), "", "");

@@ -13,7 +13,6 @@ use thresher_base::wording::truncate_chars;
 use thresher_base::{Error, Location, Result};
 use thresher_formats::input::StoredFileReader;
 use thresher_formats::output::{Preview, TableFile, value_text};
-use thresher_sql::type_name;
 
 use crate::step::message::parse_json_messages;
 use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics, schema_form};
@@ -87,10 +86,7 @@ fn schema_mismatch(file: &Location, cause: ArrowError) -> Error {
 /// Casts a column that was stored with another type. A decimal must keep its digits: its scale may have changed with no
 /// more than a literal in the table's SQL.
 fn cast_to_field(column: &ArrayRef, field: &Field) -> Result<ArrayRef, ArrowError> {
-    // Arrow's message would quote the value, which may be sensitive.
-    let cast = cast_with_options(column, field.data_type(), &STRICT).map_err(|_| {
-        ArrowError::CastError(format!("`{}` has a value that is no {}", field.name(), type_name(field.data_type())))
-    })?;
+    let cast = cast_with_options(column, field.data_type(), &STRICT)?;
     if let (DataType::Decimal128(_, stored_scale), DataType::Decimal128(_, scale)) =
         (column.data_type(), field.data_type())
         && scale < stored_scale

@@ -77,16 +77,20 @@ fn outcome(report: &Report) -> String {
     text
 }
 
-/// How many checks had each status, in the partition where it was most severe.
+/// How many checks had each status, in the partition where it was most severe. Those that rows of a source failed are
+/// listed with it.
 fn checks(report: &Report) -> String {
-    let results = most_severe(&report.checks);
+    let mut results = most_severe(&report.checks);
+    let is_listed =
+        |subject, name| report.sources.get(subject).is_some_and(|source| source.counts.checks.contains_key(name));
+    let listed = results.extract_if(.., |result| is_listed(&result.subject, &result.name)).count();
     if results.is_empty() {
         return String::new();
     }
     let count =
         |status| Some(results.iter().filter(|result| result.status == status).count()).filter(|count| *count > 0);
     let counts = CheckStatus::ALL.into_iter().filter_map(|status| Some(format!("{} {status}", count(status)?)));
-    format!("\nchecks: {}\n", Vec::from_iter(counts).join(", "))
+    format!("\n{}checks: {}\n", if listed > 0 { "other " } else { "" }, Vec::from_iter(counts).join(", "))
 }
 
 fn leading_reasons(counts: &Counts) -> String {

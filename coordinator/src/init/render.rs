@@ -101,7 +101,10 @@ fn columns(source: &InferredSource) -> String {
     let mut lines = Vec::new();
     for super::InferredColumn { column, notes, sensitive, .. } in &source.columns {
         let mut notes = notes.clone();
-        notes.extend(sensitive.map(|kind| format!("likely {kind}: `sensitive = true` keeps them out of rejected rows and reports")));
+        notes.extend(
+            sensitive
+                .map(|kind| format!("likely {kind}: `sensitive = true` keeps them out of rejected rows and reports")),
+        );
         lines.push((line(column), notes.join("; ")));
     }
     let mut text = format!("\n[sources.{}.columns]\n{}", toml_key(&source.group.name), align_comments(&lines));

@@ -20,24 +20,28 @@ pub fn kind_of<'a>(name: &str, values: impl Iterator<Item = &'a str> + Clone) ->
 
 pub fn is_address(text: &str) -> bool {
     let is_host = |host: &str| host.contains('.') && !host.contains(['@', '/']);
-    !text.contains(char::is_whitespace) && text.split_once('@').is_some_and(|(user, host)| !user.is_empty() && is_host(host))
+    !text.contains(char::is_whitespace)
+        && text.split_once('@').is_some_and(|(user, host)| !user.is_empty() && is_host(host))
 }
 
 /// The digits of a text that has only those and `separators`, if their number is in `count`.
 fn digits(text: &str, separators: &str, count: RangeInclusive<usize>) -> Option<Vec<u32>> {
-    let digits: Vec<u32> = text.chars().filter(|c| !separators.contains(*c)).map(|c| c.to_digit(10)).collect::<Option<_>>()?;
+    let digits: Vec<u32> =
+        text.chars().filter(|c| !separators.contains(*c)).map(|c| c.to_digit(10)).collect::<Option<_>>()?;
     count.contains(&digits.len()).then_some(digits)
 }
 
 /// One number in ten has the right check digit by chance, and an id column seldom has it in most rows.
 fn is_card(text: &str, is_named_so: bool) -> bool {
     let weighted = |(index, digit): (usize, &u32)| if index % 2 == 0 { *digit } else { digit * 2 % 10 + digit / 5 };
-    digits(text, " -", 13..=19).is_some_and(|digits| is_named_so || digits.iter().rev().enumerate().map(weighted).sum::<u32>() % 10 == 0)
+    digits(text, " -", 13..=19)
+        .is_some_and(|digits| is_named_so || digits.iter().rev().enumerate().map(weighted).sum::<u32>() % 10 == 0)
 }
 
 fn is_phone(text: &str, is_named_so: bool) -> bool {
     let is_grouped = text.split(['-', ' ', '.']).map(str::len).eq([3, 3, 4]);
-    let is_written_so = text.starts_with('+') && !text.contains('.') || text.starts_with('(') && !text.ends_with(')') || is_grouped;
+    let is_written_so =
+        text.starts_with('+') && !text.contains('.') || text.starts_with('(') && !text.ends_with(')') || is_grouped;
     (is_named_so || is_written_so) && digits(text, "+()-. /", 7..=15).is_some()
 }
 

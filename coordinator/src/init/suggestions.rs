@@ -33,9 +33,13 @@ pub fn checks(source: &InferredSource, all: &[InferredSource]) -> Vec<String> {
 fn freshness_check(source: &InferredSource) -> String {
     let is_time = |column: &&Column| column.kind == ColumnType::Timestamp && !column.optional;
     let column = source.columns.iter().map(|inferred| &inferred.column).find(is_time);
-    let folder_day = || format!("make_date({})", Vec::from_iter(source.partition_by.iter().map(|name| sql_identifier(name))).join(", "));
+    let folder_day = || {
+        format!("make_date({})", Vec::from_iter(source.partition_by.iter().map(|name| sql_identifier(name))).join(", "))
+    };
     let newest = toml_string(&column.map_or_else(folder_day, |column| column.name.clone()));
-    format!("is_fresh = {{ newest = {newest}, within = \"P1D\", on_fail = \"warn\" }}  # notices when files stop coming")
+    format!(
+        "is_fresh = {{ newest = {newest}, within = \"P1D\", on_fail = \"warn\" }}  # notices when files stop coming"
+    )
 }
 
 fn volume_check() -> String {

@@ -135,7 +135,8 @@ impl<'a> ParseOutcome<'a> {
 pub fn infer_column(field: SampledField, decimal: Option<DecimalMark>) -> InferredColumn {
     let values: Vec<&str> = field.values.iter().flatten().map(String::as_str).collect();
     let mut notes = Vec::new();
-    let sensitive = sensitive::kind_of(&field.name, field.values.iter().flatten().map(String::as_str)).filter(|_| !field.is_from_folders);
+    let sensitive = sensitive::kind_of(&field.name, field.values.iter().flatten().map(String::as_str))
+        .filter(|_| !field.is_from_folders);
     let mut column = Column::plain(&field.name, ColumnType::Text);
     let mut absent = field.values.len() - values.len() - field.unreadable.min(field.values.len() - values.len());
     match field.stored {

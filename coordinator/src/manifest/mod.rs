@@ -49,6 +49,9 @@ pub struct Manifest {
     /// The last run with `--forget`. Nothing may be left of the runs before it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub forgotten_before: Option<String>,
+    /// What `$date` gave in the last `submit`, if the job uses it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub execution_day: Option<NaiveDate>,
     /// For all sources. Each may have a later day of its own.
     pub pruned_before: Option<NaiveDate>,
     pub sources: BTreeMap<String, StoredSource>,
@@ -266,6 +269,7 @@ impl Manifest {
             commit: String::new(),
             earlier: Vec::new(),
             forgotten_before: None,
+            execution_day: None,
             pruned_before: None,
             sources,
             tables,

@@ -12,7 +12,8 @@ use super::colour::Colour;
 use super::details::Details;
 use super::frame;
 use super::frame::Heading::{Number, Text};
-use super::text::{self, name, sanitize};
+use super::rules::{CheckRule, Unit};
+use super::text::{self, format_duration, format_percent, name, sanitize};
 use crate::check_result::{CheckResult, CheckStatus, by_check, most_severe, number_text};
 use crate::report::{Report, Status};
 
@@ -97,10 +98,10 @@ pub fn section(report: &Report, details: &Details) -> Option<Markup> {
                 h2 { "Checks" }
                 @if !listed.is_empty() { div.card.flush { (frame::scrollable_table("All checks", list(report, &listed, details))) } }
                 @if listed.len() > MAX_LISTED { p.note { "The rest are in report.json." } }
-                @for group in warned.iter().take(MAX_STOPPING) { (card(group, "warning")) }
                 @if !details.series.is_empty() {
                     div.card { div.pair { @for series in &details.series { (chart(series, details)) } } }
                 }
+                @for group in warned.iter().take(MAX_STOPPING) { (card(group, "warning")) }
             }
         }
     })
@@ -125,14 +126,25 @@ fn list(report: &Report, listed: &[&CheckResult], details: &Details) -> Markup {
                 th.run scope="row" { (name(&result.name)) small { (name(&result.subject)) } }
                 td { span class={ "status " (result.status.name()) } { (result.status) @if result.ignored { ", ignored" } } }
                 td { (partitions(result)) }
-                td.number { (result.value.map(number_text).unwrap_or_default()) }
-                td.prose { @if let Some(rule) = rule_of(result, details) { (rule) } }
+                td.number { (value_text(result, details)) }
+                td.prose { @if let Some(rule) = rule_of(result, details) { (rule.description) } }
             }
         } }
     }
 }
 
-fn rule_of<'a>(result: &CheckResult, details: &'a Details) -> Option<&'a Markup> {
+fn value_text(result: &CheckResult, details: &Details) -> String {
+    let Some(value) = result.value else { return String::new() };
+    match rule_of(result, details).map_or(Unit::None, |rule| rule.unit) {
+        Unit::Rows => counted(value as u64, "row"),
+        Unit::Percent => format_percent(value),
+        Unit::Seconds if value <= 0.0 => "of the day, or later".into(),
+        Unit::Seconds => format!("{} old", format_duration((value * 1e3) as u64)),
+        Unit::None => number_text(value),
+    }
+}
+
+fn rule_of<'a>(result: &CheckResult, details: &'a Details) -> Option<&'a CheckRule> {
     details.rules.get(&(result.subject.clone(), result.name.clone()))
 }
 
@@ -162,7 +174,7 @@ fn chart(series: &[(CheckResult, bool)], details: &Details) -> Markup {
         figure.metric {
             figcaption {
                 (name(&first.name)) small { (name(&first.subject)) }
-                @if let Some(rule) = rule_of(first, details) { span.rule { (rule) } }
+                @if let Some(rule) = rule_of(first, details) { span.rule { (rule.description) } }
             }
             (charts::line_in_band(&format!("{} in each partition, and the values that pass", name(&first.name)), &points, &bands))
             (charts::legend(colours.chain([(Colour::Band, "allowed")]).map(|(colour, text)| (colour, text.to_owned()))))

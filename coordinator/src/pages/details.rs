@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use maud::Markup;
 use thresher_common::quality::Counts;
 use thresher_common::table::{SampleSpec, Samples, read_as_text};
 use thresher_formats::output::{PartitionKey, withhold};
@@ -13,7 +12,7 @@ use thresher_storage::FileRef;
 
 use super::catch_render_panic;
 use super::rates::PartitionRates;
-use super::rules::{FailedRule, dataset_rule, row_rule};
+use super::rules::{CheckRule, FailedRule, rules_of};
 use super::tables::SmallTable;
 use crate::check_result::{CheckResult, CheckStatus};
 use crate::manifest::{StoredFile, StoredSource, StoredTable};
@@ -36,7 +35,7 @@ pub struct Details {
     pub(super) sources: BTreeMap<String, SourceDetails>,
     pub(super) tables: BTreeMap<String, SmallTable>,
     /// By subject and name, what each check demands.
-    pub(super) rules: BTreeMap<(String, String), Markup>,
+    pub(super) rules: BTreeMap<(String, String), CheckRule>,
     /// The last results of some metrics, each with whether this run has judged it.
     pub(super) series: Vec<Vec<(CheckResult, bool)>>,
     /// Oldest first.
@@ -57,21 +56,7 @@ impl Details {
             let (samples, partitions, kept) = Default::default();
             (source.name.clone(), SourceDetails { source: source.clone(), samples, partitions, kept })
         };
-        let of_sources = job.sources.iter().map(|source| (&source.name, &source.checks));
-        let row_checks = of_sources.chain(job.tables.iter().map(|table| (&table.name, &table.checks)));
-        let row_rules = row_checks.flat_map(|(subject, checks)| {
-            checks.iter().map(|check| ((subject.clone(), check.name.clone()), row_rule(&check.rule)))
-        });
-        let others = job
-            .dataset_checks
-            .iter()
-            .map(|check| ((check.subject.clone(), check.name.clone()), dataset_rule(&check.rule)));
-        Self {
-            sources: job.sources.iter().map(entry).collect(),
-            rules: row_rules.chain(others).collect(),
-            past,
-            ..Self::default()
-        }
+        Self { sources: job.sources.iter().map(entry).collect(), rules: rules_of(job), past, ..Self::default() }
     }
 
     /// Chooses what to sample of a source: its commonest reasons, and those that stop the run in their own partitions.

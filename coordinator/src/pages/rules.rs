@@ -1,10 +1,12 @@
 //! The rule in the job file that a reason or a check stands for.
 
+use std::collections::BTreeMap;
+
 use maud::{Markup, html};
 use thresher_base::wording::{abbreviated_list, counted};
 use thresher_common::quality::Reasons;
 use thresher_common::table::SampleSpec;
-use thresher_job::{Check, Column, DatasetRule, Keep, OnFail, Rule, Source};
+use thresher_job::{Check, Column, DatasetRule, Job, Keep, OnFail, Rule, Source, built_in};
 
 use super::text::{name, path, sanitize};
 use crate::check_result::number_text;
@@ -86,7 +88,52 @@ impl<'a> FailedRule<'a> {
     }
 }
 
-pub fn row_rule(rule: &Rule) -> Markup {
+/// What a check demands, and what its value is.
+pub struct CheckRule {
+    pub description: Markup,
+    pub unit: Unit,
+}
+
+#[derive(Clone, Copy)]
+pub enum Unit {
+    Rows,
+    Percent,
+    Seconds,
+    None,
+}
+
+/// By subject and name.
+pub fn rules_of(job: &Job) -> BTreeMap<(String, String), CheckRule> {
+    let mut rules = BTreeMap::new();
+    let mut add = |subject: &str, name: &str, description, unit| {
+        rules.insert((subject.to_owned(), name.to_owned()), CheckRule { description, unit });
+    };
+    let of_sources = job.sources.iter().map(|source| (&source.name, &source.checks));
+    for (subject, checks) in of_sources.chain(job.tables.iter().map(|table| (&table.name, &table.checks))) {
+        for check in checks {
+            add(subject, &check.name, row_rule(&check.rule), check.max_percent.map_or(Unit::Rows, |_| Unit::Percent));
+        }
+    }
+    for (source, limit) in job.sources.iter().filter_map(|source| Some((source, source.max_rejected_percent?))) {
+        let description = html! { "At most " (limit) "% of a partition's rows may be rejected." };
+        add(&source.name, built_in::MAX_REJECTED_PERCENT, description, Unit::Percent);
+    }
+    for table in &job.tables {
+        let key = abbreviated_list(table.key.iter().map(|(name, _)| name));
+        add(&table.name, built_in::DUPLICATE_KEY, html! { (sql_code(&key)) " must be unique." }, Unit::Rows);
+    }
+    for check in &job.dataset_checks {
+        let unit = match check.rule {
+            DatasetRule::Metric { .. } => Unit::None,
+            DatasetRule::Newest { .. } => Unit::Seconds,
+            DatasetRule::NoRows(_) | DatasetRule::Equals { .. } => Unit::Rows,
+        };
+        add(&check.subject, &check.name, dataset_rule(&check.rule), unit);
+    }
+    rules
+}
+
+fn row_rule(rule: &Rule) -> Markup {
     html! {
         @match rule {
             Rule::Expect(sql) => { (sql_code(&sql.text)) }
@@ -102,7 +149,7 @@ pub fn row_rule(rule: &Rule) -> Markup {
     }
 }
 
-pub fn dataset_rule(rule: &DatasetRule) -> Markup {
+fn dataset_rule(rule: &DatasetRule) -> Markup {
     html! {
         @match rule {
             DatasetRule::Metric { sql, bounds } => {

@@ -116,11 +116,24 @@ fn run_once(
         .map(|(field, name)| Field::new(name, field.data_type().clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
     sink.begin(&schema, snapshot.is_pinned)?;
-    runner.stream("the query", planned_query.plan, |batch| {
+    let streamed = runner.stream("the query", planned_query.plan, |batch| {
         let options = arrow::array::RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         sink.write(
             &RecordBatch::try_new_with_options(schema.clone(), batch.columns().to_vec(), &options).or_internal()?,
         )
+    });
+    streamed.map_err(|error| if reads_sensitive(job, inputs.keys()) { sql::without_values(error) } else { error })
+}
+
+/// Whether any of these tables or stored sources has a sensitive column, or may have.
+fn reads_sensitive<'a>(job: &Job, mut names: impl Iterator<Item = &'a String>) -> bool {
+    if !job.sources.iter().any(|source| source.has_sensitive_column()) {
+        return false;
+    }
+    let Ok(program) = block_on(Program::compile(job)) else { return true };
+    names.any(|name| match program.subject(name.strip_prefix("stored.").unwrap_or(name)) {
+        Some(subject) => subject.sensitive.contains(&true),
+        None => !name.contains('.'),
     })
 }
 

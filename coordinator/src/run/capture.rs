@@ -12,7 +12,7 @@ use super::remedy::Commands;
 use super::{Context, losses};
 use crate::manifest::{Manifest, StoredSource};
 use crate::plan::gates::LossCause;
-use crate::plan::listing::{Place, SourceListing};
+use crate::plan::listing::{Place, SourceFile, SourceListing};
 use crate::plan::selection::Selection;
 use crate::plan::sources::{PartitionInput, SourcePlan, Superseded, withholds_copies};
 use crate::plan::undated::{assign_days, has_same_rows, is_settled};
@@ -22,7 +22,7 @@ use crate::request::Scope;
 use crate::store::{CapturedFile, Store, commits};
 
 pub fn is_captured(source: &Source) -> bool {
-    source.partitioning == Partitioning::Date && source.history.mode != History::Mirror && !withholds_copies(source)
+    source.partitioning == Partitioning::Date && source.history.mode != History::Mirror
 }
 
 /// The source that can take a copy in, unless it has left the job or has no days any more.
@@ -86,7 +86,13 @@ pub(super) fn capture(
                 let of_day = assigned.iter().chain(&listing.files).chain(&listing.waiting);
                 let paths = of_day.filter(|other| other.day() == Some(day)).map(|other| other.input.path.clone());
                 let siblings = paths.filter(|path| *path != file.input.path).collect();
-                let copy = CapturedFile { source: source.name.clone(), day, input: file.input.clone(), siblings };
+                let copy = CapturedFile {
+                    source: source.name.clone(),
+                    day,
+                    input: file.input.clone(),
+                    siblings,
+                    withheld: withholds_copies(source),
+                };
                 new.push((copy, file.file.clone()));
             }
         }
@@ -103,7 +109,8 @@ pub(super) fn capture(
     kept.retain(|file| !is_replaced(file));
     kept.extend(new.iter().map(|(file, _)| file.clone()));
     *captured = kept;
-    store.set_captured(captured, &Vec::from_iter(new.iter().map(|(file, original)| (file, original))))
+    let copied = new.iter().filter(|(file, _)| !file.withheld).map(|(file, original)| (file, original));
+    store.set_captured(captured, &Vec::from_iter(copied))
 }
 
 pub fn superseded_in<'a>(plan: &'a SourcePlan, file: &CapturedFile) -> Option<&'a Superseded> {
@@ -223,5 +230,6 @@ pub fn warnings(plan: &SourcePlan, commands: &Commands) -> Vec<String> {
             commands.drop(&plan.source, [key])
         )
     };
-    files.filter(|(_, file)| file.is_captured()).map(|(key, file)| (key, &file.input.path)).map(warning).collect()
+    let has_copy = |file: &SourceFile| file.is_captured() && !matches!(file.ranges, Some(Err(_)));
+    files.filter(|(_, file)| has_copy(file)).map(|(key, file)| (key, &file.input.path)).map(warning).collect()
 }

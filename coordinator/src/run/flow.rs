@@ -22,6 +22,8 @@ pub fn flow(
     let baseline = planning.baseline(old, store.lost_files().clone(), report)?;
     let mut new = Manifest::empty(&context.job.name);
     new.pruned_before = planning.pruned_before(&baseline.manifest);
+    let params = &context.job.params;
+    new.execution_day = context.program.reads_execution_day(params).then_some(params.execution_day);
     // Even a full refresh keeps these, or else messages whose files have expired would land again.
     new.topics.clone_from(&old.topics);
 

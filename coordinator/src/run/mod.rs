@@ -118,9 +118,13 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
         Ok(opened) => opened,
         Err(error) => return fail_before_start(job, report, host, &error),
     };
+    let as_submitted = match as_last_submitted(request, &old) {
+        Ok(as_submitted) => as_submitted,
+        Err(error) => return fail_before_start(job, report, host, &error),
+    };
+    let (job, program) = as_submitted.as_ref().map_or((job, &program), |(job, program)| (job, program));
     (host.begun)(report);
-    let context =
-        Context { job, program: &program, request, host, attempt, now: report.started, staged: store.files(), span };
+    let context = Context { job, program, request, host, attempt, now: report.started, staged: store.files(), span };
     let mut details = Details::new(job, history::past_runs(&job.output, &job.name));
     let result = context.resume_and_run(&mut store, &old, report, &mut details);
     context.end_report(report, result.as_ref().err());
@@ -129,6 +133,16 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
         alert::notify(job, report);
         store_report(&store, report, &details);
     }
+}
+
+/// The job with the `$date` of the last `submit`, for a command that takes in no input. Removing a day must not move
+/// what is left to another.
+fn as_last_submitted(request: &Request, old: &Manifest) -> Result<Option<(Job, Program)>> {
+    let Some(day) = old.execution_day.filter(|_| !request.scope.reads_new_input()) else { return Ok(None) };
+    let mut job = request.job()?;
+    job.params.execution_day = day;
+    let program = futures::executor::block_on(Program::compile(&job))?;
+    Ok(Some((job, program)))
 }
 
 fn fail_before_start(job: &Job, report: &mut Report, host: &Host, error: &Error) {

@@ -36,13 +36,15 @@ pub fn rollback(
     stage_retired_files(context, old, &mut new)?;
     // Messages that have landed since are input now, and must not land again.
     new.topics.clone_from(&old.topics);
+    // The commit may be from before a column was marked, and its tables from other SQL.
+    let may_be_sensitive = context.job.sources.iter().any(|source| source.has_sensitive_column());
     for (name, table) in &new.tables {
         let entry = TableReport {
             rows: table.files().filter(|file| file.staged.is_some()).map(|file| file.rows).sum(),
             stored_rows: table.files().map(|file| file.rows).sum(),
             rebuilt: old.tables.get(name) != Some(table),
             path: table.export.as_ref().map_or(name, |export| &export.path).clone(),
-            preview: table.preview.clone(),
+            preview: table.preview.clone().filter(|_| !may_be_sensitive),
         };
         report.tables.insert(name.clone(), entry);
     }

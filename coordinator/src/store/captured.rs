@@ -32,6 +32,9 @@ pub struct CapturedFile {
     /// The paths of the files that its day had when it was captured. Those do not replace it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub siblings: Vec<String>,
+    /// Whether it has no copy, because it has sensitive values. The entry still keeps its day from being lost unseen.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub withheld: bool,
 }
 
 fn folder(output: &Location) -> Location {
@@ -58,14 +61,22 @@ impl CapturedFile {
         {
             return Ok(());
         }
-        Err(Error::output(
-            &copy.location,
-            format!("this copy of {} as it was on {} is gone or damaged", self.input.path, self.day),
-            format!(
-                "restore it from a backup; or give that day up with `drop --source {} --partition date={}`",
-                self.source, self.day
+        let Self { source, day, input: InputFile { path, .. }, .. } = self;
+        let give_up = format!("or give that day up with `drop --source {source} --partition date={day}`");
+        Err(match self.withheld {
+            true => Error::input(
+                path,
+                format!(
+                    "no run has published it as it was on {day}, and no copy was kept because a column is sensitive"
+                ),
+                format!("put it back, in a folder of that day; {give_up}. `history = \"keep\"` keeps such copies"),
             ),
-        ))
+            false => Error::output(
+                &copy.location,
+                format!("this copy of {path} as it was on {day} is gone or damaged"),
+                format!("restore it from a backup; {give_up}"),
+            ),
+        })
     }
 
     /// All that an output has, in the order in which they were captured.

@@ -139,6 +139,28 @@ fn names_and_values_stay_text_in_toml_and_sql() {
 }
 
 #[test]
+fn dated_sources_get_freshness_and_volume_and_personal_columns_a_note() {
+    let project = Project::empty(&Backend::Local);
+    let rows = "a@b.example,+44 20 7946 0000,4111 1111 1111 1111,2024-03-01T10:00:00\n".repeat(10);
+    project.input("orders/2024/03/01/a.csv", format!("contact,reach,paid_with,at\n{rows}"));
+    project.input("visits/2024/03/01/a.csv", "page\nhome\n").input("pages/a.csv", "title\nHome\n");
+    let (job, _) = fitted(&project, "data");
+    for (column, kind) in [("contact", "e-mail addresses"), ("reach", "phone numbers"), ("paid_with", "card numbers")] {
+        assert!(
+            job.lines().any(|line| line.starts_with(column) && line.contains(&format!("# likely {kind}"))),
+            "{job}"
+        );
+    }
+    assert!(!job.contains("4111") && !job.contains("a@b"), "{job}");
+    assert!(job.contains(r#"newest = "at""#) && job.contains(r#"newest = "make_date(year, month, day)""#), "{job}");
+    assert_eq!(job.matches("\n# usual_volume = ").count(), 2, "{job}");
+
+    project.write("job.toml", job.replace("# is_fresh", "is_fresh").replace("# usual_volume", "usual_volume"));
+    assert_eq!(project.submit(&["--date", "2024-03-02"]).succeeds().warnings().matches("is_fresh").count(), 0);
+    assert_eq!(project.submit(&["--date", "2024-03-03"]).succeeds().warnings().matches("is_fresh").count(), 2);
+}
+
+#[test]
 fn a_date_that_reads_two_ways_is_not_guessed() {
     let project = Project::empty(&Backend::Local);
     let (job, _) = fitted(project.input("a.csv", "day,n\n03/04/2019,1\n"), "data");

@@ -29,7 +29,8 @@ fn every_writer_gives_the_same_row(backend: &Backend) {
     let mut command = python("tests/integration/forms/save.py");
     run(command.args(["parquet", "data/s/year=2023"]).current_dir(project.root())).succeeds();
     let outcome = project.submit(&[]).succeeds();
-    assert_eq!((outcome.counts("s"), outcome.warnings()), ([4, 4, 0, 0], String::new()));
+    assert_eq!((outcome.counts("s"), outcome.warnings().lines().count()), ([4, 4, 0, 0], 1));
+    assert!(outcome.warnings().contains("lack 1 declared column: `note`"), "{outcome}");
     let row = json!([
         2023,
         "01001",

@@ -12,6 +12,10 @@ extended! {
     because "they need Chromium":
         a_page_explains_its_run_wherever_it_is_sent,
         a_run_that_stops_says_why_first,
+        a_gated_page_opens_on_the_partition_that_tripped_it,
+        a_metric_is_charted_in_its_band,
+        a_rerun_leads_to_the_stored_rows_and_to_past_days,
+        long_names_leave_room_for_the_other_columns,
         hostile_text_stays_text,
         a_large_run_gives_a_small_page_that_keeps_what_matters;
 }
@@ -72,11 +76,82 @@ fn a_run_that_stops_says_why_first() {
         browser.open_file(&page_of(&project, &outcome));
         assert_sound(&mut browser);
         assert_eq!(browser.texts(".title .status"), [status]);
-        let error = browser.texts(".outcome + .error").concat();
+        let error = browser.texts(".outcome + :is(.error, #stopped)").concat();
         assert!(error.contains(cause), "{error}");
-        assert_eq!(browser.texts(".samples tbody tr").len(), if code == 3 { 3 } else { 2 });
-        assert_eq!(browser.texts("h2"), ["Sources", "Tasks"], "no table was published");
+        assert_eq!(browser.texts(".source .samples tbody tr").len(), if code == 3 { 1 } else { 2 });
+        assert_eq!(browser.texts("h2"), ["Checks", "Sources", "Tasks"], "no table was published");
     }
+}
+
+/// Ten days of 20 rows, of which 5 are only warned and one is rejected. The 7th day also has these lines.
+fn ten_days(checks: &str, seventh: &str) -> Project<'static> {
+    let job = format!(
+        "[sources.s]\npartition_by_date = ['year', 'month', 'day']\nmax_rejected_percent = 10\n\
+         columns = {{ text = 'text', n = 'int' }}\nchecks.small = {{ expect = 'n < 15', on_fail = 'warn' }}\n{checks}"
+    );
+    let project = Project::new(&Backend::Local, &job);
+    for day in 1..=10 {
+        let rows: String = (1..20).map(|n| format!("a,{n}\n")).collect();
+        let more = if day == 7 { seventh } else { "" };
+        project.input(&format!("s/2024/03/{day:02}/a.csv"), format!("text,n\n{rows}a,healthy\n{more}"));
+    }
+    project
+}
+
+fn a_gated_page_opens_on_the_partition_that_tripped_it() {
+    let late_value = format!("{},twelve\n", "long ".repeat(100));
+    let (project, mut browser) = (ten_days("", &late_value.repeat(3)), Browser::start());
+    browser.open_file(&page_of(&project, &project.submit(&[]).exits(3)));
+    assert_sound(&mut browser);
+    let finding = browser.texts(".outcome + #stopped .finding").concat();
+    assert!(
+        finding.starts_with("date=2024-03-07: 4 of 23 rows") && finding.contains("reason is n.invalid"),
+        "{finding}"
+    );
+    assert_eq!(
+        browser.texts("#stopped tbody tr")[..2],
+        ["healthy s/2024/03/07/a.csv 21", "twelve s/2024/03/07/a.csv 22"]
+    );
+    assert_eq!(browser.texts(".reason[open] .what strong"), ["n.invalid"]);
+    assert_eq!(browser.texts(".reason[open] td.value"), ["healthy", "twelve", "twelve", "twelve"]);
+}
+
+fn a_metric_is_charted_in_its_band() {
+    let check = "checks.usual = { metric = 'count(*)', like_previous = 7, tolerance_percent = 50, on_fail = 'warn' }";
+    let (project, mut browser) = (ten_days(check, &"a,1\n".repeat(21)), Browser::start());
+    project.submit(&["--date", "2024-03-05"]).succeeds();
+    browser.open_file(&page_of(&project, &project.submit(&[]).succeeds()));
+    assert_sound(&mut browser);
+    assert_eq!(browser.texts(".metric circle.warned"), ["date=2024-03-07: 40 · warned"]);
+    assert_eq!(browser.texts(".metric .legend li"), ["this run", "earlier runs", "warned", "allowed"]);
+    // The axis ends at 40, and the first four days have no band.
+    let bands = "[...document.querySelectorAll('rect.band')].map(band => ['x', 'y', 'height'].map(name => band.getAttribute(name)))";
+    assert_eq!(browser.evaluate(&format!("{bands}[0]")), json!(["40.00%", "28.75%", "47.50%"]));
+    assert_eq!(browser.evaluate(&format!("{bands}.length")), 6);
+}
+
+fn a_rerun_leads_to_the_stored_rows_and_to_past_days() {
+    let (project, mut browser) = (ten_days("", ""), Browser::start());
+    for day in ["2024-03-02", "2024-03-10"] {
+        project.submit(&["--date", day]).succeeds();
+    }
+    browser.open_file(&page_of(&project, &project.submit(&[]).succeeds()));
+    let footer = browser.texts(".source footer").concat();
+    assert!(footer.contains("10 rejected rows in rejected/s") && footer.contains("FROM warned.s"), "{footer}");
+    assert_eq!(browser.texts(".runs .ends span"), ["2024-03-02", "2024-03-10"]);
+}
+
+fn long_names_leave_room_for_the_other_columns() {
+    let long = "long_name".repeat(20);
+    let project =
+        Project::new(&Backend::Local, &format!("[sources.s.columns]\nn = 'int'\n[tables.{long}]\nsql = 'FROM s'"));
+    let outcome = project.input(&format!("s/{long}/{long}.csv"), "n\n1\nx\n").submit(&[]).succeeds();
+    let mut browser = Browser::start();
+    browser.open_file(&page_of(&project, &outcome));
+    assert_sound(&mut browser);
+    let overflowing =
+        "[...document.querySelectorAll('.scroll')].filter(box => box.scrollWidth > box.clientWidth).length";
+    assert_eq!(browser.evaluate(overflowing), 0);
 }
 
 fn hostile_text_stays_text() {

@@ -15,14 +15,14 @@ const SECRET: &str = "T0-secret-path";
 /// In place of a status: the connection is closed.
 const HANG_UP: &str = "";
 
-struct Webhook {
-    url: String,
+pub(super) struct Webhook {
+    pub url: String,
     calls: Receiver<(String, Value)>,
 }
 
 impl Webhook {
     /// Answers with these statuses, and from then on with 200.
-    fn start(statuses: &'static [&'static str]) -> Self {
+    pub fn start(statuses: &'static [&'static str]) -> Self {
         let (listener, (tell, calls)) = (TcpListener::bind("127.0.0.1:0").unwrap(), channel());
         let url = format!("http://{}/{SECRET}", listener.local_addr().unwrap());
         std::thread::spawn(move || {
@@ -43,7 +43,7 @@ impl Webhook {
     }
 
     /// The bodies since the last call.
-    fn bodies(&self) -> Vec<Value> {
+    pub fn bodies(&self) -> Vec<Value> {
         let body = |(head, body): (String, Value)| {
             assert!(head.starts_with(&format!("POST /{SECRET} ")), "{head}");
             assert!(head.contains("content-type: application/json"), "{head}");
@@ -153,4 +153,28 @@ fn a_url_in_the_job_file_is_refused() {
     let outcome = project.submit(&[]).exits(2).says(&["job.toml, line ", "webhook_env", "variable"]);
     assert!(!(outcome.stdout + &outcome.stderr).contains(SECRET));
     assert_eq!(hook.bodies().len(), 0);
+}
+
+#[test]
+fn on_chooses_the_runs_that_alert() {
+    let webhook = Webhook::start(&[]);
+    for (on, second_year, told) in [
+        ("['warned']", "n\n20\n", Some("failed `small`")),
+        ("['warned']", GATED, None),
+        ("['failed', 'gated']", "n\n20\n", None),
+        ("'gated'", FAILING, None),
+        ("'gated'", GATED, Some("never_666")),
+    ] {
+        let project = super::project("job", &format!("[alert]\nwebhook_env = \"HOOK\"\non = {on}\n"));
+        let outcome = submit(project.input("s/year=2/a.csv", second_year), &webhook.url, &[]);
+        let texts = Vec::from_iter(webhook.bodies().iter().map(|body| body["text"].to_string()));
+        assert!(
+            texts.len() == usize::from(told.is_some()) && told.is_none_or(|told| texts[0].contains(told)),
+            "{texts:?}\n{outcome}"
+        );
+        submit(project.input("s/year=2/a.csv", "n\n21\n"), &webhook.url, &[]).succeeds();
+        webhook.bodies();
+        submit(project.input("s/year=2/a.csv", "n\n2\n-2\n"), &webhook.url, &[]).succeeds();
+        assert_eq!(webhook.bodies().len(), 0, "a run that only rejected has alerted");
+    }
 }

@@ -103,3 +103,23 @@ fn a_worker_counts_what_it_spills() {
     assert!(of_worker("spilled_bytes_total") > 0.0);
     assert_eq!(["spill_bytes", "memory_reserved_bytes"].map(of_worker), [0.0; 2]);
 }
+
+#[test]
+fn each_check_has_a_series_that_outlasts_runs_which_do_not_judge_it() {
+    let ((cluster, url), project) =
+        (serve_http(), project(AWKWARD_NAME, "checks.total = { metric = 'sum(n)', max = 300 }"));
+    let _worker = worker_http(&cluster, "");
+    let check = [JOB, ("subject", "each"), ("check", "total")];
+    let state = || {
+        let metrics = Metrics::of(&url);
+        let status = |status| metrics.value("thresher_check_status", &[&check[..], &[("status", status)]].concat());
+        [status("passed"), status("failed"), metrics.value("thresher_check_value", &check)]
+    };
+    start(project.input("s/year=2/a.csv", "n\n301\n"), &cluster).wait().exits(3);
+    assert_eq!(state(), [0.0, 1.0, 301.0]);
+    project.input("s/year=2/a.csv", "n\n30\n");
+    for _ in 0..2 {
+        start(&project, &cluster).wait().succeeds();
+        assert_eq!(state(), [1.0, 0.0, 30.0]);
+    }
+}

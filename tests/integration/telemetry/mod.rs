@@ -4,6 +4,7 @@ mod alerts;
 mod logs;
 mod metrics;
 mod probes;
+mod sensitive;
 mod traces;
 
 use thresher_tests::program::Running;

@@ -69,7 +69,7 @@ fn describe_breaches(breaches: &[String], folders: &[String], names: &[String]) 
     let folders = folders.iter().map(|folder| format!("The {} rows are in {folder}\n", kind(folder)));
     let flags: Vec<String> = names.iter().map(|name| format!("--ignore-gate {name}")).collect();
     format!(
-        "{}help: correct the input; or publish all the same with {}, or with --ignore-gates",
+        "{}help: correct the input or the job; or publish all the same with {}, or with --ignore-gates",
         lines.chain(folders).collect::<String>(),
         flags.join(" ")
     )

@@ -143,8 +143,12 @@ impl Column {
         Field::new(&self.name, self.kind.data_type(), true)
     }
 
+    /// Whether both read one field of the input, or one reads a part of the other's.
     pub(super) fn shares_field_with(&self, other: &Self) -> bool {
-        self.from.iter().any(|name| other.from.iter().any(|theirs| folded(name) == folded(theirs)))
+        let overlap = |one: &str, other: &str| {
+            folded(one).split('.').zip(folded(other).split('.')).all(|(one, other)| one == other)
+        };
+        self.from.iter().any(|name| other.from.iter().any(|theirs| overlap(name, theirs)))
     }
 
     pub(super) fn check_name(entry: &Entry, name: &str) -> Result<()> {

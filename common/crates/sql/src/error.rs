@@ -64,6 +64,10 @@ pub fn without_values(error: Error) -> Error {
         Error::Query { stage, cause, remedy } => {
             Error::Query { stage, cause: format!("{} {WHY}", kind_of_failure(&cause)), remedy }
         }
+        // What follows the colon is from the library that read a stored file.
+        Error::Output { output, cause, remedy } => {
+            Error::Output { output, cause: format!("{} {WHY}", cause.split(':').next().unwrap_or_default()), remedy }
+        }
         Error::Internal(_) => Error::internal(format!("a task failed {WHY}")),
         other => other,
     }

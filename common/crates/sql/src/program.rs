@@ -78,6 +78,16 @@ impl Program {
         self.subjects.iter().find(|subject| subject.name == name)
     }
 
+    /// Whether any SQL of the job uses `$date`.
+    pub fn reads_execution_day(&self, params: &Params) -> bool {
+        let is_in_checks = |subject: &Subject| {
+            subject.row_checks.iter().any(|check| check.reads_execution_day)
+                || subject.checks.iter().any(|check| check.reads_execution_day)
+                || self.checks_read_execution_day(&subject.name, params)
+        };
+        self.queries.iter().any(|query| query.reads_execution_day) || self.subjects.iter().any(is_in_checks)
+    }
+
     /// Whether a check of the source uses `$date`.
     pub fn checks_read_execution_day(&self, source: &str, params: &Params) -> bool {
         self.checks.get(source).is_some_and(|checks| params.has_execution_day(&checks.params))

@@ -43,6 +43,8 @@ pub enum ProcessReason {
     Selected,
     /// It is unchanged, but its rows are to be stored and are not yet.
     StoreRows,
+    /// It is unchanged, but its stored rows have sensitive values that the job no longer asks to keep.
+    RemoveStoredRows,
     /// A command that takes in no new input changes what it references. Files that arrived since it was stored stay unread.
     ReferenceChanged {
         leaves_new_files: bool,
@@ -118,7 +120,8 @@ impl Decision {
 
     /// Whether it may have other rows after this run.
     pub fn changes_rows(&self) -> bool {
-        self.is_processed() && *self != Self::Process(ProcessReason::StoreRows)
+        self.is_processed()
+            && !matches!(self, Self::Process(ProcessReason::StoreRows | ProcessReason::RemoveStoredRows))
     }
 
     pub fn is_removed(&self) -> bool {
@@ -171,6 +174,7 @@ impl fmt::Display for Decision {
             Self::Process(ProcessReason::Upgrade) => OTHER_EPOCH,
             Self::Process(ProcessReason::Selected) => "named by --partition",
             Self::Process(ProcessReason::StoreRows) => "its rows are not stored yet",
+            Self::Process(ProcessReason::RemoveStoredRows) => "its sensitive rows are not to be stored any more",
             Self::Process(ProcessReason::ReferenceChanged { .. }) => "what it references changed",
             Self::Process(ProcessReason::Repair { .. }) => DAMAGED,
             Self::Keep(KeepReason::Unchanged) => "unchanged",

@@ -11,7 +11,7 @@ use super::decision::{
 };
 use super::expiry::{Arrival, Evidence, Expiry, FileDifference};
 use super::reference::Referenced;
-use super::{Partition, SourcePlanner};
+use super::{Partition, SourcePlanner, withholds_copies};
 use crate::manifest::{EPOCH, InputFile, SourcePartition, StoredSource};
 use crate::plan::folders::{present_key, stored_path_values};
 use crate::plan::gates::Cause;
@@ -272,6 +272,14 @@ impl Candidate<'_> {
                 false if self.is_forced() => Decision::Process(ProcessReason::Selected),
                 false if takes_all && self.state.stores_rows && stored.rows.is_none() => {
                     Decision::Process(ProcessReason::StoreRows)
+                }
+                false
+                    if takes_all
+                        && stored.rows.is_some()
+                        && expiry.expired.is_empty()
+                        && withholds_copies(self.state.evidence.source) =>
+                {
+                    Decision::Process(ProcessReason::RemoveStoredRows)
                 }
                 false => Decision::Keep(KeepReason::Unchanged),
             }

@@ -31,7 +31,7 @@ pub fn withholds_copies(source: &Source) -> bool {
 
 pub fn withheld_warning(source: &Source) -> String {
     format!(
-        "{}: its rows are not stored, because a column is sensitive, so runs will stop once its files expire. \
+        "{}: the rows of its files are not stored, because a column is sensitive, so runs will stop once those expire. \
          Set `history = \"keep\"` to store them with their sensitive values, or \"mirror\" if rows are to go with their files",
         source.name
     )

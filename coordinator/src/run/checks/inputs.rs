@@ -105,7 +105,11 @@ impl<'a> Judging<'_, 'a> {
     /// Starts a stage of the subject's checks that reads these inputs, under these names.
     pub(super) fn begin(&self, inputs: impl IntoIterator<Item = (impl Into<String>, InputProvider)>) -> Providers {
         let inputs: Vec<_> = inputs.into_iter().collect();
-        self.context.begin_stage(&self.stage(), inputs.iter().map(|(_, input)| input.bytes()).sum());
+        let bytes = inputs.iter().map(|(_, input)| input.bytes()).sum();
+        match self.has_begun.replace(true) {
+            true => self.context.host.meter.begin(&self.stage(), bytes),
+            false => self.context.begin_stage(&self.stage(), bytes),
+        }
         inputs.into_iter().map(|(name, input)| (name.into(), Arc::new(input) as _)).collect()
     }
 

@@ -13,6 +13,8 @@ mod outcome;
 mod source_rows;
 mod table_rows;
 
+use std::cell::Cell;
+
 use serde::Serialize;
 use thresher_base::digest::Digest;
 use thresher_base::{Error, Result};
@@ -50,6 +52,8 @@ struct Judging<'r, 'a> {
     stored: StoredChecks,
     report: &'r mut Report,
     details: &'r mut Details,
+    /// Whether the run has announced the stage of these checks.
+    has_begun: Cell<bool>,
 }
 
 impl<'a> Checker<'a> {
@@ -70,8 +74,19 @@ impl<'a> Checker<'a> {
         for subject in subjects.into_iter().filter(|subject| subject.has_checks()) {
             let old = baseline.manifest.checks.get(&subject.name).unwrap_or(&nothing);
             let stored = new.checks.remove(&subject.name).unwrap_or_default();
-            let mut judging =
-                Judging { context, baseline, subject, measurements, verdicts, new, old, stored, report, details };
+            let mut judging = Judging {
+                context,
+                baseline,
+                subject,
+                measurements,
+                verdicts,
+                new,
+                old,
+                stored,
+                report,
+                details,
+                has_begun: Cell::new(false),
+            };
             judging.judge_all()?;
             let stored = judging.stored;
             new.checks.insert(subject.name.clone(), stored);

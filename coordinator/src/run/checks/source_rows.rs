@@ -78,16 +78,16 @@ pub fn judge_source_rows(
         let old = baseline.manifest.checks.get(&source.name);
         let mut stored = new.checks.remove(&source.name).unwrap_or_default();
         let partitions = &new.sources[&source.name].partitions;
-        // A new `max_percent` changes no verdict, so no partition is processed for it. Their counts are enough.
-        for check in source.checks.iter().filter(|check| check.max_percent.is_some()) {
-            let entry = StoredCheck { bounds: Digest::of(&check.max_percent), ..StoredCheck::default() };
-            if old.and_then(|old| old.checks.get(&check.name)) != Some(&entry) {
-                let is_kept =
-                    |key: &PartitionKey| !plan.partitions.get(key).is_some_and(|own| own.decision.changes_rows());
-                let kept = partitions.iter().filter(|(key, kept)| is_kept(key) && kept.rules == plan.stored.rules);
+        // Another `max_percent` changes no verdict, so no partition is processed for it. Their counts are enough.
+        for check in &source.checks {
+            let entry =
+                check.max_percent.map(|limit| StoredCheck { bounds: Digest::of(&limit), ..StoredCheck::default() });
+            if old.and_then(|old| old.checks.get(&check.name)) != entry.as_ref() {
+                let is_kept = |key| !plan.partitions.get(key).is_some_and(|own| own.decision.changes_rows());
+                let kept = partitions.iter().filter(|(key, kept)| is_kept(*key) && kept.rules == plan.stored.rules);
                 report.checks.extend(kept.map(|(key, kept)| of_check(source, check, key, &kept.counts, details)));
             }
-            stored.checks.insert(check.name.clone(), entry);
+            stored.checks.extend(entry.map(|entry| (check.name.clone(), entry)));
         }
         let all = Counts::sum(partitions.values().map(|partition| &partition.counts));
         report.checks.extend(of_source(plan, &all, !context.request.scope.reads_new_input(), details));

@@ -48,12 +48,11 @@ impl<'a> Judging<'_, 'a> {
         if checks.is_empty() {
             return Ok(());
         }
-        let is_in_job = |name: &String| checks.iter().any(|pending| pending.check.name == *name);
-        let has_lost_check = self
-            .old
-            .checks
-            .keys()
-            .any(|name| !is_in_job(name) && self.subject.checks.iter().all(|check| check.name != *name));
+        let of_rows = self.subject.row_checks.iter().map(|check| (&check.name, &check.digest));
+        let in_job =
+            Vec::from_iter(of_rows.chain(self.subject.checks.iter().map(|check| (&check.name, &check.digest))));
+        // Stored rows may have it among their reasons.
+        let has_lost_check = self.old.checks.iter().any(|(name, old)| !in_job.contains(&(name, &old.computes)));
         let mut suspect = Vec::new();
         for key in parts.keys().filter(|key| checks.iter().any(|pending| pending.may_fail_in(key))) {
             let is_due = has_lost_check || checks.iter().any(|pending| pending.due.contains(key));
@@ -227,14 +226,17 @@ impl<'a> Judging<'_, 'a> {
         let worst =
             results.iter().map(|(_, result)| result.status).max().filter(|status| *status != CheckStatus::Passed);
         if let Some((key, result)) = results.iter_mut().find(|(_, result)| Some(result.status) == worst) {
-            result.samples = Some(self.samples_of(check, key)?);
+            // The other row with the same key may lie in any partition.
+            let spans_partitions = matches!(check.rule, RowRule::Key) && !has_key_within_partitions(self.subject);
+            let keys = if spans_partitions { self.stored.warned.keys().collect() } else { vec![*key] };
+            result.samples = Some(self.samples_of(check, &keys)?);
         }
         self.report.checks.extend(results.into_iter().map(|(_, result)| result));
         Ok(())
     }
 
     /// The columns that the check is about come first.
-    fn samples_of(&self, check: &Compiled<RowRule>, key: &PartitionKey) -> Result<Preview> {
+    fn samples_of(&self, check: &Compiled<RowRule>, keys: &[&PartitionKey]) -> Result<Preview> {
         let subject = self.subject;
         let names = subject.column_names(&Vec::from_iter(0..subject.sensitive.len()));
         let mut columns = match &check.rule {
@@ -252,7 +254,7 @@ impl<'a> Judging<'_, 'a> {
         let selected = Vec::from_iter(names.iter().map(|name| quoted(name))).join(", ");
         let sql =
             format!("SELECT {selected} FROM failing WHERE array_has(_errors, '{}')", check.name.replace('\'', "''"));
-        Ok(samples(names, self.query_failing_rows(&sql, &[key], SAMPLE_ROWS)?, &sensitive))
+        Ok(samples(names, self.query_failing_rows(&sql, keys, SAMPLE_ROWS)?, &sensitive))
     }
 }
 

@@ -43,13 +43,13 @@ impl<'a> Names<'a> {
         let missing: Vec<_> =
             (0..source.columns.len()).filter(is_missing).map(|index| &source.columns[index]).collect();
         let Some(first) = missing.first() else { return Ok(()) };
+        let names = self.names.iter().filter(|name| !name.is_empty()).map(|name| format!("`{}`", truncate_name(name)));
         let cause = format!(
-            "it lacks the required column{} {}; it has {}",
+            "it lacks the required column{} {}{}",
             if missing.len() == 1 { "" } else { "s" },
             abbreviated_list(missing.iter().map(|column| format!("`{}`", column.from.join("` or `")))),
-            abbreviated_list(
-                self.names.iter().filter(|name| !name.is_empty()).map(|name| format!("`{}`", truncate_name(name)))
-            ),
+            // What was taken for a header may be a record.
+            if source.may_quote_records() { format!("; it has {}", abbreviated_list(names)) } else { String::new() },
         );
         let undeclared = self.undeclared(source);
         let name = closest(&first.from[0], undeclared.iter().map(String::as_str)).unwrap_or("its name in the file");
@@ -80,7 +80,9 @@ impl<'a> Names<'a> {
         let declared: HashSet<String> =
             from.flat_map(|name| name.split('.').take(1).chain([&**name])).map(folded).collect();
         let names = self.names.iter().filter(|name| !name.is_empty() && !declared.contains(&folded(name)));
-        names.map(|name| truncate_name(name).to_owned()).collect()
+        // After a quote that a header leaves open, the further lines of a name are records.
+        let shown = |name: &&'a str| name.lines().next().filter(|_| !source.may_quote_records()).unwrap_or(name);
+        names.map(|name| truncate_name(shown(name)).to_owned()).collect()
     }
 }
 

@@ -6,6 +6,7 @@ mod errors;
 mod has_word;
 mod latest;
 mod queries;
+mod sensitivity;
 mod ties;
 mod workarounds;
 

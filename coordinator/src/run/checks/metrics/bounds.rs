@@ -53,6 +53,8 @@ impl Judging<'_, '_> {
         let mut of_no_rows = None;
         for slots in series(calendar, parts.keys().chain(pending.entry.partitions.keys()), is_excused) {
             let (mut baseline, mut results) = (bounds.like_previous.map(Baseline::new), Vec::new());
+            // For how many more partitions the baseline needs a sensitive value whose rows are gone.
+            let mut lacking: usize = 0;
             for Slot { key, day } in slots {
                 let is_missing = !parts.contains_key(&key) && !pending.entry.partitions.contains_key(&key);
                 let (version, value, is_due) = match (parts.get(&key), pending.entry.partitions.get(&key)) {
@@ -71,6 +73,18 @@ impl Judging<'_, '_> {
                 let comparison = Comparison { pending, bounds, value, assessment, is_missing };
                 let mut result =
                     comparison.result(CheckResult::passed(&self.subject.name, &check.name, self.label(&key)));
+
+                let is_incomplete = lacking > 0 && value.number().is_some();
+                if let Some(obstacle) =
+                    is_incomplete.then(|| self.obstacle(&check.name, [&self.subject.name])).flatten()
+                {
+                    result = result.failing(check.on_fail, obstacle);
+                }
+                lacking = match bounds.like_previous.filter(|_| value == Measured::Withheld && parts.contains_key(&key))
+                {
+                    Some(rule) => rule.partitions * if rule.same_weekday { 7 } else { 1 },
+                    None => lacking.saturating_sub(1),
+                };
 
                 let before = self.judgement(check, &key);
                 let mut accepted = before.map_or(Measured::Unknown, |judgement| judgement.accepted);

@@ -45,7 +45,9 @@ impl Judging<'_, '_> {
             };
             let message =
                 format!("`{name}` failed: {found}; within = \"{}\" on {day} needs {earliest} or later", within.text);
-            result = result.failing(pending.check.on_fail, message);
+            let is_incomplete = parts.keys().any(|key| pending.value(key).number().is_none());
+            let obstacle = self.obstacle(name, [&self.subject.name]).filter(|_| is_incomplete);
+            result = result.failing(pending.check.on_fail, obstacle.unwrap_or(message));
         }
         self.report.checks.push(result);
     }
