@@ -94,6 +94,12 @@ def test_a_gate_raises_with_the_report(shop, capsys):
     assert error.report.sources["orders"].checks == {"positive": 2}
     assert error.report.run in error.report.html()
     assert not Path("output/daily.csv").exists()
+    [failed] = [check for check in error.report.checks if check.status == "failed"]
+    assert (failed.subject, failed.name) == ("orders", "max_rejected_percent")
+    assert thresher.query(shop, "SELECT * FROM rejected.orders", run=error.report.run).num_rows == 2
+    with pytest.raises(thresher.GateError):
+        thresher.submit(shop, ignore_gate=["positive"])
+    assert thresher.submit(shop, ignore_gate="max_rejected_percent", output="other").tables["sales"].rows == 3
     assert thresher.submit(shop, ignore_gates=True).tables["sales"].rows == 3
 
 

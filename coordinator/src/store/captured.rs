@@ -69,7 +69,9 @@ impl CapturedFile {
                 format!(
                     "no run has published it as it was on {day}, and no copy was kept because a column is sensitive"
                 ),
-                format!("put it back, in a folder of that day; {give_up}. `history = \"keep\"` keeps such copies"),
+                format!(
+                    "put it in a folder of that day, and submit with --partition date={day}; {give_up}. `history = \"keep\"` keeps such copies"
+                ),
             ),
             false => Error::output(
                 &copy.location,

@@ -152,7 +152,10 @@ fn an_undated_sensitive_file_is_not_copied_and_not_lost_unseen(backend: &Backend
     project.input("s/dump.csv", "number,note\n6,too\n");
     project.submit(&["--date", "2024-03-02"]).exits(1).says(&["as it was on 2024-03-01", "no copy was kept"]);
     project.input("s/2024/03/01/dump.csv", RECORDS);
-    project.submit(&["--date", "2024-03-02", "--ignore-gate", "max_rejected_percent"]).succeeds();
+    project
+        .submit(&["--date", "2024-03-02", "--partition", "date=2024-03-01", "--ignore-gate", "max_rejected_percent"])
+        .succeeds();
+    project.submit(&["--date", "2024-03-02"]).succeeds();
     assert_eq!(project.output().table("t").column("note"), json!(["fine", "too"]));
 }
 
@@ -164,7 +167,7 @@ fn stored_sensitive_rows_go_when_they_are_no_longer_asked_for(backend: &Backend)
     project.submit(&[]).succeeds();
     project.remove("data/s/2024/03/01").job(&job("", ", sensitive = true")).submit(&[]).succeeds();
     assert_eq!(project.output().table("_thresher/rows/s/year=2024/month=3/day=1").column("note"), json!(["expired"]));
-    assert!(project.output().table("_thresher/rows/s/year=2024/month=3/day=2").is_empty());
+    assert!(!project.output().path("_thresher/rows/s/year=2024/month=3/day=2").exists());
     assert_eq!(project.submit(&[]).succeeds().report()["partitions"]["processed"], 0);
 }
 
