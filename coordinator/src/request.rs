@@ -62,7 +62,11 @@ impl Request {
 
     /// Whether this check or gate of a source or table is to be let through.
     pub fn ignores(&self, subject: &str, name: &str) -> bool {
-        self.ignore_gates || self.ignore_gate.iter().any(|given| names_gate(given, subject, name))
+        self.ignore_gates || self.ignores_by_name(subject, name)
+    }
+
+    pub fn ignores_by_name(&self, subject: &str, name: &str) -> bool {
+        self.ignore_gate.iter().any(|given| names_gate(given, subject, name))
     }
 }
 

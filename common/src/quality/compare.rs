@@ -12,14 +12,14 @@ use serde::{Deserialize, Serialize};
 use thresher_base::Result;
 use thresher_job::Keep;
 
-use super::pairs::{Buckets, Position, REFERENCED, pairs, send_failed};
+use super::pairs::{Buckets, Position, REFERENCED, fingerprints, pairs, send_failed};
 use crate::step::message::{MessageKind, Outbox, messages};
 use crate::step::{Pull, StepTask, TaskMetrics};
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub enum CompareKeys {
     Duplicates(Keep),
-    /// Only tells whether there are duplicates, by a few `Failed` messages.
+    /// Takes fingerprints in place of pairs, and only tells whether two are equal, by a few `Failed` messages.
     AnyDuplicate,
     Unmatched,
 }
@@ -109,8 +109,20 @@ impl CompareKeysTask {
         let rehash = |(hash, _): &([u64; 2], Position)| hash[0];
         self.seen.clear();
         match self.compare {
-            CompareKeys::Duplicates(_) | CompareKeys::AnyDuplicate => {
-                let keep = if let CompareKeys::Duplicates(keep) = self.compare { keep } else { Keep::First };
+            CompareKeys::AnyDuplicate => {
+                let all = || blocks.iter().flat_map(|block| fingerprints(block));
+                let count = blocks.iter().map(|block| fingerprints(block).len()).sum();
+                self.rows += count as u64;
+                self.bloom_filter.reset(count);
+                all().for_each(|fingerprint| self.bloom_filter.add(fingerprint));
+                all().filter(|&fingerprint| self.bloom_filter.may_repeat(fingerprint)).for_each(
+                    |fingerprint| match self.seen.entry(fingerprint, |(seen, _)| seen[0] == fingerprint, rehash) {
+                        Entry::Occupied(_) => self.failed.resize(1, 0),
+                        Entry::Vacant(vacant) => drop(vacant.insert(([fingerprint, 0], 0))),
+                    },
+                );
+            }
+            CompareKeys::Duplicates(keep) => {
                 let count = blocks.iter().map(|block| pairs(block).len()).sum();
                 self.rows += count as u64;
                 self.bloom_filter.reset(count);
@@ -161,9 +173,6 @@ impl StepTask for CompareKeysTask {
             return self.outbox.idle();
         };
         self.compare_bucket(&blocks);
-        if let CompareKeys::AnyDuplicate = self.compare {
-            self.failed.truncate(1);
-        }
         if self.failed.len() >= 1 << 17 {
             send_failed(&mut self.failed, &mut self.outbox);
         }

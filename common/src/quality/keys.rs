@@ -1,8 +1,8 @@
 //! The keys of a referenced source's accepted rows, and those of a table.
 
-use arrow::array::{ArrayRef, RecordBatch};
-use arrow::compute::cast;
+use arrow::array::RecordBatch;
 use arrow::datatypes::DataType;
+use datafusion::common::hash_utils::{QualityRandomState, create_hashes};
 use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
 use thresher_base::{Location, OrInternal, Result};
@@ -96,32 +96,32 @@ impl KeySet {
     }
 }
 
-/// Sends the hashes of a table's keys to a [`super::CompareKeys`].
+/// Sends fingerprints of a table's keys to [`super::CompareKeys::AnyDuplicate`]. They have 64 bits, so they can prove
+/// keys different, but not equal.
 pub struct KeySender {
-    hasher: KeyHasher,
+    fingerprints: Vec<u64>,
     sender: PairSender,
 }
 
 impl Default for KeySender {
     fn default() -> Self {
-        Self { hasher: KeyHasher::default(), sender: PairSender::new() }
+        Self { fingerprints: Vec::new(), sender: PairSender::new() }
     }
 }
 
 impl KeySender {
-    /// Whether values of this type have the same hash exactly if SQL groups them together.
+    /// Whether values of this type have the same fingerprint if SQL groups them together.
     pub fn can_hash(data_type: &DataType) -> bool {
         use DataType::*;
         data_type.is_integer() || matches!(data_type, Utf8View | Boolean | Date32 | Timestamp(..) | Decimal128(..))
     }
 
     pub(crate) fn send(&mut self, keys: &RecordBatch, outbox: &mut Outbox) -> Result<()> {
-        let widen = |column: &ArrayRef| match column.data_type().is_integer() {
-            true => cast(column, &DataType::Int64).or_internal(),
-            false => Ok(column.clone()),
-        };
-        let columns: Vec<ArrayRef> = keys.columns().iter().map(widen).collect::<Result<_>>()?;
-        self.hasher.hash(&columns, keys.num_rows())?.iter().for_each(|&hash| self.sender.send(hash, 0, outbox));
+        self.fingerprints.clear();
+        self.fingerprints.resize(keys.num_rows(), 0);
+        // With the seed 0, a null in the first column would count for nothing.
+        create_hashes(keys.columns(), &QualityRandomState::with_seed(1), &mut self.fingerprints).or_internal()?;
+        self.fingerprints.iter().for_each(|&fingerprint| self.sender.send_fingerprint(fingerprint, outbox));
         Ok(())
     }
 

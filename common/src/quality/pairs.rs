@@ -41,6 +41,11 @@ pub fn pairs(block: &[u8]) -> impl ExactSizeIterator<Item = (u128, Position)> {
     })
 }
 
+#[inline]
+pub fn fingerprints(block: &[u8]) -> impl ExactSizeIterator<Item = u64> {
+    block.as_chunks().0.iter().map(|bytes| u64::from_le_bytes(*bytes))
+}
+
 /// Sends the rows at these positions to their splits as failed, and clears `positions`.
 pub fn send_failed(positions: &mut Vec<Position>, outbox: &mut Outbox) {
     positions.sort_unstable();
@@ -64,12 +69,25 @@ impl PairSender {
 
     #[inline]
     pub fn send(&mut self, hash: u128, position: Position, outbox: &mut Outbox) {
-        let bucket = (hash >> 64) as usize % BUCKETS;
+        let mut pair = [0; PAIR_BYTES];
+        pair[..16].copy_from_slice(&hash.to_le_bytes());
+        pair[16..].copy_from_slice(&position.to_le_bytes());
+        self.append((hash >> 64) as usize % BUCKETS, pair, outbox);
+    }
+
+    /// Sends a short hash with no position. One sender gives either pairs or these.
+    #[inline]
+    pub fn send_fingerprint(&mut self, fingerprint: u64, outbox: &mut Outbox) {
+        // The Bloom filter and the hash table use the other bits.
+        self.append((fingerprint >> 16) as usize % BUCKETS, fingerprint.to_le_bytes(), outbox);
+    }
+
+    #[inline]
+    fn append<const BYTES: usize>(&mut self, bucket: usize, entry: [u8; BYTES], outbox: &mut Outbox) {
         let (block, at) = (&mut self.blocks[bucket], usize::from(self.filled[bucket]));
-        block[at..at + 16].copy_from_slice(&hash.to_le_bytes());
-        block[at + 16..at + PAIR_BYTES].copy_from_slice(&position.to_le_bytes());
-        self.filled[bucket] = ((at + PAIR_BYTES) % BLOCK_BYTES) as u16;
-        if at + PAIR_BYTES == BLOCK_BYTES {
+        block[at..at + BYTES].copy_from_slice(&entry);
+        self.filled[bucket] = ((at + BYTES) % BLOCK_BYTES) as u16;
+        if at + BYTES == BLOCK_BYTES {
             outbox.send(bucket as u32, MessageKind::Pairs, block);
         }
     }

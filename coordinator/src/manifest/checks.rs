@@ -41,6 +41,9 @@ pub struct Judgement {
     /// The value with which a run has let it through, although it failed.
     #[serde(default, skip_serializing_if = "Measured::is_unknown")]
     pub accepted: Measured,
+    /// Set by a metric for a partition that has no rows.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub empty: bool,
 }
 
 /// It is stored as text, since JSON has no number for NaN.

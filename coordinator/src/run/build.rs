@@ -152,7 +152,7 @@ impl<'a> Build<'a> {
         Self { context, query, folder, columns_digest: Digest::of(&columns), columns }
     }
 
-    /// Returns the files, and whether two of their rows have the same `observed` key.
+    /// Returns the files, and whether two of their rows may have the same `observed` key.
     fn run(
         &self,
         inputs: &HashMap<String, Arc<dyn TableProvider>>,
@@ -179,7 +179,11 @@ impl<'a> Build<'a> {
             if !observed.key.is_empty() {
                 let (stage, step) =
                     (format!("find duplicates in {}", table.name), Step::CompareKeys(CompareKeys::AnyDuplicate));
-                plan = StepExec::plan(stage, step, exchange(plan, context.parallelism().slots)?);
+                // Below an exchange, a cluster may split the one task that writes sorted rows.
+                if plan.output_partitioning().partition_count() > 1 {
+                    plan = exchange(plan, context.parallelism().slots)?;
+                }
+                plan = StepExec::plan(stage, step, plan);
             }
             let batches = context.execute_sql(&format!("building {}", table.name), plan, query.sensitivity.is_read)?;
             let (failed, files): (Vec<_>, Vec<_>) =

@@ -78,25 +78,30 @@ fn model(days: &[Vec<i64>]) -> Verdicts {
     let sum = |rows: &Vec<i64>| rows.iter().sum();
     let kinds = |rows: &Vec<i64>| std::collections::BTreeSet::from_iter(rows).len() as i64;
     let mut verdicts = Verdicts::new();
+    let day = |index: usize| format!("date=2024-03-{:02}", index + 1);
     for (index, rows) in days.iter().enumerate() {
-        let like_previous = |metric: &dyn Fn(&Vec<i64>) -> i64, step: usize, previous: usize, needed: usize| {
-            let earlier = days[..=index].iter().rev().step_by(step).skip(1);
-            let mut values: Vec<i64> = earlier.take(previous).map(metric).collect();
-            values.sort_unstable();
-            if values.len() < needed {
-                return "not_judged";
-            }
-            let twice_median = values[values.len() / 2] + values[(values.len() - 1) / 2];
-            if 4 * (2 * metric(rows) - twice_median).abs() <= twice_median { "passed" } else { "warned" }
-        };
+        let like_previous =
+            |name: &str, metric: &dyn Fn(&Vec<i64>) -> i64, step: usize, previous: usize, needed: usize| {
+                let is_outage = |index: &usize| {
+                    days[*index].is_empty() && verdicts[&("s".into(), name.into(), day(*index))] == "warned"
+                };
+                let earlier = (0..=index).rev().step_by(step).skip(1).filter(|index| !is_outage(index));
+                let mut values: Vec<i64> = earlier.take(previous).map(|index| metric(&days[index])).collect();
+                values.sort_unstable();
+                if values.len() < needed {
+                    return "not_judged";
+                }
+                let twice_median = values[values.len() / 2] + values[(values.len() - 1) / 2];
+                if 4 * (2 * metric(rows) - twice_median).abs() <= twice_median { "passed" } else { "warned" }
+            };
         for (name, status) in [
             ("enough", if rows.len() >= 20 { "passed" } else { "warned" }),
-            ("usual", like_previous(&sum, 1, 5, 4)),
-            ("weekly", like_previous(&count, 7, 2, 1)),
-            ("kinds", like_previous(&kinds, 1, 3, 2)),
+            ("usual", like_previous("usual", &sum, 1, 5, 4)),
+            ("weekly", like_previous("weekly", &count, 7, 2, 1)),
+            ("kinds", like_previous("kinds", &kinds, 1, 3, 2)),
         ] {
             for subject in ["s", "by_day", "whole"] {
-                verdicts.insert((subject.into(), name.into(), format!("date=2024-03-{:02}", index + 1)), status.into());
+                verdicts.insert((subject.into(), name.into(), day(index)), status.into());
             }
         }
     }

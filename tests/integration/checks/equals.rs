@@ -12,6 +12,7 @@ use super::results;
 scenarios! {
     [local]:
         text_files_have_the_tables_types,
+        a_date_differs_from_a_time_on_that_day,
         parquet_is_not_cleaned,
         columns_must_match,
         numbers_may_differ_within_the_tolerance,
@@ -145,4 +146,12 @@ fn it_runs_again_when_the_files_change(backend: &Backend) {
     let outcome = project.write("old/b.csv", "k,name,x\n1,a,1\n").submit(&[]).succeeds();
     assert_eq!(results(&outcome, "same"), json!([[null, "warned", 1]]));
     assert!(outcome.warnings().contains("0 only here and 1 only there"), "{outcome}");
+}
+
+fn a_date_differs_from_a_time_on_that_day(backend: &Backend) {
+    let project = project(backend, "(DATE '2024-03-01', 'a', 1)", "", "");
+    for (value, expected) in [("2024-03-01", 0), ("2024-03-01 00:00:00", 0), ("2024-03-01T10:30:00", 2)] {
+        project.write("old/a.csv", format!("k,name,x\n{value},a,1\n"));
+        assert_eq!(differing(&project), expected, "{value}");
+    }
 }

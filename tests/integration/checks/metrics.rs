@@ -16,6 +16,9 @@ scenarios! {
         a_table_that_is_built_whole_keeps_what_was_accepted,
         a_new_check_judges_what_is_stored,
         a_table_without_rows_is_judged,
+        a_day_that_gives_a_whole_table_no_rows_is_judged,
+        only_what_was_let_through_is_accepted,
+        a_decimal_keeps_to_its_bound_exactly,
         partition_values_may_lie_in_files,
         a_metric_that_cannot_be_computed_fails_alone,
         freshness_is_judged_when_nothing_has_changed;
@@ -192,6 +195,52 @@ fn a_metric_that_cannot_be_computed_fails_alone(backend: &Backend) {
     write_day(&project, 1, [0]);
     let outcome = project.submit(&[]).exits(3).says(&["`bad` cannot be computed: division by zero", "`nan`"]);
     assert_eq!(results(&outcome, "good"), json!([[1, "passed", 0]]));
+
+    (2..=4).for_each(|day| write_day(&project, day, [if day == 3 { -1 } else { 1 }]));
+    let expected = json!([[1, "failed", null], [2, "passed", 1], [3, "failed", -1], [4, "passed", 1]]);
+    assert_eq!(results(&project.submit(&["--ignore-gates"]).succeeds(), "bad"), expected);
+    assert_eq!(results(&project.submit(&[]).exits(3), "bad"), json!([[1, "failed", null]]));
+}
+
+fn a_day_that_gives_a_whole_table_no_rows_is_judged(backend: &Backend) {
+    let table = "[tables.t]\npartition_by = ['n', 'year', 'month', 'day']\nsql = 'SELECT * FROM s WHERE n > 0'";
+    let project = dated(backend, &format!("{table}\nchecks.some = {{ metric = 'count(*)', min = 1 }}"));
+    write_day(&project, 1, [1]);
+    project.submit(&[]).succeeds();
+    write_day(&project, 2, [-1]);
+    project.submit(&[]).exits(3).says(&["t, n=1/year=2024/month=3/day=2: `some` failed"]);
+}
+
+fn only_what_was_let_through_is_accepted(backend: &Backend) {
+    let project =
+        dated(backend, "usual = { metric = 'count(*)', like_previous = 9, tolerance_percent = 30, on_fail = 'warn' }");
+    write_volumes(&project, &[10, 10, 10, 10, 90, 90]);
+    let outcome = project.submit(&["--ignore-gates"]).succeeds();
+    assert_eq!(results(&outcome, "usual")[5], json!([6, "warned", 90]));
+
+    let job = |min| {
+        dated_job(
+            "",
+            &format!(
+                "[tables.t]\nsql = 'SELECT n FROM s WHERE n > 1'\nchecks.some = {{ metric = 'count(*)', min = {min} }}"
+            ),
+        )
+    };
+    let project = Project::new(backend, &job(1));
+    write_day(&project, 1, [1]);
+    project.submit(&["--ignore-gate", "some"]).succeeds();
+    project.submit(&[]).succeeds();
+    project.job(&job(2));
+    project.submit(&[]).exits(3);
+    project.job(&job(1));
+    write_day(&project, 2, [1]);
+    project.submit(&[]).exits(3);
+}
+
+fn a_decimal_keeps_to_its_bound_exactly(backend: &Backend) {
+    let project = dated(backend, "most = { metric = 'sum(CAST(n AS DECIMAL(20,0))) + 0.01', max = 1e11 }");
+    write_day(&project, 1, [100_000_000_000]);
+    project.submit(&[]).exits(3).says(&["`most` failed"]);
 }
 
 fn freshness_is_judged_when_nothing_has_changed(backend: &Backend) {

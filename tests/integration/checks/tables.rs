@@ -14,7 +14,10 @@ scenarios! {
         a_key_has_any_type_and_equal_nulls,
         no_rows_reads_a_source_whose_files_have_expired,
         a_check_that_needs_lost_rows_fails,
+        every_nan_is_the_same_key,
         names_are_text;
+    [local, cluster] because "a cluster plans each stage again":
+        checks_keep_a_limit;
     [local, cluster] because "workers compare the keys, and join the references":
         a_key_holds_within_the_partitions_that_are_built,
         a_reference_is_judged_again_when_its_target_changes;
@@ -217,4 +220,20 @@ fn names_are_text(backend: &Backend) {
         project.input("s/a.csv", "n\n1\n1\n2\n").submit(&[]).exits(3).says(&[r#"--ignore-gate 'it'\''s "odd"'"#]);
     assert_eq!(results(&outcome, "it's \"odd\""), json!([["x%22 --=0", "failed", 1], ["x%22 --=1", "passed", 0]]));
     assert_eq!(results(&outcome, "duplicate_key")[1], json!(["x%22 --=1", "failed", 2]));
+}
+
+fn checks_keep_a_limit(backend: &Backend) {
+    let top = "SELECT n FROM s ORDER BY n DESC LIMIT 3";
+    let checks = format!("key = ['n']\nchecks.listed = {{ no_rows = '{top}', on_fail = 'warn' }}");
+    let project = dated(backend, &format!("[tables.t]\nsql = '{top}'\n{checks}"));
+    (1..=4).for_each(|day| write_day(&project, day, (0..100).map(|n| n * 4 + i64::from(day))));
+    assert_eq!(results(&project.submit(&["--split-size", "200"]).succeeds(), "listed"), json!([[null, "warned", 3]]));
+    assert_eq!(query(&project, &[], "SELECT n FROM t ORDER BY n"), json!([{"n": 398}, {"n": 399}, {"n": 400}]));
+}
+
+fn every_nan_is_the_same_key(backend: &Backend) {
+    let sql = "SELECT CASE n WHEN 1 THEN CAST('NaN' AS DOUBLE) ELSE -CAST('NaN' AS DOUBLE) END AS x FROM s";
+    let project = dated(backend, &format!("[tables.t]\nsql = \"{sql}\"\nkey = ['x']"));
+    write_day(&project, 1, [1, 2]);
+    assert_eq!(results(&project.submit(&[]).exits(3), "duplicate_key"), json!([[null, "failed", 2]]));
 }

@@ -1,7 +1,11 @@
 //! Which partition columns of a source or a table name a day.
 
 use arrow::datatypes::{DataType, Schema};
+use datafusion::logical_expr::LogicalPlan;
 use thresher_job::{Job, Partitioning};
+
+use super::alignment;
+use super::query::{Input, Query};
 
 /// Positions among the partition columns.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,4 +38,21 @@ impl Calendar {
             Self::Date(position) => std::slice::from_ref(position),
         }
     }
+}
+
+/// The inputs of which `plan` passes each row's day on unchanged.
+pub(super) fn inputs_with_same_days(
+    job: &Job,
+    plan: &LogicalPlan,
+    query: &Query,
+    inputs: &[(String, Input)],
+) -> Vec<String> {
+    let Some(calendar) = Calendar::of(job, &query.schema, &query.partition_columns) else { return Vec::new() };
+    let columns = Vec::from_iter(calendar.positions().iter().map(|&position| query.partition_columns[position]));
+    let aligned = alignment::prove(plan.clone(), &columns, inputs).unwrap_or_default();
+    let has_same_days = |(name, input): &&(String, Input)| {
+        let own = Calendar::of(job, &input.schema, &input.partition_columns);
+        own.zip(aligned.get(name)).is_some_and(|(own, positions)| own.positions() == positions)
+    };
+    inputs.iter().filter(has_same_days).map(|(name, _)| name.clone()).collect()
 }

@@ -29,7 +29,7 @@ use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::syntax::Tokens;
 use super::workarounds::changed_column_types;
-use super::{stored, ties};
+use super::{calendar, stored, ties};
 use crate::plan_error;
 
 #[derive(Debug, Clone)]
@@ -50,6 +50,8 @@ pub struct Query {
     pub sensitivity: Sensitivity,
     /// The proof that the table can be built one partition at a time, or why there is none.
     pub alignment: Result<Alignment, Unaligned>,
+    /// The inputs whose partitions are days, each of which gives the rows of the same day of the table.
+    pub days_from: Vec<String>,
     /// Whether it only joins its inputs and computes columns, with no filter, aggregate or window.
     pub only_joins: bool,
     tree: Arc<ast::Query>,
@@ -112,6 +114,7 @@ impl Query {
             reads_execution_day: job.params.has_execution_day(&parsed.params),
             sensitivity,
             alignment: Err(Unaligned::Unexamined),
+            days_from: Vec::new(),
             only_joins: only_joins(&plan),
             tree: Arc::new(parsed.tree),
             inputs: providers.clone(),
@@ -119,6 +122,7 @@ impl Query {
         // Some SQL is refused only by the optimizer or the physical planner.
         query.physical_plan(planning_session(), &providers, now).await.map_err(planning)?;
         let plan = stored::cast_to_schema(plan, &query.schema).map_err(planning)?;
+        query.days_from = calendar::inputs_with_same_days(job, &plan, &query, &inputs);
         query.alignment = alignment::prove(plan, &query.partition_columns, &inputs);
         Ok(query)
     }

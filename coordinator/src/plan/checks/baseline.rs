@@ -52,8 +52,17 @@ impl Band {
 
     /// NaN and the infinities are in no band.
     pub fn contains(self, value: f64) -> bool {
+        self.contains_with(value, NOISE)
+    }
+
+    /// For a value that was not computed with doubles.
+    pub fn contains_exactly(self, value: f64) -> bool {
+        self.contains_with(value, 0.0)
+    }
+
+    fn contains_with(self, value: f64, noise: f64) -> bool {
         // Whole numbers are exact.
-        let slack = |bound: f64| if bound.fract() == 0.0 && value.fract() == 0.0 { 0.0 } else { bound.abs() * NOISE };
+        let slack = |bound: f64| if bound.fract() == 0.0 && value.fract() == 0.0 { 0.0 } else { bound.abs() * noise };
         value.is_finite()
             && self.min.is_none_or(|min| value >= min - slack(min))
             && self.max.is_none_or(|max| value <= max + slack(max))
@@ -100,7 +109,7 @@ impl Baseline {
     }
 
     /// Adds the next partition. `is_accepted` says that it was let through.
-    pub fn push(&mut self, day: Option<NaiveDate>, value: f64, is_accepted: bool) {
+    pub fn push(&mut self, day: Option<NaiveDate>, value: f64, has_rows: bool, is_accepted: bool) {
         if !value.is_finite() {
             return;
         }
@@ -116,8 +125,9 @@ impl Baseline {
                     old.for_each(|(_, value)| *value = level.scale(*value));
                 }
             }
-            // An outage is no level: the next day without rows must fail too.
-            Assessment::Judged { median, .. } if is_accepted && value != 0.0 => {
+            // However long an outage lasts, it does not become usual.
+            Assessment::Judged { .. } if !has_rows => return,
+            Assessment::Judged { median, .. } if is_accepted => {
                 self.accepted = Some(Level { value, before: median });
             }
             _ => {}
@@ -132,15 +142,15 @@ mod tests {
 
     use super::*;
 
-    /// `values` are those of consecutive days, and one with `!` is let through. Gives `?`, `.` or `X` for each.
+    /// `values` are those of consecutive days, and one with `!` is let through. `-` is a day without rows. Gives `?`, `.` or `X` for each.
     fn verdicts(partitions: usize, tolerance_percent: f64, same_weekday: bool, values: &str) -> String {
         let min_history = if same_weekday { 1 } else { 4 };
         let mut baseline = Baseline::new(LikePrevious { partitions, tolerance_percent, same_weekday, min_history });
         let judge = |(index, text): (usize, &str)| {
-            let (day, value) =
-                (NaiveDate::default() + Days::new(index as u64), text.trim_end_matches('!').parse().unwrap());
+            let (day, number) = (NaiveDate::default() + Days::new(index as u64), text.trim_end_matches('!'));
+            let value = if number == "-" { 0.0 } else { number.parse().unwrap() };
             let assessment = baseline.assess(Some(day), value);
-            baseline.push(Some(day), value, text.ends_with('!'));
+            baseline.push(Some(day), value, number != "-", text.ends_with('!'));
             match assessment {
                 Assessment::TooFew(_) => '?',
                 Assessment::Judged { band, .. } if band.contains(value) => '.',
@@ -173,7 +183,9 @@ mod tests {
             ("100 100 100 100 900! 100 900", "????X.X"),
             ("100 100 100 100 900! 0 900 900", "????XX.."),
             ("100 100 100 100 100 900 900 900! 900 900 900 900", "????.XXX...."),
-            ("100 100 100 100 0! 0 100", "????XX."),
+            ("100 100 100 100 -! - 100", "????XX."),
+            ("100 100 100 100 -! -! -! -! -! -! 100", "????XXXXXX."),
+            ("100 100 100 100 0! 0 100", "????X.X"),
             ("0 0 0 0 50! 50 50 0", "????X..X"),
         ] {
             assert_eq!(verdicts(28, 30.0, false, values), expected, "{values}");

@@ -30,10 +30,12 @@ pub fn day_in(calendar: Option<Calendar>, key: &PartitionKey) -> Option<NaiveDat
 /// The sequences in which partitions are compared, each from the earliest on.
 ///
 /// With a calendar, the partitions that differ only in their day are one, and it also has each day between two of them
-/// that is not `excused`. Without one, all are in the order of their values.
+/// that is not `excused`. The sequences that have the newest day go on to `last_day`. Without a calendar, all partitions
+/// are in the order of their values.
 pub fn series<'a>(
     calendar: Option<Calendar>,
     keys: impl Iterator<Item = &'a PartitionKey>,
+    last_day: Option<NaiveDate>,
     is_excused: impl Fn(NaiveDate) -> bool,
 ) -> Vec<Vec<Slot>> {
     let (mut dated, mut undated) = (BTreeMap::<_, BTreeMap<NaiveDate, &PartitionKey>>::new(), Vec::new());
@@ -52,15 +54,22 @@ pub fn series<'a>(
     let undated = Vec::from_iter(undated.into_iter().map(|(_, key)| Slot { key: key.clone(), day: None }));
     let Some(calendar) = calendar else { return vec![undated] };
 
+    let newest = dated.values().flat_map(|days| days.keys()).max().copied();
+    let missing = |key: &PartitionKey, after: Option<NaiveDate>, before: Option<NaiveDate>| {
+        let earliest = before.and_then(|day| day.checked_sub_days(Days::new(MAX_GAP_DAYS)));
+        let first = after.and_then(|day| day.succ_opt().max(earliest));
+        let gap = first.into_iter().flat_map(|first| first.iter_days()).take_while(|day| Some(*day) < before);
+        let slot = |day| Slot { key: with_day(calendar, key, day), day: Some(day) };
+        Vec::from_iter(gap.filter(|day| !is_excused(*day)).map(slot))
+    };
     let filled = |days: BTreeMap<NaiveDate, &PartitionKey>| {
-        let (mut slots, mut previous) = (Vec::new(), None::<NaiveDate>);
+        let (mut slots, mut previous) = (Vec::new(), None);
         for (day, key) in days {
-            let earliest = day.checked_sub_days(Days::new(MAX_GAP_DAYS));
-            let first = previous.replace(day).and_then(|previous| previous.succ_opt().max(earliest));
-            let gap = first.into_iter().flat_map(|first| first.iter_days()).take_while(|missing| *missing < day);
-            let missing = gap.filter(|missing| !is_excused(*missing));
-            slots.extend(missing.map(|missing| Slot { key: with_day(calendar, key, missing), day: Some(missing) }));
+            slots.extend(missing(key, previous.replace(day), Some(day)));
             slots.push(Slot { key: key.clone(), day: Some(day) });
+            if previous == newest {
+                slots.extend(missing(key, previous, last_day.and_then(|day| day.succ_opt())));
+            }
         }
         slots
     };
@@ -90,7 +99,7 @@ mod tests {
     /// A space separates keys, and ` | ` sequences.
     fn arranged(calendar: Option<Calendar>, keys: &str) -> String {
         let keys: Vec<_> = keys.split(' ').filter_map(|key| PartitionKey::from_folders(&format!("/{key}"))).collect();
-        let all = series(calendar, keys.iter(), |day| day.day() == 13);
+        let all = series(calendar, keys.iter(), None, |day| day.day() == 13);
         let text = |slots: &Vec<Slot>| Vec::from_iter(slots.iter().map(|slot| slot.key.as_str())).join(" ");
         Vec::from_iter(all.iter().map(text)).join(" | ")
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
+use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use thresher_base::digest::Digest;
 use thresher_base::wording::{abbreviated_list, truncate_chars};
@@ -32,6 +33,7 @@ pub(super) struct Part {
     /// Whether this run has processed or built it.
     pub is_fresh: bool,
     pub is_readable: bool,
+    pub has_rows: bool,
 }
 
 impl<'a> Judging<'_, 'a> {
@@ -47,6 +49,7 @@ impl<'a> Judging<'_, 'a> {
                 version: Digest::of(&Vec::from_iter(files.iter().map(|file| &file.path))),
                 is_fresh: files.iter().any(|file| file.staged.is_some()),
                 is_readable: true,
+                has_rows: files.iter().any(|file| file.rows > 0),
             };
             return partitions.map(|(key, partition)| (key.clone(), part(&partition.files))).collect();
         };
@@ -56,7 +59,9 @@ impl<'a> Judging<'_, 'a> {
             let stored = plan.stored.partitions.get(key).filter(|_| self.verdicts.get(index, key).is_none());
             let version = stored.map_or(&partition.version, |stored| &stored.version).clone();
             let is_readable = !partition.decision.is_frozen() && version == partition.version;
-            (key.clone(), Part { version, is_fresh: partition.decision.changes_rows(), is_readable })
+            let recorded = self.new.sources.get(name).and_then(|source| source.partitions.get(key));
+            let has_rows = recorded.is_some_and(|recorded| recorded.counts.accepted > 0);
+            (key.clone(), Part { version, is_fresh: partition.decision.changes_rows(), is_readable, has_rows })
         });
         parts.collect()
     }
@@ -127,8 +132,10 @@ impl<'a> Judging<'_, 'a> {
     ) -> Result<Collected> {
         let (context, stage) = (self.context, self.stage());
         context.with_session(|session| {
-            let rows = futures::executor::block_on(query.plan(&stage, session, inputs, context.now))?;
-            let rows = Arc::new(CoalescePartitionsExec::new(rows));
+            let mut rows = futures::executor::block_on(query.plan(&stage, session, inputs, context.now))?;
+            if rows.output_partitioning().partition_count() != 1 {
+                rows = Arc::new(CoalescePartitionsExec::new(rows));
+            }
             let plan = StepExec::plan(format!("check {}", self.subject.name), Step::Collect(Collect { limit }), rows);
             let mut collected =
                 parse_json_messages::<Collected>(&context.execute_sql(&stage, plan, reads_sensitive)?)?;
@@ -166,4 +173,9 @@ pub(super) fn samples(mut columns: Vec<String>, mut rows: Vec<Vec<Option<String>
         row.iter_mut().flatten().for_each(|cell| *cell = truncate_chars(cell, Preview::CELL_CHARS));
     }
     Preview { columns, rows }
+}
+
+/// SQL that gives one form of zero and one of NaN. Each has several, which would be grouped apart.
+pub(super) fn canonical_float(value: &str) -> String {
+    format!("CASE WHEN isnan({value}) THEN CAST('NaN' AS DOUBLE) ELSE {value} + CAST(0 AS DOUBLE) END")
 }

@@ -173,7 +173,13 @@ impl Judging<'_, '_> {
             Some(judgement) => judgement.clone(),
             None => {
                 let passed = CheckResult::passed(&self.subject.name, &check.name, None);
-                let result = judge(self, passed).or_else(|error| self.not_computable(check, error))?;
+                let result = match judge(self, passed.clone()) {
+                    // The check has failed, so that the others are still judged.
+                    Err(Error::Query { cause, remedy, .. }) => {
+                        passed.failing(check.on_fail, not_computable(&check.name, &cause, &remedy))
+                    }
+                    result => result?,
+                };
                 let value = Measured::Value(result.value);
                 self.report.checks.push(result);
                 Judgement { version, value, ..Judgement::default() }
@@ -183,11 +189,8 @@ impl Judging<'_, '_> {
         self.stored.checks.insert(check.name.clone(), entry);
         Ok(())
     }
+}
 
-    /// A check whose SQL fails on the rows has failed, so that the others are still judged.
-    fn not_computable<R>(&self, check: &Compiled<R>, error: Error) -> Result<CheckResult> {
-        let Error::Query { cause, remedy, .. } = error else { return Err(error) };
-        let message = format!("`{}` cannot be computed: {cause}; {remedy}", check.name);
-        Ok(CheckResult::passed(&self.subject.name, &check.name, None).failing(check.on_fail, message))
-    }
+fn not_computable(check: &str, cause: &str, remedy: &str) -> String {
+    format!("`{check}` cannot be computed: {cause}; {remedy}")
 }

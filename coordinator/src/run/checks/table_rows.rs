@@ -9,10 +9,10 @@ use thresher_common::plan::{InputProvider, Step, StepExec};
 use thresher_common::step::message::parse_json_messages;
 use thresher_common::table::{FailingRows, WriteTable, WrittenFile, failing_rows_schema};
 use thresher_formats::output::{PartitionKey, Preview};
-use thresher_sql::{Compiled, RowRule, Statement, quoted};
+use thresher_sql::{Compiled, RowRule, Statement, Subject, quoted};
 
 use super::Judging;
-use super::inputs::{Part, SAMPLE_ROWS, samples};
+use super::inputs::{Part, SAMPLE_ROWS, canonical_float, samples};
 use super::measurements::has_key_within_partitions;
 use super::source_rows::RowCheck;
 use crate::check_result::{CheckResult, CheckStatus};
@@ -135,13 +135,14 @@ impl<'a> Judging<'_, 'a> {
                         true => self.rows_of(&subject.name, keys.iter().copied())?,
                         false => self.all_rows_of(&subject.name)?,
                     };
-                    (rows, Join::of_key(&other, &subject.column_names(&subject.key)))
+                    (rows, Join::of_key(&other, subject))
                 }
                 RowRule::References(reference) => {
-                    reads_sensitive |= self.subject_named(&reference.target)?.sensitive.contains(&true);
+                    let target = self.subject_named(&reference.target)?;
+                    reads_sensitive |= target.sensitive.contains(&true);
                     (
                         self.all_rows_of(&reference.target)?,
-                        Join::of_reference(&other, &reference.on, reference.target_columns()),
+                        Join::of_reference(&other, (subject, &reference.on), (target, reference.target_columns())),
                     )
                 }
             };
@@ -265,30 +266,40 @@ struct Join {
     join: String,
 }
 
+/// Some columns of a source or a table.
+type Columns<'a> = (&'a Subject, &'a [String]);
+
 impl Join {
     /// Nulls are equal here, as in a source's key.
-    fn of_key(other: &str, key: &[String]) -> Self {
+    fn of_key(other: &str, table: &Subject) -> Self {
+        let key = (table, &table.column_names(&table.key)[..]);
         let join = Self::join(other, key, key, "IS NOT DISTINCT FROM", " HAVING count(*) > 1");
         Self { flag: format!("({}.n IS NOT NULL)", quoted(other)), join }
     }
 
     /// A row with a null in `on` passes, as in a source.
-    fn of_reference(other: &str, on: &[String], theirs: &[String]) -> Self {
-        let present: String = on.iter().map(|name| format!(" AND checked.{} IS NOT NULL", quoted(name))).collect();
+    fn of_reference(other: &str, on: Columns, theirs: Columns) -> Self {
+        let present: String = on.1.iter().map(|name| format!(" AND checked.{} IS NOT NULL", quoted(name))).collect();
         Self { flag: format!("({}.n IS NULL{present})", quoted(other)), join: Self::join(other, on, theirs, "=", "") }
     }
 
     /// Each row matches at most one group, so no row is repeated.
-    fn join(other: &str, ours: &[String], theirs: &[String], operator: &str, having: &str) -> String {
-        let other = quoted(other);
-        let selected: String =
-            theirs.iter().enumerate().map(|(index, name)| format!("t.{} AS k{index}, ", quoted(name))).collect();
-        let groups = BTreeSet::from_iter(theirs.iter().map(|name| format!("t.{}", quoted(name))));
-        let condition =
-            |(index, name): (usize, &String)| format!("(checked.{} {operator} {other}.k{index})", quoted(name));
+    fn join(other: &str, ours: Columns, theirs: Columns, operator: &str, having: &str) -> String {
+        let values = |alias: &str, (subject, names): Columns| {
+            let value = |name: &String| {
+                let column = format!("{alias}.{}", quoted(name));
+                let is_float = subject.schema.field_with_name(name).is_ok_and(|field| field.data_type().is_floating());
+                if is_float { canonical_float(&column) } else { column }
+            };
+            Vec::from_iter(names.iter().map(value))
+        };
+        let (other, ours, theirs) = (quoted(other), values("checked", ours), values("t", theirs));
+        let selected = Vec::from_iter(theirs.iter().enumerate().map(|(index, value)| format!("{value} AS k{index}")));
+        let keys = Vec::from_iter((0..theirs.len()).map(|index| format!("k{index}"))).join(", ");
+        let condition = |(index, value): (usize, &String)| format!("({value} {operator} {other}.k{index})");
         format!(
-            " LEFT JOIN (SELECT {selected}count(*) AS n FROM {other} t GROUP BY {}{having}) {other} ON {}",
-            Vec::from_iter(groups).join(", "),
+            " LEFT JOIN (SELECT {keys}, count(*) AS n FROM (SELECT {} FROM {other} t) GROUP BY {keys}{having}) {other} ON {}",
+            selected.join(", "),
             Vec::from_iter(ours.iter().enumerate().map(condition)).join(" AND "),
         )
     }

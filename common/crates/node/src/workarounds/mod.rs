@@ -11,6 +11,7 @@ mod canary;
 mod detached_writers;
 mod first_error;
 mod joins;
+mod limits;
 mod recursive_queries;
 mod shuffle_reads;
 mod windows;
@@ -28,8 +29,8 @@ pub use shuffle_reads::{FetchError, ShuffleReads};
 /// Rewrites a plan so that it gives the same rows when Ballista cuts it into stages and runs a task per partition.
 pub fn rewrite_for_stages(plan: Plan) -> Result<Plan> {
     let rewrite = |plan: Plan| {
-        let rewritten = match windows::rewrite_window(&plan)? {
-            Some(window) => Some(window),
+        let rewritten = match windows::rewrite_window(&plan)?.or_else(|| limits::rewrite_merge(&plan)) {
+            Some(rewritten) => Some(rewritten),
             None => joins::rewrite_join(&plan)?,
         };
         Ok(rewritten.map_or(Transformed::no(plan), Transformed::yes))

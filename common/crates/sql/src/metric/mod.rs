@@ -46,6 +46,8 @@ pub enum MetricKind {
 pub struct Metric {
     pub spec: MetricSpec,
     pub sensitivity: Sensitivity,
+    /// Whether the SQL gives an integer or a decimal, whose value does not depend on the order of the rows.
+    pub is_exact: bool,
     subject: (String, Input),
     /// It gives a double.
     expr: Expr,
@@ -105,11 +107,13 @@ impl Metric {
             analyze(&select_from(&inputs[0].0, vec![expr.clone()]), &empty_providers(&inputs), Utc::now())
                 .map_err(|error| SqlError::planning(&error, &tokens, &[]))
         };
-        spec.kind.check(&plan(&written)?)?;
+        let as_written = plan(&written)?;
+        spec.kind.check(&as_written)?;
+        let is_exact = !as_written.schema().field(0).data_type().is_floating();
         let expr = fill(spec.kind.template(), &written);
         let sensitivity = Sensitivity::of(&plan(&expr)?, &inputs);
         let [subject] = inputs;
-        Ok(Parsed { tree: Self { spec, sensitivity, subject, expr }, params, volatile })
+        Ok(Parsed { tree: Self { spec, sensitivity, is_exact, subject, expr }, params, volatile })
     }
 
     /// Compiles a metric that [`super::Program`] has accepted.

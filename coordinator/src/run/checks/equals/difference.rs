@@ -12,6 +12,7 @@ use thresher_common::plan::InputProvider;
 use thresher_sql::{Statement, Subject};
 
 use super::other::ColumnPair;
+use crate::run::checks::inputs::canonical_float;
 
 /// Pairs of rows are shown, and so twice as many rows as other checks show.
 const SHOWN_ROWS: usize = 10;
@@ -55,10 +56,7 @@ impl<'a> Comparison<'a> {
     pub fn query(&self, ours: &InputProvider, theirs: &InputProvider) -> Result<Statement> {
         let side = |value: fn(&ColumnPair) -> &String| -> String {
             let select = |(index, column): (usize, &ColumnPair)| match (value(column), column.data_type.is_floating()) {
-                // Zero and NaN each have several forms, which would be grouped apart.
-                (value, true) => format!(
-                    "CASE WHEN isnan({value}) THEN CAST('NaN' AS DOUBLE) ELSE {value} + CAST(0 AS DOUBLE) END AS c{index}, "
-                ),
+                (value, true) => format!("{} AS c{index}, ", canonical_float(value)),
                 (value, false) => format!("{value} AS c{index}, "),
             };
             self.columns.iter().enumerate().map(select).collect()

@@ -164,8 +164,8 @@ fn type_in_text(data_type: &DataType) -> Option<ColumnType> {
     Some(match data_type {
         DataType::Utf8View => ColumnType::Text,
         DataType::Boolean => ColumnType::Bool,
-        DataType::Date32 => ColumnType::Date,
-        DataType::Timestamp(..) => ColumnType::Timestamp,
+        // Reading a date would drop a time of day that differs.
+        DataType::Date32 | DataType::Timestamp(..) => ColumnType::Timestamp,
         DataType::Decimal128(precision, scale) => {
             let room = DECIMAL128_MAX_PRECISION - precision + *scale as u8;
             ColumnType::Decimal { precision: DECIMAL128_MAX_PRECISION, scale: room.min(TEXT_SCALE).max(*scale as u8) }

@@ -7,6 +7,7 @@ use thresher_base::Result;
 use thresher_base::digest::Digest;
 use thresher_base::wording::{SENSITIVE, counted};
 use thresher_job::Bounds;
+use thresher_sql::Subject;
 
 use super::{Parts, Pending};
 use crate::check_result::{CheckResult, CheckStatus, number_text};
@@ -50,8 +51,9 @@ impl Judging<'_, '_> {
         pending.entry.partitions = pruned.map(|(key, judgement)| (key.clone(), judgement.clone())).collect();
 
         let is_excused = |day| Some(day) < excused.pruned_before || excused.days.contains(&day);
-        let mut of_no_rows = None;
-        for slots in series(calendar, parts.keys().chain(pending.entry.partitions.keys()), is_excused) {
+        let has_same_bounds = self.old.checks.get(&check.name).is_some_and(|old| old.bounds == pending.entry.bounds);
+        let (mut of_no_rows, last_day) = (None, self.newest_day_read(self.subject));
+        for slots in series(calendar, parts.keys().chain(pending.entry.partitions.keys()), last_day, is_excused) {
             let (mut baseline, mut results) = (bounds.like_previous.map(Baseline::new), Vec::new());
             // For how many more partitions the baseline needs a sensitive value whose rows are gone.
             let mut lacking: usize = 0;
@@ -68,6 +70,8 @@ impl Judging<'_, '_> {
                         }
                     },
                 };
+                let pruned = pending.entry.partitions.get(&key);
+                let has_rows = parts.get(&key).map_or(pruned.is_some_and(|pruned| !pruned.empty), |part| part.has_rows);
                 let assessment =
                     baseline.as_ref().zip(value.number()).map(|(baseline, number)| baseline.assess(day, number));
                 let comparison = Comparison { pending, bounds, value, assessment, is_missing };
@@ -86,25 +90,43 @@ impl Judging<'_, '_> {
                     None => lacking.saturating_sub(1),
                 };
 
+                if let Some(message) = pending.errors.get(&key) {
+                    result = result.failing(check.on_fail, message.clone());
+                }
+
                 let before = self.judgement(check, &key);
-                let mut accepted = before.map_or(Measured::Unknown, |judgement| judgement.accepted);
                 let is_unchanged = before.is_some_and(|judgement| judgement.version == version);
+                // All later input goes into a subject's only partition, and a new `min` or `max` is a new demand.
+                let is_within_fixed =
+                    value.number().is_some_and(|number| comparison.keeps_to(comparison.fixed_band(), number));
+                let still_holds = (is_unchanged || !key.is_whole()) && (has_same_bounds || is_within_fixed);
+                let mut accepted =
+                    before.filter(|_| still_holds).map_or(Measured::Unknown, |judgement| judgement.accepted);
                 let has_failed = result.status >= CheckStatus::Warned;
                 result.ignored = has_failed && comparison.was_accepted(accepted, is_unchanged);
                 if is_due && !result.ignored {
-                    let is_let_through = has_failed && self.context.request.ignores(&self.subject.name, &check.name);
+                    // `--ignore-gates` says nothing about a check that is no gate.
+                    let is_let_through = match result.status {
+                        CheckStatus::Failed => self.context.request.ignores(&self.subject.name, &check.name),
+                        _ => has_failed && self.context.request.ignores_by_name(&self.subject.name, &check.name),
+                    };
                     accepted = if is_let_through { pending.storable(value) } else { Measured::Unknown };
                 }
                 if let Some((baseline, number)) = baseline.as_mut().zip(value.number()) {
-                    baseline.push(day, number, !accepted.is_unknown());
+                    baseline.push(day, number, has_rows, !accepted.is_unknown());
                 }
-                pending.entry.partitions.insert(key, Judgement { version, value: pending.storable(value), accepted });
+                let judgement = Judgement { version, value: pending.storable(value), accepted, empty: !has_rows };
+                pending.entry.partitions.insert(key, judgement);
                 results.push((result, is_due));
             }
             self.report.checks.extend(results.iter().filter(|(_, is_due)| *is_due).map(|(result, _)| result.clone()));
             self.details.add_series(results);
         }
-        let unreadable = pending.due.iter().filter(|key| pending.value(key).number().is_none()).count();
+        let unreadable = pending
+            .due
+            .iter()
+            .filter(|key| pending.value(key).number().is_none() && !pending.errors.contains_key(key))
+            .count();
         if unreadable > 0 {
             let (subject, partitions) = (&self.subject.name, counted(unreadable, "partition"));
             self.report
@@ -112,6 +134,18 @@ impl Judging<'_, '_> {
                 .push(format!("{subject}: `{}` was not judged for {partitions} whose input is gone", check.name));
         }
         Ok(())
+    }
+
+    /// The newest day of the inputs whose days are this table's. One that is built whole has no partition for a day that
+    /// gave it no rows.
+    fn newest_day_read(&self, table: &Subject) -> Option<NaiveDate> {
+        let program = &self.context.program;
+        let query = program.queries.iter().find(|query| query.table.name == table.name)?;
+        let newest = |input: &Subject| {
+            let own = self.parts(&input.name).into_keys().filter_map(|key| day_in(input.calendar, &key)).max();
+            own.max(self.newest_day_read(input))
+        };
+        query.days_from.iter().filter_map(|name| newest(program.subject(name)?)).max()
     }
 
     /// A table may lack the days that any source lacks for a reason.
@@ -135,6 +169,10 @@ impl Comparison<'_> {
         Band { min: self.bounds.min, max: self.bounds.max }
     }
 
+    fn keeps_to(&self, fixed: Band, number: f64) -> bool {
+        if self.pending.metric.is_exact { fixed.contains_exactly(number) } else { fixed.contains(number) }
+    }
+
     fn usual_band(&self) -> Band {
         if let Some(Assessment::Judged { band, .. }) = self.assessment { band } else { Band::default() }
     }
@@ -144,7 +182,7 @@ impl Comparison<'_> {
         let Some((accepted, value)) = accepted.number().zip(self.value.number()) else {
             return accepted == Measured::Withheld && is_unchanged;
         };
-        let like_previous = self.bounds.like_previous.filter(|_| self.fixed_band().contains(value));
+        let like_previous = self.bounds.like_previous.filter(|_| self.keeps_to(self.fixed_band(), value));
         Band::around(accepted, like_previous.map_or(0.0, |rule| rule.tolerance_percent)).contains(value)
     }
 
@@ -160,10 +198,10 @@ impl Comparison<'_> {
         let shown = |number: f64| if is_shown { number_text(number) } else { SENSITIVE.into() };
         let bound = match (self.bounds, self.assessment) {
             _ if !number.is_finite() => "which is no finite number".into(),
-            (Bounds { min: Some(min), .. }, _) if !(Band { min: Some(*min), max: None }).contains(number) => {
+            (Bounds { min: Some(min), .. }, _) if !self.keeps_to(Band { min: Some(*min), max: None }, number) => {
                 format!("under min = {}", number_text(*min))
             }
-            (Bounds { max: Some(max), .. }, _) if !self.fixed_band().contains(number) => {
+            (Bounds { max: Some(max), .. }, _) if !self.keeps_to(self.fixed_band(), number) => {
                 format!("over max = {}", number_text(*max))
             }
             (Bounds { like_previous: Some(rule), .. }, Some(Assessment::TooFew(count))) => {

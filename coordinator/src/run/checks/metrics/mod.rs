@@ -9,8 +9,8 @@ use thresher_base::{Error, Result};
 use thresher_formats::output::PartitionKey;
 use thresher_sql::{Assertion, Compiled, Metric, Statement, quoted};
 
-use super::Judging;
 use super::inputs::Part;
+use super::{Judging, not_computable};
 use crate::manifest::{Measured, StoredCheck};
 
 type Parts = BTreeMap<PartitionKey, Part>;
@@ -25,8 +25,8 @@ struct Pending<'a> {
     values: BTreeMap<PartitionKey, Measured>,
     /// The partitions that a query must compute it for.
     wanted: BTreeSet<PartitionKey>,
-    /// Set if that query failed.
-    error: Option<Error>,
+    /// What to say of each partition on whose rows that query failed.
+    errors: BTreeMap<PartitionKey, String>,
 }
 
 impl Pending<'_> {
@@ -50,16 +50,10 @@ impl<'a> Judging<'_, 'a> {
         let parts = self.measured_parts(checks.iter().map(|(check, _)| *check))?;
         let mut pending: Vec<Pending> =
             checks.into_iter().map(|(check, metric)| self.pending(check, metric, &parts)).collect();
-        self.compute(&mut Vec::from_iter(pending.iter_mut().filter(|pending| !pending.wanted.is_empty())))?;
+        let mut open = Vec::from_iter(pending.iter_mut().filter(|pending| !pending.wanted.is_empty()));
+        self.compute(&mut open, &parts.keys().cloned().collect())?;
         for mut pending in pending {
-            if let Some(error) = pending.error.take() {
-                self.report.checks.push(self.not_computable(pending.check, error)?);
-                // What is stored stays, since partitions that are not readable any more have no other value.
-                self.stored.checks.extend(
-                    self.old.checks.get_key_value(&pending.check.name).map(|(name, old)| (name.clone(), old.clone())),
-                );
-                continue;
-            }
+            pending.due.extend(pending.errors.keys().cloned());
             match &pending.check.rule {
                 Assertion::Metric(_, bounds) => self.judge_bounds(&mut pending, bounds, &parts)?,
                 Assertion::Newest(_, within) => self.judge_newest(&mut pending, within, &parts),
@@ -79,7 +73,8 @@ impl<'a> Judging<'_, 'a> {
         }
         if parts.is_empty() && self.context.request.scope.reads_new_input() {
             let version = self.version_of(&self.subject.name);
-            parts.insert(PartitionKey::default(), Part { version, is_fresh: false, is_readable: true });
+            parts
+                .insert(PartitionKey::default(), Part { version, is_fresh: false, is_readable: true, has_rows: false });
         }
         Ok(parts)
     }
@@ -127,32 +122,42 @@ impl<'a> Judging<'_, 'a> {
                 && !matches!(values.get(*key), Some(Measured::Value(_)))
         };
         let wanted = parts.iter().filter(is_wanted).map(|(key, _)| key.clone()).collect();
-        Pending { check, metric, entry, due, values, wanted, error: None }
+        Pending { check, metric, entry, due, values, wanted, errors: BTreeMap::new() }
     }
 
-    /// Computes all that these checks want in one query. If that fails, each has one of its own, to find which fails.
-    fn compute(&mut self, checks: &mut [&mut Pending]) -> Result<()> {
-        if checks.is_empty() {
+    /// Computes all that these checks want among `keys`, in one query. If that fails, smaller queries find which check
+    /// fails in which partition, so that the others get the verdict that a run of their own would give them.
+    fn compute(&mut self, checks: &mut [&mut Pending], keys: &BTreeSet<PartitionKey>) -> Result<()> {
+        let wanted = checks.iter().flat_map(|pending| pending.wanted.intersection(keys));
+        let mut keys: BTreeSet<PartitionKey> = wanted.cloned().collect();
+        if keys.is_empty() {
             return Ok(());
         }
-        let keys: BTreeSet<PartitionKey> = checks.iter().flat_map(|pending| &pending.wanted).cloned().collect();
-        let found = match (
-            self.query_metrics(&Vec::from_iter(checks.iter().map(|pending| pending.metric)), &keys),
-            &mut *checks,
-        ) {
+        let metrics = Vec::from_iter(checks.iter().map(|pending| pending.metric));
+        let found = match (self.query_metrics(&metrics, &keys), &mut *checks) {
             (Ok(found), _) => found,
-            (Err(error @ Error::Query { .. }), [only]) => {
-                only.error = Some(error);
+            (Err(Error::Query { cause, remedy, .. }), [only]) => {
+                let is_read_whole = self.parts(&self.subject.name).contains_key(&PartitionKey::default());
+                if let Some(middle) =
+                    keys.iter().nth(keys.len() / 2).filter(|_| keys.len() > 1 && !is_read_whole).cloned()
+                {
+                    let later = keys.split_off(&middle);
+                    return [keys, later].iter().try_for_each(|half| self.compute(checks, half));
+                }
+                let message = not_computable(&only.check.name, &cause, &remedy);
+                only.errors.extend(keys.into_iter().map(|key| (key, message.clone())));
                 return Ok(());
             }
-            (Err(Error::Query { .. }), several) => return several.chunks_mut(1).try_for_each(|one| self.compute(one)),
+            (Err(Error::Query { .. }), several) => {
+                return several.chunks_mut(1).try_for_each(|one| self.compute(one, &keys));
+            }
             (Err(error), _) => return Err(error),
         };
         for (index, pending) in checks.iter_mut().enumerate() {
-            let has_empty = pending.wanted.iter().any(|key| !found.contains_key(key));
+            let has_empty = pending.wanted.intersection(&keys).any(|key| !found.contains_key(key));
             let of_no_rows = if has_empty { self.value_of_no_rows(pending.metric)? } else { None };
             let value = |key: &PartitionKey| Measured::Value(found.get(key).map_or(of_no_rows, |values| values[index]));
-            pending.values.extend(pending.wanted.iter().map(|key| (key.clone(), value(key))));
+            pending.values.extend(pending.wanted.intersection(&keys).map(|key| (key.clone(), value(key))));
         }
         Ok(())
     }

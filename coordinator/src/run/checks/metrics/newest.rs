@@ -35,7 +35,9 @@ impl Judging<'_, '_> {
             max: Some(start - seconds(earliest)),
             ..CheckResult::passed(&self.subject.name, name, None)
         };
-        if newest.is_none_or(|newest| newest < seconds(earliest)) {
+        if let Some(message) = pending.errors.values().next() {
+            result = result.failing(pending.check.on_fail, message.clone());
+        } else if newest.is_none_or(|newest| newest < seconds(earliest)) {
             let time =
                 result.value.and(newest).and_then(|newest| DateTime::from_timestamp_micros((newest * 1e6) as i64));
             let found = match (newest, time) {
