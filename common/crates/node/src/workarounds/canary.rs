@@ -41,7 +41,7 @@ pub fn job_id() -> JobId {
 
 /// The plan of each stage, with its shuffle writer at the root. The last stage gives the result.
 pub fn cut_into_stages(plan: Plan) -> Vec<Plan> {
-    let config = SessionConfig::new().with_target_partitions(4);
+    let config = SessionConfig::new().with_target_partitions(4).with_round_robin_repartition(false);
     let stages = DefaultDistributedPlanner::new().plan_query_stages(&job_id(), plan, config.options()).unwrap();
     stages.into_iter().map(|stage| stage as Plan).collect()
 }

@@ -27,10 +27,10 @@ pub fn rewrite_merge(plan: &Plan) -> Option<Plan> {
 mod tests {
     use datafusion::common::tree_node::TreeNode;
     use datafusion::physical_expr::PhysicalSortExpr;
-    use datafusion::physical_expr::expressions::lit;
-    use datafusion::physical_plan::Partitioning;
+    use datafusion::physical_expr::expressions::is_null;
     use datafusion::physical_plan::projection::ProjectionExec;
     use datafusion::physical_plan::repartition::RepartitionExec;
+    use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
     use super::*;
     use crate::workarounds::canary::{cut_into_stages, key, scan};
@@ -40,9 +40,13 @@ mod tests {
         let order = || [PhysicalSortExpr::new_default(key())].into();
         let sorted = SortExec::new(order(), scan(4)).with_preserve_partitioning(true).with_fetch(Some(1));
         let merge = Arc::new(SortPreservingMergeExec::new(order(), Arc::new(sorted)).with_fetch(Some(1)));
-        let unordered = ProjectionExec::try_new([(lit(1i64), "key".to_owned())], rewrite(merge)).unwrap();
-        let exchange = RepartitionExec::try_new(Arc::new(unordered), Partitioning::Hash(vec![key()], 2)).unwrap();
-        cut_into_stages(Arc::new(exchange))[1].exists(|node| Ok(node.fetch() == Some(1))).unwrap()
+        let unordered =
+            |input| Arc::new(ProjectionExec::try_new([(is_null(key()).unwrap(), "key".to_owned())], input).unwrap());
+        let exchange =
+            RepartitionExec::try_new(unordered(unordered(rewrite(merge))), Partitioning::Hash(vec![key()], 2)).unwrap();
+        let is_merge =
+            |node: &Plan| node.output_partitioning().partition_count() == 1 && node.output_ordering().is_some();
+        cut_into_stages(Arc::new(exchange))[1].exists(|node| Ok(is_merge(node) && node.fetch() == Some(1))).unwrap()
     }
 
     #[test]
