@@ -11,6 +11,7 @@ use thresher_base::Error;
 use thresher_common::plan::TaskRecord;
 use thresher_common::quality::Counts;
 use thresher_common::trace::Span;
+use thresher_formats::input::SkippedLines;
 use thresher_formats::output::Preview;
 use thresher_job::built_in;
 
@@ -80,6 +81,9 @@ pub struct SourceReport {
     /// Each file format that was detected, with the number of such files and the name of one.
     pub detected: Vec<serde_json::Value>,
     pub undeclared_columns: Vec<String>,
+    /// The lines of its files that are neither a header nor a row, by why.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub skipped_lines: SkippedLines,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kafka: Option<KafkaReport>,
 }

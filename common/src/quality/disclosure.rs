@@ -68,7 +68,7 @@ fn declared_records(source: &Source, batch: &Batch) -> Result<Vec<String>> {
     Ok(records.iter().map(|members| format!("{{{}}}", members.join(","))).collect())
 }
 
-/// What the input had in a row's invalid columns, by their index. It travels as a column of JSON, to the samples.
+/// What the input had in a row's invalid fields, by their number. It travels as a column of JSON, to the samples.
 #[derive(Default)]
 pub struct InvalidTexts(BTreeMap<usize, String>);
 
@@ -76,8 +76,10 @@ impl InvalidTexts {
     pub(super) fn column(source: &Source, batch: &Batch) -> ArrayRef {
         let mut rows: Vec<BTreeMap<usize, String>> = vec![BTreeMap::new(); batch.rows];
         for (index, values) in shown_columns(source, batch).filter(|_| source.raw != Raw::None) {
-            for (row, text) in &values.invalid_texts {
-                rows[*row as usize].insert(index, truncate_chars(text, MAX_INVALID_CHARS));
+            let nested =
+                values.nested.iter().filter_map(|failure| Some((&failure.row, failure.field, failure.text.as_ref()?)));
+            for (row, field, text) in values.invalid_texts.iter().map(|(row, text)| (row, index, text)).chain(nested) {
+                rows[*row as usize].insert(field, truncate_chars(text, MAX_INVALID_CHARS));
             }
         }
         let json = |texts: &BTreeMap<_, _>| (!texts.is_empty()).then(|| serde_json::to_string(texts).ok()).flatten();

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::{Array, RecordBatch, RecordBatchOptions};
+use arrow::array::{Array, AsArray, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
@@ -128,7 +128,7 @@ impl CompiledRules {
             let reason = self.reasons.check(index);
             match (&check.rule, self.judge.key_set(index)?) {
                 (Rule::Expect(_), _) => {
-                    failures.extend(self.checks.failures(index, &checked).set_indices_u32().map(|row| (row, reason)));
+                    failures.extend(self.checks.failures(index, &checked)?.set_indices_u32().map(|row| (row, reason)));
                 }
                 (Rule::References(reference), Some(keys)) => {
                     let columns = column_arrays(batch, &source.column_indices(&reference.on));
@@ -151,19 +151,33 @@ impl CompiledRules {
             failures.extend(batch.malformed.iter().map(|&row| (row, Reasons::MALFORMED)));
         }
         failures.sort();
+        failures.dedup();
         Ok(failures)
     }
 
     fn column_failures(&self, batch: &Batch) -> Vec<FailedRow> {
-        let mut failures = Vec::new();
-        for (index, (column, values)) in self.judge.source.columns.iter().zip(&batch.columns).enumerate() {
+        let (source, mut failures) = (&self.judge.source, Vec::new());
+        let tombstones =
+            source.tombstone_column().and_then(|column| batch.columns[column].as_ref()?.array.as_boolean_opt());
+        for (index, (column, values)) in source.columns.iter().zip(&batch.columns).enumerate() {
             let Some(values) = values else { continue };
             failures.extend(values.invalid.iter().map(|&row| (row, Reasons::invalid(index))));
             if let Some(nulls) = values.array.nulls().filter(|nulls| !column.optional && nulls.null_count() > 0) {
                 let absent = !nulls.inner();
-                let missing = absent.set_indices_u32().filter(|row| values.invalid.binary_search(row).is_err());
+                // A tombstone has no value, and only what tells which record it deletes.
+                let excused = tombstones.filter(|_| !column.reads_kafka_field() && !source.key.contains(&index));
+                let is_excused = |row: usize| excused.is_some_and(|flags| flags.is_valid(row) && flags.value(row));
+                let missing = absent
+                    .set_indices_u32()
+                    .filter(|row| values.invalid.binary_search(row).is_err() && !is_excused(*row as usize));
                 failures.extend(missing.map(|row| (row, Reasons::missing(index))));
             }
+            failures.extend(values.nested.iter().map(|failure| {
+                (
+                    failure.row,
+                    if failure.is_missing { Reasons::missing(failure.field) } else { Reasons::invalid(failure.field) },
+                )
+            }));
         }
         failures
     }

@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use thresher_job::{OnFail, Source, built_in};
+use thresher_job::{OnFail, Source, SourceField, built_in};
 
 /// An index into [`Reasons`]. They are numbered in the order in which a row is judged.
 pub type Reason = u32;
 
 pub struct Reasons {
     columns: usize,
+    /// The columns and the fields that are nested in them.
+    fields: usize,
     reasons: Vec<(String, OnFail)>,
 }
 
@@ -18,32 +20,39 @@ impl Reasons {
 
     pub fn of(source: &Source) -> Self {
         let mut reasons = vec![("malformed".to_owned(), OnFail::Reject)];
-        for column in &source.columns {
+        let fields = source.fields();
+        for SourceField { name, column, .. } in &fields {
             let on_invalid = if column.warn_on_invalid { OnFail::Warn } else { OnFail::Reject };
-            reasons.push((format!("{}.missing", column.name), OnFail::Reject));
-            reasons.push((format!("{}.invalid", column.name), on_invalid));
+            reasons.push((format!("{name}.missing"), OnFail::Reject));
+            reasons.push((format!("{name}.invalid"), on_invalid));
         }
         reasons.extend(source.checks.iter().map(|check| (check.name.clone(), check.on_fail)));
         reasons.push((built_in::DUPLICATE_KEY.to_owned(), OnFail::Reject));
-        Self { columns: source.columns.len(), reasons }
+        Self { columns: source.columns.len(), fields: fields.len(), reasons }
     }
 
-    pub fn missing(column: usize) -> Reason {
-        1 + 2 * column as Reason
+    /// `field` is an index into [`Source::fields`].
+    pub fn missing(field: usize) -> Reason {
+        1 + 2 * field as Reason
     }
 
-    pub fn invalid(column: usize) -> Reason {
-        2 + 2 * column as Reason
+    pub fn invalid(field: usize) -> Reason {
+        2 + 2 * field as Reason
     }
 
-    /// The column of a reason that [`Self::invalid`] gave.
-    pub fn invalid_column(&self, reason: Reason) -> Option<usize> {
-        let column = (reason as usize).checked_sub(2)? / 2;
-        (column < self.columns && Self::invalid(column) == reason).then_some(column)
+    /// The field of a reason that [`Self::invalid`] gave.
+    pub fn invalid_field(&self, reason: Reason) -> Option<usize> {
+        let field = (reason as usize).checked_sub(2)? / 2;
+        (field < self.fields && Self::invalid(field) == reason).then_some(field)
+    }
+
+    /// The field of a reason that [`Self::missing`] gave, if it is a nested one.
+    pub fn missing_nested_field(&self, reason: Reason) -> Option<usize> {
+        self.invalid_field(reason + 1).filter(|field| *field >= self.columns)
     }
 
     pub fn check(&self, check: usize) -> Reason {
-        (1 + 2 * self.columns + check) as Reason
+        (1 + 2 * self.fields + check) as Reason
     }
 
     pub fn duplicate(&self) -> Reason {

@@ -124,7 +124,11 @@ impl PartitionedFileReader {
     ) -> Result<Self> {
         let mut needs = needs.to_vec();
         let mut path_values = Vec::new();
-        for (column, text) in &file.path_values {
+        let is_name = |column: &&usize| {
+            source.columns[**column].is_file_name() && file.path_values.iter().all(|(given, _)| given != *column)
+        };
+        let of_name = file.file_range.path_columns().iter().filter(is_name).map(|column| (column, &file.name));
+        for (column, text) in file.path_values.iter().map(|(column, text)| (column, text)).chain(of_name) {
             if needs[*column] != Need::Nothing {
                 path_values.push((*column, parse_path_value(source, *column, text)));
                 // The value comes from the path, so the column is not read from the file.

@@ -99,8 +99,9 @@ impl RowsToStoreTask {
             true => Outcome::Rejected,
             false => Outcome::Accepted,
         };
-        let invalid = reasons.iter().filter_map(|reason| self.reasons.invalid_column(*reason));
-        RowState { outcome, is_raw_derived: false, invalid: invalid.collect() }
+        let invalid = reasons.iter().filter_map(|reason| self.reasons.invalid_field(*reason));
+        let missing = reasons.iter().filter_map(|reason| self.reasons.missing_nested_field(*reason));
+        RowState { outcome, is_raw_derived: false, invalid: invalid.collect(), missing: missing.collect() }
     }
 
     fn open(&self, split: &mut OpenSplit, file: PartitionedFile) -> Result<Option<OpenRange>> {

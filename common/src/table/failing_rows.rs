@@ -63,10 +63,10 @@ impl FailingRowsTask {
     fn failures(&self, batch: &RecordBatch) -> Result<Vec<(&String, BooleanBuffer)>> {
         let checked = batch.project(self.checks.columns()).or_internal()?;
         let expected = self.step.checks.iter().enumerate().filter(|(_, check)| matches!(check.rule, Rule::Expect(_)));
-        let expected = expected.map(|(index, check)| (&check.name, self.checks.failures(index, &checked)));
+        let expected = expected.map(|(index, check)| Ok((&check.name, self.checks.failures(index, &checked)?)));
         let flags =
             batch.columns()[self.step.sensitive.len()..].iter().map(|flags| flags.as_boolean().values().clone());
-        Ok(expected.chain(self.step.joined.iter().zip(flags)).collect())
+        expected.chain(self.step.joined.iter().zip(flags).map(Ok)).collect()
     }
 }
 

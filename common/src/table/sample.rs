@@ -23,6 +23,8 @@ pub struct SampleSpec {
     pub partition: Option<PartitionKey>,
     /// The columns that its rule is about.
     pub columns: Vec<usize>,
+    /// The number of the nested field that it is about, whose invalid value stands for its whole column.
+    pub field: Option<usize>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -81,7 +83,7 @@ pub(super) fn sample_batch(
             }
             let invalid = InvalidTexts::at(invalid, index);
             let value = |&column: &usize| {
-                let value = value_text(batch.column(column), index)?.or_else(|| invalid.get(column));
+                let value = invalid.get(wanted.field.unwrap_or(column)).or(value_text(batch.column(column), index)?);
                 Ok(value.map(|value| truncate_chars(&value, VALUE_CHARS)))
             };
             let values = wanted.columns.iter().map(value).collect::<Result<_>>()?;

@@ -32,9 +32,9 @@ fn is_identifier(inferred: &InferredColumn) -> bool {
 
 /// Whether a column may be part of a key: it is nearly always filled, with short values of an exact type.
 fn is_eligible(inferred: &InferredColumn, rows: usize) -> bool {
-    use ColumnType::{Date, Int, Text, Timestamp};
+    use ColumnType::{Date, Int, Text, Timestamp, TimestampTz};
     let is_short = |text: &str| text.len() <= MAX_VALUE_BYTES && !text.contains('\n');
-    matches!(inferred.column.kind, Text | Int | Date | Timestamp)
+    matches!(inferred.column.kind, Text | Int | Date | Timestamp | TimestampTz)
         && inferred.non_null_values().count() * 100 >= rows * (100 - MAX_DUPLICATE_PERCENT)
         && inferred.non_null_values().all(is_short)
 }
@@ -125,7 +125,7 @@ pub fn infer_key(columns: &[InferredColumn], partitions: &[usize]) -> Option<Inf
 
     let looks_like_a_key = !rank.lacks_identifier && !rank.is_unique_by_chance;
     let has_enough_rows = rows >= 20 || rank.column_count == 1;
-    let is_clean = rank.duplicates * 100 <= rows && key.iter().all(|part| !part.column.optional);
+    let is_clean = rank.duplicates == 0 && key.iter().all(|part| !part.column.optional);
     Some(InferredKey {
         columns: key.iter().map(|part| part.column.name.clone()).collect(),
         duplicates: rank.duplicates,

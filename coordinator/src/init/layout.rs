@@ -7,12 +7,13 @@ use thresher_base::wording::counted;
 use thresher_base::{Error, Location, Result};
 use thresher_formats::input::{Discovered, discover, folded, refuse_table_formats};
 use thresher_formats::output::unescape;
+use thresher_job::ReadOptions;
 use thresher_storage::{self as storage, FileRef};
 
 use super::{evenly_spaced, unique_snake_case};
-use crate::plan::date_in;
+use crate::plan::folders::{NamedDay, date_in, named_day};
 use crate::plan::listing::is_spare_name;
-use crate::sources::is_table_of_output;
+use crate::sources::{is_table_of_output, skip_unpacked};
 
 /// How many files are opened to find their columns.
 const MAX_OPENED_FILES: usize = 2000;
@@ -37,6 +38,9 @@ pub struct FileGroup {
     pub folders: FolderScheme,
     /// Whether it is a table of another job.
     pub is_in_output: bool,
+    pub options: ReadOptions,
+    /// How a file's footer starts, if any file has one. `options` skip it only if all have the same number of lines.
+    pub footer: Option<String>,
 }
 
 /// How a source's folders partition it.
@@ -54,6 +58,8 @@ pub struct DataFile {
     pub path: Vec<String>,
     /// Its fields, if it was opened.
     pub discovered: Option<Discovered>,
+    /// Those of each sheet, until a source has chosen one.
+    sheets: Vec<Discovered>,
 }
 
 impl FolderScheme {
@@ -65,8 +71,10 @@ impl FolderScheme {
     }
 
     fn of(files: &[DataFile]) -> Self {
-        if files.iter().any(|file| file.day().is_some()) && files.iter().all(|file| file.is_partitioned_only_by_date())
-        {
+        // A date in the name of one file is as likely that of its export.
+        let days = HashSet::<_>::from_iter(files.iter().map(DataFile::day));
+        let is_dated = files.iter().any(DataFile::has_date_folder) || days.len() > 1 && !days.contains(&None);
+        if is_dated && files.iter().all(|file| file.is_partitioned_only_by_date()) {
             return Self::Dates;
         }
         let mut seen = HashSet::new();
@@ -82,14 +90,29 @@ impl DataFile {
     }
 
     pub fn day(&self) -> Option<chrono::NaiveDate> {
-        date_in(&self.folders(), &["year", "month", "day"].map(String::from)).ok()?
+        self.day_with(&self.path[self.path.len() - 1])
+    }
+
+    fn has_date_folder(&self) -> bool {
+        self.day_with("").is_some()
+    }
+
+    fn day_with(&self, name: &str) -> Option<chrono::NaiveDate> {
+        let in_folders = date_in(&self.folders(), &["year", "month", "day"].map(String::from)).ok()?;
+        in_folders.or(if let NamedDay::Day(day) = named_day(&self.folders(), name) { Some(day) } else { None })
+    }
+
+    fn sheet_names(&self) -> Vec<Option<&String>> {
+        self.sheets.iter().filter(|_| self.sheets.len() > 1).map(|sheet| sheet.options.sheet.as_ref()).collect()
     }
 
     /// Whether each of its `name=value` folders, if it has any, is a part of the file's date.
     fn is_partitioned_only_by_date(&self) -> bool {
         let is_date = |(name, value): (String, Option<String>)| {
             ["year", "month", "day", "hour"].contains(&&*folded(&name))
-                || value.is_some_and(|value| value.parse::<chrono::NaiveDate>().is_ok())
+                || value.is_some_and(|value| {
+                    value.parse::<chrono::NaiveDate>().is_ok() || matches!(named_day(&[&value], ""), NamedDay::Day(_))
+                })
         };
         self.pairs().all(|pair| self.day().is_some() && is_date(pair))
     }
@@ -112,10 +135,13 @@ impl DataFile {
 }
 
 pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
-    let remedy = "give a file or a folder of Parquet, JSON or CSV files";
+    let remedy = "give a file or a folder of Parquet, JSON, CSV or Avro files, or of workbooks";
     let listing = storage::list(data, output)?;
-    let listing = listing.ok_or_else(|| Error::input(data, "there is no such file or folder", remedy))?;
+    let mut listing = listing.ok_or_else(|| Error::input(data, "there is no such file or folder", remedy))?;
     let mut warnings = Vec::from_iter(refuse_table_formats(data, &listing)?);
+    listing.skipped.clear();
+    skip_unpacked(&mut listing);
+    warnings.extend(listing.skipped.iter().map(|(file, why)| format!("{} was skipped: {why}", file.name())));
     let mut listed = listing.files;
     let is_spare = |path: &str| path.split('/').any(|name| is_spare_name(name) && !name.contains('='));
     for file in listed.extract_if(.., |file| file.location.relative_to(data).is_some_and(is_spare)) {
@@ -138,8 +164,9 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
             // With `init . > job.toml`, the shell creates the job file before this command starts.
             Err(_) if path.ends_with(".toml") => {}
             Err(reason) => warnings.push(format!("{path} was skipped: {reason}")),
-            Ok(discovered) => {
-                files.push(DataFile { file, path: path.split('/').map(String::from).collect(), discovered })
+            Ok(sheets) => {
+                let (path, sheets) = (path.split('/').map(String::from).collect(), sheets.unwrap_or_default());
+                files.push(DataFile { file, path, discovered: sheets.first().cloned(), sheets })
             }
         }
     }
@@ -157,21 +184,56 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
     }
     let stem = |name: &str| name.split('.').next().unwrap_or_default().to_owned();
     let mut taken = vec!["rejected".to_owned(), "warned".to_owned()];
-    let group = |(depth, files): (usize, Vec<DataFile>)| {
+    let mut groups = Vec::new();
+    for (depth, files) in sources {
         let path = &files[0].path[..depth];
-        let name = unique_snake_case(&stem(path.last().map_or(input.name(), String::as_str)), "data", &mut taken);
-        let path = if path.is_empty() { ".".into() } else { path.join("/") };
-        let is_in_output =
-            is_table_of_output(&input.join(&files[0].path[..depth].join("/")), files.iter().map(|file| &file.file));
-        FileGroup { name, path, folders: FolderScheme::of(&files), is_in_output, files }
-    };
-    let groups = sources.into_iter().map(group).collect();
+        let is_in_output = is_table_of_output(&input.join(&path.join("/")), files.iter().map(|file| &file.file));
+        let of_path = stem(path.last().map_or(input.name(), String::as_str));
+        let sheets =
+            files.iter().map(DataFile::sheet_names).find(|names| !names.is_empty()).unwrap_or_else(|| vec![None]);
+        for sheet in sheets {
+            let name = unique_snake_case(sheet.unwrap_or(&of_path), "data", &mut taken);
+            let (options, footer, files) = agree_on_options(&files, sheet);
+            let path = if path.is_empty() { ".".into() } else { path.join("/") };
+            groups.push(FileGroup {
+                name,
+                path,
+                folders: FolderScheme::of(&files),
+                is_in_output,
+                options,
+                footer,
+                files,
+            });
+        }
+    }
     Ok(Layout {
         name: unique_snake_case(&stem(data.name()), "job", &mut Vec::new()).replace('_', "-"),
         input,
         groups,
         warnings,
     })
+}
+
+/// The options under which most of the files were discovered. The others no longer count for the columns.
+fn agree_on_options(files: &[DataFile], sheet: Option<&String>) -> (ReadOptions, Option<String>, Vec<DataFile>) {
+    let of_sheet = |file: &DataFile| {
+        let discovered = file.sheets.iter().find(|own| sheet.is_none() || own.options.sheet.as_ref() == sheet).cloned();
+        DataFile { discovered, sheets: Vec::new(), file: file.file.clone(), path: file.path.clone() }
+    };
+    let mut files = Vec::from_iter(files.iter().map(of_sheet));
+    let kind = |found: &Discovered| (found.options.header, found.options.records.clone());
+    let kinds = Vec::from_iter(files.iter().flat_map(|file| &file.discovered).map(kind));
+    let votes = |own: &&_| kinds.iter().filter(|other| other == own).count();
+    let (header, records) =
+        evenly_spaced(&kinds, MAX_SOURCES).into_iter().rev().max_by_key(votes).cloned().unwrap_or_default();
+    files.iter_mut().for_each(|file| drop(file.discovered.take_if(|found| kind(found) != (header, records.clone()))));
+
+    let all = || files.iter().flat_map(|file| &file.discovered);
+    let tables = || all().filter(|found| found.delimiter.is_some()).map(|found| found.options.skip_footer);
+    let skip_footer = tables().max().filter(|most| tables().min() == Some(*most)).unwrap_or(0);
+    let comment = all().find_map(|found| found.options.comment.clone());
+    let options = ReadOptions { header, records, comment, skip_footer, sheet: sheet.cloned(), quote: None };
+    (options, all().find_map(|found| found.footer.clone()), files)
 }
 
 fn parent(file: &Location) -> Result<Location> {
@@ -192,7 +254,7 @@ fn group_into_sources(files: Vec<DataFile>, depth: usize, sources: &mut Vec<(usi
     // The names of a series have the same letters, as in `part-1.csv` and `part-2.csv`.
     let is_series = children.keys().map(letters_of_stem).collect::<HashSet<_>>().len() == 1;
     let is_one_source = match folders.len() {
-        0 => is_series || have_similar_columns(&files),
+        0 => (is_series || have_similar_columns(&files)) && have_same_sheets(&files),
         _ if folders.iter().all(is_partition) => true,
         1 if children.len() == 1 => false,
         count => (count > MAX_SIBLING_SOURCES || is_series) && have_similar_columns(&files),
@@ -210,4 +272,8 @@ fn have_similar_columns(files: &[DataFile]) -> bool {
     let mut all = files.iter().filter_map(DataFile::columns);
     let Some(first) = all.next() else { return true };
     all.all(|other| first.intersection(&other).count() * 4 >= first.union(&other).count() * 3)
+}
+
+fn have_same_sheets(files: &[DataFile]) -> bool {
+    HashSet::<_>::from_iter(files.iter().filter(|file| file.discovered.is_some()).map(DataFile::sheet_names)).len() <= 1
 }

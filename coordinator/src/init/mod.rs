@@ -4,8 +4,11 @@
 //! [`keys`] infer column types and keys from those, and [`render`] writes the file. What is certain enough goes into
 //! the job; a guess about what the data means becomes a comment.
 
+mod dates;
 mod keys;
 mod layout;
+mod nested;
+mod numbers;
 mod render;
 mod sample;
 mod sensitive;
@@ -28,10 +31,6 @@ struct InferredSource {
     rows: usize,
     malformed: usize,
     columns: Vec<InferredColumn>,
-    /// Fields that no column type can hold.
-    nested: Vec<String>,
-    /// The values that stand for null.
-    missing: Vec<String>,
     decimal: Option<DecimalMark>,
     /// The names of its partition columns.
     partition_by: Vec<String>,
@@ -57,9 +56,8 @@ pub fn infer_job(data: &Location) -> Result<InferredJob> {
 }
 
 fn infer_source(group: FileGroup) -> Result<InferredSource> {
-    let mut sample = sample::read(&group)?;
-    let missing = types::extract_null_markers(&mut sample.fields);
-    let decimal = types::decimal_mark(&sample.fields, sample.has_semicolons);
+    let sample = sample::read(&group)?;
+    let decimal = numbers::decimal_mark(&sample.fields, sample.has_semicolons);
     let columns: Vec<InferredColumn> =
         sample.fields.into_iter().map(|field| types::infer_column(field, decimal)).collect();
     let partition_by = match &group.folders {
@@ -69,11 +67,11 @@ fn infer_source(group: FileGroup) -> Result<InferredSource> {
         }
     };
     if columns.len() == group.folders.named().len() {
-        let cause = "it has no field that a column can hold";
+        let cause = "it has no field";
         return Err(Error::input(
             &group.files[0].file.location,
             cause,
-            "each record must be an object with plain values",
+            "each record must be an object with at least one key",
         ));
     }
     let key = keys::infer_key(&columns[group.folders.named().len()..], &sample.partitions);
@@ -82,8 +80,6 @@ fn infer_source(group: FileGroup) -> Result<InferredSource> {
         rows: sample.partitions.len(),
         malformed: sample.malformed,
         columns,
-        nested: sample.nested,
-        missing,
         decimal,
         partition_by,
         key,

@@ -9,8 +9,8 @@ use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use thresher_base::Location;
 use thresher_base::parse::number::DecimalMark;
-use thresher_base::wording::{abbreviated_list, counted};
-use thresher_job::Column;
+use thresher_base::wording::{counted, truncate_chars};
+use thresher_job::{Column, ColumnType, HeaderLine, ReadOptions};
 
 use super::layout::FolderScheme;
 use super::{InferredSource, suggestions, unique_snake_case};
@@ -75,8 +75,34 @@ fn settings(source: &InferredSource) -> String {
         };
         add(format!("{}key = {}", if key.is_declared { "" } else { "# " }, toml_array(&columns)), &note);
     }
-    if !source.missing.is_empty() {
-        add(format!("missing = {}", toml_array(&source.missing)), "found among numbers or dates, and read as null");
+    let ReadOptions { header, comment, skip_footer, sheet, records, .. } = &group.options;
+    if let Some(sheet) = sheet {
+        add(format!("sheet = {}", toml_string(sheet)), "");
+    }
+    if !records.is_empty() {
+        add(
+            format!("records = {}", toml_string(&records.join("."))),
+            "the rows are this array's items; what is around it is not read",
+        );
+    }
+    if *header == HeaderLine::Absent {
+        add(
+            "header = false".into(),
+            "the first line looks like a row, so the columns go by position; rename them freely",
+        );
+    }
+    if let Some(comment) = comment {
+        add(format!("comment = {}", toml_string(comment)), "lines that start so are skipped");
+    }
+    match (group.footer.as_ref().map(|start| toml_string(&truncate_chars(start, 30))), skip_footer) {
+        (Some(start), 0) => {
+            add("# skip_footer = 1".into(), &format!("some files end in lines such as {start}, which are read as rows"))
+        }
+        (Some(start), _) => add(
+            format!("skip_footer = {skip_footer}"),
+            &format!("each file's last lines, from {start} on, are no rows"),
+        ),
+        (None, _) => {}
     }
     match source.decimal {
         Some(DecimalMark::Point) => add("decimal = \".\"".into(), "so 1,234 is over a thousand"),
@@ -97,7 +123,11 @@ fn settings(source: &InferredSource) -> String {
 }
 
 fn columns(source: &InferredSource) -> String {
-    let line = |column: &Column| format!("{} = {}", toml_key(&column.name), declaration(column));
+    let is_in_order = source.group.options.header == HeaderLine::Absent;
+    let line = |column: &Column| match is_in_order {
+        true => field(&Column { from: vec![column.name.clone()], ..column.clone() }),
+        false => field(column),
+    };
     let mut lines = Vec::new();
     for super::InferredColumn { column, notes, sensitive, .. } in &source.columns {
         let mut notes = notes.clone();
@@ -107,12 +137,7 @@ fn columns(source: &InferredSource) -> String {
         );
         lines.push((line(column), notes.join("; ")));
     }
-    let mut text = format!("\n[sources.{}.columns]\n{}", toml_key(&source.group.name), align_comments(&lines));
-    if !source.nested.is_empty() {
-        let names = abbreviated_list(source.nested.iter().map(|name| toml_string(name)));
-        let _ = writeln!(text, "# Left out, since no type holds lists of objects, or maps: {names}");
-    }
-    text
+    format!("\n[sources.{}.columns]\n{}", toml_key(&source.group.name), align_comments(&lines))
 }
 
 fn checks(source: &InferredSource, all: &[InferredSource]) -> String {
@@ -125,14 +150,19 @@ fn checks(source: &InferredSource, all: &[InferredSource]) -> String {
     text
 }
 
+fn field(column: &Column) -> String {
+    format!("{} = {}", toml_key(&column.name), declaration(column))
+}
+
 pub fn declaration(column: &Column) -> String {
-    let mut options = Vec::new();
-    if let Some(digits) = column.digits {
+    let (element, mut options) = (column.element(), Vec::new());
+    if let Some(digits) = element.digits {
         options.push(format!("digits = {digits}"));
     }
-    if let Some(format) = &column.format {
-        options.push(format!("format = {}", toml_string(format)));
-    }
+    options.extend(element.format.iter().map(|format| format!("format = {}", toml_string(format))));
+    options.extend(element.symbols.iter().map(|symbols| format!("symbols = {}", toml_array(symbols))));
+    options.extend((!element.missing.is_empty()).then(|| format!("missing = {}", toml_array(&element.missing))));
+    options.extend(element.keeps_spaces.then(|| "trim = false".into()));
     if column.from != [column.name.as_str()] {
         options.push(format!("from = {}", toml_array(&column.from)));
     }
@@ -142,9 +172,12 @@ pub fn declaration(column: &Column) -> String {
     if column.warn_on_invalid {
         options.push("on_invalid = \"warn\"".into());
     }
+    if element.kind == ColumnType::Struct {
+        options.push(format!("columns = {{ {} }}", Vec::from_iter(element.columns.iter().map(field)).join(", ")));
+    }
     match options.is_empty() {
-        true => format!("\"{}\"", column.kind),
-        false => format!("{{ type = \"{}\", {} }}", column.kind, options.join(", ")),
+        true => format!("\"{}\"", column.type_name()),
+        false => format!("{{ type = \"{}\", {} }}", column.type_name(), options.join(", ")),
     }
 }
 

@@ -31,7 +31,8 @@ pub fn checks(source: &InferredSource, all: &[InferredSource]) -> Vec<String> {
 
 /// A time that every row has says more than the day of its folder.
 fn freshness_check(source: &InferredSource) -> String {
-    let is_time = |column: &&Column| column.kind == ColumnType::Timestamp && !column.optional;
+    let is_time =
+        |column: &&Column| matches!(column.kind, ColumnType::Timestamp | ColumnType::TimestampTz) && !column.optional;
     let column = source.columns.iter().map(|inferred| &inferred.column).find(is_time);
     let folder_day = || {
         format!("make_date({})", Vec::from_iter(source.partition_by.iter().map(|name| sql_identifier(name))).join(", "))

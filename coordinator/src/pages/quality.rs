@@ -123,6 +123,10 @@ fn source_card(
                 @if let Some(kafka) = &entry.kafka {
                     p { (counted(kafka.landed, "message")) " landed from the topic " code { (name(&kafka.topic)) } "." }
                 }
+                @if !entry.skipped_lines.is_empty() {
+                    @let kinds = entry.skipped_lines.iter().map(|(why, lines)| format!("{} {}", grouped(*lines), why.description()));
+                    p { "Skipped lines: " (Vec::from_iter(kinds).join(", ")) "." }
+                }
                 @if !entry.undeclared_columns.is_empty() {
                     p { "Undeclared columns: " code { (sanitize(&abbreviated_list(&entry.undeclared_columns), 600)) } "." }
                 }

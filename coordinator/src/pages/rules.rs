@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use thresher_base::wording::{abbreviated_list, counted};
 use thresher_common::quality::Reasons;
 use thresher_common::table::SampleSpec;
-use thresher_job::{Check, Column, DatasetRule, Job, Keep, OnFail, Rule, Source, built_in};
+use thresher_job::{Check, DatasetRule, Job, Keep, OnFail, Rule, Source, SourceField, built_in};
 
 use super::text::{name, path, sanitize};
 use crate::check_result::number_text;
@@ -16,8 +16,9 @@ const MAX_RULE_CHARS: usize = 600;
 
 pub enum FailedRule<'a> {
     Malformed,
-    Missing(&'a Column),
-    Invalid(&'a Column),
+    Missing(SourceField<'a>),
+    /// With the field's number.
+    Invalid(SourceField<'a>, usize),
     Check(&'a Check),
     Duplicate,
 }
@@ -30,9 +31,9 @@ impl<'a> FailedRule<'a> {
         for (index, check) in source.checks.iter().enumerate() {
             rules.push((reasons.check(index), Self::Check(check)));
         }
-        for (index, column) in source.columns.iter().enumerate() {
-            rules.push((Reasons::missing(index), Self::Missing(column)));
-            rules.push((Reasons::invalid(index), Self::Invalid(column)));
+        for (index, field) in source.fields().into_iter().enumerate() {
+            rules.push((Reasons::missing(index), Self::Missing(field.clone())));
+            rules.push((Reasons::invalid(index), Self::Invalid(field, index)));
         }
         rules.into_iter().find(|(number, _)| reasons.name(*number) == reason).map(|(_, rule)| rule)
     }
@@ -40,7 +41,7 @@ impl<'a> FailedRule<'a> {
     pub fn on_fail(&self) -> OnFail {
         match self {
             Self::Check(check) => check.on_fail,
-            Self::Invalid(column) if column.warn_on_invalid => OnFail::Warn,
+            Self::Invalid(field, _) if field.column.warn_on_invalid => OnFail::Warn,
             _ => OnFail::Reject,
         }
     }
@@ -49,7 +50,8 @@ impl<'a> FailedRule<'a> {
     pub fn sampled(&self, source: &Source, reason: &str) -> SampleSpec {
         let mut columns = match self {
             Self::Malformed => Vec::new(),
-            Self::Missing(column) | Self::Invalid(column) => source.column_indices(std::slice::from_ref(&column.name)),
+            Self::Missing(field) | Self::Invalid(field, _) => vec![field.root],
+            Self::Check(check) if !check.each.is_empty() => source.column_indices(&check.each[..1]),
             Self::Check(Check { rule: Rule::References(reference), .. }) => source.column_indices(&reference.on),
             Self::Check(Check { rule: Rule::Expect(sql), .. }) => columns_mentioned_in(
                 &sql.text,
@@ -58,7 +60,8 @@ impl<'a> FailedRule<'a> {
             Self::Duplicate => source.key.clone(),
         };
         columns.truncate(MAX_SAMPLED_COLUMNS);
-        SampleSpec { reason: reason.to_owned(), partition: None, columns }
+        let field = if let Self::Invalid(_, number) = self { Some(*number) } else { None };
+        SampleSpec { reason: reason.to_owned(), partition: None, columns, field }
     }
 
     /// The rule, in words.
@@ -66,14 +69,18 @@ impl<'a> FailedRule<'a> {
         html! {
             @match self {
                 Self::Malformed => { "A record must be readable." }
-                Self::Missing(column) => { code { (name(&column.name)) } " must have a value." }
-                Self::Invalid(column) => {
-                    code { (name(&column.name)) } " must be a valid " (column.kind)
+                Self::Missing(field) => { code { (name(&field.name)) } " must have a value." }
+                Self::Invalid(field, _) => {
+                    @let column = field.column.element();
+                    code { (name(&field.name)) } " must be a valid " (field.column.type_name())
                     @if let Some(digits) = column.digits { " of up to " (digits) " digits" }
                     @if let Some(format) = &column.format { " in the format " code { (name(format)) } }
                     "."
                 }
-                Self::Check(check) => { (row_rule(&check.rule)) }
+                Self::Check(check) => {
+                    @if !check.each.is_empty() { "For each of " code { (name(&check.each.join("."))) } ": " }
+                    (row_rule(&check.rule))
+                }
                 Self::Duplicate => {
                     @let key = abbreviated_list(source.key.iter().map(|&column| &source.columns[column].name));
                     code { (sanitize(&key, MAX_RULE_CHARS)) } " must be unique; "

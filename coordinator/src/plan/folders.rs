@@ -1,6 +1,10 @@
 //! Reads column values from a file's path: `name=value` folders and dates.
 
+use std::collections::BTreeSet;
+use std::sync::LazyLock;
+
 use chrono::{Datelike, NaiveDate};
+use regex::Regex;
 use thresher_base::Result;
 use thresher_common::quality::parse_path_value;
 use thresher_formats::input::folded;
@@ -88,6 +92,50 @@ pub fn date_in(folders: &[&str], names: &[String]) -> Result<Option<NaiveDate>, 
     found.map(date).transpose()
 }
 
+pub enum NamedDay {
+    Day(NaiveDate),
+    /// It looks like a date, and is not clearly one.
+    Unclear(String),
+    None,
+}
+
+/// The day in the deepest folder such as `20240305` or `dt=20240305`, or else in the file's name.
+pub fn named_day(folders: &[&str], file: &str) -> NamedDay {
+    static DAY: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"^((?:19|20)\d\d)(?:(\d\d)(\d\d)(?:\d{4}|\d{6})?|[-_.](\d\d)[-_.](\d\d))$")
+            .expect("the pattern is valid")
+    });
+    static DIGITS: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"(?-u)(?:19|20)\d\d[-_.]\d\d?[-_.]\d\d?|\d\d?[-_.]\d\d?[-_.](?:19|20)\d\d|\d+")
+            .expect("the pattern is valid")
+    });
+    static UUID: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new("(?i)[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}|[0-9a-f]{24,}").expect("the pattern is valid")
+    });
+    let day = |text: &str| {
+        let parts = DAY.captures(text)?;
+        let mut numbers = parts.iter().skip(1).flatten().filter_map(|number| number.as_str().parse::<u32>().ok());
+        NaiveDate::from_ymd_opt(numbers.next()? as i32, numbers.next()?, numbers.next()?)
+    };
+    let is_like_date = |text: &&str| {
+        let has_year = |at: usize| matches!(text.get(at..at + 2), Some("19" | "20"));
+        text.contains(['-', '_', '.']) || text.len() == 8 && (has_year(0) || has_year(4))
+    };
+    let values = folders.iter().rev().map(|folder| folder.split_once('=').map_or(*folder, |(_, value)| value));
+    let in_folder = values.clone().filter(|value| value.len() <= 10).find_map(day);
+    let name = UUID.replace_all(file, "");
+    let in_name = Vec::from_iter(DIGITS.find_iter(&name).map(|found| found.as_str()));
+    let days = BTreeSet::from_iter(in_name.iter().filter_map(|text| day(text)));
+    match (in_folder, days.first().filter(|_| days.len() == 1)) {
+        (Some(day), _) | (_, Some(&day)) => NamedDay::Day(day),
+        _ => {
+            let in_folders = values.flat_map(|value| DIGITS.find_iter(value).map(|found| found.as_str()));
+            let unclear = in_name.iter().copied().chain(in_folders).find(is_like_date);
+            unclear.map_or(NamedDay::None, |text| NamedDay::Unclear(text.to_owned()))
+        }
+    }
+}
+
 /// A day as the values of a source's three date columns.
 pub fn day_values(source: &Source, day: NaiveDate) -> impl Iterator<Item = (usize, String)> {
     source.partition_columns.iter().copied().zip([
@@ -123,6 +171,34 @@ pub fn partition_label(source: &Source, key: &PartitionKey) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_day_may_be_packed_or_in_the_files_name() {
+        for (path, expected) in [
+            ("20240305/a.csv", "2024-03-05"),
+            ("dt=20240305/20240101.csv", "2024-03-05"),
+            ("orders_2024-03-05.csv", "2024-03-05"),
+            ("x/orders2024_03_05-1.csv.gz", "2024-03-05"),
+            ("dump-20240305T101500Z.json", "2024-03-05"),
+            ("20240305101500.json", "2024-03-05"),
+            ("2024-03-01_2024-03-31.csv", "? 2024-03-01"),
+            ("05-03-2024.csv", "? 05-03-2024"),
+            ("05032024/a.csv", "? 05032024"),
+            ("export_2024-03-05/a.csv", "? 2024-03-05"),
+            ("a-20241305.csv", "? 20241305"),
+            ("part-00000-20240305-09f5-4d3d-8ea9-823b1a351fc6.parquet", ""),
+            ("v1.2.3/12345678.csv", ""),
+        ] {
+            let mut folders = Vec::from_iter(path.split('/'));
+            let file = folders.pop().unwrap();
+            let found = match named_day(&folders, file) {
+                NamedDay::Day(day) => day.to_string(),
+                NamedDay::Unclear(text) => format!("? {text}"),
+                NamedDay::None => String::new(),
+            };
+            assert_eq!(found, expected, "{path}");
+        }
+    }
 
     #[test]
     fn dates_are_found_at_any_depth() {

@@ -90,11 +90,16 @@ impl SourceFile {
         self.input.content.is_some() && self.file.version.is_none()
     }
 
+    /// What `_file` has for the rows of one of its ranges.
+    pub fn name_of(&self, range: &FileRange) -> String {
+        format!("{}{}", self.input.path, range.suffix())
+    }
+
     /// Gives each of the file's ranges the file's name and path values.
     pub fn partitioned(&self, ranges: &[FileRange]) -> impl Iterator<Item = PartitionedFile> {
         ranges.iter().map(|range| PartitionedFile {
             file_range: range.clone(),
-            name: self.input.path.clone(),
+            name: self.name_of(range),
             path_values: self.path_values.clone(),
             rows: 0,
             first_line: 0,

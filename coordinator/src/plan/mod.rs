@@ -16,4 +16,4 @@ pub mod stored_rows;
 pub mod tables;
 pub mod undated;
 
-pub use folders::{date_in, day_key, day_of, partition_label};
+pub use folders::{day_key, day_of, partition_label};

@@ -67,7 +67,7 @@ pub fn as_input(
     let group = |inputs: &[usize]| {
         let (first, last) = (inputs[0], inputs[inputs.len() - 1]);
         let layout = plan.stored.layouts.get(&rows.inputs[first].1).ok_or_else(inconsistent)?;
-        let mode = StoredMode::AsInput { schema: schema.clone(), layout: layout.clone() };
+        let mode = StoredMode::AsInput { schema: Box::new(schema.clone()), layout: layout.clone() };
         let path_values = path_values(first);
         let ranges = ranges(output, rows, spans[first].start..spans[last].end, &mode, &path_values);
         Ok(ExpiredInputs { name: stored.inputs[first].path.clone(), path_values, ranges })

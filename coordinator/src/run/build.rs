@@ -52,7 +52,7 @@ pub fn build_tables<'a>(
         let (name, old) = (&query.table.name, baseline.manifest.tables.get(&query.table.name));
         let mut plan = planner.plan(query, old)?;
         gate::check_history(context, baseline, verdicts.plans, std::mem::take(&mut plan.gates), report)?;
-        report.warnings.append(&mut plan.warnings);
+        report.warnings.extend(query.warnings.iter().cloned().chain(plan.warnings.drain(..)));
         let table =
             build_table(&Build::new(context, query), &plan, old, new, verdicts, &mut checker.measurements, report)?;
         details.add_table(query, &table, |file| locate(context, file));

@@ -191,7 +191,7 @@ fn explain_tables(
     let planner = prediction::plan_tables(planning, baseline, sources, |query, plan| {
         let Some(table) = tables.next() else { return };
         plan.gates.drain(..).for_each(|gate| gate.add_to(gates));
-        warnings.append(&mut plan.warnings);
+        warnings.extend(query.warnings.iter().cloned().chain(plan.warnings.drain(..)));
 
         let unknown_inputs: Vec<String> = query.reads.iter().filter(|name| unknown.contains(name)).cloned().collect();
         let (whole, reads_unknown) = (plan.strategy.is_whole(), !unknown_inputs.is_empty());

@@ -104,6 +104,7 @@ impl<'a> Verdicts<'a> {
                 entry.files += judged.detected.len() as u64;
                 judged.detected.iter().for_each(|(form, file)| forms.entry(form).or_insert((0, file)).0 += 1);
                 undeclared.extend(&judged.undeclared);
+                judged.skipped.iter().for_each(|(why, lines)| *entry.skipped_lines.entry(*why).or_default() += lines);
                 report.warnings.extend_from_slice(&judged.warnings);
             }
             entry.undeclared_columns = undeclared.into_iter().cloned().collect();

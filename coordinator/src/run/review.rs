@@ -6,7 +6,7 @@ use thresher_base::digest::Digest;
 use thresher_base::{Error, Location, Result};
 use thresher_common::quality::{Counts, JudgedSplit, PartitionedFile, Split, SplitOutcome};
 use thresher_formats::input::stored::FileLayout;
-use thresher_formats::input::{Confirmed, Detected, FileRange, Findings, Review, review};
+use thresher_formats::input::{Confirmed, Detected, FileRange, Findings, Review, SkippedLines, review};
 use thresher_formats::output::PartitionKey;
 use thresher_job::Source;
 
@@ -23,6 +23,8 @@ pub(super) struct Pending<'a> {
 
 /// A listed file, or the stored rows of expired ones.
 pub(super) struct PendingFile {
+    /// The path of the file, and its name in `_file`. They differ for a part of an archive or a workbook.
+    path: String,
     name: String,
     path_values: Vec<(usize, String)>,
     pub ranges: Vec<FileRange>,
@@ -38,6 +40,7 @@ pub struct Judged {
     pub(super) undeclared: BTreeSet<String>,
     /// For each declared column that files lack, the first of them and their number.
     pub(super) missing: BTreeMap<usize, (String, u64)>,
+    pub(super) skipped: SkippedLines,
     pub(super) warnings: Vec<String>,
     /// The listed files that end inside their JSON array, each with its number of records.
     pub cut_short: Vec<(String, u64)>,
@@ -65,16 +68,17 @@ impl<'a> Pending<'a> {
             if let [PartitionInput::Listed(file)] = inputs {
                 let ranges =
                     listed_ranges.remove(&file.input.path).ok_or_else(|| Error::internal("a file was listed twice"))?;
-                files.push(PendingFile {
-                    name: file.input.path.clone(),
+                files.extend(ranges.chunk_by(|one, next| one.suffix() == next.suffix()).map(|ranges| PendingFile {
+                    path: file.input.path.clone(),
+                    name: file.name_of(&ranges[0]),
                     path_values: file.path_values.clone(),
-                    ranges,
-                });
+                    ranges: ranges.to_vec(),
+                }));
                 continue;
             }
             let indices: Vec<usize> = inputs.iter().filter_map(expired_index).collect();
             for ExpiredInputs { name, path_values, ranges } in stored_rows::as_input(output, plan, key, &indices)? {
-                files.push(PendingFile { name, path_values, ranges });
+                files.push(PendingFile { path: name.clone(), name, path_values, ranges });
             }
         }
         Ok(Self { key, files, stores_rows: plan.stores_rows_of(key) })
@@ -129,12 +133,7 @@ impl<'a> Pending<'a> {
                     {
                         (partitioned.rows, partitioned.first_line) = (findings.rows, *first_line);
                     }
-                    judged.add_file(
-                        &file.name,
-                        own.iter().map(|findings| findings.rows).sum(),
-                        *confirmed,
-                        self.stores_rows,
-                    );
+                    judged.add_file(file, own.iter().map(|findings| findings.rows).sum(), *confirmed, self.stores_rows);
                 }
             }
         }
@@ -158,19 +157,30 @@ impl Judged {
             .filter(|split| if self.is_stored { self.counts.accepted > 0 } else { split.counts.accepted > 0 })
     }
 
-    fn add_file(&mut self, name: &str, rows: u64, confirmed: Confirmed, stores_rows: bool) {
+    fn add_file(
+        &mut self,
+        PendingFile { path, name, .. }: &PendingFile,
+        rows: u64,
+        confirmed: Confirmed,
+        stores_rows: bool,
+    ) {
         self.warnings.extend(confirmed.warnings.iter().map(|warning| format!("{name}: {warning}")));
         // Stored rows have none.
-        let Some(layout) = confirmed.layout else { return };
+        let Some(mut layout) = confirmed.layout else { return };
+        confirmed.skipped.iter().for_each(|(why, lines)| *self.skipped.entry(*why).or_default() += lines);
         self.detected.push((confirmed.detected, name.to_owned()));
         self.undeclared.extend(confirmed.undeclared);
         for column in confirmed.missing {
             self.missing.entry(column).or_insert_with(|| (name.to_owned(), 0)).1 += 1;
         }
-        self.cut_short.extend(confirmed.is_cut_short.then(|| (name.to_owned(), rows)));
+        self.cut_short.extend(confirmed.is_cut_short.then(|| (path.clone(), rows)));
         if stores_rows {
+            let mut rows = rows;
+            if let Some((earlier_rows, earlier)) = self.inputs.get(path) {
+                (rows, layout) = (rows + earlier_rows, layout.merged(self.layouts[earlier].clone()));
+            }
             let digest = Digest::of(&layout);
-            self.inputs.insert(name.to_owned(), (rows, digest.clone()));
+            self.inputs.insert(path.clone(), (rows, digest.clone()));
             self.layouts.insert(digest, layout);
         }
     }

@@ -10,10 +10,10 @@ use thresher_formats::input::{FileRange, Probe, probe, refuse_table_formats};
 use thresher_job::{Job, Partitioning, Source};
 use thresher_storage::{FileRef, capabilities, digest_of};
 
-use super::{connector, markers};
+use super::{connector, markers, selection};
 use crate::allow::Allowed;
 use crate::manifest::{InputFile, StoredSource};
-use crate::plan::folders;
+use crate::plan::folders::{self, NamedDay};
 use crate::plan::listing::{Marker, Place, SourceFile, SourceListing, folders_above};
 use crate::plan::splits::SplitSizing;
 use crate::store::CapturedFile;
@@ -53,15 +53,21 @@ impl Lister<'_> {
         let mut listed = connector(source).list(&self.job.output, stored)?;
         listed.links.iter().try_for_each(|link| self.allowed.check(link))?;
         let mut listing = SourceListing::default();
+        selection::apply_pattern(source, stored, &mut listed)?;
         listing.warnings.extend(refuse_table_formats(&source.location, &listed)?);
         for file in listed.files.extract_if(.., |file| markers::is_spare(source, &file.location)) {
             listed.skipped.push((file.location, "it is named as an unfinished or a spare copy"));
         }
+        selection::skip_unpacked(&mut listed);
         for (location, why) in &listed.skipped {
             listing.warnings.push(format!("{} was skipped: {why}", self.relative_path(location)));
         }
+        let inputs =
+            stored.partitions.values().flat_map(|partition| &partition.inputs).chain(stored.dropped.values().flatten());
+        let inputs = inputs.chain(stored.undated.iter().map(|(file, _)| file));
+        let undated = inputs.filter(|file| file.content.is_some()).map(|file| file.path.as_str()).collect();
         for marker in markers::take_markers(source, &mut listed)? {
-            let SourceFile { input, place, .. } = self.read_path(source, marker, &mut Vec::new())?;
+            let SourceFile { input, place, .. } = self.read_path(source, marker, &undated, &mut Vec::new())?;
             let marker = Marker { stamp: input.version, is_in_partition: place != Place::Nowhere };
             listing.markers.insert(folders_above(&input.path).next().unwrap_or_default().to_owned(), marker);
         }
@@ -70,7 +76,7 @@ impl Lister<'_> {
 
         let mut files = Vec::new();
         for file in listed.files {
-            let file = self.read_path(source, file, &mut listing.warnings)?;
+            let file = self.read_path(source, file, &undated, &mut listing.warnings)?;
             match file.day() {
                 Some(day) if Some(day) < pruned_before => listing.pruned.push(file.input),
                 _ => files.push(file),
@@ -113,12 +119,18 @@ impl Lister<'_> {
         let split_bytes = self.sizing.split_bytes(new.iter().map(|file| file.file.size).sum());
         let probes = try_map(&new, |file| Ok((file.input.path.clone(), probe_file(source, file, split_bytes))))?;
         let mut probes: HashMap<_, _> = probes.into_iter().collect();
+        let locations = files.iter().map(|file| file.file.location.clone()).collect();
         for mut file in files {
             let skipped = skipped.get(&file.input).map(|why| Ok(Probe::Skipped { reason: (*why).clone() }));
             file.ranges = match probes.remove(&file.input.path).or(skipped) {
                 Some(Ok(Probe::Skipped { reason })) => {
                     listing.warnings.push(format!("{} was skipped: {reason}", file.input.path));
                     listing.skipped.push((file.input, reason));
+                    continue;
+                }
+                Some(Ok(Probe::Ranges(ranges))) if selection::is_unpacked_among(&file.file, &ranges, &locations) => {
+                    listing.warnings.push(format!("{} was skipped: {}", file.input.path, selection::UNPACKED));
+                    listing.skipped.push((file.input, selection::UNPACKED.to_owned()));
                     continue;
                 }
                 Some(Ok(Probe::Ranges(ranges))) => Some(Ok(ranges)),
@@ -149,8 +161,15 @@ impl Lister<'_> {
         }
     }
 
-    /// Takes a file's partition and column values from its folders.
-    fn read_path(&self, source: &Source, file: FileRef, warnings: &mut Vec<String>) -> Result<SourceFile> {
+    /// Takes a file's partition and column values from its path. One that has been read as `undated` stays so, since
+    /// its rows are stored under the day of that run.
+    fn read_path(
+        &self,
+        source: &Source,
+        file: FileRef,
+        undated: &HashSet<&str>,
+        warnings: &mut Vec<String>,
+    ) -> Result<SourceFile> {
         let path = self.relative_path(&file.location).to_owned();
         let below = file
             .location
@@ -168,6 +187,17 @@ impl Lister<'_> {
                 let day = folders::date_in(&folders, &source.partition_names()).unwrap_or_else(|text| {
                     warnings.push(format!("the files in {} count as undated: {text} is no date", folders.join("/")));
                     None
+                });
+                let day = day.or_else(|| match folders::named_day(&folders, file.location.name()) {
+                    NamedDay::Day(day) if !undated.contains(path.as_str()) => Some(day),
+                    NamedDay::Unclear(text) if folders::date_in(&folders, &source.partition_names()).is_ok() => {
+                        warnings.push(format!(
+                            "{path} counts as undated: `{text}` in its path is not taken for its day. That must be a folder, \
+                             or the only date in the file's name, and be written like 2024-03-05 or 20240305"
+                        ));
+                        None
+                    }
+                    _ => None,
                 });
                 // An undated file's values are set once its day is known.
                 path_values.extend(folders::day_values(source, day.unwrap_or_default()));

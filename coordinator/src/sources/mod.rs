@@ -7,6 +7,7 @@ mod files;
 mod kafka;
 mod listing;
 mod markers;
+mod selection;
 
 use std::collections::BTreeMap;
 
@@ -18,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::listing::{Lister, ranges_of};
 pub use self::markers::is_table_of_output;
+pub use self::selection::skip_unpacked;
 use crate::allow::Allowed;
 use crate::manifest::{Manifest, StoredSource};
 use crate::report::Report;

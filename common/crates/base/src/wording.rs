@@ -67,3 +67,8 @@ pub fn did_you_mean<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>)
         None => format!("did you mean one of {}?", list_at_most(32, known.iter().map(|name| format!("`{name}`")))),
     }
 }
+
+/// Truncates a name from the input for a message or a report.
+pub fn truncate_name(name: &str) -> &str {
+    &name[..name.floor_char_boundary(120)]
+}

@@ -2,10 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 use thresher_base::Result;
+use thresher_base::wording::did_you_mean;
 
 use super::dataset_check::{self, DatasetCheck};
 use super::entry::{Entry, Fields};
-use super::{Span, Sql, keys};
+use super::{ColumnType, JobFile, Source, Span, Sql, keys};
 
 /// A check that each row passes or fails. A source's rules are a digest of this, so its form is a stored format.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -13,6 +14,9 @@ pub struct Check {
     pub name: String,
     pub on_fail: OnFail,
     pub rule: Rule,
+    /// The path of a list, if each of its elements must meet the condition.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub each: Vec<String>,
     /// The share of a partition's rows past which it is a gate. That changes no row's verdict.
     #[serde(skip)]
     pub max_percent: Option<f64>,
@@ -64,13 +68,32 @@ pub(super) enum SubjectKind {
 
 /// Each kind of check, with the further keys that it takes besides `on_fail`.
 const KINDS: [(&str, &[&str]); 6] = [
-    ("expect", &["max_percent"]),
+    ("expect", &["each", "max_percent"]),
     ("references", &["on", "max_percent"]),
     ("metric", &["min", "max", "like_previous", "tolerance_percent", "same_weekday", "min_history"]),
     ("newest", &["within"]),
     ("no_rows", &[]),
     ("equals", &["tolerance"]),
 ];
+
+impl Check {
+    /// Fails unless `each` leads to a list.
+    pub(super) fn check_each(&self, source: &Source, file: &JobFile) -> Result<()> {
+        let mut columns = &source.columns;
+        for (depth, name) in (1..).zip(&self.each) {
+            let Some(column) = columns.iter().find(|column| column.name == *name) else {
+                let remedy = did_you_mean(name, columns.iter().map(|column| column.name.as_str()));
+                return Err(file.error(&self.span, format!("unknown column `{name}` in `each`"), remedy));
+            };
+            if depth == self.each.len() && column.kind != ColumnType::List {
+                let cause = format!("`each` needs a list, but `{name}` is {}", column.kind);
+                return Err(file.error(&self.span, cause, "remove `each`; write a struct's field as `column.field`"));
+            }
+            columns = &column.element().columns;
+        }
+        Ok(())
+    }
+}
 
 impl Reference {
     /// The target's columns, in the order of `on`.
@@ -113,7 +136,8 @@ pub(super) fn parse_all(
     for entry in fields.entries_of("checks")? {
         let (name, span) = (parse_name(&entry)?, entry.span());
         if entry.value().is_str() {
-            checks.push(Check { name, on_fail: for_rows, rule: Rule::Expect(entry.sql()?), max_percent: None, span });
+            let rule = Rule::Expect(entry.sql()?);
+            checks.push(Check { name, on_fail: for_rows, rule, each: Vec::new(), max_percent: None, span });
             continue;
         }
         if !entry.value().is_table() {
@@ -132,7 +156,13 @@ pub(super) fn parse_all(
             }
         };
         let max_percent = fields.read("max_percent", Entry::percent)?;
-        checks.push(Check { name, on_fail: parse_on_fail(&fields, for_rows)?, rule, max_percent, span });
+        if let Some(each) = fields.get("each").filter(|_| kind == SubjectKind::Table) {
+            let remedy = "write a `no_rows` whose query unnests the list";
+            return Err(each.key_error("only a source's check can have `each`", remedy));
+        }
+        let each = fields.read("each", Entry::non_empty_text)?.into_iter().flat_map(|path| path.split('.'));
+        let each = each.map(str::to_owned).collect();
+        checks.push(Check { name, on_fail: parse_on_fail(&fields, for_rows)?, rule, each, max_percent, span });
     }
     Ok(checks)
 }

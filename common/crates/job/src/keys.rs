@@ -30,6 +30,8 @@ pub enum ValueType {
     /// A table whose keys the user chooses.
     Map(&'static ValueType),
     AnyOf(&'static [ValueType]),
+    /// The same as a source's `columns`.
+    Columns,
 }
 
 const fn key(name: &'static str, value_type: ValueType, description: &'static str) -> Key {
@@ -51,7 +53,11 @@ pub const PLAIN_TYPES: &[(&str, ColumnType)] = &[
     ("bool", ColumnType::Bool),
     ("date", ColumnType::Date),
     ("timestamp", ColumnType::Timestamp),
+    ("timestamptz", ColumnType::TimestampTz),
     ("duration", ColumnType::Duration),
+    ("json", ColumnType::Json),
+    ("list", ColumnType::List),
+    ("struct", ColumnType::Struct),
 ];
 pub const FORMATS: &[(&str, FileFormat)] = &[
     ("parquet", FileFormat::Parquet),
@@ -60,6 +66,9 @@ pub const FORMATS: &[(&str, FileFormat)] = &[
     ("ndjson", FileFormat::Jsonl),
     ("csv", FileFormat::Csv),
     ("tsv", FileFormat::Tsv),
+    ("xlsx", FileFormat::Xlsx),
+    ("ods", FileFormat::Ods),
+    ("avro", FileFormat::Avro),
 ];
 pub const KEEP_POLICIES: &[(&str, Keep)] = &[("first", Keep::First), ("last", Keep::Last), ("none", Keep::None)];
 pub const DECIMAL_MARKS: &[(&str, DecimalMark)] = &[(".", DecimalMark::Point), (",", DecimalMark::Comma)];
@@ -73,6 +82,8 @@ pub const ON_COLUMN_CHANGE: &[(&str, Option<OnFail>)] =
     &[("warn", Some(OnFail::Warn)), ("fail", Some(OnFail::Fail)), ("ignore", None)];
 pub const ALERT_EVENTS: &[(&str, AlertEvent)] =
     &[("failed", AlertEvent::Failed), ("gated", AlertEvent::Gated), ("warned", AlertEvent::Warned)];
+/// `true` rejects the message.
+pub const ON_UNKNOWN_SCHEMA: &[(&str, bool)] = &[("fail", false), ("reject", true)];
 /// `true` keeps the row, with a warning.
 pub const ON_INVALID: &[(&str, bool)] = &[("reject", false), ("warn", true)];
 
@@ -96,7 +107,11 @@ pub const JOB: &[Key] = &[
 ];
 
 pub const SOURCE: &[Key] = &[
-    key("path", ValueType::Text, "A file or folder, relative to `input` or absolute. The source's name by default."),
+    key(
+        "path",
+        ValueType::Text,
+        "A file, folder or pattern, relative to `input` or absolute. The source's name by default.",
+    ),
     key("kafka", ValueType::Table(KAFKA), "A topic that each run first drains into `path`."),
     key("partition_by", ValueType::Texts, "Columns whose values come from name=value folders, or else from the files."),
     key("partition_by_date", ValueType::Texts, "Three int columns for the year, month and day of date folders."),
@@ -128,6 +143,16 @@ pub const SOURCE: &[Key] = &[
     key("format", ValueType::Choice(|| choice_names(FORMATS)), "The files' format, instead of what is detected."),
     key("encoding", ValueType::Text, "The files' encoding, such as windows-1252, instead of what is detected."),
     key("delimiter", ValueType::Text, "The character between CSV cells, instead of what is detected."),
+    key(
+        "header",
+        ValueType::AnyOf(&[ValueType::Integer(1, u32::MAX as i64), ValueType::Boolean]),
+        "The line of a CSV file or a sheet that names the columns. With false, they go by position.",
+    ),
+    key("quote", ValueType::Text, "The character around CSV cells, or none."),
+    key("comment", ValueType::Text, "Lines of CSV that start with this are skipped."),
+    key("skip_footer", ValueType::Integer(0, 1000), "How many lines at the end of a CSV file or a sheet are skipped."),
+    key("sheet", ValueType::Text, "The sheet of a workbook, or a pattern for several."),
+    key("records", ValueType::Text, "The dotted path to the JSON array that holds the records."),
     key(
         "decimal",
         ValueType::Choice(|| choice_names(DECIMAL_MARKS)),
@@ -161,15 +186,33 @@ const CHECKS: ValueType = ValueType::Map(&ValueType::AnyOf(&[ValueType::Text, Va
 const TYPE: ValueType = ValueType::AnyOf(&[
     ValueType::Choice(|| choice_names(PLAIN_TYPES)),
     ValueType::Pattern(r"^decimal\s*\(\s*\d+\s*,\s*\d+\s*\)\s*$"),
+    ValueType::Pattern("^list<.+>$"),
 ]);
 
 pub const COLUMN: &[Key] = &[
-    required("type", TYPE, "text, int, double, decimal(p,s), bool, date, timestamp or duration."),
+    required(
+        "type",
+        TYPE,
+        "text, int, double, decimal(p,s), bool, date, timestamp, timestamptz, duration, json, list<T>, list or struct.",
+    ),
     key("optional", ValueType::Boolean, "Whether a row may have no value here."),
-    key("from", ValueType::Texts, "Names or dotted JSON paths in the input. The first that is present wins."),
+    key(
+        "from",
+        ValueType::Texts,
+        "Names, dotted paths or positions such as #3 in the input, or _file. The first that is present wins.",
+    ),
     key("case", ValueType::Choice(|| choice_names(CASES)), "The letter case that text is given."),
     key("digits", ValueType::Integer(1, 38), "Makes text a zero-padded code of this many digits."),
-    key("format", ValueType::Text, "How dates are written, in strftime codes such as %d/%m/%Y."),
+    key(
+        "format",
+        ValueType::Text,
+        "How dates are written: strftime codes such as %d/%m/%Y, epoch_s, epoch_ms, epoch_us or excel.",
+    ),
+    key("zone", ValueType::Text, "The time zone of values that name none, such as Europe/Paris."),
+    key("symbols", ValueType::Texts, "Signs and units around a number, such as $. It also allows (5) and 5- for -5."),
+    key("missing", ValueType::Texts, "Further texts that mean no value in this column."),
+    key("trim", ValueType::Boolean, "With false, text keeps the white space around it."),
+    key("columns", ValueType::Columns, "The fields of a struct, or of a list's elements."),
     key(
         "on_invalid",
         ValueType::Choice(|| choice_names(ON_INVALID)),
@@ -180,6 +223,7 @@ pub const COLUMN: &[Key] = &[
 
 pub const CHECK: &[Key] = &[
     key("expect", ValueType::Text, "A SQL condition. A row fails if it is false; null passes."),
+    key("each", ValueType::Text, "A list column, each of whose elements must meet `expect`."),
     key(
         "references",
         ValueType::Text,
@@ -226,6 +270,12 @@ pub const KAFKA: &[Key] = &[
     required("brokers", ValueType::Texts, "Each as host:port."),
     required("topic", ValueType::Text, "The topic's name."),
     key("generation", ValueType::Integer(1, 999), "Raise it once the topic was deleted and made anew."),
+    key("schema_registry", ValueType::Text, "The URL of the registry that has the schemas of Avro messages."),
+    key(
+        "on_unknown_schema",
+        ValueType::Choice(|| choice_names(ON_UNKNOWN_SCHEMA)),
+        "Whether a message whose schema cannot be had fails the run, or is rejected.",
+    ),
 ];
 
 pub const TABLE: &[Key] = &[

@@ -8,14 +8,17 @@
 mod alert;
 mod check;
 mod column;
+mod column_type;
 mod dataset_check;
 mod entry;
+mod field;
 mod file;
 mod history;
 mod kafka;
 mod keys;
 mod order;
 mod params;
+mod reading;
 mod schema;
 mod source;
 mod sql;
@@ -29,13 +32,16 @@ use serde::{Deserialize, Serialize};
 
 pub use alert::{Alert, AlertEvent};
 pub use check::{Check, OnFail, Reference, Rule, built_in};
-pub use column::{Case, Column, ColumnType, folded};
+pub use column::{Case, Column, FILE_NAME, folded};
+pub use column_type::{ColumnType, INSTANT_ZONE};
 pub use dataset_check::{Bounds, DatasetCheck, DatasetRule, LikePrevious, MaxAge};
+pub use field::SourceField;
 pub use file::{JobFile, Span};
 pub use history::{History, HistoryOptions, OnRewrite, Period};
-pub use kafka::Kafka;
+pub use kafka::{KAFKA_FIELD, Kafka};
 pub use order::dependency_order;
 pub use params::{Param, Params};
+pub use reading::{HeaderLine, PathPattern, Quote, ReadOptions};
 pub use schema::json_schema;
 pub use source::{FileFormat, Keep, Partitioning, Raw, Source};
 pub use sql::Sql;
@@ -183,6 +189,10 @@ fn check_reference_column(
         })
     };
     let (ours, theirs) = (column(source, name)?, column(referenced, their_name)?);
+    if ours.is_nested() {
+        let remedy = "unnest it in a table, and give that table the `references`";
+        return Err(file.error(&check.span, format!("`{name}` is a {ours}, which cannot be in `on`"), remedy));
+    }
     if ours == theirs {
         return Ok(());
     }

@@ -1,24 +1,28 @@
 //! `[sources.S]`: where a source's files lie, its columns, its key and its checks.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow_schema::{Schema, SchemaRef};
 use encoding_rs::Encoding;
 use serde::{Deserialize, Serialize};
-use thresher_base::limits::MAX_COLUMNS;
 use thresher_base::parse::number::DecimalMark;
 use thresher_base::wording::did_you_mean;
 use thresher_base::{Location, Result};
 
 use super::check::{self, SubjectKind};
+use super::column::parse_null_markers;
 use super::entry::{Entry, Fields};
-use super::{Check, Column, ColumnType, DatasetCheck, HistoryOptions, Kafka, OnFail, Reference, Rule, keys};
+use super::{
+    Check, Column, ColumnType, DatasetCheck, HistoryOptions, Kafka, OnFail, PathPattern, ReadOptions, Reference, Rule,
+    keys,
+};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Source {
     pub name: String,
     pub location: Location,
+    /// Which of the files under `location` it has, if not all.
+    pub pattern: Option<PathPattern>,
     pub kafka: Option<Kafka>,
     pub columns: Vec<Column>,
     pub partitioning: Partitioning,
@@ -35,6 +39,7 @@ pub struct Source {
     pub encoding: Option<String>,
     pub delimiter: Option<u8>,
     pub decimal: Option<DecimalMark>,
+    pub reading: ReadOptions,
     /// Its row checks. The job has the others.
     pub checks: Vec<Check>,
     pub history: HistoryOptions,
@@ -85,6 +90,9 @@ pub enum FileFormat {
     Jsonl,
     Csv,
     Tsv,
+    Xlsx,
+    Ods,
+    Avro,
 }
 
 impl Source {
@@ -93,6 +101,7 @@ impl Source {
         Self {
             name: name.to_owned(),
             location,
+            pattern: None,
             kafka: None,
             columns,
             partitioning: Partitioning::Columns,
@@ -105,6 +114,7 @@ impl Source {
             encoding: None,
             delimiter: None,
             decimal: None,
+            reading: ReadOptions::default(),
             checks: Vec::new(),
             history: HistoryOptions::default(),
             raw: Raw::All,
@@ -115,7 +125,7 @@ impl Source {
 
     pub(super) fn parse(entry: &Entry, input: &Location, dataset_checks: &mut Vec<DatasetCheck>) -> Result<Self> {
         let fields = entry.table(keys::SOURCE)?;
-        let mut columns = parse_columns(fields.require("columns", &format!("[sources.{}.columns]", entry.key))?)?;
+        let mut columns = Column::parse_all(fields.require("columns", &format!("[sources.{}.columns]", entry.key))?)?;
         let (partitioning, partition_columns) = parse_partitioning(&fields, &mut columns)?;
         let key = fields.read("key", |key| parse_key(key, &columns, &partition_columns))?.unwrap_or_default();
         if let Some(keep) = fields.get("keep").filter(|_| key.is_empty()) {
@@ -133,21 +143,27 @@ impl Source {
             let action = fields.read(key, |action| action.choice(keys::ON_COLUMN_CHANGE));
             action.map(|action| action.unwrap_or(Some(OnFail::Warn)))
         };
-        Ok(Self {
+        let (location, pattern) = fields
+            .read("path", |path| PathPattern::parse(path, input))?
+            .unwrap_or_else(|| (input.join(entry.key), None));
+        if let Some(path) = fields.get("path").filter(|_| pattern.is_some() && fields.get("kafka").is_some()) {
+            return Err(
+                path.error("a topic lands in one folder, so its `path` cannot be a pattern", "name that folder")
+            );
+        }
+        let delimiter = fields.read("delimiter", parse_delimiter)?;
+        let source = Self {
             name: entry.key.to_owned(),
-            location: fields.read("path", |path| path.location(input))?.unwrap_or_else(|| input.join(entry.key)),
+            location,
+            pattern,
             kafka: fields.read("kafka", Kafka::parse)?,
             keep: fields.read("keep", |keep| keep.choice(keys::KEEP_POLICIES))?.unwrap_or(Keep::First),
             max_rejected_percent: fields.read("max_rejected_percent", Entry::percent)?,
-            missing: fields
-                .read("missing", Entry::texts)?
-                .iter()
-                .flatten()
-                .map(|text| text.trim().to_owned())
-                .collect(),
+            missing: fields.read("missing", parse_null_markers)?.unwrap_or_default(),
             format: fields.read("format", |format| format.choice(keys::FORMATS))?,
             encoding: fields.read("encoding", parse_encoding)?,
-            delimiter: fields.read("delimiter", parse_delimiter)?,
+            delimiter,
+            reading: ReadOptions::parse(&fields, delimiter)?,
             decimal: fields.read("decimal", |mark| mark.choice(keys::DECIMAL_MARKS))?,
             checks: check::parse_all((entry.key, SubjectKind::Source), &fields, dataset_checks)?,
             raw: fields.read("raw", |raw| raw.choice(keys::RAW))?.unwrap_or(default_raw),
@@ -158,7 +174,22 @@ impl Source {
             partitioning,
             partition_columns,
             key,
-        })
+        };
+        source.check_names_of_fields(entry)?;
+        source.checks.iter().try_for_each(|check| check.check_each(&source, entry.file()))?;
+        Ok(source)
+    }
+
+    /// Reasons are named after them.
+    fn check_names_of_fields(&self, entry: &Entry) -> Result<()> {
+        let mut seen = std::collections::HashSet::new();
+        match self.fields().into_iter().find(|field| !seen.insert(field.name.clone())) {
+            Some(field) => {
+                let cause = format!("`{}` names both a column and a nested field", field.name);
+                Err(entry.key_error(cause, "rename one, and give its name in the input with `from`"))
+            }
+            None => Ok(()),
+        }
     }
 
     pub fn schema(&self) -> SchemaRef {
@@ -194,39 +225,19 @@ impl Source {
     }
 }
 
-fn parse_columns(declared: &Entry) -> Result<Vec<Column>> {
-    let entries = declared.entries()?;
-    if entries.is_empty() {
-        return Err(declared.key_error("the source has no column", "declare one, such as `id = \"int\"`"));
-    }
-    if let Some(entry) = entries.get(MAX_COLUMNS) {
-        return Err(
-            entry.key_error("the source is over the limit of 10,000 columns", "declare only those that you use")
-        );
-    }
-    let mut seen = HashSet::new();
-    if let Some(entry) = entries.iter().find(|entry| !seen.insert(entry.key.to_lowercase())) {
-        let cause = format!("`{}` differs from another column only in letter case", entry.key);
-        return Err(entry.key_error(cause, "rename one; Spark and DuckDB could not tell them apart"));
-    }
-    let columns: Vec<Column> = entries.iter().map(Column::parse).collect::<Result<_>>()?;
-    for sensitive in columns.iter().filter(|column| column.sensitive) {
-        let is_copy = |column: &Column| !column.sensitive && column.shares_field_with(sensitive);
-        if let Some((entry, _)) = entries.iter().zip(&columns).find(|(_, column)| is_copy(column)) {
-            let cause = format!("`{}` reads the same field as `{}`, which is sensitive", entry.key, sensitive.name);
-            return Err(entry.key_error(cause, "give it `sensitive = true` too"));
-        }
-    }
-    Ok(columns)
-}
-
 fn column_indices(list: &Entry, columns: &[Column]) -> Result<Vec<usize>> {
     let index = |item: &Entry| {
         let name = item.text()?;
-        columns.iter().position(|column| column.name == name).ok_or_else(|| {
+        let index = columns.iter().position(|column| column.name == name).ok_or_else(|| {
             let known = columns.iter().map(|column| column.name.as_str());
             item.error(format!("unknown column `{name}` in `{}`", list.key), did_you_mean(name, known))
-        })
+        })?;
+        if columns[index].kind.is_nested() {
+            let cause = format!("`{name}` is a {}, which cannot be in `{}`", columns[index].kind, list.key);
+            return Err(item
+                .error(cause, format!("declare the part that you mean as a column, with `from = \"{name}.field\"`")));
+        }
+        Ok(index)
     };
     list.names()?.iter().map(index).collect()
 }

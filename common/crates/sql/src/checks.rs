@@ -18,6 +18,7 @@ use thresher_base::{Error, OrInternal, Result};
 use thresher_job::{Check, JobFile, Param, Params, Rule, Sql};
 
 use super::catalog::{Catalog, Providers};
+use super::elements::Elements;
 use super::message::{plain_message, type_name};
 use super::prepare::analyze;
 use super::session::planning_session;
@@ -30,7 +31,14 @@ pub struct Checks {
     columns: Vec<usize>,
     valued_columns: Vec<usize>,
     /// One for each check; none for a `references`.
-    conditions: Vec<Option<Arc<dyn PhysicalExpr>>>,
+    conditions: Vec<Option<Condition>>,
+}
+
+#[derive(Debug)]
+struct Condition {
+    expr: Arc<dyn PhysicalExpr>,
+    /// Set if it is about each element of a list.
+    elements: Option<Elements>,
 }
 
 /// What a source's verdicts depend on, besides its rows and its part of the job file.
@@ -43,27 +51,36 @@ pub(super) struct CheckDependencies {
 impl Checks {
     /// Compiles checks that [`super::Program`] has accepted, for rows with this name and schema.
     pub fn compile(rows: (&str, &SchemaRef), checks: &[Check], params: &Params, now: DateTime<Utc>) -> Result<Self> {
-        let compiler = Compiler::new(rows, params, now)?;
         let column_index = |name: &str| rows.1.index_of(name).ok();
-        let mut conditions = Vec::new();
+        let mut parsed = Vec::new();
         for check in checks {
-            conditions.push(match &check.rule {
+            parsed.push(match &check.rule {
                 Rule::Expect(sql) => {
                     let invalid = |error: SqlError| Error::internal(format!("check `{}`: {}", check.name, error.cause));
-                    Some(compiler.condition(sql).map_err(invalid)?.tree)
+                    Some(Compiler::new(rows, &check.each, params, now)?.condition(sql).map_err(invalid)?.tree)
                 }
                 Rule::References(_) => None,
             });
         }
-        let read = conditions.iter().flatten().flat_map(Expr::column_refs);
-        let columns: BTreeSet<usize> = read.filter_map(|column| column_index(&column.name)).collect();
-        let columns = Vec::from_iter(columns);
-        let names = conditions.iter().flatten().flat_map(columns_read_by_value);
+
+        let lists = || checks.iter().filter_map(|check| check.each.first().map(String::as_str));
+        let read = parsed.iter().flatten().flat_map(Expr::column_refs).map(|column| column.name.as_str());
+        let columns = Vec::from_iter(BTreeSet::from_iter(read.chain(lists()).filter_map(column_index)));
+        let names = parsed.iter().flatten().flat_map(columns_read_by_value).chain(lists());
         let valued_columns = names.filter_map(column_index).collect();
-        let schema =
-            DFSchema::try_from(compiler.schema.as_arrow().project(&columns).or_internal()?).map_err(internal)?;
-        let physical = |condition| planning_session().create_physical_expr(condition, &schema).map_err(internal);
-        let conditions = conditions.into_iter().map(|condition| condition.map(physical).transpose());
+        let schema = Arc::new(rows.1.project(&columns).or_internal()?);
+        let compile = |(check, condition): (&Check, Expr)| {
+            let names = condition.column_refs().into_iter().map(|column| column.name.clone()).collect();
+            let elements = (!check.each.is_empty()).then(|| Elements { path: check.each.clone(), names: Some(names) });
+            let schema = elements.as_ref().map_or_else(|| Ok(schema.clone()), |elements| elements.schema(&schema))?;
+            let schema = DFSchema::try_from(schema).map_err(internal)?;
+            Ok(Condition {
+                expr: planning_session().create_physical_expr(condition, &schema).map_err(internal)?,
+                elements,
+            })
+        };
+        let conditions =
+            checks.iter().zip(parsed).map(|(check, condition)| Some(check).zip(condition).map(compile).transpose());
         Ok(Self { columns, valued_columns, conditions: conditions.collect::<Result<_>>()? })
     }
 
@@ -73,10 +90,10 @@ impl Checks {
         params: &Params,
         file: &JobFile,
     ) -> Result<CheckDependencies> {
-        let compiler = Compiler::new(rows, params, Utc::now())?;
         let mut dependencies = CheckDependencies::default();
         for check in checks {
             if let Rule::Expect(sql) = &check.rule {
+                let compiler = Compiler::new(rows, &check.each, params, Utc::now())?;
                 let condition = compiler.condition(sql).map_err(|error| error.in_file(file, sql))?;
                 if let Err(error) = planning_session().create_physical_expr(condition.tree, &compiler.schema) {
                     let remedy = "write a condition on one row, such as `amount >= 0`";
@@ -101,16 +118,27 @@ impl Checks {
 
     /// The rows for which the check at index `check` is false or raises an error. Null passes.
     /// `batch` has exactly [`Self::columns`].
-    pub fn failures(&self, check: usize, batch: &RecordBatch) -> BooleanBuffer {
-        let Some(Some(condition)) = self.conditions.get(check) else {
-            return BooleanBuffer::new_unset(batch.num_rows());
+    pub fn failures(&self, check: usize, batch: &RecordBatch) -> Result<BooleanBuffer> {
+        let Some(Some(Condition { expr, elements })) = self.conditions.get(check) else {
+            return Ok(BooleanBuffer::new_unset(batch.num_rows()));
         };
-        false_rows(condition.as_ref(), batch).unwrap_or_else(|| {
-            let mut failures = BooleanBufferBuilder::new(batch.num_rows());
-            bisect(condition.as_ref(), batch, &mut failures);
-            failures.finish()
-        })
+        let Some(elements) = elements else { return Ok(failing_rows(expr.as_ref(), batch)) };
+        let (flattened, rows) = elements.flatten(batch)?;
+        let mut failures = BooleanBufferBuilder::new(batch.num_rows());
+        failures.append_n(batch.num_rows(), false);
+        failing_rows(expr.as_ref(), &flattened)
+            .set_indices()
+            .for_each(|element| failures.set_bit(rows[element] as usize, true));
+        Ok(failures.finish())
     }
+}
+
+fn failing_rows(condition: &dyn PhysicalExpr, batch: &RecordBatch) -> BooleanBuffer {
+    false_rows(condition, batch).unwrap_or_else(|| {
+        let mut failures = BooleanBufferBuilder::new(batch.num_rows());
+        bisect(condition, batch, &mut failures);
+        failures.finish()
+    })
 }
 
 fn columns_read_by_value(condition: &Expr) -> Vec<&str> {
@@ -166,12 +194,22 @@ struct Compiler<'a> {
 }
 
 impl<'a> Compiler<'a> {
-    fn new((subject, schema): (&'a str, &SchemaRef), params: &'a Params, now: DateTime<Utc>) -> Result<Self> {
+    fn new(
+        (subject, schema): (&'a str, &SchemaRef),
+        each: &[String],
+        params: &'a Params,
+        now: DateTime<Utc>,
+    ) -> Result<Self> {
+        let schema = &if each.is_empty() {
+            schema.clone()
+        } else {
+            Elements { path: each.to_vec(), names: None }.schema(schema)?
+        };
         Ok(Self {
             subject,
             inputs: Providers::from([(subject.to_owned(), Arc::new(EmptyTable::new(schema.clone())) as _)]),
             schema: Arc::new(DFSchema::try_from(schema.clone()).map_err(internal)?),
-            spellings: Spellings::new(schema.fields().iter().map(|field| field.name().as_str())),
+            spellings: Spellings::of_columns(schema.fields()),
             params,
             now,
         })

@@ -14,6 +14,7 @@ mod cancellation;
 mod catalog;
 mod checks;
 mod date_patterns;
+mod elements;
 mod error;
 mod has_word;
 mod latest;
@@ -36,6 +37,7 @@ mod syntax;
 #[cfg(test)]
 mod tests;
 mod ties;
+mod time_zone;
 mod workarounds;
 
 pub use ad_hoc::{AdHocPlan, AdHocQuery};

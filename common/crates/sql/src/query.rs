@@ -29,7 +29,7 @@ use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::syntax::Tokens;
 use super::workarounds::changed_column_types;
-use super::{calendar, stored, ties};
+use super::{calendar, stored, ties, time_zone};
 use crate::plan_error;
 
 #[derive(Debug, Clone)]
@@ -54,6 +54,8 @@ pub struct Query {
     pub days_from: Vec<String>,
     /// Whether it only joins its inputs and computes columns, with no filter, aggregate or window.
     pub only_joins: bool,
+    /// What its SQL does that its author may not mean.
+    pub warnings: Vec<String>,
     tree: Arc<ast::Query>,
     /// An empty table for each name in `reads`.
     inputs: Providers,
@@ -93,8 +95,8 @@ impl Query {
         let tokens = Tokens::new(&table.sql.text).map_err(in_file)?;
         let planning = |error| in_file(SqlError::planning(&error, &tokens, others));
 
-        let columns = inputs.iter().flat_map(|(_, input)| input.schema.fields()).map(|field| field.name().as_str());
-        let spellings = Spellings::new(columns).with_fallback(tokens.quoted_names());
+        let columns = inputs.iter().flat_map(|(_, input)| input.schema.fields());
+        let spellings = Spellings::of_columns(columns).with_fallback(tokens.quoted_names());
         let parsed = tokens.query(&spellings, &job.params).map_err(in_file)?;
         let providers = empty_providers(&inputs);
         let now = Utc::now();
@@ -115,6 +117,7 @@ impl Query {
             sensitivity,
             alignment: Err(Unaligned::Unexamined),
             days_from: Vec::new(),
+            warnings: time_zone::warnings(&table.name, &plan),
             only_joins: only_joins(&plan),
             tree: Arc::new(parsed.tree),
             inputs: providers.clone(),

@@ -5,6 +5,8 @@
 
 use std::collections::HashMap;
 
+use arrow::datatypes::{DataType, FieldRef};
+
 /// The known spellings of each name, by its lower case.
 #[derive(Debug, Clone, Default)]
 pub struct Spellings(HashMap<String, Vec<String>>);
@@ -19,6 +21,13 @@ impl Spellings {
             }
         }
         spellings
+    }
+
+    /// Those of these columns, and then of the fields that are nested in them.
+    pub fn of_columns<'a>(columns: impl IntoIterator<Item = &'a FieldRef> + Clone) -> Self {
+        let mut nested = Vec::new();
+        columns.clone().into_iter().for_each(|column| add_nested_names(column.data_type(), &mut nested));
+        Self::new(columns.into_iter().map(|column| column.name().as_str())).with_fallback(nested)
     }
 
     /// Adds those of the names that have no spelling yet.
@@ -37,5 +46,16 @@ impl Spellings {
             Some(several) if several.iter().any(|spelling| spelling == word) => word.to_owned(),
             _ => lower,
         }
+    }
+}
+
+fn add_nested_names<'a>(data_type: &'a DataType, names: &mut Vec<&'a str>) {
+    match data_type {
+        DataType::List(item) => add_nested_names(item.data_type(), names),
+        DataType::Struct(fields) => fields.iter().for_each(|field| {
+            names.push(field.name());
+            add_nested_names(field.data_type(), names);
+        }),
+        _ => {}
     }
 }

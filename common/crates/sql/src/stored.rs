@@ -51,7 +51,8 @@ fn storable_type(data_type: &DataType) -> Result<DataType, &'static str> {
         Duration(_) | Interval(_) => {
             return Err("store it as seconds, with `date_part('epoch', ...)`, or CAST it to TEXT");
         }
-        Struct(_) | Union(..) => return Err("select its parts as columns"),
+        Union(..) => return Err("for a part of a `json` value, use `->>` or json_get_json, or CAST it"),
+        Struct(_) => return Err("select its parts as columns"),
     })
 }
 

@@ -19,6 +19,7 @@ use super::session::planning_session;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::supported::{self, UnsupportedError};
+use super::time_zone;
 use super::workarounds::{decimals_and_doubles, distinct_from_precedence, from_without_select};
 
 const MAX_NESTING: usize = 50;
@@ -381,6 +382,7 @@ impl VisitorMut for Binder<'_> {
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<SqlError> {
         distinct_from_precedence::restore(expr);
+        time_zone::rewrite_as_call(expr);
         ControlFlow::Continue(())
     }
 }

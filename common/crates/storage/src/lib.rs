@@ -19,7 +19,7 @@ mod write;
 use bytes::Bytes;
 use thresher_base::{Location, Result};
 
-pub use self::backend::{Capabilities, FileRef, Listing, Storage, unique_name};
+pub use self::backend::{Capabilities, FileRef, Listing, ReadHandle, Storage, unique_name};
 pub use self::disk::read_exactly;
 pub use self::flush::{Flusher, PendingFlushes};
 pub use self::read::{Reader, digest_of};

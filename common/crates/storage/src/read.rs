@@ -24,6 +24,11 @@ impl Reader {
         Ok(Self { file: Arc::new(file.clone()), handle: handle.into() })
     }
 
+    /// Reads a file that lies inside another. `file` only names it and gives its size.
+    pub fn of_part(file: FileRef, handle: impl ReadHandle + 'static) -> Self {
+        Self { file: Arc::new(file), handle: Arc::new(handle) }
+    }
+
     pub fn size(&self) -> u64 {
         self.file.size
     }

@@ -2,6 +2,8 @@
 
 mod client;
 mod cursor;
+mod message;
+mod registry;
 mod settings;
 mod topic;
 
@@ -23,7 +25,8 @@ pub(super) struct KafkaConnector<'a> {
 
 impl<'a> Connector<'a> for KafkaConnector<'a> {
     fn check_allowed(&self, allowed: &Allowed) -> Result<()> {
-        self.kafka.brokers.iter().try_for_each(|broker| allowed.check_broker(broker))
+        let registry = self.kafka.schema_registry.as_deref().map(registry::address).transpose()?;
+        self.kafka.brokers.iter().chain(&registry).try_for_each(|broker| allowed.check_broker(broker))
     }
 
     fn connect(&self, job: &Job, cancel: &CancellationToken) -> Result<Option<Box<dyn Feed + 'a>>> {

@@ -16,6 +16,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::client::{Client, Event};
 use super::cursor::Cursor;
+use super::message::Decoder;
 use crate::manifest::{LastMessage, Positions};
 use crate::report::KafkaReport;
 use crate::sources::LandingOptions;
@@ -30,6 +31,7 @@ const NO_DAY: NaiveDate = DateTime::UNIX_EPOCH.naive_utc().date();
 pub struct Topic<'a> {
     pub source: &'a Source,
     client: Client,
+    cancel: CancellationToken,
     available: BTreeMap<i32, Range<i64>>,
 }
 
@@ -44,7 +46,7 @@ type Cursors = BTreeMap<i32, Cursor>;
 impl<'a> Topic<'a> {
     pub fn connect(job: &Job, source: &'a Source, kafka: &Kafka, cancel: &CancellationToken) -> Result<Self> {
         let client = Client::new(kafka, &format!("thresher.{}.{}", job.name, source.name), cancel)?;
-        Ok(Self { source, available: client.offsets()?, client })
+        Ok(Self { source, available: client.offsets()?, client, cancel: cancel.clone() })
     }
 
     pub fn label(&self) -> String {
@@ -79,9 +81,9 @@ impl<'a> Topic<'a> {
         report.offsets = cursors.iter().map(|(partition, cursor)| (*partition, cursor.next)).collect();
 
         warnings.extend(day_warnings(&days, options.pruned_before));
-        if report.tombstones > 0 {
+        if report.tombstones > 0 && self.source.tombstone_column().is_none() {
             warnings.push(format!(
-                "{} skipped: a message without a value is no row",
+                "{} skipped: a message without a value is no row, unless a bool column reads `_kafka.tombstone`",
                 counted(report.tombstones, "tombstone")
             ));
         }
@@ -182,7 +184,7 @@ impl<'a> Topic<'a> {
             if files.is_empty() { Ok(()) } else { landing.land(&files) }
         };
         let starts = cursors.iter().map(|(partition, cursor)| (*partition, cursor.next));
-        let mut waiting = 0;
+        let (mut waiting, mut decoder) = (0, Decoder::new(self.source, &self.client.kafka, &self.cancel)?);
         self.client.read(
             starts.filter(|(partition, next)| *next < self.available[partition].end).collect(),
             |partition, event| {
@@ -198,11 +200,12 @@ impl<'a> Topic<'a> {
                         return Ok(false);
                     }
                 };
-                if cursor.take(fingerprint(&message), day_of(&message), message.payload()) {
+                let decoded = decoder.decode(&message)?;
+                if cursor.take(fingerprint(&message), day_of(&message), decoded.as_deref()) {
                     let bytes = message.payload().map(|payload| payload.len() as u64);
                     *(if bytes.is_some() { &mut report.landed } else { &mut report.tombstones }) += 1;
                     report.bytes += bytes.unwrap_or(0);
-                    waiting += bytes.map_or(0, |bytes| bytes + 1);
+                    waiting += decoded.map_or(0, |line| line.len() as u64 + 1);
                 }
                 if waiting >= options.batch_bytes.unwrap_or(BATCH_BYTES) {
                     land_batch(cursors)?;

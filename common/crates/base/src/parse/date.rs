@@ -2,15 +2,23 @@
 //!
 //! `03/04/2019` has two interpretations. [`parse`] returns both, and its caller decides for a whole column.
 
-use chrono::format::{Parsed, StrftimeItems};
+use std::ops::RangeInclusive;
+
+use chrono::format::{Fixed, Item, Numeric, Parsed, StrftimeItems, parse_and_remainder};
 use chrono::{Datelike, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta};
 
-/// A date and time as written, and the zone's seconds east of UTC (0 if none is given).
+use super::zone::Zone;
+
+/// The years 1 to 9999, in days and in microseconds since 1970. Other readers and SQL's functions fail beyond them.
+pub const DAYS: RangeInclusive<i32> = -719_162..=2_932_896;
+pub const MICROS: RangeInclusive<i64> = -62_135_596_800_000_000..=253_402_300_799_999_999;
+
+/// A date and time as written, and the zone's seconds east of UTC, if it names one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Moment {
     pub date: NaiveDate,
     pub time: NaiveTime,
-    pub offset: i32,
+    pub offset: Option<i32>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,7 +42,12 @@ impl Moment {
 
     #[inline]
     pub fn utc(self) -> Option<NaiveDateTime> {
-        self.date.and_time(self.time).checked_sub_signed(TimeDelta::seconds(self.offset.into()))
+        self.date.and_time(self.time).checked_sub_signed(TimeDelta::seconds(self.offset.unwrap_or(0).into()))
+    }
+
+    /// Places it in `zone`, unless it has an offset.
+    pub fn or_in(self, zone: Zone) -> Self {
+        Self { offset: self.offset.or_else(|| Some(zone.offset_of(self.date.and_time(self.time)).seconds)), ..self }
     }
 }
 
@@ -72,7 +85,7 @@ fn calendar_date(year: u32, month: u32, day: u32) -> Option<NaiveDate> {
 #[inline]
 pub fn iso_days(text: &str) -> Option<i32> {
     let ([year, month, day], []) = split_iso_date(text.as_bytes())? else { return None };
-    Some(Moment { date: calendar_date(year, month, day)?, time: NaiveTime::MIN, offset: 0 }.days())
+    Some(Moment { date: calendar_date(year, month, day)?, time: NaiveTime::MIN, offset: None }.days())
 }
 
 /// Parses a trimmed text. A year must have four digits, since the century would otherwise be a guess.
@@ -127,24 +140,71 @@ pub fn parse(text: &str) -> Option<ParsedDate> {
     }
 }
 
+/// Like [`parse`], for a text that ends in the name of a zone: `… PST`, `… Europe/Paris` or `…+01:00[Europe/Paris]`.
+pub fn parse_with_zone_name(text: &str) -> Option<ParsedDate> {
+    let (time, name) = text.strip_suffix(']').map_or_else(|| text.rsplit_once(' '), |text| text.rsplit_once('['))?;
+    let zone = Zone::of_value(name)?;
+    Some(match parse(time.trim_end())? {
+        ParsedDate::Unambiguous(moment) => ParsedDate::Unambiguous(moment.or_in(zone)),
+        ParsedDate::Numeric { day_first, month_first, dotted } => {
+            let [day_first, month_first] = [day_first, month_first].map(|moment| Some(moment?.or_in(zone)));
+            ParsedDate::Numeric { day_first, month_first, dotted }
+        }
+    })
+}
+
 /// Parses a text with a strftime format. A missing day of the month is the first, and a missing time is midnight.
 #[inline]
 pub fn parse_as(text: &str, format: &str) -> Option<Moment> {
-    let mut parsed = Parsed::new();
-    chrono::format::parse(&mut parsed, text, StrftimeItems::new(format)).ok()?;
-    let offset = parsed.offset().unwrap_or(0);
-    if parsed.timestamp().is_some() {
-        let local = parsed.to_naive_datetime_with_offset(offset).ok()?;
-        return Some(Moment { date: local.date(), time: local.time(), offset });
+    let (mut parsed, zone) = parse_items(text, format)?;
+    let local = if parsed.timestamp().is_some() {
+        let offset = parsed.offset().unwrap_or(0);
+        parsed.set_offset(offset.into()).ok()?;
+        parsed.to_naive_datetime_with_offset(offset).ok()?
+    } else {
+        if parsed.month().is_some() && parsed.day().is_none() {
+            parsed.set_day(1).ok()?;
+        }
+        if parsed.hour_mod_12().is_some() && parsed.minute().is_none() {
+            parsed.set_minute(0).ok()?;
+        }
+        let time = if parsed.hour_mod_12().is_some() { parsed.to_naive_time().ok()? } else { NaiveTime::MIN };
+        parsed.to_naive_date().ok()?.and_time(time)
+    };
+    let moment = Moment { date: local.date(), time: local.time(), offset: parsed.offset() };
+    let moment = match zone {
+        Some(name) if moment.offset.is_none() => moment.or_in(Zone::of_value(name)?),
+        _ => moment,
+    };
+    (1..=9999).contains(&local.year()).then_some(moment)
+}
+
+/// Returns the fields, and the word that `%Z` stands for. `chrono` would drop that word, and take any number of digits
+/// for a field: `24` for the year 24, and `240115` under `%Y%m%d` for 5 January 2401.
+#[inline]
+fn parse_items<'a>(mut text: &'a str, format: &str) -> Option<(Parsed, Option<&'a str>)> {
+    let (mut parsed, mut zone, mut follows_number) = (Parsed::new(), None, false);
+    for item in StrftimeItems::new(format) {
+        let rest = if item == Item::Fixed(Fixed::TimezoneName) {
+            let is_in_name = |c: char| c.is_ascii_alphanumeric() || "/_+-:".contains(c);
+            let (name, rest) = text.split_at(text.find(|c| !is_in_name(c)).unwrap_or(text.len()));
+            zone = Some(name);
+            rest
+        } else {
+            parse_and_remainder(&mut parsed, text, std::iter::once(&item)).ok()?
+        };
+        let length = text[..text.len() - rest.len()].trim_start().len();
+        let is_whole = match &item {
+            Item::Numeric(Numeric::Year | Numeric::IsoYear, _) => length == 4,
+            Item::Numeric(Numeric::Ordinal, _) => length == 3 || !follows_number,
+            Item::Numeric(Numeric::WeekdayFromMon | Numeric::NumDaysFromSun | Numeric::Quarter, _) => true,
+            Item::Numeric(..) => length >= 2 || !follows_number,
+            _ => true,
+        };
+        is_whole.then_some(())?;
+        (text, follows_number) = (rest, matches!(item, Item::Numeric(..)));
     }
-    if parsed.month().is_some() && parsed.day().is_none() {
-        parsed.set_day(1).ok()?;
-    }
-    if parsed.hour_mod_12().is_some() && parsed.minute().is_none() {
-        parsed.set_minute(0).ok()?;
-    }
-    let time = if parsed.hour_mod_12().is_some() { parsed.to_naive_time().ok()? } else { NaiveTime::MIN };
-    Some(Moment { date: parsed.to_naive_date().ok()?, time, offset })
+    text.is_empty().then_some((parsed, zone))
 }
 
 /// Parses an unambiguous timestamp, and converts it to UTC.
@@ -225,7 +285,7 @@ impl Cursor<'_> {
         let date = calendar_date(year, month, day)?;
         let mut time = NaiveTime::MIN;
         if self.0.is_empty() {
-            return Some(Moment { date, time, offset: 0 });
+            return Some(Moment { date, time, offset: None });
         }
         if self.one_of(b"Tt ,").is_some() {
             self.skip(b" ");
@@ -261,14 +321,14 @@ impl Cursor<'_> {
     }
 
     #[inline]
-    fn zone(&mut self) -> Option<i32> {
-        self.word(&["z", "utc", "gmt"]);
-        let Some(sign) = self.one_of(b"+-") else { return Some(0) };
+    fn zone(&mut self) -> Option<Option<i32>> {
+        let utc = self.word(&["z", "utc", "gmt"]).map(|_| 0);
+        let Some(sign) = self.one_of(b"+-") else { return Some(utc) };
         let (hours, minutes) = match self.digits(4, 4) {
             Some(packed) => (packed / 100, packed % 100),
             None => (self.digits(1, 2)?, if self.one_of(b":").is_some() { self.digits(2, 2)? } else { 0 }),
         };
         let seconds = (hours <= 18 && minutes < 60).then_some((hours * 3600 + minutes * 60) as i32)?;
-        Some(if sign == b'-' { -seconds } else { seconds })
+        Some(Some(if sign == b'-' { -seconds } else { seconds }))
     }
 }

@@ -2,6 +2,8 @@
 
 pub mod date;
 pub mod duration;
+pub mod epoch;
 pub mod number;
 #[cfg(test)]
 mod tests;
+pub mod zone;

@@ -47,6 +47,48 @@ pub fn plain(text: &str, mark: DecimalMark) -> Option<Cow<'_, str>> {
     Some(Cow::Owned(format!("{sign}{whole}.{fraction}{exponent}")))
 }
 
+/// Removes one of `symbols` from each end, and makes a minus of the parentheses or the last `-` of accounting.
+pub fn without_symbols(text: &str, symbols: &[impl AsRef<str>]) -> Option<String> {
+    let (mut rest, mut minuses, mut has_parentheses) = (text, 0, false);
+    let (mut before, mut after) = (symbols, symbols);
+    loop {
+        let start = before.iter().filter_map(|symbol| rest.strip_prefix(symbol.as_ref())).min_by_key(|rest| rest.len());
+        let end = after.iter().filter_map(|symbol| rest.strip_suffix(symbol.as_ref())).min_by_key(|rest| rest.len());
+        let inside = rest.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).filter(|_| !has_parentheses);
+        let unsigned = rest.strip_prefix(['-', '−']).or(rest.strip_suffix(['-', '−']));
+        rest = match (start, end, inside, unsigned) {
+            (Some(rest), ..) => {
+                before = &[];
+                rest
+            }
+            (_, Some(rest), ..) => {
+                after = &[];
+                rest
+            }
+            (_, _, Some(rest), _) => {
+                (minuses, has_parentheses) = (minuses + 1, true);
+                rest
+            }
+            (.., Some(rest)) if minuses < 2 => {
+                minuses += 1;
+                rest
+            }
+            _ => break,
+        }
+        .trim();
+    }
+    match minuses {
+        0 => Some(without_symbols_after_plus(rest, before)),
+        1 => Some(format!("-{rest}")),
+        _ => None,
+    }
+}
+
+fn without_symbols_after_plus(text: &str, symbols: &[impl AsRef<str>]) -> String {
+    let after = symbols.iter().find_map(|symbol| text.strip_prefix('+')?.strip_prefix(symbol.as_ref()));
+    after.map_or(text, str::trim_start).to_owned()
+}
+
 #[inline]
 fn all_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())

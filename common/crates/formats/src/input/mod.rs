@@ -1,23 +1,29 @@
-//! Reads Parquet, JSON and CSV files as a source's columns.
+//! Reads Parquet, JSON, CSV and Avro files and workbooks, alone or in archives, as a source's columns.
 //!
 //! [`probe`] detects a file's format and divides it into file ranges, and a [`RangeReader`] reads one of them. Both are
 //! speculative: they guess where a record starts, the encoding, and each column's decimal mark. [`review`] checks the
 //! guesses against what the whole file showed, and has it read again if one was wrong. So a clean file is read once,
 //! and the result never depends on the boundaries between ranges.
 
+mod archive;
+mod avro;
 mod csv;
 mod detect;
 mod discover;
+mod expansion;
 mod json;
 mod landed;
+mod legacy_calendar;
 mod names;
 mod parquet;
+mod parts;
 mod review;
 pub mod stored;
 mod table_formats;
 #[cfg(test)]
 pub(crate) mod tests;
 mod text;
+mod workbook;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -26,19 +32,21 @@ use arrow::array::ArrayRef;
 use serde::{Deserialize, Serialize};
 use thresher_base::limits::{BATCH_ROWS, MAX_COLUMNS};
 
+pub use self::avro::{AvroSchema, hex};
 pub use self::detect::probe;
-pub use self::discover::{Discovered, StoredType, discover};
+pub use self::discover::{Discovered, MAX_NESTED_KEYS, StoredType, discover};
 pub use self::landed::{LandedName, push_line};
-pub use self::parquet::{ParquetFooter, rows_as_json};
+pub use self::parquet::ParquetFooter;
 pub use self::review::{Confirmed, Detected, Findings, Review, review};
 pub use self::stored::{Fingerprint, StoredFileReader};
 pub use self::table_formats::refuse_table_formats;
 
-pub use self::text::Marks;
+pub use self::text::{Marks, Skipped, SkippedLines};
 
 use self::parquet::ParquetReader;
+use self::parts::Part;
 use self::stored::{StoredFormat, StoredRowsReader};
-use self::text::{TextFormat, TextReader};
+use self::text::{MadeFrom, StoredText, Syntax, TextFormat, TextReader};
 use thresher_base::Result;
 use thresher_job::Source;
 pub use thresher_job::folded;
@@ -49,14 +57,15 @@ pub(crate) use self::parquet::PageHeaders;
 pub(crate) use self::parquet::faults;
 #[cfg(fuzzing)]
 pub(crate) use self::parquet::{ParquetFile, RowGroupReader, Selection, call_parquet_crate};
+pub use crate::json::parts::{items_of, members_of, scalar_text};
+pub use crate::json::scan::MAX_DEPTH;
+pub use crate::json::write::rows_as_json;
 use crate::value::{ColumnBuilder, Style, Values};
 
 // Fuzzers get far lower limits, so that short inputs exceed them.
 
 /// A CSV or JSON record that is longer than this is malformed.
 pub const MAX_RECORD_BYTES: usize = if cfg!(fuzzing) { 1100 } else { 64 << 20 };
-/// A JSON record that nests deeper than this is malformed.
-pub const MAX_DEPTH: usize = if cfg!(fuzzing) { 16 } else { 128 };
 /// The approximate size of a batch in memory.
 const BATCH_BYTES: usize = if cfg!(fuzzing) { 500 } else { 4 << 20 };
 
@@ -64,18 +73,20 @@ const BATCH_BYTES: usize = if cfg!(fuzzing) { 500 } else { 4 << 20 };
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct FileRange {
     pub file: FileRef,
+    #[serde(default, skip_serializing_if = "Part::is_whole")]
+    part: Part,
     /// An estimate of the work, in bytes.
     pub weight: u64,
-    /// For Parquet, row numbers. For text, the byte offsets at which this range's records may start.
+    /// For Parquet, row numbers. For Avro, the bytes of whole blocks. For text, the byte offsets at which this range's records may start.
     range: Range<u64>,
     format: Format,
     /// The columns whose values come from the file's path.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     path_columns: Vec<usize>,
-    /// The columns whose style is not the default.
+    /// The fields whose style is not the default.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     styles: Vec<(usize, Style)>,
-    /// Only a file's first range has these.
+    /// Only the first range of each part has these.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     notes: Option<Notes>,
 }
@@ -85,7 +96,8 @@ pub struct FileRange {
 #[serde(rename_all = "lowercase")]
 enum Format {
     Parquet,
-    /// CSV or JSON.
+    Avro,
+    /// CSV, JSON or a sheet.
     Text(TextFormat),
     /// Not an input file, but the stored rows of some.
     Stored(Box<StoredFormat>),
@@ -95,7 +107,7 @@ impl Format {
     fn as_text(&self) -> Option<&TextFormat> {
         match self {
             Self::Text(format) => Some(format),
-            Self::Parquet | Self::Stored(_) => None,
+            Self::Parquet | Self::Avro | Self::Stored(_) => None,
         }
     }
 }
@@ -111,6 +123,11 @@ struct Notes {
     /// The names in a CSV file's header. Tasks do not need them.
     #[serde(skip)]
     header: Vec<String>,
+    #[serde(skip)]
+    skipped: SkippedLines,
+    /// Whether the file has a column of its own that is named `_file`.
+    #[serde(skip)]
+    has_file_column: bool,
 }
 
 /// The result of [`probe`].
@@ -119,7 +136,7 @@ pub enum Probe {
     Skipped {
         reason: String,
     },
-    /// At least one range, in file order.
+    /// At least one range, in file order. Those of one part of an archive or a workbook have the same suffix.
     Ranges(Vec<FileRange>),
 }
 
@@ -231,16 +248,19 @@ impl RangeReader {
                 column: index,
                 from_path: file_range.path_columns.contains(&index),
                 ignores_text: *need == Need::Validity && column.digits.is_none(),
-                only_presence: *need == Need::Presence && column.takes_any_text() && source.missing.is_empty(),
+                only_presence: *need == Need::Presence
+                    && column.takes_any_text()
+                    && source.missing.is_empty()
+                    && column.missing.is_empty(),
                 builder: ColumnBuilder::new(source, index)
-                    .with_style(file_range.style(index))
+                    .with_styles(&|field| file_range.style(field))
                     .keeping_invalid_texts(selection.is_some()),
             })
             .collect();
         let range = file_range.range.clone();
         let (inner, file) = match &file_range.format {
             Format::Parquet => {
-                let file = Reader::open(&file_range.file)?;
+                let file = file_range.part.open(&file_range.file)?;
                 (
                     FormatReader::Parquet(Box::new(ParquetReader::open(source, &file, range, sinks, selection)?)),
                     Some(file),
@@ -250,8 +270,19 @@ impl RangeReader {
                 let reader = StoredRowsReader::open(source, file_range, format, sinks, selection, with_positions)?;
                 (FormatReader::Stored(Box::new(reader)), None)
             }
+            Format::Avro => {
+                let file = file_range.part.open(&file_range.file)?;
+                let lines = TextFormat::new(
+                    StoredText::made_from(MadeFrom::Avro(range)),
+                    b'\n',
+                    Syntax::Json(json::Layout::Lines),
+                );
+                let mut reader = TextReader::open(source, &file, &lines, 0..u64::MAX, sinks, selection)?;
+                reader.with_positions = with_positions;
+                (FormatReader::Text(Box::new(reader)), Some(file))
+            }
             Format::Text(format) => {
-                let file = Reader::open(&file_range.file)?;
+                let file = file_range.part.open(&file_range.file)?;
                 // For transcoded or compressed text this range is inexact, which costs only time.
                 file.prefetch(Some(range.start..range.end.saturating_add(TEXT_PREFETCH_MARGIN)));
                 let mut reader = TextReader::open(source, &file, format, range, sinks, selection)?;
@@ -298,6 +329,16 @@ impl RangeReader {
 }
 
 impl FileRange {
+    /// What follows the file's path in `_file`, if the range is of a file in an archive or of one of several sheets.
+    pub fn suffix(&self) -> &str {
+        &self.part.suffix
+    }
+
+    /// The columns whose values are not read from the file.
+    pub fn path_columns(&self) -> &[usize] {
+        &self.path_columns
+    }
+
     fn style(&self, column: usize) -> Style {
         self.styles.iter().find(|(styled, _)| *styled == column).map(|(_, style)| *style).unwrap_or_default()
     }

@@ -2,9 +2,9 @@
 
 use std::collections::{HashMap, HashSet};
 
-use thresher_base::wording::{abbreviated_list, closest, grouped};
+use thresher_base::wording::{abbreviated_list, closest, grouped, truncate_name};
 use thresher_base::{Error, Location, Result};
-use thresher_job::{Source, folded};
+use thresher_job::{Column, FILE_NAME, Source, folded};
 
 use super::{MAX_COLUMNS, Notes};
 
@@ -12,6 +12,17 @@ use super::{MAX_COLUMNS, Notes};
 pub struct Names<'a> {
     names: Vec<&'a str>,
     by_folded: HashMap<String, Vec<usize>>,
+    /// The indices of the names that some column spells exactly, and that are therefore not taken for another's.
+    taken: HashSet<usize>,
+}
+
+/// The index that a name such as `#3` stands for.
+pub fn position_of(name: &str) -> Option<usize> {
+    name.strip_prefix('#')?.parse::<usize>().ok()?.checked_sub(1)
+}
+
+pub fn name_of_position(index: usize) -> String {
+    format!("#{}", index + 1)
 }
 
 impl<'a> Names<'a> {
@@ -21,13 +32,33 @@ impl<'a> Names<'a> {
         for (index, name) in names.iter().enumerate().filter(|(_, name)| !name.is_empty()) {
             by_folded.entry(folded(name)).or_default().push(index);
         }
-        Self { names, by_folded }
+        Self { names, by_folded, taken: HashSet::new() }
+    }
+
+    pub fn for_columns(mut self, columns: &[Column]) -> Self {
+        let spellings: HashSet<&str> = columns.iter().flat_map(|column| &column.from).map(String::as_str).collect();
+        self.taken = (0..self.names.len()).filter(|&index| spellings.contains(self.names[index])).collect();
+        self
+    }
+
+    fn matches(&self, name: &str) -> &[usize] {
+        self.by_folded.get(&folded(name)).map_or(&[], Vec::as_slice)
     }
 
     /// The index of the name that matches. Of several, the exact spelling wins, and then the first.
+    pub fn find_by_name(&self, name: &str) -> Option<usize> {
+        let indices = self.matches(name).iter().copied();
+        let alike = indices.clone().find(|index| !self.taken.contains(index) && name != FILE_NAME);
+        indices.clone().find(|&index| self.names[index] == name).or(alike)
+    }
+
     pub fn find(&self, name: &str) -> Option<usize> {
-        let indices = self.by_folded.get(&folded(name))?;
-        indices.iter().find(|&&index| self.names[index] == name).or(indices.first()).copied()
+        self.find_by_name(name).or(position_of(name).filter(|index| *index < self.names.len()))
+    }
+
+    /// Whether the file has a column of the name that otherwise stands for its path.
+    pub fn has_file_column(&self) -> bool {
+        self.find_by_name(FILE_NAME).is_some()
     }
 
     /// Fails unless each required column is one of `path_columns` or was `found`.
@@ -51,7 +82,7 @@ impl<'a> Names<'a> {
             // What was taken for a header may be a record.
             if source.may_quote_records() { format!("; it has {}", abbreviated_list(names)) } else { String::new() },
         );
-        let undeclared = self.undeclared(source);
+        let undeclared = self.undeclared(source, |_| false);
         let name = closest(&first.from[0], undeclared.iter().map(String::as_str)).unwrap_or("its name in the file");
         let remedy = format!(
             "in [sources.{}.columns], give `{}` the option `from = [\"{name}\"]` or `optional = true`",
@@ -60,35 +91,46 @@ impl<'a> Names<'a> {
         Err(Error::input(file, cause, remedy))
     }
 
-    /// The undeclared and the duplicate names, and the columns that were not `found`, if there are any.
-    pub fn notes(&self, source: &Source, found: impl Fn(usize) -> bool) -> Option<Notes> {
-        let is_ambiguous = |name: &&String| {
-            let indices = self.by_folded.get(&folded(name)).map_or(&[][..], Vec::as_slice);
-            indices.len() > 1 && indices.iter().filter(|&&index| self.names[index] == *name).count() != 1
+    /// The undeclared and the duplicate names, and the columns that were not `found`. A column without a name counts
+    /// only if it `has_values`.
+    pub fn notes(&self, source: &Source, found: impl Fn(usize) -> bool, has_values: impl Fn(usize) -> bool) -> Notes {
+        let read = self.read(source);
+        let ambiguity = |name: &String| {
+            let chosen = self.find_by_name(name)?;
+            let is_rival =
+                |index: &&usize| !read.contains(index) && (self.names[chosen] != name || self.names[**index] == name);
+            let rival = name_of_position(*self.matches(name).iter().find(is_rival)?);
+            Some(format!(
+                "several columns are named `{name}`, and only the first is read; declare the other with `from = \"{rival}\"`, \
+                 or choose one so"
+            ))
         };
-        let repeated = source.columns.iter().flat_map(|column| &column.from).filter(is_ambiguous);
-        let warnings: Vec<String> =
-            repeated.map(|name| format!("several columns are named `{name}`, and only the first is read")).collect();
-        let undeclared = self.undeclared(source);
-        let missing: Vec<usize> = (0..source.columns.len()).filter(|column| !found(*column)).collect();
-        let has_any = !undeclared.is_empty() || !warnings.is_empty() || !missing.is_empty();
-        has_any.then_some(Notes { undeclared, missing, warnings, header: Vec::new() })
+        Notes {
+            warnings: source.columns.iter().flat_map(|column| &column.from).filter_map(ambiguity).collect(),
+            undeclared: self.undeclared(source, has_values),
+            missing: (0..source.columns.len()).filter(|column| !found(*column)).collect(),
+            has_file_column: self.has_file_column(),
+            ..Notes::default()
+        }
     }
 
-    fn undeclared(&self, source: &Source) -> Vec<String> {
+    /// The indices of the names that any column may take its values from.
+    fn read(&self, source: &Source) -> HashSet<usize> {
         let from = source.columns.iter().flat_map(|column| &column.from);
-        let declared: HashSet<String> =
-            from.flat_map(|name| name.split('.').take(1).chain([&**name])).map(folded).collect();
-        let names = self.names.iter().filter(|name| !name.is_empty() && !declared.contains(&folded(name)));
-        // After a quote that a header leaves open, the further lines of a name are records.
-        let shown = |name: &&'a str| name.lines().next().filter(|_| !source.may_quote_records()).unwrap_or(name);
-        names.map(|name| truncate_name(shown(name)).to_owned()).collect()
+        from.flat_map(|name| name.split('.').take(1).chain([&**name])).filter_map(|name| self.find(name)).collect()
     }
-}
 
-/// Truncates a name for a message or a report.
-pub fn truncate_name(name: &str) -> &str {
-    &name[..name.floor_char_boundary(120)]
+    fn undeclared(&self, source: &Source, has_values: impl Fn(usize) -> bool) -> Vec<String> {
+        let read = self.read(source);
+        let shown = |(index, name): (usize, &&'a str)| match name.is_empty() || self.find_by_name(name) != Some(index) {
+            true => has_values(index).then(|| name_of_position(index)),
+            // After a quote that a header leaves open, the further lines of a name are records.
+            false => Some(
+                truncate_name(name.lines().next().filter(|_| !source.may_quote_records()).unwrap_or(name)).to_owned(),
+            ),
+        };
+        self.names.iter().enumerate().filter(|(index, _)| !read.contains(index)).filter_map(shown).collect()
+    }
 }
 
 pub fn too_many_columns(file: &Location) -> Error {

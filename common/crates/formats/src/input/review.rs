@@ -3,19 +3,20 @@
 //! Range boundaries are corrected first, then the encoding, then the styles, since the evidence on each is valid only
 //! once those before it are right. No correction is ever undone, so the rereading terminates.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use thresher_base::parse::number::DecimalMark;
 use thresher_base::wording::{SENSITIVE, counted};
 use thresher_base::{Error, Result};
-use thresher_job::Source;
+use thresher_job::{FileFormat, Source};
 
-use super::json::{Layout, MAX_UNDECLARED};
-use super::names::{too_many_columns, truncate_name};
+use super::json::Layout;
+use super::names::too_many_columns;
 use super::stored::{FileLayout, RecordSyntax};
-use super::text::{Syntax, TextFindings, TextFormat};
+use super::text::{Irregularity, MadeFrom, SkippedLines, Syntax, TextFindings, TextFormat};
 use super::{FileRange, Format, MAX_DEPTH, MAX_RECORD_BYTES};
+use crate::json::keys::MAX_UNDECLARED;
 use crate::value::{Ambiguity, Evidence, Style, decide_styles};
 
 /// How often boundaries are realigned before the rest of the file becomes one range.
@@ -25,7 +26,7 @@ const MAX_REALIGNMENTS: u8 = 2;
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Findings {
     pub rows: u64,
-    /// Each column that has any evidence, by its index.
+    /// Each field that has any evidence, by its number.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) evidence: Vec<(usize, Evidence)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -51,6 +52,7 @@ pub struct Confirmed {
     pub warnings: Vec<String>,
     /// Whether the file ends inside its JSON array.
     pub is_cut_short: bool,
+    pub skipped: SkippedLines,
     /// `None` for stored rows, which have theirs already.
     pub layout: Option<FileLayout>,
 }
@@ -70,6 +72,8 @@ pub struct Detected {
     /// The header's line, from 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub header_row: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sheet: Option<String>,
 }
 
 impl Findings {
@@ -102,7 +106,13 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
         }
     }
 
-    let mut evidence = vec![Evidence::default(); source.columns.len()];
+    let (fields, first_lines, file) =
+        (source.fields(), first_lines(first, findings), format!("{}{}", first.file.location, first.suffix()));
+    let notes = first.notes.clone().unwrap_or_default();
+    let mut warnings = notes.warnings;
+    warnings.extend(irregularities(&file, &texts, &first_lines)?);
+
+    let mut evidence = vec![Evidence::default(); fields.len()];
     for (column, column_evidence) in findings.iter().flat_map(|found| &found.evidence) {
         evidence[*column].merge(column_evidence);
     }
@@ -111,14 +121,12 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
         format => format.as_text().and_then(TextFormat::delimiter),
     } == Some(b';');
     let (styles, ambiguities) = decide_styles(source, &evidence, semicolons);
-    let notes = first.notes.clone().unwrap_or_default();
-    let mut warnings = notes.warnings;
-    for Ambiguity { column, value, cause, remedy } in ambiguities {
-        let column = &source.columns[column];
+    for Ambiguity { field, value, cause, remedy } in ambiguities {
+        let column = fields[field].column;
         let value = if column.sensitive { SENSITIVE } else { &value };
-        let cause = format!("`{value}` in column `{}` is ambiguous: {cause}", column.name);
+        let cause = format!("`{value}` in column `{}` is ambiguous: {cause}", fields[field].name);
         if !column.warn_on_invalid {
-            return Err(Error::input(&first.file.location, cause, remedy));
+            return Err(Error::input(&file, cause, remedy));
         }
         warnings.push(format!("{cause}, so such values are null; {remedy}"));
     }
@@ -127,18 +135,29 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
         return Ok(reread_with(file_ranges, |file_range| file_range.styles.clone_from(&styles)));
     }
 
-    warnings.extend(calendar_duration_warnings(source, &evidence));
-    warnings.extend(text_warnings(&texts));
+    for (field, evidence) in fields.iter().zip(&evidence) {
+        warnings.extend(
+            evidence
+                .hints
+                .iter()
+                .map(|(hint, value)| hint.warning(field, value, source.raw != thresher_job::Raw::None)),
+        );
+    }
+    warnings.extend(text_warnings(source, first.format.as_text(), &texts));
+    let mut skipped = notes.skipped;
+    texts.iter().flat_map(|found| &found.skipped).for_each(|(why, lines)| *skipped.entry(*why).or_default() += lines);
     let keys: BTreeSet<&String> = texts.iter().flat_map(|found| &found.undeclared).collect();
     let mut undeclared = notes.undeclared;
     undeclared.extend(keys.into_iter().take(MAX_UNDECLARED).cloned());
     let mut missing = [notes.missing, unseen_columns(&texts)].concat();
     missing.retain(|column| !first.path_columns.contains(column) && findings.iter().any(|found| found.rows > 0));
-    let first_lines = first_lines(first, findings);
-    let syntax = match (&first.format, first.format.as_text().and_then(TextFormat::delimiter)) {
+    let syntax = match (&first.format, first.format.as_text().map(|format| &format.syntax)) {
         (Format::Stored(_), _) => None,
-        (_, Some(delimiter)) => Some(RecordSyntax::Csv { delimiter, header: notes.header }),
-        (_, None) => Some(RecordSyntax::Json),
+        (_, Some(Syntax::Csv(dialect))) if dialect.is_sheet => Some(RecordSyntax::Sheet { header: notes.header }),
+        (_, Some(Syntax::Csv(dialect))) => {
+            Some(RecordSyntax::Csv { delimiter: dialect.delimiter, header: notes.header })
+        }
+        _ => Some(RecordSyntax::Json),
     };
     Ok(Review::Confirmed(Box::new(Confirmed {
         first_lines,
@@ -147,6 +166,7 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
         layout: syntax.map(|syntax| FileLayout::new(source, syntax, &undeclared, &first.styles)),
         undeclared,
         missing,
+        skipped,
         warnings,
     })))
 }
@@ -228,30 +248,45 @@ fn first_lines(first: &FileRange, findings: &[Findings]) -> Vec<u64> {
     first_lines
 }
 
-fn calendar_duration_warnings(source: &Source, evidence: &[Evidence]) -> impl Iterator<Item = String> {
-    source.columns.iter().zip(evidence).filter_map(|(column, column_evidence)| {
-        let value = truncate_name(column_evidence.calendar_duration.as_ref()?);
-        Some(format!(
-            "`{}` in column `{}` is invalid, because months and years have no fixed length; \
-             minutes come after a `T`, as in `PT30M`",
-            if column.sensitive { SENSITIVE } else { value },
-            column.name
-        ))
-    })
+/// Fails at what makes rows wrong, and returns a warning for each other kind.
+fn irregularities(file: &str, texts: &[&TextFindings], first_lines: &[u64]) -> Result<Vec<String>> {
+    let mut all = BTreeMap::new();
+    for (found, first_line) in texts.iter().zip(first_lines) {
+        for (irregularity, (count, line)) in &found.irregular.0 {
+            all.entry(*irregularity).or_insert((0, first_line + line)).0 += count;
+        }
+    }
+    let warning = |(irregularity, (count, line)): (Irregularity, _)| match irregularity.describe(count, line) {
+        (cause, remedy) if irregularity.is_fatal() => Err(Error::input(file, cause, remedy)),
+        (cause, remedy) => Ok(format!("{cause}; {remedy}")),
+    };
+    all.into_iter().map(warning).collect()
 }
 
-fn text_warnings(texts: &[&TextFindings]) -> Vec<String> {
+fn text_warnings(source: &Source, format: Option<&TextFormat>, texts: &[&TextFindings]) -> Vec<String> {
+    let encoding = format.map_or(encoding_rs::UTF_8, |format| format.stored.encoding());
     let sum = |count: fn(&TextFindings) -> u64| texts.iter().map(|found| count(found)).sum::<u64>();
     let causes = [
         (sum(|found| found.too_long), format!("over the limit of {} MiB", MAX_RECORD_BYTES >> 20)),
         (sum(|found| found.too_deep), format!("nested over the limit of {MAX_DEPTH} deep")),
-        (sum(|found| found.undecodable), "not valid UTF-8; if the file is in another encoding, set `encoding`".into()),
+        (
+            sum(|found| found.undecodable),
+            format!("not valid {}; if the file is in another encoding, set `encoding`", encoding.name()),
+        ),
         (sum(|found| found.doubtful), "the end is unclear, so `_raw` may hold further records".into()),
     ];
+    let is_misdeclared = source.encoding.is_some() && encoding.is_single_byte() && sum(|found| found.utf8) > 0;
+    let misdeclared = is_misdeclared.then(|| {
+        format!(
+            "it is read as {}, as `encoding` says, but has text that looks like UTF-8, and is then garbled",
+            encoding.name()
+        )
+    });
     causes
         .iter()
         .filter(|(count, _)| *count > 0)
         .map(|(count, cause)| format!("{} rejected as malformed: {cause}", counted(*count, "record")))
+        .chain(misdeclared)
         .collect()
 }
 
@@ -260,6 +295,19 @@ fn describe_format(source: &Source, file_range: &FileRange) -> Detected {
     let decimal = source.decimal.or(comma.then_some(DecimalMark::Comma));
     match &file_range.format {
         Format::Parquet => Detected { format: "parquet".into(), decimal, ..Detected::default() },
+        Format::Avro => Detected { format: "avro".into(), decimal, ..Detected::default() },
+        Format::Text(TextFormat { stored, syntax: Syntax::Csv(dialect), .. })
+            if let Some(MadeFrom::Sheet { format, name }) = &stored.made_from =>
+        {
+            let format = if *format == FileFormat::Ods { "ods" } else { "xlsx" }.into();
+            Detected {
+                format,
+                decimal,
+                header_row: dialect.header_row,
+                sheet: Some(name.clone()),
+                ..Detected::default()
+            }
+        }
         Format::Stored(_) => Detected { format: "stored rows".into(), ..Detected::default() },
         Format::Text(format) => describe_text_format(format, decimal),
     }
@@ -268,8 +316,8 @@ fn describe_format(source: &Source, file_range: &FileRange) -> Detected {
 fn describe_text_format(format: &TextFormat, decimal: Option<DecimalMark>) -> Detected {
     let (name, decimal, header_row) = match &format.syntax {
         Syntax::Json(Layout::Lines) => ("jsonl", decimal, None),
-        Syntax::Json(Layout::Stream(_)) => ("json", decimal, None),
-        Syntax::Csv(dialect) => ("csv", decimal.or(Some(DecimalMark::Point)), Some(dialect.header_row)),
+        Syntax::Json(Layout::Stream(_) | Layout::Envelope { .. }) => ("json", decimal, None),
+        Syntax::Csv(dialect) => ("csv", decimal.or(Some(DecimalMark::Point)), dialect.header_row),
     };
     Detected {
         format: name.into(),
@@ -278,5 +326,6 @@ fn describe_text_format(format: &TextFormat, decimal: Option<DecimalMark>) -> De
         delimiter: format.delimiter().map(char::from),
         decimal,
         header_row,
+        sheet: None,
     }
 }

@@ -1,23 +1,32 @@
 //! Builds one column from single values.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{
     ArrayRef, BooleanBuilder, Date32Builder, Decimal128Builder, Float64Builder, Int64Builder,
     TimestampMicrosecondBuilder,
 };
-use thresher_base::parse::date::{self, Moment, ParsedDate};
+use serde::de::IgnoredAny;
+use thresher_base::parse::date::{self, Moment};
 use thresher_base::parse::number::DecimalMark;
 use thresher_base::parse::{duration, number};
-use thresher_job::{Column, ColumnType, Source};
+use thresher_job::{Column, ColumnType, Source, SourceField};
 
 use super::cache::ValueCache;
+use super::nested::Nested;
+use super::time::{self, TimeFormat};
 use super::views::{InlineView, ViewBuilder};
-use super::{DateOrder, Evidence, Style, Values, digits, text};
+use super::{Evidence, Hint, Style, Values, digits, text};
+use crate::json::escapes::Unescaper;
+use crate::json::scan::{self, Kind, ScanError};
 
 /// What tools write for null. In a text column these are ordinary words.
 const NULL_MARKERS: [&str; 6] = ["NA", "N/A", "#N/A", "null", "None", "\\N"];
+
+/// What stands for such a cell in [`ColumnBuilder::push_typed`].
+pub const FORMULA_WITHOUT_VALUE: &str = "#FORMULA";
 
 /// The Arrow builder for a column's type.
 enum TypedBuilder {
@@ -31,11 +40,19 @@ enum TypedBuilder {
     Date(Date32Builder),
     Timestamp(TimestampMicrosecondBuilder),
     Duration(Float64Builder, ValueCache<f64>),
+    Json(ViewBuilder),
+    Nested(Box<Nested>),
 }
 
 pub struct ColumnBuilder {
     column: Column,
-    /// The source's own null markers.
+    /// Its index in [`Source::fields`].
+    field: usize,
+    /// Whether a text is not just trimmed and parsed.
+    takes_text_as_is: bool,
+    time: TimeFormat,
+    unescaper: Option<Box<Unescaper>>,
+    /// The null markers of the source and of the column.
     missing: Vec<String>,
     /// The decimal mark, if the job file sets it.
     decimal_mark: Option<DecimalMark>,
@@ -50,8 +67,19 @@ pub struct ColumnBuilder {
 
 impl ColumnBuilder {
     pub fn new(source: &Source, column: usize) -> Self {
-        let column = source.columns[column].clone();
+        let fields = if source.columns[column].kind.is_nested() { source.fields() } else { Vec::new() };
+        Self::of_field(source, &fields, &source.columns[column], column)
+    }
+
+    fn of_field(source: &Source, fields: &[SourceField], column: &Column, field: usize) -> Self {
         let typed = match column.kind {
+            ColumnType::List | ColumnType::Struct => {
+                let first = if column.kind == ColumnType::List { field } else { fields[field].first_child };
+                let children =
+                    column.columns.iter().zip(first..).map(|(own, field)| Self::of_field(source, fields, own, field));
+                TypedBuilder::Nested(Box::new(Nested::new(column, children.collect())))
+            }
+            ColumnType::Json => TypedBuilder::Json(ViewBuilder::new()),
             ColumnType::Text if column.case.is_some() || column.digits.is_some() => {
                 TypedBuilder::CleanedText(ViewBuilder::new(), ValueCache::default())
             }
@@ -65,12 +93,18 @@ impl ColumnBuilder {
             ),
             ColumnType::Bool => TypedBuilder::Bool(BooleanBuilder::new()),
             ColumnType::Date => TypedBuilder::Date(Date32Builder::new()),
-            ColumnType::Timestamp => TypedBuilder::Timestamp(TimestampMicrosecondBuilder::new()),
+            ColumnType::Timestamp | ColumnType::TimestampTz => {
+                TypedBuilder::Timestamp(TimestampMicrosecondBuilder::new().with_data_type(column.data_type()))
+            }
             ColumnType::Duration => TypedBuilder::Duration(Float64Builder::new(), ValueCache::default()),
         };
         Self {
-            column,
-            missing: source.missing.clone(),
+            column: column.clone(),
+            field,
+            takes_text_as_is: column.keeps_spaces || column.kind.is_nested() || column.kind == ColumnType::Json,
+            time: TimeFormat::of(column),
+            unescaper: None,
+            missing: [&source.missing[..], &column.element().missing].concat(),
             decimal_mark: source.decimal,
             style: Style::Default,
             evidence: Evidence::default(),
@@ -85,9 +119,49 @@ impl ColumnBuilder {
         Self { style, ..self }
     }
 
+    /// Gives it and each nested field the style for its number.
+    pub fn with_styles(mut self, style_of: &dyn Fn(usize) -> Style) -> Self {
+        self.visit(&mut |builder| builder.style = style_of(builder.field));
+        self
+    }
+
     /// Whether to fill [`Values::invalid_texts`].
-    pub fn keeping_invalid_texts(self, keeps: bool) -> Self {
-        Self { invalid_texts: keeps.then(BTreeMap::new), ..self }
+    pub fn keeping_invalid_texts(mut self, keeps: bool) -> Self {
+        self.visit(&mut |builder| builder.invalid_texts = keeps.then(BTreeMap::new));
+        self
+    }
+
+    fn visit(&mut self, visit: &mut dyn FnMut(&mut Self)) {
+        visit(self);
+        if let TypedBuilder::Nested(nested) = &mut self.typed {
+            nested.note_twins();
+            nested.children.iter_mut().for_each(|child| child.visit(visit));
+        }
+    }
+
+    /// The builders of its `columns`.
+    pub(super) fn children(&mut self) -> &mut [Self] {
+        if let TypedBuilder::Nested(nested) = &mut self.typed { &mut nested.children } else { &mut [] }
+    }
+
+    pub fn field(&self) -> usize {
+        self.field
+    }
+
+    pub(super) fn len(&self) -> u32 {
+        self.rows
+    }
+
+    pub(super) fn time(&mut self) -> (&TimeFormat, &mut Evidence) {
+        (&self.time, &mut self.evidence)
+    }
+
+    pub(super) fn hint(&mut self, hint: Hint) {
+        self.evidence.hint(hint, "");
+    }
+
+    pub fn note_twin_keys(&mut self) {
+        self.hint(Hint::TwinKeys);
     }
 
     pub fn keeps_invalid_texts(&self) -> bool {
@@ -110,9 +184,24 @@ impl ColumnBuilder {
         std::mem::take(&mut self.evidence)
     }
 
+    /// Its own evidence and that of its nested fields, each with the field's number.
+    pub fn take_all_evidence(&mut self) -> Vec<(usize, Evidence)> {
+        let mut all = Vec::new();
+        self.visit(&mut |builder| all.push((builder.field, builder.take_evidence())));
+        all
+    }
+
     pub fn finish(&mut self) -> Values {
+        let mut failures = Vec::new();
         let array: ArrayRef = match &mut self.typed {
-            TypedBuilder::Text(builder) | TypedBuilder::CleanedText(builder, _) => Arc::new(builder.finish()),
+            TypedBuilder::Nested(nested) => {
+                let values = nested.finish(&self.column, self.field);
+                failures = values.nested;
+                values.array
+            }
+            TypedBuilder::Text(builder) | TypedBuilder::CleanedText(builder, _) | TypedBuilder::Json(builder) => {
+                Arc::new(builder.finish())
+            }
             TypedBuilder::Int(builder) => Arc::new(builder.finish()),
             TypedBuilder::Double(builder) | TypedBuilder::Duration(builder, _) => Arc::new(builder.finish()),
             TypedBuilder::Decimal(builder, ..) => Arc::new(builder.finish()),
@@ -122,13 +211,16 @@ impl ColumnBuilder {
         };
         self.rows = 0;
         let invalid_texts = self.invalid_texts.as_mut().map(std::mem::take).unwrap_or_default();
-        Values { array, invalid: std::mem::take(&mut self.invalid), invalid_texts }
+        Values { array, invalid: std::mem::take(&mut self.invalid), invalid_texts, nested: failures }
     }
 
     pub fn push_null(&mut self) {
         self.rows += 1;
         match &mut self.typed {
-            TypedBuilder::Text(builder) | TypedBuilder::CleanedText(builder, _) => builder.append_null(),
+            TypedBuilder::Text(builder) | TypedBuilder::CleanedText(builder, _) | TypedBuilder::Json(builder) => {
+                builder.append_null()
+            }
+            TypedBuilder::Nested(nested) => nested.append_null(),
             TypedBuilder::Int(builder) => builder.append_null(),
             TypedBuilder::Double(builder) | TypedBuilder::Duration(builder, _) => builder.append_null(),
             TypedBuilder::Decimal(builder, ..) => builder.append_null(),
@@ -145,6 +237,12 @@ impl ColumnBuilder {
 
     #[cold]
     fn push_invalid_text(&mut self, text: &str) {
+        let hint = match self.column.kind {
+            kind if kind.is_time() => self.time.hint_for(text),
+            kind if kind.is_number() => has_symbols(text).then_some(Hint::Symbols),
+            _ => None,
+        };
+        hint.into_iter().for_each(|hint| self.evidence.hint(hint, text));
         if let Some(texts) = &mut self.invalid_texts {
             texts.insert(self.rows, text.to_owned());
         }
@@ -154,6 +252,9 @@ impl ColumnBuilder {
     /// Appends a value that the file holds as text.
     #[inline(always)]
     pub fn push_text(&mut self, text: &str) {
+        if self.takes_text_as_is {
+            return self.push_text_as_is(text);
+        }
         let text = text::trim(text);
         if text.is_empty() || self.is_null_marker(text) {
             return self.push_null();
@@ -161,6 +262,104 @@ impl ColumnBuilder {
         match self.try_append_fast(text) {
             Some(()) => self.rows += 1,
             None => self.push_general(text),
+        }
+    }
+
+    /// Text that is to keep its spaces, or that holds JSON.
+    #[inline(never)]
+    fn push_text_as_is(&mut self, text: &str) {
+        let trimmed = text::trim(text);
+        if text.is_empty() || self.is_null_marker(trimmed) && !trimmed.is_empty() {
+            return self.push_null();
+        } else if self.column.keeps_spaces {
+            return self.push_general(text);
+        }
+        match scan::value(trimmed.as_bytes(), 0, 0) {
+            Ok((end, Kind::Text | Kind::EscapedText)) if self.column.kind.is_nested() && end == trimmed.len() => {
+                self.push_invalid_text(trimmed)
+            }
+            Ok((end, kind)) if end == trimmed.len() => self.push_json(trimmed, 0..end, kind),
+            _ if trimmed.is_empty() || is_usual_null_marker(trimmed) => self.push_null(),
+            _ => self.push_invalid_text(trimmed),
+        }
+    }
+
+    /// Appends the value at `span` in valid JSON.
+    #[inline(always)]
+    pub(crate) fn push_json(&mut self, json: &str, span: Range<usize>, kind: Kind) {
+        match kind {
+            Kind::Text if !self.takes_text_as_is => self.push_text(&json[span.start + 1..span.end - 1]),
+            _ => self.push_other_json(json, span, kind),
+        }
+    }
+
+    #[inline(never)]
+    fn push_other_json(&mut self, json: &str, span: Range<usize>, kind: Kind) {
+        let raw = &json[span.clone()];
+        match kind {
+            Kind::Null => self.push_null(),
+            _ if self.column.kind == ColumnType::Json => self.push_json_text(raw),
+            Kind::Number => self.push_number(raw),
+            Kind::Bool if !self.column.kind.is_nested() => self.push_text(raw),
+            Kind::Text | Kind::EscapedText => {
+                let mut unescaper = self.unescaper.take().unwrap_or_default();
+                self.push_text(unescaper.unescape(json, span));
+                self.unescaper = Some(unescaper);
+            }
+            Kind::Bool | Kind::NotFinite => self.push_invalid(),
+            Kind::Array | Kind::Object if self.push_nested_at(json, span.start).is_some() => {}
+            Kind::Array
+                if self.column.kind == ColumnType::Text
+                    && let Some(joined) = join_items(raw) =>
+            {
+                self.push_text(&joined)
+            }
+            Kind::Array | Kind::Object => {
+                if !self.column.kind.is_nested() {
+                    self.hint(Hint::Nested);
+                }
+                self.push_invalid();
+            }
+        }
+    }
+
+    /// Appends the list or the struct that starts at `at`, if that is the column's type, and returns its end.
+    #[inline]
+    pub(super) fn push_nested_at(&mut self, json: &str, at: usize) -> Option<usize> {
+        let TypedBuilder::Nested(nested) = &mut self.typed else { return None };
+        nested.append(json, at).inspect(|_| self.rows += 1)
+    }
+
+    /// Appends a `json` value. The scanner allows `NaN` and `Infinity`, which no reader of the column would.
+    pub(super) fn push_json_text(&mut self, json: &str) {
+        let is_strict =
+            !(json.contains("NaN") || json.contains("Infinity")) || serde_json::from_str::<IgnoredAny>(json).is_ok();
+        let appended = if let (TypedBuilder::Json(builder), true) = (&mut self.typed, is_strict) {
+            builder.append(json)
+        } else {
+            None
+        };
+        match appended {
+            Some(()) => self.rows += 1,
+            None => self.push_invalid_text(json),
+        }
+    }
+
+    /// Appends a cell of a workbook that is no text: a number, a date or a time in ISO 8601, or a boolean.
+    pub fn push_typed(&mut self, text: &str) {
+        match time::parse_typed(text).filter(|_| self.column.kind.is_time()) {
+            Some(moment) if self.append_moment(moment).is_some() => self.rows += 1,
+            None if text.parse::<f64>().is_ok() => self.push_number(text),
+            None if text == FORMULA_WITHOUT_VALUE => {
+                self.hint(Hint::Formula);
+                self.push_invalid_text(text);
+            }
+            None if self.column.kind == ColumnType::Duration
+                && let [hours, minutes, seconds] = text.split(':').collect::<Vec<_>>()[..] =>
+            {
+                self.push_text(&format!("PT{hours}H{minutes}M{seconds}S"))
+            }
+            _ => self.push_text(text),
         }
     }
 
@@ -176,6 +375,7 @@ impl ColumnBuilder {
                 builder.append_value(cache.get(text, || duration::parse(text).ok()?)?)
             }
             TypedBuilder::Date(builder) if self.column.format.is_none() => builder.append_value(date::iso_days(text)?),
+            TypedBuilder::Int(builder) => builder.append_value(text.parse().ok()?),
             TypedBuilder::Double(builder) => {
                 let (number, decimals) = digits::parse_short_double(text)?;
                 if decimals > 0 {
@@ -194,12 +394,17 @@ impl ColumnBuilder {
     /// The general path, for any text that is trimmed and is not a null marker.
     pub(super) fn push_general(&mut self, text: &str) {
         let appended = match self.column.kind {
-            kind if kind.is_number() => self.append_formatted_number(text),
+            kind if kind.is_number() => match &self.column.symbols {
+                Some(symbols) => {
+                    number::without_symbols(text, symbols).and_then(|bare| self.append_formatted_number(&bare))
+                }
+                None => self.append_formatted_number(text),
+            },
             ColumnType::Duration => match duration::parse(text) {
                 Ok(None) => return self.push_null(),
                 Ok(Some(seconds)) => self.append_seconds(seconds),
                 Err(duration::DurationError::Calendar) => {
-                    self.evidence.calendar_duration.get_or_insert_with(|| text.to_owned());
+                    self.evidence.hint(Hint::CalendarDuration, text);
                     None
                 }
                 Err(duration::DurationError::Malformed) => None,
@@ -208,11 +413,7 @@ impl ColumnBuilder {
         };
         match appended {
             Some(()) => self.rows += 1,
-            None if !self.column.takes_any_text()
-                && NULL_MARKERS.iter().any(|marker| marker.eq_ignore_ascii_case(text)) =>
-            {
-                self.push_null()
-            }
+            None if !self.column.takes_any_text() && is_usual_null_marker(text) => self.push_null(),
             None => self.push_invalid_text(text),
         }
     }
@@ -228,7 +429,10 @@ impl ColumnBuilder {
             ColumnType::Text if self.column.digits.is_some() => {
                 text::number_as_code(plain).and_then(|code| self.append(&code))
             }
-            ColumnType::Bool | ColumnType::Date | ColumnType::Timestamp => self.append(whole()),
+            ColumnType::Bool | ColumnType::Date | ColumnType::Timestamp | ColumnType::TimestampTz => {
+                self.append(whole())
+            }
+            ColumnType::Json => return self.push_text(plain),
             _ => self.append(plain),
         };
         match appended {
@@ -251,7 +455,6 @@ impl ColumnBuilder {
     /// Appends a trimmed text, in which a number is in plain notation.
     #[inline]
     fn append(&mut self, text: &str) -> Option<()> {
-        let mut moment = || parse_moment(&self.column, self.style, &mut self.evidence, text);
         match &mut self.typed {
             TypedBuilder::Text(builder) | TypedBuilder::CleanedText(builder, _) => {
                 builder.append(&text::normalise(&self.column, text)?)?
@@ -262,9 +465,21 @@ impl ColumnBuilder {
                 builder.append_value(number::decimal(text, *precision, *scale)?)
             }
             TypedBuilder::Bool(builder) => builder.append_value(parse_bool(text)?),
-            TypedBuilder::Date(builder) => builder.append_value(moment()?.days()),
-            TypedBuilder::Timestamp(builder) => builder.append_value(moment()?.utc()?.and_utc().timestamp_micros()),
-            TypedBuilder::Duration(..) => return None,
+            TypedBuilder::Date(_) | TypedBuilder::Timestamp(_) => {
+                let moment = self.time.parse(self.style, &mut self.evidence, text)?;
+                self.append_moment(moment)?
+            }
+            TypedBuilder::Duration(..) | TypedBuilder::Json(_) | TypedBuilder::Nested(_) => return None,
+        }
+        Some(())
+    }
+
+    #[inline]
+    fn append_moment(&mut self, moment: Moment) -> Option<()> {
+        match &mut self.typed {
+            TypedBuilder::Date(builder) => builder.append_value(moment.days()),
+            TypedBuilder::Timestamp(builder) => builder.append_value(self.time.micros(&mut self.evidence, moment)?),
+            _ => return None,
         }
         Some(())
     }
@@ -315,26 +530,35 @@ fn is_decimal_point(decimals: usize, style: Style, decimal_mark: Option<DecimalM
     !matches!(decimals, 0 | 3) && style == Style::Default && decimal_mark != Some(DecimalMark::Comma)
 }
 
-/// Parses a date or a timestamp, and records the evidence on the order of day and month.
-fn parse_moment(column: &Column, style: Style, evidence: &mut Evidence, text: &str) -> Option<Moment> {
-    if let Some(format) = &column.format {
-        return date::parse_as(text, format);
-    }
-    let (day_first, month_first, dotted) = match date::parse(text)? {
-        ParsedDate::Unambiguous(moment) => return Some(moment),
-        ParsedDate::Numeric { day_first, month_first, dotted } => (day_first, month_first, dotted),
-    };
-    evidence.point_or_day_first += u64::from(month_first.is_none());
-    evidence.comma_or_month_first += u64::from(day_first.is_none());
-    if day_first.is_some() && month_first.is_some() {
-        let example = if dotted { &mut evidence.ambiguous_dotted } else { &mut evidence.ambiguous_other };
-        example.get_or_insert_with(|| text.to_owned());
-    }
-    match style {
-        Style::Dates(DateOrder::DayFirst) => day_first,
-        Style::Dates(DateOrder::MonthFirst) => month_first,
-        _ => day_first.xor(month_first),
-    }
+fn is_usual_null_marker(text: &str) -> bool {
+    NULL_MARKERS.iter().any(|marker| marker.eq_ignore_ascii_case(text))
+}
+
+/// Whether a text is a number with the signs of money or of a percentage.
+fn has_symbols(text: &str) -> bool {
+    let bare = number::without_symbols(text, &["$", "€", "£", "¥", "₹", "%", "USD", "EUR", "GBP", "CHF"]);
+    bare.is_some_and(|bare| {
+        bare != text
+            && [DecimalMark::Point, DecimalMark::Comma].iter().any(|mark| number::plain(&bare, *mark).is_some())
+    })
+}
+
+/// A JSON array's items, one to a line. `None` if an item cannot be represented as text.
+fn join_items(array: &str) -> Option<String> {
+    let (mut joined, mut unescaper) = (String::with_capacity(array.len()), Unescaper::default());
+    let scanned = scan::scan_items(array.as_bytes(), 0, 0, b']', |start| {
+        let (end, kind) = scan::value(array.as_bytes(), start, 1)?;
+        match kind {
+            Kind::Null => return Ok(end),
+            Kind::Text => joined.push_str(&array[start + 1..end - 1]),
+            Kind::EscapedText => joined.push_str(unescaper.unescape(array, start..end)),
+            Kind::Number | Kind::Bool => joined.push_str(&array[start..end]),
+            Kind::Array | Kind::Object | Kind::NotFinite => return Err(ScanError { at: start, too_deep: false }),
+        }
+        joined.push('\n');
+        Ok(end)
+    });
+    scanned.ok().map(|_| joined)
 }
 
 fn parse_bool(text: &str) -> Option<bool> {

@@ -7,21 +7,34 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use arrow::array::timezone::Tz;
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array, Int32Array, StringViewArray, new_null_array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, Date32Array, Float64Array, Int32Array, Int64Array, StringViewArray,
+    new_null_array,
+};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::{cast, take};
-use arrow::datatypes::{DataType, Date32Type, Float64Type, Int32Type, Int64Type, TimeUnit};
+use arrow::datatypes::{
+    DataType, Date32Type, Field, Float64Type, Int32Type, Int64Type, TimeUnit, TimestampMicrosecondType,
+};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
-use chrono::{DateTime, Offset, TimeZone};
+use chrono::DateTime;
+use thresher_base::parse::date::DAYS;
+use thresher_base::parse::zone::Zone;
 use thresher_base::{OrInternal, Result};
 use thresher_job::ColumnType;
 
-use super::{ColumnBuilder, Evidence, Values, text};
+use super::{ColumnBuilder, Evidence, Hint, Values, nested, text, time};
+use crate::json::write::writer;
 
 pub struct Converter {
     builder: ColumnBuilder,
     dictionary: Option<Dictionary>,
+}
+
+/// A converter's parts, while it converts one array.
+struct Conversion<'a> {
+    builder: &'a mut ColumnBuilder,
+    dictionary: &'a mut Option<Dictionary>,
 }
 
 /// The dictionary that the last batch used, converted.
@@ -37,11 +50,22 @@ impl Converter {
         Self { builder, dictionary: None }
     }
 
-    pub fn take_evidence(&mut self) -> Evidence {
-        self.builder.take_evidence()
+    pub fn take_all_evidence(&mut self) -> Vec<(usize, Evidence)> {
+        self.builder.take_all_evidence()
     }
 
     pub fn convert(&mut self, array: &ArrayRef) -> Result<Values> {
+        Conversion { builder: &mut self.builder, dictionary: &mut self.dictionary }.convert(array)
+    }
+}
+
+/// Converts one array, and keeps no dictionary for the next.
+pub(super) fn convert_array(builder: &mut ColumnBuilder, array: &ArrayRef) -> Result<Values> {
+    Conversion { builder, dictionary: &mut None }.convert(array)
+}
+
+impl Conversion<'_> {
+    fn convert(&mut self, array: &ArrayRef) -> Result<Values> {
         let mut values = self.convert_by_type(array)?;
         if self.builder.keeps_invalid_texts() && !values.invalid.is_empty() && !array.data_type().is_nested() {
             let formatter = ArrayFormatter::try_new(array, &FormatOptions::default()).or_internal()?;
@@ -57,8 +81,8 @@ impl Converter {
         // A null marker such as `(D)` never equals a stored number, so numbers keep their fast path.
         let no_numeric_markers = self.builder.missing().iter().all(|marker| marker.parse::<f64>().is_err());
         match (array.data_type(), kind) {
-            (D::Null, _) => Ok(new_null_array(&kind.data_type(), array.len()).into()),
-            (D::Dictionary(key, _), _) if **key == D::Int32 => self.convert_dictionary(array),
+            (D::Null, _) => Ok(new_null_array(&self.builder.column().data_type(), array.len()).into()),
+            (D::Dictionary(key, _), _) if **key == D::Int32 && !kind.is_nested() => self.convert_dictionary(array),
             (D::Dictionary(_, value), _) => self.convert(&cast(array, value).or_internal()?),
             (D::Utf8View, C::Text)
                 if text::is_clean(self.builder.column(), self.builder.missing(), array.as_string_view()) =>
@@ -76,12 +100,17 @@ impl Converter {
             (D::Boolean, C::Bool) => Ok(array.clone().into()),
             (from, C::Int | C::Double) if no_numeric_markers && from.is_integer() => checked_cast(array, kind),
             (from, C::Decimal { .. }) if no_numeric_markers && *from == kind.data_type() => Ok(array.clone().into()),
-            (D::Date32 | D::Date64, C::Date | C::Timestamp) => checked_cast(array, kind),
-            (D::Timestamp(unit, zone), C::Date) => local_dates(array, *unit, zone.as_deref()),
-            (D::Timestamp(unit, _), C::Timestamp) => checked_cast(&without_zone(array, *unit)?, kind),
+            (D::Date32, C::Date) if time::are_all_in_range(array.as_primitive::<Date32Type>().values()) => {
+                Ok(array.clone().into())
+            }
+            (D::Date32 | D::Date64 | D::Timestamp(..), _) if kind.is_time() => self.convert_times(array),
             (D::Duration(unit), C::Duration) => duration_seconds(array, *unit),
 
             (D::List(_) | D::LargeList(_), C::Text) => self.join_lists(array),
+            (_, C::Json) => Ok(self.convert_to_json(array)),
+            (_, C::List | C::Struct) => {
+                Ok(nested::convert(self.builder, array)?.unwrap_or_else(|| self.all_invalid(array)))
+            }
             (from, _) if from.is_nested() => Ok(self.all_invalid(array)),
             (D::Timestamp(unit, Some(_)), _) => self.convert_through_text(&without_zone(array, *unit)?),
             _ => self.convert_through_text(array),
@@ -100,8 +129,40 @@ impl Converter {
             }
         };
         let values = dictionary.take_rows(array.keys());
-        self.dictionary = Some(dictionary);
+        *self.dictionary = Some(dictionary);
         values
+    }
+
+    fn convert_times(&mut self, array: &ArrayRef) -> Result<Values> {
+        let micros = time::micros_of(array)?;
+        if micros.null_count() > array.null_count() {
+            self.builder.hint(Hint::OutOfRange);
+        }
+        let zone = if let DataType::Timestamp(_, zone) = array.data_type() { zone.as_deref() } else { None };
+        let (kind, (format, evidence)) = (self.builder.column().kind, self.builder.time());
+        let micros = match kind {
+            ColumnType::Date => return Ok(with_lost_rows_invalid(array, Arc::new(local_dates(&micros, zone)))),
+            ColumnType::TimestampTz if zone.is_none() => {
+                micros.iter().map(|local| format.micros_of_local(evidence, local?)).collect()
+            }
+            _ => micros,
+        };
+        let converted = micros.reinterpret_cast::<TimestampMicrosecondType>().with_data_type(kind.data_type());
+        Ok(with_lost_rows_invalid(array, Arc::new(converted)))
+    }
+
+    fn convert_to_json(&mut self, array: &ArrayRef) -> Values {
+        let field = Arc::new(Field::new("value", array.data_type().clone(), true));
+        let (mut write, mut json) = (writer(&field, array), Vec::new());
+        for row in 0..array.len() {
+            json.clear();
+            write(row, &mut json);
+            match &*String::from_utf8_lossy(&json) {
+                "null" => self.builder.push_null(),
+                json => self.builder.push_json_text(json),
+            }
+        }
+        self.builder.finish()
     }
 
     fn convert_texts<'a>(&mut self, texts: impl Iterator<Item = Option<&'a str>>) -> Values {
@@ -163,8 +224,11 @@ impl Converter {
         Ok(self.builder.finish())
     }
 
-    fn all_invalid(&self, array: &ArrayRef) -> Values {
-        let nulls = new_null_array(&self.builder.column().kind.data_type(), array.len());
+    fn all_invalid(&mut self, array: &ArrayRef) -> Values {
+        if !self.builder.column().kind.is_nested() && array.null_count() < array.len() {
+            self.builder.hint(Hint::Nested);
+        }
+        let nulls = new_null_array(&self.builder.column().data_type(), array.len());
         with_lost_rows_invalid(array, nulls)
     }
 }
@@ -201,20 +265,15 @@ fn checked_cast(array: &ArrayRef, kind: ColumnType) -> Result<Values> {
     Ok(with_lost_rows_invalid(array, converted))
 }
 
-/// The dates in the column's own zone, as they would be written in text. Arrow's cast fails outright on
-/// a timestamp that is out of range.
-fn local_dates(array: &ArrayRef, unit: TimeUnit, zone: Option<&str>) -> Result<Values> {
-    let zone = zone.filter(|zone| *zone != "UTC").and_then(|zone| zone.parse::<Tz>().ok());
-    let ticks = cast(array, &DataType::Int64).or_internal()?;
-    let days = ticks.as_primitive::<Int64Type>().unary_opt::<_, Date32Type>(|ticks| {
-        let mut seconds = ticks.div_euclid(ticks_per_second(unit));
-        if let Some(zone) = &zone {
-            let offset = zone.offset_from_utc_datetime(&DateTime::from_timestamp(seconds, 0)?.naive_utc());
-            seconds += i64::from(offset.fix().local_minus_utc());
+/// The dates in the column's own zone, as they would be written in text.
+fn local_dates(micros: &Int64Array, zone: Option<&str>) -> Date32Array {
+    let zone = zone.filter(|zone| *zone != "UTC").and_then(Zone::parse);
+    micros.unary_opt(|mut micros| {
+        if let Some(zone) = zone {
+            micros += i64::from(zone.offset_at(DateTime::from_timestamp_micros(micros)?.naive_utc())) * 1_000_000;
         }
-        seconds.div_euclid(86_400).try_into().ok()
-    });
-    Ok(with_lost_rows_invalid(array, Arc::new(days)))
+        Some(micros.div_euclid(time::MICROS_PER_DAY) as i32).filter(|days| DAYS.contains(days))
+    })
 }
 
 /// The same instants, which Arrow keeps in UTC whatever the zone.
@@ -222,17 +281,8 @@ fn without_zone(array: &ArrayRef, unit: TimeUnit) -> Result<ArrayRef> {
     cast(&cast(array, &DataType::Int64).or_internal()?, &DataType::Timestamp(unit, None)).or_internal()
 }
 
-fn ticks_per_second(unit: TimeUnit) -> i64 {
-    match unit {
-        TimeUnit::Second => 1,
-        TimeUnit::Millisecond => 1_000,
-        TimeUnit::Microsecond => 1_000_000,
-        TimeUnit::Nanosecond => 1_000_000_000,
-    }
-}
-
 fn duration_seconds(array: &ArrayRef, unit: TimeUnit) -> Result<Values> {
-    let per_second = ticks_per_second(unit) as f64;
+    let per_second = time::ticks_per_second(unit) as f64;
     let ticks = cast(array, &DataType::Int64).or_internal()?;
     let seconds =
         ticks.as_primitive::<Int64Type>().unary_opt::<_, Float64Type>(|t| (t >= 0).then(|| t as f64 / per_second));

@@ -5,8 +5,11 @@
 //! depend on how the file was split.
 
 use serde::{Deserialize, Serialize};
+use thresher_base::parse::epoch::Epoch;
 use thresher_base::parse::number::DecimalMark;
 use thresher_job::{ColumnType, Source};
+
+use super::Evidence;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -24,89 +27,48 @@ pub enum Style {
     Dates(DateOrder),
     /// The decimal mark could not be decided, so a number that is valid with either mark is invalid.
     Ambiguous,
-}
-
-/// What one column's values in one file say about their style.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Evidence {
-    /// The count of values that are valid only with a decimal point, or only with the day first.
-    #[serde(rename = "first")]
-    pub point_or_day_first: u64,
-    /// The count of values that are valid only with a decimal comma, or only with the month first.
-    #[serde(rename = "second")]
-    pub comma_or_month_first: u64,
-    /// The first ambiguous value with dots, for which convention favours one meaning: `1.234`, `03.04.2019`.
-    #[serde(rename = "dotted")]
-    pub ambiguous_dotted: Option<String>,
-    /// The first ambiguous value with another separator: `1,234`, `03/04/2019`.
-    #[serde(rename = "open")]
-    pub ambiguous_other: Option<String>,
-    /// The first duration in months or years.
-    #[serde(rename = "calendar")]
-    pub calendar_duration: Option<String>,
+    /// No other time is near 1970, so the numbers that give one in its first months are in the wrong unit.
+    NotFrom1970,
 }
 
 /// A value with two meanings, between which nothing in its file decides.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Ambiguity {
-    pub column: usize,
+    pub field: usize,
     pub value: String,
     pub cause: &'static str,
     pub remedy: String,
 }
 
-impl Evidence {
-    pub fn is_empty(&self) -> bool {
-        *self == Self::default()
-    }
-
-    /// Adds the evidence of a later part of the file.
-    pub fn merge(&mut self, later: &Self) {
-        self.point_or_day_first += later.point_or_day_first;
-        self.comma_or_month_first += later.comma_or_month_first;
-        for (ours, theirs) in [
-            (&mut self.ambiguous_dotted, &later.ambiguous_dotted),
-            (&mut self.ambiguous_other, &later.ambiguous_other),
-            (&mut self.calendar_duration, &later.calendar_duration),
-        ] {
-            if ours.is_none() {
-                ours.clone_from(theirs);
-            }
-        }
-    }
-
-    fn majority_mark(&self) -> Option<DecimalMark> {
-        match self.point_or_day_first.cmp(&self.comma_or_month_first) {
-            std::cmp::Ordering::Greater => Some(DecimalMark::Point),
-            std::cmp::Ordering::Less => Some(DecimalMark::Comma),
-            std::cmp::Ordering::Equal => None,
-        }
-    }
-}
-
-/// The style of each column of a file, and the values that remain ambiguous.
+/// The style of each of the source's fields in a file, and the values that remain ambiguous.
 ///
 /// `semicolons` says that the file is delimited by `;`, as spreadsheets write it where the comma is the decimal mark.
 pub fn decide_styles(source: &Source, evidence: &[Evidence], semicolons: bool) -> (Vec<Style>, Vec<Ambiguity>) {
+    let columns = Vec::from_iter(source.fields().iter().map(|field| field.column.element()));
     let mut all_numbers = Evidence::default();
-    for (_, column_evidence) in source.columns.iter().zip(evidence).filter(|(column, _)| column.kind.is_number()) {
+    for (_, column_evidence) in columns.iter().zip(evidence).filter(|(column, _)| column.kind.is_number()) {
         all_numbers.merge(column_evidence);
     }
     let mut ambiguities = Vec::new();
     let mut styles = Vec::new();
-    for (index, (column, column_evidence)) in source.columns.iter().zip(evidence).enumerate() {
+    for (index, (column, column_evidence)) in columns.iter().zip(evidence).enumerate() {
         let style = match column.kind {
             _ if column_evidence.is_empty() => Ok(Style::Default),
             kind if kind.is_number() => {
                 number_style(kind, column_evidence, &all_numbers, semicolons).map_err(|value| Ambiguity {
-                    column: index,
+                    field: index,
                     value: value.clone(),
                     cause: "its separator may be a decimal mark or may group thousands",
                     remedy: format!("set `decimal = \".\"` or `decimal = \",\"` in [sources.{}]", source.name),
                 })
             }
-            ColumnType::Date | ColumnType::Timestamp => date_style(column_evidence).map_err(|value| Ambiguity {
-                column: index,
+            _ if column.format.as_deref().and_then(Epoch::of_format).is_some() => {
+                let is_wrong_unit =
+                    column_evidence.ambiguous_other.is_some() && column_evidence.point_or_day_first == 0;
+                Ok(if is_wrong_unit { Style::NotFrom1970 } else { Style::Default })
+            }
+            kind if kind.is_time() => date_style(column_evidence).map_err(|value| Ambiguity {
+                field: index,
                 value: value.clone(),
                 cause: "the day or the month may come first",
                 remedy: "give the column a `format`, such as \"%d/%m/%Y\" or \"%m/%d/%Y\"".into(),

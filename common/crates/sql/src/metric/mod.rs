@@ -98,7 +98,7 @@ impl Metric {
             spec.sql = quoted(&spec.sql);
         }
         let tokens = Tokens::new(&spec.sql)?;
-        let spellings = Spellings::new(schema.fields().iter().map(|field| field.name().as_str()));
+        let spellings = Spellings::of_columns(schema.fields());
         let scope = if spec.kind == MetricKind::Aggregate { Scope::Partition } else { Scope::Row };
         let Parsed { tree: written, params, volatile } = tokens.expression(scope, &spellings, params)?;
 

@@ -36,7 +36,7 @@ fn a_row_fails_on_false_and_on_an_error_but_not_on_null() {
         let checks = compile(&job).unwrap();
         assert_eq!(checks.columns(), *columns, "{condition}");
         let batch = RecordBatch::try_new(source.schema(), vec![numbers.clone(), numbers.clone(), codes.clone()]);
-        let failures = checks.failures(0, &batch.unwrap().project(columns).unwrap());
+        let failures = checks.failures(0, &batch.unwrap().project(columns).unwrap()).unwrap();
         assert_eq!((failures.len(), failures.set_indices().collect::<Vec<_>>()), (6, failing.to_vec()), "{condition}");
     }
 }
@@ -77,7 +77,7 @@ fn the_longest_chain_that_is_allowed_fits_a_compute_thread_s_stack() {
         let job = job_checking(&chain(crate::syntax::MAX_CHAIN), 1);
         let checks = compile(&job).unwrap();
         let batch = RecordBatch::try_from_iter([("n", Arc::new(Int64Array::from(vec![1, -1])) as ArrayRef)]).unwrap();
-        assert_eq!(checks.failures(0, &batch).set_indices().collect::<Vec<_>>(), [1]);
+        assert_eq!(checks.failures(0, &batch).unwrap().set_indices().collect::<Vec<_>>(), [1]);
     });
     runtime.block_on(deep).unwrap();
 }

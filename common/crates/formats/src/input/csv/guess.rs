@@ -1,13 +1,77 @@
-//! Finds a CSV file's header when no column is declared yet: the first line that has the most common width.
+//! Finds a CSV file's header, comments and footer when no column is declared yet, from the shapes of its lines.
 
 use std::collections::BTreeMap;
 
-use encoding_rs::Encoding;
-use memchr::memchr;
-use thresher_base::limits::MAX_COLUMNS;
+use thresher_base::parse::date;
+use thresher_base::parse::number::{self, DecimalMark};
 
-use super::header::{Header, MAX_TITLE_LINES, parse_sep_line};
-use super::split::{SplitError, Tokenizer};
+use super::header::MAX_TITLE_LINES;
+use super::irregular::is_total_label;
+use super::sample::{Record, Sample};
+
+const SAMPLE_RECORDS: usize = 3 * MAX_TITLE_LINES;
+
+pub struct Guess {
+    pub delimiter: u8,
+    /// One for each cell of a row. It is empty for a column without a name.
+    pub names: Vec<String>,
+    pub has_header: bool,
+    /// Whether lines that start with `#`, and are no rows, lie among the rows or above rows without a header.
+    pub has_comments: bool,
+    /// Where the rows start.
+    pub start: usize,
+    /// Whether every row of the sample has all its cells, but for the last few.
+    is_regular: bool,
+    /// What the first cell of a row mostly is.
+    first_kind: Option<Kind>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    Year,
+    Number,
+    Date,
+    Text,
+}
+
+fn kind_of(cell: &str) -> Option<Kind> {
+    Some(match cell.parse::<u16>() {
+        _ if cell.is_empty() => return None,
+        Ok(1900..=2100) => Kind::Year,
+        _ if [DecimalMark::Point, DecimalMark::Comma].iter().any(|mark| number::plain(cell, *mark).is_some()) => {
+            Kind::Number
+        }
+        _ if date::parse(cell).is_some() => Kind::Date,
+        _ => Kind::Text,
+    })
+}
+
+fn is_comment(record: &Record) -> bool {
+    record.cells[0].starts_with('#')
+}
+
+/// The width that has the most cells, and the number of records that have it.
+fn common_width(records: &[Record]) -> Option<(usize, usize)> {
+    let mut widths: BTreeMap<usize, usize> = BTreeMap::new();
+    let has_others = !records.iter().all(is_comment);
+    let counted = records.iter().filter(|record| !has_others || !is_comment(record));
+    counted.for_each(|record| *widths.entry(record.cells.len()).or_default() += 1);
+    widths.into_iter().max_by_key(|&(width, count)| (if count > 1 { count * width } else { 1 }, width))
+}
+
+/// For a file without a header: the delimiter that gives the most records the same cells, and the number of those.
+pub(super) fn best_delimiter(sample: &Sample, start: usize, delimiters: &[u8]) -> Option<(u8, usize)> {
+    let rank = |&delimiter: &u8| {
+        let (width, regular) = common_width(&Vec::from_iter(sample.records(start, delimiter).take(SAMPLE_RECORDS)))?;
+        Some(((width > 1, regular, (delimiter != b',') == (width > 1), width), delimiter))
+    };
+    delimiters
+        .iter()
+        .rev()
+        .filter_map(rank)
+        .max_by_key(|(rank, _)| *rank)
+        .map(|((.., width), delimiter)| (delimiter, width))
+}
 
 /// How well a delimiter fits a sample. Greater is better, and the fields count in this order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,63 +84,172 @@ struct Rank {
     width: usize,
 }
 
-/// Returns the delimiter and the names. Without a CSV extension, the records must leave no doubt that the file is CSV.
-pub fn guess_header(
-    sample: &[u8],
-    complete: bool,
-    newline: u8,
-    encoding: &'static Encoding,
-    has_csv_extension: bool,
-) -> Option<(u8, Vec<String>)> {
-    let (start, declared_by_file) = parse_sep_line(sample, newline);
+/// Without a CSV extension, the records must leave no doubt that the file is CSV.
+pub fn guess_header(sample: &Sample, has_csv_extension: bool) -> Option<Guess> {
+    let (start, declared_by_file) = sample.sep_line();
     let guess = |delimiter: u8| {
-        let tokenizer = || Tokenizer::new(delimiter, newline, MAX_COLUMNS);
-        let records = record_widths(tokenizer(), sample, start, complete);
-        let mut widths: BTreeMap<usize, usize> = BTreeMap::new();
-        records.iter().for_each(|(_, width)| *widths.entry(*width).or_default() += 1);
-        let (width, regular) = widths.into_iter().max_by_key(|&(width, count)| (count, width))?;
-        if !has_csv_extension && (width < 2 || regular < 2 || regular * 10 < records.len() * 9) {
+        let mut records = Vec::from_iter(sample.records(start, delimiter).take(SAMPLE_RECORDS));
+        if sample.is_sheet {
+            // A sheet's rows end at their last value.
+            let widest = records.iter().map(|record| record.cells.len()).max()?;
+            records.iter_mut().for_each(|record| record.cells.resize(widest, String::new()));
+        }
+        let (width, regular) = common_width(&records)?;
+        if !has_csv_extension
+            && (width < 2
+                || regular < 2
+                || regular * 10 < records.iter().filter(|record| !is_comment(record)).count() * 9)
+        {
             return None;
         }
-        // Records may leave their last cells out, or end in a delimiter. A title fills few cells of its row.
-        let candidates = records
-            .iter()
-            .take(MAX_TITLE_LINES)
-            .filter(|(_, cells)| *cells >= width || (*cells > 1 && cells + 1 == width));
-        let mut headers = candidates.filter_map(|(at, _)| Header::read(tokenizer(), sample, *at, complete, encoding));
-        let is_filled =
-            |header: &Header| header.names.iter().filter(|name| !name.is_empty()).count() * 2 >= width.max(1);
-        let header = headers.find(|header| is_filled(header) && (width != 2 || !header.names[1].is_empty()))?;
+        let index = header_index(&records, width)?;
         let rank = Rank {
             has_several_cells: width > 1,
-            header_has_common_width: header.names.len() == width,
+            header_has_common_width: records[index].cells.len() == width,
             regular_records: regular,
             is_preferred: if width > 1 { delimiter != b',' } else { delimiter == b',' },
             width,
         };
-        Some((rank, delimiter, header.names))
+        Some((rank, describe(delimiter, &records, index)))
     };
     // On a tie the last delimiter wins.
     let delimiters = declared_by_file.map_or(b",|;\t".to_vec(), |delimiter| vec![delimiter]);
-    let best = delimiters.into_iter().filter_map(guess).max_by_key(|(rank, ..)| *rank);
-    best.map(|(_, delimiter, names)| (delimiter, names))
+    delimiters.into_iter().filter_map(guess).max_by_key(|(rank, _)| *rank).map(|(_, guess)| guess)
 }
 
-/// Where each record that is not blank starts, and how many cells it has.
-fn record_widths(mut tokenizer: Tokenizer, sample: &[u8], mut at: usize, complete: bool) -> Vec<(usize, usize)> {
-    let mut records = Vec::new();
-    while at < sample.len() && records.len() < 3 * MAX_TITLE_LINES {
-        let bytes = &sample[at..];
-        at += match tokenizer.split(bytes, complete) {
-            Ok((_, stride)) => {
-                records.extend((!tokenizer.is_blank(bytes)).then_some((at, tokenizer.cells.len())));
-                stride
+/// The first record of the table, which is its header if it has one.
+fn header_index(records: &[Record], width: usize) -> Option<usize> {
+    let fullest = records.iter().map(Record::filled).filter(|filled| *filled <= width).max()?;
+    // Records may leave their last cells out, or end in a delimiter. A title fills few cells of its row.
+    let is_wide = |record: &Record| {
+        let cells = record.cells.len();
+        (cells >= width || cells > 1 && cells + 1 == width)
+            && record.filled() * 2 >= fullest.max(1)
+            && (width != 2 || !record.cells[1].is_empty())
+    };
+    let is_words = |record: &Record| {
+        is_wide(record) && record.cells.iter().all(|cell| kind_of(cell).is_none_or(|kind| kind == Kind::Text))
+    };
+    let is_preamble = |index: usize| {
+        let (record, later) = (&records[index], &records[index + 1..]);
+        let next =
+            later.iter().find(|record| is_wide(record) && !is_comment(record) && !record.cells[0].ends_with(':'));
+        match next {
+            // The last comment above the rows may be their header.
+            Some(next) if is_comment(record) => is_words(next) || later[0].start != next.start || !is_words(record),
+            Some(_) if record.cells[0].ends_with(':') => true,
+            // A title, a label with its value, or a block of those that a blank line ends.
+            _ => {
+                (index..records.len().min(MAX_TITLE_LINES))
+                    .find(|&at| records.get(at + 1).is_some_and(|next| next.start > records[at].end))
+                    .is_some_and(|last| {
+                        let is_sparse =
+                            records[index..=last].iter().all(|record| record.filled() <= 2) && last < index + 12;
+                        let is_header =
+                            |next: &Record| is_words(next) && !is_comment(next) && next.filled() >= record.filled();
+                        is_sparse
+                            && records.len() > last + 2
+                            && is_header(&records[last + 1])
+                            && (!is_words(&records[last + 2]) || record.filled() < records[last + 1].filled())
+                    })
+                    || later.first().is_some_and(|next| {
+                        is_words(next)
+                            && record.filled() <= 2
+                            && record.filled() < next.filled()
+                            && next.filled() == fullest
+                            && later.get(1).is_some_and(|row| !is_words(row))
+                            && !record.cells[0].is_empty()
+                    })
             }
-            Err(SplitError::Incomplete) => break,
-            Err(_) => memchr(tokenizer.newline, bytes).map_or(bytes.len(), |end| end + 1),
-        };
+        }
+    };
+    (0..records.len().min(MAX_TITLE_LINES)).find(|&index| is_wide(&records[index]) && !is_preamble(index))
+}
+
+fn describe(delimiter: u8, records: &[Record], index: usize) -> Guess {
+    let first = &records[index];
+    let (comments, rows): (Vec<&Record>, Vec<&Record>) =
+        records[index + 1..].iter().partition(|record| is_comment(record));
+    let width = first.cells.len();
+    let has_header = !is_like_rows(first, &rows);
+    let is_row = |record: &&Record| record.cells.len() == width && (width == 1 || record.filled() > 1);
+    let are_comments = !comments.iter().any(is_row) && (!has_header || !is_comment(first));
+    let mut kinds = Vec::from_iter(rows.iter().filter_map(|row| kind_of(&row.cells[0])));
+    kinds.sort();
+    let mut names = if has_header { first.cells.clone() } else { vec![String::new(); width] };
+    while names.last().is_some_and(String::is_empty)
+        && rows.iter().chain([&first]).all(|row| row.cells.get(names.len() - 1).is_none_or(String::is_empty))
+    {
+        names.pop();
     }
-    records
+    Guess {
+        delimiter,
+        names,
+        has_header,
+        has_comments: are_comments
+            && (!comments.is_empty() || !has_header && index > 0 && records[..index].iter().all(is_comment)),
+        start: if has_header { first.end } else { first.start },
+        is_regular: rows.iter().rev().skip_while(|row| row.cells.len() < width).all(|row| row.cells.len() >= width),
+        first_kind: kinds.get(kinds.len() / 2).copied(),
+    }
+}
+
+/// Whether a record has numbers and dates where the rows after it have them, or has their values.
+fn is_like_rows(first: &Record, rows: &[&Record]) -> bool {
+    let column = |index: usize| rows.iter().filter_map(move |row| row.cells.get(index));
+    let kinds = |index: usize| column(index).filter_map(|cell| kind_of(cell));
+    let is_typed = |index: &usize| kinds(*index).filter(|kind| *kind != Kind::Text).count() * 2 > kinds(*index).count();
+    let typed = Vec::from_iter(
+        (0..first.cells.len()).filter(is_typed).filter_map(|index| Some((index, kind_of(&first.cells[index])?))),
+    );
+    // Columns may be named by their numbers, or by years.
+    let numbers = Vec::from_iter(first.cells.iter().filter_map(|cell| cell.parse::<i64>().ok()));
+    let has_label = numbers.len() < first.cells.len();
+    let is_numbering = numbers.len() > 1
+        && numbers.windows(2).all(|pair| pair[0].abs_diff(pair[1]) == 1)
+        && (numbers[0] == 0 || has_label && numbers[0] == 1);
+    let is_years = |index: usize| kinds(index).all(|kind| kind == Kind::Year);
+    let fits = |&(index, kind): &(usize, Kind)| match kind {
+        Kind::Text => false,
+        Kind::Year => is_years(index) || typed.iter().any(|(_, other)| *other != Kind::Year),
+        Kind::Number => kinds(index).any(|own| own <= Kind::Number),
+        Kind::Date => kinds(index).any(|own| own == Kind::Date),
+    };
+    let recurs = |(index, name): (usize, &String)| {
+        !name.is_empty() && rows.iter().any(|row| row.cells.get(index) == Some(name) && row.cells != first.cells)
+    };
+    match typed.is_empty() {
+        _ if rows.is_empty() => first.cells.iter().all(|cell| kind_of(cell) != Some(Kind::Text)),
+        true => {
+            first.cells.len() > 1
+                && first.cells.iter().enumerate().filter(|cell| recurs(*cell)).count() * 2 >= first.cells.len()
+        }
+        false => typed.iter().all(fits) && !is_numbering,
+    }
+}
+
+/// How many of a file's last lines are totals or notes, and the first cell of the first of them.
+pub fn guess_footer(guess: &Guess, sample: &Sample, last_lines: &[(u64, Vec<u8>)]) -> Option<(usize, String)> {
+    let record = |line: &[u8]| Sample { bytes: line, is_complete: true, ..*sample }.record_at(0, guess.delimiter);
+    let label = |record: &Record| record.cells.iter().find(|cell| !cell.is_empty()).cloned().unwrap_or_default();
+    let is_total = |record: &Record| is_total_label(label(record).as_bytes());
+    let records = Vec::from_iter(last_lines.iter().rev().map_while(|(_, line)| record(line)));
+    let width = guess.names.len();
+    let is_note = |record: &Record| {
+        let is_unlike_row = kind_of(&record.cells[0]) == Some(Kind::Text) && guess.first_kind != Some(Kind::Text);
+        let is_short = record.cells.len() < width
+            && guess.is_regular
+            && !sample.is_sheet
+            && kind_of(&record.cells[0]) == Some(Kind::Text);
+        let is_sentence = record.cells[0].split(' ').count() > 1 && record.cells[0].contains([':', '(', '*', '©']);
+        width > 1
+            && (record.filled() == 1 && (is_unlike_row || is_sentence) || is_short && record.cells.len() * 2 <= width)
+    };
+    let count = records.iter().take_while(|record| is_note(record) || width > 1 && is_total(record)).count();
+    // A line that closes a quote ends a row.
+    let is_whole = |(_, line): &(u64, Vec<u8>)| line.iter().filter(|byte| **byte == b'"').count() % 2 == 0;
+    (count > 0 && count < last_lines.len() && last_lines.iter().rev().take(count + 1).all(is_whole))
+        .then(|| (count, label(&records[count - 1])))
 }
 
 #[cfg(test)]
@@ -96,11 +269,29 @@ mod tests {
             ("a,b\n1,2,\n3,4,\n", true, Some("a,b")),
             (",a\n0,x\n1,y\n", true, Some(",a")),
             ("only\n1\n2\n", true, Some("only")),
+            ("# Station 12, Leeds\n# units: mm, daily\nday,rain\n2024-01-01,1.5\n", true, Some("day,rain")),
+            ("# a note\n# day,rain\n2024-01-01,1.5\n2024-01-02,2\n", true, Some("# day,rain")),
+            ("Konto:;12\nVon:;1.1.2024\nBis:;2.1.2024\nTag;Wer;Betrag\n1.1.2024;A;1,5\n", true, Some("Tag;Wer;Betrag")),
+            ("Report,Sales\nOwner,Ada\n\nday,rain\n2024-01-01,1.5\n", true, Some("day,rain")),
+            ("1001,Ada,2024-01-05\n1002,Bo,2024-01-06\n", true, Some(",,")),
+            ("Ada,2019\nBo,2020\n", true, Some(",")),
+            ("country,2019,2020\nFR,1.5,2\nDE,3,4\n", true, Some("country,2019,2020")),
+            ("item,1,2,3\na,5,7,1\nb,2,2,2\n", true, Some("item,1,2,3")),
+            ("item,2024-01-01\na,5\nb,2\n", true, Some("item,2024-01-01")),
             ("a|b\n1|2\n", false, Some("a|b")),
             ("Dear all,\nhere it is.\nYours\n", false, None),
         ] {
-            let found = guess_header(text.as_bytes(), true, b'\n', encoding_rs::UTF_8, has_csv_extension);
-            let found = found.map(|(delimiter, names)| names.join(&char::from(delimiter).to_string()));
+            let (bytes, options) = (text.as_bytes(), &Default::default());
+            let sample = Sample {
+                bytes,
+                is_complete: true,
+                newline: b'\n',
+                encoding: encoding_rs::UTF_8,
+                is_sheet: false,
+                options,
+            };
+            let found = guess_header(&sample, has_csv_extension);
+            let found = found.map(|guess| guess.names.join(&char::from(guess.delimiter).to_string()));
             assert_eq!(found.as_deref(), expected, "{text:?}");
         }
     }

@@ -6,7 +6,7 @@
 use fearless_simd::{Level, Simd, dispatch};
 use memchr::{memchr, memchr_iter, memchr2};
 
-use crate::input::text::{BLOCK, Block, mask_through_lowest_bit};
+use crate::block::{BLOCK, Block, mask_through_lowest_bit};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Quoting {
@@ -37,17 +37,31 @@ pub enum SplitError {
 pub struct Tokenizer {
     pub delimiter: u8,
     pub newline: u8,
+    pub quote: Option<u8>,
     /// Cells past this many must be empty.
     pub width: usize,
     /// The header has no names past this many cells. If a row is too wide and has a value there, an extra delimiter has
     /// shifted its values.
     pub named_width: usize,
     pub cells: Vec<Cell>,
+    /// Whether the last record had empty cells past `width`.
+    pub is_padded: bool,
+    /// Whether it had a quoted cell.
+    pub has_quotes: bool,
 }
 
 impl Tokenizer {
-    pub fn new(delimiter: u8, newline: u8, width: usize) -> Self {
-        Self { delimiter, newline, width, named_width: width, cells: Vec::new() }
+    pub fn new(delimiter: u8, newline: u8, quote: Option<u8>, width: usize) -> Self {
+        Self {
+            delimiter,
+            newline,
+            quote,
+            width,
+            named_width: width,
+            cells: Vec::new(),
+            is_padded: false,
+            has_quotes: false,
+        }
     }
 
     /// Splits the first record in `bytes` into `cells`, and returns its length without and with its newline.
@@ -55,10 +69,11 @@ impl Tokenizer {
     /// `complete` says that the text ends where `bytes` do.
     #[inline]
     pub fn split(&mut self, bytes: &[u8], complete: bool) -> Result<(usize, usize), SplitError> {
+        (self.is_padded, self.has_quotes) = (false, false);
         if let Some(length) = dispatch!(Level::new(), simd => self.split_unquoted(simd, bytes)) {
             return Ok((length, length + 1));
         }
-        match self.split_with_escape(bytes, complete, b'"') {
+        match self.split_with_escape(bytes, complete, self.quote.unwrap_or(b'"')) {
             Err(SplitError::InvalidQuotes) => self.split_with_escape(bytes, complete, b'\\'),
             split => split,
         }
@@ -72,7 +87,7 @@ impl Tokenizer {
         loop {
             let block = Block::load(simd, &bytes[at..])?;
             let newlines = block.equal_mask(self.newline);
-            if block.equal_mask(b'"') & mask_through_lowest_bit(newlines) != 0 {
+            if self.quote.map_or(0, |quote| block.equal_mask(quote)) & mask_through_lowest_bit(newlines) != 0 {
                 return None;
             }
             let mut ends = (block.equal_mask(self.delimiter) | newlines) & mask_through_lowest_bit(newlines);
@@ -96,7 +111,10 @@ impl Tokenizer {
         loop {
             let first = self.skip_padding(bytes, start);
             let (cell, end) = match bytes.get(first) {
-                Some(b'"') => self.quoted_cell(bytes, first, complete, escape)?,
+                Some(byte) if Some(*byte) == self.quote => {
+                    self.has_quotes = true;
+                    self.quoted_cell(bytes, first, complete, escape)?
+                }
                 _ => self.unquoted_cell(bytes, start),
             };
             if end == bytes.len() && !complete {
@@ -105,7 +123,7 @@ impl Tokenizer {
             if self.cells.len() < self.width {
                 self.cells.push(cell);
             } else if cell.is_empty(bytes) && self.cells[unchecked..].iter().all(|cell| cell.is_empty(bytes)) {
-                unchecked = self.width;
+                (unchecked, self.is_padded) = (self.width, true);
             } else {
                 return Err(SplitError::TooWide);
             }
@@ -131,17 +149,17 @@ impl Tokenizer {
     }
 
     fn quoted_cell(&self, bytes: &[u8], open: usize, complete: bool, escape: u8) -> Result<(Cell, usize), SplitError> {
-        let (mut at, mut quoting) = (open + 1, Quoting::Plain);
+        let (quote, mut at, mut quoting) = (bytes[open], open + 1, Quoting::Plain);
         let close = loop {
-            at += find_either(b'"', escape, &bytes[at..]).ok_or(if complete {
+            at += find_either(quote, escape, &bytes[at..]).ok_or(if complete {
                 SplitError::InvalidQuotes
             } else {
                 SplitError::Incomplete
             })?;
-            match (bytes[at], bytes.get(at + 1)) {
-                (b'"', Some(b'"')) if escape == b'"' => (at, quoting) = (at + 2, Quoting::Doubled),
-                (b'"', _) => break at,
-                (_, Some(b'"' | b'\\')) => (at, quoting) = (at + 2, Quoting::Backslashed),
+            match (bytes[at] == quote, bytes.get(at + 1)) {
+                (true, Some(next)) if *next == quote && escape == quote => (at, quoting) = (at + 2, Quoting::Doubled),
+                (true, _) => break at,
+                (_, Some(next)) if [quote, b'\\'].contains(next) => (at, quoting) = (at + 2, Quoting::Backslashed),
                 _ => at += 1,
             }
         };
@@ -155,13 +173,15 @@ impl Tokenizer {
             return Err(SplitError::Incomplete);
         }
         let text = &bytes[open..end];
-        let literal = close < end && memchr_iter(b'"', text).count() == 2 && memchr(b'\\', text).is_none();
+        let literal = close < end && memchr_iter(quote, text).count() == 2 && memchr(b'\\', text).is_none();
         if literal { Ok((cell, end)) } else { Err(SplitError::InvalidQuotes) }
     }
 
-    /// Whether the last record was a spreadsheet's empty row. A lone `""` is a record without a value.
+    /// Whether the last record was a spreadsheet's empty row, or the Ctrl-Z with which DOS ends a file. A lone `""` is a
+    /// record without a value.
     pub fn is_blank(&self, bytes: &[u8]) -> bool {
         self.cells.iter().all(|cell| cell.is_empty(bytes) && (self.width > 1 || cell.quoting == Quoting::None))
+            || matches!(self.cells[..], [only] if only.bytes(bytes).trim_ascii() == b"\x1a")
     }
 }
 
@@ -187,16 +207,17 @@ impl Cell {
 
     /// Removes the escapes from the cell's `raw` text.
     #[inline]
-    pub fn unescaped<'a>(self, mut raw: &'a str, scratch: &'a mut String) -> &'a str {
+    pub fn unescaped<'a>(self, mut raw: &'a str, quote: Option<u8>, scratch: &'a mut String) -> &'a str {
+        let quote = char::from(quote.unwrap_or_default());
         let escape = match self.quoting {
             Quoting::None | Quoting::Plain => return raw,
-            Quoting::Doubled => '"',
+            Quoting::Doubled => quote,
             Quoting::Backslashed => '\\',
         };
         scratch.clear();
         while let Some((before, after)) = raw.split_once(escape) {
             scratch.push_str(before);
-            let escaped = after.chars().next().filter(|next| *next == '"' || *next == escape);
+            let escaped = after.chars().next().filter(|next| *next == quote || *next == escape);
             scratch.push(escaped.unwrap_or(escape));
             raw = &after[usize::from(escaped.is_some())..];
         }

@@ -2,8 +2,9 @@
 
 use thresher_base::Result;
 
-use super::{Layout, StreamLayout, scan, stream};
+use super::{Layout, StreamLayout, stream};
 use crate::input::text::{Frame, Window};
+use crate::json::scan;
 
 /// The layout is detected from this many records, or from fewer that fill `SAMPLE_BYTES`.
 const SAMPLE_RECORDS: usize = 100;

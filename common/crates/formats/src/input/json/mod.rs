@@ -3,28 +3,24 @@
 //! A record is scanned once, to validate it and to find its values. These then go straight from the text into their
 //! columns, so a malformed record never touches a column.
 
-mod escapes;
-mod keys;
+mod envelope;
 mod layout;
-mod scan;
 mod stream;
-mod template;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::envelope::{Wrapped, detect_envelope};
 pub use self::layout::{detect_layout, looks_like_json_lines, starts_with_records};
 pub use self::stream::seek_record;
 
-use self::escapes::Unescaper;
-use self::keys::{KeyMatcher, ValueSpan};
-use self::scan::{Kind, ScanError};
+use self::envelope::Envelope;
 use super::ColumnSink;
-use super::text::{Frame, Limit, Parser, TextFindings, Window};
+use super::text::{Frame, Irregularity, Limit, Occurrences, Parser, Skipped, TextFindings, Window};
+use crate::json::keys::{KeyMatcher, ValueSpan};
+use crate::json::scan::{self, Kind, ScanError};
 use thresher_base::Result;
-use thresher_job::{ColumnType, Source};
+use thresher_job::Source;
 
-/// How many of a file's undeclared keys are listed: the first in sorted order.
-pub const MAX_UNDECLARED: usize = 1000;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -34,6 +30,8 @@ pub enum Layout {
     Lines,
     /// A record ends where its object does.
     Stream(StreamLayout),
+    /// The records are the items of the arrays that the source's `records` leads to.
+    Envelope { indent: Option<usize> },
 }
 
 /// The layout of records that lines do not delimit.
@@ -50,22 +48,17 @@ pub struct StreamLayout {
 pub struct JsonParser {
     layout: Layout,
     keys: KeyMatcher,
-    unescaper: Unescaper,
-    /// A buffer for the joined items of an array value.
-    joined: String,
+    envelope: Envelope,
+    irregular: Occurrences,
     /// Whether the text ended inside a record.
     is_cut: bool,
 }
 
 impl JsonParser {
     pub fn new(source: &Source, layout: Layout, sinks: &[ColumnSink]) -> Self {
-        Self {
-            layout,
-            keys: KeyMatcher::new(source, sinks),
-            unescaper: Unescaper::default(),
-            joined: String::new(),
-            is_cut: false,
-        }
+        let read = Vec::from_iter(sinks.iter().map(|sink| Some(sink.column).filter(|_| !sink.from_path)));
+        let (keys, envelope) = (KeyMatcher::new(&source.columns, &read), Envelope::new(&source.reading.records));
+        Self { layout, keys, envelope, irregular: Occurrences::default(), is_cut: false }
     }
 
     fn frame_line(&mut self, window: &mut Window, selected: bool) -> Result<Frame> {
@@ -78,13 +71,17 @@ impl JsonParser {
         let limit = match line.get(start) {
             None => {
                 window.advance(stride);
-                return Ok(Frame::Blank);
+                return Ok(Frame::Skipped(Skipped::Blank));
             }
             Some(_) if !selected => return Ok(well_formed),
             Some(b'{') => match self.keys.scan(window.rest(), start..length) {
                 Ok(end) if scan::skip_space(line, end) == length => return Ok(well_formed),
                 scanned => scanned.err().and_then(exceeded_limit),
             },
+            Some(_) if holds_json(&line[start..]) => {
+                self.irregular.note(Irregularity::JsonInString, window);
+                None
+            }
             Some(_) => scan::value(line, start, 0).err().and_then(exceeded_limit),
         };
         window.consume_malformed_line(limit).map(Frame::Malformed)
@@ -96,13 +93,18 @@ impl Parser for JsonParser {
         match self.layout {
             Layout::Lines => Ok(()),
             Layout::Stream(_) => stream::skip_gap(window),
+            Layout::Envelope { .. } => self.envelope.skip_gap(window),
         }
     }
 
     fn frame(&mut self, window: &mut Window, selected: bool) -> Result<Frame> {
         match &self.layout {
             Layout::Lines => self.frame_line(window, selected),
+            Layout::Envelope { .. } => self.envelope.frame(window, selected.then_some(&mut self.keys)),
             Layout::Stream(layout) => {
+                if holds_json(window.peek(16)?) {
+                    self.irregular.note(Irregularity::JsonInString, window);
+                }
                 stream::frame(window, layout, selected.then_some(&mut self.keys), &mut self.is_cut)
             }
         }
@@ -116,46 +118,39 @@ impl Parser for JsonParser {
     fn push(&mut self, record: &str, sinks: &mut [ColumnSink]) {
         self.keys.accept_record();
         for (sink, &ValueSpan { start, end, kind, .. }) in sinks.iter_mut().zip(&self.keys.spans) {
-            if !matches!(kind, Kind::Text | Kind::EscapedText) {
-                push_unquoted(sink, kind, &record[start..end], &mut self.unescaper, &mut self.joined);
-            } else if sink.ignores_text {
-                sink.builder.push_null();
-            } else {
-                sink.builder.push_text(match kind {
-                    _ if sink.only_presence && starts_with_visible_char(&record.as_bytes()[start..]) => {
-                        &record[start + 1..start + 2]
-                    }
-                    Kind::Text => &record[start + 1..end - 1],
-                    _ => self.unescaper.unescape(record, start..end),
-                });
+            match kind {
+                Kind::Text | Kind::EscapedText if sink.ignores_text => sink.builder.push_null(),
+                Kind::Text | Kind::EscapedText
+                    if sink.only_presence && starts_with_visible_char(&record.as_bytes()[start..]) =>
+                {
+                    sink.builder.push_text(&record[start + 1..start + 2]);
+                }
+                _ => sink.builder.push_json(record, start..end, kind),
             }
         }
     }
 
-    fn finish(&mut self, window: &Window, findings: &mut TextFindings) {
+    fn finish(&mut self, window: &Window, sinks: &mut [ColumnSink], findings: &mut TextFindings) {
+        self.keys.twins.iter().for_each(|&sink| sinks[sink].builder.note_twin_keys());
+        findings.irregular = std::mem::take(&mut self.irregular);
+        if self.envelope.without_records > 0 {
+            findings.irregular.0.insert(Irregularity::NoRecords, (self.envelope.without_records, 0));
+        }
         findings.undeclared = std::mem::take(&mut self.keys.undeclared);
         findings.unseen_columns = self.keys.unseen_columns();
         findings.too_wide = self.keys.too_wide;
         let lacks_bracket = window.is_exhausted()
             && window.rest().is_empty()
             && window.behind().trim_ascii_end().last().is_some_and(|last| *last != b']');
-        findings.unclosed =
-            matches!(self.layout, Layout::Stream(StreamLayout { array: true, .. })) && (lacks_bracket || self.is_cut);
+        findings.unclosed = matches!(self.layout, Layout::Stream(StreamLayout { array: true, .. }))
+            && (lacks_bracket || self.is_cut)
+            || self.envelope.is_broken;
     }
 }
 
-#[inline(never)]
-fn push_unquoted(sink: &mut ColumnSink, kind: Kind, raw: &str, unescaper: &mut Unescaper, joined: &mut String) {
-    let builder = &mut sink.builder;
-    match kind {
-        Kind::Null => builder.push_null(),
-        Kind::Number => builder.push_number(raw),
-        Kind::Bool => builder.push_text(raw),
-        Kind::Array if builder.column().kind == ColumnType::Text && join_items(raw, unescaper, joined) => {
-            builder.push_text(joined)
-        }
-        _ => builder.push_invalid(),
-    }
+/// Whether a text starts with a string that starts with an object.
+pub fn holds_json(text: &[u8]) -> bool {
+    text.strip_prefix(b"\"{").is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\\"))
 }
 
 /// Skips white space, and the byte-order mark that concatenated files have at the start of a later line.
@@ -172,21 +167,4 @@ fn starts_with_visible_char(quoted: &[u8]) -> bool {
 
 fn exceeded_limit(error: ScanError) -> Option<Limit> {
     error.too_deep.then_some(Limit::Depth)
-}
-
-/// Writes an array's items to `joined`, one to a line. Returns `false` if an item cannot be represented as text.
-fn join_items(array: &str, unescaper: &mut Unescaper, joined: &mut String) -> bool {
-    joined.clear();
-    let scanned = scan::scan_items(array.as_bytes(), 0, 0, b']', |start| {
-        let (end, kind) = scan::value(array.as_bytes(), start, 1)?;
-        match kind {
-            Kind::Null => return Ok(end),
-            Kind::Text | Kind::EscapedText => joined.push_str(unescaper.unescape(array, start..end)),
-            Kind::Number | Kind::Bool => joined.push_str(&array[start..end]),
-            Kind::Array | Kind::Object | Kind::NotFinite => return Err(ScanError { at: start, too_deep: false }),
-        }
-        joined.push('\n');
-        Ok(end)
-    });
-    scanned.is_ok()
 }

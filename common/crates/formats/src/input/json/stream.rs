@@ -7,11 +7,11 @@
 use memchr::{memchr, memchr_iter, memrchr};
 use thresher_base::Result;
 
-use super::keys::KeyMatcher;
-use super::scan::{self, Kind, ScanError, ScanResult};
 use super::{BYTE_ORDER_MARK, StreamLayout, exceeded_limit};
 use crate::input::MAX_RECORD_BYTES;
 use crate::input::text::{Frame, Limit, MalformedRecord, Window};
+use crate::json::keys::KeyMatcher;
+use crate::json::scan::{self, Kind, ScanError, ScanResult};
 
 /// A scan is trusted only if this much text follows it, so that its result does not depend on how much was buffered.
 const MARGIN: usize = 64;
@@ -40,16 +40,14 @@ fn opens_outer_array(behind: &[u8]) -> bool {
     matches!(behind.strip_suffix(BYTE_ORDER_MARK).unwrap_or(behind).trim_ascii_end(), [] | [.., b']'])
 }
 
-/// Frames the record at the start of the window, and finds its values if `keys` are given. Sets `is_cut` if
-/// the record is valid up to the end of the text, and does not end there.
-pub fn frame(
+/// Scans the value at the start of the window, which grows as far as that needs. Also returns how far the scan got.
+#[inline]
+pub(super) fn scan_value(
     window: &mut Window,
-    layout: &StreamLayout,
     mut keys: Option<&mut KeyMatcher>,
-    is_cut: &mut bool,
-) -> Result<Frame> {
+) -> Result<(ScanResult<(usize, Kind)>, usize)> {
     const MAX_BYTES: usize = MAX_RECORD_BYTES + MARGIN + 1;
-    let (scanned, reached) = loop {
+    loop {
         let bytes = &window.rest()[..window.rest().len().min(MAX_BYTES)];
         let scanned = match &mut keys {
             Some(keys) if bytes.starts_with(b"{") => keys.scan(bytes, 0..bytes.len()).map(|end| (end, Kind::Object)),
@@ -57,10 +55,21 @@ pub fn frame(
         };
         let reached = scanned.map_or_else(|error| error.at, |(end, _)| end);
         if reached + MARGIN <= bytes.len() || bytes.len() == MAX_BYTES || window.is_exhausted() {
-            break (scanned, reached);
+            return Ok((scanned, reached));
         }
         window.grow(MAX_BYTES)?;
-    };
+    }
+}
+
+/// Frames the record at the start of the window, and finds its values if `keys` are given. Sets `is_cut` if
+/// the record is valid up to the end of the text, and does not end there.
+pub fn frame(
+    window: &mut Window,
+    layout: &StreamLayout,
+    keys: Option<&mut KeyMatcher>,
+    is_cut: &mut bool,
+) -> Result<Frame> {
+    let (scanned, reached) = scan_value(window, keys)?;
     *is_cut |= scanned.is_err() && window.is_exhausted() && reached >= window.rest().trim_ascii_end().len();
     let too_long = reached > MAX_RECORD_BYTES;
     let mut record =

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::errors::ParquetError;
-use parquet::file::metadata::ParquetStatisticsPolicy;
+use parquet::file::metadata::{ParquetMetaDataOptions, ParquetMetaDataReader, ParquetStatisticsPolicy};
 use parquet::file::reader::{ChunkReader, Length};
 use parquet::schema::types::SchemaDescriptor;
 use thresher_base::error::find_wrapped_error;
@@ -15,6 +15,7 @@ use thresher_storage::Reader;
 
 use super::PageHeaders;
 use super::failure::{DecodeError, Report, call_parquet_crate, catch_panic};
+use super::repair::{self, Repaired};
 
 #[cfg(test)]
 use super::faults::{self, Fault};
@@ -51,20 +52,57 @@ impl ParquetFile {
             .with_encoding_stats_as_mask(true)
             .with_column_stats_policy(ParquetStatisticsPolicy::SkipAll)
             .with_size_stats_policy(ParquetStatisticsPolicy::SkipAll);
-        if let Some(schema) = schema {
-            options = options.with_parquet_schema(Arc::new(schema));
+        let schema = schema.map(Arc::new);
+        if let Some(schema) = &schema {
+            options = options.with_parquet_schema(schema.clone());
         }
         // The Arrow schema in the metadata may name a type that is unknown here. The data can be read without it.
         let load = |options| call_parquet_crate(|| ArrowReaderMetadata::load(self, options)).ok();
-        let footer = load(options.clone()).or_else(|| load(options.with_skip_arrow_metadata(true)));
+        let mut footer = load(options.clone()).or_else(|| load(options.clone().with_skip_arrow_metadata(true)));
+        if footer.as_ref().is_none_or(|footer| repair::is_faulty(footer.metadata())) {
+            footer = self.repaired_footer(schema, options.with_skip_arrow_metadata(true)).or(footer);
+        }
+        let failure = || self.failure().or_else(|| self.encryption_error());
         footer
             .filter(has_valid_row_counts)
-            .ok_or_else(|| self.failure().unwrap_or_else(|| unreadable_footer(self.location())))
+            .ok_or_else(|| failure().unwrap_or_else(|| unreadable_footer(self.location())))
+    }
+
+    /// The footer, and the offset at which it starts.
+    fn read_repaired(&self) -> Option<(Repaired, u64)> {
+        let end = self.len().checked_sub(8)?;
+        let length =
+            u32::from_le_bytes(*self.read_bytes(end, 8).ok().filter(|tail| tail.ends_with(b"PAR1"))?.first_chunk()?);
+        let start = end.checked_sub(length.into())?;
+        Some((repair::without_foreign_fields(&self.read_bytes(start, length as usize).ok()?)?, start))
+    }
+
+    fn repaired_footer(
+        &self,
+        schema: Option<Arc<SchemaDescriptor>>,
+        options: ArrowReaderOptions,
+    ) -> Option<ArrowReaderMetadata> {
+        let (repaired, start) = self.read_repaired().filter(|(repaired, _)| !repaired.is_encrypted)?;
+        let mut decoding = ParquetMetaDataOptions::new().with_encoding_stats_as_mask(true);
+        schema.into_iter().for_each(|schema| decoding.set_schema(schema));
+        let metadata = call_parquet_crate(|| {
+            ParquetMetaDataReader::decode_metadata_with_options(&repaired.footer, Some(&decoding))
+        });
+        let metadata = repair::with_whole_chunks(metadata.ok()?, start as i64).ok()?;
+        call_parquet_crate(|| ArrowReaderMetadata::try_new(Arc::new(metadata), options)).ok()
+    }
+
+    fn encryption_error(&self) -> Option<Error> {
+        let has_encrypted_footer = self.read_bytes(self.len().checked_sub(4)?, 4).ok()?.starts_with(b"PARE");
+        (has_encrypted_footer || self.read_repaired()?.0.is_encrypted).then(|| {
+            let remedy = "Thresher has no keys; write a copy that is not encrypted, with a program that has them";
+            Error::input(self.location(), "this Parquet file is encrypted", remedy)
+        })
     }
 
     /// The error for an input file whose row group with this index could not be decoded.
     pub(super) fn row_group_error(&self, group: usize) -> Error {
-        self.failure().unwrap_or_else(|| {
+        self.failure().or_else(|| self.encryption_error()).unwrap_or_else(|| {
             let cause = format!(
                 "row group {} of this Parquet file is corrupt: a page fails its checksum, or cannot be decoded",
                 group + 1

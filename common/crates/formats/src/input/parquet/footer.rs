@@ -26,7 +26,7 @@ impl ParquetFooter {
 
 impl FileRange {
     pub fn is_parquet(&self) -> bool {
-        self.format == Format::Parquet
+        self.format == Format::Parquet && self.part.is_whole()
     }
 }
 

@@ -80,14 +80,14 @@ fn intervals_as_bytes(node: &TypePtr, is_root: bool) -> Option<TypePtr> {
 }
 
 /// In ISO 8601. The format has no negative months or days, but Arrow writes them.
-fn format_interval(bytes: &[u8]) -> Option<String> {
+pub fn format_interval(bytes: &[u8]) -> Option<String> {
     let ([months, days, millis], []) = bytes.as_chunks::<4>() else { return None };
     let (months, days, millis) = (i32::from_le_bytes(*months), i32::from_le_bytes(*days), u32::from_le_bytes(*millis));
     let months = if months == 0 { String::new() } else { format!("{months}M") };
     Some(format!("P{months}{days}DT{}S", f64::from(millis) / 1000.0))
 }
 
-fn format_uuid(bytes: &[u8]) -> Option<String> {
+pub fn format_uuid(bytes: &[u8]) -> Option<String> {
     let hex = format!("{:032x}", u128::from_be_bytes(bytes.try_into().ok()?));
     Some([&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-"))
 }

@@ -9,8 +9,9 @@ mod footer;
 mod group;
 mod logical_types;
 mod page_headers;
-mod raw;
 mod reader;
+mod rebase;
+mod repair;
 mod repetition;
 mod schema;
 
@@ -23,8 +24,8 @@ pub use self::file::{ParquetFile, unreadable_footer};
 pub use self::footer::ParquetFooter;
 pub(super) use self::footer::decoded_schema;
 pub use self::group::{RowGroupReader, Selection};
+pub use self::logical_types::{format_interval, format_uuid};
 pub use self::page_headers::PageHeaders;
-pub use self::raw::rows_as_json;
 pub use self::reader::ParquetReader;
 use self::schema::FieldIndex;
 use super::names::too_many_columns;
@@ -48,12 +49,12 @@ pub fn probe(
     reader: &Reader,
     path_columns: &[usize],
     target_weight: u64,
-) -> Result<(Option<Notes>, WeightedRanges)> {
+) -> Result<(Notes, WeightedRanges)> {
     let footer = ParquetFile::new(reader).footer(None)?;
     if footer.schema().fields().len() > MAX_COLUMNS {
         return Err(too_many_columns(reader.location()));
     }
-    let fields = FieldIndex::new(footer.schema().fields(), 0);
+    let fields = FieldIndex::new(footer.schema().fields(), 0).for_columns(&source.columns);
     let groups = footer.metadata().row_groups().iter().filter(|group| group.num_rows() > 0);
     let groups: Vec<RowGroupSize> = groups
         .map(|group| {
@@ -74,7 +75,7 @@ pub fn probe(
         }
         fields.names.require(source, reader.location(), path_columns, is_stored)?;
     }
-    Ok((fields.names.notes(source, is_stored), divide_rows(&groups, target_weight)))
+    Ok((fields.names.notes(source, is_stored, |_| true), divide_rows(&groups, target_weight)))
 }
 
 /// The name of a `RangeIndex`, of which pandas stores only the start and the step, in the key-value metadata.

@@ -1,6 +1,6 @@
 //! Reads a range of a Parquet file's rows into batches, one row group after another.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -21,9 +21,10 @@ use super::faults::{self, Fault};
 use super::file::ParquetFile;
 use super::group::{RowGroupReader, Selection};
 use super::logical_types::{TextFormatters, without_intervals};
-use super::raw::rows_as_json;
+use super::rebase::Rebase;
 use super::schema::{self, FieldIndex, StoredColumn};
 use crate::input::{BATCH_BYTES, Batch, ColumnSink, Findings, Origin, batch_rows};
+use crate::json::write::rows_as_json;
 use crate::value::{Converter, Values};
 
 pub struct ParquetReader {
@@ -34,6 +35,9 @@ pub struct ParquetReader {
     source_columns: usize,
     /// The leaf columns to decode.
     leaves: Vec<usize>,
+    /// The indices of their top-level fields, which are the columns of a decoded batch.
+    roots: Vec<usize>,
+    rebase: Option<Rebase>,
     /// The leaves that become numbers. If one holds text, each row has a vote on the decimal mark, so it is not read
     /// as a dictionary.
     number_leaves: HashSet<usize>,
@@ -80,7 +84,7 @@ impl ParquetReader {
         if let Some(schema) = without_intervals(footer.parquet_schema()) {
             footer = file.footer(Some(schema))?;
         }
-        let fields = FieldIndex::new(footer.schema().fields(), 0);
+        let fields = FieldIndex::new(footer.schema().fields(), 0).for_columns(&source.columns);
         let mut number_leaves = HashSet::new();
         let output = |sink: ColumnSink| {
             let column = &source.columns[sink.column];
@@ -89,16 +93,21 @@ impl ParquetReader {
             if let Some(stored) = stored.as_ref().filter(|_| column.kind.is_number()) {
                 number_leaves.insert(stored.leaves.start);
             }
-            let (converter, data_type) = (Converter::new(sink.builder), column.kind.data_type());
+            let (converter, data_type) = (Converter::new(sink.builder), column.data_type());
             OutputColumn { column: sink.column, stored, converter, data_type, nulls: None }
         };
         let outputs: Vec<OutputColumn> = sinks.into_iter().map(output).collect();
         let all_leaves = 0..footer.parquet_schema().num_columns();
         let needed: HashSet<usize> =
             outputs.iter().flat_map(|output| &output.stored).flat_map(|stored| stored.leaves.clone()).collect();
+        // An origin has all of a row's values.
+        let leaves = Vec::from_iter(all_leaves.filter(|leaf| selection.is_some() || needed.contains(leaf)));
+        let mut roots = Vec::from_iter(leaves.iter().map(|&leaf| fields.field_of(leaf)));
+        roots.dedup();
         Ok(Self {
-            // An origin has all of a row's values.
-            leaves: all_leaves.filter(|leaf| selection.is_some() || needed.contains(leaf)).collect(),
+            rebase: Rebase::of(&footer, &leaves),
+            leaves,
+            roots,
             pending: ranges_by_row_group(&footer, &range, selection.as_deref()),
             current: None,
             lines: selection.map(Vec::into_iter),
@@ -117,11 +126,7 @@ impl ParquetReader {
     }
 
     pub fn finish(mut self) -> Findings {
-        Findings::new(
-            self.rows,
-            self.outputs.iter_mut().map(|output| (output.column, output.converter.take_evidence())),
-            None,
-        )
+        Findings::new(self.rows, self.outputs.iter_mut().flat_map(|output| output.converter.take_all_evidence()), None)
     }
 
     fn read_batch(&mut self) -> Result<Option<Batch>> {
@@ -173,7 +178,8 @@ impl ParquetReader {
     /// would be slow, so only one that has failed is checked.
     fn convert_decoded(&mut self, group: usize, decoded: &RecordBatch) -> Result<Batch> {
         let converted = catch_panic(Report::Silent, || {
-            let formatted = self.formatters.apply(decoded.clone()).or_internal()?;
+            let rebased = self.rebase.as_ref().map_or_else(|| Ok(decoded.clone()), |rebase| rebase.apply(decoded));
+            let formatted = self.formatters.apply(rebased.or_internal()?).or_internal()?;
             self.convert(decoded.num_rows(), Some(&formatted))
         });
         converted.flatten().map_err(|error| match call_parquet_crate(|| validate(decoded)) {
@@ -188,16 +194,13 @@ impl ParquetReader {
             faults::panic_if_injected(Fault::ConversionPanic);
             faults::fail_if_injected(Fault::ConversionError)?;
         }
-        // Reversed, so that the first of two columns of one name wins.
-        let named = decoded.iter().flat_map(|batch| batch.schema_ref().fields().iter().zip(batch.columns()).rev());
-        let arrays: HashMap<&String, &ArrayRef> = named.map(|(field, array)| (field.name(), array)).collect();
         let columns = vec![None; self.source_columns];
         let mut batch = Batch::new(rows, columns);
         for output in &mut self.outputs {
-            let values = match output.stored.as_ref().and_then(|stored| stored.path.split_first()) {
-                Some((name, path)) => {
-                    let array = arrays.get(name).ok_or_else(|| not_decoded(name))?;
-                    output.converter.convert(&nested_field(array, path)?)?
+            let values = match &output.stored {
+                Some(StoredColumn { root, path, .. }) => {
+                    let array = self.roots.binary_search(root).ok().and_then(|index| decoded?.columns().get(index));
+                    output.converter.convert(&nested_field(array.ok_or_else(|| not_decoded(&path[0]))?, &path[1..])?)?
                 }
                 None => output.all_null(rows),
             };

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Fields, Schema, TimeUnit};
+use arrow::datatypes::{DataType, FieldRef, Fields, Schema, TimeUnit};
 use parquet::basic::{Encoding, Type};
 use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 use thresher_job::Column;
@@ -14,6 +14,8 @@ use crate::input::names::Names;
 /// Where a source's column is stored in a file.
 #[derive(Debug, Clone)]
 pub struct StoredColumn {
+    /// The index of its top-level field.
+    pub root: usize,
     /// The names of the top-level field and of the structs' fields below it.
     pub path: Vec<String>,
     /// The leaf columns that hold it.
@@ -38,6 +40,15 @@ impl<'a> FieldIndex<'a> {
         Self { fields, names: Names::new(fields.iter().map(|field| field.name().as_str())), first_leaves }
     }
 
+    pub fn for_columns(self, columns: &[Column]) -> Self {
+        Self { names: self.names.for_columns(columns), ..self }
+    }
+
+    /// The index of the field that a leaf column belongs to.
+    pub fn field_of(&self, leaf: usize) -> usize {
+        self.first_leaves.partition_point(|first| *first <= leaf) - 1
+    }
+
     pub fn locate(&self, column: &Column) -> Option<StoredColumn> {
         column.from.iter().find_map(|name| self.find(name))
     }
@@ -46,18 +57,15 @@ impl<'a> FieldIndex<'a> {
         if let Some(index) = self.names.find(name) {
             let field = &self.fields[index];
             let leaves = self.first_leaves[index]..self.first_leaves[index + 1];
-            return Some(StoredColumn {
-                path: vec![field.name().clone()],
-                leaves,
-                is_text: is_text(field.data_type()),
-            });
+            let path = vec![field.name().clone()];
+            return Some(StoredColumn { root: index, path, leaves, is_text: is_text(field.data_type()) });
         }
         let (outer, inner) = name.split_once('.')?;
         let index = self.names.find(outer)?;
         let DataType::Struct(fields) = self.fields[index].data_type() else { return None };
         let mut stored = FieldIndex::new(fields, self.first_leaves[index]).find(inner)?;
         stored.path.insert(0, self.fields[index].name().clone());
-        Some(stored)
+        Some(StoredColumn { root: index, ..stored })
     }
 }
 
@@ -88,6 +96,8 @@ fn retyped(fields: &Fields, group: &RowGroupMetaData, number_leaves: &HashSet<us
     let retype = |field: &Arc<arrow::datatypes::Field>| {
         let data_type = match (field.data_type(), group.columns().get(leaf)) {
             (DataType::Struct(fields), _) => DataType::Struct(retyped(fields, group, number_leaves, leaf)),
+            (DataType::List(item), _) => DataType::List(retyped_item(item, group, leaf)),
+            (DataType::Map(entries, sorted), _) => DataType::Map(retyped_item(entries, group, leaf), *sorted),
             (text, Some(chunk)) if is_text(text) && is_all_dictionary(chunk) && !number_leaves.contains(&leaf) => {
                 DataType::Dictionary(Box::new(DataType::Int32), Box::new(DataType::Utf8))
             }
@@ -103,6 +113,12 @@ fn retyped(fields: &Fields, group: &RowGroupMetaData, number_leaves: &HashSet<us
         field.as_ref().clone().with_data_type(data_type)
     };
     fields.iter().map(retype).collect()
+}
+
+/// What lies in a list is never read as a dictionary.
+fn retyped_item(item: &FieldRef, group: &RowGroupMetaData, leaf: usize) -> FieldRef {
+    let leaves = (leaf..leaf + leaf_count(item.data_type())).collect();
+    retyped(&Fields::from(vec![item.clone()]), group, &leaves, leaf)[0].clone()
 }
 
 fn is_all_dictionary(chunk: &ColumnChunkMetaData) -> bool {

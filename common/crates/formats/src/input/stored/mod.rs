@@ -47,7 +47,7 @@ pub enum StoredMode {
     /// The verdicts stand. Every rejected row is given as malformed, so that it is left out.
     AsJudged,
     /// The rows are to be judged again. They all come from files of one layout.
-    AsInput { schema: RowSchema, layout: FileLayout },
+    AsInput { schema: Box<RowSchema>, layout: FileLayout },
 }
 
 impl StoredFormat {
@@ -68,6 +68,15 @@ impl FileRange {
         // Rows that compress to nothing are still work.
         let weight = (share as u64).max(rows.end - rows.start).max(1);
         let format = Format::Stored(Box::new(format));
-        Self { file, weight, range: rows, format, path_columns, styles: Vec::new(), notes: None }
+        Self {
+            file,
+            part: Default::default(),
+            weight,
+            range: rows,
+            format,
+            path_columns,
+            styles: Vec::new(),
+            notes: None,
+        }
     }
 }

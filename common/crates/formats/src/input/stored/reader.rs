@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, StringViewArray, new_null_array};
 use arrow::compute::kernels::zip::zip;
-use arrow::compute::nullif;
+use arrow::compute::{cast, nullif};
 use arrow::datatypes::{DataType, Int64Type};
 use thresher_base::{Error, OrInternal, Result};
 use thresher_job::Source;
@@ -13,9 +13,9 @@ use thresher_job::Source;
 use super::raw::RawParser;
 use super::schema::ColumnOrigin;
 use super::{ERRORS, FILE, Outcome, RAW, ROW, RowState, StoredFileReader, StoredFormat, StoredMode};
-use crate::input::parquet::rows_as_json;
 use crate::input::{Batch, ColumnSink, FileRange, Findings, Origin, Positions};
-use crate::value::{Converter, Style, Values};
+use crate::json::write::rows_as_json;
+use crate::value::{Converter, NestedFailure, Style, Values};
 
 /// The rows of a batch whose state is not the default.
 type States = BTreeMap<usize, RowState>;
@@ -43,23 +43,27 @@ struct ColumnReader {
     stored_name: Option<String>,
     /// The index of that column as [`RowState::invalid`] has it, if invalid values matter.
     stored_index: Option<usize>,
+    /// If it is nested and read as it was stored: the number that each of its fields had, and the one that it has.
+    field_numbers: Vec<(usize, usize)>,
     converter: Converter,
 }
 
 impl StoredRowsReader {
     pub(in crate::input) fn open(
         source: &Source,
-        FileRange { file, range, path_columns, .. }: &FileRange,
+        file_range @ FileRange { file, range, path_columns, .. }: &FileRange,
         format: &StoredFormat,
         sinks: Vec<ColumnSink>,
         selection: Option<Vec<u64>>,
         with_positions: bool,
     ) -> Result<Self> {
-        let (columns, raw) = column_readers(source, &format.mode, sinks);
+        let (columns, raw) = column_readers(source, &format.mode, sinks, &|field| file_range.style(field));
         let invalid_texts = match &format.mode {
             StoredMode::AsInput { layout, .. } if selection.is_some() => {
-                let style = |column: &ColumnReader| (column.column, layout.style(&source.columns[column.column].name));
-                Some(RawParser::new(source, layout, columns.iter().map(style)))
+                let fields = source.fields();
+                Some(RawParser::new(source, layout, columns.iter().map(|column| column.column), &|field| {
+                    layout.style(&fields[field].name)
+                }))
             }
             _ => None,
         };
@@ -136,9 +140,9 @@ impl StoredRowsReader {
     }
 
     pub fn finish(mut self) -> Findings {
-        let converted = self.columns.iter_mut().map(|column| (column.column, column.converter.take_evidence()));
+        let converted = self.columns.iter_mut().flat_map(|column| column.converter.take_all_evidence());
         let sinks = self.raw.iter_mut().flat_map(RawParser::sinks);
-        Findings::new(self.rows, converted.chain(sinks.map(|sink| (sink.column, sink.builder.take_evidence()))), None)
+        Findings::new(self.rows, converted.chain(sinks.flat_map(|sink| sink.builder.take_all_evidence())), None)
     }
 }
 
@@ -146,30 +150,37 @@ fn column_readers(
     source: &Source,
     mode: &StoredMode,
     sinks: Vec<ColumnSink>,
+    reviewed_style: &dyn Fn(usize) -> Style,
 ) -> (Vec<ColumnReader>, Option<RawParser>) {
-    let (mut readers, mut from_raw) = (Vec::new(), Vec::new());
+    let (mut readers, mut from_raw) = (Vec::new(), BTreeMap::new());
     for ColumnSink { column: index, mut builder, .. } in sinks {
         let column = &source.columns[index];
-        let (mut stored_name, mut stored_index) = (Some(column.name.clone()), None);
+        let (mut stored_name, mut stored_index, mut field_numbers) = (Some(column.name.clone()), None, Vec::new());
         if let StoredMode::AsInput { schema, layout } = mode {
             let origin = schema.origin(source, column, layout);
             stored_index = origin.index();
             stored_name = stored_index.map(|index| schema.columns[index].name.clone());
-            if !matches!(origin, ColumnOrigin::Same(_)) {
+            if let ColumnOrigin::Same(stored) = origin {
+                field_numbers =
+                    if column.kind.is_nested() { schema.field_numbers(stored, source, index) } else { Vec::new() };
+            } else if column.is_file_name() {
+                (stored_name, stored_index) = (Some(FILE.to_owned()), None);
+            } else {
                 // A style that the whole file showed holds. Without one, the review of these rows may find one.
                 let known =
                     stored_name.as_ref().map(|name| layout.style(name)).filter(|style| *style != Style::Default);
                 let style = known.unwrap_or(builder.style());
                 builder = builder.with_style(style);
-                from_raw.push((index, style));
+                from_raw.insert(index, style);
             }
         }
-        let (data_type, converter) = (column.kind.data_type(), Converter::new(builder));
-        readers.push(ColumnReader { column: index, data_type, stored_name, stored_index, converter });
+        let (data_type, converter) = (column.data_type(), Converter::new(builder));
+        readers.push(ColumnReader { column: index, data_type, stored_name, stored_index, field_numbers, converter });
     }
     let parser = match mode {
         StoredMode::AsInput { layout, .. } if !from_raw.is_empty() => {
-            Some(RawParser::new(source, layout, from_raw.into_iter()))
+            let style = |field| from_raw.get(&field).copied().unwrap_or_else(|| reviewed_style(field));
+            Some(RawParser::new(source, layout, from_raw.keys().copied(), &style))
         }
         _ => None,
     };
@@ -189,9 +200,34 @@ impl ColumnReader {
     fn read_as_stored(&mut self, batch: &RecordBatch, states: &States) -> Result<Values> {
         let array = self.stored_array(batch);
         // The type differs only where a change of it was kept from these rows.
-        let array = if *array.data_type() == self.data_type { array } else { self.converter.convert(&array)?.array };
+        let array = match array.data_type() {
+            same if *same == self.data_type && self.stored_name.as_deref() != Some(FILE) => array,
+            _ if !self.field_numbers.is_empty() || is_retyped_only(array.data_type(), &self.data_type) => {
+                cast(&array, &self.data_type).or_internal()?
+            }
+            _ if self.stored_name.as_deref() == Some(FILE) => return self.converter.convert(&array),
+            _ => self.converter.convert(&array)?.array,
+        };
+        if !self.field_numbers.is_empty() {
+            return Ok(self.with_nested_failures(array, states));
+        }
         let invalid = states.iter().filter(|(_, state)| self.was_invalid(state)).map(|(row, _)| *row as u32);
         Ok(Values::new(array, invalid.collect()))
+    }
+
+    fn with_nested_failures(&self, array: ArrayRef, states: &States) -> Values {
+        let mut values = Values::from(array);
+        for (&row, state) in states {
+            for (then, field) in self.field_numbers.iter().copied() {
+                let failure = |is_missing| NestedFailure { row: row as u32, field, is_missing, text: None };
+                match state.invalid.contains(&then) {
+                    true if field == self.column && values.array.is_null(row) => values.invalid.push(row as u32),
+                    is_invalid => values.nested.extend(is_invalid.then(|| failure(false))),
+                }
+                values.nested.extend(state.missing.contains(&then).then(|| failure(true)));
+            }
+        }
+        values
     }
 
     /// Takes each value from `_raw` where that says more than the stored value, and converts the stored one elsewhere.
@@ -206,7 +242,28 @@ impl ColumnReader {
         invalid.extend(from_raw.invalid.into_iter().filter(|row| mask.value(*row as usize)));
         invalid.sort_unstable();
         let array = zip(&mask, &from_raw.array, &converted.array).or_internal()?;
-        Ok(Values { array, invalid, invalid_texts: converted.invalid_texts })
+        let nested = converted
+            .nested
+            .into_iter()
+            .chain(from_raw.nested.into_iter().filter(|failure| mask.value(failure.row as usize)));
+        Ok(Values { array, invalid, invalid_texts: converted.invalid_texts, nested: nested.collect() })
+    }
+}
+
+/// Whether two nested types have the same fields, and differ at most in how Parquet gives their text and their zones.
+fn is_retyped_only(stored: &DataType, wanted: &DataType) -> bool {
+    use DataType::*;
+    let is_same = |stored: &DataType, wanted: &DataType| match (stored, wanted) {
+        (Utf8, Utf8View) | (Timestamp(_, Some(_)), Timestamp(_, Some(_))) => true,
+        _ => stored == wanted || is_retyped_only(stored, wanted),
+    };
+    match (stored, wanted) {
+        (List(stored), List(wanted)) => is_same(stored.data_type(), wanted.data_type()),
+        (Struct(stored), Struct(wanted)) if stored.len() == wanted.len() => stored
+            .iter()
+            .zip(wanted)
+            .all(|(stored, wanted)| stored.name() == wanted.name() && is_same(stored.data_type(), wanted.data_type())),
+        _ => false,
     }
 }
 

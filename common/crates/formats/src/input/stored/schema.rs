@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use thresher_base::parse::number::DecimalMark;
-use thresher_job::{Column, ColumnType, Raw, Source};
+use thresher_job::{Column, ColumnType, Raw, ReadOptions, Source};
 
 use super::FileLayout;
 
@@ -17,6 +17,8 @@ pub struct RowSchema {
     delimiter: Option<u8>,
     #[serde(default, skip_serializing_if = "Raw::is_all")]
     raw: Raw,
+    #[serde(default, skip_serializing_if = "ReadOptions::is_default")]
+    reading: ReadOptions,
 }
 
 /// Where the values of one of today's columns come from.
@@ -41,14 +43,18 @@ impl ColumnOrigin {
 
 impl RowSchema {
     pub fn of(source: &Source) -> Self {
-        let Source { columns, missing, decimal, encoding, delimiter, raw, .. } = source.clone();
-        Self { columns, missing, decimal, encoding, delimiter, raw }
+        let Source { columns, missing, decimal, encoding, delimiter, raw, reading, .. } = source.clone();
+        Self { columns, missing, decimal, encoding, delimiter, raw, reading }
     }
 
     /// Each column that a file with this layout may have had, with its name there.
     pub(super) fn input_names(&self, layout: &FileLayout) -> Vec<(String, String)> {
         let in_file = |column: &Column| {
-            let name = column.from.iter().find(|name| layout.may_have(std::slice::from_ref(name)))?;
+            let name = column
+                .from
+                .iter()
+                .filter(|_| !column.is_file_name())
+                .find(|name| layout.may_have(std::slice::from_ref(name)))?;
             Some((column.name.clone(), name.clone()))
         };
         self.columns.iter().filter_map(in_file).collect()
@@ -62,10 +68,9 @@ impl RowSchema {
         let wanted = names(column);
         let has_field = |stored: &&Column| !wanted.is_empty() && names(stored) == wanted;
         let is_same = |stored: &&Column| {
-            (stored.kind, stored.case, stored.digits, &stored.format)
-                == (column.kind, column.case, column.digits, &column.format)
+            reads_alike(stored, column)
                 && self.missing == source.missing
-                && (self.decimal == source.decimal || !column.kind.is_number())
+                && (self.decimal == source.decimal || !column.kind.is_number() && !column.kind.is_nested())
         };
         let candidates = || self.columns.iter().enumerate().filter(|(_, stored)| has_field(stored));
         match (candidates().find(|(_, stored)| is_same(stored)), candidates().next()) {
@@ -90,6 +95,9 @@ impl RowSchema {
         if self.delimiter != source.delimiter && source.delimiter.is_some() {
             return Some("`delimiter` has changed, and the rows were stored as they were split".into());
         }
+        if let Some(key) = self.reading.first_difference(&source.reading) {
+            return Some(format!("`{key}` has changed, and the rows were stored as they were found"));
+        }
         let mut in_file = source.columns.iter().enumerate().filter(|(index, _)| !path_columns.contains(index));
         in_file.find_map(|(_, column)| {
             let name = &column.name;
@@ -97,12 +105,14 @@ impl RowSchema {
                 ColumnOrigin::Absent if !layout.may_have(&column.from) => {
                     (!column.optional).then(|| format!("the new column `{name}` is required, but was not in the files"))
                 }
-                _ if all_raw => None,
+                ColumnOrigin::Absent if column.is_file_name() => None,
+                _ if all_raw && !layout.is_mixed() => None,
                 ColumnOrigin::Same(_) => None,
                 ColumnOrigin::Converted(index) => {
                     // A value that was invalid may be valid now, and only a whole record is sure to have it.
-                    let is_exact =
-                        self.raw.is_all() && self.converts_exactly(&self.columns[index], source, column, layout);
+                    let is_exact = self.raw.is_all()
+                        && !layout.is_mixed()
+                        && self.converts_exactly(&self.columns[index], source, column, layout);
                     (!is_exact).then(|| {
                         format!("`{name}` is now read in another way, which needs the text that it was read from")
                     })
@@ -116,7 +126,15 @@ impl RowSchema {
 
     /// Whether a valid value of `stored` tells the value that the same input has for `column`.
     fn converts_exactly(&self, stored: &Column, source: &Source, column: &Column, layout: &FileLayout) -> bool {
-        use ColumnType::{Bool, Date, Decimal, Double, Duration, Int, Text, Timestamp};
+        use ColumnType::{
+            Bool, Date, Decimal, Double, Duration, Int, Json, List, Struct, Text, Timestamp, TimestampTz,
+        };
+        if (&stored.missing, &stored.symbols, stored.keeps_spaces)
+            != (&column.missing, &column.symbols, column.keeps_spaces)
+            && !only_adds_leniency(stored, column)
+        {
+            return false;
+        }
         // A null does not tell which marker it was, and a typed value does not tell how it was spelled.
         let is_plain_text = stored.takes_any_text() && stored.case.is_none();
         let is_word = |marker: &String| !marker.bytes().any(|byte| byte.is_ascii_digit());
@@ -138,7 +156,8 @@ impl RowSchema {
                 Text => true,
                 Bool | Duration => was_text,
                 Int | Double | Decimal { .. } => was_text && source.decimal.is_some(),
-                Date | Timestamp => was_text && column.format.is_some(),
+                Date | Timestamp | TimestampTz => was_text && column.format.is_some(),
+                Json | List | Struct => false,
             };
         }
         if self.decimal != source.decimal && column.kind.is_number() {
@@ -148,10 +167,55 @@ impl RowSchema {
             (Int, Double | Decimal { .. }) => true,
             // Further decimals were rounded off.
             (Decimal { scale: from, .. }, Decimal { scale: to, .. }) => from == to,
+            (List | Struct, _) => false,
             (from, to) => {
                 from == to
-                    && (stored.case, stored.digits, &stored.format) == (column.case, column.digits, &column.format)
+                    && (stored.case, stored.digits, &stored.format, &stored.zone)
+                        == (column.case, column.digits, &column.format, &column.zone)
             }
         }
     }
+
+    /// The numbers that the fields of the stored column at this index had, each with that of the same field of `column`.
+    pub(super) fn field_numbers(&self, stored: usize, source: &Source, column: usize) -> Vec<(usize, usize)> {
+        let numbers = |source: &Source, root: usize| {
+            Vec::from_iter(
+                source.fields().iter().enumerate().filter(|(_, field)| field.root == root).map(|(number, _)| number),
+            )
+        };
+        let then = Source::plain("", source.location.clone(), self.columns.clone());
+        numbers(&then, stored).into_iter().zip(numbers(source, column)).collect()
+    }
+}
+
+/// Whether two columns make the same values of the same input. What fails in a nested field is stored with the row, so
+/// there it counts too whether a value is required.
+fn reads_alike(one: &Column, other: &Column) -> bool {
+    let is_same_field = |(one, other): (&Column, &Column)| {
+        (&one.name, &one.from, one.optional) == (&other.name, &other.from, other.optional)
+    };
+    (one.kind, one.case, one.digits, &one.format, &one.zone)
+        == (other.kind, other.case, other.digits, &other.format, &other.zone)
+        && (&one.symbols, &one.missing, one.keeps_spaces) == (&other.symbols, &other.missing, other.keeps_spaces)
+        && one.columns.len() == other.columns.len()
+        && one
+            .columns
+            .iter()
+            .zip(&other.columns)
+            .all(|pair| reads_alike(pair.0, pair.1) && (one.kind == ColumnType::List || is_same_field(pair)))
+}
+
+/// Whether all that differs are symbols and words for null that only make invalid values of a number or a time valid.
+fn only_adds_leniency(stored: &Column, column: &Column) -> bool {
+    let has_all = |own: &[String], earlier: &[String]| earlier.iter().all(|text| own.contains(text));
+    (stored.kind.is_number() || stored.kind.is_time())
+        && has_all(&column.missing, &stored.missing)
+        && column
+            .missing
+            .iter()
+            .all(|marker| !marker.contains(|c: char| c.is_ascii_digit()) || stored.missing.contains(marker))
+        && stored
+            .symbols
+            .as_ref()
+            .is_none_or(|earlier| column.symbols.as_ref().is_some_and(|own| has_all(own, earlier)))
 }

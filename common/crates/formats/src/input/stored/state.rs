@@ -2,14 +2,16 @@
 
 use std::fmt;
 
-/// As text it is its fields in order, such as `rejected 0 3` or `accepted derived 2`. The default is stored as null.
+/// As text it is its fields in order, such as `rejected 0 3` or `accepted derived 2 !5`, where `!` marks what is missing. The default is stored as null.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct RowState {
     pub outcome: Outcome,
     /// Whether `_raw` was made from stored values, since the row first failed when its record was gone.
     pub is_raw_derived: bool,
-    /// The indices of the columns whose value is null because it was not of the column's type.
+    /// The numbers of the fields in which a value is null because it was not of the field's type.
     pub invalid: Vec<usize>,
+    /// The numbers of the nested fields in which a value that is required is null.
+    pub missing: Vec<usize>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -30,7 +32,11 @@ impl RowState {
         let first = words.next()?;
         let (_, outcome) = OUTCOMES.into_iter().find(|(name, _)| *name == first)?;
         let is_raw_derived = words.next_if_eq(&"derived").is_some();
-        Some(Self { outcome, is_raw_derived, invalid: words.map(|word| word.parse().ok()).collect::<Option<_>>()? })
+        let (missing, invalid): (Vec<_>, Vec<_>) = words.partition(|word| word.starts_with('!'));
+        let numbers = |words: Vec<&str>| {
+            words.iter().map(|word| word.trim_start_matches('!').parse().ok()).collect::<Option<_>>()
+        };
+        Some(Self { outcome, is_raw_derived, invalid: numbers(invalid)?, missing: numbers(missing)? })
     }
 }
 
@@ -38,6 +44,7 @@ impl fmt::Display for RowState {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(OUTCOMES.iter().find(|(_, outcome)| *outcome == self.outcome).map_or("", |(name, _)| name))?;
         out.write_str(if self.is_raw_derived { " derived" } else { "" })?;
-        self.invalid.iter().try_for_each(|column| write!(out, " {column}"))
+        self.invalid.iter().try_for_each(|column| write!(out, " {column}"))?;
+        self.missing.iter().try_for_each(|field| write!(out, " !{field}"))
     }
 }

@@ -42,8 +42,10 @@ fn the_values_of_a_damaged_record_are_not_located() {
     let source = source("", ID_NAME);
     let file_ranges = TestFile::new("a.csv", CSV).file_ranges(&source, u64::MAX).unwrap();
     let Syntax::Csv(dialect) = &file_ranges[0].format.as_text().unwrap().syntax else { panic!("not CSV") };
-    let parsers: [Box<dyn Parser>; 2] =
-        [Box::new(CsvParser::new(dialect, b'\n', &[])), Box::new(JsonParser::new(&source, Layout::Lines, &[]))];
+    let parsers: [Box<dyn Parser>; 2] = [
+        Box::new(CsvParser::new(&source, dialect, b'\n', &[])),
+        Box::new(JsonParser::new(&source, Layout::Lines, &[])),
+    ];
     for mut parser in parsers {
         assert!(!parser.locate_values("\"{unclosed"));
     }

@@ -134,7 +134,7 @@ fn read_range(
     while let Some(batch) = reader.next_batch()? {
         assert!((1..=BATCH_ROWS).contains(&batch.rows));
         for (values, column) in batch.columns.iter().flatten().zip(&source.columns) {
-            assert_eq!((values.array.len(), values.array.data_type()), (batch.rows, &column.kind.data_type()));
+            assert_eq!((values.array.len(), values.array.data_type()), (batch.rows, &column.data_type()));
         }
         rows.extend((0..batch.rows).map(|row| format_row(&batch, row)));
         origins.extend(batch.origins);

@@ -153,7 +153,7 @@ proptest! {
         let (at, mut bytes) = (replacement.0.index(bytes.len()), bytes);
         bytes[at] = replacement.1;
         let expected = std::str::from_utf8(&bytes).ok().map(|text| (text, text.is_ascii()));
-        prop_assert_eq!(text::as_text(&bytes), expected);
+        prop_assert_eq!(crate::block::as_text(&bytes), expected);
     }
 
     #[test]

@@ -4,16 +4,23 @@
 //! encoding is transcoded to UTF-8 first.
 
 use std::io::{self, BufReader, Read};
+use std::ops::Range;
 
-use encoding_rs::{Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use serde::{Deserialize, Serialize};
 use thresher_base::{OrInternal, Result};
-use thresher_job::Source;
+use thresher_job::{FileFormat, Source};
 use thresher_storage::Reader;
 
 use super::window::{LOOK_BEHIND, Window, classify_read_error};
+use crate::input::avro::Container;
+use crate::input::expansion::Limited;
+use crate::input::workbook::Workbook;
 
 const BUFFER_BYTES: usize = 64 << 10;
+const TRANSCODED_BYTES: usize = 2 << 10;
+/// `xz -9` needs 65 MiB.
+const XZ_MEMORY_BYTES: u64 = 160 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -21,6 +28,7 @@ pub enum Compression {
     Gzip,
     Zstd,
     Bzip2,
+    Xz,
 }
 
 /// How a text is stored. Offsets into it count from after the byte-order mark.
@@ -32,17 +40,31 @@ pub struct StoredText {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     encoding: Option<String>,
     bom_length: u8,
+    /// Set if the file holds no text, and this is made from it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub made_from: Option<MadeFrom>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum MadeFrom {
+    Sheet {
+        format: FileFormat,
+        name: String,
+    },
+    /// The blocks in this range of bytes.
+    Avro(Range<u64>),
 }
 
 impl Compression {
-    pub const EXTENSIONS: [&str; 5] = [".gz", ".gzip", ".zst", ".zstd", ".bz2"];
+    pub const EXTENSIONS: [&str; 6] = [".gz", ".gzip", ".zst", ".zstd", ".bz2", ".xz"];
 
-    fn detect(head: &[u8]) -> Option<Self> {
+    pub fn detect(head: &[u8]) -> Option<Self> {
         match head {
             [0x1f, 0x8b, ..] => Some(Self::Gzip),
             // The second pattern is a skippable frame, with which parallel compressors start.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
             [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => Some(Self::Bzip2),
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Some(Self::Xz),
             _ => None,
         }
     }
@@ -52,6 +74,7 @@ impl Compression {
             Self::Gzip => "gzip",
             Self::Zstd => "zstd",
             Self::Bzip2 => "bzip2",
+            Self::Xz => "xz",
         }
     }
 
@@ -62,17 +85,30 @@ impl Compression {
             // Creating the decoder reads nothing, so the file is never the cause of its error.
             Self::Zstd => Box::new(zstd::Decoder::with_buffer(stored).or_internal()?),
             Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(stored)),
+            Self::Xz => {
+                let decoder =
+                    liblzma::stream::Stream::new_stream_decoder(XZ_MEMORY_BYTES, liblzma::stream::CONCATENATED);
+                Box::new(liblzma::bufread::XzDecoder::new_stream(stored, decoder.or_internal()?))
+            }
         })
     }
 }
 
 impl StoredText {
     pub fn utf8() -> Self {
-        Self { compression: None, encoding: Some(UTF_8.name().into()), bom_length: 0 }
+        Self { compression: None, encoding: Some(UTF_8.name().into()), bom_length: 0, made_from: None }
+    }
+
+    pub fn compressed(compression: Option<Compression>) -> Self {
+        Self { compression, ..Self::utf8() }
+    }
+
+    pub fn made_from(origin: MadeFrom) -> Self {
+        Self { made_from: Some(origin), ..Self::utf8() }
     }
 
     pub fn detect(source: &Source, reader: &Reader, head: &[u8]) -> Result<Self> {
-        let mut text = Self { compression: Compression::detect(head), encoding: None, bom_length: 0 };
+        let mut text = Self { compression: Compression::detect(head), encoding: None, ..Self::utf8() };
         let decompressed;
         let head = if text.compression.is_some() {
             decompressed = text.window(reader, 0, b'\n')?.peek(head.len().max(64))?.to_vec();
@@ -113,7 +149,7 @@ impl StoredText {
 
     /// The text's length, if it can be read from any offset.
     pub fn seekable_length(&self, reader: &Reader) -> Option<u64> {
-        (self.compression.is_none() && !self.is_transcoded())
+        (self.compression.is_none() && !self.is_transcoded() && self.made_from.is_none())
             .then(|| reader.size().saturating_sub(self.bom_length.into()))
     }
 
@@ -128,10 +164,17 @@ impl StoredText {
     }
 
     fn stream(&self, reader: &Reader, from: u64) -> Result<Box<dyn Read + Send>> {
-        let stream: Box<dyn Read + Send> = match self.compression {
-            None => Box::new(reader.stream(from + u64::from(self.bom_length))),
-            Some(compression) => {
+        let stream: Box<dyn Read + Send> = match (&self.made_from, self.compression) {
+            (Some(MadeFrom::Sheet { format, name }), _) => {
+                Box::new(Workbook::open(reader, *format)?.sheet_as_csv(name)?)
+            }
+            (Some(MadeFrom::Avro(blocks)), _) => Box::new(Container::open(reader)?.into_lines(blocks.clone())),
+            (None, None) => Box::new(reader.stream(from + u64::from(self.bom_length))),
+            (None, Some(compression)) => {
                 let mut stream = compression.decompress(reader.stream(0))?;
+                if compression == Compression::Xz {
+                    stream = Box::new(Limited::new(stream, reader.size(), reader.location()));
+                }
                 stream
                     .read_exact(&mut vec![0; self.bom_length.into()])
                     .map_err(|error| classify_read_error(reader, self.compression, error))?;
@@ -142,7 +185,7 @@ impl StoredText {
             return Ok(stream);
         }
         let decoder = Some(self.encoding().new_decoder_without_bom_handling());
-        Ok(Box::new(Transcoder { stream, decoder, stored: vec![0; BUFFER_BYTES], text: String::new(), served: 0 }))
+        Ok(Box::new(Transcoder { stream, decoder, stored: vec![0; BUFFER_BYTES], text: Vec::new(), served: 0 }))
     }
 }
 
@@ -162,7 +205,7 @@ struct Transcoder {
     /// `None` once the stream has ended.
     decoder: Option<Decoder>,
     stored: Vec<u8>,
-    text: String,
+    text: Vec<u8>,
     served: usize,
 }
 
@@ -173,14 +216,26 @@ impl Read for Transcoder {
             let length = self.stream.read(&mut self.stored)?;
             self.text.clear();
             self.served = 0;
-            // With this much capacity the decoder consumes all of its input.
-            self.text.reserve(decoder.max_utf8_buffer_length(length).unwrap_or(4 * BUFFER_BYTES));
-            let _ = decoder.decode_to_string(&self.stored[..length], &mut self.text, length == 0);
+            let mut rest = &self.stored[..length];
+            loop {
+                let start = self.text.len();
+                self.text.resize(start + TRANSCODED_BYTES, 0);
+                let (result, read, written) =
+                    decoder.decode_to_utf8_without_replacement(rest, &mut self.text[start..], length == 0);
+                self.text.truncate(start + written);
+                rest = &rest[read..];
+                match result {
+                    DecoderResult::InputEmpty => break,
+                    DecoderResult::OutputFull => {}
+                    // This is never valid UTF-8, so its record is malformed.
+                    DecoderResult::Malformed(..) => self.text.push(0xff),
+                }
+            }
             if length == 0 {
                 self.decoder = None;
             }
         }
-        let length = (&self.text.as_bytes()[self.served..]).read(buffer)?;
+        let length = (&self.text[self.served..]).read(buffer)?;
         self.served += length;
         Ok(length)
     }

@@ -3,8 +3,8 @@
 //! Framing, which finds where a record ends, is stateless: it depends only on the bytes around the record. Two readers
 //! that are at the same byte therefore agree from there on, which is what makes a range boundary verifiable.
 
-mod block;
 mod decode;
+mod lines;
 mod marks;
 mod reader;
 mod window;
@@ -13,13 +13,13 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::block::{BLOCK, Block, as_text, mask_through_lowest_bit};
-pub use self::decode::{Compression, StoredText};
+pub use self::decode::{Compression, MadeFrom, StoredText};
+pub use self::lines::{Irregularity, Occurrences, Skipped, SkippedLines, last_lines};
 pub use self::marks::Marks;
 pub use self::reader::{TextFindings, TextReader};
-pub use self::window::{Limit, MalformedRecord, Window};
+pub use self::window::{Limit, MalformedRecord, Window, classify_read_error};
 
-use super::json::Layout;
+use super::json::{Layout, StreamLayout};
 use super::{ColumnSink, csv, json};
 use thresher_base::Result;
 use thresher_storage::Reader;
@@ -46,7 +46,7 @@ pub enum Syntax {
 /// What comes next in a text.
 pub enum Frame {
     /// A line that holds no record. The window has moved past it.
-    Blank,
+    Skipped(Skipped),
     /// A record of `length` bytes at the start of the window. `stride` is the distance to what follows it, and
     /// `newlines` is the count of newlines within that distance, if it is known.
     WellFormed { length: usize, stride: usize, newlines: Option<usize> },
@@ -72,7 +72,7 @@ pub trait Parser: Send {
     /// Adds one value to each sink, from the record that was last framed or located.
     fn push(&mut self, record: &str, sinks: &mut [ColumnSink]);
 
-    fn finish(&mut self, _window: &Window, _findings: &mut TextFindings) {}
+    fn finish(&mut self, _window: &Window, _sinks: &mut [ColumnSink], _findings: &mut TextFindings) {}
 }
 
 impl TextFormat {
@@ -95,18 +95,27 @@ impl TextFormat {
         }
     }
 
-    /// Whether `_row` counts records, because they all are on one line.
+    /// Whether `_row` counts records, because they all are on one line or lie in an envelope.
     pub fn counts_records(&self) -> bool {
-        matches!(&self.syntax, Syntax::Json(Layout::Stream(stream)) if stream.one_line)
+        matches!(
+            &self.syntax,
+            Syntax::Json(Layout::Stream(StreamLayout { one_line: true, .. }) | Layout::Envelope { .. })
+        )
     }
 
-    /// Divides the text from `start` on into ranges, each with its weight. Each boundary is where a record most likely
+    /// Divides the text in `records` into ranges, each with its weight. Each boundary is where a record most likely
     /// starts.
-    pub fn byte_ranges(&self, reader: &Reader, mut start: u64, target_weight: u64) -> Result<Vec<(Range<u64>, u64)>> {
-        let Some(end) = self.stored.seekable_length(reader) else {
-            let scale = if self.stored.compression.is_some() { COMPRESSION_RATIO } else { 1 };
-            return Ok(vec![(start..u64::MAX, reader.size().saturating_mul(scale))]);
+    pub fn byte_ranges(
+        &self,
+        reader: &Reader,
+        records: Range<u64>,
+        target_weight: u64,
+    ) -> Result<Vec<(Range<u64>, u64)>> {
+        let Some(length) = self.stored.seekable_length(reader) else {
+            let is_packed = self.stored.compression.is_some() || self.stored.made_from.is_some();
+            return Ok(vec![(records, reader.size().saturating_mul(if is_packed { COMPRESSION_RATIO } else { 1 }))]);
         };
+        let (mut start, end) = (records.start, records.end.min(length));
         let mut ranges = Vec::new();
         let range_length = (end - start).div_ceil((end - start).div_ceil(target_weight).max(1)).max(1);
         while start + range_length < end {
@@ -114,6 +123,9 @@ impl TextFormat {
             match &self.syntax {
                 Syntax::Json(Layout::Lines) => window.seek_line_start()?,
                 Syntax::Json(Layout::Stream(stream)) => json::seek_record(&mut window, stream)?,
+                Syntax::Json(Layout::Envelope { indent }) => {
+                    json::seek_record(&mut window, &StreamLayout { array: true, indent: *indent, one_line: false })?
+                }
                 Syntax::Csv(dialect) => csv::seek_record(&mut window, dialect)?,
             }
             if window.offset() >= end {

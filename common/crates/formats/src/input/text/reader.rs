@@ -12,7 +12,8 @@ use thresher_job::Source;
 use thresher_storage::Reader;
 
 use super::marks::{Mark, Marks};
-use super::{Frame, Limit, MalformedRecord, Parser, StoredText, Syntax, TextFormat, Window, as_text};
+use super::{Frame, Limit, MalformedRecord, Occurrences, Parser, SkippedLines, StoredText, Syntax, TextFormat, Window};
+use crate::block::as_text;
 use crate::input::csv::CsvParser;
 use crate::input::json::JsonParser;
 use crate::input::{BATCH_BYTES, Batch, ColumnSink, Findings, Origin, Positions, batch_rows};
@@ -32,7 +33,7 @@ pub struct TextFindings {
     pub last_line: u64,
     /// Records with a character that takes several bytes of valid UTF-8.
     pub utf8: u64,
-    /// Records that are not valid UTF-8.
+    /// Records that are not valid in the encoding.
     pub undecodable: u64,
     /// Undecodable records that look like Windows-1252.
     pub western: u64,
@@ -49,6 +50,8 @@ pub struct TextFindings {
     pub undeclared: BTreeSet<String>,
     /// The needed columns that no JSON record has a key for, ascending.
     pub unseen_columns: Vec<usize>,
+    pub skipped: SkippedLines,
+    pub irregular: Occurrences,
 }
 
 pub struct TextReader {
@@ -97,7 +100,7 @@ impl TextReader {
             next_mark_offset: if selection.is_none() { range.start + MARK_SPACING } else { u64::MAX },
             parser: match &format.syntax {
                 Syntax::Json(layout) => Box::new(JsonParser::new(source, *layout, &sinks)),
-                Syntax::Csv(dialect) => Box::new(CsvParser::new(dialect, format.newline, &sinks)),
+                Syntax::Csv(dialect) => Box::new(CsvParser::new(source, dialect, format.newline, &sinks)),
             },
             sinks,
             width: source.columns.len(),
@@ -138,7 +141,10 @@ impl TextReader {
                 self.findings.last_line = self.window.line();
             }
             match self.parser.frame(&mut self.window, selected)? {
-                Frame::Blank => continue,
+                Frame::Skipped(why) => {
+                    *self.findings.skipped.entry(why).or_default() += 1;
+                    continue;
+                }
                 Frame::WellFormed { length, stride, newlines } => {
                     if selected {
                         self.add_well_formed(&mut batch, length, line);
@@ -176,8 +182,8 @@ impl TextReader {
     pub fn finish(mut self) -> Findings {
         self.findings.end = self.window.offset();
         self.findings.lines = self.window.line();
-        self.parser.finish(&self.window, &mut self.findings);
-        let evidence = self.sinks.iter_mut().map(|sink| (sink.column, sink.builder.take_evidence()));
+        self.parser.finish(&self.window, &mut self.sinks, &mut self.findings);
+        let evidence = self.sinks.iter_mut().flat_map(|sink| sink.builder.take_all_evidence());
         Findings::new(self.records, evidence, Some(self.findings))
     }
 
@@ -203,6 +209,12 @@ impl TextReader {
         if self.encoding != UTF_8 {
             let record = self.encoding.decode_without_bom_handling(bytes).0;
             if let Cow::Owned(record) = &record {
+                // A code page gives a control character or U+FFFD for the bytes that it does not define.
+                if record.contains(|c| matches!(c, '\u{80}'..='\u{9f}' | char::REPLACEMENT_CHARACTER)) {
+                    self.findings.undecodable += 1;
+                    return self.add_null_row(batch);
+                }
+                self.findings.utf8 += u64::from(as_text(bytes).is_some());
                 // A failure is a bug of ours, and must not be blamed on the record.
                 assert!(self.parser.locate_values(record), "decoding preserves the syntax");
             }

@@ -8,15 +8,15 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 use thresher_base::limits::MAX_COLUMNS;
-use thresher_job::Source;
+use thresher_base::wording::truncate_name;
+use thresher_job::{Column, folded};
 
-use super::MAX_UNDECLARED;
 use super::escapes::Unescaper;
 use super::scan::{self, Kind, ScanResult};
 use super::template::Template;
-use crate::input::names::truncate_name;
-use crate::input::{ColumnSink, folded};
 
+/// How many of a file's undeclared keys are listed: the first in sorted order.
+pub const MAX_UNDECLARED: usize = 1000;
 /// The cache of keys is bounded, so that keys which are data, such as ids, cannot fill the memory.
 const MAX_CACHED_KEYS: usize = 2 * MAX_COLUMNS;
 const MAX_CACHED_KEY_BYTES: usize = 256;
@@ -29,10 +29,12 @@ pub struct ValueSpan {
     pub end: usize,
     pub kind: Kind,
     /// The lowest rank wins. It is lower for an earlier name in `from`, and for the exact spelling.
-    rank: usize,
+    rank: u32,
+    /// The index of its key.
+    key: u32,
 }
 
-const ABSENT: ValueSpan = ValueSpan { start: 0, end: 0, kind: Kind::Null, rank: usize::MAX };
+const ABSENT: ValueSpan = ValueSpan { start: 0, end: 0, kind: Kind::Null, rank: u32::MAX, key: 0 };
 
 /// The record's own object, or one that a dotted path leads into.
 #[derive(Default)]
@@ -50,7 +52,9 @@ struct Level {
 #[derive(Default)]
 struct Declared {
     /// The sinks that take this value: each one's index, its rank, and the name as the job file spells it.
-    sinks_and_ranks: Vec<(usize, usize, String)>,
+    sinks_and_ranks: Vec<(usize, u32, String)>,
+    /// Each way in which any column spells it.
+    spellings: Vec<String>,
     /// The level of the nested object, if a dotted path leads into this value.
     inner: Option<usize>,
 }
@@ -64,7 +68,7 @@ struct Key {
     /// The key that is predicted to follow this one.
     next: usize,
     /// The sinks that take this key's value: each one's index and rank.
-    sinks_and_ranks: Vec<(usize, usize)>,
+    sinks_and_ranks: Vec<(usize, u32)>,
     inner: Option<usize>,
     /// The key's name, if it is undeclared and no well-formed record has had it yet.
     unreported: Option<String>,
@@ -101,10 +105,13 @@ pub struct KeyMatcher {
     /// The column of each sink whose key no record has had yet.
     unseen: Vec<Option<usize>>,
     pub too_wide: bool,
+    /// The sinks for which one object had two keys that differ only in their spelling.
+    pub twins: BTreeSet<usize>,
 }
 
 impl KeyMatcher {
-    pub fn new(source: &Source, sinks: &[ColumnSink]) -> Self {
+    /// Each of `sinks` is the index of a column whose value is to be found, or `None` if it is always to be null.
+    pub fn new(columns: &[Column], sinks: &[Option<usize>]) -> Self {
         let mut keys = Self {
             levels: Vec::new(),
             keys: Vec::new(),
@@ -114,23 +121,30 @@ impl KeyMatcher {
             template: Template::default(),
             values: None,
             undeclared: BTreeSet::new(),
-            unseen: sinks.iter().map(|sink| Some(sink.column)).collect(),
+            unseen: sinks.to_vec(),
             too_wide: false,
+            twins: BTreeSet::new(),
         };
         keys.add_level();
-        for name in source.columns.iter().flat_map(|column| &column.from) {
+        for name in columns.iter().flat_map(|column| &column.from) {
             for name in name.split('.').take(1).chain([name.as_str()]) {
-                keys.declare(ROOT, name);
+                keys.declare(ROOT, name).spellings.push(name.to_owned());
             }
         }
-        for (index, sink) in sinks.iter().enumerate().filter(|(_, sink)| !sink.from_path) {
-            for (preference, name) in source.columns[sink.column].from.iter().enumerate() {
+        for (index, column) in sinks.iter().enumerate().filter_map(|(index, column)| Some((index, (*column)?))) {
+            for (preference, name) in (0..).zip(&columns[column].from) {
                 // A flattened export has the dots in its keys.
                 keys.declare(ROOT, name).sinks_and_ranks.push((index, 4 * preference, name.clone()));
                 if let Some((path, last)) = name.rsplit_once('.') {
                     let level = path.split('.').fold(ROOT, |level, name| keys.inner_level(level, name));
                     keys.declare(level, last).sinks_and_ranks.push((index, 4 * preference + 2, last.to_owned()));
                 }
+            }
+        }
+        for (path, last) in columns.iter().flat_map(|column| &column.from).filter_map(|name| name.rsplit_once('.')) {
+            let inner = |level: usize, name: &str| keys.levels[level].declared.get(&folded(name))?.inner;
+            if let Some(level) = path.split('.').try_fold(ROOT, inner) {
+                keys.declare(level, last).spellings.push(last.to_owned());
             }
         }
         keys
@@ -207,8 +221,12 @@ impl KeyMatcher {
             };
             let key = &self.keys[index];
             for &(sink, rank) in &key.sinks_and_ranks {
-                if rank <= self.spans[sink].rank {
-                    self.spans[sink] = ValueSpan { start, end, kind, rank };
+                let held = &mut self.spans[sink];
+                if rank / 2 == held.rank / 2 && held.key != index as u32 {
+                    self.twins.insert(sink);
+                }
+                if rank <= held.rank {
+                    *held = ValueSpan { start, end, kind, rank, key: index as u32 };
                 }
             }
             self.width += usize::from(level == ROOT);
@@ -237,9 +255,10 @@ impl KeyMatcher {
         let mut key = Key::default();
         match level.declared.get(&folded(&name)) {
             Some(declared) => {
-                let with_rank =
-                    |(sink, rank, spelled): &(usize, usize, String)| (*sink, rank + usize::from(*spelled != name));
-                key.sinks_and_ranks = declared.sinks_and_ranks.iter().map(with_rank).collect();
+                // A key that one column spells exactly is not taken for another's.
+                let is_taken = declared.spellings.contains(&name);
+                let fitting = declared.sinks_and_ranks.iter().filter(|(.., spelled)| !is_taken || *spelled == name);
+                key.sinks_and_ranks = fitting.map(|(sink, rank, _)| (*sink, rank + u32::from(!is_taken))).collect();
                 key.inner = declared.inner;
                 key.sinks_and_ranks.iter().for_each(|(sink, _)| self.unseen[*sink] = None);
             }

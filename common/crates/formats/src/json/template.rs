@@ -10,7 +10,7 @@ use fearless_simd::{Level, Simd, dispatch};
 
 use super::keys::ValueSpan;
 use super::scan;
-use crate::input::text::{BLOCK, Block};
+use crate::block::{BLOCK, Block};
 
 #[derive(Default)]
 pub struct Template {

@@ -6,7 +6,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
 use super::scan::parse_code_unit;
-use crate::input::text::{BLOCK, Block, as_text};
+use crate::block::{BLOCK, Block, as_text};
 
 /// Keeps its buffer from one string to the next.
 #[derive(Default)]

@@ -5,8 +5,10 @@
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
-use crate::input::MAX_DEPTH;
-use crate::input::text::{BLOCK, Block};
+use crate::block::{BLOCK, Block};
+
+/// A JSON record that nests deeper than this is malformed. Fuzzers get a limit that short inputs exceed.
+pub const MAX_DEPTH: usize = if cfg!(fuzzing) { 16 } else { 128 };
 
 /// Where the text stopped being JSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
