@@ -95,6 +95,20 @@ class Agreement(unittest.TestCase):
         damage = rewrite("rejected/crop_yield/harvest_year=2020", "FROM stored OFFSET 1")
         self.refuses("crops", damage, "rejected/crop_yield: rows")
 
+    def test_order_of_lines_does_not_matter(self) -> None:
+        self.compare("orders", rewrite("lines", "FROM stored ORDER BY sku"))
+
+    def test_lost_order_line(self) -> None:
+        self.refuses("orders", rewrite("lines", "FROM stored OFFSET 1"), "lines: rows")
+
+    def test_one_shifted_instant(self) -> None:
+        query = "SELECT * REPLACE (if(rowid = 0, placed + INTERVAL 1 HOUR, placed) AS placed) FROM stored"
+        self.refuses("orders", rewrite("lines", query), "lines: checksum")
+
+    def test_another_order_rejected(self) -> None:
+        query = "SELECT * REPLACE (order_id + (rowid = 0)::INT AS order_id) FROM stored"
+        self.refuses("orders", rewrite("rejected/orders", query), "rejected/orders: checksum")
+
     def test_changed_report(self) -> None:
         def damage(output: Path) -> None:
             report = output / "report.csv"

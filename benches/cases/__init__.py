@@ -1,6 +1,6 @@
 """The benchmark's cases by name. A new case is a module here and an entry in this list."""
 
-from cases import checks, cluster, crops, kafka, recipes, reruns, resources, s3, trips
+from cases import checks, cluster, crops, kafka, orders, recipes, reruns, resources, s3, trips
 
 CASES = {
     case.name: case
@@ -9,6 +9,7 @@ CASES = {
         recipes.CASE,
         crops.FROM_CSV,
         trips.CASE,
+        orders.CASE,
         checks.CASE,
         *resources.CASES,
         cluster.SCALING,

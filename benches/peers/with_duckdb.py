@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""The jobs in DuckDB, on inputs from generate.py: with_duckdb.py crops|recipes|trips INPUT OUTPUT"""
+"""The jobs in DuckDB, on inputs from generate.py: with_duckdb.py crops|recipes|trips|orders INPUT OUTPUT"""
 
 import sys
 from pathlib import Path
@@ -188,7 +188,37 @@ def trips(db: duckdb.DuckDBPyConnection, source: Path, output: Path) -> None:
     save(db, output / "stations", stations)
 
 
+def orders(db: duckdb.DuckDBPyConnection, source: Path, output: Path) -> None:
+    """One statement feeds both outputs from one scan, which is faster than a table in between or two scans."""
+    columns = """
+        order_id: 'BIGINT', customer: 'VARCHAR', placed: 'TIMESTAMPTZ',
+        address: 'STRUCT(town VARCHAR, postcode VARCHAR, country VARCHAR)',
+        items: 'STRUCT(sku VARCHAR, qty BIGINT, price DECIMAL(9, 2))[]'"""
+    # With ignore_errors, a value of the wrong type is read as NULL.
+    good_item = "item.sku <> '' AND item.qty > 0 AND item.price IS NOT NULL"
+    checks = {
+        "complete": "order_id IS NOT NULL AND customer <> '' AND placed IS NOT NULL",
+        "address": "address.town <> '' AND address.postcode <> '' AND address.country <> ''",
+        "items": f"NOT list_contains(list_transform(items, lambda item: ({good_item}) IS TRUE), false)",
+    }
+    options = f"{PARQUET}, PER_THREAD_OUTPUT, WRITE_BLOOM_FILTER false"
+    (output / "rejected").mkdir(parents=True)
+    db.execute(f"""
+        WITH judged AS MATERIALIZED (
+            SELECT *, {reasons(checks)} AS _errors
+            FROM read_ndjson('{source}/orders/*.jsonl', columns = {{{columns}}}, ignore_errors = true)
+        ), rejected AS (
+            COPY (FROM judged WHERE _errors IS NOT NULL) TO '{output}/rejected/orders' ({options})
+        ), lines AS (
+            COPY (
+                SELECT order_id, customer, placed, address.*, unnest(items, recursive := true)
+                FROM judged WHERE _errors IS NULL
+            ) TO '{output}/lines' ({options})
+        )
+        SELECT 1""")
+
+
 if __name__ == "__main__":
     job, source, output = sys.argv[1:]
     db = duckdb.connect(config={"preserve_insertion_order": job == "recipes"})
-    {"crops": crops, "recipes": recipes, "trips": trips}[job](db, Path(source), Path(output))
+    {"crops": crops, "recipes": recipes, "trips": trips, "orders": orders}[job](db, Path(source), Path(output))
