@@ -3,8 +3,10 @@
 
     check.py crops INPUT OUTPUT
     check.py recipes INPUT OUTPUT [--ingredient beef]
+    check.py orders INPUT OUTPUT
 
-INPUT is Parquet (crops) or UTF-8 JSON Lines (recipes), up to a million rows or so.
+INPUT is Parquet (crops), UTF-8 JSON Lines (recipes) or laid out like examples/orders/data (orders),
+up to a million rows or so.
 Exits 1 and names the first difference.
 """
 
@@ -14,9 +16,14 @@ import json
 import math
 import re
 import sys
+import zipfile
 from collections import defaultdict
+from datetime import date, datetime, timedelta
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
+from zoneinfo import ZoneInfo
 
 import duckdb
 import pyarrow.parquet as pq
@@ -30,6 +37,7 @@ DURATION = re.compile(
 )
 UNIT_SECONDS = (604800, 86400, 3600, 60, 1)
 DATE_FOLDERS = re.compile(r"(\d{4})[-/](?:month=)?(\d\d?)[-/](?:day=)?(\d\d?)/")
+SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
 def expect(what: str, got: object, wanted: object, tolerance: float = 1e-9) -> None:
@@ -216,14 +224,84 @@ def check_recipes(source: Path, output: Path, ingredient: str) -> str:
     return f"{read} read, {len(history)} stored, {dict(report)}"
 
 
+def sheet_rows(path: Path) -> list[list[str]]:
+    """The stored values of a workbook's first sheet, which must have no empty cells between them."""
+    with zipfile.ZipFile(path) as workbook:
+        sheet = ElementTree.fromstring(workbook.read("xl/worksheets/sheet1.xml"))
+        shared: list[str] = []
+        if "xl/sharedStrings.xml" in workbook.namelist():
+            shared = ["".join(s.itertext()) for s in ElementTree.fromstring(workbook.read("xl/sharedStrings.xml"))]
+
+    def value(cell: ElementTree.Element) -> str:
+        text = "".join(cell.itertext())
+        return shared[int(text)] if cell.get("t") == "s" else text
+
+    return [[value(cell) for cell in row] for row in sheet.iterfind(".//{*}row")]
+
+
+def accepted_instant(order: dict[str, Any], zone: ZoneInfo) -> datetime | None:
+    """When an order was placed, or None where the order is to be rejected."""
+    try:
+        placed = datetime.fromisoformat(order["placed"])
+        address = order["address"]["town"] and order["address"]["postcode"]
+        items = all(item["sku"] and int(item["qty"]) > 0 for item in order["items"])
+    except (KeyError, TypeError, ValueError):
+        return None
+    return placed.replace(tzinfo=placed.tzinfo or zone) if address and items else None
+
+
+def check_orders(source: Path, output: Path) -> str:
+    zone = ZoneInfo("America/New_York")
+    _title, _header, *price_list = sheet_rows(source / "products.xlsx")
+    products = {
+        code.zfill(5): (name, SPREADSHEET_EPOCH + timedelta(float(launched)), Decimal(price))
+        for code, name, launched, price in price_list
+    }
+    orders = [order for path in data_files(source, (".json",)) for order in json.loads(path.read_bytes())["data"]]
+
+    lines: dict[Row, Row] = {}
+    rejected: dict[Row, Row] = {}
+    totals: dict[date, list[Decimal]] = defaultdict(list)
+    for order in orders:
+        placed = accepted_instant(order, zone)
+        if placed is None:
+            rejected[order["order_id"],] = ()
+            continue
+        of_order = (placed.timestamp(), order["address"]["town"], "gift" in order["tags"], order["payload"]["channel"])
+        total = Decimal(0)
+        for item in order["items"]:
+            name, launched, price = products[item["sku"]]
+            amount = item["qty"] * price
+            lines[order["order_id"], item["sku"]] = (*of_order, name, launched, item["qty"], amount)
+            total += amount
+        totals[placed.astimezone(zone).date()].append(total)
+
+    expect_table(
+        output / "order_lines",
+        ["order_id", "sku"],
+        ["epoch(placed)::BIGINT", "town", "is_gift", "channel", "product", "launched", "qty", "amount"],
+        lines,
+    )
+    header, *report = csv.reader((output / "daily_revenue.csv").read_text().splitlines())
+    expect("header of daily_revenue.csv", header, ["local_day", "orders", "revenue"])
+    wanted = [[str(day), str(len(amounts)), f"{sum(amounts):.2f}"] for day, amounts in sorted(totals.items())]
+    expect("rows of daily_revenue.csv", report, wanted)
+    expect_table(output / "rejected" / "orders", ["order_id"], [], rejected)
+    expect_rejected(output, "orders", len(rejected))
+    expect_rejected(output, "products", 0)
+    return f"{len(orders)} read, {len(lines)} lines, {len(totals)} local days"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("job", choices=["crops", "recipes"])
+    parser.add_argument("job", choices=["crops", "recipes", "orders"])
     parser.add_argument("input", type=Path)
     parser.add_argument("output", type=Path)
     parser.add_argument("--ingredient", default="beef")
     args = parser.parse_args()
     if args.job == "crops":
         print("agrees:", check_crops(args.input, args.output))
+    elif args.job == "orders":
+        print("agrees:", check_orders(args.input, args.output))
     else:
         print("agrees:", check_recipes(args.input, args.output, args.ingredient))

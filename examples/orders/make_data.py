@@ -1,0 +1,100 @@
+#!/usr/bin/env python3
+"""Writes data/: four days of seeded orders, the orders planted below, and a workbook of products. Needs openpyxl.
+
+Everything is invented. After a change, bring expected.json and README.md up to date.
+"""
+
+import json
+import random
+from collections import defaultdict
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from openpyxl import Workbook  # type: ignore[import-untyped]
+
+Order = dict[str, Any]
+
+DATA = Path(__file__).parent / "data"
+NEW_YORK = ZoneInfo("America/New_York")
+# New York's clocks went back from 02:00 to 01:00 on 3 November 2024.
+DAYS = [date(2024, 11, day) for day in (1, 2, 3, 4)]
+ORDERS_PER_DAY = 12
+
+PRODUCTS = [
+    (17, "Hand trowel", date(2021, 3, 15), 12.50),
+    (42, "Pruning shears", date(2022, 4, 1), 24.90),
+    (108, "Watering can", date(2020, 2, 29), 18.00),
+    (350, "Tulip bulbs", date(2024, 9, 2), 7.35),
+    (2048, "Leaf rake", date(2023, 10, 9), 21.75),
+    (31005, "Jute twine", date(2019, 6, 20), 3.10),
+]
+ADDRESSES = [("Albany", "12207"), ("Boston", "02108"), ("Burlington", "05401"), ("Hoboken", "07030")]
+
+# The instant of each planted order, and its fields that differ from a seeded order's.
+PLANTED: list[tuple[str, Order]] = [
+    ("2024-11-01T03:59:59Z", {}),  # still 31 October in New York
+    ("2024-11-01T16:00:00Z", {"items": [{"sku": "00017", "qty": 1}, {"sku": "00042", "qty": "two"}]}),
+    ("2024-11-02T15:00:00Z", {"items": [{"sku": "00108", "qty": 0}, {"sku": "00350", "qty": 3}]}),
+    ("2024-11-02T18:00:00Z", {"items": [{"qty": 2}]}),
+    ("2024-11-03T04:30:00Z", {}),  # 00:30 on 3 November, four hours behind UTC
+    ("2024-11-03T05:30:00Z", {"placed": "2024-11-03T01:30:00-04:00"}),  # the first 01:30
+    ("2024-11-03T06:30:00Z", {"placed": "2024-11-03T01:30:00-05:00"}),  # the second
+    ("2024-11-03T17:00:00Z", {"address": {"postcode": "02108"}}),
+    ("2024-11-04T04:30:00Z", {}),  # 23:30 on 3 November, five hours behind UTC
+    ("2024-11-04T14:00:00Z", {"placed": "this morning"}),
+    ("2024-11-04T15:00:00Z", {"placed": "2024-11-04 10:00:00"}),  # no offset: the column's zone applies
+]
+
+
+def seeded_order(rng: random.Random, instant: datetime) -> Order:
+    town, postcode = rng.choice(ADDRESSES)
+    payload: dict[str, object] = {"channel": rng.choice(["web", "app"])}
+    if rng.random() < 0.3:
+        payload["coupon"] = {"code": "AUTUMN", "percent": rng.choice([10, 20])}
+    products = rng.sample(PRODUCTS, rng.randint(1, 3))
+    return {
+        "placed": instant.astimezone(rng.choice([UTC, NEW_YORK])).isoformat().replace("+00:00", "Z"),
+        "address": {"town": town, "postcode": postcode},
+        "items": [{"sku": f"{code:05d}", "qty": rng.randint(1, 4)} for code, *_ in products],
+        "tags": rng.sample(["gift", "express", "repeat"], rng.randint(0, 2)),
+        "payload": payload,
+    }
+
+
+def write_orders() -> None:
+    rng = random.Random(1)
+    events = [(datetime.fromisoformat(instant), fields) for instant, fields in PLANTED]
+    for day in DAYS:
+        midnight = datetime(day.year, day.month, day.day, tzinfo=UTC)
+        events += [(midnight + timedelta(seconds=rng.randrange(86400)), {}) for _ in range(ORDERS_PER_DAY)]
+
+    files: dict[date, list[str]] = defaultdict(list)
+    for order_id, (instant, fields) in enumerate(sorted(events, key=lambda event: event[0]), 1001):
+        files[instant.date()].append(json.dumps({"order_id": order_id} | seeded_order(rng, instant) | fields))
+    for day, orders in files.items():
+        records = ",\n".join(orders)
+        (DATA / f"orders-{day}.json").write_text(f'{{"count": {len(orders)}, "data": [\n{records}\n]}}\n')
+
+
+def write_products() -> None:
+    workbook = Workbook()
+    sheet = workbook.active
+    sheet.title = "Products"
+    sheet.append(["Price list, autumn 2024"])
+    sheet.append(["SKU", "Product", "Launched", "Price"])
+    for product in PRODUCTS:
+        sheet.append(product)
+        # As in many spreadsheets, a code is a number, and only its format shows the leading zeros.
+        for cell, number_format in zip(sheet[sheet.max_row], ["00000", "@", "d mmm yyyy", "$0.00"], strict=True):
+            cell.number_format = number_format
+    for column in "BC":
+        sheet.column_dimensions[column].width = 18
+    workbook.save(DATA / "products.xlsx")
+
+
+if __name__ == "__main__":
+    DATA.mkdir(exist_ok=True)
+    write_orders()
+    write_products()
