@@ -10,6 +10,7 @@ scenarios! {
     [local]: recipes_take_another_ingredient;
     [local, cluster; extended: s3, s3_cluster] because "each example is a whole job, from input to output":
         crops_give_their_figures,
+        orders_give_their_figures,
         recipes_give_their_figures;
 }
 
@@ -35,6 +36,10 @@ fn gives_its_figures(backend: &Backend, name: &str) {
 
 fn crops_give_their_figures(backend: &Backend) {
     gives_its_figures(backend, "crops");
+}
+
+fn orders_give_their_figures(backend: &Backend) {
+    gives_its_figures(backend, "orders");
 }
 
 fn recipes_give_their_figures(backend: &Backend) {

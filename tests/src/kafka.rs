@@ -22,6 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Message {
     pub partition: i32,
     pub millis: i64,
+    pub key: Option<Vec<u8>>,
     /// `None` in a tombstone.
     pub value: Option<Vec<u8>>,
 }
@@ -30,7 +31,7 @@ impl Message {
     /// At noon of a day such as `2020-03-01`.
     pub fn new(partition: i32, day: &str, value: impl AsRef<[u8]>) -> Self {
         let noon = day.parse::<NaiveDate>().unwrap().and_hms_opt(12, 0, 0).unwrap();
-        Self { partition, millis: noon.and_utc().timestamp_millis(), value: Some(value.as_ref().to_vec()) }
+        Self { partition, millis: noon.and_utc().timestamp_millis(), key: None, value: Some(value.as_ref().to_vec()) }
     }
 }
 
@@ -120,8 +121,9 @@ impl Sender {
 
     /// Produces the messages, and waits until the broker has acknowledged them all.
     pub fn send(&self, messages: &[Message]) {
-        for Message { partition, millis, value } in messages {
-            let mut record = BaseRecord::<str, [u8]>::to(TOPIC).partition(*partition).timestamp(*millis).key("key");
+        for Message { partition, millis, key, value } in messages {
+            let mut record = BaseRecord::<[u8], [u8]>::to(TOPIC).partition(*partition).timestamp(*millis);
+            record.key = key.as_deref();
             record.payload = value.as_deref();
             self.0.send(record).map_err(|(error, _)| error).unwrap();
         }

@@ -29,6 +29,8 @@ fn is_number(text: &str) -> bool {
 /// its file shows which mark is used.
 pub fn decimal_mark(fields: &[SampledField], has_semicolons: bool) -> Option<DecimalMark> {
     let (mut point, mut comma, mut is_ambiguous) = (0, 0, false);
+    // Whether some number such as 1.234 could have either mark, and whether one such as 1.234,5 shows both.
+    let (mut has_open_point, mut has_both) = (false, false);
     for field in fields.iter().filter(|field| field.stored == StoredType::Text) {
         let values = field
             .values
@@ -44,6 +46,8 @@ pub fn decimal_mark(fields: &[SampledField], has_semicolons: bool) -> Option<Dec
                 [false, true] => comma += 1,
                 _ => {}
             }
+            has_open_point |= text.contains('.') && parses_by_mark(text) == [true; 2];
+            has_both |= text.contains('.') && text.contains(',');
             is_ambiguous |= text.contains(',') || (has_semicolons && text.contains('.'));
         }
     }
@@ -51,6 +55,8 @@ pub fn decimal_mark(fields: &[SampledField], has_semicolons: bool) -> Option<Dec
         _ if !is_ambiguous => None,
         (0, 0) => Some(if has_semicolons { DecimalMark::Comma } else { DecimalMark::Point }),
         (_, 0) => Some(DecimalMark::Point),
+        // Where commas divide cells, `1,2` in one is as likely a list, and must not turn 1.234 into a thousand.
+        _ if !has_semicolons && !has_both && (point > 0 || has_open_point) => Some(DecimalMark::Point),
         (0, _) => Some(DecimalMark::Comma),
         _ => None,
     }
@@ -121,6 +127,9 @@ pub fn candidate(field: &SampledField, values: &[&str], decimal: Option<DecimalM
 /// Why texts that are valid numbers may be something else.
 fn doubt(field: &SampledField, numbers: &[&str]) -> Option<&'static str> {
     let any = |test: &dyn Fn(&str) -> bool| numbers.iter().any(|text| test(text));
+    let all_whole =
+        |test: &dyn Fn(&str) -> bool| !numbers.is_empty() && !any(&|text| !test(text) || text.contains(['.', ',']));
+    let has_word = |words: &[&str]| field.name.split('_').any(|word| words.contains(&word));
     let is_padded = |text: &str| matches!(text.trim_start_matches(['+', '-']).as_bytes(), [b'0', b'0'..=b'9', ..]);
     let is_address =
         |text: &str| text.split('.').count() == 4 && text.split('.').all(|part| part.parse::<u8>().is_ok());
@@ -130,16 +139,20 @@ fn doubt(field: &SampledField, numbers: &[&str]) -> Option<&'static str> {
     Some(match () {
         _ if any(&is_padded) => "that drops its leading zeros",
         _ if any(&is_phone) => "it looks like phone numbers",
-        _ if field.name.split('_').any(|word| CODE_WORDS.contains(&word))
-            && !any(&|text| text.contains(['.', ','])) =>
-        {
-            "its name is that of a code"
-        }
+        _ if has_word(&CODE_WORDS) && !any(&|text| text.contains(['.', ','])) => "its name is that of a code",
         _ if any(&is_address) && numbers.iter().all(|text| is_address(text) || !text.contains('.')) => {
             "it looks like IP addresses"
         }
         _ if any(&is_bare_exponent) && !any(&|text| text.contains(['.', ',', '+', '-'])) => {
             "values such as 1E5 may be codes"
+        }
+        _ if has_word(&["version", "release"]) && any(&|text| text.contains('.')) => "its name is that of a version",
+        _ if has_word(&["id", "ids", "codes", "list"]) && any(&|text| text.contains(',')) => {
+            "values such as 101,102 may be lists"
+        }
+        _ if all_whole(&|text| text.starts_with('+')) => "each starts with +, as dialling codes do",
+        _ if all_whole(&|text| text.matches(' ').count() > 1 && text.len() == numbers[0].len()) => {
+            "it looks like phone numbers"
         }
         _ if is_list(numbers) => "values such as 1,2 may be lists",
         _ => return None,

@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 use thresher_base::Location;
 use thresher_base::parse::number::DecimalMark;
-use thresher_base::wording::{counted, truncate_chars};
+use thresher_base::wording::{abbreviated_list, counted, truncate_chars};
 use thresher_job::{Column, ColumnType, HeaderLine, ReadOptions};
 
 use super::layout::FolderScheme;
@@ -75,14 +75,25 @@ fn settings(source: &InferredSource) -> String {
         };
         add(format!("{}key = {}", if key.is_declared { "" } else { "# " }, toml_array(&columns)), &note);
     }
+    let discovered = || group.files.iter().flat_map(|file| &file.discovered);
     let ReadOptions { header, comment, skip_footer, sheet, records, .. } = &group.options;
     if let Some(sheet) = sheet {
         add(format!("sheet = {}", toml_string(sheet)), "");
     }
     if !records.is_empty() {
+        let outer = discovered().find(|found| !found.outer_keys.is_empty()).map(|found| &found.outer_keys);
+        let around =
+            outer.map_or("what is around it".into(), |keys| abbreviated_list(keys.iter().map(|key| toml_string(key))));
         add(
             format!("records = {}", toml_string(&records.join("."))),
-            "the rows are this array's items; what is around it is not read",
+            &format!("the rows are this array's items; not read: {around}"),
+        );
+    }
+    if let Some(title) = discovered().find_map(|found| found.title.as_ref()).filter(|_| *header != HeaderLine::Absent) {
+        let title = toml_string(&truncate_chars(title, 30));
+        add(
+            "header = true".into(),
+            &format!("what lies above it is skipped, from {title} on; give its line if that is wrong"),
         );
     }
     if *header == HeaderLine::Absent {

@@ -131,7 +131,10 @@ pub fn named_day(folders: &[&str], file: &str) -> NamedDay {
         _ => {
             let in_folders = values.flat_map(|value| DIGITS.find_iter(value).map(|found| found.as_str()));
             let unclear = in_name.iter().copied().chain(in_folders).find(is_like_date);
-            unclear.map_or(NamedDay::None, |text| NamedDay::Unclear(text.to_owned()))
+            // In `2024/03/15.csv`, 15 is as likely the number of a part.
+            let last = format!("{}/{file}", folders[folders.len().saturating_sub(2)..].join("/"));
+            let spread = last.split('.').next().filter(|path| day(&path.replace('/', "-")).is_some());
+            unclear.or(spread).map_or(NamedDay::None, |text| NamedDay::Unclear(text.to_owned()))
         }
     }
 }

@@ -119,18 +119,19 @@ impl Lister<'_> {
         let split_bytes = self.sizing.split_bytes(new.iter().map(|file| file.file.size).sum());
         let probes = try_map(&new, |file| Ok((file.input.path.clone(), probe_file(source, file, split_bytes))))?;
         let mut probes: HashMap<_, _> = probes.into_iter().collect();
-        let locations = files.iter().map(|file| file.file.location.clone()).collect();
+        let sizes = files.iter().map(|file| (file.file.location.clone(), file.file.size)).collect();
         for mut file in files {
             let skipped = skipped.get(&file.input).map(|why| Ok(Probe::Skipped { reason: (*why).clone() }));
-            file.ranges = match probes.remove(&file.input.path).or(skipped) {
+            let probed = probes.remove(&file.input.path).map(|probed| match probed? {
+                Probe::Ranges(ranges) => {
+                    selection::examine_archive(source, &file, ranges, &sizes, &mut listing.warnings)
+                }
+                skipped => Ok(skipped),
+            });
+            file.ranges = match probed.or(skipped) {
                 Some(Ok(Probe::Skipped { reason })) => {
                     listing.warnings.push(format!("{} was skipped: {reason}", file.input.path));
                     listing.skipped.push((file.input, reason));
-                    continue;
-                }
-                Some(Ok(Probe::Ranges(ranges))) if selection::is_unpacked_among(&file.file, &ranges, &locations) => {
-                    listing.warnings.push(format!("{} was skipped: {}", file.input.path, selection::UNPACKED));
-                    listing.skipped.push((file.input, selection::UNPACKED.to_owned()));
                     continue;
                 }
                 Some(Ok(Probe::Ranges(ranges))) => Some(Ok(ranges)),

@@ -1,15 +1,17 @@
 //! Which of the files in a source's folder are its input: those that its pattern names, and each of them once.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use thresher_base::{Error, Location, Result};
-use thresher_formats::input::FileRange;
-use thresher_job::Source;
+use thresher_formats::input::{FileRange, Probe};
+use thresher_job::{Partitioning, Source};
 use thresher_storage::{FileRef, Listing};
 
 use crate::manifest::StoredSource;
+use crate::plan::folders::{NamedDay, date_in, named_day, named_values};
+use crate::plan::listing::{Place, SourceFile};
 
-pub(super) const UNPACKED: &str = "it seems to lie unpacked or exported beside itself, and would count twice; to read it, move the other away or name it in `path`";
+const UNPACKED: &str = "it seems to lie unpacked or exported beside itself, and would count twice; to read it, move the other away or name it in `path`";
 const PACKED: [&str; 5] = [".zip", ".xz", ".xlsx", ".xlsm", ".ods"];
 
 /// Leaves out what the pattern in the source's `path` does not name, but for the files that mark a folder as ready.
@@ -71,8 +73,49 @@ pub fn skip_unpacked(listed: &mut Listing) {
     listed.skipped.extend(copies.into_iter().map(|file| (file.location, UNPACKED)));
 }
 
-/// Whether a file is an archive, and one of the files in it lies beside it too.
-pub(super) fn is_unpacked_among(file: &FileRef, ranges: &[FileRange], listed: &HashSet<Location>) -> bool {
-    let mut members = ranges.iter().filter_map(|range| range.suffix().strip_prefix('/'));
-    file.location.parent().is_some_and(|folder| members.any(|member| listed.contains(&folder.join(member))))
+/// Holds the files in an archive against those beside it, which are `listed` with their sizes, and against the source's
+/// partitions. Those are taken from the archive's own path.
+pub(super) fn examine_archive(
+    source: &Source,
+    file: &SourceFile,
+    ranges: Vec<FileRange>,
+    listed: &HashMap<Location, u64>,
+    warnings: &mut Vec<String>,
+) -> Result<Probe> {
+    let (members, archive) = (BTreeMap::from_iter(ranges.iter().filter_map(FileRange::member)), &file.file.location);
+    let size_beside = |path: &str| listed.get(&archive.parent()?.join(path));
+    if let Some(twin) = members.keys().find(|path| size_beside(path).is_some()) {
+        if members.iter().all(|(path, size)| size_beside(path) == Some(size)) {
+            return Ok(Probe::Skipped { reason: UNPACKED.to_owned() });
+        }
+        let cause = format!("`{twin}` lies both in it and beside it, and yet the archive is not merely unpacked there");
+        return Err(Error::input(
+            archive,
+            cause,
+            "move away what is a copy, or rename it if it is none; or choose with `path`",
+        ));
+    }
+    let mut dated = None;
+    for path in members.keys() {
+        let mut folders = Vec::from_iter(path.split('/'));
+        let name = folders.pop().unwrap_or_default();
+        if let Some((column, _)) = named_values(source, &folders).first() {
+            let cause = format!(
+                "`{path}` in it has the column `{}` in its path, which is not read there",
+                source.columns[*column].name
+            );
+            return Err(Error::input(archive, cause, "unpack it, or pack each folder's files by themselves"));
+        } else if source.partitioning == Partitioning::Date && file.place == Place::Nowhere {
+            let has_date = date_in(&folders, &source.partition_names()) != Ok(None)
+                || !matches!(named_day(&folders, name), NamedDay::None);
+            dated = dated.or(has_date.then_some(path));
+        }
+    }
+    warnings.extend(dated.map(|path| {
+        format!(
+            "{} counts as undated: the date in `{path}` is inside the archive. Unpack it, or name it by its day",
+            file.input.path
+        )
+    }));
+    Ok(Probe::Ranges(ranges))
 }

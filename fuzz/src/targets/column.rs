@@ -10,7 +10,7 @@ use arrow::datatypes::{Date32Type, Decimal128Type, Float64Type, Int64Type, Times
 use thresher_base::parse::date::{self, Moment, ParsedDate};
 use thresher_base::parse::duration;
 use thresher_base::parse::number::{self, DecimalMark};
-use thresher_formats::value::{ColumnBuilder, Converter, DateOrder, Style, Values};
+use thresher_formats::value::{ColumnBuilder, Converter, DateOrder, Evidence, Style, Values};
 use thresher_job::{Case, Column, ColumnType, Source};
 
 use crate::choices::Choices;
@@ -41,11 +41,12 @@ pub fn check(bytes: &[u8]) {
         assert_eq!(values(&builder.finish(), kind), expected);
     }
 
-    // An integer column has no fast path, and counts the same votes for the decimal mark.
+    // An integer column has no fast path for fractions, and counts the same votes for the decimal mark.
     if kind.is_number() {
         let mut general = new_builder(&Source { columns: vec![Column::plain("c", ColumnType::Int)], ..source.clone() });
         texts.iter().chain(&texts).for_each(|text| general.push_text(text));
-        assert_eq!(builder.take_evidence(), general.take_evidence());
+        let votes = |builder: &mut ColumnBuilder| Evidence { hints: Default::default(), ..builder.take_evidence() };
+        assert_eq!(votes(&mut builder), votes(&mut general));
     }
 
     // Parquet gives whole arrays, which may pass through unchanged.
@@ -112,6 +113,7 @@ fn values(values: &Values, kind: ColumnType) -> Vec<Value> {
         ColumnType::Bool => Value::Bits(array.as_boolean().value(row).into()),
         ColumnType::Date => Value::Bits(array.as_primitive::<Date32Type>().value(row).into()),
         ColumnType::Timestamp => Value::Bits(array.as_primitive::<TimestampMicrosecondType>().value(row).into()),
+        other => unreachable!("{other} is not among the choices"),
     };
     (0..array.len()).map(value).collect()
 }
@@ -138,9 +140,11 @@ fn expected(source: &Source, style: Style, text: &str) -> Value {
         ColumnType::Date => moment(column, style, text).map(|moment| Value::Bits(moment.date.to_epoch_days().into())),
         ColumnType::Timestamp => {
             let utc = moment(column, style, text).and_then(Moment::utc);
-            utc.map(|utc| Value::Bits(utc.and_utc().timestamp_micros().into()))
+            let micros = utc.map(|utc| utc.and_utc().timestamp_micros()).filter(|micros| date::MICROS.contains(micros));
+            micros.map(|micros| Value::Bits(micros.into()))
         }
         ColumnType::Duration => duration::parse(text).ok().map(|seconds| seconds.map_or(Value::Null, double)),
+        other => unreachable!("{other} is not among the choices"),
     };
     let means_null = ["na", "n/a", "#n/a", "null", "none", "\\n"].contains(&&*text.to_ascii_lowercase());
     value.unwrap_or(if means_null { Value::Null } else { Value::Invalid })

@@ -14,7 +14,7 @@ static SOURCE: LazyLock<Arc<Source>> = LazyLock::new(|| records::source(FileForm
 
 pub fn check(bytes: &[u8]) {
     check_header_search(bytes);
-    let is_gap = |gap: &str| gap.chars().all(|c| c.is_ascii_whitespace() || ",\"\u{feff}".contains(c));
+    let is_gap = |gap: &str| gap.chars().all(|c| c.is_ascii_whitespace() || ",\"\u{1a}\u{feff}".contains(c));
     // A repeated header is no record either.
     let has_header = memchr::memmem::find(bytes, HEADER.trim_end().as_bytes()).is_some();
     records::read(&SOURCE, HEADER, bytes, |gap| has_header || is_gap(gap));
@@ -37,9 +37,7 @@ pub fn check(bytes: &[u8]) {
 fn check_header_search(bytes: &[u8]) {
     let file = files::write("input.csv", bytes);
     records::file_ranges(&SOURCE, &file, u64::MAX);
-    if let Some(Ok(found)) = records::unless_refused(discover(&file, 1, 10))
-        && found.delimiter.is_some()
-    {
-        assert!(found.fields.keys().any(|name| !name.is_empty()));
+    if let Some(Ok(found)) = records::unless_refused(discover(&file, 1, 10)) {
+        assert!(found.iter().all(|found| found.delimiter.is_none() || !found.fields.is_empty()));
     }
 }

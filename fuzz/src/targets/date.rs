@@ -1,7 +1,8 @@
 //! A date is made of its text's own numbers, survives being written out, and agrees with `chrono`.
 
 use chrono::{DateTime, Datelike, NaiveDate, SubsecRound, Timelike};
-use thresher_base::parse::date::{Moment, ParsedDate, iso_days, iso_timestamp, parse, parse_as};
+use thresher_base::parse::date::{Moment, ParsedDate, iso_days, iso_timestamp, parse, parse_as, parse_with_zone_name};
+use thresher_base::parse::epoch::Epoch;
 
 pub fn check(bytes: &[u8]) {
     let Ok(text) = std::str::from_utf8(bytes) else { return };
@@ -22,6 +23,10 @@ pub fn check(bytes: &[u8]) {
             }
         }
     }
+    assert!(parse_with_zone_name(text).is_none() || text.contains([' ', '[']));
+    for time in Epoch::FORMATS.iter().filter_map(|(_, epoch)| epoch.parse(text)) {
+        assert!((1..=9999).contains(&time.year()));
+    }
     // The standard also allows the year 0, leap seconds and zones that no place has.
     if let Ok(known) = DateTime::parse_from_rfc3339(text)
         && text.is_ascii()
@@ -39,8 +44,9 @@ pub fn check(bytes: &[u8]) {
 fn check_moment(text: &str, moment: Moment) {
     assert!(text.contains(&format!("{:04}", moment.date.year())) && text.contains(&moment.date.day().to_string()));
     assert_eq!(NaiveDate::from_epoch_days(moment.days()), Some(moment.date));
-    let (sign, minutes) = (if moment.offset < 0 { '-' } else { '+' }, moment.offset.abs() / 60);
+    let offset = moment.offset.unwrap_or(0);
+    let (sign, minutes) = (if offset < 0 { '-' } else { '+' }, offset.abs() / 60);
     let written = format!("{}T{}{sign}{:02}:{:02}", moment.date, moment.time, minutes / 60, minutes % 60);
-    assert_eq!(parse(&written), Some(ParsedDate::Unambiguous(moment)));
+    assert_eq!(parse(&written), Some(ParsedDate::Unambiguous(Moment { offset: Some(offset), ..moment })));
     assert_eq!(moment.utc(), Some(DateTime::parse_from_rfc3339(&written).unwrap().naive_utc()));
 }

@@ -52,26 +52,22 @@ fn a_spreadsheet_s_export_gets_its_types_and_its_key() {
         &[
             r#"path = "Orders 2024.csv""#,
             r#"key = ["order_id"]"#,
-            r#"missing = ["-"]"#,
             r#"decimal = ",""#,
             r#"order_id = "int""#,
             r#"zip = { type = "text", digits = 5 }"#,
             r#"day = { type = "date", format = "%d/%m/%Y" }"#,
-            r#"amount = { type = "double", optional = true }"#,
+            r#"amount = "text""#,
             r#"paid = "bool""#,
             r#"wait = "duration""#,
             r#"note = { type = "text", optional = true }"#,
-            r#"# amount_not_negative = "amount >= 0""#,
+            r#"# wait_at_most_a_week = "wait <= 7 * 24 * 3600""#,
         ],
     );
-    assert!(job.contains(r#"1 would be rejected, such as "oops""#), "{job}");
-    assert_eq!(
-        (outcome.counts("orders_2024"), outcome.checks("orders_2024")),
-        ([40, 39, 1, 0], json!({"amount.invalid": 1}))
-    );
+    assert!(job.contains(r#"as { type = "double", missing = ["-"] }, 1 would be rejected, such as "oops""#), "{job}");
+    assert_eq!(outcome.counts("orders_2024"), [40, 40, 0, 0]);
     assert_eq!(
         project.output().table("clean_orders_2024").select("order_id, zip, amount")[0],
-        json!([1, "00100", 1001.5])
+        json!([1, "00100", "1.001,50"])
     );
 }
 
@@ -118,10 +114,12 @@ fn files_are_sorted_into_sources_by_their_columns_and_folders() {
             r#"shop = { type = "text", optional = true }"#,
         ],
     );
-    assert!(job.contains("Left out") && job.contains("\"items\""), "{job}");
     let counts = ["customers", "sales", "events", "stock"].map(|source| outcome.counts(source));
     assert_eq!(counts, [[30, 30, 0, 0], [3, 3, 0, 0], [2, 2, 0, 0], [2, 2, 0, 0]]);
-    assert_eq!(project.output().table("clean_events").select("year, user_tags")[0], json!(["lunar", "a\nb"]));
+    assert_eq!(
+        project.output().table("clean_events").select("year, user_tags, items")[0],
+        json!(["lunar", ["a", "b"], [{"n": 1}]])
+    );
 }
 
 #[test]
@@ -165,7 +163,10 @@ fn a_date_that_reads_two_ways_is_not_guessed() {
     let project = Project::empty(&Backend::Local);
     let (job, _) = fitted(project.input("a.csv", "day,n\n03/04/2019,1\n"), "data");
     has(&job, &[r#"day = "text""#]);
-    assert!(job.contains(r#"format = "%d/%m/%Y" or "%m/%d/%Y""#), "{job}");
+    assert!(
+        job.contains(r#"format = "%d/%m/%Y" }, but 03/04/2019 is ambiguous, and the format may be "%m/%d/%Y""#),
+        "{job}"
+    );
 }
 
 #[test]
@@ -189,16 +190,12 @@ fn data_in_s3_is_sampled_where_it_lies() {
 #[test]
 fn what_is_no_data_is_refused() {
     let project = Project::empty(&Backend::Local);
-    project
-        .write("notes/a.txt", "Dear all,\nhello\n")
-        .write("cut.parquet", "PAR1\0\0\0")
-        .write("bare.csv", "1,2\n3,4\n");
-    project.write("lists.json", "{\"a\": [{}]}");
+    project.write("notes/a.txt", "Dear all,\nhello\n").write("cut.parquet", "PAR1\0\0\0");
+    project.write("lists.json", "{\"data\": [{}]}");
     for (data, cause) in [
         ("absent", "no such file"),
         ("notes", "holds no data"),
         ("cut.parquet", "cut.parquet"),
-        ("bare.csv", "no header"),
         ("lists.json", "no field"),
     ] {
         let outcome = run(&mut project.coordinator(&["init", data])).exits(1).says(&[data, cause, "help: "]);

@@ -11,7 +11,7 @@ scenarios! {
     [local]:
         the_crop_job_runs_on_one_csv_a_source,
         durations_of_recipe_sites_are_judged,
-        a_workbook_alone_says_what_to_do,
+        an_old_workbook_alone_says_what_to_do,
         a_job_file_may_come_from_windows;
     [local, cluster] because "what was detected goes to the workers, and their errors come back":
         the_report_says_what_was_detected,
@@ -97,10 +97,14 @@ fn durations_of_recipe_sites_are_judged(backend: &Backend) {
     outcome.says(&["`P30M`", "months"]);
 }
 
-fn a_workbook_alone_says_what_to_do(backend: &Backend) {
-    for (file, advice) in [("a.xlsx", "save each sheet as CSV"), ("a.zip", "unpack it")] {
+fn an_old_workbook_alone_says_what_to_do(backend: &Backend) {
+    for (file, advice) in [("a.xls", "save it as xlsx"), ("a.doc", "an old workbook or document")] {
         let project = Project::new(backend, &format!("[sources.s.columns]\nn = 'int'\n{TABLE}"));
-        project.input(&format!("s/{file}"), b"PK\x03\x04\x14\0").submit_plain(&[]).exits(3).says(&[file, advice]);
+        project
+            .input(&format!("s/{file}"), b"\xd0\xcf\x11\xe0\xa1\xb1")
+            .submit_plain(&[])
+            .exits(3)
+            .says(&[file, advice]);
     }
 }
 

@@ -51,7 +51,7 @@ fn anything_else_is_one_malformed_record() {
         b"{\"n\": 1, \"text\": \"raw\nbreak\"}",
         b"{\"n\": 1, \"text\": \"raw\rbreak\"}",
         b"{\"n\":",
-        b"\0\0\0\0\x07\x02\n\xff",
+        b"\x01\0\0\0\x07\x02\n\xff",
         b"\0",
         b"\xff\xfe{\0}\0",
         b"PAR1",

@@ -10,3 +10,4 @@ mod scripted;
 mod security;
 mod trial;
 mod whole_trip;
+mod wire_format;

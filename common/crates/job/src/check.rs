@@ -191,7 +191,11 @@ fn main_entry<'f, 'a>(check: &Entry<'a>, fields: &'f Fields<'a>) -> Result<&'f E
         if let Some((kind, _)) = KINDS.iter().find(|(_, own)| own.contains(&entry.key) && !options.contains(&entry.key))
         {
             let cause = format!("`{}` belongs to a check with `{kind}`, and this one has `{}`", entry.key, main.key);
-            return Err(entry.key_error(cause, "remove it"));
+            let remedy = match entry.key {
+                "each" => "remove it, and put the check on a table that unnests the list",
+                _ => "remove it",
+            };
+            return Err(entry.key_error(cause, remedy));
         }
     }
     Ok(main)

@@ -19,6 +19,7 @@ use thresher_job::{Check, JobFile, Param, Params, Rule, Sql};
 
 use super::catalog::{Catalog, Providers};
 use super::elements::Elements;
+use super::fields::is_qualified;
 use super::message::{plain_message, type_name};
 use super::prepare::analyze;
 use super::session::planning_session;
@@ -185,6 +186,7 @@ fn internal(error: DataFusionError) -> Error {
 
 struct Compiler<'a> {
     subject: &'a str,
+    sees_elements: bool,
     /// An empty table for the subject, and no other.
     inputs: Providers,
     schema: DFSchemaRef,
@@ -207,6 +209,7 @@ impl<'a> Compiler<'a> {
         };
         Ok(Self {
             subject,
+            sees_elements: !each.is_empty(),
             inputs: Providers::from([(subject.to_owned(), Arc::new(EmptyTable::new(schema.clone())) as _)]),
             schema: Arc::new(DFSchema::try_from(schema.clone()).map_err(internal)?),
             spellings: Spellings::of_columns(schema.fields()),
@@ -218,6 +221,15 @@ impl<'a> Compiler<'a> {
     fn condition(&self, sql: &Sql) -> Result<Parsed<Expr>, SqlError> {
         let tokens = Tokens::new(&sql.text)?;
         let Parsed { tree, params, volatile } = tokens.expression(Scope::Row, &self.spellings, self.params)?;
+        if self.sees_elements
+            && !self.schema.has_column_with_unqualified_name(self.subject)
+            && is_qualified(&tree, self.subject)
+        {
+            let cause = "a check with `each` cannot name a column by its source, since a field may have taken its name";
+            let remedy =
+                "write the name alone; if a field has it too, rename one of them, and keep its input name in `from`";
+            return Err(SqlError::new(tokens.find(self.subject), cause, remedy));
+        }
         let tree = select_from(self.subject, vec![tree]);
         let planning = |error| SqlError::planning(&error, &tokens, &[]);
         let plan = analyze(&tree, &self.inputs, self.now).map_err(planning)?;

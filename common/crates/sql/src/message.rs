@@ -41,6 +41,7 @@ const REWORDINGS: &[(&str, &str)] = &[
         r"(?s)^Cannot create filter with non-boolean predicate '(.*)' returning (.*)",
         "a condition must be true or false, but `$1` is of type $2",
     ),
+    (r"[Ff]ield (.+?) not found in struct.*", "the struct has no field `$1`"),
     (r"(?s)Syntax\(\s*~+.*error: (.*?)\s*~+\s*\)", "$1"),
     (r"Can't cast value (\S+) to type .*", "$1 is out of range for the type that it is cast to"),
     (r"value of (-?\d+) is out of range U?Int64", "the whole number $1 is too large for 64 bits"),
@@ -124,6 +125,7 @@ pub(super) fn kind_of_failure(message: &str) -> &'static str {
 /// The kinds of planning error that have a remedy of their own.
 pub(super) enum ErrorKind {
     UnknownFunction { name: String, suggestion: String },
+    UnknownField,
     DuplicateName,
     CorrelatedSubquery,
     NotBoolean,
@@ -142,7 +144,9 @@ pub(super) fn classify(error: &DataFusionError) -> ErrorKind {
     }
     let message = plain_message(error);
     let mentions = |words: &[&str]| words.iter().any(|word| message.contains(word));
-    if mentions(&["same name"]) {
+    if mentions(&["has no field"]) {
+        ErrorKind::UnknownField
+    } else if mentions(&["same name"]) {
         ErrorKind::DuplicateName
     } else if mentions(&["correlated", "Correlated"]) {
         ErrorKind::CorrelatedSubquery

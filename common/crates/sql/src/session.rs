@@ -15,7 +15,7 @@ use super::workarounds::{
     percentile_precision, reversed_distinct_aggregates, single_partition_hash_join, subquery_joins, subquery_order,
     topk_prints_to_stdout, unsigned_arithmetic, window_serialization,
 };
-use super::{has_word, latest, time_zone};
+use super::{has_word, json, latest, time_zone};
 
 /// A join's smaller side is broadcast to all partitions if it is under this size or, if its size is unknown, this many
 /// rows.
@@ -36,27 +36,8 @@ pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
     functions.extend([subquery_joins::in_result(), subquery_joins::only_row()].map(Arc::new));
     functions.extend(optimizer_barrier::functions());
     functions.extend(integer_overflow::functions().map(Arc::new));
-    functions.extend(json_functions());
+    functions.extend(json::functions());
     functions
-}
-
-fn json_functions() -> [Arc<ScalarUDF>; 13] {
-    use datafusion_functions_json::udfs::*;
-    [
-        json_as_text_udf(),
-        json_contains_udf(),
-        json_from_scalar_udf(),
-        json_get_udf(),
-        json_get_array_udf(),
-        json_get_bool_udf(),
-        json_get_float_udf(),
-        json_get_int_udf(),
-        json_get_json_udf(),
-        json_get_str_udf(),
-        json_length_udf(),
-        json_object_keys_udf(),
-        json_union_to_text_udf(),
-    ]
 }
 
 /// The aggregates that SQL can call.
@@ -118,7 +99,7 @@ pub fn session(partitions: usize, runtime: Arc<RuntimeEnv>, joins: Joins) -> Ses
     let mut rules = PhysicalOptimizer::new().rules;
     filter_pushdown::remove_rules(&mut rules);
 
-    let mut session = SessionStateBuilder::new()
+    SessionStateBuilder::new()
         .with_config(config(partitions, joins))
         .with_runtime_env(runtime)
         .with_default_features()
@@ -129,10 +110,7 @@ pub fn session(partitions: usize, runtime: Arc<RuntimeEnv>, joins: Joins) -> Ses
         .with_scalar_functions(scalar_functions())
         .with_aggregate_functions(aggregate_functions())
         .with_optimizer_rule(Arc::new(latest::PackLatest))
-        .build();
-    // This adds the operators `->`, `->>` and `?`.
-    datafusion_functions_json::register_all(&mut session).expect("a session takes any function");
-    session
+        .build()
 }
 
 /// A session for planning alone, built once because registering the functions takes milliseconds.

@@ -7,15 +7,19 @@ use std::collections::HashMap;
 
 use arrow::datatypes::{DataType, FieldRef};
 
-/// The known spellings of each name, by its lower case.
 #[derive(Debug, Clone, Default)]
-pub struct Spellings(HashMap<String, Vec<String>>);
+pub struct Spellings {
+    /// The known spellings of each name, by its lower case.
+    known: HashMap<String, Vec<String>>,
+    /// The names of the fields that are nested in columns.
+    fields: Vec<String>,
+}
 
 impl Spellings {
     pub fn new<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
         let mut spellings = Self::default();
         for name in names {
-            let known = spellings.0.entry(name.to_lowercase()).or_default();
+            let known = spellings.known.entry(name.to_lowercase()).or_default();
             if !known.iter().any(|spelling| spelling == name) {
                 known.push(name.to_owned());
             }
@@ -27,13 +31,18 @@ impl Spellings {
     pub fn of_columns<'a>(columns: impl IntoIterator<Item = &'a FieldRef> + Clone) -> Self {
         let mut nested = Vec::new();
         columns.clone().into_iter().for_each(|column| add_nested_names(column.data_type(), &mut nested));
-        Self::new(columns.into_iter().map(|column| column.name().as_str())).with_fallback(nested)
+        let fields = nested.iter().map(|name| name.to_string()).collect();
+        Self { fields, ..Self::new(columns.into_iter().map(|column| column.name().as_str())).with_fallback(nested) }
+    }
+
+    pub fn is_field(&self, name: &str) -> bool {
+        self.fields.iter().any(|field| field == name)
     }
 
     /// Adds those of the names that have no spelling yet.
     pub fn with_fallback<'a>(mut self, names: impl IntoIterator<Item = &'a str>) -> Self {
         for name in names {
-            self.0.entry(name.to_lowercase()).or_insert_with(|| vec![name.to_owned()]);
+            self.known.entry(name.to_lowercase()).or_insert_with(|| vec![name.to_owned()]);
         }
         self
     }
@@ -41,7 +50,7 @@ impl Spellings {
     /// Where several names differ only in case, a word must match one exactly, or it is folded as usual.
     pub fn spell(&self, word: &str) -> String {
         let lower = word.to_lowercase();
-        match self.0.get(&lower).map(Vec::as_slice) {
+        match self.known.get(&lower).map(Vec::as_slice) {
             Some([only]) => only.clone(),
             Some(several) if several.iter().any(|spelling| spelling == word) => word.to_owned(),
             _ => lower,

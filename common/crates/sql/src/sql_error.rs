@@ -68,6 +68,7 @@ impl SqlError {
                 let remedy = function_remedy(&name, &suggestion);
                 return Self::new(marked.or_else(|| tokens.find(&name)), format!("unknown function `{name}`"), remedy);
             }
+            ErrorKind::UnknownField => "correct the name, or declare the field in its column's `columns`",
             ErrorKind::DuplicateName => "rename one with AS",
             ErrorKind::CorrelatedSubquery => "compute it for all keys in WITH, and JOIN that",
             ErrorKind::NotBoolean => "compare it with something, as in `amount >= 0`",

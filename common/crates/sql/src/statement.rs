@@ -40,9 +40,9 @@ impl Statement {
         params: &Params,
         others: &[&str],
     ) -> Result<Parsed<Self>, SqlError> {
-        let known = inputs.iter().flat_map(|(_, input)| input.schema.fields()).map(|field| field.name().as_str());
+        let known = inputs.iter().flat_map(|(_, input)| input.schema.fields());
         let Parsed { tree, params, volatile } =
-            tokens.query(&Spellings::new(known).with_fallback(tokens.quoted_names()), params)?;
+            tokens.query(&Spellings::of_columns(known).with_fallback(tokens.quoted_names()), params)?;
         let plan = analyze(&tree, &empty_providers(inputs), Utc::now())
             .map_err(|error| SqlError::planning(&error, tokens, others))?;
         let columns = column_names(&plan.schema().columns(), tokens, &tree);

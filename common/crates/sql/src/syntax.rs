@@ -19,8 +19,8 @@ use super::session::planning_session;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::supported::{self, UnsupportedError};
-use super::time_zone;
 use super::workarounds::{decimals_and_doubles, distinct_from_precedence, from_without_select};
+use super::{fields, json, time_zone};
 
 const MAX_NESTING: usize = 50;
 /// The most operators in a row. The parser builds `a + b + c + ...` in a loop, but the code that walks the tree
@@ -82,7 +82,7 @@ impl<'a> Tokens<'a> {
             first => return Err(not_a_query(first.map(|first| self.range(first.span)))),
         }
         let query = self.parse(spellings, Parser::parse_query)?;
-        self.bind(*query, params, Scope::Job)
+        self.bind(*query, spellings, params, Scope::Job)
     }
 
     pub fn expression(&self, scope: Scope, spellings: &Spellings, params: &Params) -> Result<Parsed<Expr>, SqlError> {
@@ -97,7 +97,7 @@ impl<'a> Tokens<'a> {
             };
             return Err(SqlError::new(Some(self.range(first.span)), cause, remedy));
         }
-        self.bind(self.parse(spellings, Parser::parse_expr)?, params, scope)
+        self.bind(self.parse(spellings, Parser::parse_expr)?, spellings, params, scope)
     }
 
     fn parse<T>(
@@ -105,7 +105,7 @@ impl<'a> Tokens<'a> {
         spellings: &Spellings,
         rule: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
     ) -> Result<T, SqlError> {
-        let mut tokens = self.tokens.clone();
+        let mut tokens = json::operators_as_subscripts(&self.tokens);
         for token in &mut tokens {
             if let Token::Word(Word { value, quote_style: None, .. }) = &mut token.token {
                 *value = spellings.spell(value);
@@ -158,8 +158,14 @@ impl<'a> Tokens<'a> {
         SqlError::new(at, format!("this is not valid SQL: {cause}"), remedy)
     }
 
-    fn bind<T: Visit + VisitMut>(&self, mut tree: T, declared: &Params, scope: Scope) -> Result<Parsed<T>, SqlError> {
-        let mut binder = Binder { tokens: self, declared, scope, params: BTreeMap::new(), volatile: false };
+    fn bind<T: Visit + VisitMut>(
+        &self,
+        mut tree: T,
+        spellings: &Spellings,
+        declared: &Params,
+        scope: Scope,
+    ) -> Result<Parsed<T>, SqlError> {
+        let mut binder = Binder { tokens: self, spellings, declared, scope, params: BTreeMap::new(), volatile: false };
         if let ControlFlow::Break(error) = VisitMut::visit(&mut tree, &mut binder) {
             return Err(error);
         }
@@ -292,6 +298,24 @@ pub fn select_from(table: &str, columns: Vec<Expr>) -> ast::Query {
     query
 }
 
+pub fn call(function: &str, args: Vec<Expr>) -> Expr {
+    let args = args.into_iter().map(|arg| ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(arg))).collect();
+    Expr::Function(ast::Function {
+        name: vec![ast::Ident::new(function)].into(),
+        args: ast::FunctionArguments::List(ast::FunctionArgumentList {
+            duplicate_treatment: None,
+            args,
+            clauses: Vec::new(),
+        }),
+        uses_odbc_syntax: false,
+        parameters: ast::FunctionArguments::None,
+        filter: None,
+        null_treatment: None,
+        over: None,
+        within_group: Vec::new(),
+    })
+}
+
 fn not_a_query(at: Option<Range<usize>>) -> SqlError {
     SqlError::new(at, "this SQL is not a query", "write one SELECT; SQL only reads, and Thresher does the writing")
 }
@@ -312,6 +336,7 @@ fn matches_name(token: &Token, name: &str) -> bool {
 /// Replaces parameters with literals, and refuses what is not allowed in a query or a check.
 struct Binder<'a> {
     tokens: &'a Tokens<'a>,
+    spellings: &'a Spellings,
     declared: &'a Params,
     scope: Scope,
     params: BTreeMap<String, Param>,
@@ -338,6 +363,7 @@ impl VisitorMut for Binder<'_> {
 
     fn pre_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<SqlError> {
         from_without_select::add_wildcard(select);
+        fields::name_columns(select, self.spellings);
         match select.into {
             Some(_) => ControlFlow::Break(not_a_query(self.tokens.find("into"))),
             None => ControlFlow::Continue(()),
@@ -345,6 +371,8 @@ impl VisitorMut for Binder<'_> {
     }
 
     fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<SqlError> {
+        json::subscript_as_call(expr);
+        fields::quote_after_subscripts(expr);
         match expr {
             // A function may share its name with a column, whose spelling it was then given.
             Expr::Function(call) => {
@@ -383,7 +411,13 @@ impl VisitorMut for Binder<'_> {
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<SqlError> {
         distinct_from_precedence::restore(expr);
         time_zone::rewrite_as_call(expr);
-        ControlFlow::Continue(())
+        let Err(path) = json::expand_paths(expr) else { return ControlFlow::Continue(()) };
+        let remedy = "a path has keys and positions, as in '$.items[0].sku'; for all items, unnest `json_get_array`";
+        ControlFlow::Break(SqlError::new(
+            self.tokens.find(&path),
+            format!("the JSON path `{path}` is not supported"),
+            remedy,
+        ))
     }
 }
 

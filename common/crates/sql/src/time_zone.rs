@@ -28,6 +28,8 @@ use datafusion::sql::sqlparser::ast;
 use thresher_base::parse::zone::Zone;
 use thresher_job::INSTANT_ZONE;
 
+use super::syntax::call;
+
 const NAME: &str = "timezone";
 
 pub fn function() -> ScalarUDF {
@@ -36,21 +38,27 @@ pub fn function() -> ScalarUDF {
 
 pub fn rewrite_as_call(expr: &mut ast::Expr) {
     let ast::Expr::AtTimeZone { timestamp, time_zone } = expr else { return };
-    let args = [time_zone, timestamp].map(|arg| ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(*arg.clone())));
-    *expr = ast::Expr::Function(ast::Function {
-        name: vec![ast::Ident::new(NAME)].into(),
-        args: ast::FunctionArguments::List(ast::FunctionArgumentList {
-            duplicate_treatment: None,
-            args: args.into(),
-            clauses: Vec::new(),
-        }),
-        uses_odbc_syntax: false,
-        parameters: ast::FunctionArguments::None,
-        filter: None,
-        null_treatment: None,
-        over: None,
-        within_group: Vec::new(),
-    });
+    let mut value = *timestamp.clone();
+    if is_written_as_instant(&value) {
+        value = call(NAME, vec![ast::Expr::value(ast::Value::SingleQuotedString("UTC".into())), value]);
+    }
+    *expr = call(NAME, vec![*time_zone.clone(), value]);
+}
+
+/// `now()` and a cast to TIMESTAMPTZ are instants, to which DataFusion gives the type of a plain timestamp in UTC.
+fn is_written_as_instant(expr: &ast::Expr) -> bool {
+    use ast::TimezoneInfo::{Tz, WithTimeZone};
+    match expr {
+        ast::Expr::Cast { data_type, .. } | ast::Expr::TypedString(ast::TypedString { data_type, .. }) => {
+            matches!(data_type, ast::DataType::Timestamp(_, Tz | WithTimeZone))
+        }
+        ast::Expr::Function(call) => ["now", "current_timestamp"].contains(&call.name.to_string().as_str()),
+        ast::Expr::Nested(inner) => is_written_as_instant(inner),
+        ast::Expr::BinaryOp { left, op: ast::BinaryOperator::Plus | ast::BinaryOperator::Minus, .. } => {
+            is_written_as_instant(left)
+        }
+        _ => false,
+    }
 }
 
 /// One for each plain timestamp that a table's plan places in another zone than UTC.

@@ -54,14 +54,38 @@ pub struct SourcePlanner<'a> {
 
 /// A digest of all that decides a row's verdict. The gate and the location do not.
 pub fn rules_digest(source: &Source, program: &Program, run: &str) -> Digest {
-    let Source { columns, partitioning, partition_columns, key, keep, missing, checks, .. } = source;
-    let format = (source.format, &source.encoding, source.delimiter, source.decimal);
+    // Every field is named, so that a new one does not compile until it is in the digest or left out on purpose.
+    let Source {
+        columns,
+        partitioning,
+        partition_columns,
+        key,
+        keep,
+        missing,
+        checks,
+        format,
+        encoding,
+        delimiter,
+        decimal,
+        reading,
+        raw,
+        name: _,
+        location: _,
+        pattern: _,
+        kafka: _,
+        max_rejected_percent: _,
+        history: _,
+        on_missing_column: _,
+        on_new_column: _,
+    } = source;
+    let format = (format, encoding, delimiter, decimal);
     let volatile = program.checks_are_volatile(&source.name).then_some(run);
     let params = program.check_params(&source.name);
     let digest =
         Digest::of(&(columns, partitioning, partition_columns, key, keep, missing, checks, format, params, volatile));
+    let digest = if reading.is_default() { digest } else { Digest::of(&(digest, reading)) };
     // Rejected rows that show more than they now may must be written again.
-    if source.raw.is_all() { digest } else { Digest::of(&(digest, source.raw)) }
+    if raw.is_all() { digest } else { Digest::of(&(digest, raw)) }
 }
 
 impl SourcePlanner<'_> {

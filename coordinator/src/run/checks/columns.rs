@@ -18,7 +18,7 @@ pub(super) fn judge(
     partitions: &[(&PartitionKey, &Judged)],
     seen: &mut Option<BTreeSet<String>>,
 ) -> Vec<CheckResult> {
-    let mut results = Vec::new();
+    let (mut results, fields) = (Vec::new(), source.fields());
     for (key, judged) in partitions.iter().filter(|(_, judged)| !judged.detected.is_empty() && judged.counts.read > 0) {
         let result = |name, count: usize| CheckResult {
             value: Some(count as f64),
@@ -26,8 +26,7 @@ pub(super) fn judge(
             ..CheckResult::passed(&source.name, name, label(source, key))
         };
         if let Some((on_fail, (file, _))) = source.on_missing_column.zip(judged.missing.values().next()) {
-            let names =
-                abbreviated_list(judged.missing.keys().map(|&column| format!("`{}`", source.columns[column].name)));
+            let names = abbreviated_list(judged.missing.keys().map(|&column| format!("`{}`", fields[column].name)));
             let files = match judged.missing.values().all(|lacking| *lacking == (file.clone(), 1)) {
                 true => format!("{file} lacks"),
                 false => format!("files such as {file} lack"),
@@ -55,6 +54,7 @@ pub(super) fn judge(
             .flat_map(|column| &column.from)
             .flat_map(|name| name.split('.').take(1).chain([&**name]));
         seen.extend(declared.map(folded));
+        seen.extend(fields[source.columns.len()..].iter().map(|field| folded(&field.name)));
         // Keys that are data would otherwise fill the manifest.
         let room = (2 * MAX_COLUMNS).saturating_sub(seen.len());
         seen.extend(new.into_iter().take(room).map(|name| folded(name)));

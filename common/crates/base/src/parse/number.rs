@@ -56,7 +56,11 @@ pub fn without_symbols(text: &str, symbols: &[impl AsRef<str>]) -> Option<String
         let end = after.iter().filter_map(|symbol| rest.strip_suffix(symbol.as_ref())).min_by_key(|rest| rest.len());
         let inside = rest.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).filter(|_| !has_parentheses);
         let unsigned = rest.strip_prefix(['-', '−']).or(rest.strip_suffix(['-', '−']));
+        // In `5,-` and `5.--` the dash stands for no cents.
+        let whole =
+            rest.strip_suffix(['-', '−', '–']).and_then(|rest| rest.trim_end_matches('-').strip_suffix([',', '.']));
         rest = match (start, end, inside, unsigned) {
+            _ if let Some(whole) = whole => whole,
             (Some(rest), ..) => {
                 before = &[];
                 rest

@@ -1,6 +1,6 @@
 //! Time zones by name, and local times in them.
 
-use chrono::{FixedOffset, MappedLocalTime, NaiveDateTime, Offset, TimeDelta, TimeZone};
+use chrono::{Datelike, FixedOffset, MappedLocalTime, NaiveDateTime, Offset, TimeDelta, TimeZone};
 use chrono_tz::Tz;
 
 /// The abbreviations that mean one offset, in hours. `CST`, `IST` and `BST` each name several.
@@ -67,7 +67,7 @@ impl Zone {
 
     pub fn offset_at(self, utc: NaiveDateTime) -> i32 {
         match self {
-            Self::Named(zone) => zone.offset_from_utc_datetime(&utc).fix().local_minus_utc(),
+            Self::Named(zone) => zone.offset_from_utc_datetime(&in_listed_year(utc)).fix().local_minus_utc(),
             Self::Fixed(seconds) => seconds,
         }
     }
@@ -78,7 +78,7 @@ impl Zone {
         let Self::Named(zone) = self else {
             return LocalOffset { seconds: self.offset_at(local), is_in_transition: false };
         };
-        let (seconds, is_in_transition) = match zone.offset_from_local_datetime(&local) {
+        let (seconds, is_in_transition) = match zone.offset_from_local_datetime(&in_listed_year(local)) {
             MappedLocalTime::Single(only) => (only.fix().local_minus_utc(), false),
             MappedLocalTime::Ambiguous(_, later) => (later.fix().local_minus_utc(), true),
             MappedLocalTime::None => {
@@ -87,4 +87,13 @@ impl Zone {
         };
         LocalOffset { seconds, is_in_transition }
     }
+}
+
+/// `chrono_tz` lists the changes of the clocks until 2099. A later year has those of one with the same calendar.
+fn in_listed_year(time: NaiveDateTime) -> NaiveDateTime {
+    let is_alike = |other: &NaiveDateTime| {
+        (other.weekday(), other.date().leap_year()) == (time.weekday(), time.date().leap_year())
+    };
+    let listed = || (2072..2100).rev().filter_map(|year| time.with_year(year)).find(is_alike);
+    if time.year() < 2100 { time } else { listed().unwrap_or(time) }
 }

@@ -59,6 +59,13 @@ pub fn entries(archive: &Reader) -> Result<Vec<Entry>> {
     if zip.len() > MAX_ENTRIES {
         return Err(Error::input(location, "it is over the limit of 100,000 files", "unpack it"));
     }
+    if listed_count(archive, zip.central_directory_start()) > zip.len() {
+        return Err(Error::input(
+            location,
+            "several files in it have the same name",
+            "unpack it, and keep those that are meant",
+        ));
+    }
     let mut entries = Vec::new();
     for index in 0..zip.len() {
         let file = zip.by_index_raw(index).map_err(failure)?;
@@ -82,7 +89,22 @@ pub fn entries(archive: &Reader) -> Result<Vec<Entry>> {
     Ok(entries)
 }
 
+/// How many files the archive's directory lists. The `zip` crate keeps only the last of each name.
+fn listed_count(archive: &Reader, directory: u64) -> usize {
+    let (mut stream, mut header, mut count) = (BufReader::new(archive.stream(directory)), [0; 46], 0);
+    while stream.read_exact(&mut header).is_ok() && header.starts_with(b"PK\x01\x02") {
+        // The lengths of its name, its extra field and its comment.
+        let rest = [28, 30, 32].map(|at| u64::from(u16::from_le_bytes([header[at], header[at + 1]])));
+        count += usize::from(io::copy(&mut stream.by_ref().take(rest.iter().sum()), &mut io::sink()).is_ok());
+    }
+    count
+}
+
 impl Entry {
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
     /// Whether a folder's listing would leave it out, as it does `__MACOSX/` and `.DS_Store`.
     pub fn is_hidden(&self) -> bool {
         self.name

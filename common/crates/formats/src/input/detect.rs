@@ -296,8 +296,16 @@ impl Prober<'_> {
         let (dialect, mut notes) = header.dialect(self.source, sample, reader.location(), self.path_columns)?;
         let mut records = header.end as u64..u64::MAX;
         if let count @ 1.. = sample.options.skip_footer {
-            let footer =
-                last_lines((stored, reader, sample.newline), records.start, count, |line| sample.has_content(line))?;
+            let mut footer = last_lines((stored, reader, sample.newline), records.start, count + 1, |line| {
+                sample.has_content(line)
+            })?;
+            if let Some((_, row)) = (footer.len() > count).then(|| footer.remove(0))
+                && super::csv::is_like_row(sample, dialect.delimiter, &row, &footer[0].1)
+            {
+                let warning =
+                    "`skip_footer` skips a line that looks like a row; it does not count blank lines and comments";
+                notes.warnings.push(warning.to_owned());
+            }
             records.end = footer.first().map_or(u64::MAX, |(offset, _)| *offset);
             notes.skipped.extend((!footer.is_empty()).then_some((Skipped::Footer, footer.len() as u64)));
         }

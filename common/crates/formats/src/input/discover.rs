@@ -35,6 +35,8 @@ pub struct Discovered {
     pub repeated: IndexMap<String, String>,
     /// The normalised names that one record has in several spellings.
     pub twins: HashSet<String>,
+    /// The keys that have a dot of their own.
+    dotted: HashSet<String>,
     pub delimiter: Option<u8>,
     /// Whether its records may have further fields, as in JSON.
     pub is_open: bool,
@@ -43,6 +45,10 @@ pub struct Discovered {
     pub options: ReadOptions,
     /// How the footer starts, if `options` skip one.
     pub footer: Option<String>,
+    /// How the lines above the table start, if there are any but comments.
+    pub title: Option<String>,
+    /// The keys beside the array of records, which are not read.
+    pub outer_keys: Vec<String>,
 }
 
 /// How a file holds a field.
@@ -180,26 +186,47 @@ fn discover_text(leaf: &Leaf, stored: &StoredText, newline: u8) -> Result<Option
     match csv::guess_header(&sample, is_table).filter(|guess| !is_json && !guess.names.is_empty()) {
         Some(guess) => discover_table(leaf, stored, &sample, &guess).map(Some),
         None if is_json || is_named_json && !start.is_empty() => {
-            let options = ReadOptions { records: records_path(start), ..options };
-            Ok(Some(Discovered { is_open: true, has_exact_text: true, options, ..Discovered::default() }))
+            let json::Wrapped { path, mut outer_keys, .. } =
+                json::Wrapped::find(start).filter(is_envelope).unwrap_or_default();
+            outer_keys.retain(|key| Some(key) != path.first());
+            let options = ReadOptions { records: path, ..options };
+            Ok(Some(Discovered { is_open: true, has_exact_text: true, options, outer_keys, ..Discovered::default() }))
         }
         None => Ok(None),
     }
 }
 
-/// A file's only object is an envelope if it has an array of objects, and no identity of its own.
-fn records_path(sample: &[u8]) -> Vec<String> {
-    let is_identity =
-        |key: &String| key.eq_ignore_ascii_case("id") || key.to_lowercase().ends_with("_id") || key.ends_with("Id");
-    let has_usual_name = |path: &[String]| {
-        ["data", "results", "records", "rows", "features", "value", "hits"]
-            .contains(&&*path[path.len() - 1].to_lowercase())
+/// A file's only object is an envelope if what lies beside its array of objects is no data, or if it is too large for a
+/// record. Otherwise it is a record with a list, which loses nothing.
+fn is_envelope(wrapped: &json::Wrapped) -> bool {
+    const ARRAYS: [&str; 7] = ["data", "results", "records", "rows", "features", "value", "hits"];
+    const AROUND: [&str; 18] = [
+        "count",
+        "cursor",
+        "error",
+        "generated",
+        "hasmore",
+        "limit",
+        "link",
+        "message",
+        "meta",
+        "next",
+        "offset",
+        "ok",
+        "page",
+        "pagin",
+        "prev",
+        "success",
+        "totalcount",
+        "version",
+    ];
+    let is_around = |key: &String| {
+        *key == wrapped.path[0]
+            || ["status", "total"].contains(&key.as_str())
+            || AROUND.iter().any(|start| folded(key).starts_with(start) && folded(key) != "country")
     };
-    let wrapped = json::Wrapped::find(sample).filter(|wrapped| !wrapped.is_followed);
-    wrapped
-        .filter(|wrapped| has_usual_name(&wrapped.path) || !wrapped.outer_keys.iter().any(is_identity))
-        .map(|wrapped| wrapped.path)
-        .unwrap_or_default()
+    let has_usual_name = wrapped.path.last().is_some_and(|last| ARRAYS.contains(&&*last.to_lowercase()));
+    !wrapped.is_followed && (has_usual_name || !wrapped.is_whole || wrapped.outer_keys.iter().all(is_around))
 }
 
 fn discover_table(leaf: &Leaf, stored: &StoredText, sample: &Sample, guess: &Guess) -> Result<Discovered> {
@@ -221,7 +248,13 @@ fn discover_table(leaf: &Leaf, stored: &StoredText, sample: &Sample, guess: &Gue
     }
     let (skip_footer, footer) = footer.unzip();
     let options = ReadOptions { skip_footer: skip_footer.unwrap_or(0), ..options };
-    let mut discovered = Discovered { delimiter: Some(guess.delimiter), options, footer, ..Discovered::default() };
+    let mut discovered = Discovered {
+        delimiter: Some(guess.delimiter),
+        options,
+        footer,
+        title: guess.title.clone(),
+        ..Discovered::default()
+    };
     guess.names.iter().enumerate().for_each(|(index, name)| discovered.add_column(index, name, StoredType::Text));
     Ok(discovered)
 }
@@ -230,13 +263,20 @@ fn add_parquet_fields(discovered: &mut Discovered, prefix: &str, fields: &Fields
     for (index, field) in fields.iter().enumerate() {
         let path = format!("{prefix}{}", field.name());
         match field.data_type() {
-            DataType::Struct(inner) if !field.name().contains('.') => {
+            DataType::Struct(inner)
+                if !field.name().contains('.') && !fields.iter().any(|other| is_below(other.name(), field.name())) =>
+            {
                 add_parquet_fields(discovered, &format!("{path}."), inner)
             }
             kind if prefix.is_empty() => discovered.add_column(index, &path, stored_type(kind)),
             kind => discovered.add_field(path, stored_type(kind)),
         }
     }
+}
+
+/// Whether a name that has a dot could be taken for a field of `object`.
+fn is_below(name: &str, object: &str) -> bool {
+    name.strip_prefix(object).is_some_and(|rest| rest.starts_with('.'))
 }
 
 fn stored_type(kind: &DataType) -> StoredType {
@@ -252,7 +292,7 @@ fn scalar_type(kind: &DataType) -> Option<ColumnType> {
     use DataType::*;
     Some(match kind {
         Dictionary(_, values) => return scalar_type(values),
-        UInt64 | Timestamp(TimeUnit::Nanosecond, None) => return None,
+        UInt64 | Timestamp(TimeUnit::Nanosecond, _) => return None,
         kind if kind.is_integer() => ColumnType::Int,
         kind if kind.is_floating() => ColumnType::Double,
         Decimal32(precision, scale) | Decimal64(precision, scale) | Decimal128(precision, scale) if *scale >= 0 => {
@@ -277,8 +317,6 @@ fn nested_column(name: &str, kind: &DataType) -> Column {
             columns: fields.iter().map(|field| nested_column(field.name(), field.data_type())).collect(),
             ..of(ColumnType::Struct)
         },
-        Timestamp(_, None) => of(ColumnType::Timestamp),
-        Binary | LargeBinary | BinaryView => of(ColumnType::Text),
         kind if kind.is_nested() => of(ColumnType::Json),
         kind => of(scalar_type(kind).unwrap_or(ColumnType::Text)),
     }
@@ -309,9 +347,14 @@ fn add_json_fields(
             .keys()
             .filter(|name| name.strip_prefix(&prefix).is_some_and(|rest| !rest.contains('.')))
             .count();
-        if is_object && (is_other || members == 0 || members > MAX_NESTED_KEYS) && discovered.fields.contains_key(&path)
+        if is_object
+            && (is_other
+                || discovered.dotted.iter().any(|name| is_below(name, &path))
+                || members == 0
+                || members > MAX_NESTED_KEYS)
+            && discovered.fields.contains_key(&path)
         {
-            discovered.fields.retain(|name, _| !name.starts_with(&prefix));
+            discovered.fields.retain(|name, _| !name.starts_with(&prefix) || discovered.dotted.contains(name));
             discovered.fields.insert(path, StoredType::Nested);
         } else if is_object {
             discovered.fields.shift_remove(&path);
@@ -337,6 +380,7 @@ fn add_members(
     discovered.twins.extend(names.filter(|name| !seen.insert(name.clone())));
     for (name, value) in members.into_iter().filter(|(name, _)| !name.trim().is_empty()) {
         let path = format!("{prefix}{name}");
+        discovered.dotted.extend((name.contains('.') && discovered.dotted.len() < MAX_FIELDS).then(|| path.clone()));
         let may_flatten = value.starts_with('{') && depth < MAX_FLATTENED_DEPTH && !name.contains('.');
         discovered
             .add_field(path.clone(), if value.starts_with(['{', '[']) { StoredType::Nested } else { StoredType::Text });

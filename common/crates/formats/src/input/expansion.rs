@@ -2,7 +2,10 @@
 
 use std::io::{self, Read};
 
-use thresher_base::{Error, Location};
+use thresher_base::{Error, Location, Result};
+use thresher_storage::Reader;
+
+use super::parquet::varint;
 
 /// Anything may expand to this size, and nothing larger is held in memory. Fuzzers get a limit that they can reach.
 pub const MAX_UNPACKED_BYTES: u64 = if cfg!(fuzzing) { 1 << 20 } else { 256 << 20 };
@@ -21,6 +24,21 @@ pub fn expands_too_far(file: &Location) -> Error {
 pub fn too_large_to_hold(file: &Location, what: &str, limit: u64) -> Error {
     let cause = format!("{what} over the limit of {} MiB", limit >> 20);
     Error::input(file, cause, "if you trust it, unpack it or save it as CSV; or move it out of the source")
+}
+
+/// Fails at once if the index at the end of an xz file lists too much. If it lists less than there is, [`Limited`] fails.
+pub fn refuse_large_xz(file: &Reader) -> Result<()> {
+    const MAX_INDEX_BYTES: u64 = 64 << 10;
+    let tail = file.range(file.size().saturating_sub(MAX_INDEX_BYTES)..file.size())?;
+    let listed = || {
+        let (rest, footer) = tail.split_last_chunk::<12>().filter(|(_, footer)| footer.ends_with(b"YZ"))?;
+        let length = (u32::from_le_bytes(*footer[4..].first_chunk()?) as usize + 1) * 4;
+        let mut index = rest[rest.len().checked_sub(length)?..].strip_prefix(b"\0")?;
+        // Each block has its stored size, and then its own.
+        (0..varint(&mut index)?)
+            .try_fold(0_u64, |sum, _| varint(&mut index).and(varint(&mut index)).map(|own| sum.saturating_add(own)))
+    };
+    if listed() > Some(limit_for(file.size())) { Err(expands_too_far(file.location())) } else { Ok(()) }
 }
 
 /// Fails once a stream has given more than [`limit_for`] allows.
@@ -51,13 +69,13 @@ pub struct Generated<F> {
     served: usize,
 }
 
-impl<F: FnMut(&mut Vec<u8>) -> thresher_base::Result<bool>> Generated<F> {
+impl<F: FnMut(&mut Vec<u8>) -> Result<bool>> Generated<F> {
     pub fn new(fill: F) -> Self {
         Self { fill, buffer: Vec::new(), served: 0 }
     }
 }
 
-impl<F: FnMut(&mut Vec<u8>) -> thresher_base::Result<bool>> Read for Generated<F> {
+impl<F: FnMut(&mut Vec<u8>) -> Result<bool>> Read for Generated<F> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.served == self.buffer.len() {
             self.buffer.clear();

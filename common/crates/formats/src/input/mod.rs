@@ -334,6 +334,11 @@ impl FileRange {
         &self.part.suffix
     }
 
+    /// The path and the size of the file in an archive that the range is of.
+    pub fn member(&self) -> Option<(&str, u64)> {
+        self.suffix().strip_prefix('/').zip(self.part.member_size())
+    }
+
     /// The columns whose values are not read from the file.
     pub fn path_columns(&self) -> &[usize] {
         &self.path_columns

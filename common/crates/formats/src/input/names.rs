@@ -14,6 +14,8 @@ pub struct Names<'a> {
     by_folded: HashMap<String, Vec<usize>>,
     /// The indices of the names that some column spells exactly, and that are therefore not taken for another's.
     taken: HashSet<usize>,
+    /// The indices of the names that some column is found by, and that are therefore not taken by their position.
+    named: HashSet<usize>,
 }
 
 /// The index that a name such as `#3` stands for.
@@ -32,12 +34,13 @@ impl<'a> Names<'a> {
         for (index, name) in names.iter().enumerate().filter(|(_, name)| !name.is_empty()) {
             by_folded.entry(folded(name)).or_default().push(index);
         }
-        Self { names, by_folded, taken: HashSet::new() }
+        Self { names, by_folded, taken: HashSet::new(), named: HashSet::new() }
     }
 
     pub fn for_columns(mut self, columns: &[Column]) -> Self {
         let spellings: HashSet<&str> = columns.iter().flat_map(|column| &column.from).map(String::as_str).collect();
         self.taken = (0..self.names.len()).filter(|&index| spellings.contains(self.names[index])).collect();
+        self.named = spellings.iter().filter_map(|name| self.find_by_name(name)).collect();
         self
     }
 
@@ -53,7 +56,8 @@ impl<'a> Names<'a> {
     }
 
     pub fn find(&self, name: &str) -> Option<usize> {
-        self.find_by_name(name).or(position_of(name).filter(|index| *index < self.names.len()))
+        self.find_by_name(name)
+            .or(position_of(name).filter(|index| *index < self.names.len() && !self.named.contains(index)))
     }
 
     /// Whether the file has a column of the name that otherwise stands for its path.

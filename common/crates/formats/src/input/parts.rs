@@ -7,6 +7,7 @@ use thresher_storage::{FileRef, Reader};
 
 use super::archive::{self, Unpacking};
 use super::avro;
+use super::expansion::refuse_large_xz;
 use super::text::{Compression, StoredText};
 use super::workbook::Workbook;
 
@@ -49,6 +50,11 @@ impl Part {
     /// Whether it must be unpacked to be read, so that only one task should read it.
     pub(super) fn is_packed(&self) -> bool {
         !self.steps.is_empty()
+    }
+
+    /// The size of the file in an archive that it is or lies in.
+    pub(super) fn member_size(&self) -> Option<u64> {
+        self.steps.iter().find_map(|step| if let Unpacking::Entry(entry) = step { Some(entry.size()) } else { None })
     }
 
     pub(super) fn open(&self, file: &FileRef) -> Result<Reader> {
@@ -122,6 +128,9 @@ fn descend(source: &Source, part: Part, reader: Reader, visit: &mut dyn FnMut(Le
             Content::Unsupported("it is in UTF-32; save it as UTF-8")
         }
         compression => {
+            if compression == Some(Compression::Xz) && !part.is_packed() {
+                refuse_large_xz(&reader)?;
+            }
             let stored = StoredText::detect(source, &reader, &head)?;
             if compression.is_some() && !is_loaded {
                 let mut window = StoredText::compressed(compression).window(&reader, 0, b'\n')?;

@@ -46,7 +46,7 @@ pub struct Confirmed {
     pub first_lines: Vec<u64>,
     pub detected: Detected,
     pub undeclared: Vec<String>,
-    /// The indices of the declared columns that the file lacks, and that its folders do not give.
+    /// The numbers of the declared columns and nested fields that the file lacks, and that its folders do not give.
     pub missing: Vec<usize>,
     /// These do not name the file.
     pub warnings: Vec<String>,
@@ -150,6 +150,7 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
     let mut undeclared = notes.undeclared;
     undeclared.extend(keys.into_iter().take(MAX_UNDECLARED).cloned());
     let mut missing = [notes.missing, unseen_columns(&texts)].concat();
+    missing.extend((0..fields.len()).filter(|field| evidence[*field].is_found == Some(false)));
     missing.retain(|column| !first.path_columns.contains(column) && findings.iter().any(|found| found.rows > 0));
     let syntax = match (&first.format, first.format.as_text().map(|format| &format.syntax)) {
         (Format::Stored(_), _) => None,
@@ -159,11 +160,17 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
         }
         _ => Some(RecordSyntax::Json),
     };
+    let layout = syntax.map(|syntax| FileLayout::new(source, syntax, &undeclared, &first.styles));
+    let nested = fields
+        .iter()
+        .zip(&evidence)
+        .flat_map(|(field, own)| own.undeclared.iter().map(|key| format!("{}.{key}", field.name)));
+    undeclared.extend(nested.take(MAX_UNDECLARED));
     Ok(Review::Confirmed(Box::new(Confirmed {
         first_lines,
         detected: describe_format(source, first),
         is_cut_short: texts.iter().any(|found| found.unclosed),
-        layout: syntax.map(|syntax| FileLayout::new(source, syntax, &undeclared, &first.styles)),
+        layout,
         undeclared,
         missing,
         skipped,

@@ -1,9 +1,10 @@
 //! The single file of a table with `file`, and the first rows of a table for the terminal.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
-use arrow::array::{Array, RecordBatch};
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
+use arrow::datatypes::{DataType, Field, SchemaRef};
 use arrow::error::ArrowError;
 use arrow::json::writer::{JsonArray, LineDelimited};
 use arrow::json::{ArrayWriter, LineDelimitedWriter, WriterBuilder};
@@ -17,6 +18,7 @@ use thresher_storage::{Finished, Flusher, Writer};
 
 use super::parquet::ParquetWriter;
 use super::partition::{text_options, value_text};
+use crate::json::write::writer as json_writer;
 
 pub enum ExportFile {
     Csv(Box<csv::Writer<Writer>>),
@@ -93,7 +95,10 @@ pub(super) fn write_csv<W: Write>(csv: &mut csv::Writer<W>, batch: &RecordBatch)
     for row in 0..batch.num_rows() {
         for (formatter, column) in formatters.iter().zip(batch.columns()) {
             cell.clear();
-            formatter.value(row).write(&mut cell).or_internal()?;
+            match column.data_type().is_nested() && column.is_valid(row) {
+                true => cell = nested_cell(column, row)?,
+                false => formatter.value(row).write(&mut cell).or_internal()?,
+            }
             if matches!(column.data_type(), DataType::Utf8View | DataType::Utf8 | DataType::LargeUtf8) {
                 cell = escape_formula(cell);
             }
@@ -102,6 +107,26 @@ pub(super) fn write_csv<W: Write>(csv: &mut csv::Writer<W>, batch: &RecordBatch)
         csv.write_record(None::<&[u8]>).map_err(csv_error)?;
     }
     Ok(())
+}
+
+/// A list of plain values is written like `[a, b]`, with quotes only where it needs them. What is deeper is JSON.
+fn nested_cell(column: &ArrayRef, row: usize) -> Result<String> {
+    let Some(lists) = column.as_list_opt::<i32>().filter(|lists| !lists.value_type().is_nested()) else {
+        let (field, value) = (Arc::new(Field::new("", column.data_type().clone(), true)), column.slice(row, 1));
+        let mut json = Vec::new();
+        json_writer(&field, &value)(0, &mut json);
+        return String::from_utf8(json).or_internal();
+    };
+    let is_plain =
+        |text: &str| !text.is_empty() && text != "null" && text.trim() == text && !text.contains([',', '"', '[', ']']);
+    let items = lists.value(row);
+    let item = |index| {
+        Ok(match value_text(&items, index)? {
+            Some(text) if is_plain(&text) => text,
+            text => serde_json::to_string(&text).or_internal()?,
+        })
+    };
+    Ok(format!("[{}]", (0..items.len()).map(item).collect::<Result<Vec<_>>>()?.join(", ")))
 }
 
 /// Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text.

@@ -132,11 +132,11 @@ impl ColumnBuilder {
     }
 
     fn visit(&mut self, visit: &mut dyn FnMut(&mut Self)) {
-        visit(self);
         if let TypedBuilder::Nested(nested) = &mut self.typed {
-            nested.note_twins();
-            nested.children.iter_mut().for_each(|child| child.visit(visit));
+            self.evidence.undeclared.append(&mut nested.note_keys());
         }
+        visit(self);
+        self.children().iter_mut().for_each(|child| child.visit(visit));
     }
 
     /// The builders of its `columns`.
@@ -162,6 +162,15 @@ impl ColumnBuilder {
 
     pub fn note_twin_keys(&mut self) {
         self.hint(Hint::TwinKeys);
+    }
+
+    /// Notes whether an object that should have this field had its key.
+    pub(super) fn note_found(&mut self, is_found: bool) {
+        self.evidence.is_found = self.evidence.is_found.max(Some(is_found));
+    }
+
+    pub(super) fn note_undeclared(&mut self, keys: impl IntoIterator<Item = String>) {
+        self.evidence.undeclared.extend(keys);
     }
 
     pub fn keeps_invalid_texts(&self) -> bool {
@@ -298,7 +307,12 @@ impl ColumnBuilder {
         let raw = &json[span.clone()];
         match kind {
             Kind::Null => self.push_null(),
-            _ if self.column.kind == ColumnType::Json => self.push_json_text(raw),
+            _ if self.column.kind == ColumnType::Json => {
+                if ["\"{\\\"", "\"[{", "\"[\\\""].iter().any(|start| raw.starts_with(start)) {
+                    self.hint(Hint::JsonInString);
+                }
+                self.push_json_text(raw)
+            }
             Kind::Number => self.push_number(raw),
             Kind::Bool if !self.column.kind.is_nested() => self.push_text(raw),
             Kind::Text | Kind::EscapedText => {
@@ -353,6 +367,13 @@ impl ColumnBuilder {
             None if text == FORMULA_WITHOUT_VALUE => {
                 self.hint(Hint::Formula);
                 self.push_invalid_text(text);
+            }
+            // A cell's error, such as `#REF!`. Other types than text take it for invalid or for null by themselves.
+            None if text.starts_with('#')
+                && self.column.kind == ColumnType::Text
+                && !self.missing.iter().any(|null| null == text) =>
+            {
+                self.push_invalid_text(text)
             }
             None if self.column.kind == ColumnType::Duration
                 && let [hours, minutes, seconds] = text.split(':').collect::<Vec<_>>()[..] =>

@@ -1,6 +1,6 @@
 //! What one field's values in one file say about their style, and about what the job file should say of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use thresher_base::parse::number::DecimalMark;
@@ -25,6 +25,12 @@ pub struct Evidence {
     /// Each with the first value that gave it.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub hints: BTreeMap<Hint, String>,
+    /// For a struct's field, whether any of the struct's values had its key. `None` if there was no such value.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub is_found: Option<bool>,
+    /// For a struct, the keys that are none of its fields.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub undeclared: BTreeSet<String>,
 }
 
 /// Why a value is invalid, or may not be what its writer meant.
@@ -42,6 +48,7 @@ pub enum Hint {
     Nested,
     TwinKeys,
     Formula,
+    JsonInString,
 }
 
 impl Evidence {
@@ -64,6 +71,8 @@ impl Evidence {
                 ours.clone_from(theirs);
             }
         }
+        self.is_found = self.is_found.max(later.is_found);
+        self.undeclared.extend(later.undeclared.iter().cloned());
         later.hints.iter().for_each(|(hint, value)| self.hint(*hint, value));
     }
 
@@ -124,6 +133,10 @@ impl Hint {
             Self::Formula => format!(
                 "column `{name}` has a formula whose result the file does not hold, which is invalid; open the workbook \
                  in a spreadsheet program, and save it"
+            ),
+            Self::JsonInString => format!(
+                "column `{name}` has strings that hold JSON, in which the JSON functions find nothing; declare it as text, \
+                 which they read too, or as a list or a struct"
             ),
             Self::TwinKeys => format!(
                 "a record has several keys that match column `{name}`, and the exact spelling or else the last is read; \

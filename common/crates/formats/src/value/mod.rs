@@ -20,6 +20,7 @@ use arrow::array::ArrayRef;
 pub use builder::{ColumnBuilder, FORMULA_WITHOUT_VALUE};
 pub use convert::Converter;
 pub use evidence::{Evidence, Hint};
+pub(crate) use nested::find_field;
 pub use style::{Ambiguity, DateOrder, Style, decide_styles};
 pub(crate) use time::MICROS_PER_DAY;
 pub use views::MAX_INLINE_BYTES;

@@ -39,7 +39,11 @@ impl TimeFormat {
             }
             None => Notation::Detected,
         };
-        let zone = column.zone.as_deref().and_then(Zone::parse);
+        // A format's last letters are only matched, although they name the zone of its values.
+        let says_utc =
+            |format: &&str| !format.ends_with("%Z") && ["Z", "UTC", "GMT"].iter().any(|utc| format.ends_with(utc));
+        let zone = column.format.as_deref().filter(says_utc).map(|_| Zone::Fixed(0));
+        let zone = zone.or(column.zone.as_deref().and_then(Zone::parse));
         Self { notation, is_instant: column.kind == ColumnType::TimestampTz, zone }
     }
 

@@ -253,6 +253,10 @@ fn check_join(join: &Join) -> CheckResult {
 fn check_table(table: &TableFactor) -> CheckResult {
     let sampling = |present| refuse_if(present, "TABLESAMPLE", "write `WHERE random() < 0.1`");
     let numbering = |present| refuse_if(present, "WITH `ordinality` or OFFSET", "number the rows with row_number()");
+    let unnesting = |present| {
+        let remedy = "unnest it among the columns of a subquery: FROM (SELECT *, unnest(items) AS item FROM orders)";
+        refuse_if(present, "`unnest` of a column in FROM", remedy)
+    };
     match table {
         TableFactor::Table {
             name,
@@ -281,10 +285,14 @@ fn check_table(table: &TableFactor) -> CheckResult {
         TableFactor::Derived { lateral: _, subquery: _, alias, sample } => {
             sampling(sample.is_some()).and(check_alias(alias.as_ref()))
         }
-        TableFactor::Function { lateral: _, name: _, args, with_ordinality, alias } => {
+        TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
+            unnesting(name.to_string() == "unnest")?;
             numbering(*with_ordinality).and(check_table_arguments(args)).and(check_alias(alias.as_ref()))
         }
-        TableFactor::UNNEST { alias, array_exprs: _, with_offset, with_offset_alias: _, with_ordinality } => {
+        TableFactor::UNNEST { alias, array_exprs, with_offset, with_offset_alias: _, with_ordinality } => {
+            unnesting(
+                array_exprs.iter().any(|list| matches!(list, Expr::Identifier(_) | Expr::CompoundIdentifier(_))),
+            )?;
             numbering(*with_offset || *with_ordinality).and(check_alias(alias.as_ref()))
         }
         TableFactor::NestedJoin { table_with_joins, alias } => {

@@ -33,23 +33,26 @@ pub fn is_total_label(cell: &[u8]) -> bool {
 /// the same.
 pub fn swallows_lines(record: &[u8], tokenizer: &Tokenizer, width: Option<usize>) -> Option<Irregularity> {
     let (first, rest) = record.split_at(memchr::memchr(tokenizer.newline, record)?);
-    // Whether each cell starts like a number.
+    // Whether each cell starts like a number, and whether with a space, as it does after a comma in prose.
     let shape = |line: &[u8]| {
         let cells = line.split(|byte| *byte == tokenizer.delimiter);
-        Vec::from_iter(cells.map(|cell| cell.trim_ascii_start().first().is_some_and(u8::is_ascii_digit)))
+        Vec::from_iter(
+            cells.map(|cell| (cell.trim_ascii_start().first().is_some_and(u8::is_ascii_digit), cell.starts_with(b" "))),
+        )
     };
-    let (first, mut is_alike) = (shape(first), true);
+    let (first, mut is_alike, mut full, mut short) = (shape(first), true, 0, 0);
     (first.len() > 1 && width.is_none_or(|width| width == first.len())).then_some(())?;
-    for line in rest[1..].split(|byte| *byte == tokenizer.newline) {
-        let own = shape(line);
-        (own.len() == first.len()).then_some(())?;
-        is_alike &= own == first;
-    }
-    match (is_alike, first.contains(&true)) {
-        (true, true) => Some(Irregularity::SwallowedRows),
-        _ if is_alike || width.is_none() || memchr::memchr(tokenizer.newline, &rest[1..]).is_some() => {
-            Some(Irregularity::SwallowedLines)
+    for line in rest[1..].split(|byte| *byte == tokenizer.newline).filter(|line| !line.trim_ascii().is_empty()) {
+        match shape(line) {
+            own if own.len() == first.len() => (is_alike, full) = (is_alike && own == first, full + 1),
+            _ => short += 1,
         }
+    }
+    // Among swallowed rows, one may well be irregular.
+    (full > 0 && (short == 0 || is_alike && full > 2 * short)).then_some(())?;
+    match (is_alike, first.iter().any(|(is_number, _)| *is_number)) {
+        (true, true) => Some(Irregularity::SwallowedRows),
+        _ if is_alike || width.is_none() || full > 1 => Some(Irregularity::SwallowedLines),
         _ => None,
     }
 }
@@ -62,6 +65,8 @@ pub struct HeaderSpotter {
     names: HashMap<String, Vec<Option<usize>>>,
     /// How many of the columns the file has.
     columns: usize,
+    /// The cell of a column in which no word is valid.
+    number_cell: Option<usize>,
 }
 
 #[derive(PartialEq)]
@@ -80,7 +85,10 @@ fn ends(name: &[u8]) -> Option<(usize, u32)> {
 impl HeaderSpotter {
     /// `cells` has the index of each column's cell.
     pub fn new(source: &Source, cells: &[Option<usize>]) -> Self {
-        let mut spotter = Self { ends: [0; 32], names: HashMap::new(), columns: cells.iter().flatten().count() };
+        let number_cell =
+            source.columns.iter().zip(cells).find_map(|(column, cell)| cell.filter(|_| column.kind.is_number()));
+        let mut spotter =
+            Self { ends: [0; 32], names: HashMap::new(), columns: cells.iter().flatten().count(), number_cell };
         for (name, cell) in source
             .columns
             .iter()
@@ -105,7 +113,24 @@ impl HeaderSpotter {
         }
         let may_be_name = |cell: &[u8]| ends(cell).is_some_and(|(first, last)| self.ends[first] & last != 0);
         let candidates = tokenizer.cells.iter().filter(|cell| may_be_name(cell.bytes(record))).count();
-        (candidates > 1).then(|| self.compare(tokenizer, record))?
+        match candidates {
+            0 => None,
+            1 => self.shares_first_name(tokenizer, record).then_some(Spotted::Changed),
+            _ => self
+                .compare(tokenizer, record)
+                .or_else(|| self.shares_first_name(tokenizer, record).then_some(Spotted::Changed)),
+        }
+    }
+
+    /// Whether the record starts as the header does, and has only words, also where a number belongs.
+    fn shares_first_name(&self, tokenizer: &Tokenizer, record: &[u8]) -> bool {
+        let mut cells = tokenizer.cells.iter().map(|cell| cell.bytes(record));
+        let is_first_name = |cell: &[u8]| {
+            self.names.get(&folded(&String::from_utf8_lossy(cell))).is_some_and(|at| at.contains(&Some(0)))
+        };
+        self.number_cell.is_some_and(|cell| cell.max(1) < tokenizer.cells.len())
+            && cells.clone().all(|cell| cell.first().is_some_and(u8::is_ascii_alphabetic))
+            && cells.next().is_some_and(is_first_name)
     }
 
     fn compare(&self, tokenizer: &Tokenizer, record: &[u8]) -> Option<Spotted> {

@@ -13,7 +13,7 @@ use memchr::{memchr_iter, memchr2};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::guess::{Guess, guess_footer, guess_header};
+pub use self::guess::{Guess, guess_footer, guess_header, is_like_row};
 pub use self::header::Header;
 
 use self::irregular::{HeaderSpotter, Spotted, is_total_label, swallows_lines};

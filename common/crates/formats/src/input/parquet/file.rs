@@ -59,7 +59,7 @@ impl ParquetFile {
         // The Arrow schema in the metadata may name a type that is unknown here. The data can be read without it.
         let load = |options| call_parquet_crate(|| ArrowReaderMetadata::load(self, options)).ok();
         let mut footer = load(options.clone()).or_else(|| load(options.clone().with_skip_arrow_metadata(true)));
-        if footer.as_ref().is_none_or(|footer| repair::is_faulty(footer.metadata())) {
+        if self.failure.get().is_none() && footer.as_ref().is_none_or(|footer| repair::is_faulty(footer.metadata())) {
             footer = self.repaired_footer(schema, options.with_skip_arrow_metadata(true)).or(footer);
         }
         let failure = || self.failure().or_else(|| self.encryption_error());

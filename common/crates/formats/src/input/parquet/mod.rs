@@ -27,6 +27,7 @@ pub use self::group::{RowGroupReader, Selection};
 pub use self::logical_types::{format_interval, format_uuid};
 pub use self::page_headers::PageHeaders;
 pub use self::reader::ParquetReader;
+pub use self::repair::varint;
 use self::schema::FieldIndex;
 use super::names::too_many_columns;
 use super::{MAX_COLUMNS, Notes, folded};

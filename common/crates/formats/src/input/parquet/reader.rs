@@ -25,6 +25,7 @@ use super::rebase::Rebase;
 use super::schema::{self, FieldIndex, StoredColumn};
 use crate::input::{BATCH_BYTES, Batch, ColumnSink, Findings, Origin, batch_rows};
 use crate::json::write::rows_as_json;
+use crate::value::find_field;
 use crate::value::{Converter, Values};
 
 pub struct ParquetReader {
@@ -241,6 +242,9 @@ fn not_decoded(name: &str) -> Error {
 /// The field that `path` leads to through structs. It is null wherever one of those is.
 fn nested_field(array: &ArrayRef, path: &[String]) -> Result<ArrayRef> {
     let Some((name, rest)) = path.split_first() else { return Ok(array.clone()) };
+    if array.as_map_opt().is_some() {
+        return Ok(find_field(array, name, &[])?.unwrap_or_else(|| new_null_array(&DataType::Null, array.len())));
+    }
     let field =
         array.as_struct_opt().and_then(|fields| fields.column_by_name(name)).ok_or_else(|| not_decoded(name))?;
     if array.null_count() == 0 || field.data_type().is_null() {

@@ -34,7 +34,7 @@ pub fn without_foreign_fields(mut footer: &[u8]) -> Option<Repaired> {
     Some(repaired)
 }
 
-fn varint(bytes: &mut &[u8]) -> Option<u64> {
+pub fn varint(bytes: &mut &[u8]) -> Option<u64> {
     let length = bytes.iter().take(10).position(|byte| *byte < 0x80)? + 1;
     Some(bytes.split_off(..length)?.iter().rev().fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f)))
 }

@@ -16,7 +16,7 @@ use crate::input::names::Names;
 pub struct StoredColumn {
     /// The index of its top-level field.
     pub root: usize,
-    /// The names of the top-level field and of the structs' fields below it.
+    /// The names of the top-level field and of the structs' fields below it, and last perhaps a map's key.
     pub path: Vec<String>,
     /// The leaf columns that hold it.
     pub leaves: Range<usize>,
@@ -62,6 +62,11 @@ impl<'a> FieldIndex<'a> {
         }
         let (outer, inner) = name.split_once('.')?;
         let index = self.names.find(outer)?;
+        if matches!(self.fields[index].data_type(), DataType::Map(..)) {
+            let mut whole = self.find(outer)?;
+            whole.path.push(inner.to_owned());
+            return Some(whole);
+        }
         let DataType::Struct(fields) = self.fields[index].data_type() else { return None };
         let mut stored = FieldIndex::new(fields, self.first_leaves[index]).find(inner)?;
         stored.path.insert(0, self.fields[index].name().clone());

@@ -77,8 +77,9 @@ fn headers_that_do_not_fit_are_explained() {
     assert_eq!(read("a.csv", wide(MAX_COLUMNS - 2), "", ID_NAME).unwrap().rows, ["1|a"]);
 
     let outcome = read("a.csv", "id,Name,NAME,note,\n1,a,b,c,", "", ID_NAME).unwrap();
-    assert_eq!((outcome.rows, outcome.undeclared), (vec!["1|a".into()], vec!["note".into()]));
-    assert_eq!(outcome.warnings, ["several columns are named `name`, and only the first is read"]);
+    assert_eq!((outcome.rows, outcome.undeclared), (vec!["1|a".into()], vec!["NAME".into(), "note".into()]));
+    let remedy = "declare the other with `from = \"#3\"`, or choose one so";
+    assert_eq!(outcome.warnings, [format!("several columns are named `name`, and only the first is read; {remedy}")]);
 }
 
 #[test]

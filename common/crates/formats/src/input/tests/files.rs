@@ -94,8 +94,8 @@ fn a_corrupt_compressed_file_fails() {
 
 #[test]
 fn a_file_that_is_not_data_is_skipped_with_a_reason() {
-    let unknown = "it is not Parquet, JSON or CSV";
-    let cases: [(&str, &[u8], &str); 10] = [
+    let unknown = "it is not Parquet, JSON, CSV, Avro or a workbook";
+    let cases: [(&str, &[u8], &str); 8] = [
         ("a.parquet", b"", "it is empty"),
         ("a.csv", b"\xef\xbb\xbf \r\n\n", "it is empty"),
         ("README.md", b"| id | name |\n|---|---|\n| 1 | a |\n", unknown),
@@ -103,9 +103,7 @@ fn a_file_that_is_not_data_is_skipped_with_a_reason() {
         ("notes.txt", b"[draft] Each file has a\nname\nand more, of course.\n", unknown),
         ("logo.png", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", unknown),
         ("a.csv", b"\xff\xfe\0\0i\0\0\0", "UTF-32; save it as UTF-8"),
-        ("a.xlsx", b"PK\x03\x04\x14\0", "save each sheet as CSV"),
-        ("a.csv", b"\xd0\xcf\x11\xe0\xa1\xb1", "save each sheet as CSV"),
-        ("a.zip", b"PK\x03\x04\x14\0", "zip archive; unpack it"),
+        ("a.csv", b"\xd0\xcf\x11\xe0\xa1\xb1", "save it as xlsx"),
     ];
     for (name, bytes, reason) in cases {
         assert_fails(read(name, bytes, "", ID_NAME), &["skipped: ", reason]);

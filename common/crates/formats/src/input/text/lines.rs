@@ -76,7 +76,7 @@ impl Irregularity {
         match self {
             Self::ChangedHeader => (
                 format!(
-                    "line {line} is another header, with the columns in other places, as in exports that were joined"
+                    "line {line} is another header, with other columns or in another order, as in exports that were joined"
                 ),
                 "split the file there; the files of a source may each have their own header",
             ),

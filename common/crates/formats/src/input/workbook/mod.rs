@@ -1,6 +1,6 @@
 //! Workbooks. A sheet is turned into CSV, and then read as that is.
 //!
-//! In that CSV every text is quoted, and what is not quoted is a number, a time or a boolean. Its lines are the sheet's
+//! In that CSV every text is quoted, and what is not quoted is a number, a time, a boolean or an error. Its lines are the sheet's
 //! rows, and end in a byte that no cell has.
 //!
 //! `calamine` cannot do this job: it holds a whole `ods` sheet in memory, however far its repeated cells expand.
@@ -46,6 +46,8 @@ enum Cell<'a> {
     Text(Cow<'a, str>),
     Typed(String),
     FormulaWithoutValue,
+    /// Such as `#REF!`.
+    Error(String),
 }
 
 /// One row as a line of CSV, without its end.
@@ -144,6 +146,13 @@ impl Row {
             let text: &str = match cell {
                 Cell::FormulaWithoutValue => {
                     self.line.extend(FORMULA_WITHOUT_VALUE.bytes());
+                    continue;
+                }
+                Cell::Error(name) => {
+                    self.line.push(b'#');
+                    self.line.extend(
+                        name.bytes().filter(|byte| byte.is_ascii_alphanumeric() || b"/!?:_".contains(byte)).take(20),
+                    );
                     continue;
                 }
                 Cell::Typed(value) if is_plain(value) => {

@@ -120,9 +120,14 @@ impl OdsRows {
             "" if shown.is_empty() && start.get("formula").is_some() && paragraphs == 0 => {
                 return Ok(Some(Cell::FormulaWithoutValue));
             }
+            _ if start.get("formula").is_some() && is_error(&shown) => return Ok(Some(Cell::Error(shown))),
             _ => None,
         };
         let text = start.get("string-value").filter(|text| !text.is_empty()).unwrap_or(shown);
         Ok(typed.map(Cell::Typed).or((!text.is_empty()).then(|| Cell::Text(text.into()))))
     }
+}
+
+fn is_error(shown: &str) -> bool {
+    shown.starts_with("Err:") || ["#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"].contains(&shown)
 }

@@ -207,7 +207,8 @@ impl XlsxRows {
                 Cell::Text(text.ok_or_else(|| corrupt(&self.xml.workbook, "the text of a cell is missing"))?.into())
             }
             "str" => Cell::Text(Cow::Owned(unescape(value))),
-            "inlineStr" | "e" => Cell::Text(Cow::Owned(value)),
+            "inlineStr" => Cell::Text(Cow::Owned(value)),
+            "e" => Cell::Error(value),
             "b" => Cell::Typed(matches!(value.trim(), "1" | "true").to_string()),
             "d" => Cell::Typed(value),
             _ => {

@@ -39,9 +39,21 @@ pub fn convert(builder: &mut ColumnBuilder, array: &ArrayRef) -> Result<Option<V
             let mut fields = Vec::new();
             for (declared, child) in column.columns.iter().zip(children) {
                 let mut found = declared.from.iter().filter_map(|name| find(array, name, &spellings).transpose());
-                let found = found.next().transpose()?.unwrap_or_else(|| new_null_array(&Null, array.len()));
+                let found = found.next().transpose()?;
+                if array.null_count() < array.len() {
+                    child.note_found(found.is_some());
+                }
+                let found = found.unwrap_or_else(|| new_null_array(&Null, array.len()));
                 fields.push((child.field(), convert_array(child, &found)?));
             }
+            let is_declared = |name: &&str| {
+                spellings
+                    .iter()
+                    .flat_map(|from| from.split('.').take(1).chain([from.as_str()]))
+                    .any(|from| folded(from) == folded(name))
+            };
+            let names = array.as_struct_opt().map(StructArray::column_names).unwrap_or_default();
+            builder.note_undeclared(names.into_iter().filter(|name| !is_declared(name)).map(str::to_owned));
             struct_values(column, array.nulls().cloned(), fields)?
         }
         _ => return Ok(None),
@@ -64,7 +76,7 @@ fn convert_lists(
 
 /// The field of a struct, or the value of a map, that has this name or dotted path. It is null wherever `parent` is.
 /// A name among `spellings` is not taken for another.
-fn find(parent: &ArrayRef, name: &str, spellings: &[&String]) -> Result<Option<ArrayRef>> {
+pub fn find(parent: &ArrayRef, name: &str, spellings: &[&String]) -> Result<Option<ArrayRef>> {
     let wanted = folded(name);
     let is_alike = |own: &str| folded(own) == wanted && !spellings.iter().any(|spelled| *spelled == own);
     let found = if let Some(maps) = parent.as_map_opt() {

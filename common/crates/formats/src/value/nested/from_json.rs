@@ -1,5 +1,7 @@
 //! Builds a list or a struct from JSON that is known to be valid.
 
+use std::collections::BTreeSet;
+
 use arrow::array::NullBufferBuilder;
 use arrow::buffer::OffsetBuffer;
 use thresher_job::{Column, ColumnType};
@@ -14,6 +16,7 @@ pub struct Nested {
     pub children: Vec<ColumnBuilder>,
     shape: Shape,
     nulls: NullBufferBuilder,
+    has_had_object: bool,
 }
 
 enum Shape {
@@ -33,7 +36,7 @@ impl Nested {
                 &Vec::from_iter((0..children.len()).map(Some)),
             ))),
         };
-        Self { children, shape, nulls: NullBufferBuilder::new(0) }
+        Self { children, shape, nulls: NullBufferBuilder::new(0), has_had_object: false }
     }
 
     pub fn append_null(&mut self) {
@@ -57,6 +60,7 @@ impl Nested {
             }
             (Shape::Struct(keys), b'{') => keys.scan(bytes, at..bytes.len()).inspect(|_| {
                 keys.accept_record();
+                self.has_had_object = true;
                 for (field, &ValueSpan { start, end, kind, .. }) in self.children.iter_mut().zip(&keys.spans) {
                     field.push_json(json, start..end, kind);
                 }
@@ -71,11 +75,15 @@ impl Nested {
         Some(end.expect(WAS_VALIDATED))
     }
 
-    /// Moves what the keys have shown to the fields' evidence.
-    pub fn note_twins(&mut self) {
-        if let Shape::Struct(keys) = &mut self.shape {
-            std::mem::take(&mut keys.twins).into_iter().for_each(|field| self.children[field].note_twin_keys());
+    /// Moves what the keys have shown to the fields' evidence, and returns the keys that are no field's.
+    pub fn note_keys(&mut self) -> BTreeSet<String> {
+        let Shape::Struct(keys) = &mut self.shape else { return BTreeSet::new() };
+        std::mem::take(&mut keys.twins).into_iter().for_each(|field| self.children[field].note_twin_keys());
+        let unseen = keys.unseen_columns();
+        for (index, field) in self.children.iter_mut().enumerate().filter(|_| self.has_had_object) {
+            field.note_found(!unseen.contains(&index));
         }
+        std::mem::take(&mut keys.undeclared)
     }
 
     pub fn finish(&mut self, column: &Column, field: usize) -> Values {

@@ -11,7 +11,7 @@ use arrow::datatypes::Field;
 use thresher_base::{OrInternal, Result};
 use thresher_job::Column;
 
-pub use self::from_arrow::convert;
+pub use self::from_arrow::{convert, find as find_field};
 pub use self::from_json::Nested;
 use super::{NestedFailure, Values};
 
