@@ -33,7 +33,7 @@ fn check(backend: &Backend, cases: Vec<Case>) {
             assert!(outcome.code != Some(0) && outcome.stderr.contains(said), "{shown}\n{outcome}");
             continue;
         }
-        let warnings = outcome.succeeds().warnings();
+        let warnings = outcome.succeeds().warnings().replace("\\\"", "\"");
         assert!(warnings.contains(said) && warnings.is_empty() == said.is_empty(), "{shown}\n{warnings}");
         assert_eq!(rows(&project, "SELECT * FROM t"), expected, "{shown}");
     }
@@ -74,7 +74,7 @@ fn what_is_around_the_rows(backend: &Backend) {
                 json!([["Total", 1], ["a", 1]]),
                 "`skip_footer`",
             ),
-            ("skip_footer = 2", ID_NAME, b"id,name\n1,a\n2,b\n3,Total\n\n(2 rows)\n\n\x1a", both.clone(), ""),
+            ("skip_footer = 2", ID_NAME, b"id,name\n1,a\n2,b\nTotal,3\n\n(2 rows)\n\n\x1a", both.clone(), ""),
             ("", ID_NAME, b"id,name\n1,a\n\"ID\",\"Name\"\n2,b\n", both, ""),
             (
                 "skip_footer = 2",

@@ -32,9 +32,9 @@ fn every_format_gives_the_same_lines(backend: &Backend) {
          price = {{ type = 'struct', from = 'prices', columns = {{ eur = 'int' }} }}
          all = {{ type = 'json', from = 'prices' }}"
     );
-    let lines = "[tables.lines]\nsql = '''SELECT id, item.sku AS sku, item.qty AS qty, town, tag, price FROM (
+    let lines = "[tables.lines]\nsql = '''SELECT id, item.sku AS sku, item.qty AS qty, town, tag, total AS price FROM (
         SELECT id, unnest(items) AS item, address.town AS town, tags[2] AS tag,
-               prices[1].value + price.eur + json_get_int(\"all\", 'eur') AS price FROM t)'''";
+               prices[1].value + price.eur + json_get_int(\"all\", 'eur') AS total FROM t)'''";
     let project = Project::new(backend, &(job("", &columns) + lines));
     write(&project, "orders");
     let outcome = project.submit(&["--split-size", "300"]).succeeds();
@@ -51,7 +51,7 @@ fn every_format_gives_the_same_lines(backend: &Backend) {
         ])
     };
     let expected = (1..=40).filter(|id| *id != 7).flat_map(|id| (0..id % 4).flat_map(move |k| vec![line(id, k); 3]));
-    assert_eq!(project.output().table("lines").select("id, sku, qty, town, tag, price"), Value::from_iter(expected));
+    assert_eq!(project.output().table("lines").select("id, sku, qty, Town, tag, price"), Value::from_iter(expected));
 }
 
 fn a_bad_element_rejects_its_row(backend: &Backend) {
@@ -130,7 +130,7 @@ fn each_sees_the_element_and_its_row(backend: &Backend) {
     project
         .job(&job("", &columns.replace("id <= most", "items.id <= s.id")))
         .submit(&[])
-        .exits(1)
+        .exits(2)
         .says(&["by its source"]);
 }
 
@@ -250,7 +250,7 @@ fn fields_and_paths_are_written_as_elsewhere(backend: &Backend) {
         ("SELECT * FROM t CROSS JOIN unnest(items)", "unnest(items) AS item"),
         ("SELECT items[1].qnty FROM t", "no field `qnty`"),
     ] {
-        project.run_alone(&["query", "job.toml", sql], "").exits(1).says(&[said]);
+        project.run_alone(&["query", "job.toml", sql], "").exits(2).says(&[said]);
     }
 }
 

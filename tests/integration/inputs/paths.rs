@@ -26,8 +26,8 @@ fn a_pattern_chooses_files_and_folders(backend: &Backend) {
         project.job(&job(&format!("path = '{pattern}'"), "id = 'int'")).submit(&[]).succeeds();
         assert_eq!(project.output().table("t").column("id"), expected, "{pattern}");
     }
-    let (outcome, _) = project.job(&job("path = 's/*.json'", "id = 'int'")).submit_to("other", &[]);
-    outcome.exits(1).says(&["no file here fits `*.json`"]);
+    let fresh = super::project(backend, "path = 's/*.json'", "id = 'int'");
+    fresh.input("s/a.csv", "id\n1\n").submit(&[]).exits(1).says(&["no file here fits `*.json`"]);
 }
 
 fn a_day_may_be_packed_or_in_a_files_name(backend: &Backend) {

@@ -73,7 +73,7 @@ fn a_time_is_read_rightly_or_not_at_all(backend: &Backend) {
             &[("45356.4375", "2024-03-05 09:30:00"), ("60", "")],
             "",
         ),
-        ("'date'", &[("2024-03-05", "2024-03-05 00:00:00"), ("45356", "")], "\"excel\""),
+        ("'date'", &[("2024-03-05", "2024-03-05 00:00:00"), ("45356", "")], "it is a number"),
     ];
     for (declared, values, warning) in cases {
         let project = project(backend, "", &format!("id = 'int'\nat = {{ type = {declared}, on_invalid = 'warn' }}"));

@@ -235,7 +235,7 @@ def foreign_footer(folder):
     after = bytes([after[0] - 0x20]) + after[1:] if after[0] else after
     footer = before + statistics + bytes.fromhex("29 1c 16 2c 16 2c 00") + after
     data = data[: -8 - length] + footer + len(footer).to_bytes(4, "little") + b"PAR1"
-    assert pq.read_table(io.BytesIO(data)).num_rows == 2
+    assert pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False).num_rows == 2
     (folder / "a.parquet").write_bytes(data)
 
 

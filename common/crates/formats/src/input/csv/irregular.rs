@@ -33,12 +33,15 @@ pub fn is_total_label(cell: &[u8]) -> bool {
 /// the same.
 pub fn swallows_lines(record: &[u8], tokenizer: &Tokenizer, width: Option<usize>) -> Option<Irregularity> {
     let (first, rest) = record.split_at(memchr::memchr(tokenizer.newline, record)?);
-    // Whether each cell starts like a number, and whether with a space, as it does after a comma in prose.
-    let shape = |line: &[u8]| {
-        let cells = line.split(|byte| *byte == tokenizer.delimiter);
-        Vec::from_iter(
-            cells.map(|cell| (cell.trim_ascii_start().first().is_some_and(u8::is_ascii_digit), cell.starts_with(b" "))),
-        )
+    let cells = |line| <[u8]>::split(line, |byte| *byte == tokenizer.delimiter);
+    let quoted = cells(first).position(|cell| cell.first() == tokenizer.quote.as_ref());
+    // Whether each cell starts like a number, and whether with a space, as it does after a comma in prose. The column of
+    // the quote holds text, however that starts.
+    let shape = |line| {
+        let is_number = |index, cell: &[u8]| {
+            Some(index) != quoted && cell.trim_ascii_start().first().is_some_and(u8::is_ascii_digit)
+        };
+        Vec::from_iter(cells(line).enumerate().map(|(index, cell)| (is_number(index, cell), cell.starts_with(b" "))))
     };
     let (first, mut is_alike, mut full, mut short) = (shape(first), true, 0, 0);
     (first.len() > 1 && width.is_none_or(|width| width == first.len())).then_some(())?;
