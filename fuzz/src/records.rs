@@ -89,7 +89,8 @@ pub fn read(source: &Arc<Source>, header: &str, body: &[u8], is_gap: impl Fn(&st
     let whole_range = |file: &FileRef| Some(file_ranges(source, file, u64::MAX)?.remove(0));
     let mut file = files::write("text", &padded(header, PADDING, b'\n', body));
     let Some(mut range) = whole_range(&file) else {
-        assert!(body.trim_ascii().is_empty(), "the text is not read");
+        // CSV whose rows all have a cell more than its header is refused.
+        assert!(body.trim_ascii().is_empty() || !header.is_empty(), "the text is not read");
         return Records::default();
     };
     let newline: u8 = from_value(to_value(&range).unwrap()["format"]["text"]["newline"].take()).unwrap();

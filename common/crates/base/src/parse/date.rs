@@ -88,6 +88,29 @@ pub fn iso_days(text: &str) -> Option<i32> {
     Some(Moment { date: calendar_date(year, month, day)?, time: NaiveTime::MIN, offset: None }.days())
 }
 
+/// Parses exactly the form `2019-04-03T10:00:00`, also with a space, and with `Z` or `+02:00`, as microseconds since 1970.
+#[inline]
+pub fn iso_micros(text: &str, needs_offset: bool) -> Option<i64> {
+    let (date, time) = text.split_at_checked(10)?;
+    let pair = |tens: u8, ones: u8, limit: i64| {
+        let number = i64::from(tens.wrapping_sub(b'0')) * 10 + i64::from(ones.wrapping_sub(b'0'));
+        (ones.is_ascii_digit() && number < limit).then_some(number)
+    };
+    let &[b'T' | b' ', h, hh, b':', m, mm, b':', s, ss, ref zone @ ..] = time.as_bytes() else { return None };
+    let offset = match *zone {
+        [] if !needs_offset => 0,
+        [b'Z'] => 0,
+        [sign @ (b'+' | b'-'), h, hh, b':', m, mm] => {
+            (pair(h, hh, 15)? * 60 + pair(m, mm, 60)?) * if sign == b'+' { 60 } else { -60 }
+        }
+        _ => return None,
+    };
+    let seconds =
+        i64::from(iso_days(date)?) * 86_400 + pair(h, hh, 24)? * 3600 + pair(m, mm, 60)? * 60 + pair(s, ss, 60)?
+            - offset;
+    Some(seconds * 1_000_000).filter(|micros| MICROS.contains(micros))
+}
+
 /// Parses a trimmed text. A year must have four digits, since the century would otherwise be a guess.
 #[inline]
 pub fn parse(text: &str) -> Option<ParsedDate> {

@@ -57,12 +57,11 @@ pub fn unquoted(bytes: &[u8], at: usize, depth: usize) -> ScanResult<(usize, Kin
     let literal = |literal: &[u8], kind| {
         if bytes[at..].starts_with(literal) { Ok((at + literal.len(), kind)) } else { error_at(at) }
     };
-    let item = |at| Ok(value(bytes, at, depth + 1)?.0);
     match bytes.get(at) {
-        Some(b'{') => {
-            Ok((scan_items(bytes, at, depth, b'}', |at| item(skip_colon(bytes, string(bytes, at)?.0)?))?, Kind::Object))
+        Some(open @ (b'{' | b'[')) => {
+            let end = dispatch!(Level::new(), simd => nested(simd, bytes, at, depth))?;
+            Ok((end, if *open == b'{' { Kind::Object } else { Kind::Array }))
         }
-        Some(b'[') => Ok((scan_items(bytes, at, depth, b']', item)?, Kind::Array)),
         Some(b'-') if bytes.get(at + 1) == Some(&b'I') => literal(b"-Infinity", Kind::NotFinite),
         Some(b'-' | b'0'..=b'9') => Ok((number(bytes, at)?, Kind::Number)),
         Some(b't') => literal(b"true", Kind::Bool),
@@ -71,6 +70,51 @@ pub fn unquoted(bytes: &[u8], at: usize, depth: usize) -> ScanResult<(usize, Kin
         Some(b'N') => literal(b"NaN", Kind::NotFinite),
         Some(b'I') => literal(b"Infinity", Kind::NotFinite),
         _ => error_at(at),
+    }
+}
+
+/// The end of the object or array that opens at `at`. This is a loop, so that all of it uses vector instructions.
+#[inline(always)]
+fn nested(simd: impl Simd, bytes: &[u8], mut at: usize, outside: usize) -> ScanResult<usize> {
+    // One bit for each open bracket, which is set for an object. The innermost is the lowest.
+    let (mut depth, mut objects) = (outside, 0_u128);
+    loop {
+        let is_opened = matches!(bytes.get(at), Some(b'{' | b'['));
+        at = match bytes.get(at) {
+            Some(b'"') => string_from(simd, bytes, at + 1)?.0,
+            Some(b'0'..=b'9') => number(bytes, at)?,
+            Some(b'{' | b'[') if depth >= MAX_DEPTH => return Err(ScanError { at, too_deep: true }),
+            Some(open @ (b'{' | b'[')) => {
+                (depth, objects) = (depth + 1, objects << 1 | u128::from(*open == b'{'));
+                at + 1
+            }
+            _ => unquoted(bytes, at, depth)?.0,
+        };
+        let mut is_first = is_opened;
+        loop {
+            at = skip_space(bytes, at);
+            match bytes.get(at) {
+                Some(close) if *close == [b']', b'}'][objects as usize & 1] => {
+                    (at, depth, objects) = (at + 1, depth - 1, objects >> 1)
+                }
+                _ if is_first => break,
+                Some(b',') => {
+                    at = skip_space(bytes, at + 1);
+                    break;
+                }
+                _ => return error_at(at),
+            }
+            if depth == outside {
+                return Ok(at);
+            }
+            is_first = false;
+        }
+        if objects & 1 == 1 {
+            if bytes.get(at) != Some(&b'"') {
+                return error_at(at);
+            }
+            at = skip_colon(bytes, string_from(simd, bytes, at + 1)?.0)?;
+        }
     }
 }
 
@@ -153,7 +197,8 @@ fn find_special_byte<const SKIP_NEWLINE_ESCAPES: bool>(simd: impl Simd, bytes: &
     }
 }
 
-fn number(bytes: &[u8], start: usize) -> ScanResult<usize> {
+#[inline(always)]
+pub(super) fn number(bytes: &[u8], start: usize) -> ScanResult<usize> {
     let digits = |at: usize| match bytes[at..].iter().take_while(|byte| byte.is_ascii_digit()).count() {
         0 => error_at(at),
         count => Ok(at + count),

@@ -84,6 +84,7 @@ impl Template {
             let start = self.match_gap(simd, &member.prefix, bytes, at)?;
             let (end, kind) = match bytes.get(start)? {
                 b'"' => scan::string_from(simd, bytes, start + 1).ok()?,
+                b'0'..=b'9' => (scan::number(bytes, start).ok()?, scan::Kind::Number),
                 _ => scan::unquoted(bytes, start, 1).ok()?,
             };
             if let Some(sink) = member.sink {

@@ -298,8 +298,25 @@ impl ColumnBuilder {
     pub(crate) fn push_json(&mut self, json: &str, span: Range<usize>, kind: Kind) {
         match kind {
             Kind::Text if !self.takes_text_as_is => self.push_text(&json[span.start + 1..span.end - 1]),
+            Kind::Number if self.missing.is_empty() && self.try_append_short_number(&json[span.clone()]).is_some() => {
+                self.rows += 1
+            }
             _ => self.push_other_json(json, span, kind),
         }
+    }
+
+    /// The fast path of [`Self::push_number`].
+    #[inline(always)]
+    fn try_append_short_number(&mut self, plain: &str) -> Option<()> {
+        match &mut self.typed {
+            TypedBuilder::Int(builder) => builder.append_value(plain.parse().ok()?),
+            TypedBuilder::Double(builder) => builder.append_value(digits::parse_short_double(plain)?.0),
+            TypedBuilder::Decimal(builder, precision, scale) => {
+                builder.append_value(digits::parse_short_decimal(plain, *precision, *scale)?.0)
+            }
+            _ => return None,
+        }
+        Some(())
     }
 
     #[inline(never)]
@@ -406,6 +423,19 @@ impl ColumnBuilder {
                     self.evidence.point_or_day_first += u64::from(self.decimal_mark.is_none());
                 }
                 builder.append_value(number);
+            }
+            TypedBuilder::Decimal(builder, precision, scale) => {
+                let (number, decimals) = digits::parse_short_decimal(text, *precision, *scale)?;
+                if decimals > 0 {
+                    if !is_decimal_point(decimals, self.style, self.decimal_mark) {
+                        return None;
+                    }
+                    self.evidence.point_or_day_first += u64::from(self.decimal_mark.is_none());
+                }
+                builder.append_value(number);
+            }
+            TypedBuilder::Timestamp(builder) if self.column.format.is_none() => {
+                builder.append_value(date::iso_micros(text, self.column.kind == ColumnType::TimestampTz)?)
             }
             _ => return None,
         }

@@ -11,6 +11,25 @@ const POWERS: [f64; 8] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7];
 /// The digits and the power of ten are both exact as doubles, so their quotient is the nearest double.
 #[inline(always)]
 pub fn parse_short_double(text: &str) -> Option<(f64, usize)> {
+    let (digits, decimals) = parse_unsigned(text)?;
+    let number = f64::from(digits) / POWERS[decimals];
+    Some((if text.starts_with('-') { -number } else { number }, decimals))
+}
+
+/// The same for a decimal of this precision and scale, if nothing has to be rounded.
+#[inline(always)]
+pub fn parse_short_decimal(text: &str, precision: u8, scale: u8) -> Option<(i128, usize)> {
+    const TENS: [u64; 11] =
+        [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000, 1_000_000_000, 10_000_000_000];
+    let (digits, decimals) = parse_unsigned(text)?;
+    let number = u64::from(digits) * TENS.get(usize::from(scale).checked_sub(decimals)?)?;
+    let fits = TENS.get(usize::from(precision)).map_or(precision >= 18 || number < TENS[10], |limit| number < *limit);
+    fits.then(|| (if text.starts_with('-') { -i128::from(number) } else { number.into() }, decimals))
+}
+
+/// The digits as a whole number, and how many of them follow the point.
+#[inline(always)]
+fn parse_unsigned(text: &str) -> Option<(u32, usize)> {
     let unsigned = text.strip_prefix('-').unwrap_or(text).as_bytes();
     let padding = 8usize.checked_sub(unsigned.len()).filter(|padding| *padding < 8)?;
     // One byte for each digit, padded with leading zeros.
@@ -28,6 +47,5 @@ pub fn parse_short_double(text: &str) -> Option<(f64, usize)> {
     }
     let pairs = (digits.wrapping_mul(10 << 8 | 1) >> 8) & 0x00ff_00ff_00ff_00ff;
     let fours = (pairs.wrapping_mul(100 << 16 | 1) >> 16) & 0x0000_ffff_0000_ffff;
-    let number = f64::from((fours.wrapping_mul(10_000 << 32 | 1) >> 32) as u32) / POWERS[decimals];
-    Some((if unsigned.len() < text.len() { -number } else { number }, decimals))
+    Some(((fours.wrapping_mul(10_000 << 32 | 1) >> 32) as u32, decimals))
 }
