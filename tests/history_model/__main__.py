@@ -3,6 +3,7 @@
     python tests/history_model --coordinator target/debug/coordinator --seeds 0..1000 --processes 2
 
 After each run, either the exit code is 0 and every table equals the oracle's, or it is 3 and the output is unchanged.
+The model `incremental` has tables of every strategy, and no gate.
 Prints what happened as JSON, and exits 1 if any history fails. `--keep` leaves a failed history's folder.
 """
 
@@ -18,11 +19,14 @@ from functools import partial
 from pathlib import Path
 
 from history import History
+from incremental import Incremental
+
+MODELS = {"history": History, "incremental": Incremental}
 
 
 def play(arguments: argparse.Namespace, seed: int) -> Counter[str]:
     folder = Path(tempfile.mkdtemp(prefix=f"thresher-history-{seed}-"))
-    history = History(seed, folder, arguments.coordinator.resolve(), arguments.flags)
+    history = MODELS[arguments.model](seed, folder, arguments.coordinator.resolve(), arguments.flags)
     try:
         history.play()
         history.counts["histories passed"] += 1
@@ -37,6 +41,7 @@ def play(arguments: argparse.Namespace, seed: int) -> Counter[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--coordinator", type=Path, required=True)
+    parser.add_argument("--model", choices=MODELS, default="history")
     parser.add_argument("--seeds", default="0..4", metavar="FROM..TO")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--keep", action="store_true")

@@ -183,7 +183,7 @@ impl TaskDriver {
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
         // A query's joins and aggregates have no task record of their own, so their time counts for the writer above
         // them.
-        if matches!(self.description.step, Step::WriteTable(_) | Step::Collect(_)) {
+        if matches!(self.description.step, Step::WriteTable(_) | Step::Collect(_) | Step::Fold(_)) {
             self.start_clock();
         }
         loop {

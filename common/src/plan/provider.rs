@@ -64,6 +64,10 @@ impl InputProvider {
         })
     }
 
+    pub fn rows(&self) -> u64 {
+        self.rows
+    }
+
     /// The total weight of its splits.
     pub fn bytes(&self) -> u64 {
         self.bytes

@@ -9,7 +9,7 @@ use thresher_base::Result;
 
 use crate::quality::{CompareKeys, Finalize, Judge, Keys, RowsToStore, View};
 use crate::step::{StepTask, message};
-use crate::table::{Collect, FailingRows, ReadTable, WriteTable, failing_rows_schema};
+use crate::table::{Collect, FailingRows, Fold, HashRows, HashSums, ReadTable, WriteTable, failing_rows_schema};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Step {
@@ -23,6 +23,9 @@ pub enum Step {
     WriteTable(WriteTable),
     FailingRows(FailingRows),
     Collect(Collect),
+    HashRows(HashRows),
+    HashSums,
+    Fold(Fold),
 }
 
 impl Step {
@@ -38,6 +41,9 @@ impl Step {
             Self::WriteTable(_) => "WriteTable",
             Self::FailingRows(_) => "FailingRows",
             Self::Collect(_) => "Collect",
+            Self::HashRows(_) => "HashRows",
+            Self::HashSums => "HashSums",
+            Self::Fold(_) => "Fold",
         }
     }
 
@@ -52,6 +58,7 @@ impl Step {
             Self::RowsToStore(rows) => rows.schema(),
             Self::ReadTable(read) => read.schema(),
             Self::FailingRows(rows) => failing_rows_schema(&rows.schema),
+            Self::HashRows(hash) => hash.schema.clone(),
             _ => message::schema(),
         }
     }
@@ -68,6 +75,9 @@ impl Step {
             Self::WriteTable(write) => Box::new(write.start(input, context.session_config().get_extension())?),
             Self::FailingRows(rows) => Box::new(rows.start()?),
             Self::Collect(collect) => Box::new(collect.start()),
+            Self::HashRows(hash) => Box::new(hash.start()),
+            Self::HashSums => Box::new(HashSums::start()),
+            Self::Fold(fold) => Box::new(fold.start(input, context.session_config().get_extension())?),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! 128-bit hashes of keys, the same in every process.
+//! 128-bit hashes of keys, the same in every process. Outputs store them, so they must not change.
 //!
 //! Among a trillion keys, the chance that any two collide is about one in 10^15.
 
@@ -7,7 +7,8 @@ use arrow::buffer::NullBuffer;
 use arrow::datatypes::{
     DataType, Date32Type, Decimal128Type, Float64Type, Int64Type, TimeUnit, TimestampMicrosecondType,
 };
-use thresher_base::{Error, Result};
+use arrow::row::{RowConverter, SortField};
+use thresher_base::{OrInternal, Result};
 use thresher_formats::value::MAX_INLINE_BYTES;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -82,7 +83,12 @@ fn fill_cells(cells: &mut [[u8; 16]], width: usize, column_index: usize, column:
             );
         }
         DataType::Boolean => set(cells, width, column_index, column.as_boolean().values().iter().map(u128::from)),
-        other => return Err(Error::internal(format!("a key column is of type {other}"))),
+        // No source's key has such a type, so no stored hash depends on Arrow's format of rows.
+        other => {
+            let converter = RowConverter::new(vec![SortField::new(other.clone())]).or_internal()?;
+            let rows = converter.convert_columns(std::slice::from_ref(column)).or_internal()?;
+            set(cells, width, column_index, rows.iter().map(|row| xxh3_128(row.data())));
+        }
     }
     Ok(())
 }

@@ -15,7 +15,7 @@ use thresher_storage::FileRef;
 
 use super::compare::resolve_duplicate;
 use super::hash::{KeyHasher, rows_without_nulls};
-use super::keys::KeySet;
+use super::keys::{DisplacedKeys, KeySet};
 use super::pairs::{PairSender, Position, position, send_failed};
 use super::reason::{Reason, Reasons};
 use super::split::{PartitionedFileReader, Split, column_arrays, need_values};
@@ -33,6 +33,8 @@ pub struct Judge {
     params: Params,
     now: DateTime<Utc>,
     purpose: JudgeMode,
+    /// The partition columns that the key lacks. Here rows are compared only within their partition.
+    apart_by: Vec<usize>,
     #[serde(skip)]
     key_sets: OnceLock<Result<Vec<(usize, KeySet)>>>,
 }
@@ -46,8 +48,11 @@ pub enum JudgeMode {
 }
 
 impl Judge {
-    pub fn new(source: Arc<Source>, params: Params, now: DateTime<Utc>, purpose: JudgeMode) -> Self {
-        Self { source, params, now, purpose, key_sets: OnceLock::new() }
+    /// `is_whole` says that the source is one partition, whatever its partition columns are.
+    pub fn new(source: Arc<Source>, is_whole: bool, params: Params, now: DateTime<Utc>, purpose: JudgeMode) -> Self {
+        let mut apart_by = source.partition_columns.clone();
+        apart_by.retain(|column| !is_whole && source.has_key_across_partitions() && !source.key.contains(column));
+        Self { source, params, now, purpose, apart_by, key_sets: OnceLock::new() }
     }
 
     pub(crate) fn start(self: &Arc<Self>) -> Result<impl StepTask + use<>> {
@@ -81,8 +86,10 @@ impl Judge {
             return need_values(source, columns.iter().copied());
         }
         let referring = source.references().flat_map(|(_, reference)| source.column_indices(&reference.on));
-        let mut needs =
-            need_values(source, referring.chain(checks.valued_columns().iter().chain(&source.key).copied()));
+        let mut needs = need_values(
+            source,
+            referring.chain(checks.valued_columns().iter().chain(&source.key).chain(&self.apart_by).copied()),
+        );
         for (index, column) in source.columns.iter().enumerate() {
             needs[index] = match needs[index] {
                 Need::Nothing if !column.takes_any_text() => Need::Values,
@@ -191,6 +198,7 @@ struct OpenSplit {
     findings: Vec<Findings>,
     /// The verdicts of [`Split::joined`], by the index of their check.
     joined: Vec<(usize, Verdict)>,
+    displaced: DisplacedKeys,
     verdict: VerdictBuilder,
     rows: u64,
 }
@@ -250,7 +258,19 @@ impl JudgeTask {
         if source.key.is_empty() {
             return Ok(());
         }
-        let hashes = self.hasher.hash(&column_arrays(batch, &source.key), batch.rows)?;
+        let mut key = column_arrays(batch, &source.key);
+        if !open.split.displaced.is_empty() {
+            let rows =
+                (position(open.split.id, open.rows)..).zip(self.hasher.hash(&key, batch.rows)?).zip(&mut rejected);
+            for ((row_position, _), rejected) in
+                rows.filter(|((_, hash), rejected)| !**rejected && open.displaced.contains(**hash))
+            {
+                self.duplicates.push(row_position);
+                *rejected = true;
+            }
+        }
+        key.extend(column_arrays(batch, &self.rules.judge.apart_by));
+        let hashes = self.hasher.hash(&key, batch.rows)?;
         let rows = (position(open.split.id, open.rows)..).zip(hashes).zip(rejected);
         for ((row_position, &hash), _) in rows.filter(|(_, rejected)| !rejected) {
             match &mut self.recent[(hash >> 96) as usize % RECENT_KEYS] {
@@ -295,8 +315,9 @@ impl StepTask for JudgeTask {
             split.add_to_metrics(&self.rules.judge.source, &mut self.metrics);
             let joined = split.joined.iter().map(|(check, file)| Ok((*check, Verdict::read(Some(file))?)));
             let joined = joined.collect::<Result<_>>()?;
-            let verdict = VerdictBuilder::default();
-            self.current = Some(OpenSplit { split, reader: None, findings: Vec::new(), joined, verdict, rows: 0 });
+            let (verdict, displaced) = (VerdictBuilder::default(), DisplacedKeys::load(&split.displaced)?);
+            self.current =
+                Some(OpenSplit { split, reader: None, findings: Vec::new(), joined, displaced, verdict, rows: 0 });
         } else if !ended {
             return Ok(Pull::Idle);
         } else {

@@ -1,17 +1,25 @@
 //! The keys of a referenced source's accepted rows, and those of a table.
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::DataType;
+use std::collections::HashSet;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::{DataType, Decimal128Type, Field, Schema};
 use datafusion::common::hash_utils::{QualityRandomState, create_hashes};
 use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
-use thresher_base::{Location, OrInternal, Result};
+use thresher_base::{Error, Location, OrInternal, Result};
+use thresher_formats::input::StoredFileReader;
+use thresher_formats::output::TableFile;
 use thresher_storage::{FileRef, Reader, stage};
 
 use super::hash::{KeyHasher, rows_without_nulls};
 use super::pairs::{PairSender, REFERENCED};
 use crate::step::message::{MessageKind, Outbox};
 use crate::step::{Pull, StepTask, TaskMetrics};
+use crate::table::{HASH_TYPE, as_decimal};
+
+/// The column of a stored file of a source's keys.
+pub const KEY_HASH: &str = "hash";
 
 /// The step that hashes its input's rows, which are the `on` columns of a reference.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -93,6 +101,28 @@ impl KeySet {
     #[inline]
     pub fn contains(&self, hash: u128) -> bool {
         self.0.find(hash as u64, |known| *known == hash).is_some()
+    }
+}
+
+/// The keys of [`super::Split::displaced`], in memory.
+pub(super) struct DisplacedKeys(HashSet<i128>);
+
+impl DisplacedKeys {
+    pub fn load(files: &[TableFile]) -> Result<Self> {
+        let (mut keys, schema) = (HashSet::new(), Schema::new(vec![Field::new(KEY_HASH, HASH_TYPE, true)]));
+        for file in files {
+            let mut reader = StoredFileReader::open(&file.file, &file.fingerprint(), &schema, 0, 1)?;
+            while let Some(batch) = reader.next_batch()? {
+                let hashes =
+                    batch.column_by_name(KEY_HASH).and_then(|hashes| hashes.as_primitive_opt::<Decimal128Type>());
+                keys.extend(hashes.ok_or_else(|| Error::internal("a file of keys has no hashes"))?.values());
+            }
+        }
+        Ok(Self(keys))
+    }
+
+    pub fn contains(&self, hash: u128) -> bool {
+        self.0.contains(&as_decimal(hash))
     }
 }
 

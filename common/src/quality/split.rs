@@ -7,6 +7,7 @@ use arrow::compute::take;
 use serde::{Deserialize, Serialize};
 use thresher_base::{OrInternal, Result};
 use thresher_formats::input::{Batch, FileRange, Findings, Marks, Need, RangeReader};
+use thresher_formats::output::TableFile;
 use thresher_formats::value::{ColumnBuilder, Values};
 use thresher_job::Source;
 use thresher_storage::FileRef;
@@ -22,6 +23,8 @@ pub struct Split {
     pub files: Vec<PartitionedFile>,
     /// For each reference that was joined and not broadcast, a verdict on that check alone.
     pub joined: Vec<(usize, FileRef)>,
+    /// The hashes of the keys for which another partition has the row that counts.
+    pub displaced: Vec<TableFile>,
 }
 
 /// A file range with the values that its folders give.

@@ -2,12 +2,17 @@
 
 mod collect;
 mod failing_rows;
+mod fold;
+mod hash_rows;
 mod read;
 mod sample;
 mod write;
 
 pub use collect::{Collect, Collected};
 pub use failing_rows::{FailingRows, failing_rows_schema};
+pub use fold::{Faults, Fold, Snapshot, Tally};
+pub(crate) use hash_rows::as_decimal;
+pub use hash_rows::{HASH_TYPE, HashRows, HashSums};
 pub(crate) use read::TableSplit;
 pub use read::{ReadTable, read_as_text};
 pub use sample::{Sample, SampleSpec, Samples};

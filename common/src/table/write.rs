@@ -3,7 +3,7 @@
 //! Every attempt of a task gives its files new names, and only those that it reports are published.
 //! So a task that runs twice, or finishes late, cannot touch what another has written.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
@@ -51,6 +51,8 @@ pub struct WriteTable {
     pub measure: Option<Arc<Measure>>,
     /// If there are any, the hashes of these columns are sent on, for [`crate::quality::CompareKeys`].
     pub key: Vec<usize>,
+    /// The partitions whose rows are not written.
+    pub skipped: BTreeSet<PartitionKey>,
 }
 
 /// The outcome for one staged file.
@@ -92,6 +94,7 @@ impl WriteTable {
             sampled: None,
             measure: None,
             key: Vec::new(),
+            skipped: BTreeSet::new(),
         }
     }
 
@@ -193,6 +196,9 @@ impl WriteTableTask {
     }
 
     fn write(&mut self, key: PartitionKey, all: &RecordBatch) -> Result<()> {
+        if self.step.skipped.contains(&key) {
+            return Ok(());
+        }
         if let Some(sampled) = &self.step.sampled {
             sample::sample_batch(sampled, &key, all, &mut self.samples)?;
         }

@@ -117,7 +117,13 @@ fn render_source(source: &ExplainedSource) -> String {
 }
 
 fn render_table(table: &ExplainedTable) -> String {
-    let how = table.why_whole.as_ref().map_or("by partition".into(), |why| format!("whole, because {why}"));
+    let how = match table.strategy {
+        "by_partition" => "by partition".into(),
+        "by_lineage" => "by lineage: each partition from the input partitions that reach it".into(),
+        "merged" => "from merged states: only changed input partitions are aggregated".into(),
+        "changes" | "snapshots" => format!("from {}: only new input partitions are folded in", table.strategy),
+        _ => format!("whole, because {}", table.why_whole.as_deref().unwrap_or_default()),
+    };
     let mut text = format!("\ntable {}: built {how}\n", table.name);
     let what = match &table.partitions {
         Some(partitions) => {
@@ -130,6 +136,13 @@ fn render_table(table: &ExplainedTable) -> String {
         (Some(why), _) => text += &format!(" {what}: {why}\n"),
         (None, Some(_)) => text += " it would stay as it is\n",
         (None, None) => {}
+    }
+    if !table.dimensions.is_empty() {
+        let _ = writeln!(
+            text,
+            " a change in {} reaches only the partitions that have a changed key",
+            table.dimensions.join(" or ")
+        );
     }
     for left in &table.left {
         let _ = match left.partitions.len() {

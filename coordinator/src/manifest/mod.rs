@@ -3,6 +3,7 @@
 //! `docs/contributing/stored-formats.md` documents the format. Paths in it are relative, so an output can be moved.
 
 mod checks;
+mod state;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,6 +19,7 @@ use thresher_job::Table;
 use thresher_storage::FileRef;
 
 pub use self::checks::{Judgement, Measured, StoredCheck, StoredChecks};
+pub use self::state::{STATE_FOLDER, State, StatePart, States, Values};
 
 pub const FORMAT: u32 = 2;
 
@@ -59,6 +61,9 @@ pub struct Manifest {
     /// By source or table.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub checks: BTreeMap<String, StoredChecks>,
+    /// By source or table.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub states: BTreeMap<String, States>,
     /// For each source, and each topic that it has ever had, how far that has landed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub topics: BTreeMap<String, BTreeMap<String, Positions>>,
@@ -111,6 +116,9 @@ pub struct SourcePartition {
     pub rules: Digest,
     /// A digest of its rules, its files and the partitions that it references.
     pub version: Digest,
+    /// The version that it would get now, if what it references has changed only in keys that it does not have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub as_good_as: Option<Digest>,
     /// The epoch of the run that judged it.
     #[serde(default)]
     pub epoch: u32,
@@ -150,6 +158,10 @@ pub struct StoredRows {
 }
 
 impl SourcePartition {
+    pub fn rejected_files(&self) -> impl Iterator<Item = &StoredFile> {
+        self.files.iter().filter(|file| file.path.starts_with("rejected/"))
+    }
+
     /// Its rejected, warned and stored rows.
     pub fn all_files(&self) -> impl Iterator<Item = &StoredFile> {
         self.files.iter().chain(self.rows.iter().flat_map(|rows| &rows.files))
@@ -227,6 +239,21 @@ pub struct TablePartition {
     pub built_with: BuiltWith,
     pub columns: Digest,
     pub files: Vec<StoredFile>,
+    /// The [`Self::rows_version`] that it had when it first got these rows, if that was under another version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub same_rows_as: Option<Digest>,
+    /// A digest of its rows in any order, once a run has needed one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content: Option<Digest>,
+}
+
+impl TablePartition {
+    /// The version that the tables which read it see.
+    pub fn rows_version(&self) -> Digest {
+        // Files get new names whenever they are written. One version may have other rows once frozen input is back.
+        let paths = Vec::from_iter(self.files.iter().map(|file| &file.path));
+        self.same_rows_as.clone().unwrap_or_else(|| Digest::of(&(&self.version, paths)))
+    }
 }
 
 /// What a table's files depend on, besides what their version covers.
@@ -259,7 +286,7 @@ pub struct StoredFile {
 
 impl Manifest {
     pub fn empty(job: &str) -> Self {
-        let (sources, tables, checks, topics) = Default::default();
+        let (sources, tables, checks, states, topics) = Default::default();
         Self {
             format: FORMAT,
             job: job.to_owned(),
@@ -274,6 +301,7 @@ impl Manifest {
             sources,
             tables,
             checks,
+            states,
             topics,
         }
     }
@@ -292,7 +320,8 @@ impl Manifest {
     pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
         let rows =
             self.sources.values().flat_map(|source| source.partitions.values()).flat_map(SourcePartition::all_files);
-        rows.chain(self.tables.values().flat_map(StoredTable::files)).chain(self.failing_rows_of_tables())
+        let states = self.states.values().flat_map(States::values).flat_map(State::all_files);
+        rows.chain(self.tables.values().flat_map(StoredTable::files)).chain(self.failing_rows_of_tables()).chain(states)
     }
 
     pub fn failing_rows_of_tables(&self) -> impl Iterator<Item = &StoredFile> {
@@ -315,7 +344,8 @@ impl Manifest {
             partition.files.iter_mut().chain(partition.rows.iter_mut().flat_map(|rows| &mut rows.files))
         });
         let of_checks = self.checks.values_mut().flat_map(|checks| checks.warned.values_mut().flatten());
-        of_sources.chain(of_checks).chain(self.tables.values_mut().flat_map(|table| {
+        let states = self.states.values_mut().flat_map(States::values_mut).flat_map(State::all_files_mut);
+        of_sources.chain(of_checks).chain(states).chain(self.tables.values_mut().flat_map(|table| {
             table.partitions.values_mut().flat_map(|partition| &mut partition.files).chain(&mut table.export)
         }))
     }

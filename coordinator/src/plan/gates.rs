@@ -37,6 +37,8 @@ pub enum Cause {
     UnreadFiles,
     /// The rules of frozen partitions have changed, or what they reference.
     UnappliedRules,
+    /// The keys of these partitions cannot be compared with those of the others, or judged again after that.
+    UncomparedKeys,
     /// New or changed partitions reference frozen ones.
     FrozenReference,
     /// The stored rows do not give the columns that the source now has, for this reason.

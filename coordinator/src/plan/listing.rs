@@ -11,7 +11,7 @@ use thresher_storage::FileRef;
 
 use crate::manifest::InputFile;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct SourceListing {
     /// Ordered by path.
     pub files: Vec<SourceFile>,

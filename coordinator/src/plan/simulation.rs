@@ -171,7 +171,14 @@ impl World {
 
         let (scope, missing, today) =
             (&self.scope, &self.missing, Today { execution: day(self.today), clock: day(20) });
-        let planner = SourcePlanner { run: &run, today, scope, pruned_before: new.pruned_before, missing };
+        let planner = SourcePlanner {
+            run: &run,
+            today,
+            scope,
+            pruned_before: new.pruned_before,
+            missing,
+            refinements: &Default::default(),
+        };
         let listings = job.sources.iter().map(|source| self.list(source)).collect();
         let (mut sources, mut gates) = (planner.plan_all(&job, &program, listings, &old)?, Vec::new());
         for plan in &mut sources {
@@ -183,7 +190,7 @@ impl World {
         let (mut planner, mut tables) = (TablePlanner::new(&run, scope, missing, &sources), BTreeMap::new());
         for query in &program.queries {
             let (name, stored) = (&query.table.name, old.tables.get(&query.table.name));
-            let mut plan = planner.plan(query, stored)?;
+            let mut plan = planner.plan(query, stored, &Default::default())?;
             warnings.append(&mut plan.warnings);
             gates.append(&mut plan.gates);
             let table = built(query, &plan, stored);

@@ -1,11 +1,10 @@
 //! Builds what each table's plan calls for, into the staging folder.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet};
 
 use arrow::datatypes::SchemaRef;
-use datafusion::catalog::TableProvider;
 use datafusion::physical_plan::ExecutionPlanProperties;
+use futures::executor::block_on;
 use thresher_base::digest::Digest;
 use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
@@ -14,16 +13,18 @@ use thresher_common::quality::CompareKeys;
 use thresher_common::step::message::{Message, MessageKind, messages};
 use thresher_common::table::{WriteTable, WrittenFile};
 use thresher_formats::output::{PartitionKey, withhold};
-use thresher_sql::Query;
+use thresher_sql::{Method, Query};
 use thresher_storage::FileRef;
 
-use super::checks::{Checker, Measurements, Observed};
+use super::checks::{Checker, Observed};
+use super::incremental::Work;
 use super::judge::Verdicts;
+use super::keeper::{Keeper, providers};
 use super::planning::Baseline;
 use super::{Context, gate};
 use crate::manifest::{BuiltWith, Columns, Manifest, StoredFile, StoredTable, TablePartition};
 use crate::pages::Details;
-use crate::plan::tables::{TablePlan, TablePlanner};
+use crate::plan::tables::{Strategy, TablePlan, TablePlanner};
 use crate::report::{Report, TableReport};
 
 pub fn staged_file(table_folder: &str, file: &WrittenFile) -> StoredFile {
@@ -49,54 +50,54 @@ pub fn build_tables<'a>(
 ) -> Result<TablePlanner<'a>> {
     let mut planner = context.planning().table_planner(baseline, verdicts.plans);
     for query in &context.program.queries {
-        let (name, old) = (&query.table.name, baseline.manifest.tables.get(&query.table.name));
-        let mut plan = planner.plan(query, old)?;
-        gate::check_history(context, baseline, verdicts.plans, std::mem::take(&mut plan.gates), report)?;
+        let (name, old, plans) = (&query.table.name, baseline.manifest.tables.get(&query.table.name), verdicts.plans);
+        let keeper = Keeper::new(context, baseline, name, query.sensitivity.is_read);
+        let mut work =
+            Work { query, keeper, planner: &planner, verdicts, measurements: &mut checker.measurements, new };
+        let mut plan = planner.plan(query, old, &work.examine()?)?;
+        gate::check_history(context, baseline, plans, std::mem::take(&mut plan.gates), report)?;
         report.warnings.extend(query.warnings.iter().cloned().chain(plan.warnings.drain(..)));
-        let table =
-            build_table(&Build::new(context, query), &plan, old, new, verdicts, &mut checker.measurements, report)?;
+        let table = build_table(&mut work, &plan, old, report)?;
+        let states = work.into_states(!plan.build.is_empty());
         details.add_table(query, &table, |file| locate(context, file));
         planner.record(query, &plan, &table, old);
         new.tables.insert(name.clone(), table);
+        new.states.extend((!states.is_empty()).then(|| (name.clone(), states)));
     }
     Ok(planner)
 }
 
-/// Returns the table as the manifest will have it. `new` has the tables that it reads.
+/// Returns the table as the manifest will have it.
 fn build_table(
-    build: &Build,
+    work: &mut Work,
     plan: &TablePlan,
     old: Option<&StoredTable>,
-    new: &Manifest,
-    verdicts: &mut Verdicts,
-    measurements: &mut Measurements,
     report: &mut Report,
 ) -> Result<StoredTable> {
-    let Build { context, query, .. } = *build;
-    let mut table = plan.kept_table(query, old);
-    let mut rows = 0;
+    let (context, query) = (work.keeper.context, work.query);
+    let (mut table, mut rows) = (plan.kept_table(query, old), 0);
     if !plan.build.is_empty() {
-        let mut inputs: HashMap<String, Arc<dyn TableProvider>> = HashMap::new();
-        let mut bytes = 0;
-        for (name, keys) in &plan.reads {
-            let provider = match verdicts.index_of(name) {
-                Some(source) => measurements.measuring(context, name, verdicts.accepted(source, keys.iter())?),
-                None => {
-                    let read = context.program.queries.iter().find(|query| query.table.name == *name);
-                    let read = read.ok_or_else(|| Error::internal(format!("the table {name} was not planned")))?;
-                    let partitions = keys.iter().map(|key| (key, &new.tables[name].partitions[key]));
-                    stored_rows(context, name, &read.schema, partitions)?
+        let build = Build::new(context, query, plan);
+        rows = match &query.method {
+            Method::Changes(changes) => {
+                context.begin_stage(&build.stage(), 0);
+                let files = work.fold_changes(changes, old, report)?;
+                if files.is_empty() {
+                    build.add(&mut table, plan, build.write_no_rows()?)?
+                } else {
+                    build.add_files(&mut table, plan, files)?
                 }
-            };
-            bytes += provider.bytes();
-            inputs.insert(name.clone(), Arc::new(provider));
-        }
-        context.begin_stage(&format!("building {}", query.table.name), bytes);
-        let (written, has_duplicates) = build.run(&inputs, &measurements.of_table(context, query, &table))?;
-        measurements.add_sources(context, verdicts)?;
-        measurements.add_table(query, &table, &written, has_duplicates);
-        rows = build.add(&mut table, plan, written)?;
+            }
+            _ => {
+                let observed = work.measurements.of_table(context, query, &table);
+                let (written, has_duplicates) = build.run(work, plan, &observed)?;
+                work.measurements.add_table(query, &table, &written, has_duplicates);
+                build.add(&mut table, plan, written)?
+            }
+        };
+        work.measurements.add_sources(context, work.verdicts)?;
         build.rewrite_kept_partitions(&mut table, report)?;
+        old.map(|old| work.mark_same_rows(&mut table, old)).transpose()?;
     }
     table.preview.iter_mut().for_each(|preview| withhold(&mut preview.rows, &query.sensitivity.columns));
     let used: BTreeSet<&Digest> = table.partitions.values().map(|partition| &partition.columns).collect();
@@ -141,29 +142,79 @@ struct Build<'a> {
     folder: String,
     columns: Columns,
     columns_digest: Digest,
+    /// The targets that stay. Their input may be read for the sake of others.
+    skipped: BTreeSet<PartitionKey>,
 }
 
 impl<'a> Build<'a> {
-    fn new(context: &'a Context, query: &'a Query) -> Self {
+    fn new(context: &'a Context, query: &'a Query, plan: &TablePlan) -> Self {
         let name = &query.table.name;
         let folder = if query.table.export.is_some() { format!("_thresher/tables/{name}") } else { name.clone() };
         let columns: Columns =
             query.schema.fields().iter().map(|field| (field.name().clone(), field.data_type().to_string())).collect();
-        Self { context, query, folder, columns_digest: Digest::of(&columns), columns }
+        let skipped =
+            plan.decisions.keys().filter(|key| plan.strategy == Strategy::ByLineage && !plan.build.contains_key(key));
+        Self {
+            context,
+            query,
+            folder,
+            columns_digest: Digest::of(&columns),
+            columns,
+            skipped: skipped.cloned().collect(),
+        }
+    }
+
+    fn stage(&self) -> String {
+        format!("building {}", self.query.table.name)
     }
 
     /// Returns the files, and whether two of their rows may have the same `observed` key.
-    fn run(
-        &self,
-        inputs: &HashMap<String, Arc<dyn TableProvider>>,
-        observed: &Observed,
-    ) -> Result<(Vec<WrittenFile>, bool)> {
-        self.context.with_session(|session| {
-            self.write(futures::executor::block_on(self.query.plan(session, inputs, self.context.now))?, observed)
-        })
+    fn run(&self, work: &mut Work, plan: &TablePlan, observed: &Observed) -> Result<(Vec<WrittenFile>, bool)> {
+        let Self { context, query, .. } = *self;
+        if let Method::Merged(merges, rest) = &query.method
+            && work.can_merge(merges)
+        {
+            context.begin_stage(&self.stage(), 0);
+            let mut inputs = work.all_rows(query.reads.iter().filter(|name| rest.scans(name)))?;
+            for (index, merge) in merges.iter().enumerate() {
+                inputs.push((merge.name.clone(), work.merge(index, merge)?));
+            }
+            let inputs = providers(inputs);
+            return context.with_session(|session| {
+                self.write(block_on(query.plan_rest(rest, session, &inputs))?, observed, &self.skipped)
+            });
+        }
+        let run = |inputs: Vec<(String, InputProvider)>| {
+            context.begin_stage(&self.stage(), inputs.iter().map(|(_, rows)| rows.bytes()).sum());
+            let inputs = providers(inputs);
+            context.with_session(|session| {
+                self.write(block_on(query.plan(session, &inputs, context.now))?, observed, &self.skipped)
+            })
+        };
+        match run(plan
+            .reads
+            .iter()
+            .map(|(name, keys)| Ok((name.clone(), work.rows(name, keys.iter())?)))
+            .collect::<Result<_>>()?)
+        {
+            // The rows of a skipped partition may be wrong for lack of input, and so divide by zero, say.
+            Err(Error::Query { .. }) if !self.skipped.is_empty() => run(work.all_rows(&query.reads)?),
+            result => result,
+        }
     }
 
-    fn write(&self, rows: Plan, observed: &Observed) -> Result<(Vec<WrittenFile>, bool)> {
+    /// For a table without partitions, the file in which readers find its columns.
+    fn write_no_rows(&self) -> Result<Vec<WrittenFile>> {
+        let rows = InputProvider::table(&self.query.table.name, &self.query.schema, &[], &self.context.parallelism())?;
+        Ok(self.write(rows.read((0..self.columns.len()).collect())?, &Observed::default(), &self.skipped)?.0)
+    }
+
+    fn write(
+        &self,
+        rows: Plan,
+        observed: &Observed,
+        skipped: &BTreeSet<PartitionKey>,
+    ) -> Result<(Vec<WrittenFile>, bool)> {
         let Self { context, query, .. } = *self;
         let (table, schema) = (&query.table, rows.schema());
         let write = |rows: Plan| {
@@ -173,6 +224,7 @@ impl<'a> Build<'a> {
                 even_empty: table.partition_by.is_empty() && rows.output_partitioning().partition_count() == 1,
                 measure: observed.measure.clone(),
                 key: observed.key.clone(),
+                skipped: skipped.clone(),
                 ..WriteTable::new(&table.name, &context.staged, &query.partition_columns)
             };
             let mut plan = StepExec::plan(format!("build {}", table.name), Step::WriteTable(step), rows);
@@ -185,7 +237,7 @@ impl<'a> Build<'a> {
                 }
                 plan = StepExec::plan(stage, step, plan);
             }
-            let batches = context.execute_sql(&format!("building {}", table.name), plan, query.sensitivity.is_read)?;
+            let batches = context.execute_sql(&self.stage(), plan, query.sensitivity.is_read)?;
             let (failed, files): (Vec<_>, Vec<_>) =
                 batches.iter().flat_map(messages).partition(|message| message.kind == MessageKind::Failed);
             Ok((files.iter().map(Message::json).collect::<Result<Vec<WrittenFile>>>()?, !failed.is_empty()))
@@ -200,7 +252,29 @@ impl<'a> Build<'a> {
     }
 
     /// Adds the built targets to the table, and returns their number of rows.
-    fn add(&self, table: &mut StoredTable, plan: &TablePlan, written: Vec<WrittenFile>) -> Result<u64> {
+    fn add(&self, table: &mut StoredTable, plan: &TablePlan, mut written: Vec<WrittenFile>) -> Result<u64> {
+        let files = written.iter().map(|file| (file.partition.clone(), staged_file(&self.folder, file))).collect();
+        if let [only] = &mut written[..] {
+            table.preview = only.preview.take();
+        }
+        if let Some((export, file)) = self.query.table.export.as_ref().zip(written.pop()) {
+            table.export = file.export.map(|staged| StoredFile {
+                path: export.path.clone(),
+                rows: file.rows,
+                size: staged.size,
+                checksum: staged.checksum,
+                staged: Some(staged.name),
+            });
+        }
+        self.add_files(table, plan, files)
+    }
+
+    fn add_files(
+        &self,
+        table: &mut StoredTable,
+        plan: &TablePlan,
+        files: Vec<(PartitionKey, StoredFile)>,
+    ) -> Result<u64> {
         let (targets, whole) = (&plan.build, plan.strategy.is_whole());
         let built_with = BuiltWith::now(&self.query.table);
         if whole {
@@ -210,39 +284,22 @@ impl<'a> Build<'a> {
             version: version.clone(),
             built_with,
             columns: self.columns_digest.clone(),
-            files: Vec::new(),
+            ..TablePartition::default()
         };
         table.whole = targets.get(&PartitionKey::default()).filter(|_| whole).cloned();
         let mut built: BTreeMap<_, _> =
             targets.iter().filter(|_| !whole).map(|(key, version)| (key.clone(), empty(version))).collect();
-        let mut previews = Vec::new();
         let mut rows = 0;
         // A whole build has only some of the rows of a frozen partition, so the stored partition stays.
-        for file in written.into_iter().filter(|file| !(whole && table.partitions.contains_key(&file.partition))) {
+        for (key, file) in files.into_iter().filter(|(key, _)| !(whole && table.partitions.contains_key(key))) {
+            let unplanned =
+                || Error::internal(format!("building {} by partition gave rows of {key}", self.query.table.name));
             let partition = match &table.whole {
-                Some(version) => built.entry(file.partition.clone()).or_insert_with(|| empty(version)),
-                None => built.get_mut(&file.partition).ok_or_else(|| {
-                    Error::internal(format!(
-                        "building {} by partition gave rows of {}",
-                        self.query.table.name, file.partition
-                    ))
-                })?,
+                Some(version) => built.entry(key.clone()).or_insert_with(|| empty(version)),
+                None => built.get_mut(&key).ok_or_else(unplanned)?,
             };
-            partition.files.push(staged_file(&self.folder, &file));
-            rows += file.rows;
-            if let (Some(export), Some(staged)) = (&self.query.table.export, file.export) {
-                table.export = Some(StoredFile {
-                    path: export.path.clone(),
-                    rows: file.rows,
-                    size: staged.size,
-                    checksum: staged.checksum,
-                    staged: Some(staged.name),
-                });
-            }
-            previews.push(file.preview);
-        }
-        if previews.len() == 1 {
-            table.preview = previews.pop().flatten();
+            rows += file.staged.as_ref().map_or(0, |_| file.rows);
+            partition.files.push(file);
         }
         table.partitions.append(&mut built);
         table.columns.insert(self.columns_digest.clone(), self.columns.clone());
@@ -284,7 +341,8 @@ impl<'a> Build<'a> {
             listed(&fitting)
         ));
         let rows = stored_rows(self.context, name, &self.query.schema, fitting.iter().copied())?;
-        let (written, _) = self.write(rows.read((0..self.columns.len()).collect())?, &Observed::default())?;
+        let (written, _) =
+            self.write(rows.read((0..self.columns.len()).collect())?, &Observed::default(), &BTreeSet::new())?;
         let mut files: BTreeMap<PartitionKey, Vec<StoredFile>> = BTreeMap::new();
         written
             .iter()
@@ -295,6 +353,7 @@ impl<'a> Build<'a> {
             let partition =
                 partition.ok_or_else(|| Error::internal(format!("rewriting {key} of {name} changed its rows")))?;
             (partition.files, partition.columns) = (files, self.columns_digest.clone());
+            (partition.same_rows_as, partition.content) = (None, None);
         }
         Ok(())
     }

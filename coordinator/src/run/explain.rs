@@ -8,7 +8,7 @@ use thresher_base::parallel::try_map;
 use thresher_common::plan::Parallelism;
 use thresher_common::quality::Split;
 use thresher_job::Job;
-use thresher_sql::{Outline, Program, Query};
+use thresher_sql::{Method, Outline, Program, Query};
 
 use super::planning::{Baseline, Planning};
 use super::remedy::{self, Commands};
@@ -16,7 +16,7 @@ use super::{capture, losses, prediction};
 use crate::output;
 use crate::plan::gates::Gate;
 use crate::plan::partition_label;
-use crate::plan::sources::{self, SkipReason, SourcePlan};
+use crate::plan::sources::{self, Refinements, SkipReason, SourcePlan};
 use crate::plan::splits::pack;
 use crate::plan::tables::{BuildReason, Decision, FrozenReason, KeepReason, Strategy, TablePlan};
 use crate::report::{LossReport, Report};
@@ -66,6 +66,10 @@ pub struct ExplainedPartition {
 #[derive(Serialize)]
 pub struct ExplainedTable {
     pub name: String,
+    /// How it is built: `whole`, `by_partition`, `by_lineage`, `merged`, `changes` or `snapshots`.
+    pub strategy: &'static str,
+    /// The inputs whose change is followed by key, so that fewer partitions may be built than `partitions` lists.
+    pub dimensions: Vec<String>,
     pub whole: bool,
     pub why_whole: Option<String>,
     /// `None` if the input was not looked at.
@@ -86,12 +90,29 @@ pub struct LeftTargets {
     pub partitions: Vec<String>,
 }
 
+fn strategy_name(query: &Query, strategy: &Strategy) -> &'static str {
+    match (strategy, &query.method) {
+        (Strategy::ByPartition(_), _) => "by_partition",
+        (Strategy::ByLineage, _) => "by_lineage",
+        (_, Method::Merged(..)) => "merged",
+        (_, Method::Changes(table)) if table.declared.of_snapshots => "snapshots",
+        (_, Method::Changes(_)) => "changes",
+        _ => "whole",
+    }
+}
+
+fn is_traced(query: &Query, input: &str) -> bool {
+    matches!(&query.method, Method::Traced(reads, _) if reads.iter().any(|read| read.input == input))
+}
+
 /// From the job file alone.
 pub fn of_job(job: &Job, program: &Program) -> Result<Explanation> {
     let table = |query: &Query| {
         let strategy = Strategy::of_query(query);
         Ok(ExplainedTable {
             name: query.table.name.clone(),
+            strategy: strategy_name(query, &strategy),
+            dimensions: query.method.dimensions().cloned().collect(),
             whole: strategy.is_whole(),
             why_whole: strategy.whole_reason().map(ToString::to_string),
             rebuilt: None,
@@ -117,7 +138,12 @@ pub fn of_run(job: &Job, program: &Program, request: &Request, slots: usize) -> 
     planning.check_scope(&snapshot.manifest)?;
     let baseline = planning.baseline(&snapshot.manifest, BTreeSet::new(), &mut report)?;
     let captured = capture::pending(job, &snapshot.manifest, &CapturedFile::load(&job.output)?);
-    let plans = planning.plan_sources(&baseline, planning.list_sources(&baseline, &captured), &mut report)?;
+    let plans = planning.plan_sources(
+        &baseline,
+        planning.list_sources(&baseline, &captured),
+        &Refinements::stored(job, &baseline.manifest, &baseline.missing),
+        &mut report,
+    )?;
     for plan in &plans {
         explanation.sources.push(explain_source(&planning, plan)?);
         report.warnings.extend(connector(&plan.source).explain_warning());
@@ -188,12 +214,13 @@ fn explain_tables(
     let mut tables = tables.iter_mut();
     // The partitioned tables whose partitions show only once they are built.
     let mut unknown: BTreeSet<&String> = BTreeSet::new();
-    let planner = prediction::plan_tables(planning, baseline, sources, |query, plan| {
+    let planner = prediction::plan_tables(planning, baseline, sources, |query, plan, is_exact| {
         let Some(table) = tables.next() else { return };
         plan.gates.drain(..).for_each(|gate| gate.add_to(gates));
         warnings.extend(query.warnings.iter().cloned().chain(plan.warnings.drain(..)));
 
-        let unknown_inputs: Vec<String> = query.reads.iter().filter(|name| unknown.contains(name)).cloned().collect();
+        let is_unknown = |name: &&String| unknown.contains(name) || !is_exact && is_traced(query, name);
+        let unknown_inputs: Vec<String> = query.reads.iter().filter(is_unknown).cloned().collect();
         let (whole, reads_unknown) = (plan.strategy.is_whole(), !unknown_inputs.is_empty());
         let rebuilt = reads_unknown || !plan.build.is_empty();
         if !query.partition_columns.is_empty() && (reads_unknown || rebuilt && whole) {
@@ -205,7 +232,7 @@ fn explain_tables(
         };
         let reasons = BuildReason::merge(plan.build_reasons().chain(reads_unknown.then_some(&for_unknown)));
 
-        table.whole = whole;
+        (table.whole, table.strategy) = (whole, strategy_name(query, &plan.strategy));
         table.why_whole = plan.strategy.whole_reason().map(ToString::to_string);
         table.rebuilt = Some(rebuilt);
         table.why = rebuilt.then(|| reasons.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "));

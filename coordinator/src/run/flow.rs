@@ -4,7 +4,7 @@ use thresher_base::Result;
 
 use super::checks::Checker;
 use super::judge::{Reach, Verdicts};
-use super::{Context, build, capture, checks, gate, land, losses, publish, rejects, rows};
+use super::{Context, build, capture, checks, gate, land, losses, publish, refine, rejects, rows};
 use crate::manifest::Manifest;
 use crate::pages::Details;
 use crate::report::Report;
@@ -39,16 +39,18 @@ pub fn flow(
     }
     landed?;
 
-    // 2. Plan: decide on each partition, and stop if that would lose history.
-    let plans = planning.plan_sources(&baseline, listings, report)?;
+    // 2. Plan: decide on each partition, and stop if that would lose history. That may take judging some.
+    let refined = refine::refine(context, &baseline, &listings)?;
+    let mut plans = planning.plan_sources(&baseline, listings, &refined.refinements, report)?;
     drop(span);
+    let judged = refined.finish(&mut plans, &mut new);
     gate::check_plans(context, &baseline, &plans, report)?;
     let lost = planning.losses(&baseline, &plans, &pending)?;
     losses::confirm(context, &lost, old, report)?;
     capture::release_superseded(context.job, store, (old, new.pruned_before), &plans, &mut captured)?;
 
     // 3. Judge the partitions that changed, and stage their rejected and warned rows.
-    let mut verdicts = Verdicts::new(context, &plans);
+    let mut verdicts = Verdicts::resume(context, &plans, judged);
     verdicts.judge_processed(report)?;
     new.sources = rejects::write(context, &verdicts, details)?;
 

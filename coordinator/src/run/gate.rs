@@ -31,7 +31,7 @@ pub fn check_history(
 ) -> Result<()> {
     if gates.iter().any(|gate| !is_ignored(context, &gate.source)) {
         // An error in planning a table shows once these gates are passed.
-        let _ = prediction::plan_tables(&context.planning(), baseline, plans, |_, plan| {
+        let _ = prediction::plan_tables(&context.planning(), baseline, plans, |_, plan, _| {
             plan.gates.drain(..).for_each(|gate| gate.add_to(&mut gates));
         });
     }
@@ -72,7 +72,7 @@ pub fn check_cut_files(
     stop_on(context, &gates, report)
 }
 
-fn is_ignored(context: &Context, source: &str) -> bool {
+pub fn is_ignored(context: &Context, source: &str) -> bool {
     context.request.ignores(source, built_in::HISTORY)
 }
 

@@ -4,23 +4,26 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datafusion::physical_plan::union::UnionExec;
+use thresher_base::digest::Digest;
 use thresher_base::parallel::try_map;
 use thresher_base::wording::counted;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{InputProvider, Plan, Step, StepExec, exchange, work_list};
 use thresher_common::quality::{
-    CompareKeys, Finalize, Judge, JudgeMode, JudgedSplit, Keys, PartitionedFile, Split, SplitOutcome,
+    CompareKeys, Finalize, Judge, JudgeMode, JudgedSplit, Keys, PartitionedFile, Rows, Split, SplitOutcome,
 };
 use thresher_common::step::message::parse_json_messages;
 use thresher_formats::input::Detected;
-use thresher_formats::output::PartitionKey;
-use thresher_job::{Reference, Rule, Source};
+use thresher_formats::output::{PartitionKey, TableFile};
+use thresher_job::{Keep, Reference, Rule, Source};
 use thresher_storage::FileRef;
 
-use super::Context;
+use super::build::staged_file;
 use super::review::{Judged, Pending};
+use super::{Context, rejects};
+use crate::manifest::StoredFile;
 use crate::plan::listing::SourceFile;
-use crate::plan::sources::{Decision, SourcePlan};
+use crate::plan::sources::{Decision, Partition, SourcePlan};
 use crate::plan::splits::pack;
 use crate::report::Report;
 use crate::sources::ranges_of;
@@ -36,6 +39,18 @@ pub struct Verdicts<'a> {
     pub plans: &'a [SourcePlan],
     /// For each source, the partitions that are judged.
     judged: Vec<BTreeMap<&'a PartitionKey, Judged>>,
+    /// The files of [`Split::displaced`], by source and partition.
+    displaced: BTreeMap<(usize, PartitionKey), Vec<TableFile>>,
+    /// The source of which each key keeps a row for now, although it has `keep = "none"`.
+    pub keeping_one: Option<usize>,
+}
+
+/// Verdicts, while the sources are planned again.
+#[derive(Default)]
+pub struct Suspended {
+    /// By source and partition, each with the version that was judged.
+    pub judged: BTreeMap<(usize, PartitionKey), (Digest, Judged)>,
+    pub displaced: BTreeMap<(usize, PartitionKey), Vec<TableFile>>,
 }
 
 /// Which of a source's changed partitions are meant.
@@ -48,7 +63,29 @@ pub enum Reach {
 
 impl<'a> Verdicts<'a> {
     pub(super) fn new(context: &'a Context<'a>, plans: &'a [SourcePlan]) -> Self {
-        Self { context, plans, judged: plans.iter().map(|_| BTreeMap::new()).collect() }
+        Self::resume(context, plans, Suspended::default())
+    }
+
+    pub(super) fn resume(context: &'a Context<'a>, plans: &'a [SourcePlan], suspended: Suspended) -> Self {
+        let mut judged = Vec::from_iter(plans.iter().map(|_| BTreeMap::new()));
+        for ((source, key), (version, own)) in suspended.judged {
+            let is_same = |(_, partition): &(_, &Partition)| {
+                partition.version == version && partition.reads_stored == own.is_stored
+            };
+            judged[source]
+                .extend(plans[source].partitions.get_key_value(&key).filter(is_same).map(|(key, _)| (key, own)));
+        }
+        Self { context, plans, judged, displaced: suspended.displaced, keeping_one: None }
+    }
+
+    pub(super) fn suspend(self) -> Suspended {
+        let judged = self.judged.into_iter().enumerate().flat_map(|(source, judged)| {
+            let partitions = &self.plans[source].partitions;
+            judged
+                .into_iter()
+                .map(move |(key, judged)| ((source, key.clone()), (partitions[key].version.clone(), judged)))
+        });
+        Suspended { judged: judged.collect(), displaced: self.displaced }
     }
 
     pub fn index_of(&self, source: &str) -> Option<usize> {
@@ -130,6 +167,23 @@ impl<'a> Verdicts<'a> {
         InputProvider::accepted(&self.plans[source].source, &splits, rows, &self.context.parallelism())
     }
 
+    /// The files with the rejected rows of these partitions. They are staged unless the stored ones stand.
+    pub fn rejected(&mut self, source: usize, keys: &[&PartitionKey]) -> Result<Vec<(PartitionKey, StoredFile)>> {
+        self.judge(source, keys.iter().copied())?;
+        let (plan, mut files, mut splits) = (&self.plans[source], Vec::new(), Vec::new());
+        for (key, judged) in keys.iter().filter_map(|key| self.judged[source].get_key_value(key)) {
+            match judged.is_stored {
+                true => files.extend(
+                    plan.stored.partitions[*key].rejected_files().map(|file| (PartitionKey::clone(key), file.clone())),
+                ),
+                false => splits.extend(judged.splits.iter().filter(|split| split.counts.accepted < split.counts.read)),
+            }
+        }
+        let written = rejects::stage(self.context, &plan.source, ("rejected", Rows::Rejected), &splits, &[])?;
+        files.extend(written.iter().map(|file| (file.partition.clone(), staged_file("", file))));
+        Ok(files)
+    }
+
     fn judge<'k>(&mut self, source: usize, keys: impl Iterator<Item = &'k PartitionKey>) -> Result<()> {
         let plan = &self.plans[source];
         let wanted: Vec<_> = keys
@@ -187,12 +241,18 @@ impl<'a> Verdicts<'a> {
 
     /// Returns the partitions with a file that must be read again, in another way.
     fn judge_round(&mut self, index: usize, round: Vec<Pending<'a>>, split_bytes: u64) -> Result<Vec<Pending<'a>>> {
-        let source = &self.plans[index].source;
+        let source = &match &self.plans[index].source {
+            source if self.keeping_one == Some(index) => {
+                Arc::new(Source { keep: Keep::First, ..Source::clone(source) })
+            }
+            source => source.clone(),
+        };
         let (mut splits, mut lengths) = (Vec::new(), Vec::new());
         for partition in &round {
             let packed = pack(partition.partitioned_files(), split_bytes, splits.len());
             lengths.push(packed.len());
-            splits.extend(packed);
+            let displaced = self.displaced.get(&(index, partition.key.clone())).cloned().unwrap_or_default();
+            splits.extend(packed.into_iter().map(|split| Split { displaced: displaced.clone(), ..split }));
         }
         let mut broadcast = Vec::new();
         for (check, rule) in source.checks.iter().map(|check| &check.rule).enumerate() {
@@ -271,7 +331,8 @@ impl<'a> Verdicts<'a> {
     }
 
     fn judge_plan(&self, source: &Arc<Source>, stage: String, mode: JudgeMode, splits: &[Split]) -> Result<Plan> {
-        let judge = Judge::new(source.clone(), self.context.job.params.clone(), self.context.now, mode);
+        let is_whole = self.index_of(&source.name).is_none_or(|index| self.plans[index].is_whole());
+        let judge = Judge::new(source.clone(), is_whole, self.context.job.params.clone(), self.context.now, mode);
         Ok(StepExec::plan(
             stage,
             Step::Judge(Arc::new(judge)),

@@ -15,7 +15,9 @@ use crate::allow::Allowed;
 use crate::manifest::{Manifest, StoredSource};
 use crate::plan::gates::{Loss, LossCause};
 use crate::plan::listing::SourceListing;
-use crate::plan::sources::{SourcePlan, SourcePlanner, latest_day_to_prune_before, newest_day, rules_digest};
+use crate::plan::sources::{
+    Refinements, SourcePlan, SourcePlanner, latest_day_to_prune_before, newest_day, rules_digest,
+};
 use crate::plan::splits::SplitSizing;
 use crate::plan::tables::TablePlanner;
 use crate::plan::undated::Today;
@@ -105,14 +107,22 @@ impl<'a> Planning<'a> {
         }
     }
 
-    fn source_planner(&self, baseline: &'a Baseline) -> SourcePlanner<'a> {
+    pub fn source_planner(&self, baseline: &'a Baseline, refinements: &'a Refinements) -> SourcePlanner<'a> {
         let (scope, pruned_before) = (&self.request.scope, self.pruned_before(&baseline.manifest));
-        SourcePlanner { run: self.run, today: self.today(), scope, pruned_before, missing: &baseline.missing }
+        SourcePlanner {
+            run: self.run,
+            today: self.today(),
+            scope,
+            pruned_before,
+            missing: &baseline.missing,
+            refinements,
+        }
     }
 
     /// One for each of the job's sources. A source that cannot be listed does not keep the others from it.
     pub fn list_sources(&self, baseline: &'a Baseline, captured: &[CapturedFile]) -> Vec<Result<SourceListing>> {
-        let (sizing, nothing, planner) = (self.sizing(), StoredSource::default(), self.source_planner(baseline));
+        let (sizing, nothing, unrefined) = (self.sizing(), StoredSource::default(), Refinements::default());
+        let planner = self.source_planner(baseline, &unrefined);
         let reads_all = self.request.scope == Scope::FullRefresh;
         let lister = Lister { job: self.job, sizing: &sizing, allowed: self.allowed, reads_all };
         let list = |source: &Source| {
@@ -131,13 +141,19 @@ impl<'a> Planning<'a> {
         &self,
         baseline: &'a Baseline,
         listings: Vec<Result<SourceListing>>,
+        refinements: &Refinements,
         report: &mut Report,
     ) -> Result<Vec<SourcePlan>> {
         for (source, _) in self.job.sources.iter().zip(&listings).take_while(|(_, listing)| listing.is_ok()) {
             report.sources.entry(source.name.clone()).or_default();
         }
         let listings = listings.into_iter().collect::<Result<_>>()?;
-        let mut plans = self.source_planner(baseline).plan_all(self.job, self.program, listings, &baseline.manifest)?;
+        let mut plans = self.source_planner(baseline, refinements).plan_all(
+            self.job,
+            self.program,
+            listings,
+            &baseline.manifest,
+        )?;
         for plan in &mut plans {
             report.warnings.append(&mut plan.warnings);
             report.warnings.extend(capture::warnings(plan, &Commands::new(self.request)));

@@ -1,13 +1,15 @@
 //! Writes the rejected and warned rows of the processed partitions, and verifies that none is lost.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use thresher_base::{Error, Result};
 use thresher_common::plan::{Step, StepExec, work_list};
-use thresher_common::quality::{Counts, Rows, View};
+use thresher_common::quality::{Counts, JudgedSplit, Rows, View};
 use thresher_common::step::message::parse_json_messages;
 use thresher_common::table::{SampleSpec, WriteTable, WrittenFile};
 use thresher_formats::output::PartitionKey;
+use thresher_job::Source;
 
 use super::build::staged_file;
 use super::judge::Verdicts;
@@ -56,24 +58,12 @@ fn write_rows(
     if splits.is_empty() {
         return Ok(());
     }
-    let folder = format!("{kind}/{}", source.name);
-    let stage = format!("write {folder}");
-    // Files need a column besides those in their path, and `_errors` is always one.
-    let write = WriteTable {
-        sampled: Some(sampled.to_vec()),
-        ..WriteTable::new(&folder, &context.staged, &source.partition_columns)
-    };
-    context.host.meter.begin(&stage, splits.iter().map(|split| split.split.weight()).sum());
-    let work = work_list(&splits, |split| split.split.weight(), &context.parallelism())?;
-    let view = StepExec::plan(&stage, Step::View(View { source: source.clone(), rows, measure: None }), work);
-    let outcome =
-        context.execute(&format!("writing {folder}"), StepExec::plan(&stage, Step::WriteTable(write), view))?;
-
+    let (folder, files) = (format!("{kind}/{}", source.name), stage(context, source, (kind, rows), &splits, sampled)?);
     let lost = || {
         Error::internal(format!("the {kind} rows of {} that were written are not those that were counted", source.name))
     };
     let mut written: BTreeMap<PartitionKey, u64> = BTreeMap::new();
-    for file in parse_json_messages::<WrittenFile>(&outcome)? {
+    for file in files {
         let key = if plan.is_whole() { PartitionKey::default() } else { file.partition.clone() };
         processed.get_mut(&key).ok_or_else(lost)?.files.push(staged_file(&folder, &file));
         *written.entry(key).or_default() += file.rows;
@@ -82,4 +72,30 @@ fn write_rows(
     let exact =
         processed.iter().all(|(key, partition)| written.get(key).copied().unwrap_or(0) == count(&partition.counts));
     if exact { Ok(()) } else { Err(lost()) }
+}
+
+/// Stages the rejected or the warned rows of these splits.
+pub fn stage(
+    context: &Context,
+    source: &Arc<Source>,
+    (kind, rows): (&str, Rows),
+    splits: &[&JudgedSplit],
+    sampled: &[SampleSpec],
+) -> Result<Vec<WrittenFile>> {
+    if splits.is_empty() {
+        return Ok(Vec::new());
+    }
+    let folder = format!("{kind}/{}", source.name);
+    let stage = format!("write {folder}");
+    // Files need a column besides those in their path, and `_errors` is always one.
+    let write = WriteTable {
+        sampled: Some(sampled.to_vec()),
+        ..WriteTable::new(&folder, &context.staged, &source.partition_columns)
+    };
+    context.host.meter.begin(&stage, splits.iter().map(|split| split.split.weight()).sum());
+    let work = work_list(splits, |split| split.split.weight(), &context.parallelism())?;
+    let view = StepExec::plan(&stage, Step::View(View { source: source.clone(), rows, measure: None }), work);
+    parse_json_messages(
+        &context.execute(&format!("writing {folder}"), StepExec::plan(&stage, Step::WriteTable(write), view))?,
+    )
 }

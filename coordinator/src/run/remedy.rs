@@ -125,6 +125,9 @@ pub fn finding(gate: &Gate, source: &Source) -> String {
         ),
         Cause::UnreadFiles => format!("new or changed files cannot be judged together with {frozen}"),
         Cause::UnappliedRules => format!("a change in its rules, or in what it references, cannot reach {frozen}"),
+        Cause::UncomparedKeys => {
+            format!("its `key` holds across partitions, but {rows} of {partitions} cannot be read to apply it")
+        }
         Cause::FrozenReference => {
             format!(
                 "{partitions}, with {rows} so far, must be judged against referenced rows whose input is gone and which were not stored"
@@ -192,6 +195,7 @@ pub fn describe(gate: &Gate, source: &Source, commands: &Commands) -> String {
             ignore("to leave the new files unread"),
         ],
         Cause::UnappliedRules => vec![restore, undo, drop, ignore("to leave them as they were judged")],
+        Cause::UncomparedKeys => vec![restore, drop, ignore("to go on, perhaps with a key twice")],
         Cause::FrozenReference => vec![
             "to judge them rightly: restore the referenced input, and set `history = \"keep\"` in its source".into(),
             ignore("to go on without the referenced rows"),

@@ -8,10 +8,10 @@ use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
 use thresher_storage::{self as storage, FileRef};
 
-use crate::manifest::{Manifest, STORED_ROWS, StoredFile, is_part};
+use crate::manifest::{Manifest, STATE_FOLDER, STORED_ROWS, StoredFile, is_part};
 
 /// These have a folder for each source or table.
-const SHARED_FOLDERS: [&str; 4] = ["rejected", "warned", "_thresher/tables", STORED_ROWS];
+const SHARED_FOLDERS: [&str; 5] = ["rejected", "warned", "_thresher/tables", STORED_ROWS, STATE_FOLDER];
 const SET_ASIDE: &str = "_thresher/set-aside";
 
 /// The manifest's files that someone has removed, or changed in size.

@@ -256,7 +256,7 @@ impl Store {
         journal.check(&self.output, new)?;
         self.check_staged(new)?;
         commits::retire(&self.output, &self.staging, old, new)?;
-        journal.stage(&self.staging, &self.files(), report)?;
+        journal.stage(&self.output, &self.staging, &self.files(), report)?;
         // Whoever has the lock after this sees the journal, and so fences this commit.
         self.lock.check_held(&self.output)?;
         let state = self.output.join(STATE);

@@ -7,13 +7,22 @@ use super::model_years::seeds;
 
 scenarios! {
     [local; extended: cluster] because "stored rows and the commands on history cross gRPC":
-        every_run_is_right_or_stops_at_a_gate;
+        every_run_is_right_or_stops_at_a_gate,
+        tables_of_every_strategy_are_right;
 }
 
 fn every_run_is_right_or_stops_at_a_gate(backend: &Backend) {
+    play(backend, "history");
+}
+
+fn tables_of_every_strategy_are_right(backend: &Backend) {
+    play(backend, "incremental");
+}
+
+fn play(backend: &Backend, model: &str) {
     for seed in seeds() {
         let mut command = python("tests/history_model");
-        command.arg("--coordinator").arg(thresher("coordinator").get_program());
+        command.args(["--model", model, "--coordinator"]).arg(thresher("coordinator").get_program());
         command.arg(format!("--seeds={seed}..{}", seed + 1)).arg("--").args(backend.flags(&[]));
         let counts = run(&mut command).succeeds().report();
         assert!(counts["histories passed"] == 1 && counts["compared"].as_u64() > Some(1), "{counts}");

@@ -57,6 +57,8 @@ pub mod built_in {
     pub const ALLOW_EMPTY: &str = "allow_empty";
     pub const ON_MISSING_COLUMN: &str = "on_missing_column";
     pub const ON_NEW_COLUMN: &str = "on_new_column";
+    pub const MISSING_KEY: &str = "missing_key";
+    pub const MAX_DELETED_PERCENT: &str = "max_deleted_percent";
     pub const HISTORY: &str = "history";
 }
 

@@ -68,6 +68,11 @@ impl HistoryOptions {
 }
 
 impl Period {
+    /// `None` if it has months, whose lengths differ.
+    pub(super) fn fixed_days(self) -> Option<u32> {
+        (self.months == 0).then_some(self.days)
+    }
+
     /// ISO 8601 with a date part only: `P90D`, `P2W`, `P1Y6M`.
     pub(super) fn parse(text: &str) -> Option<Self> {
         let mut rest = text.strip_prefix('P')?;

@@ -3,7 +3,7 @@
 use thresher_base::parse::number::DecimalMark;
 
 use super::dataset_check::MAX_PREVIOUS;
-use super::{AlertEvent, Case, ColumnType, FileFormat, History, Keep, OnFail, OnRewrite, Raw};
+use super::{AlertEvent, Case, ColumnType, FileFormat, History, Keep, OnFail, OnRewrite, Raw, Versions};
 
 pub struct Key {
     pub name: &'static str,
@@ -116,6 +116,7 @@ pub const SOURCE: &[Key] = &[
     key("partition_by", ValueType::Texts, "Columns whose values come from name=value folders, or else from the files."),
     key("partition_by_date", ValueType::Texts, "Three int columns for the year, month and day of date folders."),
     key("key", ValueType::Texts, "The columns that are unique together. They include the partition columns."),
+    key("key_within", ValueType::Text, "Limits a key that holds across days to those this close, such as P7D."),
     key(
         "keep",
         ValueType::Choice(|| choice_names(KEEP_POLICIES)),
@@ -278,8 +279,25 @@ pub const KAFKA: &[Key] = &[
     ),
 ];
 
+pub const VERSIONS: &[(&str, Versions)] = &[("latest", Versions::Latest), ("all", Versions::All)];
+
 pub const TABLE: &[Key] = &[
-    required("sql", ValueType::Text, "One query over sources and other tables."),
+    key("sql", ValueType::Text, "One query over sources and other tables. A table has this, `changes` or `snapshots`."),
+    key("changes", ValueType::Text, "A source or table of events, of which this table has the outcome."),
+    key("snapshots", ValueType::Text, "A source with a full dump for each day, of which this table has the outcome."),
+    key("order_by", ValueType::Texts, "The columns that order the events of one key."),
+    key("delete_when", ValueType::Text, "The condition under which an event deletes its key."),
+    key(
+        "versions",
+        ValueType::Choice(|| choice_names(VERSIONS)),
+        "Whether it has the current rows, or every version with its time.",
+    ),
+    key("track", ValueType::Texts, "The columns whose change makes a new version. All others by default."),
+    key(
+        "max_deleted_percent",
+        ValueType::Percent,
+        "A gate on the share of rows that are deleted at once. 50 for snapshots.",
+    ),
     key("partition_by", ValueType::Texts, "Columns of the query that become name=value folders."),
     key("file", ValueType::Text, "Writes one .csv, .json, .jsonl or .parquet file instead of a folder."),
     key(

@@ -6,6 +6,7 @@
 #![doc(hidden)]
 
 mod alert;
+mod changes;
 mod check;
 mod column;
 mod column_type;
@@ -31,6 +32,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use alert::{Alert, AlertEvent};
+pub use changes::{Changes, Names, Versions};
 pub use check::{Check, OnFail, Reference, Rule, built_in};
 pub use column::{Case, Column, FILE_NAME, folded};
 pub use column_type::{ColumnType, INSTANT_ZONE};
@@ -103,6 +105,9 @@ impl Job {
         let sources = source_entries.iter().map(|entry| Source::parse(entry, &input, &mut dataset_checks));
         let sources = order_sources(&file, sources.collect::<Result<_>>()?)?;
         let tables = table::parse_all(&table_entries, &mut dataset_checks)?;
+        for changes in tables.iter().filter_map(|table| table.changes.as_ref()) {
+            changes.check_input(&sources, &tables, &file)?;
+        }
         let alert = root.read("alert", Alert::parse)?;
         let keep_commits = root.read("keep_commits", parse_keep_commits)?.unwrap_or(2);
         Ok(Self { name, input, output, params, sources, tables, dataset_checks, alert, keep_commits, file })

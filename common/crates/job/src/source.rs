@@ -12,6 +12,7 @@ use thresher_base::{Location, Result};
 use super::check::{self, SubjectKind};
 use super::column::parse_null_markers;
 use super::entry::{Entry, Fields};
+use super::history::Period;
 use super::{
     Check, Column, ColumnType, DatasetCheck, HistoryOptions, Kafka, OnFail, PathPattern, ReadOptions, Reference, Rule,
     keys,
@@ -30,6 +31,8 @@ pub struct Source {
     pub partition_columns: Vec<usize>,
     /// Indices into `columns`.
     pub key: Vec<usize>,
+    /// How many days apart two rows may be for their keys to be compared, if not any.
+    pub key_within: Option<u32>,
     pub keep: Keep,
     pub max_rejected_percent: Option<f64>,
     /// Further texts that mean null.
@@ -107,6 +110,7 @@ impl Source {
             partitioning: Partitioning::Columns,
             partition_columns: Vec::new(),
             key: Vec::new(),
+            key_within: None,
             keep: Keep::First,
             max_rejected_percent: None,
             missing: Vec::new(),
@@ -127,7 +131,7 @@ impl Source {
         let fields = entry.table(keys::SOURCE)?;
         let mut columns = Column::parse_all(fields.require("columns", &format!("[sources.{}.columns]", entry.key))?)?;
         let (partitioning, partition_columns) = parse_partitioning(&fields, &mut columns)?;
-        let key = fields.read("key", |key| parse_key(key, &columns, &partition_columns))?.unwrap_or_default();
+        let key = fields.read("key", |key| column_indices(key, &columns))?.unwrap_or_default();
         if let Some(keep) = fields.get("keep").filter(|_| key.is_empty()) {
             return Err(
                 keep.key_error("`keep` has no effect without a key", "add `key = [\"column\"]`, or remove `keep`")
@@ -157,6 +161,7 @@ impl Source {
             location,
             pattern,
             kafka: fields.read("kafka", Kafka::parse)?,
+            key_within: fields.read("key_within", parse_days)?,
             keep: fields.read("keep", |keep| keep.choice(keys::KEEP_POLICIES))?.unwrap_or(Keep::First),
             max_rejected_percent: fields.read("max_rejected_percent", Entry::percent)?,
             missing: fields.read("missing", parse_null_markers)?.unwrap_or_default(),
@@ -175,6 +180,15 @@ impl Source {
             partition_columns,
             key,
         };
+        if let Some(within) = fields
+            .get("key_within")
+            .filter(|_| partitioning != Partitioning::Date || !source.has_key_across_partitions())
+        {
+            let remedy = "remove it; or give the source `partition_by_date`, and a `key` without those columns";
+            return Err(
+                within.key_error("`key_within` limits a key that holds across days, and this source has none", remedy)
+            );
+        }
         source.check_names_of_fields(entry)?;
         source.checks.iter().try_for_each(|check| check.check_each(&source, entry.file()))?;
         Ok(source)
@@ -213,6 +227,11 @@ impl Source {
             Rule::References(reference) => Some((check, reference)),
             Rule::Expect(_) => None,
         })
+    }
+
+    /// Whether rows of different partitions can have the same key.
+    pub fn has_key_across_partitions(&self) -> bool {
+        !self.key.is_empty() && self.partition_columns.iter().any(|column| !self.key.contains(column))
     }
 
     pub fn has_sensitive_column(&self) -> bool {
@@ -279,15 +298,9 @@ fn parse_partitioning(fields: &Fields, columns: &mut Vec<Column>) -> Result<(Par
     Ok((Partitioning::Date, column_indices(by_date, columns)?))
 }
 
-fn parse_key(list: &Entry, columns: &[Column], partition_columns: &[usize]) -> Result<Vec<usize>> {
-    let key = column_indices(list, columns)?;
-    match partition_columns.iter().find(|index| !key.is_empty() && !key.contains(index)) {
-        Some(&index) => Err(list.error(
-            format!("the key must include the partition column `{}`", columns[index].name),
-            "add it to `key`; rows of different partitions are never compared",
-        )),
-        None => Ok(key),
-    }
+fn parse_days(entry: &Entry) -> Result<u32> {
+    let days = Period::parse(entry.text()?).and_then(Period::fixed_days);
+    days.ok_or_else(|| entry.expected("a number of days or weeks in ISO 8601", "\"P7D\""))
 }
 
 fn parse_encoding(entry: &Entry) -> Result<String> {

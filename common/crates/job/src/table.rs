@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use thresher_base::Result;
 
+use super::changes::{self, Changes};
 use super::check::{self, SubjectKind};
 use super::entry::Entry;
 use super::{Check, DatasetCheck, Span, Sql};
@@ -10,7 +11,9 @@ use super::{Check, DatasetCheck, Span, Sql};
 #[derive(Debug, Clone)]
 pub struct Table {
     pub name: String,
+    /// With `changes`, this only names what it reads.
     pub sql: Sql,
+    pub changes: Option<Changes>,
     pub partition_by: Vec<String>,
     /// The span of each name in `partition_by`.
     pub partition_spans: Vec<Span>,
@@ -57,15 +60,21 @@ fn parse(entry: &Entry, taken_paths: &mut Vec<String>, dataset_checks: &mut Vec<
     if let (Some(file), Some(_)) = (fields.get("file"), partition_by) {
         return Err(file.key_error("a table has `partition_by` or `file`, not both", "remove one of them"));
     }
-    let key = fields.read("key", Entry::names)?.unwrap_or_default();
+    let changes = Changes::parse(&fields)?;
+    // The key of a table of changes needs no check.
+    let (sql, key) = match &changes {
+        Some(changes) => (changes.as_sql(), None),
+        None => (fields.require("sql", "sql = \"SELECT ...\"")?.sql()?, fields.read("key", changes::names)?),
+    };
     Ok(Table {
         name: entry.key.to_owned(),
-        sql: fields.require("sql", "sql = \"SELECT ...\"")?.sql()?,
+        sql,
+        changes,
         partition_spans: fields.read("partition_by", Entry::names)?.iter().flatten().map(Entry::span).collect(),
         partition_by: fields.read("partition_by", Entry::texts)?.unwrap_or_default(),
         export: fields.read("file", |file| parse_export(file, taken_paths))?,
         delta_encoding: fields.read("delta_encoding", Entry::boolean)?.unwrap_or(false),
-        key: key.iter().map(|name| Ok((name.text()?.to_owned(), name.span()))).collect::<Result<_>>()?,
+        key: key.unwrap_or_default(),
         checks: check::parse_all((entry.key, SubjectKind::Table), &fields, dataset_checks)?,
     })
 }

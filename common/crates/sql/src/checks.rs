@@ -15,7 +15,7 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 use datafusion::physical_expr::PhysicalExpr;
 use thresher_base::{Error, OrInternal, Result};
-use thresher_job::{Check, JobFile, Param, Params, Rule, Sql};
+use thresher_job::{Check, Job, JobFile, Param, Params, Rule, Sql};
 
 use super::catalog::{Catalog, Providers};
 use super::elements::Elements;
@@ -182,6 +182,11 @@ fn bisect(condition: &dyn PhysicalExpr, batch: &RecordBatch, failures: &mut Bool
 
 fn internal(error: DataFusionError) -> Error {
     Error::internal(plain_message(&error))
+}
+
+/// A condition on one row that is no check.
+pub(super) fn row_condition(rows: (&str, &SchemaRef), sql: &Sql, job: &Job) -> Result<Parsed<Expr>> {
+    Compiler::new(rows, &[], &job.params, Utc::now())?.condition(sql).map_err(|error| error.in_file(&job.file, sql))
 }
 
 struct Compiler<'a> {

@@ -18,6 +18,7 @@ mod elements;
 mod error;
 mod fields;
 mod has_word;
+mod incremental;
 mod json;
 mod latest;
 mod message;
@@ -48,6 +49,9 @@ pub use calendar::Calendar;
 pub use cancellation::with_cancellation;
 pub use checks::Checks;
 pub use error::{external, plan_error, without_values};
+pub use incremental::{
+    ChangeTable, Days, Dimension, Dimensions, EventKind, FoldInputs, Merge, Method, Role, Subplan, TracedRead,
+};
 pub use message::{plain_message, type_name};
 pub use metric::{MergeableMetric, Metric, MetricSpec, PartialMetric};
 pub use outline::Outline;

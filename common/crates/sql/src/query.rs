@@ -20,6 +20,7 @@ use thresher_job::{Job, JobFile, Table};
 
 use super::alignment::{self, Alignment, Unaligned};
 use super::catalog::Providers;
+use super::incremental::{ChangeTable, Method, Subplan};
 use super::message::type_name;
 use super::outline::Outline;
 use super::prepare::{analyze, datafusion_types, optimize, with_start_time};
@@ -50,6 +51,9 @@ pub struct Query {
     pub sensitivity: Sensitivity,
     /// The proof that the table can be built one partition at a time, or why there is none.
     pub alignment: Result<Alignment, Unaligned>,
+    pub method: Method,
+    /// A digest of the plan that `method` is derived from, which a release or an input's types may change.
+    pub method_digest: Digest,
     /// The inputs whose partitions are days, each of which gives the rows of the same day of the table.
     pub days_from: Vec<String>,
     /// Whether it only joins its inputs and computes columns, with no filter, aggregate or window.
@@ -75,6 +79,12 @@ impl Input {
     pub fn plain(schema: SchemaRef) -> Self {
         Self { partition_columns: Vec::new(), sensitive: vec![false; schema.fields().len()], schema }
     }
+
+    /// Whether it has partitions, and rows that SQL takes to have the same values lie in the same one.
+    pub fn has_exact_partitions(&self) -> bool {
+        let is_exact = |&column: &usize| !self.schema.field(column).data_type().is_floating();
+        !self.partition_columns.is_empty() && self.partition_columns.iter().all(is_exact)
+    }
 }
 
 /// A table without rows for each input, over which SQL can be planned.
@@ -91,6 +101,23 @@ impl Query {
         inputs: Vec<(String, Input)>,
         others: &[&str],
     ) -> Result<Self> {
+        let Some((declared, (_, input))) = table.changes.as_ref().zip(inputs.first()) else {
+            return Self::compile_sql(job, table, inputs, others).await;
+        };
+        let changes = ChangeTable::compile(job, table, declared, input)?;
+        let query = Self::compile_sql(job, &Table { sql: changes.as_sql(), ..table.clone() }, inputs, others).await?;
+        Ok(Self {
+            rules: changes.rules.clone(),
+            reads_execution_day: changes.reads_execution_day,
+            alignment: Err(Unaligned::Operator("versions of keys")),
+            days_from: Vec::new(),
+            only_joins: false,
+            method: Method::Changes(Box::new(changes)),
+            ..query
+        })
+    }
+
+    async fn compile_sql(job: &Job, table: &Table, inputs: Vec<(String, Input)>, others: &[&str]) -> Result<Self> {
         let in_file = |error: SqlError| error.in_file(&job.file, &table.sql);
         let tokens = Tokens::new(&table.sql.text).map_err(in_file)?;
         let planning = |error| in_file(SqlError::planning(&error, &tokens, others));
@@ -116,6 +143,8 @@ impl Query {
             reads_execution_day: job.params.has_execution_day(&parsed.params),
             sensitivity,
             alignment: Err(Unaligned::Unexamined),
+            method: Method::Whole(None),
+            method_digest: Digest::default(),
             days_from: Vec::new(),
             warnings: time_zone::warnings(&table.name, &plan),
             only_joins: only_joins(&plan),
@@ -123,10 +152,14 @@ impl Query {
             inputs: providers.clone(),
         };
         // Some SQL is refused only by the optimizer or the physical planner.
-        query.physical_plan(planning_session(), &providers, now).await.map_err(planning)?;
+        let session = with_start_time(planning_session(), now);
+        let optimized = query.logical_plan(&session, &providers, now).map_err(planning)?;
+        query.physical_plan(&optimized, &session).await.map_err(planning)?;
         let plan = stored::cast_to_schema(plan, &query.schema).map_err(planning)?;
         query.days_from = calendar::inputs_with_same_days(job, &plan, &query, &inputs);
         query.alignment = alignment::prove(plan, &query.partition_columns, &inputs);
+        query.method_digest = Digest::of(&optimized.display_indent_schema().to_string());
+        query.method = Method::choose(job, &query, &optimized, &inputs);
         Ok(query)
     }
 
@@ -138,8 +171,24 @@ impl Query {
         inputs: &HashMap<String, Arc<dyn TableProvider>>,
         now: DateTime<Utc>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = self.physical_plan(session, inputs, now).await;
-        plan.map_err(|error| plan_error(&format!("table `{}`", self.table.name), &error))
+        let session = with_start_time(session, now);
+        let plan = async { self.physical_plan(&self.logical_plan(&session, inputs, now)?, &session).await };
+        plan.await.map_err(|error| plan_error(&self.stage(), &error))
+    }
+
+    /// The same for what is left of it once some aggregates are merged.
+    pub async fn plan_rest(
+        &self,
+        rest: &Subplan,
+        session: &SessionState,
+        inputs: &Providers,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.finish(rest.plan(&self.stage(), session, inputs).await?).map_err(|error| plan_error(&self.stage(), &error))
+    }
+
+    /// How errors name it.
+    pub fn stage(&self) -> String {
+        format!("table `{}`", self.table.name)
     }
 
     pub fn outline(&self) -> Result<Outline> {
@@ -147,7 +196,7 @@ impl Query {
         let outline = self
             .logical_plan(&with_start_time(planning_session(), now), &self.inputs, now)
             .and_then(|plan| Outline::of(&plan));
-        outline.map_err(|error| plan_error(&format!("table `{}`", self.table.name), &error))
+        outline.map_err(|error| plan_error(&self.stage(), &error))
     }
 
     fn logical_plan(&self, session: &SessionState, inputs: &Providers, now: DateTime<Utc>) -> PlanResult<LogicalPlan> {
@@ -155,16 +204,12 @@ impl Query {
         optimize(stored::cast_to_schema(plan, &self.schema)?, session)
     }
 
-    async fn physical_plan(
-        &self,
-        session: &SessionState,
-        inputs: &Providers,
-        now: DateTime<Utc>,
-    ) -> PlanResult<Arc<dyn ExecutionPlan>> {
-        let session = with_start_time(session, now);
+    async fn physical_plan(&self, plan: &LogicalPlan, session: &SessionState) -> PlanResult<Arc<dyn ExecutionPlan>> {
+        self.finish(session.query_planner().create_physical_plan(plan, session).await?)
+    }
+
+    fn finish(&self, plan: Arc<dyn ExecutionPlan>) -> PlanResult<Arc<dyn ExecutionPlan>> {
         let one_file = self.table.export.is_some();
-        let plan = self.logical_plan(&session, inputs, now)?;
-        let plan = session.query_planner().create_physical_plan(&plan, &session).await?;
         let plan = changed_column_types::restore(plan, &self.schema)?;
         // A sort ends in one partition, unless it was dropped because no two rows can differ.
         Ok(match one_file && plan.output_partitioning().partition_count() != 1 {

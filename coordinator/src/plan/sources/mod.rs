@@ -8,6 +8,7 @@ mod history_tests;
 mod plan;
 mod record;
 mod reference;
+mod refinements;
 mod repartition;
 mod rules;
 mod storing;
@@ -30,6 +31,7 @@ use self::expiry::{Arrival, Evidence};
 pub use self::plan::{Partition, PartitionInput, SourcePlan};
 use self::record::ListedFiles;
 use self::reference::Reference;
+pub use self::refinements::{DISPLACED, KEYS, ReferenceChange, Refinement, Refinements};
 use self::rules::{Candidate, Notes, SourceState};
 pub use self::storing::withholds_copies;
 use super::folders::present_key;
@@ -50,6 +52,7 @@ pub struct SourcePlanner<'a> {
     pub pruned_before: Option<NaiveDate>,
     /// The manifest's files that are gone or altered.
     pub missing: &'a HashSet<String>,
+    pub refinements: &'a Refinements,
 }
 
 /// A digest of all that decides a row's verdict. The gate and the location do not.
@@ -60,6 +63,7 @@ pub fn rules_digest(source: &Source, program: &Program, run: &str) -> Digest {
         partitioning,
         partition_columns,
         key,
+        key_within,
         keep,
         missing,
         checks,
@@ -84,6 +88,7 @@ pub fn rules_digest(source: &Source, program: &Program, run: &str) -> Digest {
     let digest =
         Digest::of(&(columns, partitioning, partition_columns, key, keep, missing, checks, format, params, volatile));
     let digest = if reading.is_default() { digest } else { Digest::of(&(digest, reading)) };
+    let digest = key_within.map_or(digest.clone(), |days| Digest::of(&(digest, days)));
     // Rejected rows that show more than they now may must be written again.
     if raw.is_all() { digest } else { Digest::of(&(digest, raw)) }
 }
@@ -212,6 +217,7 @@ impl SourcePlanner<'_> {
                 ((input.size, input.version.clone()), arrival)
             })
             .collect();
+        let unrefined = Refinement::default();
         let state = SourceState {
             planner: self,
             evidence: Evidence { source: &source, markers: &markers, is_in_output, was_mirror: old.mirror, arrivals },
@@ -220,6 +226,7 @@ impl SourcePlanner<'_> {
             rules: &rules,
             pruned_before: self.pruned_before.max(plan.stored.pruned_before),
             stores_rows: plan.stores_rows,
+            refinement: self.refinements.0.get(&source.name).unwrap_or(&unrefined),
         };
         let references = Reference::all_of(&source, planned);
         let waiting: BTreeSet<_> = waiting.iter().filter_map(|file| key_of(&source, file, whole)).collect();

@@ -129,6 +129,11 @@ impl SourcePlan {
         self.partitions.keys().any(PartitionKey::is_whole)
     }
 
+    /// The version of all its partitions together.
+    pub fn version(&self) -> Digest {
+        Digest::of(&Vec::from_iter(self.partitions.iter().map(|(key, partition)| (key, &partition.version))))
+    }
+
     pub fn decisions(&self) -> impl Iterator<Item = (&PartitionKey, Decision)> {
         let present = self.partitions.iter().map(|(key, partition)| (key, partition.decision));
         present.chain(self.absent.iter().map(|(key, decision)| (key, *decision)))

@@ -43,6 +43,7 @@ impl SourcePlan {
         let (state, key) = (candidate.state, candidate.key);
         let before = state.old.partitions.get(key);
         let presence = candidate.decide(before);
+        let as_good_as = before.and_then(|stored| candidate.as_good_as(stored));
         let Candidate { files, notes: Notes { gates, lost, expired, waived, is_revived }, .. } = candidate;
         self.revived.extend(is_revived.then(|| key.clone()));
         let name = self.source.name.clone();
@@ -89,7 +90,7 @@ impl SourcePlan {
         partition.markers =
             state.evidence.markers_of(partition.files.iter().map(|file| &file.input).chain(kept_inputs));
         if let Some(mut stored) = before.cloned() {
-            stored.waived = waived.or(stored.waived);
+            (stored.waived, stored.as_good_as) = (waived.or(stored.waived), as_good_as);
             if let Some(expired) = expired.filter(|_| state.planner.scope.takes_all_changes()) {
                 stored.expired = expired.iter().map(|&input| stored.inputs[input].path.clone()).collect();
                 stored.markers = state.evidence.markers_of(stored.inputs.iter());

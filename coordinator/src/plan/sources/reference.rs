@@ -29,12 +29,10 @@ impl<'a> Reference<'a> {
     pub fn all_of(source: &'a Source, planned: &'a [SourcePlan]) -> Vec<Self> {
         let reference = |(_, rule): (_, &'a thresher_job::Reference)| {
             let referenced = planned.iter().find(|plan| plan.source.name == rule.target)?;
-            let versions: Vec<_> =
-                referenced.partitions.iter().map(|(key, partition)| (key, &partition.version)).collect();
             Some(Self {
                 referenced,
                 rule,
-                version: Digest::of(&versions),
+                version: referenced.version(),
                 any_frozen: referenced.frozen().next().is_some(),
                 any_changed: referenced
                     .decisions()

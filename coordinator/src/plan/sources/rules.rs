@@ -11,7 +11,7 @@ use super::decision::{
 };
 use super::expiry::{Arrival, Evidence, Expiry, FileDifference};
 use super::reference::Referenced;
-use super::{Partition, SourcePlanner, withholds_copies};
+use super::{Partition, Refinement, SourcePlanner, withholds_copies};
 use crate::manifest::{EPOCH, InputFile, SourcePartition, StoredSource};
 use crate::plan::folders::{present_key, stored_path_values};
 use crate::plan::gates::Cause;
@@ -29,6 +29,7 @@ pub(super) struct SourceState<'a> {
     pub rules: &'a Digest,
     pub pruned_before: Option<NaiveDate>,
     pub stores_rows: bool,
+    pub refinement: &'a Refinement,
 }
 
 /// A partition that is listed, stored or both.
@@ -218,7 +219,7 @@ impl Candidate<'_> {
         difference: &FileDifference,
         expiry: Expiry,
     ) -> Partition {
-        let with_stored_files = self.version(stored.inputs.iter());
+        let with_stored_files = self.version_beside(stored, stored.inputs.iter().collect());
         let unapplied = Unapplied {
             rules: ![&with_stored_files, &Digest::of(&with_stored_files)].contains(&&stored.version),
             files: !(difference.new.is_empty() && difference.changed.is_empty() && expiry.replaced.is_empty()),
@@ -359,17 +360,60 @@ impl Candidate<'_> {
         })
     }
 
-    /// A digest of the rules, the files and what the partition references. Manifests store it.
+    /// A digest of the rules, the files, what the partition references and its displaced keys. Manifests store it.
     fn version<'f>(&self, files: impl Iterator<Item = &'f InputFile>) -> Digest {
+        self.version_against(files, self.references.iter().map(|referenced| referenced.version))
+    }
+
+    fn version_against<'f, 'd>(
+        &'d self,
+        files: impl Iterator<Item = &'f InputFile>,
+        references: impl Iterator<Item = Option<&'d Digest>>,
+    ) -> Digest {
         let mut files: Vec<_> = files.map(InputFile::identity).collect();
         files.sort();
-        let references: Vec<_> = self.references.iter().map(|referenced| referenced.version).collect();
+        let references: Vec<_> = references.chain(self.state.refinement.displaced.get(self.key).map(Some)).collect();
         Digest::of(&(self.state.rules, files, references))
+    }
+
+    /// The same, or the stored version if that differs only by referenced keys that the partition does not have.
+    fn version_beside(&self, stored: &SourcePartition, files: Vec<&InputFile>) -> Digest {
+        let is_stored = |version: &Digest| *version == stored.version || Some(version) == stored.as_good_as.as_ref();
+        let (version, changes) = (self.version(files.iter().copied()), &self.state.refinement.references);
+        let before = self.references.iter().enumerate().map(|(index, referenced)| {
+            changes
+                .get(&index)
+                .filter(|change| change.untouched.contains(self.key))
+                .map(|change| &change.before)
+                .or(referenced.version)
+        });
+        if is_stored(&version) || !changes.is_empty() && is_stored(&self.version_against(files.into_iter(), before)) {
+            stored.version.clone()
+        } else {
+            version
+        }
+    }
+
+    /// The new [`SourcePartition::as_good_as`], for one whose stored rows stay.
+    pub fn as_good_as(&self, stored: &SourcePartition) -> Option<Digest> {
+        let version = (!self.references.is_empty())
+            .then(|| self.version(stored.inputs.iter()))
+            .filter(|version| *version != stored.version)?;
+        (self.version_beside(stored, stored.inputs.iter().collect()) == stored.version)
+            .then_some(version)
+            .or(stored.as_good_as.clone())
     }
 
     /// The version for the listed files together with these stored inputs.
     fn version_with(&self, stored: &SourcePartition, inputs: &[usize]) -> Digest {
-        self.version(self.files.iter().map(|file| &file.input).chain(inputs.iter().map(|&input| &stored.inputs[input])))
+        self.version_beside(
+            stored,
+            self.files
+                .iter()
+                .map(|file| &file.input)
+                .chain(inputs.iter().map(|&input| &stored.inputs[input]))
+                .collect(),
+        )
     }
 
     fn scope(&self) -> &Scope {
@@ -404,9 +448,10 @@ impl Candidate<'_> {
         if self.is_after_execution_day() { KeepReason::AfterExecutionDay } else { KeepReason::NotSelected }
     }
 
-    /// Whether a command that takes in no new input changes what it references.
+    /// Whether a command that takes in no new input changes what it references, or any run its displaced keys.
     fn follows_references(&self) -> bool {
         !self.scope().reads_new_input() && self.references.iter().any(|referenced| referenced.is_changed)
+            || self.state.refinement.moved.contains(self.key)
     }
 
     fn references_frozen(&self) -> bool {

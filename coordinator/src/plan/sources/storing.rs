@@ -73,6 +73,7 @@ impl Rules<'_, '_> {
                 && names.iter().all(|name| reference.pairs().any(|pair| pair == (name, name)))
         };
         self.program.checks_are_volatile(&source.name)
+            || source.has_key_across_partitions() && !self.whole.contains(&*source.name)
             || self.program.checks_read_execution_day(&source.name, &self.job.params)
             || self.program.subjects.iter().flat_map(Subject::read_again).any(|name| *name == source.name)
             || !referrers.chain(referenced).all(is_in_step)

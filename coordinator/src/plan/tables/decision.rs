@@ -32,6 +32,8 @@ pub enum BuildReason {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum KeepReason {
     Unchanged,
+    /// An input that it looks rows up in has changed, but in no key that it has.
+    Untouched,
     /// All that it reads by partition waits for a later execution day.
     AfterExecutionDay,
     /// It is out of date, but the run is limited to other partitions.
@@ -103,6 +105,7 @@ impl fmt::Display for Decision {
         out.write_str(match self {
             Self::Build(reason) => return reason.fmt(out),
             Self::Keep(KeepReason::Unchanged) => "unchanged",
+            Self::Keep(KeepReason::Untouched) => "it has no key that has changed",
             Self::Keep(KeepReason::AfterExecutionDay) => "changed, but dated after --date",
             Self::Keep(KeepReason::NotSelected) => "changed, but not reached by --partition",
             Self::Frozen(FrozenReason::InputGone) => "unchanged, and its input is gone",

@@ -24,6 +24,11 @@ enum ReadScope<'a> {
         /// The targets that read a partition which this run removes.
         shrunk: BTreeSet<PartitionKey>,
     },
+    ByLineage {
+        sets: BTreeMap<PartitionKey, PartitionSet<'a>>,
+        /// Whether this run changes any partition, which may then no longer reach a target that it did.
+        is_changed: bool,
+    },
 }
 
 /// The partitions of one input that one target reads.
@@ -38,7 +43,7 @@ pub(super) struct PartitionSet<'a> {
 }
 
 impl<'a> PartitionSet<'a> {
-    fn new(partitions: Vec<(&'a PartitionKey, &'a InputPartition)>) -> Self {
+    pub fn new(partitions: Vec<(&'a PartitionKey, &'a InputPartition)>) -> Self {
         let digest = |version: fn(&InputPartition) -> &Digest| {
             Digest::of(&partitions.iter().map(|(key, partition)| (key, version(partition))).collect::<Vec<_>>())
         };
@@ -86,22 +91,42 @@ impl<'a> Dependency<'a> {
         }
     }
 
+    /// `reach` has the partitions that each target needs.
+    pub fn by_lineage(
+        name: &'a String,
+        input: &'a Input,
+        reach: &BTreeMap<PartitionKey, BTreeSet<PartitionKey>>,
+    ) -> Self {
+        let set = |keys: &BTreeSet<_>| {
+            PartitionSet::new(keys.iter().filter_map(|key| input.partitions.get_key_value(key)).collect())
+        };
+        let sets = reach.iter().map(|(target, keys)| (target.clone(), set(keys))).collect();
+        let is_shrunk = !input.removed.is_empty();
+        let is_changed = is_shrunk || input.partitions.values().any(|partition| partition.is_fresh);
+        Self { name, is_shrunk, scope: ReadScope::ByLineage { sets, is_changed } }
+    }
+
     pub fn is_by_target(&self) -> bool {
-        matches!(self.scope, ReadScope::ByTarget { .. })
+        !matches!(self.scope, ReadScope::Whole(_))
+    }
+
+    /// Whether this run changes the input in a way that matters to the target only if its version shows it.
+    pub fn may_be_changed(&self) -> bool {
+        matches!(self.scope, ReadScope::ByLineage { is_changed: true, .. })
     }
 
     /// The targets that this input gives rise to. One that is read whole gives none.
     pub fn targets(&self) -> Vec<PartitionKey> {
         match &self.scope {
             ReadScope::Whole(_) => Vec::new(),
-            ReadScope::ByTarget { sets, .. } => sets.keys().cloned().collect(),
+            ReadScope::ByTarget { sets, .. } | ReadScope::ByLineage { sets, .. } => sets.keys().cloned().collect(),
         }
     }
 
     pub fn read_by(&self, target: &PartitionKey) -> Option<&PartitionSet<'a>> {
         match &self.scope {
             ReadScope::Whole(all) => Some(all),
-            ReadScope::ByTarget { sets, .. } => sets.get(target),
+            ReadScope::ByTarget { sets, .. } | ReadScope::ByLineage { sets, .. } => sets.get(target),
         }
     }
 
@@ -115,6 +140,7 @@ impl<'a> Dependency<'a> {
         match &self.scope {
             ReadScope::Whole(_) => self.is_shrunk,
             ReadScope::ByTarget { shrunk, .. } => shrunk.contains(target),
+            ReadScope::ByLineage { .. } => false,
         }
     }
 
@@ -124,9 +150,9 @@ impl<'a> Dependency<'a> {
         partitions.filter(|(_, partition)| partition.is_frozen).map(|(key, _)| *key)
     }
 
-    /// Whether the input is read by target, and every partition that it has for this one passes a test.
+    /// Whether the input is aligned with the table, and every partition that it has for this one passes a test.
     pub fn has_only(&self, target: &PartitionKey, test: fn(&InputPartition) -> bool) -> bool {
         let mut partitions = self.read_by(target).into_iter().flat_map(|set| &set.partitions);
-        self.is_by_target() && partitions.all(|(_, partition)| test(partition))
+        matches!(self.scope, ReadScope::ByTarget { .. }) && partitions.all(|(_, partition)| test(partition))
     }
 }

@@ -55,7 +55,9 @@ impl TablePlanner<'_> {
     /// The gates on a frozen target that a change cannot reach. Partitions that were frozen before rows were stored
     /// keep their tables, unless those would keep rows that are being removed.
     pub(super) fn gates_on_unreached(&self, table: &str, inputs: &[Dependency], target: &PartitionKey) -> Vec<Gate> {
-        if !self.scope.takes_all_changes() && !inputs.iter().any(|input| input.is_changed_for(target)) {
+        if !self.scope.takes_all_changes()
+            && !inputs.iter().any(|input| input.is_changed_for(target) || input.may_be_changed())
+        {
             return Vec::new();
         }
         let keeps_removed_rows = inputs.iter().any(|input| input.is_shrunk_for(target));

@@ -35,7 +35,6 @@ impl TablePlanner<'_> {
         old: &'t StoredTable,
         whole: bool,
     ) -> BTreeMap<&'t PartitionKey, &'t TablePartition> {
-        let values = |key: &PartitionKey| key.values().into_iter().map(|(_, value)| value).collect::<Vec<_>>();
         let named_values = |key: &PartitionKey| BTreeSet::from_iter(key.values());
         let is_partitioned_alike =
             |input: &&Input| !old.partition_by.is_empty() && input.partition_by.len() == old.partition_by.len();
@@ -45,7 +44,7 @@ impl TablePlanner<'_> {
             .filter(is_partitioned_alike)
             .flat_map(|input| &input.partitions)
             .filter(|(_, partition)| partition.is_frozen)
-            .map(|(key, _)| (named_values(key), values(key)))
+            .map(|(key, _)| (named_values(key), key.texts()))
             .unzip();
         if by_name.is_empty() {
             return BTreeMap::new();
@@ -53,7 +52,7 @@ impl TablePlanner<'_> {
         // Under other names, equal values mean nothing unless the partition was built by itself.
         let stands_for_frozen = |(key, partition): &(&PartitionKey, &TablePartition)| {
             let was_built_by_itself = old.whole.as_ref() != Some(&partition.version);
-            by_name.contains(&named_values(key)) || was_built_by_itself && by_value.contains(&values(key))
+            by_name.contains(&named_values(key)) || was_built_by_itself && by_value.contains(&key.texts())
         };
         old.partitions.iter().filter(stands_for_frozen).collect()
     }

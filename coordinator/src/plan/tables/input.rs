@@ -23,7 +23,7 @@ pub(super) struct Input {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct InputPartition {
+pub struct InputPartition {
     pub version: Digest,
     /// The stored version, if a change in it waits for a later execution day.
     pub version_until_due: Option<Digest>,
@@ -33,6 +33,13 @@ pub(super) struct InputPartition {
     pub is_empty: bool,
     /// Whether it is a source's partition that cannot be read again.
     pub is_frozen: bool,
+}
+
+impl InputPartition {
+    /// Whether what was made of it at this version still holds.
+    pub fn still_is(&self, version: &Digest) -> bool {
+        self.version == *version && !self.is_fresh
+    }
 }
 
 impl Input {
@@ -59,11 +66,10 @@ impl Input {
 
     pub fn of_table(table: &StoredTable, old: Option<&StoredTable>) -> Self {
         let partitions = table.partitions.iter().map(|(key, partition)| {
-            // Files get new names whenever they are written. One version may have other rows once frozen input is back.
-            let paths: Vec<_> = partition.files.iter().map(|file| &file.path).collect();
+            let (version, before) = (partition.rows_version(), old.and_then(|old| old.partitions.get(key)));
             let input = InputPartition {
-                version: Digest::of(&(&partition.version, paths)),
-                is_fresh: old.and_then(|old| old.partitions.get(key)) != Some(partition),
+                is_fresh: before.is_none_or(|before| before.rows_version() != version),
+                version,
                 is_empty: partition.files.is_empty(),
                 ..InputPartition::default()
             };

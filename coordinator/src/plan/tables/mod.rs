@@ -5,6 +5,7 @@
 
 mod decision;
 mod dependency;
+mod findings;
 mod gates;
 mod history;
 mod input;
@@ -23,14 +24,16 @@ use thresher_formats::output::PartitionKey;
 use thresher_sql::Query;
 
 pub use self::decision::{BuildReason, Decision, FrozenReason, KeepReason};
-use self::dependency::Dependency;
+use self::dependency::{Dependency, PartitionSet};
+pub use self::findings::{DimensionChange, Findings, Lineage, Reach};
 pub use self::history::Retired;
 use self::input::Input;
+pub use self::input::InputPartition;
 use self::rules::{StoredTarget, Target};
 pub use self::strategy::Strategy;
 use super::gates::Gate;
 use super::sources::SourcePlan;
-use crate::manifest::{EPOCH, Manifest, StoredTable, TablePartition};
+use crate::manifest::{EPOCH, Manifest, State, StoredTable, TablePartition};
 use crate::request::Scope;
 
 #[derive(Debug)]
@@ -78,15 +81,32 @@ impl<'a> TablePlanner<'a> {
         Self { run, scope, missing, sources, inputs, tables_behind_epoch: Vec::new(), out_of_date: 0 }
     }
 
+    /// Those of a source, or of a table that has been recorded.
+    pub fn partitions(&self, input: &str) -> &BTreeMap<PartitionKey, InputPartition> {
+        &self.inputs[input].partitions
+    }
+
+    /// The version of all of them together.
+    pub fn version_of(&self, input: &str) -> Digest {
+        PartitionSet::new(self.partitions(input).iter().collect()).version
+    }
+
+    /// [`State::rules`] for the states of a table.
+    pub fn state_rules(&self, query: &Query) -> Digest {
+        State::rules_of(&(&query.rules, &query.method_digest))
+    }
+
     /// Every table that `query` reads must have been recorded.
-    pub fn plan(&self, query: &Query, stored: Option<&StoredTable>) -> Result<TablePlan> {
+    pub fn plan(&self, query: &Query, stored: Option<&StoredTable>, findings: &Findings) -> Result<TablePlan> {
         let old = self.unless_repartitioned(query, stored)?;
-        let mut plan = TablePlan::new(Strategy::choose(query, &self.inputs));
+        let mut plan = TablePlan::new(Strategy::choose(query, &self.inputs, findings.reach.is_some()));
         let whole = plan.strategy.is_whole();
-        let dependencies = self.dependencies(query, &plan.strategy, |input| input);
+        let dependencies = self.dependencies(query, &plan.strategy, findings, |input| input);
         let reads_upgraded = query.reads.iter().any(|name| self.inputs[name].without_upgrade.is_some());
         let without_upgrade = reads_upgraded.then(|| {
-            self.dependencies(query, &plan.strategy, |input| input.without_upgrade.as_deref().unwrap_or(input))
+            self.dependencies(query, &plan.strategy, findings, |input| {
+                input.without_upgrade.as_deref().unwrap_or(input)
+            })
         });
 
         let keys = target_keys(&dependencies, whole);
@@ -102,6 +122,9 @@ impl<'a> TablePlanner<'a> {
             let target = Target::new(self, query, whole, &dependencies, key);
             let stored_target = old.and_then(|old| StoredTarget::find(old, key, whole));
             let decision = match &stored_target {
+                Some(stored) if target.is_untouched(stored, &findings.dimensions) => {
+                    Decision::Keep(KeepReason::Untouched)
+                }
                 Some(stored) => {
                     let other = without_upgrade.as_ref().map(|inputs| Target::new(self, query, whole, inputs, key));
                     target.decide(stored, other.as_ref().unwrap_or(&target), history.contains_key(key))
@@ -190,10 +213,12 @@ impl<'a> TablePlanner<'a> {
         &'s self,
         query: &'s Query,
         strategy: &Strategy,
+        findings: &Findings,
         state: fn(&Input) -> &Input,
     ) -> Vec<Dependency<'s>> {
-        let dependency = |name: &'s String| {
-            Dependency::new(query, name, state(&self.inputs[name]), strategy.partition_positions(name))
+        let dependency = |name: &'s String| match findings.reach.as_ref().and_then(|reach| reach.get(name)) {
+            Some(reach) => Dependency::by_lineage(name, state(&self.inputs[name]), reach),
+            None => Dependency::new(query, name, state(&self.inputs[name]), strategy.partition_positions(name)),
         };
         query.reads.iter().map(dependency).collect()
     }
@@ -275,6 +300,9 @@ impl TablePlan {
 
     fn keep(&mut self, key: &PartitionKey, decision: &Decision, target: &Target, stored: &StoredTarget) {
         self.kept.extend(stored.partitions.iter().map(|&(key, partition)| (key.clone(), partition.clone())));
+        if let Some(partition) = self.kept.get_mut(key).filter(|_| *decision == Decision::Keep(KeepReason::Untouched)) {
+            (partition.same_rows_as, partition.version) = (Some(partition.rows_version()), target.version.clone());
+        }
         let mut held_version = stored.held_version;
         if let Decision::Frozen(reason) = decision {
             self.stays_behind_epoch |= stored.has_other_epoch();

@@ -9,6 +9,7 @@ use thresher_sql::Query;
 use super::TablePlanner;
 use super::decision::{BuildReason, Decision, FrozenReason, KeepReason};
 use super::dependency::{Dependency, PartitionSet};
+use super::findings::DimensionChange;
 use super::input::InputPartition;
 use crate::manifest::{BuiltWith, EPOCH, StoredTable, TablePartition};
 use crate::request::Scope;
@@ -75,7 +76,7 @@ impl<'a> Target<'a> {
         let sets: Vec<Option<&PartitionSet>> = dependencies.iter().map(|input| input.read_by(key)).collect();
         let digest = |version: for<'s> fn(&'s PartitionSet) -> &'s Digest| {
             let versions: Vec<_> = sets.iter().map(|set| set.map(version)).collect();
-            Digest::of(&(&query.rules, query.volatile.then_some(planner.run), whole, versions))
+            version_of(planner, query, whole, &versions)
         };
         let any_waits = sets.iter().flatten().any(|set| set.version_until_due.is_some());
         Self {
@@ -127,9 +128,32 @@ impl<'a> Target<'a> {
         })
     }
 
+    /// Whether it would be current but for a change of dimensions, in keys that it does not have.
+    pub fn is_untouched(&self, stored: &StoredTarget, change: &DimensionChange) -> bool {
+        let sets = || self.dependencies.iter().map(|input| (input, input.read_by(self.key)));
+        let before =
+            Vec::from_iter(sets().map(|(input, set)| change.before.get(input.name).or(set.map(|set| &set.version))));
+        let is_touched = |(input, set): (&Dependency, Option<&PartitionSet>)| {
+            !change.before.contains_key(input.name) && input.is_changed_for(self.key)
+                || set.iter().flat_map(|set| &set.partitions).any(|(key, _)| change.touches(input.name, key))
+        };
+        !self.whole
+            && stored.version != Some(&self.version)
+            && stored.version == Some(&version_of(self.planner, self.query, false, &before))
+            && stored.built_with == BuiltWith::now(&self.query.table)
+            && stored.lacks <= self.lacks
+            && !stored.is_damaged(self.planner.missing)
+            && !sets().any(is_touched)
+    }
+
     /// Why a target of a stored table is built, if not for an upgrade.
     pub fn build_reason(&self, stored: Option<&StoredTarget>) -> BuildReason {
-        let changed: Vec<String> = self.changed_inputs().map(|input| input.name.clone()).collect();
+        let mut changed: Vec<String> = self.changed_inputs().map(|input| input.name.clone()).collect();
+        if changed.is_empty() {
+            changed.extend(
+                self.dependencies.iter().filter(|input| input.may_be_changed()).map(|input| input.name.clone()),
+            );
+        }
         if !changed.is_empty() {
             BuildReason::InputsChanged(changed)
         } else if self.query.volatile {
@@ -166,6 +190,7 @@ impl<'a> Target<'a> {
     /// only if it really differs, or else naming one partition would rebuild all.
     fn is_selected(&self, is_current: bool) -> bool {
         self.changed_inputs().any(|input| self.whole || !is_current || input.is_by_target())
+            || !is_current && self.dependencies.iter().any(Dependency::may_be_changed)
     }
 
     fn changed_inputs(&self) -> impl Iterator<Item = &'a Dependency<'a>> {
@@ -175,4 +200,9 @@ impl<'a> Target<'a> {
     fn an_input_has_only(&self, test: fn(&InputPartition) -> bool) -> bool {
         self.dependencies.iter().any(|input| input.has_only(self.key, test))
     }
+}
+
+/// `inputs` has the version of what the target reads of each.
+fn version_of(planner: &TablePlanner, query: &Query, whole: bool, inputs: &[Option<&Digest>]) -> Digest {
+    Digest::of(&(&query.rules, query.volatile.then_some(planner.run), whole, inputs))
 }

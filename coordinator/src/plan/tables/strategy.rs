@@ -1,10 +1,10 @@
-//! Whether a table is built whole or partition by partition.
+//! Whether a table is built whole or partition by partition. A whole table may still be made from kept states.
 
 use std::collections::BTreeMap;
 use std::fmt;
 
 use thresher_formats::output::PartitionKey;
-use thresher_sql::{Alignment, Query, Unaligned};
+use thresher_sql::{Alignment, Method, Query, Unaligned};
 
 use super::input::Input;
 
@@ -14,6 +14,8 @@ pub enum Strategy {
     Whole(WholeReason),
     /// Each partition is a target.
     ByPartition(Alignment),
+    /// Each partition is a target, and reads those that [`super::Reach`] lists.
+    ByLineage,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -23,31 +25,52 @@ pub enum WholeReason {
     Unaligned(Unaligned),
     /// This input has its partition values in its files, and so cannot be read by partition.
     InputNotInFolders(String),
+    /// It has no `partition_by`, and this keeps its aggregates from being merged.
+    Unmerged(String),
+    /// This keeps its partitions from being traced to those of its input.
+    Untraced(String),
 }
 
 impl Strategy {
     /// As far as the job file tells.
     pub fn of_query(query: &Query) -> Self {
-        match &query.alignment {
-            Ok(alignment) => Self::ByPartition(alignment.clone()),
-            Err(Unaligned::Unpartitioned) if query.table.export.is_some() => Self::Whole(WholeReason::SingleFile),
-            Err(Unaligned::Unpartitioned) => Self::Whole(WholeReason::NotPartitioned),
-            Err(cause) => Self::Whole(WholeReason::Unaligned(cause.clone())),
+        match (&query.alignment, &query.method) {
+            (_, Method::Traced(..)) => Self::ByLineage,
+            (Ok(alignment), Method::Aligned(_)) => Self::ByPartition(alignment.clone()),
+            (Err(Unaligned::Unpartitioned), Method::Whole(Some(obstacle))) => {
+                Self::Whole(WholeReason::Unmerged(obstacle.clone()))
+            }
+            (_, Method::Whole(Some(obstacle))) => Self::Whole(WholeReason::Untraced(obstacle.clone())),
+            (Err(Unaligned::Unpartitioned), _) if query.table.export.is_some() => Self::Whole(WholeReason::SingleFile),
+            (Err(Unaligned::Unpartitioned), _) => Self::Whole(WholeReason::NotPartitioned),
+            (other, _) => Self::Whole(WholeReason::Unaligned(other.clone().err().unwrap_or(Unaligned::Unexamined))),
         }
     }
 
-    pub(super) fn choose(query: &Query, inputs: &BTreeMap<String, Input>) -> Self {
+    pub(super) fn choose(query: &Query, inputs: &BTreeMap<String, Input>, has_reach: bool) -> Self {
         let is_one_partition = |name: &&String| inputs[*name].partitions.keys().any(PartitionKey::is_whole);
-        match query.alignment.iter().flat_map(Alignment::keys).find(is_one_partition) {
-            Some(name) => Self::Whole(WholeReason::InputNotInFolders(name.clone())),
-            None => Self::of_query(query),
+        let mut by_partition = Vec::from_iter(query.alignment.iter().flat_map(Alignment::keys));
+        match &query.method {
+            Method::Traced(..) if has_reach => return Self::ByLineage,
+            Method::Traced(reads, _) if query.alignment.is_err() => {
+                by_partition.extend(reads.iter().map(|read| &read.input))
+            }
+            _ => {}
+        }
+        match (by_partition.into_iter().find(is_one_partition), &query.alignment, &query.method) {
+            (Some(name), ..) => Self::Whole(WholeReason::InputNotInFolders(name.clone())),
+            (None, Ok(alignment), Method::Traced(..)) => Self::ByPartition(alignment.clone()),
+            (None, Err(_), Method::Traced(..)) => {
+                Self::Whole(WholeReason::Untraced("input is gone, or its rows reach too many partitions".into()))
+            }
+            _ => Self::of_query(query),
         }
     }
 
     pub fn whole_reason(&self) -> Option<&WholeReason> {
         match self {
             Self::Whole(reason) => Some(reason),
-            Self::ByPartition(_) => None,
+            Self::ByPartition(_) | Self::ByLineage => None,
         }
     }
 
@@ -58,7 +81,7 @@ impl Strategy {
     /// If an input is read by partition: the positions of its partition columns that give the table's.
     pub(super) fn partition_positions(&self, input: &str) -> Option<&[usize]> {
         match self {
-            Self::Whole(_) => None,
+            Self::Whole(_) | Self::ByLineage => None,
             Self::ByPartition(alignment) => alignment.get(input).map(Vec::as_slice),
         }
     }
@@ -69,6 +92,10 @@ impl fmt::Display for WholeReason {
         match self {
             Self::SingleFile => write!(out, "it is one file"),
             Self::NotPartitioned => write!(out, "it has no `partition_by`"),
+            Self::Unmerged(obstacle) => write!(out, "it has no `partition_by`, and {obstacle}"),
+            Self::Untraced(obstacle) => {
+                write!(out, "its plan does not show which input each partition comes from: {obstacle}")
+            }
             Self::Unaligned(cause) => write!(
                 out,
                 "its plan does not show that each partition comes from the same partition of what it reads: {cause}"

@@ -62,7 +62,10 @@ fn gates_of(job: &Job) -> Vec<(&str, &str)> {
     }
     for table in &job.tables {
         let key = (!table.key.is_empty()).then_some(DUPLICATE_KEY);
-        gates.extend(table.checks.iter().map(|check| &*check.name).chain(key).map(|name| (&*table.name, name)));
+        let of_changes = table.changes.iter().flat_map(|_| [DUPLICATE_KEY, MISSING_KEY, MAX_DELETED_PERCENT]);
+        gates.extend(
+            table.checks.iter().map(|check| &*check.name).chain(key).chain(of_changes).map(|name| (&*table.name, name)),
+        );
     }
     gates
 }

@@ -37,7 +37,7 @@ impl Publisher for CopyAndRemove {
     }
 
     /// The files are copied from where the tasks wrote them.
-    fn stage(&self, _: &Journal, _: &Location, _: &Location) -> Result<Vec<Location>> {
+    fn stage(&self, _: &Journal, _: &Location, _: &Location, _: &Location) -> Result<Vec<Location>> {
         Ok(Vec::new())
     }
 
@@ -75,7 +75,8 @@ impl Publisher for CopyAndRemove {
 
         let (removed, added): (Vec<_>, Vec<_>) = journal.folders.iter().partition(|folder| folder.new.is_empty());
         let lost = try_map(&added, |folder| {
-            let lost = try_map(&folder.new, |name| place(name, format!("{}/{name}", folder.path)))?;
+            let added = Vec::from_iter(folder.new.iter().filter(|name| !folder.old.contains(name)));
+            let lost = try_map(&added, |name| place(name, format!("{}/{name}", folder.path)))?;
             let lost: Vec<String> = lost.into_iter().flatten().collect();
             if lost.is_empty() {
                 remove(&old_paths(folder))?;

@@ -32,6 +32,7 @@ pub struct Journal {
 pub struct FolderMove {
     pub path: String,
     pub old: Vec<String>,
+    /// Those that are also in `old` stay.
     pub new: Vec<String>,
 }
 
@@ -70,7 +71,13 @@ trait Publisher {
     fn check(&self, journal: &Journal, output: &Location, new: &Manifest) -> Result<()>;
 
     /// Arranges the staged `files` before the commit. Returns the folders to flush once the journal is written.
-    fn stage(&self, journal: &Journal, staging: &Location, files: &Location) -> Result<Vec<Location>>;
+    fn stage(
+        &self,
+        journal: &Journal,
+        output: &Location,
+        staging: &Location,
+        files: &Location,
+    ) -> Result<Vec<Location>>;
 
     /// Makes the moves that are still to be made. It may be repeated.
     fn publish(
@@ -121,8 +128,8 @@ impl Journal {
     }
 
     /// Returns once all that [`finish`] needs is durable. `files` is the folder in which tasks staged theirs.
-    pub fn stage(&self, staging: &Location, files: &Location, report: &Report) -> Result<()> {
-        let to_flush = publisher(staging).stage(self, staging, files)?;
+    pub fn stage(&self, output: &Location, staging: &Location, files: &Location, report: &Report) -> Result<()> {
+        let to_flush = publisher(staging).stage(self, output, staging, files)?;
         storage::write(&staging.join(REPORT), report.json().as_bytes())?;
         storage::write(&staging.join(JOURNAL), &serde_json::to_vec(self).map_err(Error::internal)?)?;
         try_map(&to_flush, storage::flush_folder).map(drop)

@@ -52,12 +52,24 @@ impl Publisher for SwapFolders {
         Ok(())
     }
 
-    fn stage(&self, journal: &Journal, staging: &Location, files: &Location) -> Result<Vec<Location>> {
+    fn stage(
+        &self,
+        journal: &Journal,
+        output: &Location,
+        staging: &Location,
+        files: &Location,
+    ) -> Result<Vec<Location>> {
         let added: Vec<_> = journal.folders.iter().enumerate().filter(|(_, folder)| !folder.new.is_empty()).collect();
         let mut to_flush = try_map(&added, |(index, folder)| {
             let assembled = assembled_folder(staging, *index);
             storage::create_folder(&assembled)?;
-            folder.new.iter().try_for_each(|name| storage::rename(&files.join(name), &assembled.join(name)))?;
+            for name in &folder.new {
+                // A rollback stages again what it has found damaged.
+                let stays = folder.old.contains(name) && !disk::exists(&files.join(name))?;
+                if !(stays && storage::duplicate(&output.join(&folder.path).join(name), &assembled.join(name))?) {
+                    storage::rename(&files.join(name), &assembled.join(name))?;
+                }
+            }
             Ok(assembled)
         })?;
         for name in journal.exports.iter().filter_map(|export| export.staged.as_ref()) {
@@ -100,8 +112,18 @@ impl FolderMove {
         let target = output.join(&self.path);
         let assembled = &assembled_folder(staging, index);
         let aside = staging.join(&format!("{}-old", assembled.name()));
+        let holds = |folder: &Location, name: &String| disk::exists(&folder.join(name));
+        // Whether the swap is still to be made shows in a file that only one of the two folders has.
+        let is_due = match (
+            self.new.iter().find(|name| !self.old.contains(name)),
+            self.old.iter().find(|name| !self.new.contains(name)),
+        ) {
+            (Some(added), _) => holds(assembled, added)?,
+            (None, Some(removed)) => disk::exists(assembled)? && (holds(&target, removed)? || !disk::exists(&target)?),
+            (None, None) => false,
+        };
         match self.new.first() {
-            Some(name) if disk::exists(&assembled.join(name))? => {
+            Some(_) if is_due => {
                 if !disk::exists(&target)? {
                     storage::create_folder(&parent_of(output, &self.path))?;
                     storage::rename(assembled, &target)?;

@@ -38,6 +38,11 @@ impl PartitionKey {
         folders.map(|(name, value)| (unescape(name).unwrap_or_default(), unescape(value))).collect()
     }
 
+    /// The same without the names.
+    pub fn texts(&self) -> Vec<Option<String>> {
+        self.values().into_iter().map(|(_, value)| value).collect()
+    }
+
     /// Whether this is the only partition of an unpartitioned source or table.
     pub fn is_whole(&self) -> bool {
         self.0.is_empty()

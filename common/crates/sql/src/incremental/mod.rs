@@ -1,0 +1,91 @@
+//! Proves from a table's plan how a run can build it from only what has changed.
+//!
+//! A wrong proof would corrupt tables silently, so each fails at whatever it does not understand, and the table is then
+//! built whole. All work on the optimized plan, in which joins have their keys and only the needed columns are left.
+
+mod changes;
+mod days;
+mod dimensions;
+mod lineage;
+mod merge;
+mod rows;
+mod subplan;
+
+use std::collections::BTreeSet;
+
+use datafusion::logical_expr::LogicalPlan;
+use thresher_job::Job;
+
+pub use self::changes::{ChangeTable, EventKind, FoldInputs};
+pub use self::days::Days;
+pub use self::dimensions::{Dimension, Dimensions};
+pub use self::lineage::{Role, TracedRead};
+pub use self::merge::Merge;
+pub use self::subplan::Subplan;
+use super::query::{Input, Query};
+
+#[derive(Debug, Clone)]
+pub enum Method {
+    /// With what prevents all other methods, if there is more to say than [`Query::alignment`] does.
+    Whole(Option<String>),
+    /// As [`Query::alignment`] says.
+    Aligned(Dimensions),
+    /// Each partition is built from the input partitions that reach it.
+    Traced(Vec<TracedRead>, Dimensions),
+    /// Aggregates are merged from kept states, and the subplan makes the table of those.
+    Merged(Vec<Merge>, Box<Subplan>),
+    Changes(Box<ChangeTable>),
+}
+
+/// What the proofs know of a job's sources and tables.
+#[derive(Clone, Copy)]
+struct Catalog<'a> {
+    job: &'a Job,
+    inputs: &'a [(String, Input)],
+}
+
+impl Method {
+    /// The inputs that are only looked up.
+    pub fn dimensions(&self) -> impl Iterator<Item = &String> {
+        let all = match self {
+            Self::Aligned(dimensions) | Self::Traced(_, dimensions) => vec![dimensions],
+            Self::Merged(merges, _) => merges.iter().map(|merge| &merge.dimensions).collect(),
+            Self::Whole(_) | Self::Changes(_) => Vec::new(),
+        };
+        BTreeSet::from_iter(all.into_iter().flat_map(|dimensions| &dimensions.inputs)).into_iter()
+    }
+
+    /// `plan` is the table's optimized plan.
+    pub(super) fn choose(job: &Job, query: &Query, plan: &LogicalPlan, inputs: &[(String, Input)]) -> Self {
+        let catalog = Catalog { job, inputs };
+        // A state would be one more copy of sensitive values.
+        let may_keep_rows = !query.sensitivity.is_read && !query.volatile;
+        let dimensions = |restricted: &BTreeSet<&String>| match may_keep_rows {
+            true => Dimensions::find(plan, restricted, catalog),
+            false => Dimensions::default(),
+        };
+        let aligned = query.alignment.as_ref().ok().map(|alignment| BTreeSet::from_iter(alignment.keys()));
+        if query.volatile {
+            let why = "it calls a function such as now() or random()";
+            return aligned.map_or_else(|| Self::Whole(Some(why.into())), |_| Self::Aligned(Dimensions::default()));
+        }
+        let traced = (!query.partition_columns.is_empty()).then(|| lineage::trace(plan, query, catalog));
+        let restricted = BTreeSet::from_iter(traced.iter().flatten().flatten().map(|read| &read.input));
+        if let Some(aligned) = aligned.filter(|aligned| !(restricted.is_superset(aligned) && restricted != *aligned)) {
+            return Self::Aligned(dimensions(&aligned));
+        }
+        let merged = match may_keep_rows {
+            true => merge::split(plan, catalog),
+            false => Err(Some("it reads sensitive columns, of which no state is kept".into())),
+        };
+        match (&traced, merged) {
+            // Partitions that do not follow time are likely to change every day.
+            (Some(Ok(reads)), merged) if merged.is_err() || reads.iter().any(|read| read.follows_time) => {
+                Self::Traced(reads.clone(), dimensions(&restricted))
+            }
+            (_, Ok((merges, rest))) => Self::Merged(merges, Box::new(rest)),
+            (Some(Err(obstacle)), _) => Self::Whole(Some(obstacle.clone())),
+            (_, Err(obstacle)) => Self::Whole(obstacle),
+        }
+    }
+}
