@@ -3,9 +3,10 @@
 
     check.py crops INPUT OUTPUT
     check.py recipes INPUT OUTPUT [--ingredient beef]
+    check.py recipe-archive INPUT OUTPUT [--ingredient beef]
     check.py orders INPUT OUTPUT
 
-INPUT is Parquet (crops), UTF-8 JSON Lines (recipes) or laid out like examples/orders/data (orders),
+INPUT is Parquet (crops), UTF-8 JSON Lines (recipes, recipe-archive) or laid out like examples/orders/data (orders),
 up to a million rows or so.
 Exits 1 and names the first difference.
 """
@@ -20,6 +21,7 @@ import zipfile
 from collections import defaultdict
 from datetime import date, datetime, timedelta
 from decimal import Decimal
+from itertools import groupby, zip_longest
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -36,7 +38,7 @@ DURATION = re.compile(
     re.IGNORECASE,
 )
 UNIT_SECONDS = (604800, 86400, 3600, 60, 1)
-DATE_FOLDERS = re.compile(r"(\d{4})[-/](?:month=)?(\d\d?)[-/](?:day=)?(\d\d?)/")
+DATE_IN_PATH = re.compile(r"(\d{4})[-/](?:month=)?(\d\d?)[-/](?:day=)?(\d\d?)[/.]")
 SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
@@ -176,13 +178,39 @@ def seconds(text: object) -> float | None:
 
 
 def day_of(path: Path) -> tuple[int, ...]:
-    """The date in a file's folders, or () for an undated file."""
-    match = DATE_FOLDERS.search(f"{path.parent}/")
+    """The date in a file's folders or at the end of its name, or () for an undated file."""
+    match = DATE_IN_PATH.search(str(path))
     return tuple(map(int, match.groups())) if match else ()
 
 
+def ingredients_of(row: dict[str, Any]) -> str:
+    items = row.get("ingredients", row.get("recipeIngredient")) or ""
+    return items if isinstance(items, str) else "\n".join(items)
+
+
+def rating(times: list[float | None], ingredients: str, ingredient: str) -> Row:
+    """A recipe's total minutes, its difficulty, and whether it has the ingredient."""
+    minutes = sum(t or 0 for t in times) / 60
+    level = "easy" if minutes < 30 else "medium" if minutes <= 60 else "hard"
+    return minutes, level, bool(re.search(rf"\b{re.escape(ingredient)}(e?s)?\b", ingredients, re.IGNORECASE))
+
+
+def expect_report(output: Path, ratings: dict[Row, Row]) -> dict[str, str]:
+    levels: dict[str, list[float]] = {"easy": [], "medium": [], "hard": []}
+    for minutes, level, matches in ratings.values():
+        if matches:
+            levels[level].append(minutes)
+    wanted = {level: math.fsum(times) / len(times) for level, times in levels.items() if times}
+
+    header, *report = csv.reader((output / "report.csv").read_text().splitlines())
+    expect("header of report.csv", header, ["difficulty", "avg_total_cooking_time"])
+    expect("levels in report.csv", [level for level, _ in report], list(wanted))
+    for level, average in report:
+        expect(f"average of {level}", float(average), wanted[level], tolerance=0.00501)
+    return dict(report)
+
+
 def check_recipes(source: Path, output: Path, ingredient: str) -> str:
-    word = re.compile(rf"\b{re.escape(ingredient)}(e?s)?\b", re.IGNORECASE)
     read, history = 0, {}
     for path in data_files(source, (".json", ".jsonl")):
         day = day_of(path.relative_to(source))
@@ -195,11 +223,7 @@ def check_recipes(source: Path, output: Path, ingredient: str) -> str:
                 continue
             name, url = (str(row.get(k) or "").strip() for k in ("name", "url"))
             if (name or url) and times != [None, None]:
-                minutes = sum(t or 0 for t in times) / 60
-                level = "easy" if minutes < 30 else "medium" if minutes <= 60 else "hard"
-                items = row.get("ingredients", row.get("recipeIngredient")) or ""
-                text = items if isinstance(items, str) else "\n".join(items)
-                history[day, url, name] = (minutes, level, bool(word.search(text)))
+                history[day, url, name] = rating(times, ingredients_of(row), ingredient)
 
     latest: dict[Row, Row] = {key[1:]: history[key] for key in sorted(history)}
     expect_table(
@@ -208,20 +232,57 @@ def check_recipes(source: Path, output: Path, ingredient: str) -> str:
         ["total_cook_time", "difficulty", "has_ingredient IS TRUE"],
         latest,
     )
-    levels: dict[str, list[float]] = {"easy": [], "medium": [], "hard": []}
-    for minutes, level, matches in latest.values():
-        if matches:
-            levels[level].append(minutes)
-    wanted = {level: math.fsum(times) / len(times) for level, times in levels.items() if times}
-
-    header, *report = csv.reader((output / "report.csv").read_text().splitlines())
-    expect("header of report.csv", header, ["difficulty", "avg_total_cooking_time"])
-    expect("levels in report.csv", [level for level, _ in report], list(wanted))
-    for level, average in report:
-        expect(f"average of {level}", float(average), wanted[level], tolerance=0.00501)
+    report = expect_report(output, latest)
     expect("rows in recipes", len(stored(output / "recipes", "name")), len(history))
     expect_rejected(output, "recipe_changes", read - len(history))
-    return f"{read} read, {len(history)} stored, {dict(report)}"
+    return f"{read} read, {len(history)} stored, {report}"
+
+
+def dumped_recipe(line: bytes) -> tuple[str | None, Row | None]:
+    """A line's URL, or None where it cannot be read, and its other values, or None where it is to be rejected."""
+    url = None
+    try:
+        row = json.loads(line)
+        url, name = (str(row.get(k) or "").strip() or None for k in ("url", "name"))
+        times = [seconds(row.get("cookTime")), seconds(row.get("prepTime"))]
+    except (ValueError, AttributeError):
+        return url, None
+    return url, (name, ingredients_of(row).strip() or None, *times) if url and times != [None, None] else None
+
+
+def check_recipe_archive(source: Path, output: Path, ingredient: str) -> str:
+    dumps: dict[Row, list[bytes]] = defaultdict(list)
+    for path in data_files(source, (".json", ".jsonl")):
+        dumps[day_of(path.relative_to(source))] += filter(bytes.strip, path.read_bytes().splitlines())
+
+    rejected = 0
+    available: dict[Row, Row] = {}
+    since: dict[Row, date] = {}
+    history: dict[Row, Row] = {}
+    for numbers, lines in sorted(dumps.items()):
+        day, rows = date(*numbers), [dumped_recipe(line) for line in lines]
+        accepted: dict[Row, Row] = {(url,): values for url, values in rows if values}
+        rejected += len(rows) - len(accepted)
+        listed = {url for url, _ in rows}
+        # A line without a readable URL could be any recipe's, so then none is known to be gone.
+        today = {key: values for key, values in available.items() if key[0] in listed or None in listed} | accepted
+        for key, values in available.items():
+            if today.get(key) != values:
+                history[*key, since.pop(key)] = (*values, day)
+        since = dict.fromkeys(today, day) | since
+        available = today
+    history |= {(*key, since[key]): (*values, None) for key, values in available.items()}
+
+    columns = ["name", "ingredients", "cook_seconds", "prep_seconds"]
+    expect_table(output / "available_recipes", ["url"], columns, available)
+    expect_table(output / "recipe_history", ["url", "valid_from"], [*columns, "valid_to"], history)
+    ratings = {key: rating(times, text or "", ingredient) for key, (_, text, *times) in available.items()}
+    expect_table(
+        output / "recipe_difficulty", ["url"], ["total_cook_time", "difficulty", "has_ingredient IS TRUE"], ratings
+    )
+    report = expect_report(output, ratings)
+    expect_rejected(output, "dumps", rejected)
+    return f"{len(dumps)} dumps, {len(available)} available, {len(history)} versions, {report}"
 
 
 def sheet_rows(path: Path) -> list[list[str]]:
@@ -250,6 +311,42 @@ def accepted_instant(order: dict[str, Any], zone: ZoneInfo) -> datetime | None:
     return placed.replace(tzinfo=placed.tzinfo or zone) if address and items else None
 
 
+def check_customers(source: Path, output: Path, orders: dict[Row, tuple[int, datetime]]) -> int:
+    """Checks the customers' versions, and the customer of each accepted order. Returns the number of versions."""
+    events = [json.loads(line) for path in data_files(source, (".jsonl",)) for line in path.read_bytes().splitlines()]
+    # For each customer, the row after each position in the log. An event that is delivered again overwrites itself.
+    logs: dict[int, dict[tuple[int, int], dict[str, Any]]] = defaultdict(dict)
+    for event in events:
+        customer = (event["after"] or event["before"])["id"]
+        logs[customer][event["source"]["ts_ms"], event["source"]["lsn"]] = event["after"] or {}
+    expect_rejected(output, "customer_events", len(events) - sum(map(len, logs.values())))
+
+    def tracked(row: dict[str, Any]) -> Row:
+        return row.get("name"), row.get("tier")
+
+    versions: dict[Row, Row] = {}
+    for customer, log in logs.items():
+        runs = [list(run) for _, run in groupby(sorted(log.items()), key=lambda entry: tracked(entry[1]))]
+        starts = [milliseconds for ((milliseconds, _), _), *_ in runs]
+        for run, start, end in zip_longest(runs, starts, starts[1:]):
+            if row := run[-1][1]:
+                versions[customer, start] = (*tracked(row), row["email"], end)
+    expect_table(
+        output / "customer_versions",
+        ["customer_id", "epoch_ms(valid_from)"],
+        ["name", "tier", "email", "epoch_ms(valid_to)"],
+        versions,
+    )
+
+    # Replays the log up to each order, so that this does not depend on the versions above.
+    joined: dict[Row, Row] = {}
+    for key, (customer, placed) in orders.items():
+        earlier = [position for position in logs[customer] if position[0] <= placed.timestamp() * 1000]
+        joined[key] = (customer, *tracked(logs[customer][max(earlier)] if earlier else {}))
+    expect_table(output / "order_customers", ["order_id"], ["customer_id", "name", "tier"], joined)
+    return len(versions)
+
+
 def check_orders(source: Path, output: Path) -> str:
     zone = ZoneInfo("America/New_York")
     _title, _header, *price_list = sheet_rows(source / "products.xlsx")
@@ -260,6 +357,7 @@ def check_orders(source: Path, output: Path) -> str:
     orders = [order for path in data_files(source, (".json",)) for order in json.loads(path.read_bytes())["data"]]
 
     lines: dict[Row, Row] = {}
+    accepted: dict[Row, tuple[int, datetime]] = {}
     rejected: dict[Row, Row] = {}
     totals: dict[date, list[Decimal]] = defaultdict(list)
     for order in orders:
@@ -267,19 +365,21 @@ def check_orders(source: Path, output: Path) -> str:
         if placed is None:
             rejected[order["order_id"],] = ()
             continue
+        accepted[order["order_id"],] = (order["customer_id"], placed)
+        local_day = placed.astimezone(zone).date()
         of_order = (placed.timestamp(), order["address"]["town"], "gift" in order["tags"], order["payload"]["channel"])
         total = Decimal(0)
         for item in order["items"]:
             name, launched, price = products[item["sku"]]
             amount = item["qty"] * price
-            lines[order["order_id"], item["sku"]] = (*of_order, name, launched, item["qty"], amount)
+            lines[order["order_id"], item["sku"]] = (local_day, *of_order, name, launched, item["qty"], amount)
             total += amount
-        totals[placed.astimezone(zone).date()].append(total)
+        totals[local_day].append(total)
 
     expect_table(
         output / "order_lines",
         ["order_id", "sku"],
-        ["epoch(placed)::BIGINT", "town", "is_gift", "channel", "product", "launched", "qty", "amount"],
+        ["local_day", "epoch(placed)::BIGINT", "town", "is_gift", "channel", "product", "launched", "qty", "amount"],
         lines,
     )
     header, *report = csv.reader((output / "daily_revenue.csv").read_text().splitlines())
@@ -289,12 +389,13 @@ def check_orders(source: Path, output: Path) -> str:
     expect_table(output / "rejected" / "orders", ["order_id"], [], rejected)
     expect_rejected(output, "orders", len(rejected))
     expect_rejected(output, "products", 0)
-    return f"{len(orders)} read, {len(lines)} lines, {len(totals)} local days"
+    versions = check_customers(source, output, accepted)
+    return f"{len(orders)} read, {len(lines)} lines, {len(totals)} local days, {versions} versions of customers"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("job", choices=["crops", "recipes", "orders"])
+    parser.add_argument("job", choices=["crops", "recipes", "recipe-archive", "orders"])
     parser.add_argument("input", type=Path)
     parser.add_argument("output", type=Path)
     parser.add_argument("--ingredient", default="beef")
@@ -303,5 +404,7 @@ if __name__ == "__main__":
         print("agrees:", check_crops(args.input, args.output))
     elif args.job == "orders":
         print("agrees:", check_orders(args.input, args.output))
+    elif args.job == "recipe-archive":
+        print("agrees:", check_recipe_archive(args.input, args.output, args.ingredient))
     else:
         print("agrees:", check_recipes(args.input, args.output, args.ingredient))

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
-"""Writes data/: four days of seeded orders, the orders planted below, and a workbook of products. Needs openpyxl.
+"""Writes data/: four days of seeded and planted orders, change events of customers, and a workbook of products.
 
-Everything is invented. After a change, bring expected.json and README.md up to date.
+Needs openpyxl. Everything is invented. After a change, bring expected.json and README.md up to date.
 """
 
 import json
@@ -47,6 +47,31 @@ PLANTED: list[tuple[str, Order]] = [
     ("2024-11-04T15:00:00Z", {"placed": "2024-11-04 10:00:00"}),  # no offset: the column's zone applies
 ]
 
+# Each change of the shop's table of customers, in the order of the database's log: when it was committed, the row's
+# id, the row afterwards (None for a delete), and the days of November whose files deliver it.
+CHANGES: list[tuple[str, int, tuple[str, str, str] | None, list[int]]] = [
+    ("2024-11-01T00:00:00Z", 1, ("Ada Marsh", "ada@mail.example", "basic"), [1]),
+    ("2024-11-01T00:00:00Z", 2, ("Ben Okafor", "ben@mail.example", "basic"), [1]),
+    ("2024-11-01T00:00:00Z", 3, ("Cleo Varga", "cleo@mail.example", "silver"), [1]),
+    ("2024-11-01T00:00:00Z", 4, ("Dev Lindqvist", "dev@mail.example", "basic"), [1]),
+    ("2024-11-02T09:00:00Z", 2, ("Ben Okafor", "ben@mail.example", "silver"), [4]),  # late: after his next change
+    ("2024-11-02T12:00:00Z", 5, ("Eve Tanaka", "eve@mail.example", "basic"), [2]),
+    ("2024-11-02T23:58:00Z", 1, ("Ada Marsh", "ada@mail.example", "silver"), [2, 3]),  # delivered twice
+    ("2024-11-03T05:30:00Z", 3, ("Cleo Varga", "cleo@mail.example", "gold"), [3]),  # the instant of her order 1035
+    ("2024-11-03T14:00:00Z", 4, None, [3]),
+    ("2024-11-03T20:00:00Z", 2, ("Ben Okafor", "ben@mail.example", "gold"), [3]),
+    ("2024-11-04T10:00:00Z", 5, ("Eve Tanaka", "eve.tanaka@mail.example", "basic"), [4]),  # no tracked column changes
+]
+# The connector starts here, and reads the rows that the table already has.
+SNAPSHOT_AT = "2024-11-01T00:00:00Z"
+# The customer of an order is seeded, except for these.
+PLANTED_CUSTOMERS = {1035: 3, 1053: 4}  # customer 4 is deleted by then
+
+
+def customers_at(instant: datetime) -> list[int]:
+    rows = {customer: row for committed, customer, row, _ in CHANGES if datetime.fromisoformat(committed) <= instant}
+    return [customer for customer, row in rows.items() if row]
+
 
 def seeded_order(rng: random.Random, instant: datetime) -> Order:
     town, postcode = rng.choice(ADDRESSES)
@@ -64,7 +89,7 @@ def seeded_order(rng: random.Random, instant: datetime) -> Order:
 
 
 def write_orders() -> None:
-    rng = random.Random(1)
+    rng, customer_rng = random.Random(1), random.Random(2)
     events = [(datetime.fromisoformat(instant), fields) for instant, fields in PLANTED]
     for day in DAYS:
         midnight = datetime(day.year, day.month, day.day, tzinfo=UTC)
@@ -72,10 +97,38 @@ def write_orders() -> None:
 
     files: dict[date, list[str]] = defaultdict(list)
     for order_id, (instant, fields) in enumerate(sorted(events, key=lambda event: event[0]), 1001):
-        files[instant.date()].append(json.dumps({"order_id": order_id} | seeded_order(rng, instant) | fields))
+        customer_id = PLANTED_CUSTOMERS.get(order_id) or customer_rng.choice(customers_at(instant))
+        order = {"order_id": order_id, "customer_id": customer_id} | seeded_order(rng, instant) | fields
+        files[instant.date()].append(json.dumps(order))
     for day, orders in files.items():
         records = ",\n".join(orders)
         (DATA / f"orders-{day}.json").write_text(f'{{"count": {len(orders)}, "data": [\n{records}\n]}}\n')
+
+
+def milliseconds(instant: datetime) -> int:
+    return int(instant.timestamp()) * 1000
+
+
+def write_customer_events() -> None:
+    """Writes CHANGES as Debezium's PostgreSQL connector does, without schemas and with only a part of `source`."""
+    table: dict[int, dict[str, object] | None] = {}
+    files: dict[date, list[str]] = defaultdict(list)
+    lsn = 24_000_000
+    for committed, customer, row, deliveries in CHANGES:
+        before = table.get(customer)
+        after = {"id": customer, "name": row[0], "email": row[1], "tier": row[2]} if row else None
+        table[customer] = after
+        op = "r" if committed == SNAPSHOT_AT else "c" if before is None else "u" if after else "d"
+        if op != "r":  # the rows of a snapshot share one position in the log
+            lsn += 312
+        instant = datetime.fromisoformat(committed)
+        source = {"connector": "postgresql", "table": "customers", "lsn": lsn, "ts_ms": milliseconds(instant)}
+        for day in deliveries:
+            sent = max(instant, datetime(2024, 11, day, tzinfo=UTC)) + timedelta(seconds=1)
+            event = {"before": before, "after": after, "source": source, "op": op, "ts_ms": milliseconds(sent)}
+            files[sent.date()].append(json.dumps(event) + "\n")
+    for sent_on, events in files.items():
+        (DATA / f"customers-{sent_on}.jsonl").write_text("".join(events))
 
 
 def write_products() -> None:
@@ -97,4 +150,5 @@ def write_products() -> None:
 if __name__ == "__main__":
     DATA.mkdir(exist_ok=True)
     write_orders()
+    write_customer_events()
     write_products()
