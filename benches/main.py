@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cases import CASES
 from harness import inputs, machine, programs, results, rounds
-from harness.case import Setup
+from harness.case import Case, Contender, Setup
 from harness.failure import BenchmarkError
 
 
@@ -48,6 +48,11 @@ def parse_arguments() -> argparse.Namespace:
     return args
 
 
+def input_of(case: Case, contender: Contender, rows: int, cache: Path) -> Path:
+    skew, options = contender.skew or case.skew, contender.options or case.options
+    return inputs.generated(cache, case.job, rows * contender.scale, skew, options)
+
+
 def benchmark(args: argparse.Namespace) -> None:
     cache = args.cache.resolve()
     setup = Setup(bin_dir=programs.locate(args.bin_dir), spark=args.spark)
@@ -55,10 +60,7 @@ def benchmark(args: argparse.Namespace) -> None:
     for name in args.cases:
         case = CASES[name]
         rows = args.rows or max(1, round(case.rows * args.scale))
-        sources = [
-            (one, inputs.generated(cache / "inputs", case.job, rows * one.scale, one.skew or case.skew, case.options))
-            for one in case.contenders(setup)
-        ]
+        sources = [(one, input_of(case, one, rows, cache / "inputs")) for one in case.contenders(setup)]
         samples = rounds.run(case, sources, cache / "outputs", args.runs)
         notes = [note for contender, _ in sources for note in contender.notes]
         print(results.markdown(case, rows, inputs.size(sources[0][1]), samples), *notes, "", sep="\n", flush=True)

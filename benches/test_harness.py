@@ -3,24 +3,28 @@
 Run as `benches/run --self-test`. DuckDB stands in for Thresher, so no build is needed.
 """
 
+import datetime
 import shutil
 import sys
 import tempfile
 import unittest
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import duckdb
 
-from cases import CASES
-from harness import inputs, programs, rounds
-from harness.case import Command, Contender
+from cases import CASES, daily
+from harness import inputs, programs, results, rounds
+from harness.case import Command, Contender, MemoryTarget, TimeTarget
 from harness.failure import BenchmarkError
-from harness.measure import measure, output_size
+from harness.measure import Sample, measure, output_size
 
 FIELDS = "field_level_production/harvest_year=2020"
 MB = 1_000_000
+DAILY_ROWS = 1000
+TEN_DAYS = ["--days=10"]
 Damage = Callable[[Path], object]
 
 
@@ -46,7 +50,8 @@ class Agreement(unittest.TestCase):
 
     def compare(self, job: str, damage: Damage) -> None:
         """Runs a case between two copies of DuckDB's output, the second one damaged."""
-        source, good = inputs.generated(self.scratch, job, 20_000, 0.0), self.scratch / job
+        rows, options = (DAILY_ROWS, TEN_DAYS) if CASES[job].oracle else (20_000, [])
+        source, good = inputs.generated(self.scratch, job, rows, 0.0, options), self.scratch / job
         if not good.exists():
             with programs.duckdb(job).stage(source, good) as command:
                 measure(command, good)
@@ -60,7 +65,10 @@ class Agreement(unittest.TestCase):
             return Contender(name, stage)
 
         contenders = [copy("good", lambda _: None), copy("damaged", damage)]
-        rounds.run(CASES[job], [(contender, source) for contender in contenders], self.scratch, runs=1)
+        case = CASES[job]
+        if case.oracle:
+            case = replace(case, oracle=contenders.pop(0))
+        rounds.run(case, [(contender, source) for contender in contenders], self.scratch, runs=1)
 
     def refuses(self, job: str, damage: Damage, message: str) -> None:
         with self.assertRaisesRegex(BenchmarkError, message):
@@ -115,6 +123,65 @@ class Agreement(unittest.TestCase):
             report.write_text(report.read_text().replace("hard,", "hard,1"))
 
         self.refuses("recipes", damage, "report.csv: line 4, column 2")
+
+    def test_stale_category(self) -> None:
+        query = "SELECT * REPLACE (if(rowid = 0, 'Aisle 0', category) AS category) FROM stored"
+        self.refuses("year", rewrite("sales/year=2024/month=1/day=9", query), "day=9: checksum")
+
+    def test_order_of_versions_does_not_matter(self) -> None:
+        self.compare("dumps", rewrite("versions", "FROM stored ORDER BY name"))
+
+    def test_version_left_open(self) -> None:
+        query = "SELECT * REPLACE (nullif(valid_to, DATE '2024-01-10') AS valid_to) FROM stored"
+        self.refuses("dumps", rewrite("versions", query), "versions: checksum")
+
+
+class OneMoreDay(unittest.TestCase):
+    def setUp(self) -> None:
+        self.scratch = Path(self.enterContext(tempfile.TemporaryDirectory()))
+
+    def write(self, files: dict[str, str]) -> Path:
+        for name, text in files.items():
+            (self.scratch / "input" / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.scratch / "input" / name).write_text(text)
+        return self.scratch / "input"
+
+    def test_an_earlier_input_is_that_of_fewer_days(self) -> None:
+        def contents(folder: Path) -> dict[Path, bytes]:
+            files = {path.relative_to(folder): path for path in inputs.files(folder)}
+            return {name: path.read_bytes() for name, path in files.items() if name.parts[0] != "earlier"}
+
+        for job in ("year", "dumps"):
+            ten, nine = (inputs.generated(self.scratch, job, DAILY_ROWS, 0.0, [f"--days={n}"]) for n in (10, 9))
+            daily.link_input_as_of(datetime.date(2024, 1, 9), ten, self.scratch / job)
+            self.assertEqual(contents(self.scratch / job), contents(nine))
+
+    def test_a_run_leaves_the_stored_lock_alone(self) -> None:
+        stored, output = self.write({"_thresher/lock": "before"}), self.scratch / "output"
+        daily.restore(stored, output)
+        (output / "_thresher/lock").write_text("after")
+        self.assertEqual((stored / "_thresher/lock").read_text(), "before")
+
+    def test_the_peers_key_holds_for_seven_days(self) -> None:
+        def lines(*orders: int) -> str:
+            return "order_id,line,customer,placed,sku,qty,price\n" + "".join(
+                f"{order},1,5,2024-01-01 09:00:00,A,1,2.50\n" for order in orders
+            )
+
+        days = {"lines/2024-01-01.csv": lines(1, 2), "lines/2024-01-08.csv": lines(1), "lines/2024-01-09.csv": lines(2)}
+        source = self.write({"products.csv": "sku,name,category,list_price\nA,Apple,Fruit,2.50\n", **days})
+        output = self.scratch / "output"
+        with programs.duckdb("year").stage(source, output) as command:
+            measure(command, output)
+        sales = duckdb.read_parquet(f"{output}/sales/**/*.parquet", hive_partitioning=True)
+        self.assertEqual(sorted(sales.project("day, order_id").fetchall()), [(1, 1), (1, 2), (9, 2)])
+
+    def test_targets(self) -> None:
+        samples = {"late": [Sample(3, 400, 0), Sample(3, 600, 0), Sample(9, 400, 0)], "early": [Sample(1, 100, 0)]}
+        self.assertRegex(results.verdict(TimeTarget("late", 3, "early"), samples), "Met")
+        self.assertRegex(results.verdict(TimeTarget("late", 2, "early"), samples), "MISSED")
+        self.assertRegex(results.verdict(MemoryTarget("early", 500), samples), "Met")
+        self.assertRegex(results.verdict(MemoryTarget("late", 500), samples), "MISSED")
 
 
 class Measurement(unittest.TestCase):

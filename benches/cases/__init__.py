@@ -1,6 +1,6 @@
 """The benchmark's cases by name. A new case is a module here and an entry in this list."""
 
-from cases import checks, cluster, crops, kafka, orders, recipes, reruns, resources, s3, trips
+from cases import checks, cluster, crops, daily, kafka, orders, recipes, reruns, resources, s3, trips
 
 CASES = {
     case.name: case
@@ -16,6 +16,8 @@ CASES = {
         cluster.SCHEDULING,
         reruns.IDLE,
         reruns.CORRECTION,
+        daily.YEAR,
+        daily.DUMPS,
         s3.CASE,
         kafka.CASE,
     ]

@@ -31,6 +31,8 @@ class Contender:
     """Gives it another input than the case's. Its output is compared with those of the same input."""
     scale: int = 1
     """Multiplies the case's rows, which also gives it another input."""
+    options: Sequence[str] = ()
+    """Flags for the generator in place of the case's. Other flags give it another input."""
     is_compared: bool = True
     """False where it does not do the job."""
     measures_memory: bool = True
@@ -54,6 +56,23 @@ class Table:
 
 
 @dataclass(frozen=True)
+class TimeTarget:
+    """One contender's median time is at most `factor` times another's."""
+
+    contender: str
+    factor: float
+    other: str
+
+
+@dataclass(frozen=True)
+class MemoryTarget:
+    """A contender's peak memory is under this in every run."""
+
+    contender: str
+    peak_bytes: int
+
+
+@dataclass(frozen=True)
 class Case:
     name: str
     job: str
@@ -67,3 +86,8 @@ class Case:
     options: Sequence[str] = ()
     """Further flags for the generator."""
     by_default: bool = True
+    unit: str = "rows"
+    """What `rows` counts."""
+    oracle: Contender | None = None
+    """Runs once on each input, untimed. The contenders are then compared with it, and not with the first."""
+    targets: Sequence[TimeTarget | MemoryTarget] = ()

@@ -2,7 +2,7 @@
 
 from statistics import median
 
-from harness.case import Case
+from harness.case import Case, MemoryTarget, TimeTarget
 from harness.measure import Sample
 
 
@@ -18,11 +18,24 @@ def medians(samples: list[Sample]) -> tuple[float, float, float]:
     )
 
 
+def verdict(target: TimeTarget | MemoryTarget, samples: dict[str, list[Sample]]) -> str:
+    own = samples[target.contender]
+    if isinstance(target, TimeTarget):
+        ratio = medians(own)[0] / medians(samples[target.other])[0]
+        is_met = ratio <= target.factor
+        found = f"takes {ratio:.3f} times as long as {target.other}; the target is at most {target.factor:g}"
+    else:
+        peak = max(sample.peak_bytes for sample in own)
+        is_met = peak < target.peak_bytes
+        found = f"needs up to {megabytes(peak)}; the target is under {megabytes(target.peak_bytes)}"
+    return f"- {'Met' if is_met else 'MISSED'}: {target.contender} {found}."
+
+
 def markdown(case: Case, rows: int, input_bytes: int, samples: dict[str, list[Sample]]) -> str:
     first_name, first = next(iter(samples.items()))
     base_seconds, base_peak, base_size = medians(first)
     lines = [
-        f"### {case.name}: {rows:,} rows, {megabytes(input_bytes)}",
+        f"### {case.name}: {rows:,} {case.unit}, {megabytes(input_bytes)}",
         "",
         "| Program | Time | Range | Ratio | Peak memory | Ratio | Output | Ratio |",
         "|---|--:|--:|--:|--:|--:|--:|--:|",
@@ -36,4 +49,5 @@ def markdown(case: Case, rows: int, input_bytes: int, samples: dict[str, list[Sa
             f"| {memory} | {megabytes(size)} | {size / base_size:.2f} |"
         )
     runs = "One run each" if len(first) == 1 else f"Medians of {len(first)} runs"
-    return "\n".join([*lines, "", f"{runs}; all outputs agree. A ratio above 1 is more than {first_name} needs."])
+    lines += ["", f"{runs}; all outputs agree. A ratio above 1 is more than {first_name} needs."]
+    return "\n".join([*lines, *(verdict(target, samples) for target in case.targets)])

@@ -25,7 +25,9 @@ def run(case: Case, sources: Sequence[tuple[Contender, Path]], scratch: Path, ru
     scratch.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(dir=scratch, prefix=f"{case.name}-"))
     firsts: dict[Path, tuple[str, agreement.Fingerprint]] = {}
-    for source in {source for _, source in sources}:
+    for place, source in enumerate(dict.fromkeys(source for _, source in sources), 1):
+        if case.oracle:
+            firsts[source] = (case.oracle.name, expected(case, case.oracle, source, folder / f"oracle-input{place}"))
         inputs.warm(source)
 
     for number in range(1, runs + 1):
@@ -53,6 +55,13 @@ def run(case: Case, sources: Sequence[tuple[Contender, Path]], scratch: Path, ru
 
     shutil.rmtree(folder)
     return samples
+
+
+def expected(case: Case, oracle: Contender, source: Path, output: Path) -> agreement.Fingerprint:
+    print(f"{case.name}: {oracle.name} computes what to expect from {source.name}", file=sys.stderr)
+    with oracle.stage(source, output) as command:
+        measure(command, output)
+    return agreement.fingerprint(case, output)
 
 
 def disagreement(first: str, other: str, found: list[str], folder: Path) -> str:

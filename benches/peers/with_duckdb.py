@@ -1,13 +1,17 @@
 #!/usr/bin/env python3
-"""The jobs in DuckDB, on inputs from generate.py: with_duckdb.py crops|recipes|trips|orders INPUT OUTPUT"""
+"""The jobs in DuckDB, on inputs from generate.py: with_duckdb.py JOB INPUT OUTPUT"""
 
+import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date, timedelta
 from pathlib import Path
 
 import duckdb
 
 PARQUET = "FORMAT parquet, COMPRESSION snappy"
 TEXTS = {"crop_name", "land_id", "fips_cd", "yield_units", "area_units"}
+BATCH_DAYS = 16
 
 
 def reasons(checks: dict[str, str]) -> str:
@@ -218,7 +222,111 @@ def orders(db: duckdb.DuckDBPyConnection, source: Path, output: Path) -> None:
         SELECT 1""")
 
 
+def save_by_day(db: duckdb.DuckDBPyConnection, folder: Path, query: str) -> None:
+    """The query's column `date` gives the folders."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    db.sql(f"""
+        COPY (SELECT * EXCLUDE (date), year(date) AS year, month(date) AS month, day(date) AS day FROM ({query}))
+        TO '{folder}' ({PARQUET}, PARTITION_BY (year, month, day), WRITE_BLOOM_FILTER false)""")
+
+
+def year(db: duckdb.DuckDBPyConnection, source: Path, output: Path) -> None:
+    """A day on each core, which is faster and smaller than all days in one query. The text is parsed once."""
+    products = "sku: 'VARCHAR', name: 'VARCHAR', category: 'VARCHAR', list_price: 'DECIMAL(9, 2)'"
+    lines = """order_id: 'BIGINT', line: 'BIGINT', customer: 'BIGINT', placed: 'TIMESTAMP', sku: 'VARCHAR',
+               qty: 'BIGINT', price: 'DECIMAL(9, 2)'"""
+    checks = {
+        "complete": " AND ".join(f"{name} IS NOT NULL" for name in ("order_id", "line", "customer", "placed", "price")),
+        "qty_positive": "qty > 0",
+        "known_product": "name IS NOT NULL",
+    }
+    csv = "header = true, auto_detect = false, hive_partitioning = false"
+    db.sql(f"CREATE TABLE products AS FROM read_csv('{source}/products.csv', {csv}, columns = {{{products}}})")
+
+    def judge(path: Path) -> None:
+        db.cursor().sql(f"""
+            CREATE TABLE "{path.stem}" AS
+            SELECT * EXCLUDE (list_price), {reasons(checks)} AS _errors
+            FROM (SELECT *, row_number() OVER () AS _row FROM read_csv('{path}', {csv}, columns = {{{lines}}}))
+            LEFT JOIN products USING (sku)""")
+
+    def settle(path: Path) -> None:
+        own, day = db.cursor(), date.fromisoformat(path.stem)
+        before = [name for back in range(1, 8) if (name := str(day - timedelta(back))) in days]
+        earlier = " UNION ALL ".join([f'FROM "{name}"' for name in before] or [f'FROM "{day}" LIMIT 0'])
+        own.sql(f"""
+            CREATE TEMP VIEW passed AS FROM "{day}" WHERE _errors IS NULL;
+            CREATE TEMP TABLE repeats AS
+            SELECT _row FROM passed SEMI JOIN (FROM ({earlier}) WHERE _errors IS NULL) USING (order_id, line)
+            UNION SELECT _row FROM passed
+            JOIN (SELECT order_id, line, min(_row) AS first FROM passed GROUP BY ALL HAVING count(*) > 1)
+            USING (order_id, line) WHERE _row > first""")
+        sales = """
+            SELECT order_id, line, customer, placed, sku, name, category, qty, qty * price AS amount
+            FROM passed ANTI JOIN repeats USING (_row)"""
+        rejected = f"""
+            FROM "{day}" WHERE _errors IS NOT NULL
+            UNION ALL SELECT * REPLACE (['duplicate_key'] AS _errors) FROM passed SEMI JOIN repeats USING (_row)"""
+        for table, query in (("sales", sales), ("rejected/lines", rejected)):
+            folder = output / table / f"year={day.year}/month={day.month}/day={day.day}"
+            folder.mkdir(parents=True)
+            own.sql(f"COPY ({query}) TO '{folder}/data.parquet' ({PARQUET}, WRITE_BLOOM_FILTER false)")
+
+    files = sorted((source / "lines").iterdir())
+    days = {path.stem for path in files}
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for start in range(0, len(files), BATCH_DAYS):
+            list(pool.map(judge, files[start : start + BATCH_DAYS]))
+            list(pool.map(settle, files[start : start + BATCH_DAYS]))
+            for path in files[max(0, start - 7) : start + BATCH_DAYS - 7]:
+                db.sql(f'DROP TABLE "{path.stem}"')
+
+    db.sql(f"""
+        CREATE VIEW sales AS FROM '{output}/sales/*/*/*/*.parquet';
+        CREATE TABLE daily AS
+        SELECT make_date(year, month, day) AS date, category, count(*) AS lines, sum(amount) AS revenue
+        FROM sales GROUP BY year, month, day, category""")
+    week = """
+        SELECT date, category, sum(revenue) OVER (
+            PARTITION BY category ORDER BY date RANGE BETWEEN INTERVAL 6 DAYS PRECEDING AND CURRENT ROW) AS revenue
+        FROM daily"""
+    totals = """
+        SELECT sku, count(*) AS lines, sum(qty)::BIGINT AS qty, sum(amount) AS revenue, max(placed) AS last_sold
+        FROM sales GROUP BY sku"""
+    save_by_day(db, output / "daily_revenue", "FROM daily")
+    save_by_day(db, output / "revenue_7_days", week)
+    save(db, output / "product_totals", totals)
+
+
+def dumps(db: duckdb.DuckDBPyConnection, source: Path, output: Path) -> None:
+    """An oracle, which is not timed: it applies one dump after another to the versions that are current."""
+    columns = "url: 'VARCHAR', name: 'VARCHAR', ingredients: 'VARCHAR', minutes: 'VARCHAR', servings: 'BIGINT'"
+    db.sql("""
+        CREATE TABLE available (url TEXT, name TEXT, ingredients TEXT, minutes INT, servings INT, valid_from DATE);
+        CREATE TABLE ended AS SELECT *, valid_from AS valid_to FROM available;
+        CREATE TABLE rejected (url TEXT, date DATE)""")
+    for path in sorted((source / "dumps").iterdir()):
+        day = f"DATE '{path.name.partition('.')[0]}'"
+        # A recipe whose row is rejected keeps its version.
+        db.sql(f"""
+            CREATE OR REPLACE TABLE dump AS
+            SELECT * REPLACE (try_cast(minutes AS BIGINT) AS minutes)
+            FROM read_ndjson('{path}', columns = {{{columns}}}, hive_partitioning = false);
+            INSERT INTO rejected SELECT url, {day} FROM dump WHERE minutes IS NULL;
+            INSERT INTO ended
+            SELECT a.*, {day} FROM available a LEFT JOIN dump d ON a.url = d.url
+            WHERE d.url IS NULL OR d.minutes IS NOT NULL
+              AND (a.name, a.ingredients, a.minutes, a.servings) <> (d.name, d.ingredients, d.minutes, d.servings);
+            DELETE FROM available WHERE url IN (SELECT url FROM ended WHERE valid_to = {day});
+            INSERT INTO available
+            SELECT *, {day} FROM dump ANTI JOIN available USING (url) WHERE minutes IS NOT NULL""")
+    save(db, output / "available", "SELECT * EXCLUDE (valid_from) FROM available")
+    save(db, output / "versions", "FROM ended UNION ALL BY NAME FROM available")
+    save_by_day(db, output / "rejected/dumps", "FROM rejected")
+
+
 if __name__ == "__main__":
     job, source, output = sys.argv[1:]
     db = duckdb.connect(config={"preserve_insertion_order": job == "recipes"})
-    {"crops": crops, "recipes": recipes, "trips": trips, "orders": orders}[job](db, Path(source), Path(output))
+    jobs = {"crops": crops, "recipes": recipes, "trips": trips, "orders": orders, "year": year, "dumps": dumps}
+    jobs[job](db, Path(source), Path(output))
