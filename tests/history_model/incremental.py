@@ -1,4 +1,4 @@
-"""A job with tables of every strategy, whose input arrives late, is corrected, dropped and expires, and whose runs crash."""
+"""Tables of every strategy, whose input arrives late, is corrected, dropped and expires, and whose runs crash."""
 
 import json
 import os
@@ -45,6 +45,7 @@ class Incremental:
 
     def write_job(self):
         within = f"key_within = 'P{self.within}D'" if self.within else ""
+        on_unknown, note = "reject" if self.rejects_unknown else "warn", "{ type = 'text', optional = true }"
         text = f"""name = 'model'
 input = 'data'
 output = 'output'
@@ -55,9 +56,9 @@ columns = {{ product = 'int', name = 'text', kind = 'text' }}
 key = ['id']
 keep = '{self.keep}'
 {within}
-columns = {{ id = 'int', placed = 'timestamptz', product = 'int', qty = 'int', price = 'decimal(9,2)', note = {{ type = 'text', optional = true }} }}
+columns = {{ id = 'int', placed = 'timestamptz', product = 'int', qty = 'int', price = 'decimal(9,2)', note = {note} }}
 checks.positive = 'qty > 0'
-checks.known = {{ references = 'products', on = ['product'], on_fail = '{"reject" if self.rejects_unknown else "warn"}' }}
+checks.known = {{ references = 'products', on = ['product'], on_fail = '{on_unknown}' }}
 [sources.events]
 {DATED}
 columns = {{ id = 'int', t = 'int', lsn = 'int', op = 'text', name = 'text', tier = 'int' }}
@@ -75,10 +76,19 @@ columns = {{ id = 'int', name = 'text', n = 'int' }}
         pick, day = self.random, FIRST_DAY + timedelta(number)
         if source == "dumps":
             ids = [key for key in range(7) if pick.random() < 0.8] + ["?"] * (pick.random() < 0.15)
-            return [{"id": key, "name": pick.choice("aaab"), "n": pick.choice([1] * 8 + [2, "?"])} for key in ids or [0]]
+            return [
+                {"id": key, "name": pick.choice("aaab"), "n": pick.choice([1] * 8 + [2, "?"])} for key in ids or [0]
+            ]
         if source == "events":
             new = [
-                {"id": pick.randrange(6), "t": 4 * number + pick.choice([0, 1, 2, 3] * 4 + [-9]), "lsn": next(self.numbers), "op": pick.choice("uuud"), "name": pick.choice("ab"), "tier": pick.randrange(2)}
+                {
+                    "id": pick.randrange(6),
+                    "t": 4 * number + pick.choice([0, 1, 2, 3] * 4 + [-9]),
+                    "lsn": next(self.numbers),
+                    "op": pick.choice("uuud"),
+                    "name": pick.choice("ab"),
+                    "tier": pick.randrange(2),
+                }
                 for _ in range(pick.randint(1, 4))
             ]
             self.events += new
@@ -122,7 +132,10 @@ columns = {{ id = 'int', name = 'text', n = 'int' }}
         self.days += 1
 
     def late_file(self):
-        self.write_file(self.random.choice(["lines", *self.files]), self.random.choice([self.days - 1, self.random.randrange(self.pruned, self.days)]))
+        self.write_file(
+            self.random.choice(["lines", *self.files]),
+            self.random.choice([self.days - 1, self.random.randrange(self.pruned, self.days)]),
+        )
 
     def correction(self):
         source, number = self.stored_day()
@@ -175,7 +188,14 @@ columns = {{ id = 'int', name = 'text', n = 'int' }}
 
     def execute(self, arguments, fault=""):
         environment = os.environ | {"THRESHER_FAULT": fault}
-        return subprocess.run([self.coordinator, *arguments], cwd=self.folder, env=environment, capture_output=True, text=True, check=False)
+        return subprocess.run(
+            [self.coordinator, *arguments],
+            cwd=self.folder,
+            env=environment,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
 
     def run(self, command, *arguments):
         self.log.append(" ".join([command, *arguments]))
@@ -209,27 +229,53 @@ columns = {{ id = 'int', name = 'text', n = 'int' }}
         assert outcome.returncode == 0, outcome.stdout + outcome.stderr
 
     def in_order(self, source):
-        return [(number, row) for number, files in sorted(self.files[source].items()) for _, rows in sorted(files.items()) for row in rows]
+        return [
+            (number, row)
+            for number, files in sorted(self.files[source].items())
+            for _, rows in sorted(files.items())
+            for row in rows
+        ]
 
     def accepted_lines(self):
-        rows = [(number, row) for number, row in self.in_order("lines") if row["qty"] > 0 and (row["product"] in self.products or not self.rejects_unknown)]
-        rivals = {"first": lambda at: rows[:at], "last": lambda at: rows[at + 1 :], "none": lambda at: rows[:at] + rows[at + 1 :]}[self.keep]
+        rows = [
+            (number, row)
+            for number, row in self.in_order("lines")
+            if row["qty"] > 0 and (row["product"] in self.products or not self.rejects_unknown)
+        ]
+        rivals = {
+            "first": lambda at: rows[:at],
+            "last": lambda at: rows[at + 1 :],
+            "none": lambda at: rows[:at] + rows[at + 1 :],
+        }[self.keep]
         return [
             (number, row)
             for at, (number, row) in enumerate(rows)
-            if not any(other["id"] == row["id"] and abs(day - number) <= (self.within or 999) for day, other in rivals(at))
+            if not any(
+                other["id"] == row["id"] and abs(day - number) <= (self.within or 999) for day, other in rivals(at)
+            )
         ]
 
     def compare(self):
         oracle = duckdb.connect()
-        dumps = {FIRST_DAY + timedelta(n): [row for day, row in self.in_order("dumps") if day == n] for n in self.files["dumps"]}
+        dumps = {
+            FIRST_DAY + timedelta(n): [row for day, row in self.in_order("dumps") if day == n]
+            for n in self.files["dumps"]
+        }
         first_dumped = {(n, row["id"]): row for n, row in reversed(self.in_order("dumps")) if "?" not in row.values()}
-        for source, rows in {"lines": self.accepted_lines(), "dumps": [(n, row) for (n, _), row in first_dumped.items()]}.items():
+        for source, rows in {
+            "lines": self.accepted_lines(),
+            "dumps": [(n, row) for (n, _), row in first_dumped.items()],
+        }.items():
             oracle.execute(f"CREATE TABLE {source} ({COLUMNS[source]}, year INT, month INT, day INT)")
             for number, row in rows:
                 values = [*row.values(), *(FIRST_DAY + timedelta(number)).timetuple()[:3]]
                 oracle.execute(f"INSERT INTO {source} VALUES ({', '.join('?' * len(values))})", values)
-        oracle.register("products", pa.Table.from_pylist([{"product": key, "name": name, "kind": kind} for key, (name, kind) in self.products.items()]))
+        oracle.register(
+            "products",
+            pa.Table.from_pylist(
+                [{"product": key, "name": name, "kind": kind} for key, (name, kind) in self.products.items()]
+            ),
+        )
 
         events, snapshots = of_events(row for _, row in self.in_order("events")), of_snapshots(dumps)
         for name, rows in {"customer_versions": events, "present_versions": snapshots}.items():
@@ -251,6 +297,9 @@ columns = {{ id = 'int', name = 'text', n = 'int' }}
         for file in (self.folder / "output" / name).rglob("*.parquet"):
             folders = dict(part.split("=") for part in file.parts if "=" in part)
             values = {column: int(text) if text.isdigit() else text for column, text in folders.items()}
-            found += [tuple((row | values)[column] for column in columns) for row in pq.ParquetFile(file).read(use_threads=False).to_pylist()]
+            found += [
+                tuple((row | values)[column] for column in columns)
+                for row in pq.ParquetFile(file).read(use_threads=False).to_pylist()
+            ]
         found, expected = (Counter(tuple(map(plain, row)) for row in rows) for rows in (found, expected))
         assert found == expected, f"{name} {columns} lacks {expected - found}, and has {found - expected} too many"

@@ -13,6 +13,7 @@ mod forms;
 mod gates;
 mod generated;
 mod import_cycles;
+mod incremental;
 mod inputs;
 mod job_file;
 mod keys;

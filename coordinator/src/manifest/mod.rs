@@ -5,7 +5,7 @@
 mod checks;
 mod state;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
@@ -338,6 +338,13 @@ impl Manifest {
         self.files().chain(self.exports())
     }
 
+    /// Leaves out the states' files that are `missing`, so that a run makes them again.
+    pub fn forget_states(&mut self, missing: &HashSet<String>) {
+        for state in self.states.values_mut().flat_map(States::values_mut) {
+            *state = std::mem::take(state).without(missing);
+        }
+    }
+
     pub fn all_files_mut(&mut self) -> impl Iterator<Item = &mut StoredFile> {
         let partitions = self.sources.values_mut().flat_map(|source| source.partitions.values_mut());
         let of_sources = partitions.flat_map(|partition| {
@@ -370,6 +377,10 @@ impl StoredFile {
 
     pub fn fingerprint(&self) -> Fingerprint {
         Fingerprint { rows: self.rows, checksum: self.checksum.clone() }
+    }
+
+    pub fn is_state(&self) -> bool {
+        self.path.starts_with(STATE_FOLDER)
     }
 
     pub fn folder_and_name(&self) -> (&str, &str) {

@@ -73,7 +73,7 @@ pub fn set_lineage(
         new.commit.clone_from(&attempt.run);
         new.earlier.splice(..0, (!old.run.is_empty()).then(|| old.commit.clone()));
     }
-    replaced.retain(|_, file| missing.contains(&file.path));
+    replaced.retain(|_, file| missing.contains(&file.path) && !file.is_state());
     let needs_missing_file = |commit: &String| {
         let has_one =
             |earlier: Manifest| commits::files_by_name(&earlier).keys().any(|name| replaced.contains_key(name));

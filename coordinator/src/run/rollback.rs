@@ -32,7 +32,7 @@ pub fn rollback(
     losses::confirm(context, &lost, old, report)?;
 
     context.begin_stage(&format!("restoring the commit of run {commit}"), 0);
-    let missing = check_restorable(context, store, old, &new, commit)?;
+    let missing = check_restorable(context, store, old, &mut new, commit)?;
     stage_retired_files(context, old, &mut new)?;
     // Messages that have landed since are input now, and must not land again.
     new.topics.clone_from(&old.topics);
@@ -97,17 +97,18 @@ fn losses_of(context: &Context, old: &Manifest, new: &Manifest) -> Vec<Loss> {
     lost
 }
 
-/// Fails unless every file of `new` is there. Returns those of `old` that are not.
+/// Fails unless every file of `new` is there, or belongs to a state. Returns those of `old` that are not.
 fn check_restorable(
     context: &Context,
     store: &Store,
     old: &Manifest,
-    new: &Manifest,
+    new: &mut Manifest,
     commit: &str,
 ) -> Result<HashSet<String>> {
     let output = &context.job.output;
     let mut missing: HashSet<String> = store::missing_files(output, old)?.into_iter().collect();
     missing.extend(store.lost_files().iter().cloned());
+    new.forget_states(&missing.iter().cloned().chain(verify::lost_states(output, new, old)?).collect());
     let replaced = commits::files_not_in(old, new);
     let staying = commits::files_by_name(old).into_iter().filter(|(name, _)| !replaced.contains_key(name));
     let fault = match staying.map(|(_, file)| &file.path).find(|path| missing.contains(*path)) {

@@ -36,15 +36,16 @@ pub fn find_damage(output: &Location, manifest: &Manifest) -> Result<Damage> {
     Ok(damage)
 }
 
-/// The first fault in the files that `earlier` has and `current` has not. Those in `intact` are not read again.
+/// The first fault in the files that `earlier` has and `current` has not, but for those of states. Those in
+/// `intact` are not read again.
 pub fn fault_of_retired(
     output: &Location,
     earlier: &Manifest,
     current: &Manifest,
     intact: &mut HashSet<String>,
 ) -> Result<Option<String>> {
-    let files =
-        Vec::from_iter(commits::files_not_in(earlier, current).into_iter().filter(|(name, _)| !intact.contains(name)));
+    let files = commits::files_not_in(earlier, current).into_iter();
+    let files = Vec::from_iter(files.filter(|(name, file)| !intact.contains(name) && !file.is_state()));
     let faults = try_map(&files, |(name, file)| fault_of(&commits::retired_file(output, name), file))?;
     let mut first = None;
     for ((name, file), fault) in files.into_iter().zip(faults) {
@@ -54,6 +55,15 @@ pub fn fault_of_retired(
         }
     }
     Ok(first)
+}
+
+/// The paths of the files of states that `earlier` has, `current` has not, and that have a fault.
+pub fn lost_states(output: &Location, earlier: &Manifest, current: &Manifest) -> Result<Vec<String>> {
+    let files = Vec::from_iter(commits::files_not_in(earlier, current).into_iter().filter(|(_, file)| file.is_state()));
+    let lost = try_map(&files, |(name, file)| {
+        Ok(fault_of(&commits::retired_file(output, name), file)?.map(|_| file.path.clone()))
+    })?;
+    Ok(lost.into_iter().flatten().collect())
 }
 
 /// How the file at `location` differs from `expected`. Fails if the storage does, which says nothing about the file.

@@ -17,8 +17,9 @@ fn the_schema_takes_the_examples_and_refuses_what_the_parser_does() {
         ("on_fail = ", "onfail = "),
         ("sql = ", "query = "),
     ];
-    let mut jobs: Vec<_> =
-        ["crops", "recipes", "recipes-kafka"].map(|name| repository(&format!("examples/{name}/job.toml"))).into();
+    let mut jobs: Vec<_> = ["crops", "orders", "recipe-archive", "recipes", "recipes-kafka"]
+        .map(|name| repository(&format!("examples/{name}/job.toml")))
+        .into();
     project.write("typed.toml", crops.replace("= \"double\"", "= \"decimal(12, 2)\"") + "[params]\nday = 2024-01-31\n");
     jobs.push(project.path("typed.toml"));
     for (number, (right, wrong)) in mistakes.iter().enumerate() {

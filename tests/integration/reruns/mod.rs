@@ -15,7 +15,7 @@ mod model_years;
 mod prune;
 mod rewrites;
 mod runs;
-mod state;
+pub mod state;
 mod stored_rows;
 mod undated;
 mod upgrade;

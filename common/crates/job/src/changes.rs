@@ -100,6 +100,31 @@ impl Changes {
             let cause = format!("`snapshots` names `{}`, which is no source with `partition_by_date`", self.input);
             return Err(file.error(&self.input_span, cause, "name a source that has one full dump for each day"));
         }
+        // Rejected rows have no sensitive values, so none could be told from a deleted row.
+        let is_sensitive = |(name, _): &&(String, Span)| {
+            source.is_some_and(|source| source.columns.iter().any(|column| column.name == *name && column.sensitive))
+        };
+        if let Some((name, span)) = self.key.iter().find(is_sensitive).filter(|_| self.of_snapshots) {
+            let cause = format!("`{name}` is sensitive, so a rejected row would not show which key it has");
+            return Err(file.error(span, cause, "use a key that is not sensitive"));
+        }
+        // Every change of a row would be rejected as a duplicate of that row.
+        let rejects_changes = |source: &&Source| match self.of_snapshots {
+            true => source.has_key_across_partitions(),
+            false => {
+                let is_in_key = |&column: &usize| self.key.iter().any(|(name, _)| *name == source.columns[column].name);
+                !source.key.is_empty() && source.key.iter().all(is_in_key)
+            }
+        };
+        if let Some(source) = source.filter(rejects_changes) {
+            let cause = format!("the `key` of `{}` allows only one version of each row of this table", self.input);
+            let missing = match self.of_snapshots {
+                true => source.partition_names(),
+                false => self.order_by.iter().map(|(name, _)| name.clone()).collect(),
+            };
+            let remedy = format!("add `{}` to the source's `key`", missing.join("`, `"));
+            return Err(file.error(&self.input_span, cause, remedy));
+        }
         Ok(())
     }
 }

@@ -115,7 +115,11 @@ pub const SOURCE: &[Key] = &[
     key("kafka", ValueType::Table(KAFKA), "A topic that each run first drains into `path`."),
     key("partition_by", ValueType::Texts, "Columns whose values come from name=value folders, or else from the files."),
     key("partition_by_date", ValueType::Texts, "Three int columns for the year, month and day of date folders."),
-    key("key", ValueType::Texts, "The columns that are unique together. They include the partition columns."),
+    key(
+        "key",
+        ValueType::Texts,
+        "The columns that are unique together. Without the partition columns, it holds across partitions.",
+    ),
     key("key_within", ValueType::Text, "Limits a key that holds across days to those this close, such as P7D."),
     key(
         "keep",

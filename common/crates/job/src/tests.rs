@@ -48,7 +48,7 @@ const INVALID_EDITS: &[(&str, &str)] = &[
     ("partition_by = [\"year\"]", "keep = \"lats\""),
     ("partition_by = [\"year\"]", "delimiter = \";;\""),
     ("partition_by = [\"year\"]", "encoding = \"utf-9\""),
-    ("key = [\"year\", \"id\"]", "key = [\"id\"]"),
+    ("key = [\"year\", \"id\"]", "key = [\"id\"]\nkey_within = \"P7D\""),
     ("key = [\"year\", \"id\"]", "keep = \"last\""),
     ("year = \"int\"", "year = \"bigint\""),
     ("year = \"int\"", "year = \"decimal(50,2)\""),

@@ -6,7 +6,7 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use serde::Serialize;
 
-use super::workarounds::optimizer_barrier::without_opaque;
+use super::workarounds::optimizer_barrier::{OPAQUE, without_opaque};
 
 #[derive(Debug, Serialize)]
 pub struct Outline {
@@ -46,7 +46,8 @@ impl Outline {
             }
             Ok(TreeNodeRecursion::Continue)
         })?;
-        Ok(Self { scans, plan: plan.display_indent().to_string().lines().map(String::from).collect() })
+        let text = plan.display_indent().to_string().replace(&format!("{OPAQUE}("), "(");
+        Ok(Self { scans, plan: text.lines().map(String::from).collect() })
     }
 }
 

@@ -195,7 +195,12 @@ impl Query {
         let now = Utc::now();
         let outline = self
             .logical_plan(&with_start_time(planning_session(), now), &self.inputs, now)
-            .and_then(|plan| Outline::of(&plan));
+            .and_then(|plan| Outline::of(&plan))
+            .map(|outline| match &self.method {
+                // Its query only gives the columns their types.
+                Method::Changes(table) => Outline { plan: vec![table.description()], ..outline },
+                _ => outline,
+            });
         outline.map_err(|error| plan_error(&self.stage(), &error))
     }
 

@@ -242,7 +242,10 @@ impl Candidate<'_> {
             ];
             for (_, cause) in causes.into_iter().filter(|(applies, _)| *applies) {
                 let is_own = reason != FrozenReason::ReferenceFrozen;
-                self.notes.gates.push(if is_own { cause } else { Cause::FrozenReference });
+                // Displaced keys have a gate of their own.
+                if cause != Cause::UnappliedRules || !self.state.refinement.moved.contains(self.key) {
+                    self.notes.gates.push(if is_own { cause } else { Cause::FrozenReference });
+                }
                 self.notes.waived = Some(changes.clone());
             }
         }

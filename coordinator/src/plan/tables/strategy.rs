@@ -29,6 +29,7 @@ pub enum WholeReason {
     Unmerged(String),
     /// This keeps its partitions from being traced to those of its input.
     Untraced(String),
+    OfChanges,
 }
 
 impl Strategy {
@@ -36,6 +37,7 @@ impl Strategy {
     pub fn of_query(query: &Query) -> Self {
         match (&query.alignment, &query.method) {
             (_, Method::Traced(..)) => Self::ByLineage,
+            (_, Method::Changes(_)) => Self::Whole(WholeReason::OfChanges),
             (Ok(alignment), Method::Aligned(_)) => Self::ByPartition(alignment.clone()),
             (Err(Unaligned::Unpartitioned), Method::Whole(Some(obstacle))) => {
                 Self::Whole(WholeReason::Unmerged(obstacle.clone()))
@@ -91,6 +93,7 @@ impl fmt::Display for WholeReason {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::SingleFile => write!(out, "it is one file"),
+            Self::OfChanges => write!(out, "new input is folded into its kept versions"),
             Self::NotPartitioned => write!(out, "it has no `partition_by`"),
             Self::Unmerged(obstacle) => write!(out, "it has no `partition_by`, and {obstacle}"),
             Self::Untraced(obstacle) => {

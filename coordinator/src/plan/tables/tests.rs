@@ -1,7 +1,5 @@
 //! Every rule of the table planner, each as a change after a first run and the decisions that must follow.
 
-use thresher_sql::Unaligned;
-
 use super::strategy::WholeReason;
 use super::*;
 use crate::plan::simulation::{Planned, World, short};
@@ -241,11 +239,11 @@ fn a_table_that_is_built_whole_says_why() {
         columns = { k = 'int', n = 'int' }
         [tables.t]
     ";
-    let computed = WholeReason::Unaligned(Unaligned::Computed { column: "k".into() });
+    let limited = WholeReason::Untraced("it has a LIMIT or an OFFSET".into());
     let cases = [
         ("partition_by = ['k']\nsql = 'SELECT * FROM s'", "s/1/a", None),
         ("partition_by = ['k']\nsql = 'SELECT * FROM s'", "s/a", Some(WholeReason::InputNotInFolders("s".into()))),
-        ("partition_by = ['k']\nsql = 'SELECT k + 1 AS k, n FROM s'", "s/1/a", Some(computed)),
+        ("partition_by = ['k']\nsql = 'SELECT * FROM s LIMIT 5'", "s/1/a", Some(limited)),
         ("sql = 'SELECT * FROM s'", "s/1/a", Some(WholeReason::NotPartitioned)),
         ("file = 't.csv'\nsql = 'SELECT * FROM s'", "s/1/a", Some(WholeReason::SingleFile)),
     ];

@@ -170,6 +170,14 @@ impl ChangeTable {
         self.declared.versions == Versions::All
     }
 
+    /// In place of a plan.
+    pub(crate) fn description(&self) -> String {
+        let names = |positions: &[usize]| Vec::from_iter(positions.iter().map(|&at| &*self.columns[at])).join(", ");
+        let order = if self.declared.of_snapshots { "day".to_owned() } else { names(&self.order_by) };
+        let kept = if self.has_all_versions() { "All versions" } else { "Latest version" };
+        format!("{kept} of {}: key=[{}], order=[{order}]", self.declared.input, names(&self.key))
+    }
+
     /// A query that has the table's columns, made of the same columns of its input.
     pub(crate) fn as_sql(&self) -> Sql {
         let time = match self.order_by.first() {

@@ -111,8 +111,7 @@ pub(super) fn of_frame(call: &WindowFunction, schema: &DFSchema) -> Option<(Expr
         return Some((key.clone(), Days::default()));
     }
     // Functions such as `rank` and `lag` look past their frame.
-    let keeps_to_frame = matches!(call.fun, WindowFunctionDefinition::AggregateUDF(_))
-        || ["first_value", "last_value", "nth_value"].contains(&call.fun.name());
+    let keeps_to_frame = matches!(call.fun, WindowFunctionDefinition::AggregateUDF(_));
     let [order] = &call.params.order_by[..] else { return None };
     (keeps_to_frame && frame.units == WindowFrameUnits::Range && is_temporal(&&order.expr)).then_some(())?;
     let offset = |bound: &WindowFrameBound| match bound {

@@ -215,8 +215,8 @@ impl<'a> Tracer<'a> {
             }
             let obstacle = || {
                 format!(
-                    "the window function `{}` is bounded neither by the partition columns nor by a RANGE of days",
-                    call.fun.name().trim_start_matches("thresher_")
+                    "the window function `{}` is neither within the partition columns nor an aggregate over a RANGE of days",
+                    call.fun.name().trim_start_matches("thresher_").trim_start_matches("window_")
                 )
             };
             let (time, within) = days::of_frame(&call, window.input.schema()).ok_or_else(obstacle)?;

@@ -24,6 +24,8 @@ pub use self::merge::Merge;
 pub use self::subplan::Subplan;
 use super::query::{Input, Query};
 
+const SENSITIVE: &str = "it reads sensitive columns, of which no state is kept";
+
 #[derive(Debug, Clone)]
 pub enum Method {
     /// With what prevents all other methods, if there is more to say than [`Query::alignment`] does.
@@ -69,14 +71,20 @@ impl Method {
             let why = "it calls a function such as now() or random()";
             return aligned.map_or_else(|| Self::Whole(Some(why.into())), |_| Self::Aligned(Dimensions::default()));
         }
-        let traced = (!query.partition_columns.is_empty()).then(|| lineage::trace(plan, query, catalog));
+        // The manifest would have the days that bound a window or a join.
+        let keeps_no_days = |reads: Vec<TracedRead>| match reads.iter().any(|read| read.role != Role::Reaches) {
+            true if query.sensitivity.is_read => Err(SENSITIVE.to_owned()),
+            _ => Ok(reads),
+        };
+        let traced =
+            (!query.partition_columns.is_empty()).then(|| lineage::trace(plan, query, catalog).and_then(keeps_no_days));
         let restricted = BTreeSet::from_iter(traced.iter().flatten().flatten().map(|read| &read.input));
         if let Some(aligned) = aligned.filter(|aligned| !(restricted.is_superset(aligned) && restricted != *aligned)) {
             return Self::Aligned(dimensions(&aligned));
         }
         let merged = match may_keep_rows {
             true => merge::split(plan, catalog),
-            false => Err(Some("it reads sensitive columns, of which no state is kept".into())),
+            false => Err(Some(SENSITIVE.into())),
         };
         match (&traced, merged) {
             // Partitions that do not follow time are likely to change every day.

@@ -18,6 +18,8 @@ use datafusion::logical_expr::{
 
 use crate::rewrite::INTERNAL_PREFIX;
 
+pub(crate) const OPAQUE: &str = "thresher_opaque";
+
 /// The barriers that rewrites introduce, for a worker to find by name.
 pub fn functions() -> [Arc<ScalarUDF>; 3] {
     [Arc::new(opaque_function()), unoptimized(&round()), unoptimized(&concat_ws())]
@@ -46,7 +48,7 @@ struct Opaque(Signature);
 
 impl ScalarUDFImpl for Opaque {
     fn name(&self) -> &str {
-        "thresher_opaque"
+        OPAQUE
     }
 
     fn schema_name(&self, arguments: &[Expr]) -> Result<String> {

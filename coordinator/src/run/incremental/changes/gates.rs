@@ -16,7 +16,7 @@ impl Folder<'_, '_, '_> {
     pub(super) fn gate_faults(&mut self, Tally { conflicts, nulls, .. }: &Tally) {
         let (table, query) = (self.table, self.work.query);
         let (row, order, remedy) = match table.declared.of_snapshots {
-            true => ("row", "day", "give the source that `key`, so that it rejects all but one"),
+            true => ("row", "day", "give the source a `key` of its day and these columns, which rejects all but one"),
             false => ("event", "`order_by`", "add a column to `order_by` that tells them apart"),
         };
         let shown = Vec::from_iter(table.key.iter().chain(&table.order_by).copied());

@@ -2,7 +2,8 @@
 //!
 //! Its state is a checkpoint: the outcome of all partitions of the input but the newest, which may yet change. A run
 //! folds into it the partitions that it lacks, and folds the newest into a copy. Versions that have ended by the
-//! checkpoint are *settled*: their files stay in the table.
+//! checkpoint are *settled*: their files stay in the table. Late events write all of those again. If the newest
+//! partition has any, the table itself becomes the checkpoint, so that the next run need not do so too.
 
 mod gates;
 
@@ -27,6 +28,8 @@ use crate::run::keeper::{Keeper, column_list, providers};
 const STATE: &str = "versions";
 /// The key in [`State::versions`] of the newest partition.
 const NEWEST: &str = "newest";
+/// The key that it has instead, if the table is the checkpoint.
+const NEWEST_FOLDED: &str = "newest-folded";
 /// About this many rows of snapshots are sorted at once.
 const CHUNK_ROWS: u64 = 500_000;
 /// With more settled files, the smaller half is written again.
@@ -43,6 +46,8 @@ struct Checkpoint<'k> {
     /// The last event of each deleted key, so that an earlier one cannot bring it back.
     deleted: Files,
     closed: Files,
+    /// Whether the last fold into it had to read earlier events.
+    had_late_events: bool,
 }
 
 struct Folder<'w, 'r, 'a> {
@@ -79,11 +84,14 @@ impl<'r, 'a> Work<'r, 'a> {
         let mut checkpoint = self.stored_checkpoint(table, &state, old, settling).unwrap_or_default();
         let mut folder = Folder { work: self, table, unseen, report };
         let is_folded = BTreeSet::from_iter(checkpoint.partitions.iter().copied());
-        for chunk in folder.chunks(settling.iter().copied().filter(|key| !is_folded.contains(key)))? {
+        let mut chunks = folder.chunks(settling.iter().copied().filter(|key| !is_folded.contains(key)))?;
+        // The table's files of open versions are about to be replaced, so the state needs its own.
+        chunks.extend((chunks.is_empty() && state.versions.contains_key(NEWEST_FOLDED)).then(Vec::new));
+        for chunk in chunks {
             checkpoint = folder.fold(checkpoint, &chunk, false)?;
         }
         let outcome = folder.fold(checkpoint.clone(), last, true)?;
-        let files = [outcome.closed, outcome.open].concat();
+        let files = [&outcome.closed[..], &outcome.open].concat();
         if let Some(old) = old.filter(|_| !state.versions.is_empty()) {
             folder.gate_deleted_events(old, &files)?;
         }
@@ -91,17 +99,15 @@ impl<'r, 'a> Work<'r, 'a> {
         let part = |key: &&PartitionKey| {
             (PartitionKey::clone(key), StatePart { version: input[*key].version.clone(), ..StatePart::default() })
         };
-        let in_table = BTreeSet::from_iter(files.iter().map(|(_, file)| &file.path));
-        // Where the newest partition has late events, some settled versions are no longer those of the table.
-        let (settled, apart): (Files, Files) =
-            checkpoint.closed.into_iter().partition(|(_, file)| in_table.contains(&file.path));
+        let (kept, newest_key) = match outcome.had_late_events {
+            true => (Checkpoint { open: Files::new(), ..outcome }, NEWEST_FOLDED),
+            false => (checkpoint, NEWEST),
+        };
         let state = State {
-            parts: checkpoint.partitions.iter().map(part).collect(),
-            files: apart
-                .is_empty()
-                .then(|| checkpoint.open.into_iter().chain(checkpoint.deleted).map(|(_, file)| file).collect()),
-            versions: last.iter().map(|key| (NEWEST.to_owned(), newest(key))).collect(),
-            settled: settled.into_iter().map(|(_, file)| file.path).collect(),
+            parts: kept.partitions.iter().map(part).collect(),
+            files: Some(kept.open.into_iter().chain(kept.deleted).map(|(_, file)| file).collect()),
+            versions: last.iter().map(|key| (newest_key.to_owned(), newest(key))).collect(),
+            settled: kept.closed.into_iter().map(|(_, file)| file.path).collect(),
             rules: state.rules,
         };
         self.keeper.new.insert(STATE.to_owned(), state);
@@ -129,18 +135,19 @@ impl<'r, 'a> Work<'r, 'a> {
                 .as_ref()
                 .map(|files| files.iter().filter_map(|file| Some((partition(file)?, file.clone()))).collect())
         };
-        let mut closed = files_of(old);
-        closed.retain(|(_, file)| {
-            state.settled.contains(&file.path) && !self.keeper.baseline.missing.contains(&file.path)
-        });
+        let (closed, in_table): (Files, Files) =
+            files_of(old).into_iter().partition(|(_, file)| state.settled.contains(&file.path));
+        let open = if state.versions.contains_key(NEWEST_FOLDED) { in_table } else { of_kind(EventKind::Open)? };
         let is_valid = (folded.len(), closed.len()) == (state.parts.len(), state.settled.len())
             && (!table.declared.of_snapshots || partitions.starts_with(&folded))
+            && !closed.iter().chain(&open).any(|(_, file)| self.keeper.baseline.missing.contains(&file.path))
             && old.built_with == BuiltWith::now(&self.query.table);
         is_valid.then_some(Checkpoint {
             partitions: folded,
-            open: of_kind(EventKind::Open)?,
+            open,
             deleted: of_kind(EventKind::Deleted)?,
             closed,
+            had_late_events: false,
         })
     }
 }
@@ -218,6 +225,7 @@ impl<'r> Folder<'_, 'r, '_> {
             open: take(EventKind::Open, is_final),
             deleted: take(EventKind::Deleted, false),
             closed: [before.closed, take(EventKind::Closed, true)].concat(),
+            had_late_events: !late.is_empty(),
         })
     }
 
