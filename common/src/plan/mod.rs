@@ -5,6 +5,7 @@
 
 mod cancel;
 mod exec;
+mod fold;
 mod lookup;
 mod parallelism;
 mod progress;

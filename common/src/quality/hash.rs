@@ -15,6 +15,14 @@ use xxhash_rust::xxh3::xxh3_128;
 /// The cell of a null. No value has it: it is not an inline string or a widened number, and exceeds 38 decimal digits.
 const NULL_CELL: u128 = (1 << 127) - 1;
 
+/// The type with which hashes are stored.
+pub const HASH_TYPE: DataType = DataType::Decimal128(38, 0);
+
+/// The 126 bits of a hash that [`HASH_TYPE`] holds.
+pub(crate) fn as_decimal(hash: u128) -> i128 {
+    (hash >> 2) as i128
+}
+
 #[derive(Default)]
 pub struct KeyHasher {
     /// Each row's key, as one cell of 16 bytes per column.

@@ -12,11 +12,10 @@ use thresher_formats::input::StoredFileReader;
 use thresher_formats::output::TableFile;
 use thresher_storage::{FileRef, Reader, stage};
 
-use super::hash::{KeyHasher, rows_without_nulls};
+use super::hash::{HASH_TYPE, KeyHasher, as_decimal, rows_without_nulls};
 use super::pairs::{PairSender, REFERENCED};
 use crate::step::message::{MessageKind, Outbox};
 use crate::step::{Pull, StepTask, TaskMetrics};
-use crate::table::{HASH_TYPE, as_decimal};
 
 /// The column of a stored file of a source's keys.
 pub const KEY_HASH: &str = "hash";

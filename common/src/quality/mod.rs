@@ -22,6 +22,8 @@ mod view;
 pub use compare::CompareKeys;
 pub(crate) use disclosure::InvalidTexts;
 pub use finalize::{Finalize, SplitOutcome};
+pub use hash::HASH_TYPE;
+pub(crate) use hash::as_decimal;
 pub(crate) use hash::{KeyHasher, rows_without_nulls};
 pub use judge::{Judge, JudgeMode};
 pub use keys::{KEY_HASH, KeySender, Keys};

@@ -9,42 +9,36 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, Date32Array, Int64Array, RecordBatch, new_null_array};
 use arrow::compute::interleave;
 use arrow::datatypes::{Date32Type, Decimal128Type, Int64Type, SchemaRef};
-use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
-use datafusion::physical_plan::Partitioning;
-use datafusion::physical_plan::repartition::RepartitionExec;
-use datafusion::physical_plan::sorts::sort::SortExec;
 use serde::{Deserialize, Serialize};
-use thresher_base::{Error, OrInternal, Result};
+use thresher_base::{OrInternal, Result};
 use thresher_formats::output::value_text;
-use thresher_sql::{ChangeTable, EventKind};
+use thresher_sql::EventKind;
 use thresher_storage::PendingFlushes;
 
-use super::{HashRows, WriteTable};
-use crate::plan::{Plan, Step, StepExec};
+use super::WriteTable;
 use crate::quality::rows_without_nulls;
 use crate::step::message::{MessageKind, Outbox};
 use crate::step::{Pull, StepTask, TaskMetrics};
 
 /// The columns that follow those of the table, by their distance from its last.
-const KIND: usize = 0;
-const DAY: usize = 1;
-const KEY_HASH: usize = 2;
+pub(crate) const KIND: usize = 0;
+pub(crate) const DAY: usize = 1;
+pub(crate) const KEY_HASH: usize = 2;
 const ORDER_HASH: usize = 3;
-const VALUES_HASH: usize = 4;
+pub(crate) const VALUES_HASH: usize = 4;
 const TRACKED_HASH: usize = 5;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Fold {
     /// Its first partition column is the kind: `Open`, `Closed`, `Deleted`, or `Upsert` for a row of a late key.
-    write: WriteTable,
+    pub(crate) write: WriteTable,
     /// The number of the table's columns.
-    width: usize,
-    key: Vec<usize>,
-    order_by: Vec<usize>,
-    has_all_versions: bool,
+    pub(crate) width: usize,
+    pub(crate) key: Vec<usize>,
+    pub(crate) order_by: Vec<usize>,
+    pub(crate) has_all_versions: bool,
     /// Empty for events.
-    snapshots: Vec<Snapshot>,
+    pub(crate) snapshots: Vec<Snapshot>,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -88,51 +82,6 @@ impl Tally {
 }
 
 impl Fold {
-    /// `events` is the plan of [`ChangeTable::events`]. The messages are written files, and a `Verdict` with each task's
-    /// [`Tally`].
-    pub fn plan(
-        table: &ChangeTable,
-        events: Plan,
-        snapshots: Vec<Snapshot>,
-        mut write: WriteTable,
-        tasks: usize,
-    ) -> Result<Plan> {
-        let (stage, width) = (format!("build {}", write.table), events.schema().fields().len() - 2);
-        let is_value =
-            |column: &usize| ![&table.key, &table.order_by, &table.arrival].iter().any(|own| own.contains(column));
-        let values = Vec::from_iter((0..table.columns.len()).filter(is_value));
-        let (order, tie_breaks) = match table.declared.of_snapshots {
-            true => (vec![width + DAY], vec![width + KIND, width + VALUES_HASH]),
-            false => (table.order_by.clone(), [&[width + VALUES_HASH], &table.arrival[..], &[width + KIND]].concat()),
-        };
-        let groups = [("_key", &table.key[..]), ("_order", &order), ("_values", &values), ("_tracked", &table.track)];
-        let hashed = StepExec::plan(
-            &stage,
-            Step::HashRows(HashRows::new(&events.schema(), (0..width + 2).collect(), &groups)),
-            events,
-        );
-
-        let schema = hashed.schema();
-        let column = |index: usize| Arc::new(Column::new(schema.field(index).name(), index));
-        let by_key = RepartitionExec::try_new(hashed, Partitioning::Hash(vec![column(width + KEY_HASH)], tasks))
-            .or_internal()?;
-        let keys = [width + KEY_HASH]
-            .into_iter()
-            .chain(order)
-            .chain(tie_breaks)
-            .map(|index| PhysicalSortExpr::new_default(column(index)));
-        let keys = LexOrdering::new(keys).ok_or_else(|| Error::internal("events have no order"))?;
-        let sorted = SortExec::new(keys, Arc::new(by_key)).with_preserve_partitioning(true);
-
-        write.partition_columns.insert(0, width + KIND);
-        let (key, order_by, has_all_versions) = (table.key.clone(), table.order_by.clone(), table.has_all_versions());
-        Ok(StepExec::plan(
-            stage,
-            Step::Fold(Self { write, width, key, order_by, has_all_versions, snapshots }),
-            Arc::new(sorted),
-        ))
-    }
-
     pub(crate) fn start(
         &self,
         input: SchemaRef,

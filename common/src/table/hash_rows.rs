@@ -4,20 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, Decimal128Array, RecordBatch};
-use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
+use arrow::datatypes::{Field, Float64Type, Int64Type, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 use thresher_base::{OrInternal, Result};
 
-use crate::quality::KeyHasher;
+use crate::quality::{HASH_TYPE, KeyHasher, as_decimal};
 use crate::step::message::{MessageKind, Outbox};
 use crate::step::{Pull, StepTask, TaskMetrics, schema_form};
-
-pub const HASH_TYPE: DataType = DataType::Decimal128(38, 0);
-
-/// The 126 bits of a hash that [`HASH_TYPE`] holds.
-pub(crate) fn as_decimal(hash: u128) -> i128 {
-    (hash >> 2) as i128
-}
 
 /// Gives some of its input's columns, and then a hash of each of some groups of columns.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -107,7 +100,12 @@ struct HashSumsTask {
 impl StepTask for HashSumsTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         let (groups, sums) = (batch.column(0).as_primitive::<Int64Type>(), self.sums.get_or_insert_default());
-        let hashes = self.hasher.hash(&batch.columns()[1..], batch.num_rows())?;
+        // As a key, -0.0 is 0.0.
+        let bits = |column: &ArrayRef| match column.as_primitive_opt::<Float64Type>() {
+            Some(doubles) => Arc::new(doubles.unary::<_, Int64Type>(|number| number.to_bits() as i64)),
+            None => column.clone(),
+        };
+        let hashes = self.hasher.hash(&Vec::from_iter(batch.columns()[1..].iter().map(bits)), batch.num_rows())?;
         groups.values().iter().zip(hashes).for_each(|(&group, &hash)| sums.add(group, hash));
         self.rows += batch.num_rows() as u64;
         Ok(())

@@ -2,7 +2,7 @@
 
 mod collect;
 mod failing_rows;
-mod fold;
+pub(crate) mod fold;
 mod hash_rows;
 mod read;
 mod sample;
@@ -11,8 +11,7 @@ mod write;
 pub use collect::{Collect, Collected};
 pub use failing_rows::{FailingRows, failing_rows_schema};
 pub use fold::{Faults, Fold, Snapshot, Tally};
-pub(crate) use hash_rows::as_decimal;
-pub use hash_rows::{HASH_TYPE, HashRows, HashSums};
+pub use hash_rows::{HashRows, HashSums};
 pub(crate) use read::TableSplit;
 pub use read::{ReadTable, read_as_text};
 pub use sample::{Sample, SampleSpec, Samples};

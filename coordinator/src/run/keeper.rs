@@ -182,6 +182,9 @@ impl<'a> Keeper<'a> {
         new: &[StoredFile],
     ) -> Result<InputProvider> {
         let (keys, all) = (column_list(schema, 0..key_columns), column_list(schema, 0..schema.fields().len()));
+        // Only its text tells -0.0 from 0.0.
+        let floats = schema.fields().iter().filter(|field| field.data_type().is_floating());
+        let all = floats.fold(all, |all, field| format!("{all}, CAST({} AS TEXT)", quoted(field.name())));
         let sql = format!(
             "SELECT DISTINCT {keys} FROM (SELECT {keys} FROM (SELECT *, -1 AS _sign FROM old UNION ALL SELECT *, 1 AS _sign FROM new) \
              GROUP BY {all} HAVING sum(_sign) <> 0)"

@@ -45,6 +45,12 @@ fn explain(project: &Project, flags: &[&str]) -> Outcome {
 /// Explains a run and then makes it. Gives the fate of each day, and the tables that are built, with their reasons.
 #[track_caller]
 fn foretold(project: &Project, flags: &[&str]) -> Value {
+    foretold_but_for(project, flags, &[])
+}
+
+/// The run finds that the `spared` tables would get the rows that they have, which only rows can show.
+#[track_caller]
+fn foretold_but_for(project: &Project, flags: &[&str], spared: &[&str]) -> Value {
     let before = project.path("output").exists().then(|| project.output().snapshot());
     let forecast = explain(project, &[flags, &["--json"]].concat()).succeeds().report();
     before.iter().for_each(|before| project.output().assert_unchanged(before));
@@ -59,7 +65,11 @@ fn foretold(project: &Project, flags: &[&str]) -> Value {
     let mut tables = serde_json::Map::new();
     for table in list(&forecast["tables"]) {
         let name = table["name"].as_str().unwrap();
-        assert_eq!(report["tables"][name]["rebuilt"], table["rebuilt"], "{name}\n{forecast:#}");
+        assert_eq!(
+            report["tables"][name]["rebuilt"],
+            table["rebuilt"] == true && !spared.contains(&name),
+            "{name}\n{forecast:#}"
+        );
         tables.extend((table["rebuilt"] == true).then(|| (name.to_owned(), table["why"].clone())));
     }
     let days: Vec<_> = list(&forecast["sources"][1]["partitions"]).iter().map(|day| day["why"].clone()).collect();
@@ -81,12 +91,12 @@ fn a_run_does_what_was_foretold() {
     project.input("sales/2024/01/01/late.csv", "shop,n\n1,7\n");
     let named = ["--partition", "date=2024-01-02"];
     assert_eq!(
-        foretold(&project, &named),
+        foretold_but_for(&project, &named, &["ranked"]),
         json!([["changed, but not named by --partition", "named by --partition"], follow])
     );
     assert_eq!(foretold(&project, &[]), json!([["1 file new", "unchanged"], follow]));
 
-    let forecast = foretold(&project, &["--set", "least=1"]);
+    let forecast = foretold_but_for(&project, &["--set", "least=1"], &["ranked"]);
     assert!(
         forecast[1]["daily"].to_string().contains("a parameter") && forecast[1].get("all_shops").is_none(),
         "{forecast}"

@@ -13,6 +13,7 @@ scenarios! {
         explain_names_each_strategy_or_its_obstacle,
         a_partition_with_the_same_rows_rebuilds_nothing,
         lost_state_is_made_again,
+        special_doubles_do_not_depend_on_the_order_of_days,
         no_state_has_a_sensitive_day,
         state_is_pruned_with_its_partitions;
     [local, cluster; extended: s3] because "workers write and read the states":
@@ -203,4 +204,30 @@ fn no_state_has_a_sensitive_day(backend: &Backend) {
     project.submit(&[]).succeeds();
     let manifest = project.output().text("_thresher/manifest-00000001.json");
     assert!(manifest.contains("peers") && !manifest.contains("1971"), "{manifest}");
+}
+
+fn special_doubles_do_not_depend_on_the_order_of_days(backend: &Backend) {
+    let job = format!(
+        r#"
+        [sources.s]
+        {DATED}
+        columns = {{ k = "text", a = "double", b = "double" }}
+        [tables.ratios]
+        partition_by = ["year", "month", "day"]
+        sql = "SELECT year, month, day, k, a / b AS r FROM s"
+        [tables.extremes]
+        sql = "SELECT k, CAST(min(r) AS TEXT) AS least, CAST(max(r) AS TEXT) AS most FROM ratios GROUP BY k"
+        "#
+    );
+    let project = Project::new(backend, &job);
+    let run = |day: u32, rows: &[(&str, f64, f64)]| {
+        deliver(&project, "s", day, rows.iter().map(|(k, a, b)| json!({"k": k, "a": a, "b": b})).collect());
+        project.submit(&[]).succeeds();
+    };
+    run(1, &[("nan", 5.0, 1.0), ("inf", 1.0, 0.0)]);
+    run(2, &[("nan", 0.0, 0.0)]);
+    run(3, &[("nan", 1.0, 1.0), ("zero", 0.0, 1.0)]);
+    run(3, &[("nan", 1.0, 1.0), ("zero", 0.0, -1.0)]);
+    let expected = json!([["inf", "inf", "inf"], ["nan", "1.0", "NaN"], ["zero", "-0.0", "-0.0"]]);
+    assert_eq!(project.output().table("extremes").select("k, least, most"), expected);
 }

@@ -96,15 +96,15 @@ fn a_backup_that_is_copied_over_the_output_is_refused(backend: &Backend) {
     copy(&project.path("output"), &project.path("backup"));
     project.input("s/2020/03/02/a.jsonl", numbers(&[5])).submit(&[]).succeeds();
     let files = |project: &Project| {
-        let internal = Output::at(project.path("output/_thresher/tables")).published();
-        [project.output().published(), internal.iter().map(|file| format!("_thresher/tables/{file}")).collect()]
-            .concat()
+        let own = Output::at(project.path("output/_thresher")).published();
+        let own = own.iter().filter(|file| file.starts_with("tables/") || file.starts_with("state/"));
+        Vec::from_iter(own.map(|file| format!("_thresher/{file}")).chain(project.output().published()))
     };
     let live = files(&project);
     copy_backup_over_output(&project);
 
     let returned: Vec<String> = files(&project).into_iter().filter(|file| !live.contains(file)).collect();
-    assert_eq!((returned.len(), total(&project)), (2, 106));
+    assert_eq!((returned.len(), total(&project)), (4, 106));
     project.submit(&[]).exits(1).says(&[&returned[0], &returned[1], "empty folder"]);
     for file in &returned {
         project.remove(&format!("output/{file}"));

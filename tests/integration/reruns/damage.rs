@@ -25,7 +25,8 @@ extended! {
     because "it needs a user namespace": what_may_not_be_looked_at_is_not_taken_for_gone;
 }
 
-/// `each` has columns that our own code encodes and others, with dictionaries and without. `total` reads them all.
+/// `each` has columns that our own code encodes and others, with dictionaries and without. `total` reads them all
+/// in every run, since a median cannot be merged.
 const WIDE: &str = r#"
     [sources.s]
     partition_by_date = ["year", "month", "day"]
@@ -41,7 +42,8 @@ const WIDE: &str = r#"
     file = "total.parquet"
     sql = """
     SELECT count(*) AS count, sum(noise) AS noise, sum(few) AS few, sum(CAST(substr(label, 6) AS INT)) AS label,
-           sum(money) AS money, count(*) FILTER (WHERE flag) AS flag, sum(list[1] * list[2]) AS list FROM each
+           sum(money) AS money, count(*) FILTER (WHERE flag) AS flag, sum(list[1] * list[2]) AS list,
+           median(few) AS middle FROM each
     """
 "#;
 
@@ -175,7 +177,7 @@ fn a_damaged_file_is_named_and_built_again_once_it_is_removed(backend: &Backend)
 }
 
 fn a_file_in_the_place_of_another_is_noticed(backend: &Backend) {
-    let project = three_days(backend, JOB);
+    let project = three_days(backend, &JOB.replace("$factor AS total", "$factor AS total, median(n) AS middle"));
     let [second, third] = [2, 3].map(|day| file_in(&project, &format!("each/year=2020/month=3/day={day}")));
     let other = fs::read(project.output().path(&second)).unwrap();
     assert_eq!(other.len() as u64, project.output().path(&third).metadata().unwrap().len());

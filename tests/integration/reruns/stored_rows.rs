@@ -14,7 +14,7 @@ scenarios! {
         a_wider_type_reaches_them,
         text_gets_a_type_only_where_its_file_would_give_the_same,
         a_new_spelling_of_their_folder_is_a_gate,
-        the_examples_store_nothing,
+        the_examples_store_no_rows,
         a_query_reads_them;
     [local; extended: s3] because "a store shows in its own way that a file is not read": old_text_is_not_read_again;
     [local, cluster] because "workers write and read them, in many splits": they_keep_their_order_in_every_format;
@@ -179,12 +179,12 @@ fn a_new_spelling_of_their_folder_is_a_gate(backend: &Backend) {
     }
 }
 
-fn the_examples_store_nothing(backend: &Backend) {
+fn the_examples_store_no_rows(backend: &Backend) {
     for name in ["crops", "recipes"] {
         let project = Project::example(backend, name);
         project.submit(&[]).succeeds();
         let own = Output::at(project.path("output/_thresher")).published();
-        assert!(own.iter().all(|file| !file.contains('/') || file.starts_with("tables/")), "{own:?}");
+        assert!(own.iter().all(|file| !file.starts_with("rows/")), "{own:?}");
     }
 }
 

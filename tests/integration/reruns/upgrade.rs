@@ -134,10 +134,10 @@ fn a_frozen_day_is_made_again_once_its_input_is_back() {
     fs::rename(&away, &day).unwrap();
     let outcome = project.submit(&[]).succeeds();
     assert_eq!((processed(&outcome), outcome.warnings()), (1, String::new()));
-    assert!(
-        outcome.report()["tables"].as_object().unwrap().values().all(|table| table["rebuilt"] == true),
-        "{outcome}"
-    );
+    // The day has the rows that it had, so what reads only `each` stays.
+    for (name, table) in outcome.report()["tables"].as_object().unwrap() {
+        assert_eq!(table["rebuilt"], name != "total", "{name}\n{outcome}");
+    }
     project.output().assert_same_as(&project.submit_to("fresh", &[]).1);
 }
 

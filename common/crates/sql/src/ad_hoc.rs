@@ -10,8 +10,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use thresher_base::Result;
 use thresher_job::{Job, JobFile};
 
+use super::input::Input;
 use super::program::names_read;
-use super::query::Input;
 use super::sql_error::SqlError;
 use super::statement::Statement;
 use super::syntax::Tokens;

@@ -17,7 +17,7 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, Join, LogicalPlan, TableScan, Volatility};
 
 use super::catalog::refers_to;
-use super::query::Input;
+use super::input::Input;
 use super::session::planning_session;
 
 /// For each input that is read by partition: the positions, among its partition columns, of those that give the

@@ -5,7 +5,7 @@ use datafusion::logical_expr::LogicalPlan;
 use thresher_job::{Job, Partitioning};
 
 use super::alignment;
-use super::query::{Input, Query};
+use super::input::Input;
 
 /// Positions among the partition columns.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -44,11 +44,11 @@ impl Calendar {
 pub(super) fn inputs_with_same_days(
     job: &Job,
     plan: &LogicalPlan,
-    query: &Query,
+    (schema, partition_columns): (&Schema, &[usize]),
     inputs: &[(String, Input)],
 ) -> Vec<String> {
-    let Some(calendar) = Calendar::of(job, &query.schema, &query.partition_columns) else { return Vec::new() };
-    let columns = Vec::from_iter(calendar.positions().iter().map(|&position| query.partition_columns[position]));
+    let Some(calendar) = Calendar::of(job, schema, partition_columns) else { return Vec::new() };
+    let columns = Vec::from_iter(calendar.positions().iter().map(|&position| partition_columns[position]));
     let aligned = alignment::prove(plan.clone(), &columns, inputs).unwrap_or_default();
     let has_same_days = |(name, input): &&(String, Input)| {
         let own = Calendar::of(job, &input.schema, &input.partition_columns);

@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use regex::Regex;
 
-use super::syntax::call;
+use super::call::call;
 
 /// Each operator, which also names the call that stands for it in a subscript, and its function.
 const OPERATORS: [(&str, &str); 2] = [("->", "json_get_json"), ("->>", "json_as_text")];

@@ -10,6 +10,7 @@
 mod ad_hoc;
 mod alignment;
 mod calendar;
+mod call;
 mod cancellation;
 mod catalog;
 mod checks;
@@ -19,6 +20,7 @@ mod error;
 mod fields;
 mod has_word;
 mod incremental;
+mod input;
 mod json;
 mod latest;
 mod message;

@@ -11,7 +11,8 @@ use thresher_job::{Job, Params, dependency_order};
 
 use super::catalog::refers_to;
 use super::checks::{CheckDependencies, Checks};
-use super::query::{Input, Query};
+use super::input::Input;
+use super::query::Query;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::subject::Subject;

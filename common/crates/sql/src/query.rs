@@ -6,7 +6,6 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use chrono::{DateTime, Utc};
 use datafusion::catalog::TableProvider;
-use datafusion::datasource::empty::EmptyTable;
 use datafusion::error::Result as PlanResult;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
@@ -20,7 +19,8 @@ use thresher_job::{Job, JobFile, Table};
 
 use super::alignment::{self, Alignment, Unaligned};
 use super::catalog::Providers;
-use super::incremental::{ChangeTable, Method, Subplan};
+use super::incremental::{ChangeTable, Method, Subplan, Target};
+use super::input::{Input, empty_providers};
 use super::message::type_name;
 use super::outline::Outline;
 use super::prepare::{analyze, datafusion_types, optimize, with_start_time};
@@ -63,34 +63,6 @@ pub struct Query {
     tree: Arc<ast::Query>,
     /// An empty table for each name in `reads`.
     inputs: Providers,
-}
-
-/// A source or table, as a query that reads it sees it.
-#[derive(Debug, Clone)]
-pub(super) struct Input {
-    pub schema: SchemaRef,
-    pub partition_columns: Vec<usize>,
-    /// For each column, whether it is sensitive.
-    pub sensitive: Vec<bool>,
-}
-
-impl Input {
-    /// With no partitions, and nothing sensitive.
-    pub fn plain(schema: SchemaRef) -> Self {
-        Self { partition_columns: Vec::new(), sensitive: vec![false; schema.fields().len()], schema }
-    }
-
-    /// Whether it has partitions, and rows that SQL takes to have the same values lie in the same one.
-    pub fn has_exact_partitions(&self) -> bool {
-        let is_exact = |&column: &usize| !self.schema.field(column).data_type().is_floating();
-        !self.partition_columns.is_empty() && self.partition_columns.iter().all(is_exact)
-    }
-}
-
-/// A table without rows for each input, over which SQL can be planned.
-pub(super) fn empty_providers(inputs: &[(String, Input)]) -> Providers {
-    let empty = |input: &Input| Arc::new(EmptyTable::new(input.schema.clone())) as Arc<dyn TableProvider>;
-    inputs.iter().map(|(name, input)| (name.clone(), empty(input))).collect()
 }
 
 impl Query {
@@ -156,10 +128,18 @@ impl Query {
         let optimized = query.logical_plan(&session, &providers, now).map_err(planning)?;
         query.physical_plan(&optimized, &session).await.map_err(planning)?;
         let plan = stored::cast_to_schema(plan, &query.schema).map_err(planning)?;
-        query.days_from = calendar::inputs_with_same_days(job, &plan, &query, &inputs);
+        query.days_from =
+            calendar::inputs_with_same_days(job, &plan, (&query.schema, &query.partition_columns), &inputs);
         query.alignment = alignment::prove(plan, &query.partition_columns, &inputs);
         query.method_digest = Digest::of(&optimized.display_indent_schema().to_string());
-        query.method = Method::choose(job, &query, &optimized, &inputs);
+        let target = Target {
+            schema: &query.schema,
+            partition_columns: &query.partition_columns,
+            alignment: query.alignment.as_ref().ok(),
+            reads_sensitive: query.sensitivity.is_read,
+            volatile: query.volatile,
+        };
+        query.method = Method::choose(job, &target, &optimized, &inputs);
         Ok(query)
     }
 

@@ -11,7 +11,7 @@ use datafusion::logical_expr::utils::grouping_set_to_exprlist;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Operator};
 
 use super::catalog::refers_to;
-use super::query::Input;
+use super::input::Input;
 
 const COUNTS: [&str; 2] = ["count", "approx_distinct"];
 

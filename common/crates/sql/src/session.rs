@@ -11,7 +11,7 @@ use datafusion::prelude::SessionConfig;
 use thresher_base::limits::BATCH_ROWS;
 
 use super::workarounds::{
-    aggregate_schema_check, date_plus_hours, filter_pushdown, integer_overflow, optimizer_barrier,
+    aggregate_schema_check, date_plus_hours, filter_pushdown, float_extremes, integer_overflow, optimizer_barrier,
     percentile_precision, reversed_distinct_aggregates, single_partition_hash_join, subquery_joins, subquery_order,
     topk_prints_to_stdout, unsigned_arithmetic, window_serialization,
 };
@@ -43,9 +43,10 @@ pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
 /// The aggregates that SQL can call.
 fn public_aggregates() -> Vec<Arc<AggregateUDF>> {
     let mut functions = SessionStateDefaults::default_aggregate_functions();
-    let percentile = percentile_precision::function();
-    functions.retain(|function| function.name() != percentile.name());
-    functions.push(percentile);
+    for own in float_extremes::functions().into_iter().chain([percentile_precision::function()]) {
+        functions.retain(|function| function.name() != own.name());
+        functions.push(own);
+    }
     functions
 }
 

@@ -15,8 +15,8 @@ use thresher_base::{Error, Result};
 use thresher_job::Params;
 
 use super::catalog::Providers;
+use super::input::{Input, empty_providers};
 use super::prepare::{analyze, optimize, with_start_time};
-use super::query::{Input, empty_providers};
 use super::sensitivity::Sensitivity;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;

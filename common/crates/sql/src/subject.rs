@@ -12,10 +12,10 @@ use thresher_job::{
 
 use super::calendar::Calendar;
 use super::checks::Checks;
+use super::input::{Input, empty_providers};
 use super::message::type_name;
 use super::metric::{Metric, MetricKind, MetricSpec};
 use super::program::names_read;
-use super::query::{Input, empty_providers};
 use super::session::planning_session;
 use super::sql_error::SqlError;
 use super::statement::Statement;

@@ -298,24 +298,6 @@ pub fn select_from(table: &str, columns: Vec<Expr>) -> ast::Query {
     query
 }
 
-pub fn call(function: &str, args: Vec<Expr>) -> Expr {
-    let args = args.into_iter().map(|arg| ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(arg))).collect();
-    Expr::Function(ast::Function {
-        name: vec![ast::Ident::new(function)].into(),
-        args: ast::FunctionArguments::List(ast::FunctionArgumentList {
-            duplicate_treatment: None,
-            args,
-            clauses: Vec::new(),
-        }),
-        uses_odbc_syntax: false,
-        parameters: ast::FunctionArguments::None,
-        filter: None,
-        null_treatment: None,
-        over: None,
-        within_group: Vec::new(),
-    })
-}
-
 fn not_a_query(at: Option<Range<usize>>) -> SqlError {
     SqlError::new(at, "this SQL is not a query", "write one SELECT; SQL only reads, and Thresher does the writing")
 }

@@ -28,7 +28,7 @@ use datafusion::sql::sqlparser::ast;
 use thresher_base::parse::zone::Zone;
 use thresher_job::INSTANT_ZONE;
 
-use super::syntax::call;
+use super::call::call;
 
 const NAME: &str = "timezone";
 

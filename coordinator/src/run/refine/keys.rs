@@ -11,8 +11,8 @@ use arrow::datatypes::{Field, Schema};
 use chrono::Datelike;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{InputProvider, Step, StepExec};
-use thresher_common::quality::KEY_HASH;
-use thresher_common::table::{HASH_TYPE, HashRows};
+use thresher_common::quality::{HASH_TYPE, KEY_HASH};
+use thresher_common::table::HashRows;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Keep, Source};
 

@@ -14,8 +14,8 @@ use thresher_job::{Changes, Job, Names, Sql, Table, Versions};
 
 use super::subplan::{Subplan, column, project, scan};
 use crate::checks::row_condition;
+use crate::input::Input;
 use crate::prepare::optimize;
-use crate::query::Input;
 use crate::session::planning_session;
 use crate::{Calendar, quoted};
 

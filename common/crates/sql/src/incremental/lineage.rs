@@ -16,10 +16,10 @@ use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Expr, ExprSchemable, Join, LogicalPlan, Window, cast};
 
 use super::Catalog;
+use super::Target;
 use super::days::{self, Days, is_time};
 use super::rows::{driving_sides, has_subquery, keys_from, lower, replace_columns};
 use super::subplan::{Subplan, column};
-use crate::query::Query;
 use crate::session::planning_session;
 
 /// One place at which a table's plan reads an input by partition.
@@ -105,10 +105,10 @@ impl Reads<'_> {
 /// The error says what prevents the proof.
 type Proof<T> = Result<T, String>;
 
-pub(super) fn trace(plan: &LogicalPlan, query: &Query, catalog: Catalog) -> Proof<Vec<TracedRead>> {
+pub(super) fn trace(plan: &LogicalPlan, table: &Target, catalog: Catalog) -> Proof<Vec<TracedRead>> {
     let mut values = Vec::new();
-    for &index in &query.partition_columns {
-        let (value, field) = (Expr::from(plan.schema().qualified_field(index)), query.schema.field(index));
+    for &index in table.partition_columns {
+        let (value, field) = (Expr::from(plan.schema().qualified_field(index)), table.schema.field(index));
         // Zero and minus zero are equal in SQL, but name two folders.
         if field.data_type().is_floating() {
             return Err(format!("`{}` is a floating-point column", field.name()));

@@ -20,7 +20,7 @@ use super::rows::{Carrying, has_subquery, lower, with_input};
 use super::subplan::{Subplan, column, columns_of, in_place_of, numbered, project, scan};
 use super::{Catalog, Dimensions};
 use crate::Calendar;
-use crate::query::Input;
+use crate::input::Input;
 
 const PICKS_ROW: &str = "thresher_greatest";
 /// Each of these, over its own results, gives what it gives over all rows.
@@ -86,7 +86,7 @@ impl Splitter<'_> {
             LogicalPlan::RecursiveQuery(_) => return Ok(plan.clone()),
             _ if has_subquery(plan) => None,
             LogicalPlan::Aggregate(aggregate) => match Totals::of(plan, aggregate) {
-                Ok(totals) => self.add(&totals),
+                Ok(totals) => self.add(&totals, "an aggregate"),
                 Err(obstacle) => {
                     self.obstacle = Some(obstacle);
                     None
@@ -94,8 +94,13 @@ impl Splitter<'_> {
             },
             LogicalPlan::Filter(filter) => FirstRows::of(filter).and_then(|(first_rows, between)| {
                 let above = |input, node: &&LogicalPlan| with_input(node, 0, input).ok();
-                between.iter().rev().chain([&plan]).try_fold(self.add(&first_rows)?, above)
+                between.iter().rev().chain([&plan]).try_fold(self.add(&first_rows, "`row_number`")?, above)
             }),
+            LogicalPlan::Window(_) => {
+                self.obstacle
+                    .get_or_insert_with(|| "it has a window function other than a `row_number` that must be 1".into());
+                None
+            }
             _ => None,
         };
         let split_input = |plan: LogicalPlan, (side, input)| with_input(&plan, side, self.split(input)?);
@@ -103,7 +108,19 @@ impl Splitter<'_> {
     }
 
     /// Returns what stands in the place of the node.
-    fn add(&mut self, reduction: &dyn Reduction) -> Option<LogicalPlan> {
+    fn add(&mut self, reduction: &dyn Reduction, name: &str) -> Option<LogicalPlan> {
+        let replacement = self.replace(reduction);
+        let is_partitioned = |name: &String| {
+            self.catalog.inputs.iter().any(|(own, input)| own == name && !input.partition_columns.is_empty())
+        };
+        if replacement.is_none() && self.catalog.scans(reduction.input()).into_iter().any(is_partitioned) {
+            let cause = "a self-join, a UNION, an outer join, a window or another aggregate mixes the partitions below";
+            self.obstacle.get_or_insert_with(|| format!("{cause} {name}"));
+        }
+        replacement
+    }
+
+    fn replace(&mut self, reduction: &dyn Reduction) -> Option<LogicalPlan> {
         let (catalog, rows) = (self.catalog, reduction.input());
         let has_days = |input: &Input| Calendar::of(catalog.job, &input.schema, &input.partition_columns).is_some();
         let Carrying { input, plan, partition } =

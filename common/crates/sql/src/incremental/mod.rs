@@ -13,6 +13,7 @@ mod subplan;
 
 use std::collections::BTreeSet;
 
+use arrow::datatypes::Schema;
 use datafusion::logical_expr::LogicalPlan;
 use thresher_job::Job;
 
@@ -22,21 +23,31 @@ pub use self::dimensions::{Dimension, Dimensions};
 pub use self::lineage::{Role, TracedRead};
 pub use self::merge::Merge;
 pub use self::subplan::Subplan;
-use super::query::{Input, Query};
+use super::alignment::Alignment;
+use super::input::Input;
 
 const SENSITIVE: &str = "it reads sensitive columns, of which no state is kept";
 
 #[derive(Debug, Clone)]
 pub enum Method {
-    /// With what prevents all other methods, if there is more to say than [`Query::alignment`] does.
+    /// With what prevents all other methods, if there is more to say than [`crate::Query::alignment`] does.
     Whole(Option<String>),
-    /// As [`Query::alignment`] says.
+    /// As [`crate::Query::alignment`] says.
     Aligned(Dimensions),
     /// Each partition is built from the input partitions that reach it.
     Traced(Vec<TracedRead>, Dimensions),
     /// Aggregates are merged from kept states, and the subplan makes the table of those.
     Merged(Vec<Merge>, Box<Subplan>),
     Changes(Box<ChangeTable>),
+}
+
+/// What the proofs know of the table itself.
+pub(super) struct Target<'a> {
+    pub schema: &'a Schema,
+    pub partition_columns: &'a [usize],
+    pub alignment: Option<&'a Alignment>,
+    pub reads_sensitive: bool,
+    pub volatile: bool,
 }
 
 /// What the proofs know of a job's sources and tables.
@@ -58,26 +69,26 @@ impl Method {
     }
 
     /// `plan` is the table's optimized plan.
-    pub(super) fn choose(job: &Job, query: &Query, plan: &LogicalPlan, inputs: &[(String, Input)]) -> Self {
+    pub(super) fn choose(job: &Job, table: &Target, plan: &LogicalPlan, inputs: &[(String, Input)]) -> Self {
         let catalog = Catalog { job, inputs };
         // A state would be one more copy of sensitive values.
-        let may_keep_rows = !query.sensitivity.is_read && !query.volatile;
+        let may_keep_rows = !table.reads_sensitive && !table.volatile;
         let dimensions = |restricted: &BTreeSet<&String>| match may_keep_rows {
             true => Dimensions::find(plan, restricted, catalog),
             false => Dimensions::default(),
         };
-        let aligned = query.alignment.as_ref().ok().map(|alignment| BTreeSet::from_iter(alignment.keys()));
-        if query.volatile {
+        let aligned = table.alignment.map(|alignment| BTreeSet::from_iter(alignment.keys()));
+        if table.volatile {
             let why = "it calls a function such as now() or random()";
             return aligned.map_or_else(|| Self::Whole(Some(why.into())), |_| Self::Aligned(Dimensions::default()));
         }
         // The manifest would have the days that bound a window or a join.
         let keeps_no_days = |reads: Vec<TracedRead>| match reads.iter().any(|read| read.role != Role::Reaches) {
-            true if query.sensitivity.is_read => Err(SENSITIVE.to_owned()),
+            true if table.reads_sensitive => Err(SENSITIVE.to_owned()),
             _ => Ok(reads),
         };
         let traced =
-            (!query.partition_columns.is_empty()).then(|| lineage::trace(plan, query, catalog).and_then(keeps_no_days));
+            (!table.partition_columns.is_empty()).then(|| lineage::trace(plan, table, catalog).and_then(keeps_no_days));
         let restricted = BTreeSet::from_iter(traced.iter().flatten().flatten().map(|read| &read.input));
         if let Some(aligned) = aligned.filter(|aligned| !(restricted.is_superset(aligned) && restricted != *aligned)) {
             return Self::Aligned(dimensions(&aligned));

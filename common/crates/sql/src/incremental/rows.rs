@@ -11,7 +11,7 @@ use datafusion::logical_expr::{Aggregate, Expr, Join, LogicalPlan, TableScan, Ta
 use super::Catalog;
 use super::subplan::{Subplan, column, columns_of, numbered, project};
 use crate::catalog::refers_to;
-use crate::query::Input;
+use crate::input::Input;
 
 /// A plan each of whose rows comes from one partition of `input`. It has that partition's values as further columns.
 pub(super) struct Carrying<'a> {

@@ -15,7 +15,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use thresher_base::{OrInternal, Result};
 
 use crate::catalog::{Providers, refers_to};
-use crate::query::{Input, empty_providers};
+use crate::input::{Input, empty_providers};
 use crate::session::planning_session;
 use crate::stored::stored_type;
 use crate::workarounds::changed_column_types;

@@ -16,9 +16,9 @@ use thresher_base::{Error, Result};
 use thresher_job::Params;
 
 pub use self::mergeable::{MergeableMetric, PartialMetric};
+use super::input::{Input, empty_providers};
 use super::message::type_name;
 use super::prepare::analyze;
-use super::query::{Input, empty_providers};
 use super::sensitivity::Sensitivity;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;

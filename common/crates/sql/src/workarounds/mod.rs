@@ -18,6 +18,7 @@
 //! | [`decimals_and_doubles`] | A decimal beside a literal or a double is inexact |
 //! | [`distinct_from_precedence`] | `IS DISTINCT FROM` takes a following AND or OR as its operand |
 //! | [`filter_pushdown`] | A filter is pushed to the wrong side of a join |
+//! | [`float_extremes`] | `min` and `max` of doubles are wrong with NaN or infinity |
 //! | [`from_without_select`] | `FROM t` gives no column |
 //! | [`in_list_merging`] | `IN` lists are merged as sets of constants |
 //! | [`integer_overflow`] | Integer arithmetic wraps around |
@@ -26,7 +27,7 @@
 //! | [`name_resolution`] | Aggregates that differ by a cast clash, and `* REPLACE` ignores an unknown name |
 //! | [`nanosecond_comparisons`] | Dates are compared in nanoseconds, which overflow |
 //! | [`natural_outer_join`] | An outer `NATURAL` join becomes a cross join |
-//! | [`negative_zero`] | 0.0 and -0.0 differ in `IN`, `CASE`, `nullif` and DISTINCT |
+//! | [`negative_zero`] | 0.0 and -0.0 differ in `IN`, `CASE`, `nullif`, DISTINCT and windows |
 //! | [`null_safe_join_keys`] | Join keys with `=` and with `IS NOT DISTINCT FROM` are mixed up |
 //! | [`offset_serialization`] | A serialized OFFSET is truncated to 32 bits |
 //! | [`percentile_precision`] | `percentile_cont` interpolates with six decimals |
@@ -63,6 +64,7 @@ mod decimal_rounding;
 pub mod decimals_and_doubles;
 pub mod distinct_from_precedence;
 pub mod filter_pushdown;
+pub mod float_extremes;
 pub mod from_without_select;
 pub mod in_list_merging;
 pub mod integer_overflow;

@@ -1,4 +1,5 @@
-//! DataFusion tells 0.0 from -0.0 in `IN`, `CASE x WHEN`, `nullif` and DISTINCT aggregates, although `=` does not.
+//! DataFusion tells 0.0 from -0.0 in `IN`, `CASE x WHEN`, `nullif`, DISTINCT aggregates and the keys of a window,
+//! although `=` does not.
 //!
 //! For an `x` of -0.0, `x = 0` is true and `x IN (0, 1, 2, 3)` is false. We add zero to each floating-point value in
 //! these places, which turns -0.0 into 0.0.
@@ -6,6 +7,7 @@
 use arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
+use datafusion::logical_expr::expr::WindowFunctionParams;
 use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 
 pub fn normalize(expr: &mut Expr, schema: &DFSchema) -> Result<()> {
@@ -21,7 +23,11 @@ pub fn normalize(expr: &mut Expr, schema: &DFSchema) -> Result<()> {
         Expr::AggregateFunction(call) if call.params.distinct && call.params.order_by.is_empty() => {
             call.params.args.iter_mut().take(1).collect()
         }
-        Expr::WindowFunction(call) if call.params.distinct => call.params.args.iter_mut().take(1).collect(),
+        Expr::WindowFunction(call) => {
+            let WindowFunctionParams { args, distinct, partition_by, order_by, .. } = &mut call.params;
+            let keys = partition_by.iter_mut().chain(order_by.iter_mut().map(|key| &mut key.expr));
+            args.iter_mut().take(usize::from(*distinct)).chain(keys).collect()
+        }
         _ => Vec::new(),
     };
     for value in compared {

@@ -44,7 +44,7 @@ fn damaged(file: &Location, cause: impl Display) -> Error {
     Error::output(
         file,
         format!("this stored file is damaged: {cause}"),
-        "restore it from a backup; or remove it, and `submit` builds it again if its input is still there",
+        "restore it from a backup; or run `verify --repair`, or remove it and `submit`, to build it again from its input",
     )
 }
 

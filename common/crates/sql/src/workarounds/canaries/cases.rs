@@ -300,6 +300,27 @@ pub const CANARIES: &[Canary] = &[
         right: Rows("1"),
     },
     Canary {
+        workaround: "negative_zero",
+        sql: "SELECT max(c) FROM (SELECT count(*) OVER (PARTITION BY x * 0) AS c FROM t)",
+        setup: Setup::Default,
+        wrong: Rows("3"),
+        right: Rows("4"),
+    },
+    Canary {
+        workaround: "float_extremes",
+        sql: "SELECT min(x * 1e300) > 1.7976931348623157e308 FROM t WHERE id = 2 GROUP BY g",
+        setup: Setup::Default,
+        wrong: Rows("false"),
+        right: Rows("true"),
+    },
+    Canary {
+        workaround: "float_extremes",
+        sql: "SELECT isnan(min(x / x)), isnan(max(x / x)) FROM t WHERE id > 2 GROUP BY g",
+        setup: Setup::Default,
+        wrong: Rows("false|false"),
+        right: Rows("false|true"),
+    },
+    Canary {
         workaround: "null_safe_join_keys",
         sql: "SELECT DISTINCT t.id FROM t JOIN u ON t.n = u.n JOIN u v ON v.n IS NOT DISTINCT FROM u.n",
         setup: Setup::Default,
