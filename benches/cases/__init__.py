@@ -1,6 +1,6 @@
 """The benchmark's cases by name. A new case is a module here and an entry in this list."""
 
-from cases import checks, cluster, crops, daily, kafka, orders, recipes, reruns, resources, s3, trips
+from cases import checks, cluster, crops, daily, delta, kafka, orders, recipes, reruns, resources, s3, trips
 
 CASES = {
     case.name: case
@@ -19,6 +19,7 @@ CASES = {
         daily.YEAR,
         daily.DUMPS,
         s3.CASE,
+        *delta.CASES,
         kafka.CASE,
     ]
 }

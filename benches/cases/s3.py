@@ -43,7 +43,7 @@ def server(scratch: Path) -> Iterator[str]:
                 weed.kill()
 
 
-def contenders(setup: Setup) -> list[Contender]:
+def on_s3(setup: Setup) -> Contender:
     notes: list[str] = []
 
     @contextmanager
@@ -70,7 +70,11 @@ def contenders(setup: Setup) -> list[Contender]:
         report = json.loads(next(output.glob("_runs/*/report.json")).read_text())
         notes.append(f"The run on S3 made {report['storage_requests']:,} requests.")
 
-    return [replace(programs.thresher(setup, crops.JOB), name="Disk"), Contender("S3", stage, notes=notes)]
+    return Contender("S3", stage, notes=notes)
+
+
+def contenders(setup: Setup) -> list[Contender]:
+    return [replace(programs.thresher(setup, crops.JOB), name="Disk"), on_s3(setup)]
 
 
 CASE = replace(crops.CASE, name="s3", contenders=contenders, by_default=False)

@@ -5,6 +5,7 @@ Polars refuses a JSON Lines file that holds one broken line, so it has no recipe
 """
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import polars as pl
@@ -56,7 +57,22 @@ def split(rows: pl.LazyFrame, checks: dict[str, pl.Expr], key: list[str]) -> tup
     )
 
 
-def crops(source: Path, output: Path) -> None:
+def to_folders(tables: dict[str, pl.LazyFrame], output: Path, year: str) -> None:
+    pl.collect_all(
+        rows.sink_parquet(output / name / year / "data.parquet", compression="snappy", mkdir=True, lazy=True)
+        for name, rows in tables.items()
+    )
+
+
+def to_delta(tables: dict[str, pl.LazyFrame], output: Path, year: str) -> None:
+    """The tables are collected together, so that they share their work as they do on their way to folders."""
+    column, value = year.split("=")
+    for name, rows in zip(tables, pl.collect_all(tables.values()), strict=True):
+        with_year = rows.with_columns(pl.lit(int(value)).alias(column))
+        with_year.write_delta(output / name, mode="append", delta_write_options={"partition_by": [column]})
+
+
+def crops(source: Path, output: Path, write: Callable[[dict[str, pl.LazyFrame], Path, str], None]) -> None:
     county_checks = {
         "percent": col("abandonment_percent").is_between(0, 100),
         "area": col("abandoned_area").fill_null(0) >= 0,
@@ -99,12 +115,9 @@ def crops(source: Path, output: Path) -> None:
             "rejected/crop_yield": bad_fields,
             "rejected/county_crop_abandonment": bad_counties,
         }
-        pl.collect_all(
-            rows.sink_parquet(output / name / year / "data.parquet", compression="snappy", mkdir=True, lazy=True)
-            for name, rows in tables.items()
-        )
+        write(tables, output, year)
 
 
 if __name__ == "__main__":
     job, source, output = sys.argv[1:]
-    {"crops": crops}[job](Path(source), Path(output))
+    crops(Path(source), Path(output), {"crops": to_folders, "crops-delta": to_delta}[job])

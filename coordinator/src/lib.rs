@@ -4,6 +4,7 @@ mod alert;
 mod allow;
 mod check_result;
 mod cli;
+mod delta;
 mod embedded;
 mod init;
 mod manifest;

@@ -8,11 +8,20 @@ use thresher_job::Job;
 
 use crate::manifest::Manifest;
 use crate::pages::{self, Details};
-use crate::store::{Attempt, Opened, Snapshot, Store, Unlisted, history};
+use crate::request::Scope;
+use crate::store::{Attempt, ForeignChanges, Opened, Snapshot, Store, Unlisted, history};
+
+/// How often a reader starts again because a run has published meanwhile.
+const ATTEMPTS: u32 = 5;
 
 /// Takes the output's lock.
-pub fn open_for_run(job: &Job, attempt: &Attempt, unlisted: Unlisted) -> Result<(Store, Manifest)> {
-    let (store, opened) = Store::open(job, attempt, unlisted)?;
+pub fn open_for_run(job: &Job, attempt: &Attempt, scope: &Scope) -> Result<(Store, Manifest)> {
+    let (unlisted, foreign) = match scope {
+        Scope::Repair => (Unlisted::SetAside, ForeignChanges::Undo),
+        Scope::FullRefresh => (Unlisted::Refuse, ForeignChanges::Undo),
+        _ => (Unlisted::Refuse, ForeignChanges::Refuse),
+    };
+    let (store, opened) = Store::open(job, attempt, unlisted, foreign)?;
     Ok((store, add_missing_page(job, opened)))
 }
 
@@ -23,12 +32,18 @@ pub fn inspect(job: &Job) -> Result<Manifest> {
 
 /// One committed state, for a command that reads its files.
 pub fn snapshot(job: &Job) -> Result<Snapshot> {
-    let snapshot = Snapshot::take(job)?;
-    if snapshot.is_published() {
-        return Ok(snapshot);
+    let mut attempts = 1;
+    loop {
+        let mut snapshot = Snapshot::take(job)?;
+        if !snapshot.is_published() {
+            inspect(job)?;
+            snapshot = Snapshot::take(job)?;
+        }
+        match snapshot.follow_delta_logs(job) {
+            Err(_) if attempts < ATTEMPTS && snapshot.is_stale()? => attempts += 1,
+            followed => return followed.map(|()| snapshot),
+        }
     }
-    inspect(job)?;
-    Snapshot::take(job)
 }
 
 /// The page has only what the report does. Nothing depends on it, and `coordinator report` can render it again.

@@ -86,6 +86,9 @@ pub struct SourceReport {
     pub skipped_lines: SkippedLines,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kafka: Option<KafkaReport>,
+    /// The version at which a Delta table was read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delta_version: Option<u64>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

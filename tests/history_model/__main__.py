@@ -3,7 +3,8 @@
     python tests/history_model --coordinator target/debug/coordinator --seeds 0..1000 --processes 2
 
 After each run, either the exit code is 0 and every table equals the oracle's, or it is 3 and the output is unchanged.
-The model `incremental` has tables of every strategy, and no gate.
+The model `incremental` has tables of every strategy, and no gate. The model `delta` has Delta tables, which others
+compact and read.
 Prints what happened as JSON, and exits 1 if any history fails. `--keep` leaves a failed history's folder.
 """
 
@@ -18,10 +19,11 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+from delta import Delta
 from history import History
 from incremental import Incremental
 
-MODELS = {"history": History, "incremental": Incremental}
+MODELS = {"history": History, "incremental": Incremental, "delta": Delta}
 
 
 def play(arguments: argparse.Namespace, seed: int) -> Counter[str]:

@@ -7,6 +7,7 @@ mod cluster;
 mod columns;
 mod command_line;
 mod commands;
+mod delta;
 mod examples;
 mod folders;
 mod forms;

@@ -49,7 +49,7 @@ def with_fastparquet(folder: str) -> Rows:
 
 
 @functools.cache
-def spark_session() -> Any:  # noqa: ANN401
+def spark_session() -> Any:
     from pyspark.sql import SparkSession
 
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"

@@ -39,9 +39,13 @@ fn a_table_is_refused_by_name(backend: &Backend) {
     for (format, log) in LOGS {
         let project = with_log(backend, log);
         let message = format!("data/lake/orders: this is {format}");
-        project.run_alone(&["explain", "job.toml"], "").exits(1).says(&[&message]);
-        for path in ["lake/orders", "lake", "lake/orders/data/p=1", "lake/orders/data/p=1/a.parquet"] {
-            project.job(&job(path)).submit(&[]).exits(1).says(&[&message, "plain Parquet"]);
+        let paths = ["lake/orders", "lake", "lake/orders/data/p=1", "lake/orders/data/p=1/a.parquet"];
+        // A Delta table is read, if its own folder is named.
+        let (paths, remedy) =
+            if log == LOGS[0].1 { (&paths[1..], "this very folder") } else { (&paths[..], "plain Parquet") };
+        project.job(&job(paths[0])).run_alone(&["explain", "job.toml"], "").exits(1).says(&[&message]);
+        for path in paths {
+            project.job(&job(path)).submit(&[]).exits(1).says(&[&message, remedy]);
         }
         assert_eq!(project.output().published(), [""; 0]);
     }
@@ -55,7 +59,7 @@ fn similar_names_are_plain_files(backend: &Backend) {
 }
 
 fn init_refuses_a_table_too() {
-    for (format, log) in LOGS {
+    for &(format, log) in &LOGS[1..] {
         let (project, s3) = (with_log(&Backend::Local, log), S3::new(Faults::None));
         s3.upload(&project.path("data"), "data");
         for data in ["data".to_owned(), "data/lake/orders/data".to_owned(), s3.url("data/lake/orders")] {

@@ -15,7 +15,7 @@ use thresher_storage::FileRef;
 
 use super::compare::resolve_duplicate;
 use super::hash::{KeyHasher, rows_without_nulls};
-use super::keys::{DisplacedKeys, KeySet};
+use super::keys::{KeySet, StoredHashes};
 use super::pairs::{PairSender, Position, position, send_failed};
 use super::reason::{Reason, Reasons};
 use super::split::{PartitionedFileReader, Split, column_arrays, need_values};
@@ -35,6 +35,8 @@ pub struct Judge {
     purpose: JudgeMode,
     /// The partition columns that the key lacks. Here rows are compared only within their partition.
     apart_by: Vec<usize>,
+    /// The columns of [`Split::outranked`], if any split has that.
+    deciding: Vec<usize>,
     #[serde(skip)]
     key_sets: OnceLock<Result<Vec<(usize, KeySet)>>>,
 }
@@ -52,7 +54,14 @@ impl Judge {
     pub fn new(source: Arc<Source>, is_whole: bool, params: Params, now: DateTime<Utc>, purpose: JudgeMode) -> Self {
         let mut apart_by = source.partition_columns.clone();
         apart_by.retain(|column| !is_whole && source.has_key_across_partitions() && !source.key.contains(column));
-        Self { source, params, now, purpose, apart_by, key_sets: OnceLock::new() }
+        Self { source, params, now, purpose, apart_by, deciding: Vec::new(), key_sets: OnceLock::new() }
+    }
+
+    pub fn for_splits(mut self, splits: &[Split]) -> Self {
+        if splits.iter().any(|split| !split.outranked.is_empty()) {
+            self.deciding = self.source.deciding_columns();
+        }
+        self
     }
 
     pub(crate) fn start(self: &Arc<Self>) -> Result<impl StepTask + use<>> {
@@ -88,7 +97,9 @@ impl Judge {
         let referring = source.references().flat_map(|(_, reference)| source.column_indices(&reference.on));
         let mut needs = need_values(
             source,
-            referring.chain(checks.valued_columns().iter().chain(&source.key).chain(&self.apart_by).copied()),
+            referring.chain(
+                checks.valued_columns().iter().chain(&source.key).chain(&self.apart_by).chain(&self.deciding).copied(),
+            ),
         );
         for (index, column) in source.columns.iter().enumerate() {
             needs[index] = match needs[index] {
@@ -198,7 +209,8 @@ struct OpenSplit {
     findings: Vec<Findings>,
     /// The verdicts of [`Split::joined`], by the index of their check.
     joined: Vec<(usize, Verdict)>,
-    displaced: DisplacedKeys,
+    displaced: StoredHashes,
+    outranked: StoredHashes,
     verdict: VerdictBuilder,
     rows: u64,
 }
@@ -258,17 +270,20 @@ impl JudgeTask {
         if source.key.is_empty() {
             return Ok(());
         }
-        let mut key = column_arrays(batch, &source.key);
-        if !open.split.displaced.is_empty() {
-            let rows =
-                (position(open.split.id, open.rows)..).zip(self.hasher.hash(&key, batch.rows)?).zip(&mut rejected);
+        for (columns, losers) in [(&source.key, &open.displaced), (&self.rules.judge.deciding, &open.outranked)] {
+            if losers.is_empty() {
+                continue;
+            }
+            let hashes = self.hasher.hash(&column_arrays(batch, columns), batch.rows)?;
+            let rows = (position(open.split.id, open.rows)..).zip(hashes).zip(&mut rejected);
             for ((row_position, _), rejected) in
-                rows.filter(|((_, hash), rejected)| !**rejected && open.displaced.contains(**hash))
+                rows.filter(|((_, hash), rejected)| !**rejected && losers.contains(**hash))
             {
                 self.duplicates.push(row_position);
                 *rejected = true;
             }
         }
+        let mut key = column_arrays(batch, &source.key);
         key.extend(column_arrays(batch, &self.rules.judge.apart_by));
         let hashes = self.hasher.hash(&key, batch.rows)?;
         let rows = (position(open.split.id, open.rows)..).zip(hashes).zip(rejected);
@@ -315,9 +330,10 @@ impl StepTask for JudgeTask {
             split.add_to_metrics(&self.rules.judge.source, &mut self.metrics);
             let joined = split.joined.iter().map(|(check, file)| Ok((*check, Verdict::read(Some(file))?)));
             let joined = joined.collect::<Result<_>>()?;
-            let (verdict, displaced) = (VerdictBuilder::default(), DisplacedKeys::load(&split.displaced)?);
+            let (displaced, outranked) = (StoredHashes::load(&split.displaced)?, StoredHashes::load(&split.outranked)?);
+            let (findings, verdict) = Default::default();
             self.current =
-                Some(OpenSplit { split, reader: None, findings: Vec::new(), joined, displaced, verdict, rows: 0 });
+                Some(OpenSplit { split, reader: None, findings, joined, displaced, outranked, verdict, rows: 0 });
         } else if !ended {
             return Ok(Pull::Idle);
         } else {

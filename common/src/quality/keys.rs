@@ -18,7 +18,7 @@ use crate::step::message::{MessageKind, Outbox};
 use crate::step::{Pull, StepTask, TaskMetrics};
 
 /// The column of a stored file of a source's keys.
-pub const KEY_HASH: &str = "hash";
+pub const KEY_HASH: &str = "_key_hash";
 
 /// The step that hashes its input's rows, which are the `on` columns of a reference.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -103,10 +103,10 @@ impl KeySet {
     }
 }
 
-/// The keys of [`super::Split::displaced`], in memory.
-pub(super) struct DisplacedKeys(HashSet<i128>);
+/// Those of [`super::Split::displaced`] or [`super::Split::outranked`], in memory.
+pub(super) struct StoredHashes(HashSet<i128>);
 
-impl DisplacedKeys {
+impl StoredHashes {
     pub fn load(files: &[TableFile]) -> Result<Self> {
         let (mut keys, schema) = (HashSet::new(), Schema::new(vec![Field::new(KEY_HASH, HASH_TYPE, true)]));
         for file in files {
@@ -118,6 +118,10 @@ impl DisplacedKeys {
             }
         }
         Ok(Self(keys))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub fn contains(&self, hash: u128) -> bool {

@@ -16,7 +16,7 @@ use super::Counts;
 use crate::step::TaskMetrics;
 
 /// Consecutive file ranges of one partition. A row's position is its split and its index in that.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Split {
     /// Orders the splits of a partition as their rows are ordered.
     pub id: u32,
@@ -25,6 +25,8 @@ pub struct Split {
     pub joined: Vec<(usize, FileRef)>,
     /// The hashes of the keys for which another partition has the row that counts.
     pub displaced: Vec<TableFile>,
+    /// The hashes of the [`Source::deciding_columns`] of the rows whose key another row keeps.
+    pub outranked: Vec<TableFile>,
 }
 
 /// A file range with the values that its folders give.

@@ -12,7 +12,7 @@ use arrow::datatypes::{Date32Type, Decimal128Type, Int64Type, SchemaRef};
 use serde::{Deserialize, Serialize};
 use thresher_base::{OrInternal, Result};
 use thresher_formats::output::value_text;
-use thresher_sql::EventKind;
+use thresher_sql::{ChangeTable, EventKind};
 use thresher_storage::PendingFlushes;
 
 use super::WriteTable;
@@ -82,6 +82,11 @@ impl Tally {
 }
 
 impl Fold {
+    /// What the partitions of the files of this kind start with.
+    pub fn folder_of(kind: EventKind) -> String {
+        format!("{}={}", ChangeTable::KIND, kind as usize)
+    }
+
     pub(crate) fn start(
         &self,
         input: SchemaRef,

@@ -53,6 +53,29 @@ pub struct WriteTable {
     pub key: Vec<usize>,
     /// The partitions whose rows are not written.
     pub skipped: BTreeSet<PartitionKey>,
+    /// Set if the files are for a Delta table.
+    pub delta: Option<DeltaFiles>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct DeltaFiles {
+    /// Where staged files would have to be copied: the table's folder, in which they are written instead.
+    pub in_place: Option<Location>,
+    /// What the names of those files end in.
+    pub ending: String,
+    /// If there are any, only the partitions that start with one of these folders belong to the table.
+    pub prefixes: Vec<String>,
+}
+
+impl DeltaFiles {
+    fn folder_of(&self, partition: &PartitionKey) -> Option<Location> {
+        let (first, rest) = partition.as_str().split_once('/').unwrap_or((partition.as_str(), ""));
+        let folders = match self.prefixes.is_empty() {
+            true => partition.as_str(),
+            false => self.prefixes.iter().any(|prefix| prefix == first).then_some(rest)?,
+        };
+        Some(self.in_place.as_ref()?.join(folders))
+    }
 }
 
 /// The outcome for one staged file.
@@ -71,6 +94,10 @@ pub struct WrittenFile {
     pub samples: Vec<Samples>,
     /// Those of [`WriteTable::measure`].
     pub metrics: MetricStates,
+    /// As a Delta log has them.
+    pub statistics: Option<String>,
+    /// See [`DeltaFiles::in_place`].
+    pub is_in_place: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -95,6 +122,7 @@ impl WriteTable {
             measure: None,
             key: Vec::new(),
             skipped: BTreeSet::new(),
+            delta: None,
         }
     }
 
@@ -231,7 +259,9 @@ impl WriteTableTask {
 
     fn create(&self, partition: PartitionKey, schema: SchemaRef) -> Result<OpenFile> {
         let writer = |name: &str| Writer::create(self.step.folder.join(name));
-        let name = format!("part-{}.parquet", unique_name());
+        let in_place = self.step.delta.as_ref().and_then(|delta| Some((delta.folder_of(&partition)?, &*delta.ending)));
+        let (folder, ending) = in_place.clone().unwrap_or_else(|| (self.step.folder.clone(), ".parquet"));
+        let name = format!("part-{}{ending}", unique_name());
         let export = self.step.export.map(|format| {
             let name = format!("{}.export", unique_name());
             ExportFile::create(format, writer(&name)?.with_digest(), schema.clone(), self.step.delta_encoding)
@@ -239,7 +269,7 @@ impl WriteTableTask {
         });
         let preview = Preview::new(&self.schema).filter(|_| partition.is_whole() && self.step.sampled.is_none());
         Ok(OpenFile {
-            parquet: ParquetWriter::create(writer(&name)?, schema, self.step.delta_encoding)?,
+            parquet: ParquetWriter::create(Writer::create(folder.join(&name))?, schema, self.step.delta_encoding)?,
             export: export.transpose()?,
             measuring: self.step.measure.as_ref().map(|measure| measure.start()),
             written: WrittenFile {
@@ -252,12 +282,15 @@ impl WriteTableTask {
                 preview,
                 samples: Vec::new(),
                 metrics: MetricStates::default(),
+                statistics: None,
+                is_in_place: in_place.is_some(),
             },
         })
     }
 
     fn close_oldest(&mut self) -> Result<()> {
-        let OpenFile { mut written, parquet, export, measuring } = self.open.remove(0);
+        let OpenFile { mut written, mut parquet, export, measuring } = self.open.remove(0);
+        written.statistics = self.step.delta.as_ref().map(|_| parquet.delta_statistics()).transpose()?;
         written.metrics = measuring.map(Measuring::finish).unwrap_or_default();
         let (finished, checksum) = parquet.finish(&mut self.flusher)?;
         written.size = finished.size;

@@ -13,7 +13,7 @@ use super::{json, print, warn};
 use crate::allow::Allowed;
 use crate::request::Request;
 use crate::run::explain::{self, ExplainedPartition, ExplainedSource, ExplainedTable, Explanation};
-use crate::run::prepare;
+use crate::run::{job_of, prepare};
 use crate::sources::connector;
 
 /// More partitions in a row than this, with one reason, share a line.
@@ -21,7 +21,7 @@ const MAX_ALIKE_LINES: usize = 6;
 
 pub fn explain(args: &Explain) -> Result<u8> {
     let request = Request { tuning: args.tuning.clone(), ..args.scope.request(&args.job)? };
-    let job = request.job()?;
+    let job = if args.job_only { request.job()? } else { job_of(&request, &Allowed::default())? };
     let program = prepare(&job, &request, &Allowed::default())?;
     // As in a checkout without its data. An input that was named on the command line is expected to be there.
     let is_local_file = job
@@ -89,8 +89,12 @@ fn render_source(source: &ExplainedSource) -> String {
     };
     let runs = source.partitions.chunk_by(|one, next| one.why == next.why);
     let lines = runs.flat_map(|same| same.chunks(if same.len() > MAX_ALIKE_LINES { same.len() } else { 1 })).map(line);
-    let mut text =
-        format!("\nsource {}{}\n", source.name, if source.stores_rows { ": its rows are stored" } else { "" });
+    let note = match source.delta_version {
+        Some(version) => format!(": a Delta table, at version {version}"),
+        None if source.stores_rows => ": its rows are stored".into(),
+        None => String::new(),
+    };
+    let mut text = format!("\nsource {}{note}\n", source.name);
     if source.partitions.is_empty() {
         return text + " has no partition\n";
     }
@@ -124,7 +128,7 @@ fn render_table(table: &ExplainedTable) -> String {
         "changes" | "snapshots" => format!("from {}: only new input partitions are folded in", table.strategy),
         _ => format!("whole, because {}", table.why_whole.as_deref().unwrap_or_default()),
     };
-    let mut text = format!("\ntable {}: built {how}\n", table.name);
+    let mut text = format!("\ntable {}{}: built {how}\n", table.name, if table.delta { " (Delta)" } else { "" });
     let what = match &table.partitions {
         Some(partitions) => {
             format!("{} would be built ({})", counted(partitions.len(), "partition"), abbreviated_list(partitions))

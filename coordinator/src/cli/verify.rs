@@ -91,6 +91,7 @@ fn compare(job: &Job, snapshot: &Snapshot) -> Result<Vec<Difference>> {
             checked => checked?,
         }
     }
-    let all = damage.files.into_iter().chain(unlisted).chain(commits).chain(manifest).chain(captured);
+    let logs = snapshot.unlogged.iter().map(|folder| (folder.clone(), "its Delta log is gone".to_owned()));
+    let all = damage.files.into_iter().chain(logs).chain(unlisted).chain(commits).chain(manifest).chain(captured);
     Ok(all.map(|(path, cause)| Difference { path, cause }).collect())
 }

@@ -10,8 +10,10 @@ use thresher_formats::output::unescape;
 use thresher_job::ReadOptions;
 use thresher_storage::{self as storage, FileRef};
 
+use super::delta::{self, DeltaTable};
 use super::{evenly_spaced, unique_snake_case};
 use crate::plan::folders::{NamedDay, date_in, named_day};
+use crate::plan::listing::InDelta;
 use crate::plan::listing::is_spare_name;
 use crate::sources::{is_table_of_output, skip_unpacked};
 
@@ -60,6 +62,7 @@ pub struct DataFile {
     pub discovered: Option<Discovered>,
     /// Those of each sheet, until a source has chosen one.
     sheets: Vec<Discovered>,
+    pub in_delta: Option<InDelta>,
 }
 
 impl FolderScheme {
@@ -138,6 +141,7 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
     let remedy = "give a file or a folder of Parquet, JSON, CSV or Avro files, or of workbooks";
     let listing = storage::list(data, output)?;
     let mut listing = listing.ok_or_else(|| Error::input(data, "there is no such file or folder", remedy))?;
+    let tables = delta::take_tables(&mut listing)?;
     let mut warnings = Vec::from_iter(refuse_table_formats(data, &listing)?);
     listing.skipped.clear();
     skip_unpacked(&mut listing);
@@ -149,7 +153,8 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
         warnings.push(format!("{path} was skipped: it is named as an unfinished or a spare copy"));
     }
     let is_file = listed.first().is_some_and(|file| file.location == *data);
-    let input = if is_file { parent(data)? } else { data.clone() };
+    let is_table = tables.first().is_some_and(|table| table.snapshot.log.table == *data);
+    let input = if is_file || is_table { parent(data)? } else { data.clone() };
 
     let opened = evenly_spaced(&listed, MAX_OPENED_FILES);
     let discovered = try_map(&opened, |file| match file.size {
@@ -166,17 +171,20 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
             Err(reason) => warnings.push(format!("{path} was skipped: {reason}")),
             Ok(sheets) => {
                 let (path, sheets) = (path.split('/').map(String::from).collect(), sheets.unwrap_or_default());
-                files.push(DataFile { file, path, discovered: sheets.first().cloned(), sheets })
+                files.push(DataFile { file, path, discovered: sheets.first().cloned(), sheets, in_delta: None })
             }
         }
     }
-    if files.is_empty() {
+    if files.is_empty() && tables.is_empty() {
         let cause = warnings.first().map_or("it holds no file".into(), |first| format!("it holds no data; {first}"));
         return Err(Error::input(data, cause, remedy));
     }
 
     let mut sources = Vec::new();
-    group_into_sources(files, usize::from(is_file), &mut sources);
+    match tables.is_empty() {
+        true => group_into_sources(files, usize::from(is_file), &mut sources),
+        false => group_around(&tables, &input, files, 0, &mut sources),
+    }
     if sources.len() > MAX_SOURCES {
         let cause =
             format!("its files have such different columns that they make {}", counted(sources.len(), "source"));
@@ -206,6 +214,7 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
             });
         }
     }
+    groups.extend(tables.iter().map(|table| group_of_table(table, &input, &mut taken)));
     Ok(Layout {
         name: unique_snake_case(&stem(data.name()), "job", &mut Vec::new()).replace('_', "-"),
         input,
@@ -214,11 +223,48 @@ pub fn detect(data: &Location, output: &Location) -> Result<Layout> {
     })
 }
 
+fn group_of_table(table: &DeltaTable, input: &Location, taken: &mut Vec<String>) -> FileGroup {
+    let (snapshot, root) = (&table.snapshot, &table.snapshot.log.table);
+    let file = |(in_delta, path): (InDelta, _)| DataFile {
+        file: snapshot.locate(&snapshot.files[in_delta.index]),
+        path,
+        discovered: Some(table.discovered.clone()),
+        sheets: Vec::new(),
+        in_delta: Some(in_delta),
+    };
+    FileGroup {
+        name: unique_snake_case(root.name(), "data", taken),
+        path: root.relative_to(input).unwrap_or_default().to_owned(),
+        files: table.files().map(file).collect(),
+        folders: FolderScheme::Named(snapshot.layout.partition_by.clone()),
+        is_in_output: false,
+        options: ReadOptions::default(),
+        footer: None,
+    }
+}
+
+/// As [`group_into_sources`], so that no source holds one of the `tables`.
+fn group_around(
+    tables: &[DeltaTable],
+    input: &Location,
+    files: Vec<DataFile>,
+    depth: usize,
+    sources: &mut Vec<(usize, Vec<DataFile>)>,
+) {
+    let Some(folder) = files.first().map(|file| input.join(&file.path[..depth].join("/"))) else { return };
+    if tables.iter().all(|table| table.snapshot.log.table.relative_to(&folder).is_none()) {
+        return group_into_sources(files, depth, sources);
+    }
+    let mut by_child: BTreeMap<String, Vec<DataFile>> = BTreeMap::new();
+    files.into_iter().for_each(|file| by_child.entry(file.path[depth].clone()).or_default().push(file));
+    by_child.into_values().for_each(|files| group_around(tables, input, files, depth + 1, sources));
+}
+
 /// The options under which most of the files were discovered. The others no longer count for the columns.
 fn agree_on_options(files: &[DataFile], sheet: Option<&String>) -> (ReadOptions, Option<String>, Vec<DataFile>) {
     let of_sheet = |file: &DataFile| {
         let discovered = file.sheets.iter().find(|own| sheet.is_none() || own.options.sheet.as_ref() == sheet).cloned();
-        DataFile { discovered, sheets: Vec::new(), file: file.file.clone(), path: file.path.clone() }
+        DataFile { discovered, sheets: Vec::new(), file: file.file.clone(), path: file.path.clone(), in_delta: None }
     };
     let mut files = Vec::from_iter(files.iter().map(of_sheet));
     let kind = |found: &Discovered| (found.options.header, found.options.records.clone());

@@ -5,6 +5,7 @@
 //! the job; a guess about what the data means becomes a comment.
 
 mod dates;
+mod delta;
 mod keys;
 mod layout;
 mod nested;

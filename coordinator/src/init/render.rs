@@ -47,7 +47,7 @@ pub fn job(name: &str, input: &Location, output: &str, sources: &[InferredSource
 }
 
 fn settings(source: &InferredSource) -> String {
-    let group = &source.group;
+    let (group, is_delta) = (&source.group, source.group.files.iter().any(|file| file.in_delta.is_some()));
     let mut text =
         format!("\n# {}; the sample has {}", counted(group.files.len(), "file"), counted(source.rows, "row"));
     if source.malformed > 0 {
@@ -64,7 +64,8 @@ fn settings(source: &InferredSource) -> String {
         }
         _ if source.partition_by.is_empty() => {}
         FolderScheme::Named(_) => {
-            add(format!("partition_by = {}", toml_array(&source.partition_by)), "from the name=value folders")
+            let note = if is_delta { "from the Delta table" } else { "from the name=value folders" };
+            add(format!("partition_by = {}", toml_array(&source.partition_by)), note)
         }
     }
     if let Some(key) = &source.key {
@@ -121,6 +122,9 @@ fn settings(source: &InferredSource) -> String {
         None => {}
     }
     match group.is_in_output {
+        _ if is_delta => {
+            add("# history = \"mirror\"".into(), "as always for a Delta table: what it deletes is removed here")
+        }
         true => {
             add("history = \"mirror\"".into(), "this is another job's table: what that job removes is removed here")
         }

@@ -10,7 +10,7 @@ use indexmap::IndexMap;
 use thresher_base::parallel::try_map;
 use thresher_base::{OrInternal, Result};
 use thresher_formats::input::{
-    Discovered, Need, Probe, RangeReader, StoredType, discover, folded, probe, rows_as_json,
+    Discovered, Need, Probe, RangeReader, StoredType, discover, folded, probe, probe_in_table, rows_as_json,
 };
 use thresher_job::{Column, ColumnType, ReadOptions, Source};
 
@@ -186,7 +186,11 @@ fn sample_file(source: &Arc<Source>, file: &DataFile, max_ranges: usize, max_row
     }
     let mut rows = FileSample { values: vec![Vec::new(); width], unreadable: vec![0; width], ..FileSample::default() };
     let range_bytes = file.file.size.div_ceil(max_ranges as u64).max(1 << 20);
-    let Probe::Ranges(file_ranges) = probe(source, &file.file, &[], range_bytes)? else { return Ok(rows) };
+    let probed = match &file.in_delta {
+        Some(in_delta) => Probe::Ranges(probe_in_table(source, &file.file, &in_delta.in_table()?, &[], range_bytes)?),
+        None => probe(source, &file.file, &[], range_bytes)?,
+    };
+    let Probe::Ranges(file_ranges) = probed else { return Ok(rows) };
     let file_ranges = evenly_spaced(&file_ranges, max_ranges);
     for (number, file_range) in file_ranges.iter().enumerate() {
         let row_limit = max_rows * (number + 1) / file_ranges.len();

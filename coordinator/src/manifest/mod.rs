@@ -3,6 +3,7 @@
 //! `docs/contributing/stored-formats.md` documents the format. Paths in it are relative, so an output can be moved.
 
 mod checks;
+mod delta;
 mod state;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
@@ -19,6 +20,7 @@ use thresher_job::Table;
 use thresher_storage::FileRef;
 
 pub use self::checks::{Judgement, Measured, StoredCheck, StoredChecks};
+pub use self::delta::{DeltaSource, DeltaTable};
 pub use self::state::{STATE_FOLDER, State, StatePart, States, Values};
 
 pub const FORMAT: u32 = 2;
@@ -64,6 +66,9 @@ pub struct Manifest {
     /// By source or table.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub states: BTreeMap<String, States>,
+    /// By folder.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub delta: BTreeMap<String, DeltaTable>,
     /// For each source, and each topic that it has ever had, how far that has landed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub topics: BTreeMap<String, BTreeMap<String, Positions>>,
@@ -109,6 +114,8 @@ pub struct StoredSource {
     pub schemas: BTreeMap<Digest, RowSchema>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub layouts: BTreeMap<Digest, FileLayout>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delta: Option<DeltaSource>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -190,12 +197,15 @@ pub struct InputFile {
     /// Only for an undated file, which is known by its content.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content: Option<Digest>,
+    /// Only in a Delta table. All files of a partition have the same, which a compaction does not change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rows_version: Option<Digest>,
 }
 
 impl InputFile {
     /// What tells one state of a file from another. Stored versions are digests of this.
     pub fn identity(&self) -> (&str, u64, &str, Option<&Digest>) {
-        match &self.content {
+        match self.content.as_ref().or(self.rows_version.as_ref()) {
             Some(content) => ("", 0, "", Some(content)),
             None => (&self.path, self.size, &self.version, None),
         }
@@ -270,7 +280,7 @@ impl BuiltWith {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct StoredFile {
     /// Relative to the output.
     pub path: String,
@@ -282,11 +292,20 @@ pub struct StoredFile {
     /// Its name in the staging folder, until it is published.
     #[serde(skip)]
     pub staged: Option<String>,
+    /// Whether it was written where it is published, and so is staged in name only.
+    #[serde(skip)]
+    pub is_in_place: bool,
+    /// Those of a staged file of a Delta table.
+    #[serde(skip)]
+    pub statistics: Option<String>,
+    /// Set if someone else has written it, in a folder that is not named as we name its partition.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partition: Option<PartitionKey>,
 }
 
 impl Manifest {
     pub fn empty(job: &str) -> Self {
-        let (sources, tables, checks, states, topics) = Default::default();
+        let (sources, tables, checks, states, delta, topics) = Default::default();
         Self {
             format: FORMAT,
             job: job.to_owned(),
@@ -302,6 +321,7 @@ impl Manifest {
             tables,
             checks,
             states,
+            delta,
             topics,
         }
     }
@@ -379,6 +399,17 @@ impl StoredFile {
         Fingerprint { rows: self.rows, checksum: self.checksum.clone() }
     }
 
+    /// Its partition, if it lies in this folder of a table, or of rejected or warned rows.
+    pub fn partition_in(&self, folder: &str) -> Option<PartitionKey> {
+        let by_folders = PartitionKey::from_folders(self.folder_and_name().0.strip_prefix(folder)?)?;
+        Some(self.partition.clone().unwrap_or(by_folders))
+    }
+
+    /// Whether someone else has written it, when they compacted a Delta table.
+    pub fn is_foreign(&self) -> bool {
+        self.checksum.is_none() && !is_part(self.folder_and_name().1)
+    }
+
     pub fn is_state(&self) -> bool {
         self.path.starts_with(STATE_FOLDER)
     }
@@ -390,6 +421,12 @@ impl StoredFile {
 
 /// Whether a file is named as Thresher names the Parquet files that it writes.
 pub fn is_part(name: &str) -> bool {
+    let is_id = |id: &str, length: usize| id.len() == length && id.bytes().all(|byte| byte.is_ascii_hexdigit());
     let id = name.strip_prefix("part-").and_then(|name| name.strip_suffix(".parquet"));
-    id.is_some_and(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    id.is_some_and(|id| id.split_once('-').map_or(is_id(id, 16), |(id, attempt)| is_id(id, 16) && is_id(attempt, 8)))
+}
+
+/// Whether it is one of those that were written in place. Their names also have a digest of the attempt that wrote them.
+pub fn is_written_in_place(name: &str) -> bool {
+    is_part(name) && name.matches('-').count() == 2
 }

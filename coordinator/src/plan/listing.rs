@@ -1,15 +1,18 @@
 //! A source's files, as the planner gets them.
 
 use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::sync::Arc;
 
 use chrono::NaiveDate;
 use thresher_base::Result;
 use thresher_common::quality::PartitionedFile;
-use thresher_formats::input::FileRange;
+use thresher_formats::input::{FileRange, InTable};
 use thresher_formats::output::PartitionKey;
 use thresher_storage::FileRef;
 
-use crate::manifest::InputFile;
+use crate::delta::Snapshot;
+use crate::manifest::{DeltaSource, InputFile};
 
 #[derive(Debug, Clone, Default)]
 pub struct SourceListing {
@@ -32,6 +35,7 @@ pub struct SourceListing {
     /// Files that are no input, and why.
     pub skipped: Vec<(InputFile, String)>,
     pub warnings: Vec<String>,
+    pub delta: Option<DeltaSource>,
 }
 
 #[derive(Debug, Clone)]
@@ -69,6 +73,28 @@ pub struct SourceFile {
     pub place: Place,
     /// Set if it was opened. A file that cannot be read fails only a run that needs it.
     pub ranges: Option<Result<Vec<FileRange>>>,
+    pub in_delta: Option<InDelta>,
+}
+
+/// One of the files of a Delta table.
+#[derive(Clone)]
+pub struct InDelta {
+    pub snapshot: Arc<Snapshot>,
+    pub index: usize,
+}
+
+impl InDelta {
+    /// This reads its deletion vector.
+    pub fn in_table(&self) -> Result<InTable> {
+        let deleted = self.snapshot.deleted_rows(&self.snapshot.files[self.index])?;
+        Ok(InTable { fields: self.snapshot.fields.clone(), deleted })
+    }
+}
+
+impl fmt::Debug for InDelta {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.snapshot.files[self.index].fmt(out)
+    }
 }
 
 /// Where a file's path puts it.

@@ -224,9 +224,15 @@ impl World {
                 _ => Place::Nowhere,
             };
             let digest = (dated && place == Place::Nowhere).then(|| Digest::of(content));
-            let input = InputFile { path: path.clone(), size: 1, version: content.clone(), content: digest };
+            let input = InputFile {
+                path: path.clone(),
+                size: 1,
+                version: content.clone(),
+                content: digest,
+                rows_version: None,
+            };
             let file = FileRef { location: Location::root().join(path), size: 1, version: Some(content.clone()) };
-            Some(SourceFile { file, input, path_values: Vec::new(), place, ranges: None })
+            Some(SourceFile { file, input, path_values: Vec::new(), place, ranges: None, in_delta: None })
         };
         let files = self.files.iter().filter_map(file);
         let (markers, files): (Vec<_>, Vec<_>) = files.partition(|file| file.input.path.ends_with("/_SUCCESS"));
@@ -245,7 +251,7 @@ impl World {
 
 fn new_file(folder: &str, key: &PartitionKey) -> StoredFile {
     let path = format!("{folder}/{}/{}", short(key), unique_name());
-    StoredFile { path, rows: 1, size: 1, checksum: None, staged: None }
+    StoredFile { path, rows: 1, size: 1, ..StoredFile::default() }
 }
 
 fn judged(plan: &SourcePlan) -> StoredSource {

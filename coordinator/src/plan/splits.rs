@@ -26,12 +26,7 @@ pub fn pack(files: impl IntoIterator<Item = PartitionedFile>, split_bytes: u64, 
             Some(split) if weight <= split_bytes => split.files.push(file),
             _ => {
                 weight = file.weight();
-                splits.push(Split {
-                    id: (first + splits.len()) as u32,
-                    files: vec![file],
-                    joined: Vec::new(),
-                    displaced: Vec::new(),
-                });
+                splits.push(Split { id: (first + splits.len()) as u32, files: vec![file], ..Split::default() });
             }
         }
     }

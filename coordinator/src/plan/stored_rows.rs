@@ -33,7 +33,7 @@ pub fn as_judged(stored: &StoredFile, file: FileRef) -> JudgedSplit {
         first_line: 0,
     };
     JudgedSplit {
-        split: Split { id: 0, files: vec![file], joined: Vec::new(), displaced: Vec::new() },
+        split: Split { id: 0, files: vec![file], ..Split::default() },
         verdict: None,
         counts: Counts::default(),
         measured_as: None,

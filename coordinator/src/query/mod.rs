@@ -176,9 +176,7 @@ fn contents(job: &Job, manifest: &Manifest, name: &str) -> Result<(SchemaRef, Ve
     let folder = format!("{kind}/{}", source.name);
     let stored = manifest.sources.get(&source.name).into_iter().flat_map(|stored| stored.partitions.values());
     // Where partition values lie in the input's files, the manifest has one partition and the folders have many.
-    let own = |file: &StoredFile| {
-        Some((PartitionKey::from_folders(file.folder_and_name().0.strip_prefix(&folder)?)?, file.clone()))
-    };
+    let own = |file: &StoredFile| Some((file.partition_in(&folder)?, file.clone()));
     let (partitions, files) = stored.flat_map(|partition| &partition.files).filter_map(own).unzip();
     Ok((failed_rows_schema(source), partitions, files))
 }

@@ -35,6 +35,9 @@ pub fn staged_file(table_folder: &str, file: &WrittenFile) -> StoredFile {
         size: file.size,
         checksum: Some(file.checksum.clone()),
         staged: Some(file.name.clone()),
+        is_in_place: file.is_in_place,
+        statistics: file.statistics.clone(),
+        partition: None,
     }
 }
 
@@ -116,8 +119,8 @@ fn build_table(
 
 /// A file where it lies now: in staging, or in the output.
 pub(super) fn locate(context: &Context, file: &StoredFile) -> FileRef {
-    let location =
-        file.staged.as_ref().map_or_else(|| context.job.output.join(&file.path), |name| context.staged.join(name));
+    let staged = file.staged.as_ref().filter(|_| !file.is_in_place);
+    let location = staged.map_or_else(|| context.job.output.join(&file.path), |name| context.staged.join(name));
     FileRef { location, size: file.size, version: None }
 }
 
@@ -225,6 +228,7 @@ impl<'a> Build<'a> {
                 measure: observed.measure.clone(),
                 key: observed.key.clone(),
                 skipped: skipped.clone(),
+                delta: context.delta_files(&self.folder),
                 ..WriteTable::new(&table.name, &context.staged, &query.partition_columns)
             };
             let mut plan = StepExec::plan(format!("build {}", table.name), Step::WriteTable(step), rows);
@@ -264,6 +268,7 @@ impl<'a> Build<'a> {
                 size: staged.size,
                 checksum: staged.checksum,
                 staged: Some(staged.name),
+                ..StoredFile::default()
             });
         }
         self.add_files(table, plan, files)
@@ -323,7 +328,8 @@ impl<'a> Build<'a> {
         let (fitting, unfit): (Vec<_>, Vec<_>) = other.partition(|(_, partition)| fits(partition));
         let listed =
             |partitions: &[(&PartitionKey, _)]| abbreviated_list(partitions.iter().map(|(key, _)| key.as_str()));
-        if !unfit.is_empty() {
+        // A Delta table's log hides a removed column, and its commit refuses another type.
+        if !unfit.is_empty() && !self.query.table.format.is_delta {
             report.warnings.push(format!(
                 "{name}: a column was removed or has another type, but these partitions could not be built again and keep their \
                  old columns: {}. Tables built from it cast the old values; if one cannot be cast, keep the column's \

@@ -43,6 +43,8 @@ pub struct ExplainedSource {
     pub name: String,
     /// Whether its rows are stored, so that they outlive its files.
     pub stores_rows: bool,
+    /// The version that would be read, if it is a Delta table.
+    pub delta_version: Option<u64>,
     pub partitions: Vec<ExplainedPartition>,
     /// The bytes of each split that would be judged.
     pub splits: Vec<u64>,
@@ -66,6 +68,8 @@ pub struct ExplainedPartition {
 #[derive(Serialize)]
 pub struct ExplainedTable {
     pub name: String,
+    /// Whether it is published as a Delta table.
+    pub delta: bool,
     /// How it is built: `whole`, `by_partition`, `by_lineage`, `merged`, `changes` or `snapshots`.
     pub strategy: &'static str,
     /// The inputs whose change is followed by key, so that fewer partitions may be built than `partitions` lists.
@@ -111,6 +115,7 @@ pub fn of_job(job: &Job, program: &Program) -> Result<Explanation> {
         let strategy = Strategy::of_query(query);
         Ok(ExplainedTable {
             name: query.table.name.clone(),
+            delta: query.table.format.is_delta,
             strategy: strategy_name(query, &strategy),
             dimensions: query.method.dimensions().cloned().collect(),
             whole: strategy.is_whole(),
@@ -195,6 +200,7 @@ fn explain_source(planning: &Planning, plan: &SourcePlan) -> Result<ExplainedSou
     Ok(ExplainedSource {
         name: plan.source.name.clone(),
         stores_rows: plan.stores_rows,
+        delta_version: plan.stored.delta.as_ref().map(|delta| delta.version),
         partitions,
         splits: splits.iter().map(|split| split.files.iter().map(|file| file.file_range.weight).sum()).collect(),
         skew: (total > 0).then(|| busiest as f64 * slots as f64 / total as f64),

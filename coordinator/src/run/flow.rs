@@ -72,7 +72,7 @@ pub fn flow(
     checks::gate(context, &new, report)?;
 
     // 6. Publish.
-    publish::complete_manifest(context, old, &baseline, &plans, &tables, &mut new, report)?;
+    publish::complete_manifest(context, (store, old), &baseline, &plans, &tables, &mut new, report)?;
     losses::announce(&lost, old, report);
     publish::publish(context, store, old, &mut new, report, details)?;
     capture::release_published(context, store, &new, (&captured_before, &captured))?;

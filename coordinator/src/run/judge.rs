@@ -15,12 +15,12 @@ use thresher_common::quality::{
 use thresher_common::step::message::parse_json_messages;
 use thresher_formats::input::Detected;
 use thresher_formats::output::{PartitionKey, TableFile};
-use thresher_job::{Keep, Reference, Rule, Source};
+use thresher_job::{Keep, Reference, Rule, Source, built_in};
 use thresher_storage::FileRef;
 
 use super::build::staged_file;
 use super::review::{Judged, Pending};
-use super::{Context, rejects};
+use super::{Context, ranking, rejects};
 use crate::manifest::StoredFile;
 use crate::plan::listing::SourceFile;
 use crate::plan::sources::{Decision, Partition, SourcePlan};
@@ -41,6 +41,8 @@ pub struct Verdicts<'a> {
     judged: Vec<BTreeMap<&'a PartitionKey, Judged>>,
     /// The files of [`Split::displaced`], by source and partition.
     displaced: BTreeMap<(usize, PartitionKey), Vec<TableFile>>,
+    /// The same for [`Split::outranked`].
+    outranked: BTreeMap<(usize, PartitionKey), Vec<TableFile>>,
     /// The source of which each key keeps a row for now, although it has `keep = "none"`.
     pub keeping_one: Option<usize>,
 }
@@ -75,7 +77,7 @@ impl<'a> Verdicts<'a> {
             judged[source]
                 .extend(plans[source].partitions.get_key_value(&key).filter(is_same).map(|(key, _)| (key, own)));
         }
-        Self { context, plans, judged, displaced: suspended.displaced, keeping_one: None }
+        Self { context, plans, judged, displaced: suspended.displaced, outranked: BTreeMap::new(), keeping_one: None }
     }
 
     pub(super) fn suspend(self) -> Suspended {
@@ -144,6 +146,7 @@ impl<'a> Verdicts<'a> {
                 judged.skipped.iter().for_each(|(why, lines)| *entry.skipped_lines.entry(*why).or_default() += lines);
                 report.warnings.extend_from_slice(&judged.warnings);
             }
+            entry.delta_version = plan.stored.delta.as_ref().map(|delta| delta.version);
             entry.undeclared_columns = undeclared.into_iter().cloned().collect();
             for (form, (files, example)) in forms {
                 let mut form = serde_json::to_value(form).map_err(Error::internal)?;
@@ -179,7 +182,7 @@ impl<'a> Verdicts<'a> {
                 false => splits.extend(judged.splits.iter().filter(|split| split.counts.accepted < split.counts.read)),
             }
         }
-        let written = rejects::stage(self.context, &plan.source, ("rejected", Rows::Rejected), &splits, &[])?;
+        let written = rejects::stage(self.context, &plan.source, ("rejected", Rows::Rejected), &splits, None)?;
         files.extend(written.iter().map(|file| (file.partition.clone(), staged_file("", file))));
         Ok(files)
     }
@@ -195,9 +198,37 @@ impl<'a> Verdicts<'a> {
         for (key, _) in stored {
             self.judged[source].insert(key, Judged::of_stored(output, &plan.stored.partitions[key]));
         }
+        let rules = match self.keeping_one == Some(source) {
+            true => Arc::new(Source { keep: Keep::First, ..Source::clone(&plan.source) }),
+            false => plan.source.clone(),
+        };
+        self.judge_files(source, &rules, &wanted)?;
+        if plan.source.deciding_columns().is_empty() {
+            return Ok(());
+        }
+        // The order of the files has chosen among duplicates, where their values should.
+        let has_duplicates =
+            |key: &PartitionKey| self.judged[source][key].counts.checks.contains_key(built_in::DUPLICATE_KEY);
+        let contested = Vec::from_iter(wanted.into_iter().filter(|(key, _)| has_duplicates(key)));
+        let without_key = Arc::new(Source { key: Vec::new(), ..Source::clone(&rules) });
+        self.judge_files(source, &without_key, &contested)?;
+        let contenders = Vec::from_iter(contested.iter().map(|(key, _)| (*key, &self.judged[source][key])));
+        let outranked = ranking::outranked_rows(self.context, plan, &without_key, &contenders)?;
+        self.outranked.extend(outranked.into_iter().map(|(key, files)| ((source, key.clone()), files)));
+        self.judge_files(source, &rules, &contested)
+    }
+
+    /// `rules` stand for those of the source.
+    fn judge_files(
+        &mut self,
+        source: usize,
+        rules: &Arc<Source>,
+        wanted: &[(&'a PartitionKey, &Partition)],
+    ) -> Result<()> {
         if wanted.is_empty() {
             return Ok(());
         }
+        let (plan, output) = (&self.plans[source], &self.context.job.output);
         let files: Vec<&SourceFile> = wanted.iter().flat_map(|(_, partition)| &partition.files).collect();
         let count = files.len() + wanted.iter().map(|(_, partition)| partition.expired.len()).sum::<usize>();
         self.context.begin_stage(&format!("judging {}: {}", plan.source.name, counted(count, "file")), 0);
@@ -218,7 +249,7 @@ impl<'a> Verdicts<'a> {
                 weight <= limit
             });
             let round: Vec<Pending> = pending.drain(..fitting.count().max(1)).collect();
-            let again = self.judge_round(source, round, split_bytes)?;
+            let again = self.judge_round((source, rules), round, split_bytes)?;
             self.expect_progress(&again);
             pending.extend(again);
         }
@@ -240,19 +271,20 @@ impl<'a> Verdicts<'a> {
     }
 
     /// Returns the partitions with a file that must be read again, in another way.
-    fn judge_round(&mut self, index: usize, round: Vec<Pending<'a>>, split_bytes: u64) -> Result<Vec<Pending<'a>>> {
-        let source = &match &self.plans[index].source {
-            source if self.keeping_one == Some(index) => {
-                Arc::new(Source { keep: Keep::First, ..Source::clone(source) })
-            }
-            source => source.clone(),
-        };
+    fn judge_round(
+        &mut self,
+        (index, source): (usize, &Arc<Source>),
+        round: Vec<Pending<'a>>,
+        split_bytes: u64,
+    ) -> Result<Vec<Pending<'a>>> {
         let (mut splits, mut lengths) = (Vec::new(), Vec::new());
         for partition in &round {
             let packed = pack(partition.partitioned_files(), split_bytes, splits.len());
             lengths.push(packed.len());
-            let displaced = self.displaced.get(&(index, partition.key.clone())).cloned().unwrap_or_default();
-            splits.extend(packed.into_iter().map(|split| Split { displaced: displaced.clone(), ..split }));
+            let [displaced, outranked] = [&self.displaced, &self.outranked]
+                .map(|files| files.get(&(index, partition.key.clone())).cloned().unwrap_or_default());
+            let with_losers = |split| Split { displaced: displaced.clone(), outranked: outranked.clone(), ..split };
+            splits.extend(packed.into_iter().map(with_losers));
         }
         let mut broadcast = Vec::new();
         for (check, rule) in source.checks.iter().map(|check| &check.rule).enumerate() {
@@ -335,7 +367,7 @@ impl<'a> Verdicts<'a> {
         let judge = Judge::new(source.clone(), is_whole, self.context.job.params.clone(), self.context.now, mode);
         Ok(StepExec::plan(
             stage,
-            Step::Judge(Arc::new(judge)),
+            Step::Judge(Arc::new(judge.for_splits(splits))),
             work_list(splits, Split::weight, &self.context.parallelism())?,
         ))
     }

@@ -3,6 +3,7 @@
 mod build;
 pub mod capture;
 mod checks;
+mod delta;
 pub mod explain;
 mod flow;
 mod gate;
@@ -15,6 +16,7 @@ mod planning;
 mod prediction;
 mod prepare;
 mod publish;
+mod ranking;
 mod refine;
 mod rejects;
 mod remedy;
@@ -37,14 +39,15 @@ use thresher_sql::{Joins, Program, without_values};
 use tokio_util::sync::CancellationToken;
 
 use self::planning::Planning;
-pub use self::prepare::prepare;
+pub use self::prepare::{job_of, prepare};
 use crate::allow::Allowed;
+use crate::delta::LOG_FOLDER;
 use crate::manifest::Manifest;
 use crate::pages::{self, Details};
 use crate::report::{Report, Status};
 use crate::request::{Request, Scope};
 use crate::runner::{Local, Runner, Stage};
-use crate::store::{Attempt, Store, Unlisted, history};
+use crate::store::{Attempt, Store, history};
 use crate::{alert, output};
 
 /// A report lists no more warnings than this, and counts the rest.
@@ -85,7 +88,7 @@ pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
     let span = Span::start("run", request.traceparent.as_deref());
     (report.status, report.trace_id) = (Status::Running, span.trace_id());
     let _log = telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
-    match request.job() {
+    match job_of(request, host.allowed) {
         Ok(job) => run_job(&job, request, &mut report, host, &span),
         Err(error) => report.end(Some(&error)),
     }
@@ -109,8 +112,7 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
         Ok(program) => program,
         Err(error) => return fail_before_start(job, report, host, &error),
     };
-    let unlisted = if request.scope == Scope::Repair { Unlisted::SetAside } else { Unlisted::Refuse };
-    let opened = host.confirm().and_then(|()| output::open_for_run(job, &attempt, unlisted));
+    let opened = host.confirm().and_then(|()| output::open_for_run(job, &attempt, &request.scope));
     // An earlier leader may have got as far as the commit. Its files were then published just now, or else by the run
     // that holds the output.
     if resumed && let Some(ended) = history::report(&job.output, &report.run) {
@@ -121,15 +123,19 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
         Ok(opened) => opened,
         Err(error) => return fail_before_start(job, report, host, &error),
     };
-    let as_submitted = match as_last_submitted(request, &old) {
+    let as_submitted = match as_last_submitted(request, job, &old) {
         Ok(as_submitted) => as_submitted,
         Err(error) => return fail_before_start(job, report, host, &error),
     };
     let (job, program) = as_submitted.as_ref().map_or((job, &program), |(job, program)| (job, program));
     (host.begun)(report);
-    let context = Context { job, program, request, host, attempt, now: report.started, staged: store.files(), span };
+    let (staged, in_place) = (store.files(), delta::folders_written_in_place(job, &old));
+    let context = Context { job, program, request, host, attempt, now: report.started, staged, in_place, span };
     let mut details = Details::new(job, history::past_runs(&job.output, &job.name));
     let result = context.resume_and_run(&mut store, &old, report, &mut details);
+    if result.is_err() {
+        store.discard_files_in_place(&context.in_place, &context.attempt);
+    }
     context.end_report(report, result.as_ref().err());
     // A leader that was replaced leaves the alert and the report to its successor.
     if host.confirm().is_ok() && !(request.confirm && report.awaits_consent()) {
@@ -140,10 +146,10 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
 
 /// The job with the `$date` of the last `submit`, for a command that takes in no input. Removing a day must not move
 /// what is left to another.
-fn as_last_submitted(request: &Request, old: &Manifest) -> Result<Option<(Job, Program)>> {
+fn as_last_submitted(request: &Request, now: &Job, old: &Manifest) -> Result<Option<(Job, Program)>> {
     let Some(day) = old.execution_day.filter(|_| !request.scope.reads_new_input()) else { return Ok(None) };
     let mut job = request.job()?;
-    job.params.execution_day = day;
+    (job.params.execution_day, job.sources) = (day, now.sources.clone());
     let program = futures::executor::block_on(Program::compile(&job))?;
     Ok(Some((job, program)))
 }
@@ -177,6 +183,8 @@ struct Context<'a> {
     now: DateTime<Utc>,
     /// The folder in which tasks stage their files.
     staged: Location,
+    /// The Delta tables in whose folders they write instead.
+    in_place: Vec<String>,
 }
 
 impl Context<'_> {
@@ -269,7 +277,9 @@ impl Context<'_> {
 
     /// Refuses a manifest with a file that lies, through a symbolic link, where this process may not write.
     fn check_files_allowed(&self, manifest: &Manifest) -> Result<()> {
-        manifest.all_files().try_for_each(|file| self.host.allowed.check(&self.job.output.join(&file.path)))
+        let logs = manifest.delta.keys().map(|folder| self.job.output.join(folder).join(LOG_FOLDER));
+        let files = manifest.all_files().map(|file| self.job.output.join(&file.path));
+        files.chain(logs).try_for_each(|location| self.host.allowed.check(&location))
     }
 
     fn add_activity(&self, report: &mut Report) {

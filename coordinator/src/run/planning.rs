@@ -124,7 +124,8 @@ impl<'a> Planning<'a> {
         let (sizing, nothing, unrefined) = (self.sizing(), StoredSource::default(), Refinements::default());
         let planner = self.source_planner(baseline, &unrefined);
         let reads_all = self.request.scope == Scope::FullRefresh;
-        let lister = Lister { job: self.job, sizing: &sizing, allowed: self.allowed, reads_all };
+        let lister =
+            Lister { job: self.job, sizing: &sizing, allowed: self.allowed, reads_all, snapshots: Default::default() };
         let list = |source: &Source| {
             let stored = baseline.manifest.sources.get(&source.name).unwrap_or(&nothing);
             let pruned_before = planner.pruned_before.max(planner.own_pruned_before(source, stored));

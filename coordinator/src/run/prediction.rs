@@ -38,7 +38,7 @@ pub fn plan_tables<'a>(
 fn predicted_table(query: &Query, plan: &TablePlan, stored: Option<&StoredTable>, run: &str) -> StoredTable {
     let built = |version: &Digest| TablePartition {
         version: version.clone(),
-        files: vec![StoredFile { path: run.to_owned(), rows: 0, size: 0, checksum: None, staged: None }],
+        files: vec![StoredFile { path: run.to_owned(), ..StoredFile::default() }],
         ..TablePartition::default()
     };
     let mut table = plan.kept_table(query, stored);

@@ -1,5 +1,8 @@
 //! Finds what is wrong with a job or a call before any row is read.
 
+use std::sync::Arc;
+
+use thresher_base::parallel::try_map;
 use thresher_base::wording::did_you_mean;
 use thresher_base::{Error, Location, Result};
 use thresher_formats::output::PartitionKey;
@@ -10,12 +13,29 @@ use super::capture::dated_source;
 use super::checks;
 use super::losses::is_in_input;
 use crate::allow::Allowed;
+use crate::delta::Log;
 use crate::manifest::{Manifest, StoredSource};
 use crate::plan::selection::{self, Selection};
 use crate::plan::sources::SourcePlan;
 use crate::request::{Request, Scope};
 use crate::sources::connector;
 use crate::store::CapturedFile;
+
+/// The request's job, in which the sources that are Delta tables are marked.
+pub fn job_of(request: &Request, allowed: &Allowed) -> Result<Job> {
+    let mut job = request.job()?;
+    // Whoever lists the source reports a failure, and refuses to take a table for plain files.
+    let is_delta = |source: &Source| {
+        source.kafka.is_none()
+            && allowed.check(&source.location).is_ok()
+            && Log::exists(&source.location).unwrap_or(false)
+    };
+    let examine = |source: &Arc<Source>| {
+        if is_delta(source) { source.as_delta_table().map(Arc::new) } else { Ok(source.clone()) }
+    };
+    job.sources = try_map(&job.sources, examine)?;
+    Ok(job)
+}
 
 /// Validates the job's SQL and locations.
 pub fn prepare(job: &Job, request: &Request, allowed: &Allowed) -> Result<Program> {

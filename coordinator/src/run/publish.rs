@@ -18,7 +18,7 @@ use crate::store::{Store, commits, history};
 /// Adds to `new` what the run keeps without building it, and warns of what it leaves undone.
 pub fn complete_manifest(
     context: &Context,
-    old: &Manifest,
+    (store, old): (&Store, &Manifest),
     baseline: &Baseline,
     sources: &[SourcePlan],
     tables: &TablePlanner,
@@ -46,6 +46,8 @@ pub fn complete_manifest(
     for (commit, fault) in &baseline.damage.commits {
         report.warnings.push(format!("the commit of run {commit} cannot be restored, and is given up: {fault}"));
     }
+    new.delta = context.delta_tables(old, new);
+    store.describe_delta_tables(old, new);
     set_lineage(context, old, new, &baseline.missing, &baseline.damage.commits.keys().collect(), report);
     Ok(())
 }
@@ -67,6 +69,7 @@ pub fn set_lineage(
     // A `submit` that only notes an expired file must not push the last change out of reach.
     let is_commit = old.run.is_empty()
         || !replaced.is_empty()
+        || !new.delta.keys().eq(old.delta.keys())
         || new.all_files().any(|file| file.staged.is_some())
         || !request.scope.reads_new_input() && request.scope != Scope::Repair && new != old;
     if is_commit {
@@ -142,7 +145,8 @@ pub fn publish(
         return Err(Error::Cancelled);
     }
     report.commit = Some(new.commit.clone());
-    if new == old {
+    if new == old && !store.has_compactions() {
+        report.warnings.extend(store.vacuum(old)?);
         return Ok(());
     }
     context.check_files_allowed(new)?;
@@ -158,7 +162,8 @@ pub fn publish(
     host.runner.flush()?;
     host.confirm()?;
     let _span = context.stage_span("publishing");
-    store.commit(old, new, &final_report)?.publish()
+    report.warnings.extend(store.commit(old, new, &final_report)?.publish()?);
+    Ok(())
 }
 
 /// `verify --repair` publishes what it could make again, and then fails if anything is left.

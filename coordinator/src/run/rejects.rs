@@ -58,7 +58,8 @@ fn write_rows(
     if splits.is_empty() {
         return Ok(());
     }
-    let (folder, files) = (format!("{kind}/{}", source.name), stage(context, source, (kind, rows), &splits, sampled)?);
+    let (folder, files) =
+        (format!("{kind}/{}", source.name), stage(context, source, (kind, rows), &splits, Some(sampled))?);
     let lost = || {
         Error::internal(format!("the {kind} rows of {} that were written are not those that were counted", source.name))
     };
@@ -74,13 +75,13 @@ fn write_rows(
     if exact { Ok(()) } else { Err(lost()) }
 }
 
-/// Stages the rejected or the warned rows of these splits.
+/// Stages the rejected or the warned rows of these splits. Those that are to be published are also `sampled`.
 pub fn stage(
     context: &Context,
     source: &Arc<Source>,
     (kind, rows): (&str, Rows),
     splits: &[&JudgedSplit],
-    sampled: &[SampleSpec],
+    sampled: Option<&[SampleSpec]>,
 ) -> Result<Vec<WrittenFile>> {
     if splits.is_empty() {
         return Ok(Vec::new());
@@ -89,7 +90,8 @@ pub fn stage(
     let stage = format!("write {folder}");
     // Files need a column besides those in their path, and `_errors` is always one.
     let write = WriteTable {
-        sampled: Some(sampled.to_vec()),
+        sampled: Some(sampled.unwrap_or_default().to_vec()),
+        delta: sampled.and_then(|_| context.delta_files(&folder)),
         ..WriteTable::new(&folder, &context.staged, &source.partition_columns)
     };
     context.host.meter.begin(&stage, splits.iter().map(|split| split.split.weight()).sum());

@@ -111,7 +111,7 @@ impl<'a> Pending<'a> {
             findings.extend(outcome.findings);
             judged.counts.add(&outcome.counts);
             splits.push(JudgedSplit {
-                split: Split { joined: Vec::new(), displaced: Vec::new(), ..split },
+                split: Split { id: split.id, files: split.files, ..Split::default() },
                 verdict: outcome.verdict,
                 counts: outcome.counts,
                 measured_as: None,

@@ -26,7 +26,7 @@ pub fn rollback(
 ) -> Result<()> {
     let output = &context.job.output;
     let commit = choose_commit(context, old, run)?;
-    let mut new = if *commit == old.commit { old.clone() } else { commits::load(output, commit)? };
+    let mut new = if *commit == old.commit { old.clone() } else { commits::load_restorable(output, commit, old)? };
     context.check_files_allowed(&new)?;
     let lost = losses_of(context, old, &new);
     losses::confirm(context, &lost, old, report)?;
@@ -36,6 +36,7 @@ pub fn rollback(
     stage_retired_files(context, old, &mut new)?;
     // Messages that have landed since are input now, and must not land again.
     new.topics.clone_from(&old.topics);
+    store.describe_delta_tables(old, &mut new);
     // The commit may be from before a column was marked, and its tables from other SQL.
     let may_be_sensitive = context.job.sources.iter().any(|source| source.has_sensitive_column());
     for (name, table) in &new.tables {
@@ -127,12 +128,18 @@ fn check_restorable(
 
 /// Puts the files that only `new` has into staging, as if tasks had written them.
 fn stage_retired_files(context: &Context, old: &Manifest, new: &mut Manifest) -> Result<()> {
-    let restored: Vec<(String, String)> =
-        commits::files_not_in(new, old).into_iter().map(|(name, file)| (name, file.path.clone())).collect();
     let (output, staged) = (&context.job.output, &context.staged);
     // The commit checks that each is there.
-    try_map(&restored, |(name, _)| storage::duplicate(&commits::retired_file(output, name), &staged.join(name)))?;
-    let mut names: HashMap<String, String> = restored.into_iter().map(|(name, path)| (path, name)).collect();
-    new.all_files_mut().for_each(|file| file.staged = names.remove(&file.path));
+    let restored = try_map(&Vec::from_iter(commits::files_not_in(new, old)), |(name, file)| {
+        let kept = commits::retired_file(output, old, name, file)?;
+        let is_in_place = kept == output.join(&file.path);
+        if !is_in_place {
+            storage::duplicate(&kept, &staged.join(name))?;
+        }
+        Ok((file.path.clone(), (Some(name.clone()), is_in_place)))
+    })?;
+    let mut restored = HashMap::<_, _>::from_iter(restored);
+    new.all_files_mut()
+        .for_each(|file| (file.staged, file.is_in_place) = restored.remove(&file.path).unwrap_or_default());
     Ok(())
 }

@@ -1,17 +1,20 @@
 //! Lists a source's files and finds out what each is. A file that the manifest knows is not opened.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use chrono::NaiveDate;
+use parking_lot::Mutex;
 use thresher_base::digest::Digest;
 use thresher_base::parallel::try_map;
 use thresher_base::{Error, Location, Result};
-use thresher_formats::input::{FileRange, Probe, probe, refuse_table_formats};
+use thresher_formats::input::{FileRange, Probe, probe, probe_in_table, refuse_table_formats};
 use thresher_job::{Job, Partitioning, Source};
 use thresher_storage::{FileRef, capabilities, digest_of};
 
 use super::{connector, markers, selection};
 use crate::allow::Allowed;
+use crate::delta::Snapshot;
 use crate::manifest::{InputFile, StoredSource};
 use crate::plan::folders::{self, NamedDay};
 use crate::plan::listing::{Marker, Place, SourceFile, SourceListing, folders_above};
@@ -24,6 +27,8 @@ pub struct Lister<'a> {
     pub allowed: &'a Allowed,
     /// Whether every file is opened, even one that the manifest knows.
     pub reads_all: bool,
+    /// The Delta tables that it has listed.
+    pub snapshots: Mutex<HashMap<Location, Arc<Snapshot>>>,
 }
 
 /// The files that the manifest says were read, by path, size and version.
@@ -50,11 +55,21 @@ impl Lister<'_> {
         stored: &StoredSource,
         pruned_before: Option<NaiveDate>,
     ) -> Result<SourceListing> {
+        if source.is_delta {
+            return self.list_delta(source, stored, pruned_before);
+        }
         let mut listed = connector(source).list(&self.job.output, stored)?;
         listed.links.iter().try_for_each(|link| self.allowed.check(link))?;
         let mut listing = SourceListing::default();
         selection::apply_pattern(source, stored, &mut listed)?;
         listing.warnings.extend(refuse_table_formats(&source.location, &listed)?);
+        if stored.delta.is_some() && !self.reads_all {
+            return Err(Error::input(
+                &source.location,
+                "this was a Delta table and has no log now, so its files may hold rows that were deleted",
+                "restore its `_delta_log`; if it has become a folder of plain files, run once with --full-refresh",
+            ));
+        }
         for file in listed.files.extract_if(.., |file| markers::is_spare(source, &file.location)) {
             listed.skipped.push((file.location, "it is named as an unfinished or a spare copy"));
         }
@@ -152,10 +167,11 @@ impl Lister<'_> {
             path_values: folders::stored_path_values(source, &captured.input.path, &key),
             place: Place::Day(captured.day),
             ranges: captured.check(&self.job.output).err().map(Err),
+            in_delta: None,
         }
     }
 
-    fn relative_path<'a>(&self, location: &'a Location) -> &'a str {
+    pub(super) fn relative_path<'a>(&self, location: &'a Location) -> &'a str {
         match location.relative_to(&self.job.input) {
             Some("") => location.name(),
             below => below.unwrap_or(location.as_str()),
@@ -205,9 +221,14 @@ impl Lister<'_> {
                 day.map_or(Place::Nowhere, Place::Day)
             }
         };
-        let input =
-            InputFile { path, size: file.size, version: file.version.clone().unwrap_or_default(), content: None };
-        Ok(SourceFile { file, input, path_values, place, ranges: None })
+        let input = InputFile {
+            path,
+            size: file.size,
+            version: file.version.clone().unwrap_or_default(),
+            content: None,
+            rows_version: None,
+        };
+        Ok(SourceFile { file, input, path_values, place, ranges: None, in_delta: None })
     }
 }
 
@@ -234,5 +255,10 @@ pub fn ranges_of(source: &Source, file: &SourceFile, split_bytes: u64) -> Result
 
 fn probe_file(source: &Source, file: &SourceFile, split_bytes: u64) -> Result<Probe> {
     let path_columns: Vec<usize> = file.path_values.iter().map(|(column, _)| *column).collect();
-    probe(source, &file.file, &path_columns, split_bytes)
+    match &file.in_delta {
+        Some(in_delta) => {
+            probe_in_table(source, &file.file, &in_delta.in_table()?, &path_columns, split_bytes).map(Probe::Ranges)
+        }
+        None => probe(source, &file.file, &path_columns, split_bytes),
+    }
 }

@@ -3,6 +3,7 @@
 //! All that differs between the kinds of source is behind [`Connector`]. Once its files are listed, every source is
 //! planned, judged and read in the same way.
 
+mod delta;
 mod files;
 mod kafka;
 mod listing;

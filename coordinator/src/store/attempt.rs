@@ -36,6 +36,11 @@ impl Attempt {
         self.term.map_or_else(|| self.run.clone(), |term| format!("{}@{term}", self.run))
     }
 
+    /// What the names of the files that it writes in place end in.
+    pub fn file_ending(&self) -> String {
+        format!("-{:08x}.parquet", xxhash_rust::xxh3::xxh3_64(self.staging_name().as_bytes()) as u32)
+    }
+
     /// Whether a folder in `staging` is this attempt's. Recovery may have added `.SUFFIX` to its name.
     pub(super) fn owns_staging(&self, name: &str) -> bool {
         original_staging_name(name) == self.staging_name()

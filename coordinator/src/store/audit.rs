@@ -8,7 +8,7 @@ use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
 use thresher_storage::{self as storage, FileRef};
 
-use crate::manifest::{Manifest, STATE_FOLDER, STORED_ROWS, StoredFile, is_part};
+use crate::manifest::{Manifest, STATE_FOLDER, STORED_ROWS, StoredFile, is_part, is_written_in_place};
 
 /// These have a folder for each source or table.
 const SHARED_FOLDERS: [&str; 5] = ["rejected", "warned", "_thresher/tables", STORED_ROWS, STATE_FOLDER];
@@ -43,12 +43,18 @@ pub fn unlisted_files(job: &Job, manifest: &Manifest, superseded: &[String]) -> 
     let output = &job.output;
     let tables = job.tables.iter().map(|table| &table.name).chain(manifest.tables.keys());
     let own: BTreeSet<&str> = tables.map(String::as_str).chain(SHARED_FOLDERS).collect();
-    let mut parts = try_map(&Vec::from_iter(&own), |folder| parts_in(output, folder))?.concat();
+    let plain = Vec::from_iter(own.iter().filter(|folder| !manifest.delta.contains_key(**folder)));
+    let mut parts = try_map(&plain, |folder| parts_in(output, folder))?.concat();
     if manifest.run.is_empty() {
         parts.extend(parts_of_unknown_tables(job, &own)?);
     }
     let known: HashSet<&String> = manifest.files().map(|file| &file.path).chain(superseded).collect();
-    parts.retain(|path| !known.contains(path));
+    // Only its log says which files a Delta table has. One that has no log yet may have those of a run that failed.
+    let is_for_delta = |path: &String| {
+        let is_declared = || path.match_indices('/').any(|(end, _)| job.format_of(&path[..end]).is_delta);
+        manifest.is_in_delta_table(path) || path.rsplit('/').next().is_some_and(is_written_in_place) && is_declared()
+    };
+    parts.retain(|path| !known.contains(path) && !is_for_delta(path));
     Ok(parts)
 }
 

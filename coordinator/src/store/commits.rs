@@ -27,8 +27,16 @@ fn retired_folder(output: &Location) -> Location {
     output.join(STATE).join("retired")
 }
 
-pub fn retired_file(output: &Location, name: &str) -> Location {
-    retired_folder(output).join(name)
+/// Whether the replaced files of a Delta table stay where they are, because to retire them would take a copy.
+pub fn keeps_delta_files_in_place(output: &Location) -> bool {
+    !storage::capabilities(output).atomic_rename
+}
+
+/// Where a file is kept that only earlier commits than `current` have.
+pub fn retired_file(output: &Location, current: &Manifest, name: &str, file: &StoredFile) -> Result<Location> {
+    let retired = retired_folder(output).join(name);
+    let is_in_place = current.is_in_delta_table(&file.path) && storage::size_of(&retired)?.is_none();
+    Ok(if is_in_place { output.join(&file.path) } else { retired })
 }
 
 /// A manifest's files, by the names that they have once they are retired. No other content ever has such a name.
@@ -53,6 +61,13 @@ pub fn load(output: &Location, commit: &str) -> Result<Manifest> {
     manifest_file::load_earlier(&commits_folder(output).join(&format!("{commit}.json")))
 }
 
+/// An earlier commit, as it can be restored after `current`.
+pub fn load_restorable(output: &Location, commit: &str, current: &Manifest) -> Result<Manifest> {
+    let mut earlier = load(output, commit)?;
+    earlier.take_compacted_files(current);
+    Ok(earlier)
+}
+
 /// Keeps all that `new` replaces and that its earlier commits need. `staging` takes a temporary file.
 pub(super) fn retire(output: &Location, staging: &Location, old: &Manifest, new: &Manifest) -> Result<()> {
     if new.earlier.is_empty() || new.commit == old.commit {
@@ -61,7 +76,8 @@ pub(super) fn retire(output: &Location, staging: &Location, old: &Manifest, new:
     let (commits, retired) = (commits_folder(output), retired_folder(output));
     [&commits, &retired].into_iter().try_for_each(storage::create_folder)?;
     // A file that is gone is found missing by whoever wants it back.
-    let files = Vec::from_iter(files_not_in(old, new));
+    let mut files = Vec::from_iter(files_not_in(old, new));
+    files.retain(|(_, file)| !(keeps_delta_files_in_place(output) && new.is_in_delta_table(&file.path)));
     try_map(&files, |(name, file)| storage::duplicate(&output.join(&file.path), &retired.join(name)))?;
     let file = commits.join(&format!("{}.json", old.commit));
     storage::of(&file).write_atomically(&staging.join("earlier.json"), &file, &manifest_file::encode(old)?)?;

@@ -96,7 +96,8 @@ pub fn keep_gated_rows<'a>(
         let (within, name) = file.folder_and_name();
         let folder = folder(output, run).join(within);
         storage::create_folder(&folder)?;
-        storage::rename(&staged.join(name), &folder.join(name))?;
+        let written = if file.is_in_place { output.join(&file.path) } else { staged.join(name) };
+        storage::rename(&written, &folder.join(name))?;
     }
     Ok(())
 }

@@ -13,6 +13,7 @@ mod attempt;
 mod audit;
 mod captured;
 pub mod commits;
+mod delta;
 pub mod history;
 mod landing;
 mod lease;
@@ -33,6 +34,8 @@ pub use self::attempt::Attempt;
 use self::attempt::original_staging_name;
 pub use self::audit::{missing_files, unlisted_files};
 pub use self::captured::CapturedFile;
+use self::delta::DeltaChange;
+pub use self::delta::ForeignChanges;
 pub use self::landing::Landing;
 use self::lock::Lock;
 use self::manifest_file::Loaded;
@@ -56,6 +59,10 @@ pub struct Store {
     warnings: Vec<String>,
     /// Whether a later leader may take this run over.
     has_successors: bool,
+    /// Whether the manifest has taken files from a Delta log since it was written.
+    has_compactions: bool,
+    /// Whether this attempt has written a manifest, or may have.
+    has_committed: bool,
     lock: Lock,
 }
 
@@ -117,23 +124,26 @@ fn discard(staging: &Location) {
 /// Files that nothing needs may be left to a later commit, unless they are to be forgotten.
 fn tidy(output: &Location, lock: &Lock, manifest: &Manifest) -> Result<()> {
     match commits::tidy(output, lock, manifest) {
-        Err(error) if manifest.forgotten_before.as_ref() == Some(&manifest.run) => Err(Error::output(
-            output,
-            format!("the run is committed, but --forget has not removed all of the earlier ones: {}", error.one_line()),
-            "the next command on this output finishes it",
-        )),
+        Err(error) if manifest.forgotten_before.as_ref() == Some(&manifest.run) => Err(unforgotten(output, &error)),
         _ => Ok(()),
     }
 }
 
+fn unforgotten(output: &Location, error: &Error) -> Error {
+    let cause =
+        format!("the run is committed, but --forget has not removed all of the earlier ones: {}", error.one_line());
+    Error::output(output, cause, "the next command on this output finishes it")
+}
+
 impl Store {
     /// Takes the lock, finishes or removes whatever a crashed run left, and checks that the files are the manifest's.
-    pub fn open(job: &Job, attempt: &Attempt, unlisted: Unlisted) -> Result<(Self, Opened)> {
+    pub fn open(job: &Job, attempt: &Attempt, unlisted: Unlisted, foreign: ForeignChanges) -> Result<(Self, Opened)> {
         let (output, state) = (job.output.clone(), job.output.join(STATE));
         storage::create_folder(&state)?;
         let lock = Lock::take(&output, &state, attempt)?;
         let Recovered { loaded, mut unfinished, without_page } = Self::recover(&output, &job.name, &lock)?;
-        let Loaded { number, manifest, warning, .. } = loaded;
+        let Loaded { number, mut manifest, warning, .. } = loaded;
+        let has_compactions = delta::follow(job, &mut manifest, &mut unfinished.delta, foreign)?;
         let mut warnings = Vec::from_iter(warning);
         if unlisted == Unlisted::SetAside && !manifest.run.is_empty() {
             let paths = audit::unlisted_files(job, &manifest, &unfinished.superseded_parts)?;
@@ -154,7 +164,19 @@ impl Store {
         }
         let staging = state.join("staging").join(&attempt.staging_name());
         let has_successors = attempt.term.is_some();
-        let store = Self { output, number, staging, unpublished: false, unfinished, warnings, has_successors, lock };
+        let (unpublished, has_committed) = (false, false);
+        let store = Self {
+            output,
+            number,
+            staging,
+            unpublished,
+            unfinished,
+            warnings,
+            has_successors,
+            has_compactions,
+            has_committed,
+            lock,
+        };
         storage::create_folder(&store.files())?;
         Ok((store, Opened { manifest, recovered_without_page: without_page }))
     }
@@ -209,6 +231,9 @@ impl Store {
                 storage::flush_folder(&state)?;
                 match publish::finish(output, &staging, &loaded.manifest)? {
                     Finish::Published { without_page: report } => {
+                        if loaded.manifest.forgotten_before.as_ref() == Some(&loaded.manifest.run) {
+                            delta::vacuum(output, &loaded.manifest, &|| lock.check_held(output))?;
+                        }
                         without_page = report.map(|report| *report).or(without_page)
                     }
                     Finish::Incomplete(left) => {
@@ -242,6 +267,35 @@ impl Store {
         self.staging.join("files")
     }
 
+    /// Completes the Delta tables of `new`, of which it has only what the job file says.
+    pub fn describe_delta_tables(&self, old: &Manifest, new: &mut Manifest) {
+        delta::describe_tables(old, new, &self.unfinished.delta);
+    }
+
+    /// Whether the manifest that was opened must be written, although nothing else has changed.
+    pub fn has_compactions(&self) -> bool {
+        self.has_compactions
+    }
+
+    /// Removes what Delta tables no longer need. `manifest` is published. Returns a warning if that is left to a later run.
+    pub fn vacuum(&self, manifest: &Manifest) -> Result<Option<String>> {
+        match delta::vacuum(&self.output, manifest, &|| self.lock.check_held(&self.output)) {
+            Ok(()) => Ok(None),
+            Err(error) if manifest.forgotten_before.as_ref() == Some(&manifest.run) => {
+                Err(unforgotten(&self.output, &error))
+            }
+            Err(error) => Ok(Some(format!("old files of Delta tables are left to the next run: {}", error.one_line()))),
+        }
+    }
+
+    /// Removes the files that this attempt has written in place in these folders, unless a manifest may list them.
+    pub fn discard_files_in_place(&self, folders: &[String], attempt: &Attempt) {
+        if !self.has_committed {
+            // The next run that succeeds removes what is left.
+            let _ = delta::remove_files_of_attempt(&self.output, folders, &attempt.file_ending());
+        }
+    }
+
     /// Keeps a run's page for whoever publishes its commit, in case the run dies before it can write its own.
     pub fn stage_page(&self, page: &str) -> Result<()> {
         let file = self.staging.join(history::PAGE);
@@ -251,15 +305,18 @@ impl Store {
     /// Makes `new` the output's state. `report` is kept with it, in case the run dies before it can
     /// write its own.
     pub fn commit<'a>(&'a mut self, old: &Manifest, new: &'a Manifest, report: &Report) -> Result<Committed<'a>> {
-        let journal = Journal::between(old, new, &self.unfinished);
         self.lock.check_held(&self.output)?;
-        journal.check(&self.output, new)?;
         self.check_staged(new)?;
+        let (places, is_rollback) = ((&self.output, &self.files()), report.restored.is_some());
+        let delta = DeltaChange::all_between(places, (old, new), &self.unfinished.delta, is_rollback)?;
+        let journal = Journal::between(old, new, &self.unfinished, delta);
+        journal.check(&self.output, new)?;
         commits::retire(&self.output, &self.staging, old, new)?;
         journal.stage(&self.output, &self.staging, &self.files(), report)?;
         // Whoever has the lock after this sees the journal, and so fences this commit.
         self.lock.check_held(&self.output)?;
         let state = self.output.join(STATE);
+        self.has_committed = true;
         let committed = manifest_file::commit(&self.output, &state, &self.staging, self.number + 1, new);
         // A store may have taken a write whose answer was lost. The next run sees which, and cleans up.
         self.unpublished = !storage::capabilities(&state).definite_writes
@@ -271,20 +328,28 @@ impl Store {
     }
 
     fn check_staged(&self, new: &Manifest) -> Result<()> {
-        let staged: Vec<_> = new.all_files().filter_map(|file| Some((file.staged.as_deref()?, file.size))).collect();
-        let Some(name) = audit::not_found(&self.files(), &staged)?.first().copied() else { return Ok(()) };
+        let (in_place, staged): (Vec<_>, Vec<_>) =
+            new.all_files().filter(|file| file.staged.is_some()).partition(|file| file.is_in_place);
+        let staged = Vec::from_iter(staged.iter().filter_map(|file| Some((file.staged.as_deref()?, file.size))));
+        let in_place = Vec::from_iter(in_place.iter().map(|file| (&*file.path, file.size)));
+        let gone = match audit::not_found(&self.files(), &staged)?.first() {
+            Some(name) => Some(self.files().join(name)),
+            None => audit::not_found(&self.output, &in_place)?.first().map(|path| self.output.join(path)),
+        };
+        let Some(gone) = gone else { return Ok(()) };
         // A lost lock is the likeliest reason.
         self.lock.check_held(&self.output)?;
         Err(Error::output(
-            self.files().join(name),
+            gone,
             "this file was removed or cut short after the run wrote it, so the run published nothing",
-            "run again; let nothing else remove files in `_thresher`",
+            "run again; let nothing else remove files in `_thresher`, and let a VACUUM spare those of the last days",
         ))
     }
 }
 
 impl Committed<'_> {
-    pub fn publish(self) -> Result<()> {
+    /// Returns a warning about what it leaves to a later run.
+    pub fn publish(self) -> Result<Option<String>> {
         let Store { output, staging, number, unfinished, lock, .. } = &*self.store;
         let state = output.join(STATE);
         let incomplete = |cause: String, remedy| {
@@ -297,6 +362,10 @@ impl Committed<'_> {
         let finish =
             finish.map_err(|error| incomplete(error.one_line(), "the next command on this output finishes it"))?;
         if let Finish::Incomplete(left) = finish {
+            if left.lost.is_empty() {
+                let cause = format!("someone else has just changed {}", abbreviated_list(left.delta.keys()));
+                return Err(incomplete(cause, "the next `submit` says how"));
+            }
             let cause =
                 format!("these were removed from staging, so the old files stay: {}", abbreviated_list(&left.lost));
             return Err(incomplete(cause, "`submit` builds them again; let nothing else remove files in `_thresher`"));
@@ -305,8 +374,9 @@ impl Committed<'_> {
         unfinished.staging.iter().for_each(discard);
         let _ = manifest_file::earlier(&state, *number).and_then(|earlier| storage::remove_files(&earlier));
         tidy(output, lock, self.manifest)?;
+        let warning = self.store.vacuum(self.manifest)?;
         self.store.unpublished = false;
-        Ok(())
+        Ok(warning)
     }
 }
 

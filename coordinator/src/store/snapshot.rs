@@ -14,6 +14,7 @@ use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
 use thresher_storage::{self as storage, FileRef};
 
+use super::delta::{self, ForeignChanges, Pending};
 use super::manifest_file::Loaded;
 use super::{Attempt, STATE, audit, manifest_file, staged_runs};
 use crate::manifest::{Manifest, StoredFile};
@@ -32,6 +33,8 @@ pub struct Snapshot {
     pinned: Vec<(File, Location)>,
     /// Whether every file that was asked for is pinned.
     pub is_pinned: bool,
+    /// The Delta tables whose log is gone.
+    pub unlogged: Vec<String>,
 }
 
 impl Snapshot {
@@ -47,7 +50,18 @@ impl Snapshot {
             unpublished,
             pinned: Vec::new(),
             is_pinned: true,
+            unlogged: Vec::new(),
         })
+    }
+
+    /// Takes the files that others have compacted from the logs of Delta tables. Fails at any other change of theirs.
+    pub fn follow_delta_logs(&mut self, job: &Job) -> Result<()> {
+        let mut pending = Pending::new();
+        if self.is_published() {
+            delta::follow(job, &mut self.manifest, &mut pending, ForeignChanges::Refuse)?;
+        }
+        self.unlogged = pending.into_keys().collect();
+        Ok(())
     }
 
     /// Whether the run that committed the manifest has moved all its files into place.

@@ -26,7 +26,7 @@ pub fn find_damage(output: &Location, manifest: &Manifest) -> Result<Damage> {
     let mut damage = Damage { files: faults.into_iter().flatten().collect(), commits: BTreeMap::new() };
     let mut intact = HashSet::new();
     for commit in &manifest.earlier {
-        let fault = match commits::load(output, commit) {
+        let fault = match commits::load_restorable(output, commit, manifest) {
             Ok(earlier) => fault_of_retired(output, &earlier, manifest, &mut intact)?,
             Err(Error::Output { cause, .. }) => Some(cause),
             Err(error) => return Err(error),
@@ -46,7 +46,7 @@ pub fn fault_of_retired(
 ) -> Result<Option<String>> {
     let files = commits::files_not_in(earlier, current).into_iter();
     let files = Vec::from_iter(files.filter(|(name, file)| !intact.contains(name) && !file.is_state()));
-    let faults = try_map(&files, |(name, file)| fault_of(&commits::retired_file(output, name), file))?;
+    let faults = try_map(&files, |(name, file)| fault_of(&commits::retired_file(output, current, name, file)?, file))?;
     let mut first = None;
     for ((name, file), fault) in files.into_iter().zip(faults) {
         match fault {
@@ -61,7 +61,7 @@ pub fn fault_of_retired(
 pub fn lost_states(output: &Location, earlier: &Manifest, current: &Manifest) -> Result<Vec<String>> {
     let files = Vec::from_iter(commits::files_not_in(earlier, current).into_iter().filter(|(_, file)| file.is_state()));
     let lost = try_map(&files, |(name, file)| {
-        Ok(fault_of(&commits::retired_file(output, name), file)?.map(|_| file.path.clone()))
+        Ok(fault_of(&commits::retired_file(output, current, name, file)?, file)?.map(|_| file.path.clone()))
     })?;
     Ok(lost.into_iter().flatten().collect())
 }

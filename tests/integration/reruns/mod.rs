@@ -10,7 +10,7 @@ mod disk;
 mod formats;
 mod frozen;
 mod model_days;
-mod model_history;
+pub mod model_history;
 mod model_years;
 mod prune;
 mod rewrites;

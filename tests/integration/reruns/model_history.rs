@@ -19,7 +19,7 @@ fn tables_of_every_strategy_are_right(backend: &Backend) {
     play(backend, "incremental");
 }
 
-fn play(backend: &Backend, model: &str) {
+pub fn play(backend: &Backend, model: &str) {
     for seed in seeds() {
         let mut command = python("tests/history_model");
         command.args(["--model", model, "--coordinator"]).arg(thresher("coordinator").get_program());

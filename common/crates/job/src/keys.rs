@@ -87,6 +87,11 @@ pub const ON_UNKNOWN_SCHEMA: &[(&str, bool)] = &[("fail", false), ("reject", tru
 /// `true` keeps the row, with a warning.
 pub const ON_INVALID: &[(&str, bool)] = &[("reject", false), ("warn", true)];
 
+/// `true` is Delta.
+pub const TABLE_FORMATS: &[(&str, bool)] = &[("parquet", false), ("delta", true)];
+
+const TABLE_FORMAT: ValueType = ValueType::Choice(|| choice_names(TABLE_FORMATS));
+
 pub const JOB: &[Key] = &[
     required("name", ValueType::Text, "The job's identity, in reports and in its output."),
     key("input", ValueType::Text, "A path relative to this file, or an s3:// URL. --input replaces it."),
@@ -96,6 +101,8 @@ pub const JOB: &[Key] = &[
         ValueType::Integer(1, 100),
         "How many commits `rollback` can restore, the current one included.",
     ),
+    key("format", TABLE_FORMAT, "That of rejected and warned rows, and the default for tables."),
+    key("keep_versions", ValueType::Text, "How long Delta tables keep replaced files. P7D by default."),
     key("params", ValueType::Map(&ValueType::Scalar), "Typed values that SQL names as $name, and that --set replaces."),
     required(
         "sources",
@@ -126,6 +133,7 @@ pub const SOURCE: &[Key] = &[
         ValueType::Choice(|| choice_names(KEEP_POLICIES)),
         "Which of several rows with one key stays. The first by default.",
     ),
+    key("order_by", ValueType::Texts, "The columns that say which row is first or last, in place of the files' order."),
     key("max_rejected_percent", ValueType::Percent, "The gate: more rejected rows in a partition stop the run."),
     key(
         "history",
@@ -303,6 +311,8 @@ pub const TABLE: &[Key] = &[
         "A gate on the share of rows that are deleted at once. 50 for snapshots.",
     ),
     key("partition_by", ValueType::Texts, "Columns of the query that become name=value folders."),
+    key("format", TABLE_FORMAT, "Whether it is folders of Parquet files, or a Delta Lake table."),
+    key("keep_versions", ValueType::Text, "How long a Delta table keeps replaced files, for readers and time travel."),
     key("file", ValueType::Text, "Writes one .csv, .json, .jsonl or .parquet file instead of a folder."),
     key(
         "delta_encoding",

@@ -24,6 +24,7 @@ mod schema;
 mod source;
 mod sql;
 mod table;
+mod table_format;
 #[cfg(test)]
 mod tests;
 
@@ -48,6 +49,7 @@ pub use schema::json_schema;
 pub use source::{FileFormat, Keep, Partitioning, Raw, Source};
 pub use sql::Sql;
 pub use table::{Export, ExportFormat, Table};
+pub use table_format::TableFormat;
 
 use self::entry::Entry;
 use thresher_base::Location;
@@ -77,6 +79,8 @@ pub struct Job {
     pub alert: Option<Alert>,
     /// How many commits can be restored, the current one included.
     pub keep_commits: usize,
+    /// That of rejected and warned rows, and the default for tables.
+    pub format: TableFormat,
 }
 
 impl Job {
@@ -104,13 +108,23 @@ impl Job {
         let mut dataset_checks = Vec::new();
         let sources = source_entries.iter().map(|entry| Source::parse(entry, &input, &mut dataset_checks));
         let sources = order_sources(&file, sources.collect::<Result<_>>()?)?;
-        let tables = table::parse_all(&table_entries, &mut dataset_checks)?;
+        let format = TableFormat::default().overridden_by(&root)?;
+        let tables = table::parse_all(&table_entries, format, &mut dataset_checks)?;
         for changes in tables.iter().filter_map(|table| table.changes.as_ref()) {
             changes.check_input(&sources, &tables, &file)?;
         }
         let alert = root.read("alert", Alert::parse)?;
         let keep_commits = root.read("keep_commits", parse_keep_commits)?.unwrap_or(2);
-        Ok(Self { name, input, output, params, sources, tables, dataset_checks, alert, keep_commits, file })
+        Ok(Self { name, input, output, params, sources, tables, dataset_checks, alert, keep_commits, format, file })
+    }
+
+    /// The format of a table's folder in the output, or of one with rejected or warned rows.
+    pub fn format_of(&self, folder: &str) -> TableFormat {
+        match self.tables.iter().find(|table| table.name == folder) {
+            Some(table) => table.format,
+            None if folder.starts_with("rejected/") || folder.starts_with("warned/") => self.format,
+            None => TableFormat::default(),
+        }
     }
 
     pub fn source(&self, name: &str) -> Option<&Arc<Source>> {

@@ -7,15 +7,15 @@ use encoding_rs::Encoding;
 use serde::{Deserialize, Serialize};
 use thresher_base::parse::number::DecimalMark;
 use thresher_base::wording::did_you_mean;
-use thresher_base::{Location, Result};
+use thresher_base::{Error, Location, Result};
 
 use super::check::{self, SubjectKind};
 use super::column::parse_null_markers;
 use super::entry::{Entry, Fields};
 use super::history::Period;
 use super::{
-    Check, Column, ColumnType, DatasetCheck, HistoryOptions, Kafka, OnFail, PathPattern, ReadOptions, Reference, Rule,
-    keys,
+    Check, Column, ColumnType, DatasetCheck, History, HistoryOptions, Kafka, OnFail, PathPattern, ReadOptions,
+    Reference, Rule, keys,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -34,6 +34,12 @@ pub struct Source {
     /// How many days apart two rows may be for their keys to be compared, if not any.
     pub key_within: Option<u32>,
     pub keep: Keep,
+    /// Whether the job file has `keep`.
+    pub has_keep: bool,
+    /// The columns that order the rows of one key, as indices into `columns`.
+    pub order_by: Vec<usize>,
+    /// Whether `location` is a Delta table. Only a run finds that out, and then calls [`Self::as_delta_table`].
+    pub is_delta: bool,
     pub max_rejected_percent: Option<f64>,
     /// Further texts that mean null.
     pub missing: Vec<String>,
@@ -112,6 +118,9 @@ impl Source {
             key: Vec::new(),
             key_within: None,
             keep: Keep::First,
+            has_keep: false,
+            order_by: Vec::new(),
+            is_delta: false,
             max_rejected_percent: None,
             missing: Vec::new(),
             format: None,
@@ -163,6 +172,9 @@ impl Source {
             kafka: fields.read("kafka", Kafka::parse)?,
             key_within: fields.read("key_within", parse_days)?,
             keep: fields.read("keep", |keep| keep.choice(keys::KEEP_POLICIES))?.unwrap_or(Keep::First),
+            has_keep: fields.get("keep").is_some(),
+            order_by: fields.read("order_by", |list| column_indices(list, &columns))?.unwrap_or_default(),
+            is_delta: false,
             max_rejected_percent: fields.read("max_rejected_percent", Entry::percent)?,
             missing: fields.read("missing", parse_null_markers)?.unwrap_or_default(),
             format: fields.read("format", |format| format.choice(keys::FORMATS))?,
@@ -189,9 +201,63 @@ impl Source {
                 within.key_error("`key_within` limits a key that holds across days, and this source has none", remedy)
             );
         }
+        fields.read("order_by", |order_by| source.check_order_by(order_by))?;
         source.check_names_of_fields(entry)?;
         source.checks.iter().try_for_each(|check| check.check_each(&source, entry.file()))?;
         Ok(source)
+    }
+
+    fn check_order_by(&self, entry: &Entry) -> Result<()> {
+        if self.key.is_empty() || self.keep == Keep::None {
+            let remedy = "give the source a `key`, with `keep = \"first\"` or \"last\"; or remove `order_by`";
+            return Err(entry.key_error("`order_by` decides which row of a key stays, and here none does", remedy));
+        }
+        if let Some(&column) = self.order_by.iter().find(|column| self.partition_columns.contains(column)) {
+            let cause = format!(
+                "`{}` is a partition column, and partitions break ties by themselves",
+                self.columns[column].name
+            );
+            return Err(entry.error(cause, "leave it out"));
+        }
+        let sensitive = self.order_by.iter().map(|&column| &self.columns[column]).find(|column| column.sensitive);
+        sensitive.map_or(Ok(()), |column| {
+            let cause = format!("`{}` is sensitive, and a run may keep the values of `order_by`", column.name);
+            Err(entry.error(cause, "order by another column"))
+        })
+    }
+
+    /// The same source, once its folder has proved to be a Delta table.
+    pub fn as_delta_table(&self) -> Result<Self> {
+        let HistoryOptions { mode, on_rewrite, ready, .. } = &self.history;
+        let refuse =
+            |cause: &str, remedy| Err(Error::usage(format!("`{}` is a Delta table, {cause}", self.name), remedy));
+        if *mode == History::Keep || on_rewrite.is_some() || ready.is_some() || self.pattern.is_some() {
+            return refuse(
+                "whose log alone says which rows it has",
+                "remove `history`, `on_rewrite` and `ready` from the source, and let its `path` name the table's folder",
+            );
+        }
+        if self.has_keep && self.keep != Keep::None && self.order_by.is_empty() {
+            return refuse(
+                "whose files have no order by which `keep` could choose",
+                "add `order_by = [\"column\"]` to the source, with the columns that tell which row is first",
+            );
+        }
+        let history = HistoryOptions { mode: History::Mirror, allow_empty: true, ..self.history.clone() };
+        Ok(Self { is_delta: true, history, ..self.clone() })
+    }
+
+    /// The columns whose values decide which row of a key stays. There are none if only the files' order does.
+    pub fn deciding_columns(&self) -> Vec<usize> {
+        match self.is_delta {
+            _ if self.key.is_empty() || self.keep == Keep::None => Vec::new(),
+            // A compaction changes the order of the rows, and the names of their files.
+            true => (0..self.columns.len())
+                .filter(|&column| !self.columns[column].is_file_name() || self.key.contains(&column))
+                .collect(),
+            false if self.order_by.is_empty() => Vec::new(),
+            false => [&self.key[..], &self.order_by].concat(),
+        }
     }
 
     /// Reasons are named after them.

@@ -6,7 +6,7 @@ use thresher_base::Result;
 use super::changes::{self, Changes};
 use super::check::{self, SubjectKind};
 use super::entry::Entry;
-use super::{Check, DatasetCheck, Span, Sql};
+use super::{Check, DatasetCheck, Span, Sql, TableFormat};
 
 #[derive(Debug, Clone)]
 pub struct Table {
@@ -18,6 +18,7 @@ pub struct Table {
     /// The span of each name in `partition_by`.
     pub partition_spans: Vec<Span>,
     pub export: Option<Export>,
+    pub format: TableFormat,
     /// Whether its Parquet files may use the delta encodings.
     pub delta_encoding: bool,
     /// The columns that are unique together, each with the span of its name.
@@ -45,13 +46,22 @@ pub enum ExportFormat {
 
 const RESERVED_FOLDERS: [&str; 2] = ["rejected", "warned"];
 
-pub(super) fn parse_all(entries: &[Entry], dataset_checks: &mut Vec<DatasetCheck>) -> Result<Vec<Table>> {
+pub(super) fn parse_all(
+    entries: &[Entry],
+    format: TableFormat,
+    dataset_checks: &mut Vec<DatasetCheck>,
+) -> Result<Vec<Table>> {
     let mut taken_paths: Vec<String> = entries.iter().map(|entry| entry.key.to_lowercase()).collect();
     taken_paths.extend(RESERVED_FOLDERS.map(String::from));
-    entries.iter().map(|entry| parse(entry, &mut taken_paths, dataset_checks)).collect()
+    entries.iter().map(|entry| parse(entry, format, &mut taken_paths, dataset_checks)).collect()
 }
 
-fn parse(entry: &Entry, taken_paths: &mut Vec<String>, dataset_checks: &mut Vec<DatasetCheck>) -> Result<Table> {
+fn parse(
+    entry: &Entry,
+    format: TableFormat,
+    taken_paths: &mut Vec<String>,
+    dataset_checks: &mut Vec<DatasetCheck>,
+) -> Result<Table> {
     if RESERVED_FOLDERS.contains(&entry.key.to_lowercase().as_str()) {
         return Err(entry.key_error(format!("the output's `{}` folder is taken", entry.key), "rename the table"));
     }
@@ -73,6 +83,7 @@ fn parse(entry: &Entry, taken_paths: &mut Vec<String>, dataset_checks: &mut Vec<
         partition_spans: fields.read("partition_by", Entry::names)?.iter().flatten().map(Entry::span).collect(),
         partition_by: fields.read("partition_by", Entry::texts)?.unwrap_or_default(),
         export: fields.read("file", |file| parse_export(file, taken_paths))?,
+        format: format.of_table(&fields)?,
         delta_encoding: fields.read("delta_encoding", Entry::boolean)?.unwrap_or(false),
         key: key.unwrap_or_default(),
         checks: check::parse_all((entry.key, SubjectKind::Table), &fields, dataset_checks)?,

@@ -10,6 +10,7 @@ mod backend;
 pub mod disk;
 pub mod fault;
 mod flush;
+pub mod library;
 pub mod objects;
 mod read;
 #[cfg(test)]

@@ -153,6 +153,10 @@ impl Changes {
         for SourceFile { input, .. } in listed {
             match stored.get(&input.path) {
                 None => changes.new_files += 1,
+                // In a Delta table, only a deletion vector changes a file.
+                Some(before) if input.rows_version.is_some() => {
+                    changes.changed_files += usize::from(before.version != input.version)
+                }
                 Some(before) if before.identity() != input.identity() => changes.changed_files += 1,
                 Some(_) => {}
             }

@@ -66,6 +66,10 @@ pub(super) struct Arrival {
 impl FileDifference {
     /// `expired` has the paths of the inputs that an earlier run found gone.
     pub fn between(stored: &[InputFile], expired: &BTreeSet<String>, listed: &[SourceFile]) -> Self {
+        let of_listed = listed.first().and_then(|file| file.input.rows_version.as_ref());
+        if of_listed.is_some() && of_listed == stored.first().and_then(|file| file.rows_version.as_ref()) {
+            return Self::default();
+        }
         let mut gone: Vec<usize> = (0..stored.len()).collect();
         let mut new: Vec<&InputFile> = listed.iter().map(|file| &file.input).collect();
         pair_off(stored, &mut gone, &mut new, InputFile::identity);

@@ -65,6 +65,8 @@ pub fn rules_digest(source: &Source, program: &Program, run: &str) -> Digest {
         key,
         key_within,
         keep,
+        order_by,
+        is_delta,
         missing,
         checks,
         format,
@@ -74,6 +76,7 @@ pub fn rules_digest(source: &Source, program: &Program, run: &str) -> Digest {
         reading,
         raw,
         name: _,
+        has_keep: _,
         location: _,
         pattern: _,
         kafka: _,
@@ -89,6 +92,7 @@ pub fn rules_digest(source: &Source, program: &Program, run: &str) -> Digest {
         Digest::of(&(columns, partitioning, partition_columns, key, keep, missing, checks, format, params, volatile));
     let digest = if reading.is_default() { digest } else { Digest::of(&(digest, reading)) };
     let digest = key_within.map_or(digest.clone(), |days| Digest::of(&(digest, days)));
+    let digest = if order_by.is_empty() && !is_delta { digest } else { Digest::of(&(digest, order_by, is_delta)) };
     // Rejected rows that show more than they now may must be written again.
     if raw.is_all() { digest } else { Digest::of(&(digest, raw)) }
 }
@@ -156,8 +160,9 @@ impl SourcePlanner<'_> {
             versions_are_times,
             skipped,
             warnings,
+            delta,
         } = listing;
-        (plan.stored.skipped, plan.warnings) = (skipped, warnings);
+        (plan.stored.skipped, plan.stored.delta, plan.warnings) = (skipped, delta, warnings);
         plan.stored.pruned_before = self.own_pruned_before(&source, old);
         let listed = ListedFiles::new(files.iter().chain(&waiting).map(|file| &file.input).chain(&pruned));
         if has_no_file && source.kafka.is_none() {

@@ -375,6 +375,10 @@ impl Candidate<'_> {
     ) -> Digest {
         let mut files: Vec<_> = files.map(InputFile::identity).collect();
         files.sort();
+        // A compaction changes the number of files.
+        if self.state.evidence.source.is_delta {
+            files.dedup();
+        }
         let references: Vec<_> = references.chain(self.state.refinement.displaced.get(self.key).map(Some)).collect();
         Digest::of(&(self.state.rules, files, references))
     }

@@ -168,7 +168,8 @@ impl<'a> Judging<'_, 'a> {
         let written = context.with_session(|session| {
             let rows = futures::executor::block_on(query.plan(&stage, session, &inputs, context.now))?;
             let failing = StepExec::plan(format!("check {}", subject.name), Step::FailingRows(step.clone()), rows);
-            let write = Step::WriteTable(WriteTable::new(&folder, &context.staged, &subject.partition_columns));
+            let write = WriteTable::new(&folder, &context.staged, &subject.partition_columns);
+            let write = Step::WriteTable(WriteTable { delta: context.delta_files(&folder), ..write });
             let plan = StepExec::plan(format!("write {folder}"), write, failing);
             parse_json_messages::<WrittenFile>(&context.execute_sql(&stage, plan, reads_sensitive)?)
         })?;

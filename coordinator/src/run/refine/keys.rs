@@ -15,6 +15,7 @@ use thresher_common::quality::{HASH_TYPE, KEY_HASH};
 use thresher_common::table::HashRows;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Keep, Source};
+use thresher_sql::quoted;
 
 use super::Refined;
 use crate::manifest::{State, StatePart, States, StoredFile};
@@ -32,8 +33,8 @@ const CHUNK_KEYS: u64 = 2_000_000;
 /// The files of each partition's keys, by its place in the order of the partitions.
 type Places<'f> = BTreeMap<i64, &'f [StoredFile]>;
 
-fn schema() -> Schema {
-    Schema::new(vec![Field::new(KEY_HASH, HASH_TYPE, true)])
+fn hash_field() -> Field {
+    Field::new(KEY_HASH, HASH_TYPE, true)
 }
 
 /// Returns whether any partition has other displaced keys than it was planned with.
@@ -120,14 +121,16 @@ fn list_keys(
     let (source, mut verdicts) =
         (&plans[index].source, Verdicts::resume(keeper.context, plans, std::mem::take(&mut refined.judged)));
     verdicts.keeping_one = (source.keep == Keep::None).then_some(index);
-    let columns = Vec::from_iter(BTreeSet::from_iter(source.partition_columns.iter().chain(&source.key).copied()));
+    let columns = Vec::from_iter(BTreeSet::from_iter(
+        source.partition_columns.iter().chain(&source.key).chain(&source.order_by).copied(),
+    ));
     let rows = verdicts.accepted(index, partitions.iter().copied())?.read(columns.clone())?;
     refined.judged = verdicts.suspend();
 
     let positions =
         |wanted: &[usize]| Vec::from_iter(wanted.iter().filter_map(|column| columns.binary_search(column).ok()));
-    let hash =
-        HashRows::new(&rows.schema(), positions(&source.partition_columns), &[(KEY_HASH, &positions(&source.key))]);
+    let kept = [&source.partition_columns[..], &source.order_by].concat();
+    let hash = HashRows::new(&rows.schema(), positions(&kept), &[(KEY_HASH, &positions(&source.key))]);
     let hashes = StepExec::plan(format!("track {}", source.name), Step::HashRows(hash), rows);
     let files = keeper.stored_by_partition(
         KEYS,
@@ -147,6 +150,7 @@ struct Comparison<'c> {
     keys: Places<'c>,
     /// How far from its own place the partitions lie that can take a key from one.
     rivals: RangeInclusive<i64>,
+    source: Arc<Source>,
 }
 
 impl<'c> Comparison<'c> {
@@ -159,18 +163,19 @@ impl<'c> Comparison<'c> {
         );
         let within = i64::from(source.key_within.unwrap_or(u32::MAX));
         let rivals = match source.keep {
-            Keep::First => -within..=-1,
-            Keep::Last => 1..=within,
-            Keep::None => -within..=within,
+            Keep::First if source.order_by.is_empty() => -within..=-1,
+            Keep::Last if source.order_by.is_empty() => 1..=within,
+            _ => -within..=within,
         };
         let keys =
             keys.parts.iter().map(|(key, part)| (places[key], part.files.as_deref().unwrap_or_default())).collect();
-        Self { keeper, places, keys, rivals }
+        Self { keeper, places, keys, rivals, source: source.clone() }
     }
 
     fn read(&self, places: impl IntoIterator<Item = (i64, &'c [StoredFile])>) -> Result<InputProvider> {
+        let ranking = self.source.order_by.iter().map(|&column| self.source.columns[column].field());
         self.keeper.numbered(
-            &schema(),
+            &Schema::new(Vec::from_iter(ranking.chain([hash_field()]))),
             places.into_iter().flat_map(|(place, files)| files.iter().map(move |file| (place, file))),
         )
     }
@@ -178,9 +183,22 @@ impl<'c> Comparison<'c> {
     /// The rows of `own` whose key a rival among `others` has.
     fn sql(&self, columns: &str) -> String {
         let (distance, (least, most)) = (format!("others.{NUMBER} - own.{NUMBER}"), self.rivals.clone().into_inner());
+        let before = match self.source.keep {
+            Keep::First => "<",
+            Keep::Last => ">",
+            Keep::None => "<>",
+        };
+        let wins = self.source.order_by.iter().rev().fold(format!("{distance} {before} 0"), |on_tie, &column| {
+            let [own, other] =
+                ["own", "others"].map(|side| format!("{side}.{}", quoted(&self.source.columns[column].name)));
+            format!(
+                "({other} {before} {own} OR {other} IS NOT NULL AND {own} IS NULL \
+                 OR ({other} = {own} OR {other} IS NULL AND {own} IS NULL) AND {on_tie})"
+            )
+        });
         format!(
             "SELECT {columns} FROM own LEFT SEMI JOIN others ON own.{KEY_HASH} = others.{KEY_HASH} \
-             AND {distance} BETWEEN {least} AND {most} AND {distance} <> 0"
+             AND {distance} BETWEEN {least} AND {most} AND {distance} <> 0 AND {wins}"
         )
     }
 
@@ -229,7 +247,10 @@ impl<'c> Comparison<'c> {
                 continue;
             }
             let own = self.read(chunk.iter().map(|place| (*place, self.keys[place])))?;
-            let (query, inputs) = Keeper::generated(&self.sql("own.*"), [("own", own), ("others", others)])?;
+            let (query, inputs) = Keeper::generated(
+                &self.sql(&format!("own.{NUMBER}, own.{KEY_HASH}")),
+                [("own", own), ("others", others)],
+            )?;
             for file in self.keeper.write(&query, &inputs, 1)? {
                 let place =
                     file.partition.texts().pop().flatten().and_then(|place| files.get_mut(&place.parse().ok()?));
@@ -237,7 +258,9 @@ impl<'c> Comparison<'c> {
                 files.extend(self.keeper.stored(DISPLACED, Some(key), vec![file]));
             }
         }
-        let contents = self.keeper.contents(&schema(), &Vec::from_iter(files.values().map(|(_, files)| &files[..])))?;
+        let contents = self
+            .keeper
+            .contents(&Schema::new(vec![hash_field()]), &Vec::from_iter(files.values().map(|(_, files)| &files[..])))?;
         let part = |files: Vec<_>, version| {
             (!files.is_empty()).then(|| StatePart { version, files: Some(files), values: Vec::new() })
         };

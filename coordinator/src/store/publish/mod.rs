@@ -13,6 +13,7 @@ use thresher_base::parallel::try_map;
 use thresher_base::{Error, Location, Result};
 use thresher_storage::{self as storage};
 
+use super::delta::{DeltaChange, Pending};
 use super::history::{self, PAGE, REPORT};
 use crate::manifest::{Manifest, StoredFile, is_part};
 use crate::report::Report;
@@ -26,6 +27,9 @@ pub struct Journal {
     /// Folders that are removed come first, since a new folder may lie inside one of them.
     pub folders: Vec<FolderMove>,
     pub exports: Vec<ExportMove>,
+    /// Their folders are not among `folders`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub delta: Vec<DeltaChange>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -53,6 +57,7 @@ pub struct Unfinished {
     /// The earlier files that stay until those are made again.
     pub superseded_parts: Vec<String>,
     pub superseded_exports: Vec<String>,
+    pub delta: Pending,
     /// Where its journal is.
     pub staging: Option<Location>,
 }
@@ -95,13 +100,14 @@ fn publisher(output: &Location) -> &'static dyn Publisher {
 
 impl Journal {
     /// `unfinished` is what is left of the commit of `old`.
-    pub fn between(old: &Manifest, new: &Manifest, unfinished: &Unfinished) -> Self {
+    pub fn between(old: &Manifest, new: &Manifest, unfinished: &Unfinished, delta: Vec<DeltaChange>) -> Self {
+        let is_plain = |file: &&StoredFile| !old.is_in_delta_table(&file.path) && !new.is_in_delta_table(&file.path);
         let mut folders: BTreeMap<&str, FolderMove> = BTreeMap::new();
         let superseded = unfinished.superseded_parts.iter().filter_map(|path| path.rsplit_once('/'));
-        for (folder, name) in old.files().map(StoredFile::folder_and_name).chain(superseded) {
+        for (folder, name) in old.files().filter(is_plain).map(StoredFile::folder_and_name).chain(superseded) {
             folders.entry(folder).or_default().old.push(name.to_owned());
         }
-        for (folder, name) in new.files().map(StoredFile::folder_and_name) {
+        for (folder, name) in new.files().filter(is_plain).map(StoredFile::folder_and_name) {
             folders.entry(folder).or_default().new.push(name.to_owned());
         }
         let changed = folders.into_iter().filter(|(_, folder)| folder.old != folder.new);
@@ -119,17 +125,19 @@ impl Journal {
             staged,
             replaces: ours.contains(path),
         });
-        Self { format: FORMAT, folders, exports: exports.collect() }
+        Self { format: FORMAT, folders, exports: exports.collect(), delta }
     }
 
     /// See [`Publisher::check`].
     pub fn check(&self, output: &Location, new: &Manifest) -> Result<()> {
+        try_map(&self.delta, |change| change.check(output, new))?;
         publisher(output).check(self, output, new)
     }
 
     /// Returns once all that [`finish`] needs is durable. `files` is the folder in which tasks staged theirs.
     pub fn stage(&self, output: &Location, staging: &Location, files: &Location, report: &Report) -> Result<()> {
-        let to_flush = publisher(staging).stage(self, output, staging, files)?;
+        let mut to_flush = publisher(staging).stage(self, output, staging, files)?;
+        to_flush.extend((!self.delta.is_empty()).then(|| files.clone()));
         storage::write(&staging.join(REPORT), report.json().as_bytes())?;
         storage::write(&staging.join(JOURNAL), &serde_json::to_vec(self).map_err(Error::internal)?)?;
         try_map(&to_flush, storage::flush_folder).map(drop)
@@ -157,8 +165,13 @@ pub fn finish(output: &Location, staging: &Location, manifest: &Manifest) -> Res
         return Ok(Finish::Published { without_page: None });
     }
     let journal = Journal::read(&staging.join(JOURNAL))?;
-    let unfinished = publisher(output).publish(&journal, output, staging, manifest)?;
-    if !unfinished.lost.is_empty() {
+    let mut unfinished = publisher(output).publish(&journal, output, staging, manifest)?;
+    let outcomes = try_map(&journal.delta, |change| change.publish(output, staging, manifest))?;
+    for (change, lost) in journal.delta.into_iter().zip(outcomes).filter_map(|(change, lost)| Some((change, lost?))) {
+        unfinished.lost.extend(lost);
+        unfinished.delta.insert(change.folder, change.partitions);
+    }
+    if !unfinished.lost.is_empty() || !unfinished.delta.is_empty() {
         return Ok(Finish::Incomplete(unfinished));
     }
     let mut without_page = None;

@@ -7,14 +7,14 @@ use globset::Glob;
 use thresher_base::wording::{abbreviated_list, did_you_mean};
 use thresher_base::{Error, Result};
 use thresher_job::{FILE_NAME, FileFormat, HeaderLine, ReadOptions, Source};
-use thresher_storage::FileRef;
+use thresher_storage::{FileRef, Reader};
 
 use super::avro::Container;
 use super::csv::{Header, Sample};
-use super::parts::{Content, Leaf, each_leaf, is_text};
+use super::parts::{Content, Leaf, Part, each_leaf, is_text};
 use super::text::{MadeFrom, Skipped, StoredText, Syntax, TextFormat, Window, last_lines};
 use super::workbook::{self, Workbook};
-use super::{FileRange, Format, LandedName, MAX_RECORD_BYTES, Notes, Probe, folded, json, parquet};
+use super::{FileRange, Format, InTable, LandedName, MAX_RECORD_BYTES, Notes, Probe, folded, json, parquet};
 
 const SAMPLE_BYTES: usize = 64 << 10;
 /// The magic bytes of unsupported containers, each with the reason for skipping the file.
@@ -72,6 +72,7 @@ pub fn probe(source: &Source, file: &FileRef, path_columns: &[usize], target_wei
                 weight,
                 range,
                 format: format.clone(),
+                in_table: None,
                 path_columns: prober.path_columns.to_vec(),
                 styles: Vec::new(),
                 notes: notes.take(),
@@ -94,6 +95,35 @@ pub fn probe(source: &Source, file: &FileRef, path_columns: &[usize], target_wei
         None => return Ok(Probe::Skipped { reason: reasons.next().unwrap_or_else(|| "it is empty".into()) }),
     }
     Ok(Probe::Ranges(file_ranges))
+}
+
+/// The same for a file of a Delta table, which is always Parquet.
+pub fn probe_in_table(
+    source: &Source,
+    file: &FileRef,
+    table: &InTable,
+    path_columns: &[usize],
+    target_weight: u64,
+) -> Result<Vec<FileRange>> {
+    let has_file_column = table.fields.iter().any(|field| field.name == FILE_NAME);
+    let is_from_path =
+        |index: &usize| path_columns.contains(index) || source.columns[*index].is_file_name() && !has_file_column;
+    let path_columns = Vec::from_iter((0..source.columns.len()).filter(is_from_path));
+    let (notes, ranges) =
+        parquet::probe(source, &Reader::open(file)?, Some(table), &path_columns, target_weight.max(1))?;
+    let mut notes = Some(notes);
+    let file_range = |(range, weight)| FileRange {
+        file: file.clone(),
+        part: Part::default(),
+        weight,
+        in_table: Some(table.within(&range)),
+        range,
+        format: Format::Parquet,
+        path_columns: path_columns.clone(),
+        styles: Vec::new(),
+        notes: notes.take(),
+    };
+    Ok(ranges.into_iter().map(file_range).collect())
 }
 
 /// A sample from the start of a text, and whether it is the whole text. It reaches past the line that `options` name.
@@ -131,7 +161,7 @@ impl Prober<'_> {
                 Notes::default(),
             ),
             Content::Parquet => {
-                let (notes, ranges) = parquet::probe(source, reader, path_columns, target_weight)?;
+                let (notes, ranges) = parquet::probe(source, reader, None, path_columns, target_weight)?;
                 Ok(Records::one(Format::Parquet, notes, ranges))
             }
             Content::Avro => {

@@ -102,6 +102,13 @@ pub fn discover(file: &FileRef, range_count: u64, records_per_range: u64) -> Res
 }
 
 impl Discovered {
+    /// What a table with these columns has.
+    pub fn of_columns(columns: &Fields) -> Self {
+        let mut discovered = Self { has_exact_text: true, ..Self::default() };
+        add_parquet_fields(&mut discovered, "", columns);
+        discovered
+    }
+
     fn add_file(&mut self, other: Self) {
         self.is_open |= other.is_open
             || self.fields.len() != other.fields.len()

@@ -33,10 +33,10 @@ use serde::{Deserialize, Serialize};
 use thresher_base::limits::{BATCH_ROWS, MAX_COLUMNS};
 
 pub use self::avro::{AvroSchema, hex};
-pub use self::detect::probe;
+pub use self::detect::{probe, probe_in_table};
 pub use self::discover::{Discovered, MAX_NESTED_KEYS, StoredType, discover};
 pub use self::landed::{LandedName, push_line};
-pub use self::parquet::ParquetFooter;
+pub use self::parquet::{FieldIdentity, InTable, ParquetFooter, Shape, TableField};
 pub use self::review::{Confirmed, Detected, Findings, Review, review};
 pub use self::stored::{Fingerprint, StoredFileReader};
 pub use self::table_formats::refuse_table_formats;
@@ -80,6 +80,8 @@ pub struct FileRange {
     /// For Parquet, row numbers. For Avro, the bytes of whole blocks. For text, the byte offsets at which this range's records may start.
     range: Range<u64>,
     format: Format,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    in_table: Option<InTable>,
     /// The columns whose values come from the file's path.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     path_columns: Vec<usize>,
@@ -261,10 +263,8 @@ impl RangeReader {
         let (inner, file) = match &file_range.format {
             Format::Parquet => {
                 let file = file_range.part.open(&file_range.file)?;
-                (
-                    FormatReader::Parquet(Box::new(ParquetReader::open(source, &file, range, sinks, selection)?)),
-                    Some(file),
-                )
+                let reader = ParquetReader::open(source, &file, file_range.in_table.as_ref(), range, sinks, selection)?;
+                (FormatReader::Parquet(Box::new(reader)), Some(file))
             }
             Format::Stored(format) => {
                 let reader = StoredRowsReader::open(source, file_range, format, sinks, selection, with_positions)?;

@@ -107,7 +107,7 @@ pub fn review(source: &Source, file_ranges: &[FileRange], findings: &[Findings])
     }
 
     let (fields, first_lines, file) =
-        (source.fields(), first_lines(first, findings), format!("{}{}", first.file.location, first.suffix()));
+        (source.fields(), first_lines(file_ranges, findings), format!("{}{}", first.file.location, first.suffix()));
     let notes = first.notes.clone().unwrap_or_default();
     let mut warnings = notes.warnings;
     warnings.extend(irregularities(&file, &texts, &first_lines)?);
@@ -238,7 +238,12 @@ fn correct_format(format: &TextFormat, findings: &[Findings], texts: &[&TextFind
     (corrected != *format).then_some(corrected)
 }
 
-fn first_lines(first: &FileRange, findings: &[Findings]) -> Vec<u64> {
+fn first_lines(file_ranges: &[FileRange], findings: &[Findings]) -> Vec<u64> {
+    let first = &file_ranges[0];
+    // Deleted rows are counted too.
+    if first.in_table.is_some() {
+        return file_ranges.iter().map(|file_range| file_range.range.start + 1).collect();
+    }
     if matches!(first.format, Format::Stored(_)) {
         return vec![0; findings.len()];
     }

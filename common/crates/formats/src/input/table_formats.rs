@@ -1,4 +1,4 @@
-//! Recognises Delta Lake, Iceberg and Hudi tables, in order to refuse them.
+//! Recognises Delta Lake, Iceberg and Hudi tables, in order not to read them as plain files.
 //!
 //! Only a table's log says which of its files and rows are current. Read as plain files, it would give deleted rows
 //! and the old versions of updated ones.
@@ -21,6 +21,15 @@ const LOG_FOLDERS: [(&str, &str); 2] = [("_delta_log", DELTA), (".hoodie", HUDI)
 /// if a parent folder may not be listed, as with credentials for one prefix of a bucket.
 pub fn refuse_table_formats(source: &Location, listing: &Listing) -> Result<Option<String>> {
     let refuse = |table: &Location, format: &str| {
+        if format == DELTA {
+            return Err(Error::input(
+                table,
+                format!(
+                    "this is {DELTA}, which cannot be read as plain files: they also hold rows that were deleted or replaced"
+                ),
+                format!("read it as a source whose `path` is this very folder, and not {source}"),
+            ));
+        }
         Err(Error::input(
             table,
             format!(

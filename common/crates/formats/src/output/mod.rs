@@ -4,6 +4,7 @@ mod export;
 mod parquet;
 mod partition;
 mod print;
+mod statistics;
 mod table_file;
 
 pub use self::export::{ExportFile, Preview, withhold};
@@ -12,4 +13,5 @@ pub use self::parquet::ParquetWriter;
 pub use self::parquet::{ROUND_BYTES, TextCompressor};
 pub use self::partition::{PartitionKey, unescape, value_text};
 pub use self::print::Printer;
+pub use self::statistics::delta_statistics;
 pub use self::table_file::TableFile;

@@ -76,6 +76,9 @@ impl EventKind {
 }
 
 impl ChangeTable {
+    /// The column of [`Self::events`] that has an [`EventKind`].
+    pub const KIND: &str = "_kind";
+
     pub(crate) fn compile(job: &Job, table: &Table, declared: &Changes, input: &Input) -> Result<Self> {
         let Changes { key, order_by, track, of_snapshots, .. } = declared;
         let name_of = |index: usize| input.schema.field(index).name().clone();
@@ -206,7 +209,7 @@ impl ChangeTable {
         let kind = |kind: EventKind| lit(kind as i64);
         let null = |data_type: &DataType| ScalarValue::try_new_null(data_type).map(lit);
         let extra =
-            [Field::new("_kind", DataType::Int64, true), Field::new("_day", DataType::Date32, true)].map(Arc::new);
+            [Field::new(Self::KIND, DataType::Int64, true), Field::new("_day", DataType::Date32, true)].map(Arc::new);
         let schema = Schema::new(Vec::from_iter(table.fields().iter().cloned().chain(extra)));
         let typed = |rows: LogicalPlan, values: Vec<Expr>| {
             let values = values

@@ -3,8 +3,8 @@
 mod client;
 mod copy;
 mod download;
-mod error;
-mod request;
+pub(crate) mod error;
+pub(crate) mod request;
 mod upload;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};

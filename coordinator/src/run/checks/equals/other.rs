@@ -56,6 +56,7 @@ pub(super) fn open(context: &Context, subject: &Subject, location: &Location) ->
         sizing: &context.planning().sizing(),
         allowed: context.host.allowed,
         reads_all: true,
+        snapshots: Default::default(),
     };
     let listing = lister.list(&source, &Digest::default(), &Default::default(), None)?;
     let is_parquet =

@@ -14,7 +14,7 @@ use thresher_base::digest::Digest;
 use thresher_base::{Error, Result};
 use thresher_common::plan::InputProvider;
 use thresher_common::step::message::{Message, MessageKind, messages};
-use thresher_common::table::{Fold, Snapshot, Tally, WriteTable, WrittenFile};
+use thresher_common::table::{DeltaFiles, Fold, Snapshot, Tally, WriteTable, WrittenFile};
 use thresher_formats::output::PartitionKey;
 use thresher_sql::{ChangeTable, EventKind, FoldInputs, quoted};
 
@@ -199,12 +199,13 @@ impl<'r> Folder<'_, 'r, '_> {
             before.closed.sort_by_key(|(_, file)| std::cmp::Reverse(file.size));
             compacted = before.closed.split_off(before.closed.len() / 2);
         }
-        let (mut written, mut tally) = self.run(&before, &compacted, partitions, (&snapshots, &rejected), &[])?;
+        let (mut written, mut tally) =
+            self.run(&before, &compacted, (partitions, is_final), (&snapshots, &rejected), &[])?;
         let late = std::mem::take(&mut written[EventKind::Upsert as usize]);
         if !late.is_empty() {
             compacted.append(&mut before.closed);
             let late = Vec::from_iter(late.iter().map(|file| (file.partition.clone(), staged_file("", file))));
-            (written, tally) = self.run(&before, &compacted, partitions, (&snapshots, &rejected), &late)?;
+            (written, tally) = self.run(&before, &compacted, (partitions, is_final), (&snapshots, &rejected), &late)?;
         }
         if partitions.iter().any(|key| self.unseen.contains(key)) {
             self.gate_faults(&tally);
@@ -234,7 +235,7 @@ impl<'r> Folder<'_, 'r, '_> {
         &mut self,
         before: &Checkpoint,
         closed: &Files,
-        partitions: &[&PartitionKey],
+        (partitions, is_final): (&[&PartitionKey], bool),
         (snapshots, rejected): (&[Snapshot], &Files),
         late: &[(PartitionKey, StoredFile)],
     ) -> Result<([Vec<WrittenFile>; EventKind::ALL.len()], Tally)> {
@@ -253,8 +254,10 @@ impl<'r> Folder<'_, 'r, '_> {
             (FoldInputs::LATE, read(keeper, &query.schema, late)?),
         ]);
         let (events, name) = (self.table.events(&query.schema, !late.is_empty())?, &query.table.name);
+        let in_table = [EventKind::Closed].into_iter().chain(is_final.then_some(EventKind::Open)).map(Fold::folder_of);
         let write = WriteTable {
             delta_encoding: query.table.delta_encoding,
+            delta: context.delta_files(name).map(|files| DeltaFiles { prefixes: in_table.collect(), ..files }),
             ..WriteTable::new(name, &context.staged, &query.partition_columns)
         };
         let batches = context.with_session(|session| {

@@ -7,6 +7,7 @@ mod file;
 mod flat;
 mod footer;
 mod group;
+mod in_table;
 mod logical_types;
 mod page_headers;
 mod reader;
@@ -24,12 +25,13 @@ pub use self::file::{ParquetFile, unreadable_footer};
 pub use self::footer::ParquetFooter;
 pub(super) use self::footer::decoded_schema;
 pub use self::group::{RowGroupReader, Selection};
+pub use self::in_table::{FieldIdentity, InTable, Shape, TableField};
 pub use self::logical_types::{format_interval, format_uuid};
 pub use self::page_headers::PageHeaders;
 pub use self::reader::ParquetReader;
 pub use self::repair::varint;
 use self::schema::FieldIndex;
-use super::names::too_many_columns;
+use super::names::{Names, too_many_columns};
 use super::{MAX_COLUMNS, Notes, folded};
 use thresher_base::{Error, Result};
 use thresher_job::Source;
@@ -48,10 +50,12 @@ struct RowGroupSize {
 pub fn probe(
     source: &Source,
     reader: &Reader,
+    table: Option<&InTable>,
     path_columns: &[usize],
     target_weight: u64,
 ) -> Result<(Notes, WeightedRanges)> {
-    let footer = ParquetFile::new(reader).footer(None)?;
+    let file = ParquetFile::new(reader);
+    let footer = table.map_or_else(|| file.footer(None), |table| table.footer(&file))?;
     if footer.schema().fields().len() > MAX_COLUMNS {
         return Err(too_many_columns(reader.location()));
     }
@@ -64,7 +68,12 @@ pub fn probe(
         })
         .collect();
     // A data frame without rows is often written without its columns too.
-    let is_stored = |column: usize| groups.is_empty() || fields.locate(&source.columns[column]).is_some();
+    let is_in_file = |column: usize| groups.is_empty() || fields.locate(&source.columns[column]).is_some();
+    // A table's column is null in the files from before it was added.
+    let of_table = Names::new(table.iter().flat_map(|table| table.fields.iter().map(|field| &*field.name)));
+    let is_in_table =
+        |name: &String| name.split('.').take(1).chain([&**name]).any(|name| of_table.find(name).is_some());
+    let is_stored = |column: usize| is_in_file(column) || source.columns[column].from.iter().any(is_in_table);
     if !groups.is_empty() {
         if let Some(index) = pandas_range_index(&footer) {
             let absent =
@@ -76,7 +85,8 @@ pub fn probe(
         }
         fields.names.require(source, reader.location(), path_columns, is_stored)?;
     }
-    Ok((fields.names.notes(source, is_stored, |_| true), divide_rows(&groups, target_weight)))
+    let is_current = |field: usize| table.is_none() || !footer.schema().field(field).name().is_empty();
+    Ok((fields.names.notes(source, is_stored, is_current), divide_rows(&groups, target_weight)))
 }
 
 /// The name of a `RangeIndex`, of which pandas stores only the start and the step, in the key-value metadata.

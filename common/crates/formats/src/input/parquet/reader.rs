@@ -20,6 +20,7 @@ use super::failure::{Report, call_parquet_crate, catch_panic};
 use super::faults::{self, Fault};
 use super::file::ParquetFile;
 use super::group::{RowGroupReader, Selection};
+use super::in_table::InTable;
 use super::logical_types::{TextFormatters, without_intervals};
 use super::rebase::Rebase;
 use super::schema::{self, FieldIndex, StoredColumn};
@@ -75,12 +76,13 @@ impl ParquetReader {
     pub fn open(
         source: &Source,
         reader: &Reader,
+        table: Option<&InTable>,
         range: Range<u64>,
         sinks: Vec<ColumnSink>,
         selection: Option<Vec<u64>>,
     ) -> Result<Self> {
         let file = ParquetFile::new(reader);
-        let mut footer = file.footer(None)?;
+        let mut footer = table.map_or_else(|| file.footer(None), |table| table.footer(&file))?;
         let formatters = TextFormatters::new(footer.parquet_schema());
         if let Some(schema) = without_intervals(footer.parquet_schema()) {
             footer = file.footer(Some(schema))?;
@@ -102,7 +104,11 @@ impl ParquetReader {
         let needed: HashSet<usize> =
             outputs.iter().flat_map(|output| &output.stored).flat_map(|stored| stored.leaves.clone()).collect();
         // An origin has all of a row's values.
-        let leaves = Vec::from_iter(all_leaves.filter(|leaf| selection.is_some() || needed.contains(leaf)));
+        let mut leaves = Vec::from_iter(all_leaves.filter(|leaf| selection.is_some() || needed.contains(leaf)));
+        let is_dropped = |leaf: usize| footer.parquet_schema().column(leaf).path().parts().iter().any(String::is_empty);
+        leaves.retain(|&leaf| table.is_none() || !is_dropped(leaf));
+        let (wants_origins, with_deletions) = (selection.is_some(), table.filter(|table| !table.deleted.is_empty()));
+        let selection = with_deletions.map(|table| table.live_rows(&range, selection.as_deref())).or(selection);
         let mut roots = Vec::from_iter(leaves.iter().map(|&leaf| fields.field_of(leaf)));
         roots.dedup();
         Ok(Self {
@@ -111,7 +117,7 @@ impl ParquetReader {
             roots,
             pending: ranges_by_row_group(&footer, &range, selection.as_deref()),
             current: None,
-            lines: selection.map(Vec::into_iter),
+            lines: selection.filter(|_| wants_origins).map(Vec::into_iter),
             rows: 0,
             source_columns: source.columns.len(),
             file,

@@ -6,11 +6,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::Schema;
+use arrow::datatypes::{Schema, SchemaRef};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::errors::ParquetError;
-use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader, RowGroupMetaData};
 use serde::{Deserialize, Serialize};
 use thresher_base::digest::Digest;
 use thresher_base::limits::BATCH_ROWS;
@@ -98,6 +98,12 @@ impl StoredFileReader {
         reader.groups.truncate((groups * (index + 1) / count) as usize);
         reader.groups.drain(..(groups * index / count) as usize);
         Ok(reader)
+    }
+
+    /// The file's columns and row groups.
+    pub fn footer(stored: &FileRef, expected: &Fingerprint) -> Result<(SchemaRef, Vec<RowGroupMetaData>)> {
+        let Self { metadata, .. } = Self::open_all(stored, expected, &|_| false)?;
+        Ok((metadata.schema().clone(), metadata.metadata().row_groups().to_vec()))
     }
 
     /// Decodes the whole file, and so checks all of it.

@@ -71,6 +71,7 @@ impl FileRange {
         Self {
             file,
             part: Default::default(),
+            in_table: None,
             weight,
             range: rows,
             format,

@@ -162,6 +162,12 @@ impl ParquetWriter {
         self.encoders.iter().flatten().map(|encoder| encoder.memory()).chain(general).sum()
     }
 
+    /// Those of all that was written, as a Delta log has them.
+    pub fn delta_statistics(&mut self) -> Result<String> {
+        self.end_row_group().map_err(write_error)?;
+        Ok(super::delta_statistics(&self.groups))
+    }
+
     /// Also gives the digest of the footer, which reaches from its metadata to the end of the file.
     pub fn finish(mut self, flusher: &mut Flusher) -> Result<(Finished, Digest)> {
         self.end_row_group().map_err(write_error)?;
