@@ -115,7 +115,7 @@ fn sql_that_is_no_query(backend: &Backend) {
 }
 
 fn rules_that_contradict_each_other(backend: &Backend) {
-    assert_refused(backend, "key = [\"year\", \"town\"]", "key = [\"town\"]\nkey_within = 'P7D'", &["key_within"]);
+    assert_refused(backend, "keep = \"first\"", "key_within = 'P7D'", &["key_within"]);
     assert_refused(backend, "keep = \"first\"", "max_rejected_percent = 101", &["100"]);
     assert_refused(backend, "amount < $ceiling", "amount + 1", &[]);
     assert_refused(backend, "amount < $ceiling", "sum(amount) > 0", &[]);

@@ -9,8 +9,9 @@ use serde_json::{Value, json};
 use thresher_base::{Location, Result};
 use thresher_storage::{self as storage, unique_name};
 
+use super::engine::LOG_FOLDER;
 use super::features::{Protocol, TIMESTAMP_NTZ};
-use super::log::{LOG_FOLDER, commit_name};
+use super::log::commit_name;
 use super::schema::{Layout, PartitionValues};
 use super::snapshot::{DataFile, Metadata, Snapshot};
 

@@ -2,25 +2,19 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
-use std::sync::{Arc, LazyLock};
 
-use delta_kernel::{Engine, KernelError};
-use delta_kernel_default_engine::DefaultEngine;
-use delta_kernel_default_engine::executor::tokio::TokioMultiThreadExecutor;
+use delta_kernel::{FileMeta, KernelError};
 use serde::Deserialize;
 use thresher_base::parallel::try_map;
-use thresher_base::{Error, Location, OrInternal, Result};
+use thresher_base::{Error, Location, Result};
 use thresher_storage::{self as storage, library};
-use url::Url;
 
-pub const LOG_FOLDER: &str = "_delta_log";
+use super::engine::{LOG_FOLDER, ListedEngine};
 
 pub struct Log {
     /// The table's folder.
     pub table: Location,
-    pub(super) engine: Arc<dyn Engine>,
-    /// The engine's store starts at the table, so that no character of its path has to survive a URL.
-    pub(super) url: Url,
+    pub(super) engine: ListedEngine,
     /// In the order of their versions.
     entries: Vec<Entry>,
 }
@@ -92,30 +86,19 @@ impl Log {
 
     /// `None` if the folder has no log.
     pub fn open(table: &Location) -> Result<Option<Self>> {
-        static EXECUTOR: LazyLock<Result<Arc<TokioMultiThreadExecutor>>> =
-            LazyLock::new(|| TokioMultiThreadExecutor::new_owned_runtime(Some(2), None).map(Arc::new).or_internal());
         if storage::capabilities(table).empty_folders && !Self::exists(table)? {
             return Ok(None);
         }
-        let engine =
-            DefaultEngine::builder(library::object_store(table)?).with_task_executor(EXECUTOR.clone()?).build();
-        let url = Url::parse("memory:///").or_internal()?;
-        let mut log = Self { table: table.clone(), engine: Arc::new(engine), url, entries: Vec::new() };
-        log.entries = log.list().map_err(|error| log.error(error))?;
-        Ok((!log.entries.is_empty()).then_some(log))
-    }
-
-    fn list(&self) -> Result<Vec<Entry>, KernelError> {
-        let (folder, mut entries) = (self.url.join(&format!("{LOG_FOLDER}/"))?, Vec::new());
-        for file in self.engine.storage_handler().list_from(&folder)? {
-            let file = file?;
-            let name = file.location.path().strip_prefix(folder.path()).filter(|name| !name.contains('/'));
-            entries.extend(name.and_then(|name| {
-                Some(Entry { version: version_of(name)?, name: name.to_owned(), modified: file.last_modified })
-            }));
-        }
-        entries.sort_by_key(|entry| entry.version);
-        Ok(entries)
+        let engine = ListedEngine::new(table)?;
+        let entry = |file: &FileMeta| {
+            let name = file.location.path().rsplit('/').next()?;
+            Some(Entry { version: version_of(name)?, name: name.to_owned(), modified: file.last_modified })
+        };
+        let mut entries = Vec::from_iter(engine.files.iter().filter_map(entry));
+        // A checksum, or a writer's temporary file, may be there without its commit.
+        let latest = entries.iter().rposition(|entry| entry.is_commit() || entry.is_checkpoint());
+        entries.truncate(latest.map_or(0, |latest| latest + 1));
+        Ok((!entries.is_empty()).then(|| Self { table: table.clone(), engine, entries }))
     }
 
     pub(super) fn error(&self, mut error: KernelError) -> Error {
@@ -129,7 +112,7 @@ impl Log {
         };
         of_store.unwrap_or_else(|| match error {
             KernelError::Unsupported(cause) => super::features::unreadable(&self.table, &cause),
-            other => self.damaged(other.to_string().replace(self.url.as_str(), "")),
+            other => self.damaged(other.to_string().replace(self.engine.url.as_str(), "")),
         })
     }
 

@@ -4,12 +4,14 @@
 //! it cannot drop or retype a column, and they must go through our storage to be durable.
 
 mod commit;
+mod engine;
 mod features;
 mod log;
 mod schema;
 mod snapshot;
 
 pub use self::commit::{Commit, NewFile};
-pub use self::log::{Change, LOG_FOLDER, Log};
+pub use self::engine::LOG_FOLDER;
+pub use self::log::{Change, Log};
 pub use self::schema::{Layout, PartitionValues};
 pub use self::snapshot::{DataFile, Snapshot};

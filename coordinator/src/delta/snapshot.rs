@@ -18,8 +18,9 @@ use thresher_base::{Error, OrInternal, Result};
 use thresher_formats::input::TableField;
 use thresher_storage::{self as storage, FileRef};
 
+use super::engine::LOG_FOLDER;
 use super::features::{Protocol, unreadable};
-use super::log::{LOG_FOLDER, Log};
+use super::log::Log;
 use super::schema::{Layout, Mapping, PartitionValues};
 
 pub struct Snapshot {
@@ -83,8 +84,8 @@ struct ConstantValues {
 impl Snapshot {
     /// At the latest version that the log had when it was opened.
     pub fn of(log: Log) -> Result<Self> {
-        let (version, builder) = (log.latest_version(), delta_kernel::Snapshot::builder_for(&log.url));
-        let replayed = builder.at_version(version).build(&*log.engine).map_err(|error| log.error(error))?;
+        let (version, builder) = (log.latest_version(), delta_kernel::Snapshot::builder_for(&log.engine.url));
+        let replayed = builder.at_version(version).build(&log.engine).map_err(|error| log.error(error))?;
         let configuration = replayed.table_configuration();
         let protocol: Protocol = converted(configuration.protocol())?;
         protocol.check_readable(&log.table)?;
@@ -114,7 +115,7 @@ impl Snapshot {
 
     fn list_files(&self) -> Result<Vec<ListedFile>, KernelError> {
         let (scan, mut files) = (self.replayed.clone().scan_builder().without_row_transforms().build()?, Vec::new());
-        for listed in scan.scan_metadata(&*self.log.engine)? {
+        for listed in scan.scan_metadata(&self.log.engine)? {
             let rows = ArrowEngineData::try_from_engine_data(listed?.scan_files.apply_selection_vector()?)?;
             let mut json = arrow::json::LineDelimitedWriter::new(Vec::new());
             json.write(&RecordBatch::from(*rows))?;
@@ -170,7 +171,7 @@ impl Snapshot {
         let damaged =
             |cause: &dyn std::fmt::Display| self.log.damaged(format!("the deletions of `{}`: {cause}", file.path));
         let vector = DeletionVectorDescriptor::deserialize(vector).map_err(|error| damaged(&error))?;
-        let rows = DvInfo::from(vector.clone()).get_row_indexes(&*self.log.engine, &self.log.url);
+        let rows = DvInfo::from(vector.clone()).get_row_indexes(&self.log.engine, &self.log.engine.url);
         let rows = rows.map_err(|error| self.log.error(error))?.unwrap_or_default();
         if rows.len() as i64 != vector.cardinality {
             return Err(damaged(&"they are not as many as the log says"));
@@ -180,7 +181,7 @@ impl Snapshot {
 
     /// The latest transaction of an application, if it has any.
     pub fn transaction(&self, application: &str) -> Result<Option<i64>> {
-        self.replayed.get_app_id_version(application, &*self.log.engine).map_err(|error| self.log.error(error))
+        self.replayed.get_app_id_version(application, &self.log.engine).map_err(|error| self.log.error(error))
     }
 
     pub fn check_writable(&self) -> Result<()> {
@@ -199,7 +200,7 @@ impl Snapshot {
     pub fn write_checkpoint(&self) -> Result<()> {
         let folder = self.log.table.join(LOG_FOLDER);
         storage::fault::before_change("write", &folder)?;
-        self.replayed.checkpoint(&*self.log.engine, None).map_err(|error| self.log.error(error))?;
+        self.replayed.checkpoint(&self.log.engine, None).map_err(|error| self.log.error(error))?;
         // The kernel flushes nothing.
         let written = [&format!("{:020}.checkpoint.parquet", self.version), "_last_checkpoint", ""];
         written.iter().try_for_each(|name| storage::flush_folder(&folder.join(name)))

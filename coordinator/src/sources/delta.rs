@@ -93,8 +93,11 @@ fn read_fields<'a>(source: &Source, snapshot: &'a Snapshot) -> Vec<(&'a TableFie
     let names = source.columns.iter().flat_map(|column| column.from.iter().chain([&column.name]));
     let by_position = names.clone().any(|name| name.starts_with('#'));
     let read = HashSet::<_>::from_iter(names.flat_map(|name| name.split('.').take(1).chain([&**name])).map(folded));
-    let fields = snapshot.fields.iter().filter(|field| by_position || read.contains(&folded(&field.name)));
-    fields.map(|field| (field, snapshot.layout.type_of(&field.name))).collect()
+    let mut fields =
+        Vec::from_iter(snapshot.fields.iter().filter(|field| by_position || read.contains(&folded(&field.name))));
+    // A writer that adds a column may reorder the others.
+    fields.sort_by_key(|field| &field.name);
+    fields.into_iter().map(|field| (field, snapshot.layout.type_of(&field.name))).collect()
 }
 
 /// The columns that a partition of the table gives, and where that puts its files. Their folders say nothing.

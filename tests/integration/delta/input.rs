@@ -74,7 +74,7 @@ fn deletion_vectors_and_column_mapping_are_applied(backend: &Backend) {
         id = "int"
         part = { type = "text", optional = true }
         added = { type = "int", optional = true }
-        items = { type = "list", of = { type = "struct", fields = { sku = "text" } } }
+        items = { type = "list", columns = { sku = "text" } }
         [tables.t]
         sql = "SELECT id, part, added, items[1].sku AS sku FROM s"
     "#;

@@ -36,7 +36,7 @@ fn history_outlives_a_compaction_and_a_vacuum(backend: &Backend) {
     deliver(&project, 2, &[20, 30]);
     project.submit(&[]).succeeds();
     assert_eq!(each(&project), json!([[1, 1], [1, 10], [2, 20], [2, 30], [3, 3]]));
-    assert_eq!(lake(&project, "output/middle", "rows('n')"), json!([[10]]));
+    assert_eq!(lake(&project, "output/middle", "rows('n')"), json!([[10.0]]));
 
     project.run(&["rollback", "job.toml", "--yes"], &[]).succeeds();
     assert_eq!(each(&project), json!([[1, 1], [1, 10], [2, 2], [3, 3]]));

@@ -37,8 +37,8 @@ fn each_run_that_changes_a_table_is_one_commit(backend: &Backend) {
     deliver(&project, 3, &[3]);
     let run = project.submit(&[]).succeeds().report()["run"].clone();
 
-    let found = "[rows('day, n', 0), rows('day, n'), len(table().history()), table().history()[0]['thresherRun']]";
-    let expected = json!([[[1, 1], [1, 10], [2, 2]], [[1, 100], [2, 2], [3, 3]], 2, run]);
+    let found = "[rows('day, n', 0), rows('day, n'), table().version(), next(table().history())['thresherRun']]";
+    let expected = json!([[[1, 1], [1, 10], [2, 2]], [[1, 100], [2, 2], [3, 3]], 1, run]);
     assert_eq!(lake(&project, "output/each", found), expected);
     let bounds =
         "query('SELECT n FROM t WHERE n > 50'), sorted(pa.table(table().get_add_actions(True))['max.n'].to_pylist())";
@@ -66,7 +66,8 @@ fn a_rollback_is_a_new_version(backend: &Backend) {
     deliver(&project, 1, &[100]);
     project.submit(&[]).succeeds();
     project.run(&["rollback", "job.toml", "--yes"], &[]).succeeds();
-    let found = lake(&project, "output/each", "[rows('day, n'), table().version(), table().history()[0]['operation']]");
+    let found =
+        lake(&project, "output/each", "[rows('day, n'), table().version(), next(table().history())['operation']]");
     assert_eq!(found, json!([before, 2, "RESTORE"]));
     project.run_alone(&["verify", "job.toml"], "").succeeds();
 }
@@ -151,7 +152,9 @@ fn a_crash_at_any_step_is_finished_once(backend: &Backend) {
         }
         project.submit(&[]).succeeds();
         let expected = json!([[[1], [2], [10], [100 + step]], crashes]);
-        assert_eq!(lake(&project, "output/each", "[query('SELECT n FROM t'), table().version()]"), expected, "{step}");
+        let found =
+            "[query('SELECT n FROM t'), sum(commit['operation'] == 'WRITE' for commit in table().history()) - 1]";
+        assert_eq!(lake(&project, "output/each", found), expected, "{step}");
     }
     assert!(crashes > 4, "{crashes}");
 }

@@ -7,13 +7,14 @@ use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
 use thresher_base::{Error, Location, Result};
 
+use crate::objects::repeating::Repeating;
 use crate::objects::{error, request};
 
 /// Paths in it are relative to `folder`, which must exist.
 pub fn object_store(folder: &Location) -> Result<Arc<dyn ObjectStore>> {
     if folder.is_remote() {
         let request::Object { store, path, .. } = request::Object::at(folder)?;
-        return Ok(Arc::new(PrefixStore::new(store, path)));
+        return Ok(Arc::new(PrefixStore::new(Repeating(store), path)));
     }
     let store = LocalFileSystem::new_with_prefix(folder.path());
     Ok(Arc::new(store.map_err(|error| Error::io("read", folder, error.into()))?))

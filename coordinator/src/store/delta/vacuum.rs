@@ -78,8 +78,7 @@ pub fn remove_files_of_attempt(output: &Location, folders: &[String], ending: &s
 /// The paths in the output of those in a table's folder, but for the log's.
 pub(super) fn parquet_files(output: &Location, folder: &str) -> Result<Vec<String>> {
     let (root, is_data) = (output.join(folder), |_: usize, name: &str| !name.starts_with(['_', '.']));
-    let found =
-        storage::of(&root).find(&root, |name| name.starts_with("part-") && name.ends_with(".parquet"), &is_data)?;
+    let found = storage::of(&root).find(&root, |name| name.ends_with(".parquet") && !name.contains('='), &is_data)?;
     Ok(found.into_iter().map(|path| format!("{folder}/{path}")).collect())
 }
 

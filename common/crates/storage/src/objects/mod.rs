@@ -4,6 +4,7 @@ mod client;
 mod copy;
 mod download;
 pub(crate) mod error;
+pub(crate) mod repeating;
 pub(crate) mod request;
 mod upload;
 

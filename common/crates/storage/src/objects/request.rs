@@ -31,6 +31,10 @@ pub fn requests() -> u64 {
     REQUESTS.load(Ordering::Relaxed)
 }
 
+pub fn count_request() {
+    REQUESTS.fetch_add(1, Ordering::Relaxed);
+}
+
 /// A request that is under way. Dropping it does not stop it.
 pub struct Pending<T>(Receiver<Result<T>>);
 
@@ -44,7 +48,7 @@ impl<T: Send + 'static> Pending<T> {
                 .enable_all()
                 .build()
         });
-        REQUESTS.fetch_add(1, Ordering::Relaxed);
+        count_request();
         let (sender, receiver) = sync_channel(1);
         if let Ok(runtime) = &*RUNTIME {
             runtime.spawn(async move { drop(sender.send(request.await)) });
