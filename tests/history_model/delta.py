@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 import subprocess
+import sys
 from collections import Counter
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
@@ -14,8 +15,6 @@ from itertools import count
 import polars as pl
 import pyarrow as pa
 from deltalake import DeltaTable, QueryBuilder
-from pysail.spark import SparkConnectServer
-from pyspark.sql import SparkSession
 
 FIRST_DAY = date(2024, 3, 1)
 STEPS = 10
@@ -36,6 +35,11 @@ COLUMNS = {
 
 @cache
 def sail():
+    """Only the full installation has it."""
+    sys.path.insert(0, f"{sys.prefix}/sail")
+    from pysail.spark import SparkConnectServer
+    from pyspark.sql import SparkSession
+
     server = SparkConnectServer(ip="127.0.0.1")
     server.start()
     session = SparkSession.builder.remote(f"sc://127.0.0.1:{server.listening_address[1]}").getOrCreate()
