@@ -51,7 +51,8 @@ impl<A> OfFloats<A> {
 
 fn of_integers<A>(call: AccumulatorArgs, create: impl FnOnce(AccumulatorArgs) -> Result<A>) -> Result<OfFloats<A>> {
     let (data_type, field) = (call.return_type().clone(), Arc::new(Field::new("value", DataType::Int64, true)));
-    let accumulator = create(AccumulatorArgs { expr_fields: &[field.clone()], return_field: field, ..call })?;
+    let accumulator =
+        create(AccumulatorArgs { expr_fields: std::slice::from_ref(&field), return_field: field.clone(), ..call })?;
     Ok(OfFloats(accumulator, data_type))
 }
 
