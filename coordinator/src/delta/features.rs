@@ -91,6 +91,18 @@ impl Protocol {
         }
     }
 
+    /// Without the features that only constrain the rows which a writer adds.
+    pub fn without_writer_rules(&self) -> Self {
+        let (of_readers, mut of_writers) = (self.of_readers(), self.of_writers());
+        of_writers.retain(|feature| of_readers.contains(feature) || WRITABLE.contains(&feature.as_str()));
+        Self {
+            min_reader_version: 3,
+            min_writer_version: 7,
+            reader_features: Some(of_readers),
+            writer_features: Some(of_writers),
+        }
+    }
+
     pub fn check_readable(&self, table: &Location) -> Result<()> {
         let unknown = self.of_readers().into_iter().find(|feature| !READABLE.contains(&feature.as_str()));
         unknown.map_or(Ok(()), |feature| Err(unreadable(table, &format!("it has the reader feature `{feature}`"))))

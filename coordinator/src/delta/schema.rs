@@ -1,6 +1,6 @@
 //! A table's columns and partition values, as its log writes them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use arrow::array::{ArrayRef, StringArray};
 use arrow::compute::{CastOptions, cast_with_options};
@@ -40,12 +40,17 @@ impl Layout {
     }
 
     pub(super) fn has_plain_timestamp(&self) -> bool {
-        fn has_one(kind: &Value) -> bool {
-            let parts = fields_of(kind).iter().map(|field| &field["type"]);
-            let mut parts = parts.chain(["elementType", "keyType", "valueType"].iter().filter_map(|key| kind.get(key)));
-            kind == "timestamp_ntz" || parts.any(has_one)
-        }
-        self.columns.iter().any(|(_, kind)| has_one(kind))
+        self.columns.iter().any(|(_, kind)| has_part(kind, &|part| part == "timestamp_ntz"))
+    }
+
+    /// A column in which two fields of a struct differ only in their case. No reader would open such a table.
+    pub fn column_with_twin_fields(&self) -> Option<&str> {
+        let has_twins = |kind: &Value| {
+            let names =
+                HashSet::<_>::from_iter(fields_of(kind).iter().map(|field| text(&field["name"]).to_lowercase()));
+            names.len() < fields_of(kind).len()
+        };
+        self.columns.iter().find(|(_, kind)| has_part(kind, &has_twins)).map(|(name, _)| name.as_str())
     }
 
     /// `None` if the key has other columns, or a value of another type.
@@ -105,6 +110,13 @@ fn text(value: &Value) -> String {
 
 fn fields_of(kind: &Value) -> &[Value] {
     kind["fields"].as_array().map_or(&[], Vec::as_slice)
+}
+
+/// Whether a type, or any type inside it, is one of these.
+fn has_part(kind: &Value, is_one: &dyn Fn(&Value) -> bool) -> bool {
+    let parts = fields_of(kind).iter().map(|field| &field["type"]);
+    let mut parts = parts.chain(["elementType", "keyType", "valueType"].iter().filter_map(|key| kind.get(key)));
+    is_one(kind) || parts.any(|part| has_part(part, is_one))
 }
 
 fn struct_type<'a>(fields: impl Iterator<Item = (&'a str, Value)>) -> Value {

@@ -11,6 +11,7 @@ use delta_kernel::actions::deletion_vector::DeletionVectorDescriptor;
 use delta_kernel::engine::arrow_conversion::TryFromKernel;
 use delta_kernel::engine::arrow_data::ArrowEngineData;
 use delta_kernel::scan::state::DvInfo;
+use delta_kernel::table_configuration::TableConfiguration;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -53,8 +54,6 @@ pub struct DataFile {
     /// Relative to the table.
     pub path: String,
     pub size: u64,
-    /// With the deleted ones, if the log counts them.
-    pub rows: Option<u64>,
     pub partition: PartitionValues,
     /// As the log describes it.
     pub deletion_vector: Option<Value>,
@@ -69,7 +68,6 @@ pub struct DataFile {
 struct ListedFile {
     path: String,
     size: u64,
-    stats: Option<String>,
     deletion_vector: Option<Value>,
     #[serde(default)]
     file_constant_values: ConstantValues,
@@ -128,7 +126,7 @@ impl Snapshot {
     }
 
     fn data_file(&self, listed: ListedFile) -> Result<DataFile> {
-        let ListedFile { path: uri, size, stats, deletion_vector, file_constant_values: values } = listed;
+        let ListedFile { path: uri, size, deletion_vector, file_constant_values: values } = listed;
         let path = percent_decode_str(&uri).decode_utf8().map_err(|error| self.log.damaged(error))?.into_owned();
         let is_elsewhere = uri.contains(":/") || path.split('/').any(|name| matches!(name, "" | "." | ".."));
         if is_elsewhere || deletion_vector.as_ref().is_some_and(|vector| vector["storageType"] == "p") {
@@ -138,7 +136,6 @@ impl Snapshot {
         }
         let invalid = || self.log.damaged(format!("a partition value of `{path}` does not have its column's type"));
         Ok(DataFile {
-            rows: stats.and_then(|stats| serde_json::from_str::<Value>(&stats).ok()?["numRecords"].as_u64()),
             partition: self.partition_of(&values.partition_values).ok_or_else(invalid)?,
             logged_partition: values.partition_values,
             path,
@@ -191,16 +188,27 @@ impl Snapshot {
                 format!(
                     "someone has given this Delta table the writer feature `{feature}`, which Thresher does not support"
                 ),
-                format!("drop that feature; or remove `{LOG_FOLDER}`, and the next run starts a new log"),
+                "drop that feature; or run once with `format = \"parquet\"`, which removes the log, and then switch back",
             ))
         })
     }
 
     /// Returns once it is durable.
     pub fn write_checkpoint(&self) -> Result<()> {
+        self.check_writable()?;
         let folder = self.log.table.join(LOG_FOLDER);
         storage::fault::before_change("write", &folder)?;
-        self.replayed.checkpoint(&self.log.engine, None).map_err(|error| self.log.error(error))?;
+        // The kernel refuses a table that only allows constraints, as writer version 4 does. The checkpoint gets the
+        // protocol that the log has, whichever the kernel is told.
+        let (protocol, metadata) =
+            (converted(&self.protocol.without_writer_rules())?, self.replayed.table_configuration().metadata());
+        let written =
+            TableConfiguration::try_new(metadata.clone(), protocol, self.log.engine.url.clone(), self.version)
+                .and_then(|configuration| {
+                    delta_kernel::Snapshot::new(self.replayed.log_segment().clone(), configuration)
+                })
+                .and_then(|snapshot| Arc::new(snapshot).checkpoint(&self.log.engine, None));
+        written.map_err(|error| self.log.error(error))?;
         // The kernel flushes nothing.
         let written = [&format!("{:020}.checkpoint.parquet", self.version), "_last_checkpoint", ""];
         written.iter().try_for_each(|name| storage::flush_folder(&folder.join(name)))

@@ -1,6 +1,6 @@
 //! What the manifest knows of Delta tables: those that it publishes, and those that are sources.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -34,6 +34,13 @@ pub struct DeltaSource {
     pub partitions: BTreeMap<PartitionKey, (Digest, Digest)>,
 }
 
+/// What someone's compaction has made of a partition.
+pub struct Compacted {
+    pub files: Vec<StoredFile>,
+    /// The columns that any of its new files lacks.
+    pub lacking: BTreeSet<String>,
+}
+
 impl DeltaTable {
     pub fn keep_versions(&self) -> Duration {
         Duration::from_secs(self.keep_seconds)
@@ -65,10 +72,20 @@ impl Manifest {
     }
 
     /// Gives partitions in such a folder other files, which have the same rows.
-    pub fn replace_files(&mut self, folder: &str, mut replacements: BTreeMap<PartitionKey, Vec<StoredFile>>) {
-        for (key, partition) in self.tables.get_mut(folder).into_iter().flat_map(|table| &mut table.partitions) {
-            if let Some(files) = replacements.remove(key) {
-                (partition.same_rows_as, partition.files) = (Some(partition.rows_version()), files);
+    pub fn replace_files(&mut self, folder: &str, mut replacements: BTreeMap<PartitionKey, Compacted>) {
+        if let Some(table) = self.tables.get_mut(folder) {
+            for (key, partition) in &mut table.partitions {
+                let Some(Compacted { files, lacking }) = replacements.remove(key) else { continue };
+                let mut columns = table.columns.get(&partition.columns).cloned().unwrap_or_default();
+                partition.same_rows_as = Some(partition.rows_version());
+                // A compaction drops a column that the table no longer has. Should that return, the partition lacks it.
+                if columns.extract_if(.., |(name, _)| lacking.contains(name)).count() > 0 {
+                    (partition.version, partition.columns) = (Digest::of(&partition.version), Digest::of(&columns));
+                    (partition.same_rows_as, partition.content) = (None, None);
+                    table.whole = table.whole.as_ref().map(Digest::of);
+                    table.columns.insert(partition.columns.clone(), columns);
+                }
+                partition.files = files;
             }
         }
         let of_sources = self.sources.values_mut().flat_map(|source| source.partitions.values_mut());
@@ -77,7 +94,7 @@ impl Manifest {
             for key in Vec::from_iter(files.iter().filter_map(|file| file.partition_in(folder))) {
                 if let Some(replacement) = replacements.remove(&key) {
                     files.retain(|file| file.partition_in(folder).as_ref() != Some(&key));
-                    files.extend(replacement);
+                    files.extend(replacement.files);
                 }
             }
         }

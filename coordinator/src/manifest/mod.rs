@@ -20,7 +20,7 @@ use thresher_job::Table;
 use thresher_storage::FileRef;
 
 pub use self::checks::{Judgement, Measured, StoredCheck, StoredChecks};
-pub use self::delta::{DeltaSource, DeltaTable};
+pub use self::delta::{Compacted, DeltaSource, DeltaTable};
 pub use self::state::{STATE_FOLDER, State, StatePart, States, Values};
 
 pub const FORMAT: u32 = 2;

@@ -328,8 +328,14 @@ impl<'a> Build<'a> {
         let (fitting, unfit): (Vec<_>, Vec<_>) = other.partition(|(_, partition)| fits(partition));
         let listed =
             |partitions: &[(&PartitionKey, _)]| abbreviated_list(partitions.iter().map(|(key, _)| key.as_str()));
-        // A Delta table's log hides a removed column, and its commit refuses another type.
-        if !unfit.is_empty() && !self.query.table.format.is_delta {
+        // The commit of a Delta table refuses another type.
+        if !unfit.is_empty() && self.query.table.format.is_delta {
+            report.warnings.push(format!(
+                "{name}: a column was removed or renamed, but these partitions could not be built again. They have null in \
+                 any new column, and keep the old one only until someone compacts them: {}",
+                listed(&unfit)
+            ));
+        } else if !unfit.is_empty() {
             report.warnings.push(format!(
                 "{name}: a column was removed or has another type, but these partitions could not be built again and keep their \
                  old columns: {}. Tables built from it cast the old values; if one cannot be cast, keep the column's \

@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 
 use arrow::datatypes::Schema;
+use thresher_base::Result;
 use thresher_common::quality::failed_rows_schema;
 use thresher_common::table::{DeltaFiles, failing_rows_schema};
 use thresher_job::Job;
+use thresher_sql::Program;
 use thresher_storage as storage;
 
 use super::Context;
@@ -26,6 +28,18 @@ pub fn folders_written_in_place(job: &Job, old: &Manifest) -> Vec<String> {
             && (old.delta.contains_key(folder) || old.files_in(folder).is_empty())
     };
     of_sources.chain(of_tables).filter(is_in_place).collect()
+}
+
+/// Refuses a table that Delta cannot describe.
+pub fn check_columns(job: &Job, program: &Program) -> Result<()> {
+    for query in program.queries.iter().filter(|query| query.table.format.is_delta) {
+        if let Some(column) = Layout::new(query.schema.fields(), Vec::new()).column_with_twin_fields() {
+            let cause =
+                format!("`{column}` has two fields that differ only in their case, which a Delta table cannot have");
+            return Err(job.file.error(&query.table.sql.span, cause, "rename one of them"));
+        }
+    }
+    Ok(())
 }
 
 impl Context<'_> {

@@ -19,7 +19,8 @@ pub fn flow(
     details: &mut Details,
 ) -> Result<()> {
     let planning = context.planning();
-    let baseline = planning.baseline(old, store.lost_files().clone(), report)?;
+    let mut baseline = planning.baseline(old, store.lost_files().clone(), report)?;
+    baseline.missing.extend(store.followed.doubtful.iter().cloned());
     let mut new = Manifest::empty(&context.job.name);
     new.pruned_before = planning.pruned_before(&baseline.manifest);
     let params = &context.job.params;

@@ -45,6 +45,7 @@ pub fn prepare(job: &Job, request: &Request, allowed: &Allowed) -> Result<Progra
     job.sources.iter().map(|source| &source.location).chain([&job.output]).try_for_each(guard)?;
     crate::store::own_locations(&job.output)?.iter().try_for_each(|location| allowed.check(location))?;
     check_locations(job)?;
+    super::delta::check_columns(job, &program)?;
     checks::prepare(job, request, allowed)?;
     match &request.scope {
         Scope::Partitions(pairs) => selection::check(job, pairs)?,

@@ -145,7 +145,7 @@ pub fn publish(
         return Err(Error::Cancelled);
     }
     report.commit = Some(new.commit.clone());
-    if new == old && !store.has_compactions() {
+    if new == old && !store.followed.is_changed {
         report.warnings.extend(store.vacuum(old)?);
         return Ok(());
     }

@@ -34,8 +34,8 @@ pub use self::attempt::Attempt;
 use self::attempt::original_staging_name;
 pub use self::audit::{missing_files, unlisted_files};
 pub use self::captured::CapturedFile;
-use self::delta::DeltaChange;
 pub use self::delta::ForeignChanges;
+use self::delta::{DeltaChange, Followed};
 pub use self::landing::Landing;
 use self::lock::Lock;
 use self::manifest_file::Loaded;
@@ -59,8 +59,8 @@ pub struct Store {
     warnings: Vec<String>,
     /// Whether a later leader may take this run over.
     has_successors: bool,
-    /// Whether the manifest has taken files from a Delta log since it was written.
-    has_compactions: bool,
+    /// What the manifest has taken from Delta logs since it was written.
+    pub followed: Followed,
     /// Whether this attempt has written a manifest, or may have.
     has_committed: bool,
     lock: Lock,
@@ -143,8 +143,15 @@ impl Store {
         let lock = Lock::take(&output, &state, attempt)?;
         let Recovered { loaded, mut unfinished, without_page } = Self::recover(&output, &job.name, &lock)?;
         let Loaded { number, mut manifest, warning, .. } = loaded;
-        let has_compactions = delta::follow(job, &mut manifest, &mut unfinished.delta, foreign)?;
+        let followed = delta::follow(job, &mut manifest, &mut unfinished.delta, foreign)?;
         let mut warnings = Vec::from_iter(warning);
+        warnings.extend((!followed.doubtful.is_empty()).then(|| {
+            format!(
+                "someone else has written these files, and the log no longer shows why. They have the right number of \
+                 rows, and stay where their input is gone: {}",
+                abbreviated_list(&followed.doubtful)
+            )
+        }));
         if unlisted == Unlisted::SetAside && !manifest.run.is_empty() {
             let paths = audit::unlisted_files(job, &manifest, &unfinished.superseded_parts)?;
             lock.check_held(&output)?;
@@ -173,7 +180,7 @@ impl Store {
             unfinished,
             warnings,
             has_successors,
-            has_compactions,
+            followed,
             has_committed,
             lock,
         };
@@ -270,11 +277,6 @@ impl Store {
     /// Completes the Delta tables of `new`, of which it has only what the job file says.
     pub fn describe_delta_tables(&self, old: &Manifest, new: &mut Manifest) {
         delta::describe_tables(old, new, &self.unfinished.delta);
-    }
-
-    /// Whether the manifest that was opened must be written, although nothing else has changed.
-    pub fn has_compactions(&self) -> bool {
-        self.has_compactions
     }
 
     /// Removes what Delta tables no longer need. `manifest` is published. Returns a warning if that is left to a later run.

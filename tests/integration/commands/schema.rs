@@ -30,7 +30,7 @@ fn the_schema_takes_the_examples_and_refuses_what_the_parser_does() {
     let verdicts =
         run(python("tests/integration/commands/validate.py").arg(project.path("schema.json")).args(&jobs)).succeeds();
     let parses = |job| run(project.coordinator(&["explain", "--job-only"]).arg(job)).code == Some(0);
-    let expected: Vec<bool> = (0..jobs.len()).map(|number| number < 4).collect();
+    let expected: Vec<bool> = (0..jobs.len()).map(|number| number < jobs.len() - mistakes.len()).collect();
     assert_eq!(verdicts.report(), serde_json::json!(expected));
     assert_eq!(jobs.iter().map(parses).collect::<Vec<_>>(), expected);
 }

@@ -38,6 +38,14 @@ def rows(columns, version=None):
     return found
 
 
+def with_value_of(column, n):
+    """The `n` of the rows that have the same value as the row with this `n`, by three readers that skip files."""
+    value = next(row[column] for row in table().to_pyarrow_table().to_pylist() if row["n"] == n)
+    of_polars = (pl.scan_delta(FOLDER, use_pyarrow=way).filter(pl.col(column) == value) for way in (False, True))
+    of_pyarrow = table().to_pyarrow_table(filters=[(column, "=", value)])["n"].to_pylist()
+    return [of_pyarrow, *(rows.collect()["n"].to_list() for rows in of_polars)]
+
+
 def write(records, **options):
     write_deltalake(FOLDER, pa.Table.from_pylist(records), **{"mode": "append"} | options)
 

@@ -13,6 +13,7 @@ use super::{JOB, deliver, each, file_count, lake, two_days};
 scenarios! {
     [local]:
         a_frozen_partition_cannot_be_retyped,
+        no_filter_loses_rows_of_a_column_whose_range_is_awkward,
         forget_leaves_nothing_of_earlier_versions,
         mistakes_in_the_job_name_their_remedy;
     [local, cluster; extended: s3, s3_cluster] because "workers write the files and their statistics, on S3 in place":
@@ -169,6 +170,8 @@ fn mistakes_in_the_job_name_their_remedy(backend: &Backend) {
         let job = format!("sources.s.columns.n = 'int'\n[tables.t]\nsql = 'SELECT * FROM s'\n{keys}");
         Project::new(backend, &job).submit(&[]).exits(2).says(&[text]);
     }
+    let twins = JOB.replace("SELECT *", "SELECT *, named_struct('a', 1, 'A', 2) AS pair");
+    Project::new(backend, &twins).submit(&[]).exits(2).says(&["`pair`", "differ only in their case"]);
 }
 
 fn no_file_is_copied_on_s3() {
@@ -183,5 +186,20 @@ fn no_file_is_copied_on_s3() {
         let flags = ["--input", &s3.url("data"), "--output", &s3.url("output")];
         run(project.submission("job.toml", &flags).envs(s3.variables())).succeeds();
         assert_eq!(puts.load(Ordering::Relaxed), number + 1);
+    }
+}
+
+fn no_filter_loses_rows_of_a_column_whose_range_is_awkward(backend: &Backend) {
+    let project = two_days(backend, JOB);
+    for value in [
+        "n = 10",
+        "CAST(n AS REAL)",
+        "CAST(-n AS DECIMAL(30,2))",
+        "CAST(n * 1234567890123457 AS DECIMAL(20,2))",
+        "CAST(n - 1 AS DOUBLE) * n / (n - 1)",
+        "repeat('long', 40 * n)",
+    ] {
+        project.job(&JOB.replace("SELECT *", &format!("SELECT *, {value} AS v"))).submit(&[]).succeeds();
+        assert_eq!(lake(&project, "output/each", "with_value_of('v', 10)"), json!([[10], [10], [10]]), "{value}");
     }
 }

@@ -161,7 +161,7 @@ fn the_reference_names_every_key_and_every_choice() {
         assert!(!keys.is_empty(), "no keys found in [{table}]");
         for key in keys {
             // For these keys, the suggestions are the job's own names.
-            if !["partition_by", "key", "references", "on"].contains(&key.as_str()) {
+            if !["partition_by", "key", "order_by", "references", "on"].contains(&key.as_str()) {
                 words.extend(suggestions_at(&[path.clone(), vec![key.clone()]].concat()));
             }
             words.push(key);

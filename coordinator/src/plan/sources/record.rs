@@ -23,7 +23,7 @@ impl ListedFiles {
     pub fn new<'a>(files: impl Iterator<Item = &'a InputFile> + Clone) -> Self {
         Self {
             paths: files.clone().map(|file| file.path.clone()).collect(),
-            contents: files.filter_map(|file| file.content.clone()).collect(),
+            contents: files.filter_map(|file| file.content.clone().or(file.rows_version.clone())).collect(),
         }
     }
 
@@ -31,7 +31,9 @@ impl ListedFiles {
     pub fn absent_inputs(&self, stored: &SourcePartition) -> Vec<usize> {
         let is_listed = |input: &InputFile| match &input.content {
             Some(content) => self.contents.contains(content),
-            None => self.paths.contains(&input.path),
+            None => {
+                self.paths.contains(&input.path) || input.rows_version.iter().any(|rows| self.contents.contains(rows))
+            }
         };
         (0..stored.inputs.len()).filter(|&index| !is_listed(&stored.inputs[index])).collect()
     }

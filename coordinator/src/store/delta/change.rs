@@ -7,7 +7,7 @@ use thresher_base::parallel::try_map;
 use thresher_base::{Error, Location, Result};
 use thresher_formats::input::StoredFileReader;
 use thresher_formats::output::{PartitionKey, delta_statistics};
-use thresher_storage::FileRef;
+use thresher_storage::{self as storage, FileRef};
 
 use super::{Pending, changed_by_others, foreign_changes};
 use crate::delta::{Layout, Log};
@@ -75,6 +75,11 @@ impl DeltaChange {
                 None => file.in_output(output),
             };
             let statistics_of = |file: &&StoredFile| {
+                if file.statistics.is_none() && storage::size_of(&locate(file).location)?.is_none() {
+                    let cause = "this stored file is gone, and this run cannot make it again";
+                    let remedy = "restore it from a backup, or restore its input; or give its partition up with `drop`";
+                    return Err(Error::output(output.join(&file.path), cause, remedy));
+                }
                 let read = || {
                     StoredFileReader::footer(&locate(file), &file.fingerprint())
                         .map(|(_, groups)| delta_statistics(&groups))

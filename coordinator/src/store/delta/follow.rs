@@ -11,7 +11,7 @@ use thresher_storage::{self as storage};
 
 use super::{Pending, changed_by_others, foreign_changes, refusal};
 use crate::delta::{DataFile, LOG_FOLDER, Log, PartitionValues, Snapshot};
-use crate::manifest::{DeltaTable, Manifest, StoredFile};
+use crate::manifest::{Compacted, DeltaTable, Manifest, StoredFile};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ForeignChanges {
@@ -19,11 +19,20 @@ pub enum ForeignChanges {
     Undo,
 }
 
+#[derive(Default)]
+pub struct Followed {
+    /// Whether the manifest has learned anything that a later run might not find in the logs.
+    pub is_changed: bool,
+    /// The files that were taken although the log does not show that a compaction made them.
+    pub doubtful: BTreeSet<String>,
+}
+
 /// What the manifest must learn of one table.
 #[derive(Default)]
 struct Findings {
     table: DeltaTable,
-    compacted: BTreeMap<PartitionKey, Vec<StoredFile>>,
+    compacted: BTreeMap<PartitionKey, Compacted>,
+    doubtful: Vec<String>,
     /// `None` if its log needs no commit.
     pending: Option<BTreeSet<PartitionKey>>,
 }
@@ -36,14 +45,19 @@ struct Follower<'a> {
     foreign: ForeignChanges,
 }
 
-/// `pending` has what an unfinished commit has left, and gets all else that the next commit must put right. Returns
-/// whether the manifest has taken any files from a log.
-pub fn follow(job: &Job, manifest: &mut Manifest, pending: &mut Pending, foreign: ForeignChanges) -> Result<bool> {
+/// `pending` has what an unfinished commit has left, and gets all else that the next commit must put right.
+pub fn follow(job: &Job, manifest: &mut Manifest, pending: &mut Pending, foreign: ForeignChanges) -> Result<Followed> {
     refuse_unknown_logs(job, manifest)?;
     let all = try_map(&Vec::from_iter(&manifest.delta), |(folder, table)| {
         let mut findings = match Log::open(&job.output.join(folder))? {
-            Some(log) => Follower { manifest, folder, table, snapshot: Snapshot::of(log)?, foreign }
-                .compare(pending.get(*folder))?,
+            Some(log) => {
+                let snapshot = Snapshot::of(log)?;
+                // A table that the job no longer publishes as Delta only has its log removed.
+                if job.format_of(folder).is_delta {
+                    snapshot.check_writable()?;
+                }
+                Follower { manifest, folder, table, snapshot, foreign }.compare(pending.get(*folder))?
+            }
             None => Findings {
                 table: DeltaTable {
                     checked: None,
@@ -57,13 +71,15 @@ pub fn follow(job: &Job, manifest: &mut Manifest, pending: &mut Pending, foreign
         forget_removed_files(&job.output, folder, &mut findings.table)?;
         Ok((String::clone(folder), findings))
     })?;
-    let has_compactions = all.iter().any(|(_, findings)| !findings.compacted.is_empty());
+    let mut followed = Followed::default();
     for (folder, findings) in all {
+        followed.is_changed |= findings.table.checked != manifest.delta[&folder].checked;
+        followed.doubtful.extend(findings.doubtful);
         manifest.replace_files(&folder, findings.compacted);
         pending.extend(findings.pending.map(|partitions| (folder.clone(), partitions)));
         manifest.delta.insert(folder, findings.table);
     }
-    Ok(has_compactions)
+    Ok(followed)
 }
 
 fn refuse_unknown_logs(job: &Job, manifest: &Manifest) -> Result<()> {
@@ -92,7 +108,6 @@ fn forget_removed_files(output: &Location, folder: &str, table: &mut DeltaTable)
 impl Follower<'_> {
     fn compare(&self, unfinished: Option<&BTreeSet<PartitionKey>>) -> Result<Findings> {
         let Self { manifest, folder, table, snapshot, .. } = self;
-        snapshot.check_writable()?;
         let transaction = snapshot.transaction(&manifest.delta_application())?.unwrap_or(0);
         let mut findings =
             Findings { table: DeltaTable::clone(table), pending: unfinished.cloned(), ..Findings::default() };
@@ -130,11 +145,22 @@ impl Follower<'_> {
                 || changed.contains(&values)
                 || unfinished.is_some_and(|unfinished| unfinished.contains(key));
             if !is_due {
-                if let Some(files) = self.adopt(key, own, &other)? {
-                    findings.compacted.insert(key.clone(), files);
+                if let Some(compacted) = self.adopt(key, own, &other)? {
+                    findings.compacted.insert(key.clone(), compacted);
                     continue;
                 }
                 self.refuse(other_rows)?;
+            }
+            // What is left may be all that there is of its rows.
+            let is_unexplained =
+                is_in_step && changes.iter().all(|change| change.operation.is_none()) && !changes.is_empty();
+            if is_unexplained
+                && self.is_any_gone(own)?
+                && let Some(compacted) = self.adopt(key, own, &other)?
+            {
+                findings.doubtful.extend(compacted.files.iter().map(|file| file.path.clone()));
+                findings.compacted.insert(key.clone(), compacted);
+                continue;
             }
             findings.pending.get_or_insert_default().insert(key.clone());
         }
@@ -160,24 +186,32 @@ impl Follower<'_> {
             && other.iter().all(|file| file.deletion_vector.is_none() && paths.contains(&self.path_of(file)))
     }
 
-    /// The files that a partition has after a compaction. `None` if they cannot have the same rows.
-    fn adopt(&self, key: &PartitionKey, own: &[&StoredFile], other: &[&DataFile]) -> Result<Option<Vec<StoredFile>>> {
+    fn is_any_gone(&self, files: &[&StoredFile]) -> Result<bool> {
+        let locate = |file: &&StoredFile| self.snapshot.log.table.join(&file.path[self.folder.len() + 1..]);
+        Ok(try_map(files, |file| storage::size_of(&locate(file)))?.contains(&None))
+    }
+
+    /// `None` if the `other` files cannot have the same rows.
+    fn adopt(&self, key: &PartitionKey, own: &[&StoredFile], other: &[&DataFile]) -> Result<Option<Compacted>> {
+        let layout = &self.snapshot.layout;
+        let ever = self.manifest.tables.get(self.folder).into_iter().flat_map(|table| table.columns.values().flatten());
+        let ever = BTreeSet::from_iter(ever.map(|(name, _)| name).filter(|name| !layout.partition_by.contains(name)));
         let adopt = |file: &&DataFile| {
             let path = self.path_of(file);
             if let Some(known) = own.iter().find(|known| known.path == path) {
-                return Ok(StoredFile::clone(known));
+                return Ok((StoredFile::clone(known), Vec::new()));
             }
-            let rows = file
-                .rows
-                .map_or_else(|| ParquetFooter::read(&self.snapshot.locate(file)).map(|footer| footer.rows), Ok)?;
+            let ParquetFooter { schema, rows } = ParquetFooter::read(&self.snapshot.locate(file))?;
             let adopted = StoredFile { path, rows, size: file.size, ..StoredFile::default() };
             let partition = Some(key.clone()).filter(|key| adopted.partition_in(self.folder).as_ref() != Some(key));
-            Ok(StoredFile { partition, ..adopted })
+            let lacking = ever.iter().filter(|name| schema.index_of(name).is_err()).map(|name| String::clone(name));
+            Ok((StoredFile { partition, ..adopted }, lacking.collect()))
         };
-        let files = try_map(other, adopt)?;
+        let (files, lacking): (Vec<_>, Vec<_>) = try_map(other, adopt)?.into_iter().unzip();
         let has_same_count =
             files.iter().map(|file| file.rows).sum::<u64>() == own.iter().map(|file| file.rows).sum::<u64>();
-        Ok((has_same_count && other.iter().all(|file| file.deletion_vector.is_none())).then_some(files))
+        let is_same = has_same_count && other.iter().all(|file| file.deletion_vector.is_none());
+        Ok(is_same.then(|| Compacted { files, lacking: lacking.into_iter().flatten().collect() }))
     }
 
     /// Notes that the table is checked up to the snapshot, and which files that leaves to earlier versions.
@@ -189,7 +223,8 @@ impl Follower<'_> {
         (table.checked, table.transaction) = (Some(version), table.transaction.max(transaction));
         table.replaced.extend(self.snapshot.files.iter().map(|file| (self.path_of(file), version + 1)));
         for (key, own) in ours {
-            let current = findings.compacted.get(key).map_or_else(|| own.clone(), |files| files.iter().collect());
+            let current =
+                findings.compacted.get(key).map_or_else(|| own.clone(), |compacted| compacted.files.iter().collect());
             table.replaced.extend(own.iter().map(|file| (file.path.clone(), version)));
             current.iter().for_each(|file| _ = table.replaced.remove(&file.path));
         }

@@ -14,7 +14,7 @@ use thresher_base::{Error, Result};
 use thresher_formats::output::PartitionKey;
 
 pub use self::change::{DeltaChange, describe_tables};
-pub use self::follow::{ForeignChanges, follow};
+pub use self::follow::{Followed, ForeignChanges, follow};
 pub use self::vacuum::{remove_files_of_attempt, vacuum};
 use crate::delta::{Change, Log};
 use crate::manifest::{DeltaTable, Manifest};
