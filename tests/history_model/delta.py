@@ -97,6 +97,8 @@ sql = "SELECT * EXCEPT (year, month, day) FROM daily"
             }
 
         self.days[number] = [row() for _ in range(self.random.randint(2, 6))]
+        # A day without an accepted row is a gate.
+        self.days[number][0]["n"] %= 900
         folder = self.folder / "data/s" / str(FIRST_DAY + timedelta(number))
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "a.jsonl").write_text("".join(json.dumps(row, default=str) + "\n" for row in self.days[number]))

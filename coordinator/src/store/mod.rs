@@ -23,8 +23,9 @@ mod publish;
 mod snapshot;
 pub mod verify;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use thresher_base::parallel::try_map;
 use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Location, Result};
 use thresher_job::Job;
@@ -330,15 +331,20 @@ impl Store {
     }
 
     fn check_staged(&self, new: &Manifest) -> Result<()> {
-        let (in_place, staged): (Vec<_>, Vec<_>) =
-            new.all_files().filter(|file| file.staged.is_some()).partition(|file| file.is_in_place);
-        let staged = Vec::from_iter(staged.iter().filter_map(|file| Some((file.staged.as_deref()?, file.size))));
-        let in_place = Vec::from_iter(in_place.iter().map(|file| (&*file.path, file.size)));
-        let gone = match audit::not_found(&self.files(), &staged)?.first() {
-            Some(name) => Some(self.files().join(name)),
-            None => audit::not_found(&self.output, &in_place)?.first().map(|path| self.output.join(path)),
+        let mut expected: BTreeMap<Location, Vec<(&str, u64)>> = BTreeMap::new();
+        for (name, file) in new.all_files().filter_map(|file| Some((file.staged.as_deref()?, file))) {
+            let (folder, path) = match file.path.split_once('/').filter(|_| file.is_in_place) {
+                Some((folder, path)) => (self.output.join(folder), path),
+                None => (self.files(), name),
+            };
+            expected.entry(folder).or_default().push((path, file.size));
+        }
+        let first_gone = |(folder, files): &(Location, Vec<_>)| {
+            Ok(audit::not_found(folder, files)?.first().map(|path| folder.join(path)))
         };
-        let Some(gone) = gone else { return Ok(()) };
+        let Some(gone) = try_map(&Vec::from_iter(expected), first_gone)?.into_iter().flatten().next() else {
+            return Ok(());
+        };
         // A lost lock is the likeliest reason.
         self.lock.check_held(&self.output)?;
         Err(Error::output(

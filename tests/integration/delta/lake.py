@@ -2,8 +2,10 @@
 
 import json
 import os
+import random
 import struct
 import sys
+import time
 import uuid
 import zlib
 from pathlib import Path
@@ -152,6 +154,7 @@ def watch(last):
         found = query("SELECT n FROM t")
         assert len(found) == 12 and found[0] == found[-1], found
         seen.add(found[0][0])
+        time.sleep(random.random() / 2)
     return len(seen)
 
 

@@ -48,6 +48,10 @@ fn publish_beside_a_reader(s3: Option<S3>) {
     let publish = |n: u32| {
         let flags = ["--output", &output, "--set", &format!("n={n}")];
         run(project.submission("job.toml", &flags).envs(variables.clone())).succeeds();
+        // Each run would read the latest reports, and list them all.
+        if let Some(s3) = &s3 {
+            s3.objects("output/_runs").keys().for_each(|file| s3.remove(&format!("output/_runs/{file}")));
+        }
     };
     publish(0);
     let mut reader = python(LAKE);

@@ -162,7 +162,7 @@ fn a_missing_bucket_and_denied_access_each_have_their_message() {
         command
     };
     fails(&mut reading("s3://nonesuch/data"), &["s3://nonesuch/data", "the bucket does not exist"]);
-    assert_eq!(trial.s3.proxy.requests().len(), 1, "what cannot pass is not tried again");
+    assert_eq!(trial.s3.proxy.requests().len(), 2, "the log and the folder are each listed only once");
     let mut writing = trial.project.coordinator(&["submit", "job.toml", "--output", "s3://nonesuch/output"]);
     fails(writing.envs(trial.s3.variables()), &["s3://nonesuch/output", "the bucket does not exist"]);
     fails(&mut reading(&trial.s3.url("nothing")), &["the source `s` is missing"]);
