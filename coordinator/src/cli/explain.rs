@@ -13,7 +13,7 @@ use super::{json, print, warn};
 use crate::allow::Allowed;
 use crate::request::Request;
 use crate::run::explain::{self, ExplainedPartition, ExplainedSource, ExplainedTable, Explanation};
-use crate::run::{job_of, prepare};
+use crate::run::{examine_sources, prepare};
 use crate::sources::connector;
 
 /// More partitions in a row than this, with one reason, share a line.
@@ -21,7 +21,10 @@ const MAX_ALIKE_LINES: usize = 6;
 
 pub fn explain(args: &Explain) -> Result<u8> {
     let request = Request { tuning: args.tuning.clone(), ..args.scope.request(&args.job)? };
-    let job = if args.job_only { request.job()? } else { job_of(&request, &Allowed::default())? };
+    let mut job = request.job()?;
+    if !args.job_only {
+        job.sources = examine_sources(&job, &Allowed::default())?;
+    }
     let program = prepare(&job, &request, &Allowed::default())?;
     // As in a checkout without its data. An input that was named on the command line is expected to be there.
     let is_local_file = job

@@ -39,7 +39,7 @@ use thresher_sql::{Joins, Program, without_values};
 use tokio_util::sync::CancellationToken;
 
 use self::planning::Planning;
-pub use self::prepare::{job_of, prepare};
+pub use self::prepare::{examine_sources, prepare};
 use crate::allow::Allowed;
 use crate::delta::LOG_FOLDER;
 use crate::manifest::Manifest;
@@ -88,7 +88,7 @@ pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
     let span = Span::start("run", request.traceparent.as_deref());
     (report.status, report.trace_id) = (Status::Running, span.trace_id());
     let _log = telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
-    match job_of(request, host.allowed) {
+    match request.job() {
         Ok(job) => run_job(&job, request, &mut report, host, &span),
         Err(error) => report.end(Some(&error)),
     }
@@ -123,11 +123,11 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
         Ok(opened) => opened,
         Err(error) => return fail_before_start(job, report, host, &error),
     };
-    let as_submitted = match as_last_submitted(request, job, &old) {
-        Ok(as_submitted) => as_submitted,
+    let adjusted = match adjusted_job(request, job, &old, host.allowed) {
+        Ok(adjusted) => adjusted,
         Err(error) => return fail_before_start(job, report, host, &error),
     };
-    let (job, program) = as_submitted.as_ref().map_or((job, &program), |(job, program)| (job, program));
+    let (job, program) = adjusted.as_ref().map_or((job, &program), |(job, program)| (job, program));
     (host.begun)(report);
     let (staged, in_place) = (store.files(), delta::folders_written_in_place(job, &old));
     let context = Context { job, program, request, host, attempt, now: report.started, staged, in_place, span };
@@ -144,12 +144,21 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
     }
 }
 
-/// The job with the `$date` of the last `submit`, for a command that takes in no input. Removing a day must not move
-/// what is left to another.
-fn as_last_submitted(request: &Request, now: &Job, old: &Manifest) -> Result<Option<(Job, Program)>> {
-    let Some(day) = old.execution_day.filter(|_| !request.scope.reads_new_input()) else { return Ok(None) };
+/// The job as its input and output make it, if that differs: with the sources that are Delta tables, and for a command
+/// that takes in no input with the `$date` of the last `submit`. Removing a day must not move what is left to another.
+fn adjusted_job(
+    request: &Request,
+    declared: &Job,
+    old: &Manifest,
+    allowed: &Allowed,
+) -> Result<Option<(Job, Program)>> {
+    let (day, sources) =
+        (old.execution_day.filter(|_| !request.scope.reads_new_input()), examine_sources(declared, allowed)?);
+    if day.is_none() && !sources.iter().any(|source| source.is_delta) {
+        return Ok(None);
+    }
     let mut job = request.job()?;
-    (job.params.execution_day, job.sources) = (day, now.sources.clone());
+    (job.params.execution_day, job.sources) = (day.unwrap_or(job.params.execution_day), sources);
     let program = futures::executor::block_on(Program::compile(&job))?;
     Ok(Some((job, program)))
 }

@@ -21,9 +21,8 @@ use crate::request::{Request, Scope};
 use crate::sources::connector;
 use crate::store::CapturedFile;
 
-/// The request's job, in which the sources that are Delta tables are marked.
-pub fn job_of(request: &Request, allowed: &Allowed) -> Result<Job> {
-    let mut job = request.job()?;
+/// The job's sources, in which those that are Delta tables are marked.
+pub fn examine_sources(job: &Job, allowed: &Allowed) -> Result<Vec<Arc<Source>>> {
     // Whoever lists the source reports a failure, and refuses to take a table for plain files.
     let is_delta = |source: &Source| {
         source.kafka.is_none()
@@ -33,8 +32,7 @@ pub fn job_of(request: &Request, allowed: &Allowed) -> Result<Job> {
     let examine = |source: &Arc<Source>| {
         if is_delta(source) { source.as_delta_table().map(Arc::new) } else { Ok(source.clone()) }
     };
-    job.sources = try_map(&job.sources, examine)?;
-    Ok(job)
+    try_map(&job.sources, examine)
 }
 
 /// Validates the job's SQL and locations.

@@ -129,9 +129,7 @@ fn a_compaction_that_the_log_no_longer_shows_can_be_repaired(backend: &Backend) 
         project.remove(&format!("output/each/_delta_log/{version:020}.json"));
     }
     project.submit(&[]).exits(1).says(&["no longer has version", "verify --repair"]);
-    assert!(
-        project.run(&["verify", "job.toml", "--repair"], &[]).succeeds().warnings().contains("no longer shows why")
-    );
+    project.run(&["verify", "job.toml", "--repair"], &[]).succeeds().says(&["no longer shows why"]);
     project.submit(&[]).succeeds();
     assert_eq!(each(&project), before);
 }

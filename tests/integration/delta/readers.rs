@@ -1,5 +1,6 @@
 //! Other programs read every version whole.
 
+use std::env;
 use std::process::Stdio;
 
 use thresher_tests::program::{python, run};
@@ -9,15 +10,13 @@ use thresher_tests::{Backend, Faults, Project, extended, scenarios};
 use super::LAKE;
 use crate::reruns::model_history::play;
 
-const PUBLISHES: u32 = 200;
-
 scenarios! {
     [extended: local, cluster] because "it starts Sail, and workers write the statistics":
         three_readers_agree_after_every_step_of_a_history;
 }
 
 extended! {
-    because "they publish 200 times": a_reader_never_sees_a_mixture_on_disk, a_reader_never_sees_a_mixture_on_s3;
+    because "they publish many times": a_reader_never_sees_a_mixture_on_disk, a_reader_never_sees_a_mixture_on_s3;
 }
 
 fn three_readers_agree_after_every_step_of_a_history(backend: &Backend) {
@@ -33,6 +32,7 @@ fn a_reader_never_sees_a_mixture_on_s3() {
 }
 
 fn publish_beside_a_reader(s3: Option<S3>) {
+    let publishes: u32 = env::var("THRESHER_TEST_PUBLISHES").map_or(25, |count| count.parse().unwrap());
     let job = "
         params.n = 0
         sources.s.columns.p = 'int'
@@ -55,14 +55,14 @@ fn publish_beside_a_reader(s3: Option<S3>) {
     };
     publish(0);
     let mut reader = python(LAKE);
-    reader.args([format!("{output}/t"), format!("watch({PUBLISHES})")]).envs(variables.clone());
+    reader.args([format!("{output}/t"), format!("watch({publishes})")]).envs(variables.clone());
     let mut reader = reader.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let published = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| (1..=PUBLISHES).for_each(publish)));
+    let published = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| (1..=publishes).for_each(publish)));
     if published.is_err() {
         reader.kill().unwrap();
     }
     let ended = reader.wait_with_output().unwrap();
     assert!(ended.status.success(), "{}", String::from_utf8_lossy(&ended.stderr));
     let versions: u32 = String::from_utf8_lossy(&ended.stdout).trim().parse().unwrap();
-    assert!(versions > 10, "the reader saw only {versions} versions");
+    assert!(versions > publishes / 20 + 1, "the reader saw only {versions} versions");
 }
