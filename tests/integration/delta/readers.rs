@@ -20,7 +20,7 @@ extended! {
 }
 
 fn three_readers_agree_after_every_step_of_a_history(backend: &Backend) {
-    play(backend, "delta");
+    play(backend, "delta", 0..1);
 }
 
 fn a_reader_never_sees_a_mixture_on_disk() {

@@ -19,7 +19,11 @@ scenarios! {
 
 /// Two seeds, or those in `THRESHER_TEST_SEEDS`, such as `100..200`.
 pub fn seeds() -> Range<u64> {
-    let text = env::var("THRESHER_TEST_SEEDS").unwrap_or_else(|_| "0..2".to_owned());
+    seeds_or(0..2)
+}
+
+pub fn seeds_or(default: Range<u64>) -> Range<u64> {
+    let Ok(text) = env::var("THRESHER_TEST_SEEDS") else { return default };
     let (from, to) = text.split_once("..").expect("THRESHER_TEST_SEEDS must look like 100..200");
     from.parse().unwrap()..to.parse().unwrap()
 }

@@ -43,6 +43,8 @@ fn sort_by_all_keys(input: &Plan, window: &dyn WindowExpr) -> Plan {
         }
     }
     let has_new_keys = order.len() > original_length;
+    // A key of the ORDER BY may be equal to one of the PARTITION BY, and must not stand among those.
+    order.sort_by_key(|sorted| !window.partition_by().contains(&sorted.expr));
     match LexOrdering::new(order) {
         Some(order) if has_new_keys => {
             let unsorted = sort.map_or(input, SortExec::input).clone();
