@@ -101,8 +101,8 @@ TABLES = {
     "overall": Table(
         "merged",
         "",
-        "SELECT count(*) AS n, sum(price) AS price, round(CAST(avg(price) AS DOUBLE), 3) AS mean FROM lines WHERE "
-        "qty > 3",
+        "SELECT count(*) AS n, sum(price) AS price, round(CAST(avg(price) AS DOUBLE) * pi(), 1) AS mean "
+        "FROM lines WHERE qty > 3",
     ),
     "kinds": Table(
         "merged",
