@@ -9,6 +9,7 @@ pub mod measure;
 pub mod plan;
 pub mod quality;
 pub mod resources;
+pub mod scan;
 pub mod step;
 pub mod table;
 pub mod trace;

@@ -20,6 +20,7 @@ use thresher_base::panic::catch_panics;
 use thresher_base::resources::{default_memory, default_threads, parse_memory, parse_threads};
 use thresher_base::{Error, Result};
 use thresher_common::resources;
+use thresher_common::scan::ColumnCache;
 use thresher_node::cluster::etcd::EtcdArgs;
 use thresher_node::cluster::{FlightClients, Listener, SecurityArgs};
 use thresher_node::process::{configure_allocator, on_interrupt};
@@ -127,10 +128,12 @@ fn run(args: Args) -> Result<()> {
         let host = args.advertise.or_else(|| (!address.ip().is_unspecified()).then(|| address.ip().to_string()));
         let hello = Hello { version: VERSION.into(), host, port: address.port().into(), slots: slots as u32, memory };
         let clients = Arc::new(FlightClients::new(security.clone()));
-        let runtime_env = resources::runtime_env(memory)?;
+        thresher_storage::objects::enable_cache(memory);
+        let cache = Arc::new(ColumnCache::new(memory));
+        let runtime_env = resources::runtime_env(memory, cache.clone())?;
         let metrics = Arc::new(Metrics::new(slots, memory, runtime_env.clone(), drain.clone()));
         args.http.serve(&security, metrics.clone(), |_| axum::Router::new()).await?;
-        let runner = Arc::new(TaskRunner::new(folder.shuffle_path(), slots, runtime_env, clients, metrics));
+        let runner = Arc::new(TaskRunner::new(folder.shuffle_path(), slots, runtime_env, cache, clients, metrics));
         let member = Member { security, hello, runner, folder: &folder, supervisor: supervisor.clone(), drain };
         tokio::select! {
             result = member.serve(&discovery) => result,

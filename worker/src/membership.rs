@@ -17,6 +17,7 @@ use thresher_proto::membership_client::MembershipClient;
 use thresher_proto::{
     Empty, FromWorker, Hello, MAX_MESSAGE_BYTES, TaskDone, TaskId, TaskLabel, ToWorker, from_worker, to_worker,
 };
+use thresher_storage::{PendingFlushes, objects};
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -25,11 +26,13 @@ use tonic::{Code, Status, Streaming};
 
 use crate::discovery::Discovery;
 use crate::supervisor::Supervisor;
-use crate::task::{Assignment, TaskRunner};
+use crate::task::{Assignment, TaskRunner, empty_status};
 use crate::work_folder::WorkFolder;
 
 const MIN_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
+/// A worker is not told when a run ends, so it drops the columns and objects that no task has read for this long.
+const CACHE_LIFETIME: Duration = Duration::from_secs(60);
 const NEW_LEADER: &str = "another coordinator leads now";
 
 pub struct Member<'a> {
@@ -135,12 +138,25 @@ impl Member<'_> {
         label: TaskLabel,
         worker: &str,
         plan: &mut PlanTasks,
+        outgoing: Outgoing,
     ) -> impl Future<Output = (TaskId, TaskDone)> + use<> {
         let (id, cancel) = (TaskId { plan: task.job_id.clone(), task: task.task_id }, plan.cancel.child_token());
         plan.tasks.insert(id.task, cancel.clone());
-        let assignment = Assignment { task, label, worker: worker.to_owned(), cancel };
-        let done = self.supervisor.clone().run(self.runner.clone(), assignment, plan.writers.guard());
-        async { (id, done.await) }
+        let (flushes, without_result) = (Arc::new(PendingFlushes::default()), empty_status(&task).encode_to_vec());
+        let assignment = Assignment { task, label, worker: worker.to_owned(), cancel, flushes: flushes.clone() };
+        let computing = self.supervisor.clone().run(self.runner.clone(), assignment, plan.writers.guard());
+        async move {
+            let mut done = computing.await;
+            if !flushes.is_empty() {
+                send(&outgoing, from_worker::Message::Flushing(Empty {}));
+                let flushed = tokio::task::spawn_blocking(move || flushes.wait()).await;
+                if let Err(error) = flushed.map_err(Error::internal).flatten() {
+                    (done.status, done.error) = (without_result, serde_json::to_string(&error).ok());
+                }
+                done.was_flushing = true;
+            }
+            (id, done)
+        }
     }
 
     /// Runs the tasks that one coordinator sends. Returns `Ok` once that has released this worker.
@@ -165,7 +181,11 @@ impl Member<'_> {
                     send(outgoing, from_worker::Message::Drain(Empty {}));
                 }
                 () = &mut new_leader => break Err(Status::unavailable(NEW_LEADER)),
-                _ = heartbeat.tick() => send(outgoing, from_worker::Message::Heartbeat(Empty {})),
+                _ = heartbeat.tick() => {
+                    send(outgoing, from_worker::Message::Heartbeat(Empty {}));
+                    self.runner.cache.evict_unused_for(CACHE_LIFETIME);
+                    objects::clear_cache_unused_for(CACHE_LIFETIME);
+                }
                 Some(done) = running.join_next() => {
                     let Ok((TaskId { plan, task }, done)) = done else { break Err(Status::internal("a task stopped")) };
                     if let Some(plan) = plans.get_mut(&plan) {
@@ -182,7 +202,7 @@ impl Member<'_> {
                     Ok(Some((to_worker::Message::Task(bytes), label))) => {
                         let Ok(task) = TaskDefinition::decode(&*bytes) else { break Err(Status::internal("a task was unreadable")) };
                         let plan = plans.entry(task.job_id.clone()).or_default();
-                        running.spawn(self.start_task(task, label.unwrap_or_default(), &id, plan));
+                        running.spawn(self.start_task(task, label.unwrap_or_default(), &id, plan, outgoing.clone()));
                     }
                     Ok(Some((to_worker::Message::Cancel(TaskId { plan, task }), _))) => {
                         if let Some(cancel) = plans.get(&plan).and_then(|plan| plan.tasks.get(&task)) {

@@ -19,15 +19,21 @@ use ballista_executor::metrics::LoggingMetricsCollector;
 use datafusion::execution::TaskContext;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::StreamExt;
 use prost::Message;
 use thresher_base::Error;
-use thresher_common::plan::{ProgressMeter, TaskMetricsTotal, cancellable, stage_name};
+use thresher_common::plan::{
+    Plan, ProgressMeter, TaskMetricsTotal, WrapStreamExec, cancellable, push_down_filters, stage_name,
+};
+use thresher_common::scan::{ColumnCache, compact_if_sparse};
 use thresher_common::trace;
 use thresher_node::cluster::FlightClients;
 use thresher_node::workarounds::{FetchError, FirstError, LiveTaskGuard, ShuffleReads};
 use thresher_node::{cluster, telemetry};
 use thresher_proto::{TaskDone, TaskLabel};
 use thresher_sql::{plan_error, without_values};
+use thresher_storage::PendingFlushes;
 use tokio_util::sync::CancellationToken;
 
 use crate::fault;
@@ -39,6 +45,7 @@ pub struct TaskRunner {
     executor: Executor,
     engine: Arc<DefaultExecutionEngine>,
     codec: BallistaCodec,
+    pub cache: Arc<ColumnCache>,
     pub metrics: Arc<Metrics>,
 }
 
@@ -48,6 +55,8 @@ pub struct Assignment {
     pub label: TaskLabel,
     pub worker: String,
     pub cancel: CancellationToken,
+    /// The task has not succeeded until these have.
+    pub flushes: Arc<PendingFlushes>,
 }
 
 /// One guard for the task's plan and one for its supervisor. They are dropped once nothing of the task runs or can
@@ -69,6 +78,7 @@ impl TaskRunner {
         folder: String,
         slots: usize,
         runtime_env: Arc<RuntimeEnv>,
+        cache: Arc<ColumnCache>,
         clients: Arc<FlightClients>,
         metrics: Arc<Metrics>,
     ) -> Self {
@@ -84,12 +94,12 @@ impl TaskRunner {
             slots,
             engine.clone(),
         );
-        Self { executor, engine, codec: cluster::codec(), metrics }
+        Self { executor, engine, codec: cluster::codec(), cache, metrics }
     }
 
     /// Always returns a report, since the coordinator counts a slot as taken until it has one.
     pub async fn run(self: Arc<Self>, assignment: Assignment, guards: TaskGuards) -> TaskDone {
-        let Assignment { task, label, worker, cancel } = assignment;
+        let Assignment { task, label, worker, cancel, flushes } = assignment;
         let started = Instant::now();
         let earlier_failures = task.task_attempt_num;
         let mut status = empty_status(&task);
@@ -99,6 +109,7 @@ impl TaskRunner {
             task,
             &mut observed,
             &cancel,
+            flushes,
             guards,
         )));
         let result = running.await.unwrap_or_else(|_| Err(BallistaError::Internal(String::new())));
@@ -160,6 +171,7 @@ impl TaskRunner {
             read_rows: progress.rows,
             read_bytes: progress.bytes,
             shuffle_reads: observed.shuffle.into_reads(),
+            was_flushing: false,
         }
     }
 
@@ -168,6 +180,7 @@ impl TaskRunner {
         task: TaskDefinition,
         observed: &mut TaskObservations,
         cancel: &CancellationToken,
+        flushes: Arc<PendingFlushes>,
         guards: TaskGuards,
     ) -> Result<Vec<ShuffleWritePartition>, BallistaError> {
         let Self { executor, engine, codec, .. } = self;
@@ -189,8 +202,8 @@ impl TaskRunner {
         // The root must stay Ballista's shuffle writer.
         let mut inputs = Vec::new();
         for input in task.plan.children() {
-            let input = cancellable(observed.shuffle.watch(input.clone())?, cancel)?;
-            inputs.push(observed.first_error.watch(input));
+            let input = cancellable(push_down_filters(observed.shuffle.watch(input.clone())?)?, cancel)?;
+            inputs.push(observed.first_error.watch(compacting(input)));
         }
         let plan = replace_children_if_necessary(task.plan, inputs)?;
 
@@ -209,7 +222,7 @@ impl TaskRunner {
         let context = TaskContext::new(
             None,
             task.session_id,
-            config.with_extension(Arc::new(guards)),
+            config.with_extension(Arc::new(guards)).with_extension(self.cache.clone()).with_extension(flushes),
             functions.scalar_functions.clone(),
             functions.higher_order_functions.clone(),
             functions.aggregate_functions.clone(),
@@ -222,6 +235,14 @@ impl TaskRunner {
         fault::after_task(name);
         result
     }
+}
+
+/// A shuffle file would otherwise get every buffer that a batch's string views point into.
+fn compacting(plan: Plan) -> Plan {
+    WrapStreamExec::plan("Compact", plan, |_, batches| {
+        let schema = batches.schema();
+        Box::pin(RecordBatchStreamAdapter::new(schema, batches.map(|batch| Ok(compact_if_sparse(&batch?)?))))
+    })
 }
 
 /// A status that identifies the task, and does not yet say how it ended.

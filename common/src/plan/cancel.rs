@@ -29,6 +29,7 @@ use thresher_base::Error;
 use thresher_sql::{external, with_cancellation};
 use tokio_util::sync::CancellationToken;
 
+use super::lookup::LookupJoinExec;
 use super::{Plan, StepExec, WrapStreamExec};
 
 /// Wraps the operators of a plan that is about to run in this process, so that they stop when `token` is cancelled.
@@ -61,6 +62,11 @@ fn with_cancellable_condition(plan: Plan, token: &CancellationToken) -> Result<P
         let condition = CancellableExpr { inner: filter.expression().clone(), token: token.clone() };
         Some(JoinFilter::new(Arc::new(condition), filter.column_indices().to_vec(), filter.schema().clone()))
     };
+    if let Some(lookup) = plan.downcast_ref::<LookupJoinExec>()
+        && let Some(filter) = lookup.join.filter()
+    {
+        return Ok(lookup.with_join(lookup.join.builder().with_filter(cancellable_filter(filter)).build()?));
+    }
     if let Some(join) = plan.downcast_ref::<HashJoinExec>()
         && let Some(filter) = join.filter()
     {

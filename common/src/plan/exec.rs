@@ -23,7 +23,8 @@ use thresher_sql::external;
 
 use super::progress::ProgressReporter;
 use super::work_stealing::WorkQueues;
-use super::{Plan, Step, TaskLog, TaskMetricsTotal, TaskRecord, epoch_millis};
+use super::{Estimate, Plan, StageTrace, Step, TaskLog, TaskMetricsTotal, TaskRecord, epoch_millis};
+use crate::scan::ScanFilter;
 use crate::step::{Pull, StepTask, TaskMetrics};
 use crate::trace::Span;
 
@@ -32,8 +33,11 @@ use crate::trace::Span;
 pub struct StepDescription {
     stage: String,
     step: Step,
-    /// The estimated rows and bytes, by which DataFusion chooses the sides of a join.
-    estimate: Option<(u64, u64)>,
+    /// The estimated rows and bytes, by which Ballista decides whether to broadcast the side of a join.
+    size: Option<(u64, u64)>,
+    /// Of a scan's rows. Only planning needs it.
+    #[serde(skip)]
+    estimate: Option<Estimate>,
 }
 
 #[derive(Debug, Clone)]
@@ -41,6 +45,7 @@ pub struct StepExec {
     pub description: Arc<StepDescription>,
     input: Plan,
     properties: Arc<PlanProperties>,
+    filter: Arc<ScanFilter>,
     /// It is set only where work stealing is enabled.
     queues: OnceLock<Arc<WorkQueues>>,
 }
@@ -48,11 +53,15 @@ pub struct StepExec {
 impl StepExec {
     /// `stage` names its tasks in the run report.
     pub fn plan(stage: impl Into<String>, step: Step, input: Plan) -> Plan {
-        Self::from_description(Arc::new(StepDescription { stage: stage.into(), step, estimate: None }), input)
+        Self::from_description(
+            Arc::new(StepDescription { stage: stage.into(), step, size: None, estimate: None }),
+            input,
+        )
     }
 
-    pub(super) fn scan(stage: String, step: Step, input: Plan, rows: u64, bytes: u64) -> Plan {
-        Self::from_description(Arc::new(StepDescription { stage, step, estimate: Some((rows, bytes)) }), input)
+    pub(super) fn scan(stage: String, step: Step, input: Plan, estimate: Estimate) -> Plan {
+        let size = Some((estimate.rows as u64, estimate.bytes(&step.schema()) as u64));
+        Self::from_description(Arc::new(StepDescription { stage, step, size, estimate: Some(estimate) }), input)
     }
 
     pub fn from_description(description: Arc<StepDescription>, input: Plan) -> Plan {
@@ -62,11 +71,34 @@ impl StepExec {
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        Arc::new(Self { description, input, properties: Arc::new(properties), queues: OnceLock::new() })
+        Arc::new(Self {
+            description,
+            input,
+            properties: Arc::new(properties),
+            filter: Arc::default(),
+            queues: OnceLock::new(),
+        })
+    }
+
+    pub(super) fn takes_filter(&self) -> bool {
+        self.description.step.takes_filter()
+    }
+
+    /// Only for a plan that is about to run. `properties` are those of the rows that pass.
+    pub(super) fn with_filter(&self, filter: ScanFilter, properties: Arc<PlanProperties>) -> Plan {
+        Arc::new(Self { filter: Arc::new(filter), properties, ..self.clone() })
+    }
+
+    pub(super) fn estimate(&self) -> Option<&Estimate> {
+        self.description.estimate.as_ref()
     }
 
     pub fn is_scan(&self) -> bool {
         self.description.step.is_scan()
+    }
+
+    pub fn writes_table(&self) -> bool {
+        matches!(self.description.step, Step::WriteTable(_))
     }
 
     /// Whether its input is a list of splits, and not another plan.
@@ -115,7 +147,7 @@ impl ExecutionPlan for StepExec {
 
     /// A table's `ORDER BY` must survive below its writer.
     fn maintains_input_order(&self) -> Vec<bool> {
-        vec![matches!(self.description.step, Step::WriteTable(_))]
+        vec![self.writes_table()]
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -131,12 +163,18 @@ impl ExecutionPlan for StepExec {
 
     fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
         let input = children.pop().ok_or_else(|| internal_datafusion_err!("a step has one input"))?;
-        Ok(Self::from_description(self.description.clone(), input))
+        // A scan's input is its list of splits, which has other partitions in a task than in its stage.
+        let is_same_list = self.is_scan()
+            && self.input.output_partitioning().partition_count() == input.output_partitioning().partition_count();
+        Ok(match is_same_list {
+            true => Arc::new(Self { input, queues: OnceLock::new(), ..Self::clone(&self) }),
+            false => Self::from_description(self.description.clone(), input),
+        })
     }
 
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
         let mut statistics = Statistics::new_unknown(&self.schema());
-        if let Some((rows, bytes)) = self.description.estimate {
+        if let Some((rows, bytes)) = self.description.size {
             let partitions = args.partition().map_or(1, |_| self.properties.partitioning.partition_count());
             statistics.num_rows = Precision::Inexact(rows as usize / partitions);
             statistics.total_byte_size = Precision::Inexact(bytes as usize / partitions);
@@ -150,13 +188,14 @@ impl ExecutionPlan for StepExec {
             input = queues.clone().stream_for(partition, input);
         }
         let task = TaskDriver {
-            step_task: self.description.step.start(self.input.schema(), &context).map_err(external)?,
+            step_task: self.description.step.start(self.input.schema(), &self.filter, &context).map_err(external)?,
             input: Some(input),
             description: self.description.clone(),
             // A scan runs within the task of whatever reads it.
             log: context.session_config().get_extension().filter(|_| !self.is_scan()),
             total: context.session_config().get_extension(),
             progress: context.session_config().get_extension().map(ProgressReporter::new),
+            parent: context.session_config().get_extension(),
             started: None,
         };
         let batches = stream::try_unfold(task, |mut task| async { Ok(task.next().await?.map(|batch| (batch, task))) });
@@ -176,6 +215,7 @@ struct TaskDriver {
     log: Option<Arc<TaskLog>>,
     total: Option<Arc<TaskMetricsTotal>>,
     progress: Option<ProgressReporter>,
+    parent: Option<Arc<StageTrace>>,
     started: Option<(Instant, Option<Span>)>,
 }
 
@@ -215,7 +255,7 @@ impl TaskDriver {
     /// input, so waiting for it does not count.
     fn start_clock(&mut self) {
         self.started.get_or_insert_with(|| {
-            let parent = self.log.as_ref().and_then(|log| log.traceparent.lock().clone());
+            let parent = self.log.as_ref().and(self.parent.as_ref()).and_then(|stage| stage.0.clone());
             (Instant::now(), parent.map(|parent| Span::start("task", Some(&parent))))
         });
     }

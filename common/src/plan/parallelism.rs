@@ -13,6 +13,11 @@ pub struct Parallelism {
 }
 
 impl Parallelism {
+    /// Whether all tasks run in this process, and so share its memory and steal each other's work.
+    pub fn is_local(&self) -> bool {
+        self.task_bytes.is_none()
+    }
+
     /// Cuts a list into ranges of about equal weight, one for each task, the heaviest first. There is always at least
     /// one.
     ///

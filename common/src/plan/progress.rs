@@ -25,6 +25,10 @@ impl ProgressMeter {
         *self.0.lock() = Progress { stage: stage.to_owned(), total, ..Progress::default() };
     }
 
+    pub fn rename(&self, stage: &str) {
+        stage.clone_into(&mut self.0.lock().stage);
+    }
+
     /// Adds to the total, when the stage turns out to read more.
     pub fn expect(&self, bytes: u64) {
         self.0.lock().total += bytes;

@@ -6,18 +6,16 @@ use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::logical_expr::{Expr, TableType};
-use thresher_base::{Location, OrInternal, Result};
+use thresher_base::{Location, Result};
 use thresher_formats::output::TableFile;
 use thresher_job::Source;
 use thresher_sql::external;
 
-use super::{Parallelism, Plan, Step, StepExec, work_list};
+use super::{Estimate, Parallelism, Plan, Step, StepExec, work_list};
 use crate::measure::Measure;
 use crate::quality::{JudgedSplit, Rows, View};
+use crate::scan::{ColumnSketch, Sharing};
 use crate::table::{ReadTable, TableSplit};
-
-/// The assumed size of an Arrow value, for estimating bytes from a number of rows.
-const VALUE_BYTES: u64 = 16;
 
 #[derive(Debug)]
 pub struct InputProvider {
@@ -27,7 +25,9 @@ pub struct InputProvider {
     source: Option<Arc<Source>>,
     /// As [`View::measure`].
     pub measure: Option<(Arc<Measure>, Location)>,
+    pub sharing: Option<Sharing>,
     work: Plan,
+    estimate: Estimate,
     rows: u64,
     bytes: u64,
 }
@@ -45,6 +45,8 @@ impl InputProvider {
             schema: source.schema(),
             source: Some(source.clone()),
             measure: None,
+            sharing: None,
+            estimate: Estimate::of_input(rows, source.columns.len(), &source.key, &[]),
             work: work_list(splits, |split| split.split.weight(), parallelism)?,
             rows,
             bytes: splits.iter().map(|split| split.split.weight()).sum(),
@@ -53,15 +55,23 @@ impl InputProvider {
 
     pub fn table(name: &str, schema: &SchemaRef, files: &[TableFile], parallelism: &Parallelism) -> Result<Self> {
         let splits: Vec<_> = files.iter().flat_map(TableSplit::for_file).collect();
+        let rows = files.iter().map(|file| file.rows).sum();
         Ok(Self {
             name: name.to_owned(),
             schema: schema.clone(),
             source: None,
             measure: None,
+            sharing: None,
+            estimate: Estimate::of_input(rows, schema.fields().len(), &[], &[]),
             work: work_list(&splits, |split| split.weight(), parallelism)?,
-            rows: files.iter().map(|file| file.rows).sum(),
+            rows,
             bytes: files.iter().map(|file| file.file.size).sum(),
         })
+    }
+
+    /// Tells the planner more than the number of rows.
+    pub fn with_statistics(self, key: &[usize], sketches: &[(usize, ColumnSketch)]) -> Self {
+        Self { estimate: Estimate::of_input(self.rows, self.schema.fields().len(), key, sketches), ..self }
     }
 
     pub fn rows(&self) -> u64 {
@@ -75,17 +85,17 @@ impl InputProvider {
 
     /// A plan that gives these columns of every row.
     pub fn read(&self, columns: Vec<usize>) -> Result<Plan> {
-        let bytes_per_column = self.bytes / self.schema.fields().len().max(1) as u64;
-        let bytes = columns.len().max(1) as u64 * bytes_per_column.max(self.rows * VALUE_BYTES);
+        let (estimate, sharing) = (self.estimate.project(&columns), self.sharing.clone());
         let step = match &self.source {
             Some(source) => Step::View(View {
                 source: source.clone(),
                 rows: Rows::Accepted(columns),
                 measure: self.measure.clone(),
+                sharing,
             }),
-            None => Step::ReadTable(ReadTable::new(&self.schema.project(&columns).or_internal()?)),
+            None => Step::ReadTable(ReadTable::new(&self.schema, columns, sharing)?),
         };
-        Ok(StepExec::scan(format!("read {}", self.name), step, self.work.clone(), self.rows, bytes))
+        Ok(StepExec::scan(format!("read {}", self.name), step, self.work.clone(), estimate))
     }
 }
 

@@ -7,7 +7,8 @@ use datafusion::execution::TaskContext;
 use serde::{Deserialize, Serialize};
 use thresher_base::Result;
 
-use crate::quality::{CompareKeys, Finalize, Judge, Keys, RowsToStore, View};
+use crate::quality::{CompareKeys, Finalize, Judge, Keys, Rows, RowsToStore, View};
+use crate::scan::{ScanFilter, ScanOptions};
 use crate::step::{StepTask, message};
 use crate::table::{Collect, FailingRows, Fold, HashRows, HashSums, ReadTable, WriteTable, failing_rows_schema};
 
@@ -52,6 +53,11 @@ impl Step {
         matches!(self, Self::View(_) | Self::RowsToStore(_) | Self::ReadTable(_))
     }
 
+    /// Whether it can apply a [`ScanFilter`].
+    pub(super) fn takes_filter(&self) -> bool {
+        matches!(self, Self::View(View { rows: Rows::Accepted(_), .. }) | Self::ReadTable(_))
+    }
+
     pub(super) fn schema(&self) -> SchemaRef {
         match self {
             Self::View(view) => view.schema(),
@@ -63,15 +69,21 @@ impl Step {
         }
     }
 
-    pub(super) fn start(&self, input: SchemaRef, context: &TaskContext) -> Result<Box<dyn StepTask>> {
+    pub(super) fn start(
+        &self,
+        input: SchemaRef,
+        filter: &Arc<ScanFilter>,
+        context: &TaskContext,
+    ) -> Result<Box<dyn StepTask>> {
+        let scan = || ScanOptions { filter: filter.clone(), cache: context.session_config().get_extension() };
         Ok(match self {
             Self::Judge(judge) => Box::new(judge.start()?),
             Self::Keys(keys) => Box::new(keys.start()),
             Self::CompareKeys(compare) => Box::new(compare.start(context.memory_pool())),
             Self::Finalize(finalize) => Box::new(finalize.start()),
-            Self::View(view) => Box::new(view.start()),
+            Self::View(view) => Box::new(view.start(scan())?),
             Self::RowsToStore(rows) => Box::new(rows.start()),
-            Self::ReadTable(read) => Box::new(read.start()),
+            Self::ReadTable(read) => Box::new(read.start(scan())?),
             Self::WriteTable(write) => Box::new(write.start(input, context.session_config().get_extension())?),
             Self::FailingRows(rows) => Box::new(rows.start()?),
             Self::Collect(collect) => Box::new(collect.start()),

@@ -22,9 +22,11 @@ pub struct TaskRecord {
 #[derive(Debug, Default)]
 pub struct TaskLog {
     pub tasks: Mutex<Vec<TaskRecord>>,
-    /// The span of the stage that is running, which is the parent of its tasks' spans.
-    pub traceparent: Mutex<Option<String>>,
 }
+
+/// A session extension with the `traceparent` of a local plan's stage, which is the parent of its tasks' spans.
+#[derive(Debug)]
+pub struct StageTrace(pub Option<String>);
 
 /// A session extension in which the steps of one task on a worker merge their metrics.
 #[derive(Debug, Default)]

@@ -12,14 +12,16 @@ use datafusion::physical_plan::SendableRecordBatchStream;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::filter::FilterExec;
-use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::union::UnionExec;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+use super::lookup::LookupJoinExec;
 use super::{Plan, StepExec};
 
 /// A task that runs out of work sooner than this steals none. Stealing would gain little, and would cut a small table
@@ -36,7 +38,9 @@ pub fn enable_work_stealing(plan: &Plan) {
     let runs_input_once = step.is_some()
         || plan.is::<ProjectionExec>()
         || plan.is::<FilterExec>()
-        || plan.is::<HashJoinExec>()
+        || plan.is::<LookupJoinExec>()
+        || plan.is::<SortExec>()
+        || plan.is::<SortPreservingMergeExec>()
         || plan.is::<AggregateExec>()
         || plan.is::<RepartitionExec>()
         || plan.is::<CoalescePartitionsExec>()

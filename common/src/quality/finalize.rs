@@ -2,6 +2,7 @@
 //! stages the verdict.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{BooleanBufferBuilder, RecordBatch};
@@ -10,12 +11,16 @@ use serde::{Deserialize, Serialize};
 use thresher_base::{Error, Location, Result};
 use thresher_formats::input::Findings;
 use thresher_job::Source;
-use thresher_storage::{FileRef, stage};
+use thresher_storage::stage;
 
 use super::reason::{Counts, Reasons};
-use super::verdict::{Verdict, VerdictBuilder};
+use super::verdict::{StagedVerdict, Verdict, VerdictBuilder};
+use crate::scan::ColumnSketch;
 use crate::step::message::{MessageKind, Outbox, messages};
 use crate::step::{Pull, StepTask, TaskMetrics};
+
+/// Verdicts share a file up to this size, since an object store takes a request for each file.
+const FILE_BYTES: usize = 4 << 20;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Finalize {
@@ -31,14 +36,24 @@ pub struct SplitOutcome {
     pub split: u32,
     /// The findings of each of the split's files.
     pub findings: Vec<Findings>,
-    pub verdict: Option<FileRef>,
+    /// Of all its rows, the rejected ones too.
+    pub sketches: Vec<(usize, ColumnSketch)>,
+    pub verdict: Option<StagedVerdict>,
     pub counts: Counts,
 }
 
 impl Finalize {
     pub(crate) fn start(&self) -> impl StepTask + use<> {
         let reasons = Reasons::of(&self.source);
-        FinalizeTask { step: self.clone(), reasons, splits: BTreeMap::new(), outbox: Outbox::default(), rows: 0 }
+        FinalizeTask {
+            step: self.clone(),
+            reasons,
+            splits: BTreeMap::new(),
+            finalized: Vec::new(),
+            encoded: Vec::new(),
+            outbox: Outbox::default(),
+            rows: 0,
+        }
     }
 }
 
@@ -46,6 +61,9 @@ struct FinalizeTask {
     step: Finalize,
     reasons: Reasons,
     splits: BTreeMap<u32, SplitMessages>,
+    /// The outcomes whose verdicts are not staged yet, each with its range of `encoded`.
+    finalized: Vec<(SplitOutcome, Range<u64>)>,
+    encoded: Vec<u8>,
     outbox: Outbox,
     rows: u64,
 }
@@ -54,11 +72,12 @@ struct FinalizeTask {
 struct SplitMessages {
     verdict: Option<Verdict>,
     findings: Vec<Findings>,
+    sketches: Vec<(usize, ColumnSketch)>,
     failed: BooleanBufferBuilder,
 }
 
 impl FinalizeTask {
-    fn finalize_split(&self, split: u32, mut received: SplitMessages) -> Result<SplitOutcome> {
+    fn finalize_split(&mut self, split: u32, mut received: SplitMessages) -> Result<()> {
         let mut judged = received.verdict.ok_or_else(|| Error::internal("a split's verdict was lost"))?;
         let added_reason = self.step.check.map_or(self.reasons.duplicate(), |check| self.reasons.check(check));
         let mut verdict = VerdictBuilder::default();
@@ -95,23 +114,41 @@ impl FinalizeTask {
             }
         }
         counts.accepted = counts.read - counts.rejected;
-        let staged = if rows_by_set.is_empty() {
-            None
-        } else {
-            Some(stage(&self.step.folder, "verdict", &verdict.encode(counts.read))?)
-        };
-        Ok(SplitOutcome { split, findings: received.findings, verdict: staged, counts })
+        let start = self.encoded.len() as u64;
+        if !rows_by_set.is_empty() {
+            self.encoded.extend(verdict.encode(counts.read));
+        }
+        self.rows += counts.read;
+        let outcome =
+            SplitOutcome { split, findings: received.findings, sketches: received.sketches, verdict: None, counts };
+        self.finalized.push((outcome, start..self.encoded.len() as u64));
+        Ok(())
+    }
+
+    fn stage_verdicts(&mut self) -> Result<()> {
+        let encoded = std::mem::take(&mut self.encoded);
+        let file = (!encoded.is_empty()).then(|| stage(&self.step.folder, "verdict", &encoded)).transpose()?;
+        for (outcome, range) in self.finalized.drain(..) {
+            let verdict = file.clone().filter(|_| !range.is_empty()).map(|file| StagedVerdict { file, range });
+            self.outbox.send_json(outcome.split, MessageKind::Outcome, &SplitOutcome { verdict, ..outcome })?;
+        }
+        Ok(())
     }
 }
 
 impl StepTask for FinalizeTask {
     fn push(&mut self, batch: RecordBatch) -> Result<()> {
         for message in messages(&batch) {
-            let empty = || SplitMessages { verdict: None, findings: Vec::new(), failed: BooleanBufferBuilder::new(0) };
+            let empty = || SplitMessages {
+                verdict: None,
+                findings: Vec::new(),
+                sketches: Vec::new(),
+                failed: BooleanBufferBuilder::new(0),
+            };
             let split = self.splits.entry(message.route).or_insert_with(empty);
             match message.kind {
                 MessageKind::Verdict => split.verdict = Some(Verdict::decode(Bytes::copy_from_slice(&message.body))?),
-                MessageKind::Outcome => split.findings = message.json()?,
+                MessageKind::Outcome => (split.findings, split.sketches) = message.json()?,
                 MessageKind::Failed => {
                     for row in message.body.as_chunks().0.iter().map(|row| u64::from_le_bytes(*row) as usize) {
                         split.failed.resize(split.failed.len().max(row + 1));
@@ -131,9 +168,10 @@ impl StepTask for FinalizeTask {
             return self.outbox.idle();
         }
         let Some((split, received)) = self.splits.pop_first() else { return self.outbox.idle() };
-        let outcome = self.finalize_split(split, received)?;
-        self.rows += outcome.counts.read;
-        self.outbox.send_json(split, MessageKind::Outcome, &outcome)?;
+        self.finalize_split(split, received)?;
+        if self.splits.is_empty() || self.encoded.len() >= FILE_BYTES {
+            self.stage_verdicts()?;
+        }
         self.outbox.busy()
     }
 

@@ -20,6 +20,7 @@ use super::pairs::{PairSender, Position, position, send_failed};
 use super::reason::{Reason, Reasons};
 use super::split::{PartitionedFileReader, Split, column_arrays, need_values};
 use super::verdict::{PackedMarks, Verdict, VerdictBuilder};
+use crate::scan::ColumnSketch;
 use crate::step::message::{MessageKind, Outbox, parse_json_messages};
 use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 
@@ -37,6 +38,8 @@ pub struct Judge {
     apart_by: Vec<usize>,
     /// The columns of [`Split::outranked`], if any split has that.
     deciding: Vec<usize>,
+    /// The columns that each split gets a [`ColumnSketch`] of.
+    sketched: Vec<usize>,
     #[serde(skip)]
     key_sets: OnceLock<Result<Vec<(usize, KeySet)>>>,
 }
@@ -54,7 +57,22 @@ impl Judge {
     pub fn new(source: Arc<Source>, is_whole: bool, params: Params, now: DateTime<Utc>, purpose: JudgeMode) -> Self {
         let mut apart_by = source.partition_columns.clone();
         apart_by.retain(|column| !is_whole && source.has_key_across_partitions() && !source.key.contains(column));
-        Self { source, params, now, purpose, apart_by, deciding: Vec::new(), key_sets: OnceLock::new() }
+        Self {
+            source,
+            params,
+            now,
+            purpose,
+            apart_by,
+            deciding: Vec::new(),
+            sketched: Vec::new(),
+            key_sets: OnceLock::new(),
+        }
+    }
+
+    pub fn sketching(mut self, columns: impl Iterator<Item = usize>) -> Self {
+        self.sketched =
+            columns.filter(|&column| ColumnSketch::supports(&self.source.columns[column].data_type())).collect();
+        self
     }
 
     pub fn for_splits(mut self, splits: &[Split]) -> Self {
@@ -95,12 +113,8 @@ impl Judge {
             return need_values(source, columns.iter().copied());
         }
         let referring = source.references().flat_map(|(_, reference)| source.column_indices(&reference.on));
-        let mut needs = need_values(
-            source,
-            referring.chain(
-                checks.valued_columns().iter().chain(&source.key).chain(&self.apart_by).chain(&self.deciding).copied(),
-            ),
-        );
+        let others = [checks.valued_columns(), &source.key, &self.apart_by, &self.deciding, &self.sketched];
+        let mut needs = need_values(source, referring.chain(others.concat()));
         for (index, column) in source.columns.iter().enumerate() {
             needs[index] = match needs[index] {
                 Need::Nothing if !column.takes_any_text() => Need::Values,
@@ -207,6 +221,7 @@ struct OpenSplit {
     reader: Option<PartitionedFileReader>,
     /// The findings of each of the split's files that has been read.
     findings: Vec<Findings>,
+    sketches: Vec<(usize, ColumnSketch)>,
     /// The verdicts of [`Split::joined`], by the index of their check.
     joined: Vec<(usize, Verdict)>,
     displaced: StoredHashes,
@@ -237,7 +252,7 @@ impl JudgeTask {
             (None, Some(file)) => PartitionedFileReader::open(&judge.source, file, &self.rules.needs, None)?,
             (None, None) => {
                 self.outbox.send(open.split.id, MessageKind::Verdict, &open.verdict.encode(open.rows));
-                self.outbox.send_json(open.split.id, MessageKind::Outcome, &open.findings)?;
+                self.outbox.send_json(open.split.id, MessageKind::Outcome, &(open.findings, open.sketches))?;
                 return Ok(None);
             }
         };
@@ -256,6 +271,9 @@ impl JudgeTask {
     }
 
     fn judge(&mut self, batch: &Batch, open: &mut OpenSplit) -> Result<()> {
+        for (column, sketch) in &mut open.sketches {
+            batch.columns[*column].iter().try_for_each(|values| sketch.add(&values.array))?;
+        }
         let failures = self.rules.failures(batch, open, &mut self.hasher)?;
         let mut rejected = vec![false; batch.rows];
         let mut reasons = Vec::new();
@@ -332,8 +350,18 @@ impl StepTask for JudgeTask {
             let joined = joined.collect::<Result<_>>()?;
             let (displaced, outranked) = (StoredHashes::load(&split.displaced)?, StoredHashes::load(&split.outranked)?);
             let (findings, verdict) = Default::default();
-            self.current =
-                Some(OpenSplit { split, reader: None, findings, joined, displaced, outranked, verdict, rows: 0 });
+            let sketches = self.rules.judge.sketched.iter().map(|&column| (column, ColumnSketch::default())).collect();
+            self.current = Some(OpenSplit {
+                split,
+                reader: None,
+                findings,
+                sketches,
+                joined,
+                displaced,
+                outranked,
+                verdict,
+                rows: 0,
+            });
         } else if !ended {
             return Ok(Pull::Idle);
         } else {

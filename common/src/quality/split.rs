@@ -10,9 +10,11 @@ use thresher_formats::input::{Batch, FileRange, Findings, Marks, Need, RangeRead
 use thresher_formats::output::TableFile;
 use thresher_formats::value::{ColumnBuilder, Values};
 use thresher_job::Source;
-use thresher_storage::FileRef;
+use thresher_storage::unique_name;
 
 use super::Counts;
+use super::verdict::StagedVerdict;
+use crate::scan::Known;
 use crate::step::TaskMetrics;
 
 /// Consecutive file ranges of one partition. A row's position is its split and its index in that.
@@ -22,7 +24,7 @@ pub struct Split {
     pub id: u32,
     pub files: Vec<PartitionedFile>,
     /// For each reference that was joined and not broadcast, a verdict on that check alone.
-    pub joined: Vec<(usize, FileRef)>,
+    pub joined: Vec<(usize, StagedVerdict)>,
     /// The hashes of the keys for which another partition has the row that counts.
     pub displaced: Vec<TableFile>,
     /// The hashes of the [`Source::deciding_columns`] of the rows whose key another row keeps.
@@ -44,11 +46,34 @@ pub struct PartitionedFile {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct JudgedSplit {
+    /// Names its accepted rows in a cache. A split that is judged again gets another.
+    pub id: String,
     pub split: Split,
-    pub verdict: Option<FileRef>,
+    /// For some columns, the least and the greatest number that judging saw.
+    pub ranges: Vec<(usize, (i128, i128))>,
+    pub verdict: Option<StagedVerdict>,
     pub counts: Counts,
     /// If its metrics are wanted, a number that no other split of the run has.
     pub measured_as: Option<u32>,
+}
+
+impl JudgedSplit {
+    pub fn new(split: Split, verdict: Option<StagedVerdict>, counts: Counts) -> Self {
+        let id = unique_name() + &unique_name();
+        Self { id, split, ranges: Vec::new(), verdict, counts, measured_as: None }
+    }
+
+    pub(super) fn known(&self, source: &Source, column: usize) -> Known {
+        let files = self.split.files.iter();
+        let mut texts = files.map(|file| file.path_values.iter().find(|(given, _)| *given == column));
+        if let Some(first @ Some((_, text))) = texts.next()
+            && texts.all(|other| other == first)
+        {
+            return Known::Constant(parse_path_value(source, column, text).array);
+        }
+        let range = self.ranges.iter().find(|(ranged, _)| *ranged == column);
+        range.map_or(Known::Nothing, |(_, range)| Known::numbers(*range))
+    }
 }
 
 impl Split {

@@ -3,9 +3,12 @@
 //! Encoded as varints: the row count; the distinct sets of reasons; each file range's marks; then for each
 //! failed row its distance from the one before and its set. Even if every row fails, that is two bytes a row.
 
+use std::ops::Range;
+
 use bytes::{Buf, Bytes};
 use indexmap::IndexSet;
 use prost::encoding::{decode_varint, encode_varint};
+use serde::{Deserialize, Serialize};
 use thresher_base::{Error, Result};
 use thresher_formats::input::Marks;
 use thresher_storage::{FileRef, Reader};
@@ -73,6 +76,13 @@ impl VerdictBuilder {
     }
 }
 
+/// Where an encoded verdict lies. One file has those of several splits.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct StagedVerdict {
+    pub(super) file: FileRef,
+    pub(super) range: Range<u64>,
+}
+
 /// A decoded verdict, which yields the failed rows in order.
 #[derive(Default)]
 pub struct Verdict {
@@ -101,9 +111,12 @@ impl Verdict {
         Ok(verdict)
     }
 
-    /// A split in which no row failed has no file.
-    pub fn read(file: Option<&FileRef>) -> Result<Self> {
-        file.map_or(Ok(Self::default()), |file| Self::decode(Reader::open(file)?.range(0..file.size)?))
+    /// A split in which no row failed has none staged.
+    pub fn read(staged: Option<&StagedVerdict>) -> Result<Self> {
+        let Some(StagedVerdict { file, range }) = staged else { return Ok(Self::default()) };
+        let reader = Reader::open(file)?;
+        reader.prefetch([range.clone()]);
+        Self::decode(reader.range(range.clone())?)
     }
 
     /// The next failed row and the index of its set, if it lies before `end`.

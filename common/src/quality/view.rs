@@ -4,10 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arrow::array::{
-    ArrayRef, BooleanArray, BooleanBufferBuilder, Int64Array, ListBuilder, RecordBatch, RecordBatchOptions,
-    StringBuilder, StringViewArray,
+    ArrayRef, BooleanArray, BooleanBufferBuilder, Int64Array, ListBuilder, RecordBatch, StringBuilder, StringViewArray,
 };
-use arrow::compute::{filter, filter_record_batch};
+use arrow::compute::FilterBuilder;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 use thresher_base::{Error, Location, OrInternal, Result};
@@ -20,6 +19,7 @@ use super::reason::Reasons;
 use super::split::{JudgedSplit, PartitionedFile, PartitionedFileReader, column_arrays, need_values};
 use super::verdict::{PackedMarks, Verdict};
 use crate::measure::{Measure, Measuring, MetricStates};
+use crate::scan::{ScanOptions, Scanner, Sharing};
 use crate::step::message::parse_json_messages;
 use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics};
 
@@ -29,6 +29,7 @@ pub struct View {
     pub rows: Rows,
     /// The metrics to compute of accepted rows on their way, and the folder in which to stage those.
     pub measure: Option<(Arc<Measure>, Location)>,
+    pub sharing: Option<Sharing>,
 }
 
 /// The content of a staged file of metrics: their states, by [`JudgedSplit::measured_as`].
@@ -83,9 +84,11 @@ impl View {
         Arc::new(Schema::new(fields))
     }
 
-    pub(crate) fn start(&self) -> impl StepTask + use<> {
-        ViewTask {
+    pub(crate) fn start(&self, options: ScanOptions) -> Result<impl StepTask + use<>> {
+        Ok(ViewTask {
             view: self.clone(),
+            scanner: Scanner::new(&self.schema(), self.columns(), self.sharing.as_ref(), options)?,
+            phase: Phase::BetweenSplits,
             columns: self.columns(),
             schema: self.schema(),
             reasons: Reasons::of(&self.source),
@@ -100,12 +103,24 @@ impl View {
             measured: MeasuredSplits::default(),
             rows: 0,
             metrics: TaskMetrics::default(),
-        }
+        })
     }
+}
+
+#[derive(PartialEq)]
+enum Phase {
+    BetweenSplits,
+    Decoding,
+    /// All the columns of the split are cached.
+    Unpacking,
 }
 
 struct ViewTask {
     view: View,
+    /// Accepted rows pass through it.
+    scanner: Scanner,
+    phase: Phase,
+    /// The columns to decode of the current split.
     columns: Vec<usize>,
     schema: SchemaRef,
     reasons: Reasons,
@@ -122,6 +137,7 @@ struct ViewTask {
     /// Set while a split is read whose metrics are wanted.
     measuring: Option<(u32, Measuring)>,
     measured: MeasuredSplits,
+    /// Those that did not pass through `scanner`.
     rows: u64,
     metrics: TaskMetrics,
 }
@@ -138,6 +154,29 @@ struct OpenRange {
 }
 
 impl ViewTask {
+    fn begin(&mut self, split: JudgedSplit) -> Result<()> {
+        split.split.add_to_metrics(&self.view.source, &mut self.metrics);
+        self.measuring = split.measured_as.zip(self.view.measure.as_ref().map(|(measure, _)| measure.start()));
+        if matches!(self.view.rows, Rows::Accepted(_)) {
+            // Metrics are of all rows, and of columns that may not be cached.
+            let is_measured = self.measuring.is_some();
+            if !is_measured && !self.scanner.may_match(|column| split.known(&self.view.source, column)) {
+                return Ok(());
+            }
+            let is_text = split.split.files.iter().any(|file| !file.file_range.is_columnar());
+            let Some(columns) = self.scanner.begin(Some(&*split.id).filter(|_| !is_measured), is_text) else {
+                self.phase = Phase::Unpacking;
+                return Ok(());
+            };
+            self.columns = columns;
+        }
+        self.verdict = Verdict::read(split.verdict.as_ref())?;
+        self.rejects = self.verdict.sets.iter().map(|set| self.reasons.reject(set)).collect();
+        self.marks = std::mem::take(&mut self.verdict.marks).into_iter();
+        (self.files, self.file_end, self.phase) = (split.split.files.into(), 0, Phase::Decoding);
+        Ok(())
+    }
+
     fn open(&mut self, file: PartitionedFile) -> Result<Option<OpenRange>> {
         let start = self.file_end;
         let marks = self.marks.next();
@@ -174,16 +213,20 @@ impl ViewTask {
             return Err(Error::changed(&range.file.file_range.file.location));
         }
         let Some(batch) = batch else { return range.reader.finish().map(|_| Pull::Busy) };
-        let output = match self.view.rows {
-            Rows::Accepted(_) => self.accepted(&batch, self.file_end - range.file.rows + range.rows)?,
-            Rows::Rejected | Rows::Warned => self.with_reasons(&batch, &range)?,
+        let pulled = match self.view.rows {
+            Rows::Accepted(_) => {
+                self.accepted(&batch, self.file_end - range.file.rows + range.rows).map(|()| Pull::Busy)
+            }
+            Rows::Rejected | Rows::Warned => {
+                self.rows += batch.rows as u64;
+                self.with_reasons(&batch, &range).map(Pull::Batch)
+            }
         };
         self.current = Some(OpenRange { rows, ..range });
-        self.rows += output.num_rows() as u64;
-        Ok(if output.num_rows() == 0 { Pull::Busy } else { Pull::Batch(output) })
+        pulled
     }
 
-    fn accepted(&mut self, batch: &Batch, first: u64) -> Result<RecordBatch> {
+    fn accepted(&mut self, batch: &Batch, first: u64) -> Result<()> {
         let mut kept = BooleanBufferBuilder::new(batch.rows);
         kept.append_n(batch.rows, true);
         while let Some((row, set)) = self.verdict.next_before(first + batch.rows as u64) {
@@ -191,19 +234,17 @@ impl ViewTask {
         }
         // Stored rows that are read as they were judged have no verdict.
         batch.malformed.iter().for_each(|row| kept.set_bit(*row as usize, false));
-        let options = RecordBatchOptions::new().with_row_count(Some(batch.rows));
-        let all = RecordBatch::try_new_with_options(self.schema.clone(), column_arrays(batch, &self.columns), &options)
-            .or_internal()?;
-        let kept = BooleanArray::new(kept.finish(), None);
-        let accepted = filter_record_batch(&all, &kept).or_internal()?;
+        let kept = FilterBuilder::new(&BooleanArray::new(kept.finish(), None)).optimize().build();
+        let accepted = column_arrays(batch, &self.columns).into_iter().map(|array| kept.filter(&array));
+        let accepted: Vec<ArrayRef> = accepted.collect::<Result<_, _>>().or_internal()?;
         if let Some(((measure, _), (_, measuring))) = self.view.measure.as_ref().zip(self.measuring.as_mut()) {
             let column = |column: usize| match self.columns.iter().position(|own| *own == column) {
-                Some(index) => Some(accepted.column(index).clone()),
-                None => filter(&batch.columns[column].as_ref()?.array, &kept).ok(),
+                Some(index) => Some(accepted[index].clone()),
+                None => kept.filter(&batch.columns[column].as_ref()?.array).ok(),
             };
-            measure.update(measuring, accepted.num_rows(), column);
+            measure.update(measuring, kept.count(), column);
         }
-        Ok(accepted)
+        self.scanner.push(&accepted, kept.count())
     }
 
     fn with_reasons(&self, batch: &Batch, range: &OpenRange) -> Result<RecordBatch> {
@@ -232,20 +273,21 @@ impl StepTask for ViewTask {
     }
 
     fn pull(&mut self, ended: bool) -> Result<Pull> {
-        if let Some(range) = self.current.take() {
+        if let Some(batch) = self.scanner.pop() {
+            return Ok(Pull::Batch(batch));
+        } else if let Some(range) = self.current.take() {
             return self.read(range);
         } else if let Some(file) = self.files.pop_front() {
             self.current = self.open(file)?;
+        } else if self.phase != Phase::BetweenSplits {
+            if self.phase == Phase::Decoding || !self.scanner.push_cached()? {
+                self.phase = Phase::BetweenSplits;
+                self.scanner.end()?;
+            }
         } else if let Some((split, measuring)) = self.measuring.take() {
             self.measured.0.push((split, measuring.finish()));
         } else if let Some(split) = self.splits.pop_front() {
-            self.measuring = split.measured_as.zip(self.view.measure.as_ref().map(|(measure, _)| measure.start()));
-            split.split.add_to_metrics(&self.view.source, &mut self.metrics);
-            self.verdict = Verdict::read(split.verdict.as_ref())?;
-            self.rejects = self.verdict.sets.iter().map(|set| self.reasons.reject(set)).collect();
-            self.marks = std::mem::take(&mut self.verdict.marks).into_iter();
-            self.files = split.split.files.into();
-            self.file_end = 0;
+            self.begin(split)?;
         } else if let Some((_, folder)) = self.view.measure.as_ref().filter(|_| ended && !self.measured.0.is_empty()) {
             let json = serde_json::to_vec(&std::mem::take(&mut self.measured)).or_internal()?;
             stage(folder, MeasuredSplits::EXTENSION, &json)?;
@@ -256,10 +298,10 @@ impl StepTask for ViewTask {
     }
 
     fn metrics(&self) -> TaskMetrics {
-        TaskMetrics { rows: self.rows, ..self.metrics.clone() }
+        TaskMetrics { rows: self.rows + self.scanner.rows(), ..self.metrics.clone() }
     }
 
     fn read_progress(&self) -> ReadProgress {
-        ReadProgress { rows: self.rows, started_weight: self.metrics.weight }
+        ReadProgress { rows: self.rows + self.scanner.rows(), started_weight: self.metrics.weight }
     }
 }

@@ -14,15 +14,18 @@ use thresher_base::{Error, Result};
 
 pub use self::scratch::ScratchFolder;
 pub use self::spill_metrics::SpilledBytes;
+use crate::scan::ColumnCache;
 
 /// A merge holds a few batches of each spilled file that it reads, and several sorts merge at once.
 const MEMORY_PER_MERGED_FILE: u64 = 16 << 20;
 
-/// An environment whose operators spill to the temporary folder rather than hold more than `memory`.
-pub fn runtime_env(memory: u64) -> Result<Arc<RuntimeEnv>> {
+/// An environment whose operators spill to the temporary folder rather than hold more than `memory`. They empty `cache`
+/// first.
+pub fn runtime_env(memory: u64, cache: Arc<ColumnCache>) -> Result<Arc<RuntimeEnv>> {
+    let pool = pool::SpillingPool::new(usize::try_from(memory).unwrap_or(usize::MAX)).beside(cache);
     RuntimeEnvBuilder::new()
         .with_disk_manager_builder(spill_folder::disk_manager())
-        .with_memory_pool(Arc::new(pool::SpillingPool::new(usize::try_from(memory).unwrap_or(usize::MAX))))
+        .with_memory_pool(Arc::new(pool))
         .with_max_spill_merge_fan_in((memory / MEMORY_PER_MERGED_FILE).clamp(4, 64) as usize)
         .build_arc()
         .map_err(Error::internal)

@@ -6,11 +6,15 @@
 //! **Here:** [`SpillingPool`] grants those two beyond its limit. The canary covers the first batch only.
 
 use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::common::resources_err;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use parking_lot::Mutex;
+
+use crate::scan::ColumnCache;
 
 /// What the merge of one sort may hold however low the limit is. When refused, it merges fewer files at a time.
 const MERGE_FLOOR: usize = 64 << 20;
@@ -21,6 +25,7 @@ const UNSPILLABLE_FLOOR: usize = 1 << 20;
 pub struct SpillingPool {
     limit: usize,
     usage: Mutex<Usage>,
+    cache: Option<Arc<ColumnCache>>,
 }
 
 #[derive(Debug, Default)]
@@ -67,7 +72,12 @@ impl Usage {
 
 impl SpillingPool {
     pub fn new(limit: usize) -> Self {
-        Self { limit, usage: Mutex::default() }
+        Self { limit, usage: Mutex::default(), cache: None }
+    }
+
+    /// The cache may use only what no operator needs.
+    pub fn beside(self, cache: Arc<ColumnCache>) -> Self {
+        Self { cache: Some(cache), ..self }
     }
 
     /// The memory that is left when other kinds of consumer hold `others`. It is at least a quarter of the limit.
@@ -118,6 +128,10 @@ impl MemoryPool for SpillingPool {
             return resources_err!("{} cannot have {new_size} bytes of {self}", reservation.consumer().name());
         }
         *usage.bytes(kind) += additional;
+        let reserved = usage.spillable + usage.merging + usage.unspillable;
+        if let Some(cache) = self.cache.as_ref().filter(|cache| cache.bytes() > self.limit.saturating_sub(reserved)) {
+            cache.evict_unused_for(Duration::ZERO);
+        }
         Ok(())
     }
 
@@ -139,8 +153,6 @@ impl fmt::Display for SpillingPool {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use arrow::array::{ArrayRef, Int64Array, RecordBatch};
     use datafusion::datasource::memory::MemorySourceConfig;
     use datafusion::error::DataFusionError;

@@ -1,5 +1,6 @@
 //! The steps that write a table's files, read them back, and check them.
 
+mod by_partition;
 mod collect;
 mod failing_rows;
 pub(crate) mod fold;

@@ -10,10 +10,11 @@ use arrow::error::ArrowError;
 use serde::{Deserialize, Serialize};
 use thresher_base::limits::BATCH_ROWS;
 use thresher_base::wording::truncate_chars;
-use thresher_base::{Error, Location, Result};
+use thresher_base::{Error, Location, OrInternal, Result};
 use thresher_formats::input::StoredFileReader;
 use thresher_formats::output::{Preview, TableFile, value_text};
 
+use crate::scan::{Bound, Known, ScanOptions, Scanner, Sharing};
 use crate::step::message::parse_json_messages;
 use crate::step::{Pull, ReadProgress, StepTask, TaskMetrics, schema_form};
 
@@ -45,28 +46,78 @@ impl TableSplit {
 pub struct ReadTable {
     #[serde(with = "schema_form")]
     schema: SchemaRef,
+    /// The index of each among the table's columns.
+    columns: Vec<usize>,
+    sharing: Option<Sharing>,
 }
 
 impl ReadTable {
-    pub fn new(schema: &Schema) -> Self {
-        Self { schema: Arc::new(schema.clone()) }
+    pub fn new(table: &Schema, columns: Vec<usize>, sharing: Option<Sharing>) -> Result<Self> {
+        Ok(Self { schema: Arc::new(table.project(&columns).or_internal()?), columns, sharing })
     }
 
     pub(crate) fn schema(&self) -> SchemaRef {
         self.schema.clone()
     }
 
-    pub(crate) fn start(&self) -> impl StepTask + use<> {
-        ReadTableTask { schema: self.schema(), queued: VecDeque::new(), current: None, rows: 0, weight: 0 }
+    pub(crate) fn start(&self, options: ScanOptions) -> Result<impl StepTask + use<>> {
+        let scanner = Scanner::new(&self.schema, self.columns.clone(), self.sharing.as_ref(), options)?;
+        Ok(ReadTableTask { step: self.clone(), scanner, queued: VecDeque::new(), current: None, weight: 0 })
+    }
+
+    fn field(&self, column: usize) -> Option<&Field> {
+        self.columns.iter().position(|own| *own == column).map(|position| self.schema.field(position))
     }
 }
 
 struct ReadTableTask {
-    schema: SchemaRef,
+    step: ReadTable,
+    scanner: Scanner,
     queued: VecDeque<TableSplit>,
-    current: Option<OpenTableSplit>,
+    current: Option<Reading>,
     weight: u64,
-    rows: u64,
+}
+
+enum Reading {
+    /// With the columns that are decoded.
+    File(Box<OpenTableSplit>, SchemaRef),
+    Cache,
+}
+
+impl ReadTableTask {
+    /// `None` if the split has no row that is wanted.
+    fn begin(&mut self, split: TableSplit) -> Result<Option<Reading>> {
+        let (step, values) = (&self.step, split.table_file.partition.values());
+        let in_path =
+            |column| step.field(column).and_then(|field| path_value(&values, field)?.ok()).map(Known::Constant);
+        if !self.scanner.may_match(|column| in_path(column).unwrap_or_default()) {
+            return Ok(None);
+        }
+        let id = format!("{} {}", split.table_file.file.location, split.index);
+        let Some(columns) = self.scanner.begin(Some(&id), false) else { return Ok(Some(Reading::Cache)) };
+        let schema = match columns == step.columns {
+            true => step.schema(),
+            false => Arc::new(Schema::new(Vec::from_iter(columns.iter().filter_map(|&own| step.field(own).cloned())))),
+        };
+        let mut open = OpenTableSplit::open(split, &schema)?;
+        // A cached column has the rows of all groups.
+        if self.scanner.has_conditions() && !self.scanner.uses_cache() {
+            open.reader.retain_groups(|range_of| {
+                let in_group = |column| {
+                    let ends = range_of(step.field(column)?)?;
+                    Some(Known::Range(Bound::of(&ends[0], 0)?, Bound::of(&ends[1], 0)?))
+                };
+                self.scanner.may_match(|column| in_path(column).or_else(|| in_group(column)).unwrap_or_default())
+            });
+        }
+        Ok(Some(Reading::File(Box::new(open), schema)))
+    }
+}
+
+/// The one value of a column, if the file's path has it.
+fn path_value(values: &[(String, Option<String>)], field: &Field) -> Option<Result<ArrayRef, ArrowError>> {
+    let (_, value) = values.iter().find(|(name, _)| name == field.name())?;
+    Some(cast_with_options(&StringArray::from(vec![value.as_deref()]), field.data_type(), &STRICT))
 }
 
 struct OpenTableSplit {
@@ -107,8 +158,7 @@ impl OpenTableSplit {
             StoredFileReader::open(&table_file.file, &table_file.fingerprint(), schema, split.index, split.count)?;
         let (values, rows) = (split.table_file.partition.values(), split.table_file.rows);
         let constant = |field: &Arc<Field>| {
-            let (_, value) = values.iter().find(|(name, _)| name == field.name())?;
-            let value = cast_with_options(&StringArray::from(vec![value.as_deref()]), field.data_type(), &STRICT);
+            let value = path_value(&values, field)?;
             Some(value.and_then(|value| take(&value, &UInt32Array::from_value(0, BATCH_ROWS.min(rows as usize)), None)))
         };
         let constants: Result<_, _> = schema.fields().iter().map(|field| constant(field).transpose()).collect();
@@ -157,20 +207,35 @@ impl StepTask for ReadTableTask {
     }
 
     fn pull(&mut self, _: bool) -> Result<Pull> {
-        if let Some(batch) = self.current.as_mut().map_or(Ok(None), |split| split.next(&self.schema))? {
-            self.rows += batch.num_rows() as u64;
+        if let Some(batch) = self.scanner.pop() {
             return Ok(Pull::Batch(batch));
         }
-        self.weight += self.queued.front().map_or(0, TableSplit::weight);
-        self.current = self.queued.pop_front().map(|split| OpenTableSplit::open(split, &self.schema)).transpose()?;
-        Ok(if self.current.is_some() { Pull::Busy } else { Pull::Idle })
+        let has_more = match &mut self.current {
+            Some(Reading::File(split, schema)) => split
+                .next(schema)?
+                .map(|batch| self.scanner.push(batch.columns(), batch.num_rows()))
+                .transpose()?
+                .is_some(),
+            Some(Reading::Cache) => self.scanner.push_cached()?,
+            None => {
+                let Some(split) = self.queued.pop_front() else { return Ok(Pull::Idle) };
+                self.weight += split.weight();
+                self.current = self.begin(split)?;
+                return Ok(Pull::Busy);
+            }
+        };
+        if !has_more {
+            self.current = None;
+            self.scanner.end()?;
+        }
+        Ok(Pull::Busy)
     }
 
     fn metrics(&self) -> TaskMetrics {
-        TaskMetrics::rows(self.rows)
+        TaskMetrics::rows(self.scanner.rows())
     }
 
     fn read_progress(&self) -> ReadProgress {
-        ReadProgress { rows: self.rows, started_weight: self.weight }
+        ReadProgress { rows: self.scanner.rows(), started_weight: self.weight }
     }
 }

@@ -3,22 +3,21 @@
 //! Every attempt of a task gives its files new names, and only those that it reports are published.
 //! So a task that runs twice, or finishes late, cannot touch what another has written.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::compute::interleave_record_batch;
+use arrow::compute::concat_batches;
 use arrow::compute::kernels::cmp::distinct;
 use arrow::datatypes::SchemaRef;
-use arrow::row::{RowConverter, SortField};
 use serde::{Deserialize, Serialize};
 use thresher_base::digest::Digest;
-use thresher_base::limits::BATCH_ROWS;
 use thresher_base::{Error, Location, OrInternal, Result};
 use thresher_formats::output::{ExportFile, ParquetWriter, PartitionKey, Preview, value_text};
 use thresher_job::ExportFormat;
 use thresher_storage::{Finished, Flusher, PendingFlushes, Writer, unique_name};
 
+use super::by_partition::PartitionBuffer;
 use super::sample::{self, SampleSpec, Samples};
 use crate::measure::{Measure, Measuring, MetricStates};
 use crate::quality::KeySender;
@@ -43,6 +42,8 @@ pub struct WriteTable {
     /// Also write the rows as one file of this format. The input then has one partition.
     pub export: Option<ExportFormat>,
     pub delta_encoding: bool,
+    /// Whether another table of the job reads it.
+    pub is_read_again: bool,
     /// Write a file even without rows, so that readers find the columns.
     pub even_empty: bool,
     /// Set if the input is a source's rejected or warned rows: what to take samples of.
@@ -117,6 +118,7 @@ impl WriteTable {
             partition_columns: partition_columns.to_vec(),
             export: None,
             delta_encoding: false,
+            is_read_again: false,
             even_empty: false,
             sampled: None,
             measure: None,
@@ -137,11 +139,10 @@ impl WriteTable {
         let stored_columns = (0..width).filter(|column| !self.partition_columns.contains(column)).collect();
         Ok(WriteTableTask {
             step: self.clone(),
+            mixed: PartitionBuffer::new(&schema, &self.partition_columns)?,
             schema,
             stored_columns,
             open: Vec::new(),
-            mixed: Vec::new(),
-            mixed_bytes: 0,
             written: Vec::new(),
             samples: vec![Samples::default(); self.sampled.as_ref().map_or(0, Vec::len)],
             keys: (!self.key.is_empty()).then(KeySender::default),
@@ -162,8 +163,7 @@ struct WriteTableTask {
     /// The open files, the least recently used first.
     open: Vec<OpenFile>,
     /// Buffered batches whose rows belong to several partitions.
-    mixed: Vec<RecordBatch>,
-    mixed_bytes: usize,
+    mixed: PartitionBuffer,
     written: Vec<WrittenFile>,
     samples: Vec<Samples>,
     keys: Option<KeySender>,
@@ -268,8 +268,12 @@ impl WriteTableTask {
                 .map(|file| (name, file))
         });
         let preview = Preview::new(&self.schema).filter(|_| partition.is_whole() && self.step.sampled.is_none());
+        let mut file = Writer::create(folder.join(&name))?;
+        if self.step.is_read_again {
+            file.expect_reads();
+        }
         Ok(OpenFile {
-            parquet: ParquetWriter::create(Writer::create(folder.join(&name))?, schema, self.step.delta_encoding)?,
+            parquet: ParquetWriter::create(file, schema, self.step.delta_encoding)?,
             export: export.transpose()?,
             measuring: self.step.measure.as_ref().map(|measure| measure.start()),
             written: WrittenFile {
@@ -303,31 +307,17 @@ impl WriteTableTask {
         Ok(())
     }
 
-    /// Groups the rows of many mixed batches by partition at once, so that each partition gets few files.
-    fn write_mixed(&mut self) -> Result<()> {
-        let batches = std::mem::take(&mut self.mixed);
-        self.mixed_bytes = 0;
-        let types = self.step.partition_columns.iter().map(|&column| self.schema.field(column).data_type().clone());
-        let converter = RowConverter::new(types.map(SortField::new).collect()).or_internal()?;
-        let mut partitions: BTreeMap<Vec<u8>, Vec<(usize, usize)>> = BTreeMap::new();
-        for (index, batch) in batches.iter().enumerate() {
-            for (row, values) in
-                converter.convert_columns(&self.partition_arrays(batch)).or_internal()?.iter().enumerate()
-            {
-                match partitions.get_mut(values.data()) {
-                    Some(rows) => rows.push((index, row)),
-                    None => drop(partitions.insert(values.data().to_vec(), vec![(index, row)])),
-                }
-            }
+    /// Writes the buffered rows, or spills them if they mix more partitions than can be open, and more may come.
+    fn write_mixed(&mut self, is_last: bool) -> Result<()> {
+        let groups = self.mixed.take_groups()?;
+        if self.mixed.has_spilled() || !is_last && groups.mix_more_than(MAX_OPEN_FILES) {
+            return self.mixed.spill(&groups);
         }
-        let batches: Vec<&RecordBatch> = batches.iter().collect();
-        for rows in partitions.values() {
-            let key = self.partition_key(batches[rows[0].0], rows[0].1)?;
-            for rows in rows.chunks(BATCH_ROWS) {
-                self.write(key.clone(), &interleave_record_batch(&batches, rows).or_internal()?)?;
-            }
-        }
-        Ok(())
+        groups.batches().try_for_each(|batch| self.write_one_partition(&batch?))
+    }
+
+    fn write_one_partition(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.write(self.partition_key(batch, 0)?, batch)
     }
 }
 
@@ -342,23 +332,29 @@ impl StepTask for WriteTableTask {
             keys.send(&batch.project(&self.step.key).or_internal()?, &mut self.outbox)?;
         }
         // Buffered rows must be written first, since a table may be sorted.
-        if self.mixed.is_empty() && self.is_one_partition(&batch)? {
-            return self.write(self.partition_key(&batch, 0)?, &batch);
-        }
         let is_one_partition = self.is_one_partition(&batch)?;
-        self.mixed_bytes += batch.columns().iter().map(|column| column.get_array_memory_size()).sum::<usize>();
-        self.mixed.push(batch);
-        if is_one_partition || self.mixed_bytes > BUFFER_BYTES { self.write_mixed() } else { Ok(()) }
+        if self.mixed.is_empty() && is_one_partition {
+            return self.write_one_partition(&batch);
+        }
+        self.mixed.push(&batch)?;
+        match is_one_partition && !self.mixed.has_spilled() || self.mixed.bytes() > BUFFER_BYTES {
+            true => self.write_mixed(false),
+            false => Ok(()),
+        }
     }
 
     fn pull(&mut self, ended: bool) -> Result<Pull> {
         if !ended || self.done {
             return self.outbox.busy().map(|pulled| if let Pull::Busy = pulled { Pull::Idle } else { pulled });
         }
-        self.done = true;
-        if !self.mixed.is_empty() {
-            self.write_mixed()?;
+        if self.mixed.bytes() > 0 {
+            self.write_mixed(true)?;
         }
+        if let Some(batches) = self.mixed.pop_spilled()? {
+            self.write_one_partition(&concat_batches(&self.schema, &batches).or_internal()?)?;
+            return Ok(Pull::Busy);
+        }
+        self.done = true;
         if self.rows == 0 && self.step.even_empty {
             self.write(PartitionKey::default(), &RecordBatch::new_empty(self.schema.clone()))?;
         }

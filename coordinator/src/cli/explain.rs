@@ -5,6 +5,7 @@ use std::fmt::Write;
 use indicatif::BinaryBytes;
 use thresher_base::wording::{abbreviated_list, counted, grouped};
 use thresher_base::{Result, resources};
+use thresher_sql::Optimize;
 use thresher_storage::{capabilities, size_of};
 
 use super::args::Explain;
@@ -25,7 +26,7 @@ pub fn explain(args: &Explain) -> Result<u8> {
     if !args.job_only {
         job.sources = examine_sources(&job, &Allowed::default())?;
     }
-    let program = prepare(&job, &request, &Allowed::default())?;
+    let program = prepare(&job, &request, &Allowed::default(), Optimize::Now)?;
     // As in a checkout without its data. An input that was named on the command line is expected to be there.
     let is_local_file = job
         .sources

@@ -9,6 +9,7 @@ use thresher_base::wording::{abbreviated_list, counted};
 use thresher_common::quality::Counts;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Job, Source};
+use thresher_sql::Optimize;
 use thresher_sql::Program;
 
 use super::args::{DropPartitions, JobArgs, Prune, RemovalArgs};
@@ -62,7 +63,7 @@ fn removed<'a>(
 
 fn dry_run(request: &Request, as_json: bool) -> Result<()> {
     let job = request.job()?;
-    let program = prepare(&job, request, &Allowed::default())?;
+    let program = prepare(&job, request, &Allowed::default(), Optimize::Now)?;
     let manifest = output::inspect(&job)?;
     let (cause, nothing) = match &request.scope {
         Scope::Prune { before, .. } => (LossCause::Pruned, format!("no stored day is before {before}\n")),

@@ -7,6 +7,7 @@ pub mod checks;
 pub mod folders;
 pub mod gates;
 pub mod listing;
+pub mod rounds;
 pub mod selection;
 #[cfg(test)]
 mod simulation;

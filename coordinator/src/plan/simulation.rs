@@ -160,7 +160,7 @@ impl World {
     pub fn run(&mut self) -> Result<Planned> {
         let text = format!("name = 'test'\ninput = '/in'\noutput = '/out'\n{}", self.job);
         let job = Job::parse(JobFile::new("job.toml".into(), Location::root(), text), &Overrides::default()).unwrap();
-        let program = futures::executor::block_on(Program::compile(&job)).unwrap();
+        let program = Program::compile(&job).unwrap();
         let (run, mut new, mut warnings) = (unique_name(), Manifest::empty("test"), Vec::new());
         let mut old = self.manifest.clone();
         match &self.scope {

@@ -32,12 +32,7 @@ pub fn as_judged(stored: &StoredFile, file: FileRef) -> JudgedSplit {
         rows: stored.rows,
         first_line: 0,
     };
-    JudgedSplit {
-        split: Split { id: 0, files: vec![file], ..Split::default() },
-        verdict: None,
-        counts: Counts::default(),
-        measured_as: None,
-    }
+    JudgedSplit::new(Split { id: 0, files: vec![file], ..Split::default() }, None, Counts::default())
 }
 
 /// The rows of the stored inputs at these indices, in this order.

@@ -11,7 +11,7 @@ use chrono::Utc;
 use datafusion::catalog::TableProvider;
 use futures::executor::block_on;
 use thresher_base::{Error, Location, OrInternal, Result};
-use thresher_common::plan::InputProvider;
+use thresher_common::plan::{InputProvider, planning_session};
 use thresher_common::quality::failed_rows_schema;
 use thresher_common::table::failing_rows_schema;
 use thresher_formats::output::PartitionKey;
@@ -105,8 +105,7 @@ fn run_once(
         let files: Vec<_> = located.map(|((file, partition), stored)| stored.readable_at(file, partition)).collect();
         inputs.insert(name.to_owned(), Arc::new(InputProvider::table(name, &schema, &files, &runner.parallelism())?));
     }
-    let planned_query =
-        block_on(query.plan(&sql::session(runner.parallelism().slots, Arc::default(), joins), &inputs, Utc::now()))?;
+    let planned_query = block_on(query.plan(&planning_session(&runner.parallelism(), joins), &inputs, Utc::now()))?;
 
     let planned = planned_query.plan.schema();
     let fields = planned
@@ -130,7 +129,7 @@ fn reads_sensitive<'a>(job: &Job, mut names: impl Iterator<Item = &'a String>) -
     if !job.sources.iter().any(|source| source.has_sensitive_column()) {
         return false;
     }
-    let Ok(program) = block_on(Program::compile(job)) else { return true };
+    let Ok(program) = Program::compile(job) else { return true };
     names.any(|name| match program.subject(name.strip_prefix("stored.").unwrap_or(name)) {
         Some(subject) => subject.sensitive.contains(&true),
         None => !name.contains('.'),
@@ -191,7 +190,7 @@ fn table_schema(job: &Job, name: &str, table: &StoredTable) -> Result<SchemaRef>
     if let Some(schema) = stored.clone().filter(|_| table.columns.len() == 1) {
         return Ok(schema);
     }
-    let declared = block_on(Program::compile(job))?.queries.into_iter().find(|query| query.table.name == name);
+    let declared = Program::compile(job)?.queries.into_iter().find(|query| query.table.name == name);
     declared.map(|query| query.schema).or(stored).ok_or_else(|| {
         Error::usage(format!("the table `{name}` is empty, and no longer in the job"), "leave it out of the query")
     })

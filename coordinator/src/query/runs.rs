@@ -5,7 +5,6 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray, Date32Array, Float64Array, RecordBatch, StringViewArray};
 use arrow::datatypes::Date32Type;
 use datafusion::datasource::MemTable;
-use futures::executor::block_on;
 use thresher_base::parallel::try_map;
 use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Location, OrInternal, Result};
@@ -85,7 +84,7 @@ pub fn kept_rows(job: &Job, run_folder: &Location, name: &str, runner: &Local) -
     let schema = match job.source(subject) {
         Some(source) => failed_rows_schema(source),
         None => {
-            let program = block_on(Program::compile(job))?;
+            let program = Program::compile(job)?;
             failing_rows_schema(
                 &program.subject(subject).ok_or_else(|| Error::internal("an unknown table was read"))?.schema,
             )

@@ -1,4 +1,4 @@
-//! Builds what each table's plan calls for, into the staging folder.
+//! Builds what one table's plan calls for, into the staging folder.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,24 +8,25 @@ use futures::executor::block_on;
 use thresher_base::digest::Digest;
 use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
-use thresher_common::plan::{InputProvider, Plan, Step, StepExec, exchange};
+use thresher_common::plan::{Estimate, InputProvider, Plan, Step, StepExec, exchange, exchange_by};
 use thresher_common::quality::CompareKeys;
 use thresher_common::step::message::{Message, MessageKind, messages};
 use thresher_common::table::{WriteTable, WrittenFile};
-use thresher_formats::output::{PartitionKey, withhold};
-use thresher_sql::{Method, Query};
+use thresher_formats::output::PartitionKey;
+use thresher_sql::{Method, Query, Subplan};
 use thresher_storage::FileRef;
 
-use super::checks::{Checker, Observed};
+use super::Context;
+use super::checks::Observed;
 use super::incremental::Work;
-use super::judge::Verdicts;
-use super::keeper::{Keeper, providers};
-use super::planning::Baseline;
-use super::{Context, gate};
-use crate::manifest::{BuiltWith, Columns, Manifest, StoredFile, StoredTable, TablePartition};
-use crate::pages::Details;
-use crate::plan::tables::{Strategy, TablePlan, TablePlanner};
-use crate::report::{Report, TableReport};
+use super::keeper::{Providers, providers};
+use crate::manifest::{BuiltWith, Columns, StoredFile, StoredTable, TablePartition};
+use crate::plan::tables::{Strategy, TablePlan};
+use crate::report::Report;
+
+/// Rows are exchanged by their partition if there are this many partitions for each slot. Otherwise each task would
+/// write a file for each.
+const MANY_PARTITIONS_PER_SLOT: f64 = 16.0;
 
 pub fn staged_file(table_folder: &str, file: &WrittenFile) -> StoredFile {
     let path = format!("{}/{}", file.partition.within(table_folder), file.name);
@@ -39,82 +40,6 @@ pub fn staged_file(table_folder: &str, file: &WrittenFile) -> StoredFile {
         statistics: file.statistics.clone(),
         partition: None,
     }
-}
-
-/// Plans and builds each table in turn, and adds it to `new`. Returns the planner, which has then recorded them all.
-pub fn build_tables<'a>(
-    context: &'a Context,
-    baseline: &'a Baseline,
-    verdicts: &mut Verdicts<'a>,
-    checker: &mut Checker,
-    new: &mut Manifest,
-    report: &mut Report,
-    details: &mut Details,
-) -> Result<TablePlanner<'a>> {
-    let mut planner = context.planning().table_planner(baseline, verdicts.plans);
-    for query in &context.program.queries {
-        let (name, old, plans) = (&query.table.name, baseline.manifest.tables.get(&query.table.name), verdicts.plans);
-        let keeper = Keeper::new(context, baseline, name, query.sensitivity.is_read);
-        let mut work =
-            Work { query, keeper, planner: &planner, verdicts, measurements: &mut checker.measurements, new };
-        let mut plan = planner.plan(query, old, &work.examine()?)?;
-        gate::check_history(context, baseline, plans, std::mem::take(&mut plan.gates), report)?;
-        report.warnings.extend(query.warnings.iter().cloned().chain(plan.warnings.drain(..)));
-        let table = build_table(&mut work, &plan, old, report)?;
-        let states = work.into_states(!plan.build.is_empty());
-        details.add_table(query, &table, |file| locate(context, file));
-        planner.record(query, &plan, &table, old);
-        new.tables.insert(name.clone(), table);
-        new.states.extend((!states.is_empty()).then(|| (name.clone(), states)));
-    }
-    Ok(planner)
-}
-
-/// Returns the table as the manifest will have it.
-fn build_table(
-    work: &mut Work,
-    plan: &TablePlan,
-    old: Option<&StoredTable>,
-    report: &mut Report,
-) -> Result<StoredTable> {
-    let (context, query) = (work.keeper.context, work.query);
-    let (mut table, mut rows) = (plan.kept_table(query, old), 0);
-    if !plan.build.is_empty() {
-        let build = Build::new(context, query, plan);
-        rows = match &query.method {
-            Method::Changes(changes) => {
-                context.begin_stage(&build.stage(), 0);
-                let files = work.fold_changes(changes, old, report)?;
-                if files.is_empty() {
-                    build.add(&mut table, plan, build.write_no_rows()?)?
-                } else {
-                    build.add_files(&mut table, plan, files)?
-                }
-            }
-            _ => {
-                let observed = work.measurements.of_table(context, query, &table);
-                let (written, has_duplicates) = build.run(work, plan, &observed)?;
-                work.measurements.add_table(query, &table, &written, has_duplicates);
-                build.add(&mut table, plan, written)?
-            }
-        };
-        work.measurements.add_sources(context, work.verdicts)?;
-        build.rewrite_kept_partitions(&mut table, report)?;
-        old.map(|old| work.mark_same_rows(&mut table, old)).transpose()?;
-    }
-    table.preview.iter_mut().for_each(|preview| withhold(&mut preview.rows, &query.sensitivity.columns));
-    let used: BTreeSet<&Digest> = table.partitions.values().map(|partition| &partition.columns).collect();
-    table.columns.retain(|digest, _| used.contains(digest));
-
-    let entry = TableReport {
-        rows,
-        stored_rows: table.files().map(|file| file.rows).sum(),
-        rebuilt: !plan.build.is_empty(),
-        path: query.table.export.as_ref().map_or(&query.table.name, |export| &export.path).clone(),
-        preview: table.preview.clone(),
-    };
-    report.tables.insert(query.table.name.clone(), entry);
-    Ok(table)
 }
 
 /// A file where it lies now: in staging, or in the output.
@@ -138,7 +63,7 @@ pub(super) fn stored_rows<'a>(
     InputProvider::table(name, schema, &files, &context.parallelism())
 }
 
-struct Build<'a> {
+pub(super) struct Build<'a> {
     context: &'a Context<'a>,
     query: &'a Query,
     /// Where its Parquet files go. Those of a table with `file` are only for the tables that read it.
@@ -147,9 +72,66 @@ struct Build<'a> {
     columns_digest: Digest,
     /// The targets that stay. Their input may be read for the sake of others.
     skipped: BTreeSet<PartitionKey>,
+    rows: Rows<'a>,
+    inputs: Providers,
+    input_bytes: u64,
+    measures_input: bool,
+    observed: Observed,
+}
+
+/// Where a build's rows come from.
+enum Rows<'a> {
+    Query,
+    /// What is left of the query once its aggregates are merged.
+    Rest(&'a Subplan),
+    /// Changes were folded into these files.
+    Folded(Vec<(PartitionKey, StoredFile)>),
+}
+
+#[derive(Default)]
+pub(super) struct Written {
+    files: Vec<WrittenFile>,
+    /// Whether two rows may have the same observed key.
+    has_duplicates: bool,
 }
 
 impl<'a> Build<'a> {
+    /// Does all that must precede [`Self::run`], which needs nothing that another table changes. `kept` has the
+    /// partitions that stay.
+    pub fn prepare(
+        work: &mut Work<'_, 'a>,
+        plan: &TablePlan,
+        (old, kept): (Option<&StoredTable>, &StoredTable),
+        report: &mut Report,
+    ) -> Result<Self> {
+        let (context, query) = (work.keeper.context, work.query);
+        let mut build = Self::new(context, query, plan);
+        let mut inputs = Vec::new();
+        match &query.method {
+            Method::Changes(changes) => {
+                context.begin_stage(&build.stage(), 0);
+                build.rows = Rows::Folded(work.fold_changes(changes, old, report)?);
+                return Ok(build);
+            }
+            Method::Merged(merges, rest) if work.can_merge(merges) => {
+                context.begin_stage(&build.stage(), 0);
+                build.rows = Rows::Rest(rest);
+                inputs = work.all_rows(query.reads.iter().filter(|name| rest.scans(name)))?;
+                for (index, merge) in merges.iter().enumerate() {
+                    inputs.push((merge.name.clone(), work.merge(index, merge)?));
+                }
+            }
+            _ => {
+                for (name, keys) in &plan.reads {
+                    inputs.push((name.clone(), work.rows(name, keys.iter())?));
+                }
+            }
+        }
+        build.input_bytes = inputs.iter().map(|(_, rows)| rows.bytes()).sum();
+        build.measures_input = inputs.iter().any(|(_, rows)| rows.measure.is_some());
+        Ok(Self { inputs: providers(inputs), observed: work.measurements.of_table(context, query, kept), ..build })
+    }
+
     fn new(context: &'a Context, query: &'a Query, plan: &TablePlan) -> Self {
         let name = &query.table.name;
         let folder = if query.table.export.is_some() { format!("_thresher/tables/{name}") } else { name.clone() };
@@ -164,66 +146,75 @@ impl<'a> Build<'a> {
             columns_digest: Digest::of(&columns),
             columns,
             skipped: skipped.cloned().collect(),
+            rows: Rows::Query,
+            inputs: Providers::new(),
+            input_bytes: 0,
+            measures_input: false,
+            observed: Observed::default(),
         }
     }
 
-    fn stage(&self) -> String {
+    pub fn stage(&self) -> String {
         format!("building {}", self.query.table.name)
     }
 
-    /// Returns the files, and whether two of their rows may have the same `observed` key.
-    fn run(&self, work: &mut Work, plan: &TablePlan, observed: &Observed) -> Result<(Vec<WrittenFile>, bool)> {
-        let Self { context, query, .. } = *self;
-        if let Method::Merged(merges, rest) = &query.method
-            && work.can_merge(merges)
-        {
-            context.begin_stage(&self.stage(), 0);
-            let mut inputs = work.all_rows(query.reads.iter().filter(|name| rest.scans(name)))?;
-            for (index, merge) in merges.iter().enumerate() {
-                inputs.push((merge.name.clone(), work.merge(index, merge)?));
-            }
-            let inputs = providers(inputs);
-            return context.with_session(|session| {
-                self.write(block_on(query.plan_rest(rest, session, &inputs))?, observed, &self.skipped)
-            });
+    pub fn input_bytes(&self) -> u64 {
+        self.input_bytes
+    }
+
+    pub fn measures_input(&self) -> bool {
+        self.measures_input
+    }
+
+    pub fn run(&self) -> Result<Written> {
+        let Self { context, query, inputs, .. } = self;
+        if let Rows::Query = self.rows {
+            context.continue_stage(&self.stage());
         }
-        let run = |inputs: Vec<(String, InputProvider)>| {
-            context.begin_stage(&self.stage(), inputs.iter().map(|(_, rows)| rows.bytes()).sum());
-            let inputs = providers(inputs);
-            context.with_session(|session| {
-                self.write(block_on(query.plan(session, &inputs, context.now))?, observed, &self.skipped)
-            })
-        };
-        match run(plan
-            .reads
-            .iter()
-            .map(|(name, keys)| Ok((name.clone(), work.rows(name, keys.iter())?)))
-            .collect::<Result<_>>()?)
-        {
-            // The rows of a skipped partition may be wrong for lack of input, and so divide by zero, say.
-            Err(Error::Query { .. }) if !self.skipped.is_empty() => run(work.all_rows(&query.reads)?),
-            result => result,
+        let write = |rows| self.write(rows, &self.observed, &self.skipped);
+        context.with_session(|session| match &self.rows {
+            Rows::Query => write(block_on(query.plan(session, inputs, context.now))?),
+            Rows::Rest(rest) => write(block_on(query.plan_rest(rest, session, inputs))?),
+            Rows::Folded(files) if files.is_empty() => self.write_no_rows(),
+            Rows::Folded(_) => Ok(Written::default()),
+        })
+    }
+
+    /// Memory may suffice once no other table is being built.
+    pub fn may_recover_from(&self, error: &Error) -> bool {
+        matches!(error, Error::Memory { .. }) || self.may_lack_input(error)
+    }
+
+    /// The rows of a skipped partition may be wrong for lack of input, and so divide by zero, say.
+    fn may_lack_input(&self, error: &Error) -> bool {
+        matches!((error, &self.rows), (Error::Query { .. }, Rows::Query)) && !self.skipped.is_empty()
+    }
+
+    /// Runs again after `error`, if more input could help.
+    pub fn run_on_all_input(&mut self, work: &mut Work, error: Error) -> Result<Written> {
+        if !self.may_lack_input(&error) {
+            return Err(error);
         }
+        let inputs = work.all_rows(&self.query.reads)?;
+        self.context.host.meter.begin(&self.stage(), inputs.iter().map(|(_, rows)| rows.bytes()).sum());
+        self.inputs = providers(inputs);
+        self.run()
     }
 
     /// For a table without partitions, the file in which readers find its columns.
-    fn write_no_rows(&self) -> Result<Vec<WrittenFile>> {
+    fn write_no_rows(&self) -> Result<Written> {
         let rows = InputProvider::table(&self.query.table.name, &self.query.schema, &[], &self.context.parallelism())?;
-        Ok(self.write(rows.read((0..self.columns.len()).collect())?, &Observed::default(), &self.skipped)?.0)
+        self.write(rows.read((0..self.columns.len()).collect())?, &Observed::default(), &self.skipped)
     }
 
-    fn write(
-        &self,
-        rows: Plan,
-        observed: &Observed,
-        skipped: &BTreeSet<PartitionKey>,
-    ) -> Result<(Vec<WrittenFile>, bool)> {
+    fn write(&self, rows: Plan, observed: &Observed, skipped: &BTreeSet<PartitionKey>) -> Result<Written> {
         let Self { context, query, .. } = *self;
         let (table, schema) = (&query.table, rows.schema());
         let write = |rows: Plan| {
             let step = WriteTable {
                 export: table.export.as_ref().map(|export| export.format),
                 delta_encoding: table.delta_encoding,
+                is_read_again: context.program.queries.iter().any(|other| other.reads.contains(&table.name)),
                 even_empty: table.partition_by.is_empty() && rows.output_partitioning().partition_count() == 1,
                 measure: observed.measure.clone(),
                 key: observed.key.clone(),
@@ -244,10 +235,13 @@ impl<'a> Build<'a> {
             let batches = context.execute_sql(&self.stage(), plan, query.sensitivity.is_read)?;
             let (failed, files): (Vec<_>, Vec<_>) =
                 batches.iter().flat_map(messages).partition(|message| message.kind == MessageKind::Failed);
-            Ok((files.iter().map(Message::json).collect::<Result<Vec<WrittenFile>>>()?, !failed.is_empty()))
+            Ok(Written {
+                files: files.iter().map(Message::json).collect::<Result<_>>()?,
+                has_duplicates: !failed.is_empty(),
+            })
         };
-        match write(rows)? {
-            (written, _) if written.is_empty() && table.partition_by.is_empty() => write(
+        match write(self.grouped_by_partition(rows)?)? {
+            Written { files, .. } if files.is_empty() && table.partition_by.is_empty() => write(
                 InputProvider::table(&table.name, &schema, &[], &context.parallelism())?
                     .read((0..schema.fields().len()).collect())?,
             ),
@@ -255,8 +249,25 @@ impl<'a> Build<'a> {
         }
     }
 
+    fn grouped_by_partition(&self, rows: Plan) -> Result<Plan> {
+        let (columns, slots) = (&self.query.partition_columns, self.context.parallelism().slots);
+        let is_many = |partitions| partitions >= MANY_PARTITIONS_PER_SLOT * slots as f64;
+        match rows.output_partitioning().partition_count() > 2
+            && Estimate::of(&rows).sketched_values(columns).is_some_and(is_many)
+        {
+            true => exchange_by(rows, columns, slots),
+            false => Ok(rows),
+        }
+    }
+
     /// Adds the built targets to the table, and returns their number of rows.
-    fn add(&self, table: &mut StoredTable, plan: &TablePlan, mut written: Vec<WrittenFile>) -> Result<u64> {
+    pub fn add(&mut self, work: &mut Work, table: &mut StoredTable, plan: &TablePlan, written: Written) -> Result<u64> {
+        let Written { files: mut written, has_duplicates } = written;
+        match std::mem::replace(&mut self.rows, Rows::Query) {
+            Rows::Folded(files) if files.is_empty() => {}
+            Rows::Folded(files) => return self.add_files(table, plan, files),
+            Rows::Query | Rows::Rest(_) => work.measurements.add_table(self.query, table, &written, has_duplicates),
+        }
         let files = written.iter().map(|file| (file.partition.clone(), staged_file(&self.folder, file))).collect();
         if let [only] = &mut written[..] {
             table.preview = only.preview.take();
@@ -313,7 +324,7 @@ impl<'a> Build<'a> {
 
     /// Gives kept partitions the table's present columns where that loses nothing, since readers
     /// expect all files of a folder to have the same.
-    fn rewrite_kept_partitions(&self, table: &mut StoredTable, report: &mut Report) -> Result<()> {
+    pub fn rewrite_kept_partitions(&self, table: &mut StoredTable, report: &mut Report) -> Result<()> {
         let name = &self.query.table.name;
         let other = table
             .partitions
@@ -353,8 +364,8 @@ impl<'a> Build<'a> {
             listed(&fitting)
         ));
         let rows = stored_rows(self.context, name, &self.query.schema, fitting.iter().copied())?;
-        let (written, _) =
-            self.write(rows.read((0..self.columns.len()).collect())?, &Observed::default(), &BTreeSet::new())?;
+        let written =
+            self.write(rows.read((0..self.columns.len()).collect())?, &Observed::default(), &BTreeSet::new())?.files;
         let mut files: BTreeMap<PartitionKey, Vec<StoredFile>> = BTreeMap::new();
         written
             .iter()

@@ -4,7 +4,7 @@ use thresher_base::Result;
 
 use super::checks::Checker;
 use super::judge::{Reach, Verdicts};
-use super::{Context, build, capture, checks, gate, land, losses, publish, refine, rejects, rows};
+use super::{Context, capture, checks, gate, land, losses, publish, refine, rejects, rows, tables};
 use crate::manifest::Manifest;
 use crate::pages::Details;
 use crate::report::Report;
@@ -66,7 +66,7 @@ pub fn flow(
         return checks::gate(context, &new, report);
     }
     rows::store(context, &verdicts, &mut new)?;
-    let tables = build::build_tables(context, &baseline, &mut verdicts, &mut checker, &mut new, report, details)?;
+    let tables = tables::build_all(context, &baseline, &mut verdicts, &mut checker, &mut new, report, details)?;
     checker.judge(&context.program.subjects, &mut verdicts, &mut new, report, details)?;
     gate::check_cut_files(context, store, &verdicts, Reach::ReadLater, report)?;
     checks::judge_rows_read_later(&verdicts, report, details);

@@ -8,7 +8,7 @@ use thresher_base::digest::Digest;
 use thresher_base::parallel::try_map;
 use thresher_base::wording::counted;
 use thresher_base::{Error, Result};
-use thresher_common::plan::{InputProvider, Plan, Step, StepExec, exchange, work_list};
+use thresher_common::plan::{InputProvider, Plan, Step, StepExec, exchange, grouped_work_list, work_list};
 use thresher_common::quality::{
     CompareKeys, Finalize, Judge, JudgeMode, JudgedSplit, Keys, PartitionedFile, Rows, Split, SplitOutcome,
 };
@@ -19,10 +19,11 @@ use thresher_job::{Keep, Reference, Rule, Source, built_in};
 use thresher_storage::FileRef;
 
 use super::build::staged_file;
-use super::review::{Judged, Pending};
+use super::review::{Judged, Pending, merge_sketches};
 use super::{Context, ranking, rejects};
 use crate::manifest::StoredFile;
 use crate::plan::listing::SourceFile;
+use crate::plan::rounds::{self, Placement};
 use crate::plan::sources::{Decision, Partition, SourcePlan};
 use crate::plan::splits::pack;
 use crate::report::Report;
@@ -167,7 +168,13 @@ impl<'a> Verdicts<'a> {
         let partitions: Vec<&Judged> = keys.filter_map(|key| self.judged[source].get(key)).collect();
         let splits: Vec<_> = partitions.iter().flat_map(|judged| judged.splits_with_accepted_rows()).collect();
         let rows = partitions.iter().map(|judged| judged.counts.accepted).sum();
-        InputProvider::accepted(&self.plans[source].source, &splits, rows, &self.context.parallelism())
+        let (source, mut sketches) = (&self.plans[source].source, Vec::new());
+        // Those of a few new days would say little about a long history.
+        if 2 * partitions.iter().filter(|judged| judged.is_stored).count() <= partitions.len() {
+            partitions.iter().for_each(|judged| merge_sketches(&mut sketches, &judged.sketches));
+        }
+        Ok(InputProvider::accepted(source, &splits, rows, &self.context.parallelism())?
+            .with_statistics(&source.key, &sketches))
     }
 
     /// The files with the rejected rows of these partitions. They are staged unless the stored ones stand.
@@ -243,17 +250,25 @@ impl<'a> Verdicts<'a> {
 
         self.expect_progress(&pending);
         while !pending.is_empty() {
-            let (limit, mut weight) = (self.context.host.runner.round_bytes() * self.round_scale(source), 0);
-            let fitting = pending.iter().take_while(|partition| {
-                weight += partition.weight();
-                weight <= limit
-            });
-            let round: Vec<Pending> = pending.drain(..fitting.count().max(1)).collect();
-            let again = self.judge_round((source, rules), round, split_bytes)?;
+            let (round, placement) = self.next_round(source, &mut pending);
+            let again = self.judge_round((source, rules), round, placement, split_bytes)?;
             self.expect_progress(&again);
             pending.extend(again);
         }
         Ok(())
+    }
+
+    fn next_round(&self, source: usize, pending: &mut Vec<Pending<'a>>) -> (Vec<Pending<'a>>, Placement) {
+        let weights = Vec::from_iter(pending.iter().map(Pending::weight));
+        let limit = self.context.host.runner.round_bytes() * self.round_scale(source);
+        let (chosen, placement) = rounds::next(&weights, limit, &self.context.parallelism());
+        let mut indices = 0..;
+        (
+            pending
+                .extract_if(.., |_| indices.next().is_some_and(|index| chosen.binary_search(&index).is_ok()))
+                .collect(),
+            placement,
+        )
     }
 
     fn round_scale(&self, source: usize) -> u64 {
@@ -275,6 +290,7 @@ impl<'a> Verdicts<'a> {
         &mut self,
         (index, source): (usize, &Arc<Source>),
         round: Vec<Pending<'a>>,
+        placement: Placement,
         split_bytes: u64,
     ) -> Result<Vec<Pending<'a>>> {
         let (mut splits, mut lengths) = (Vec::new(), Vec::new());
@@ -294,15 +310,23 @@ impl<'a> Verdicts<'a> {
                 );
             }
         }
-        let mut plan =
-            self.judge_plan(source, format!("judge {}", source.name), JudgeMode::Verdict(broadcast), &splits)?;
+        let (parallelism, mut rest) = (self.context.parallelism(), &splits[..]);
+        let work = match placement {
+            Placement::TaskForPartition if !source.key.is_empty() => {
+                let partitions = Vec::from_iter(lengths.iter().filter_map(|&length| rest.split_off(..length)));
+                grouped_work_list(&partitions, Split::weight, &parallelism)?
+            }
+            _ => work_list(&splits, Split::weight, &parallelism)?,
+        };
+        let judge = self.judge_step(source, JudgeMode::Verdict(broadcast), &splits)?;
+        let mut plan = StepExec::plan(format!("judge {}", source.name), judge, work);
         if !source.key.is_empty() {
-            plan = self.compare_keys(
-                plan,
-                format!("find duplicates in {}", source.name),
-                CompareKeys::Duplicates(source.keep),
-                &splits,
-            )?;
+            let (stage, compare) =
+                (format!("find duplicates in {}", source.name), CompareKeys::Duplicates(source.keep));
+            plan = match placement {
+                Placement::TaskForPartition => StepExec::plan(stage, Step::CompareKeys(compare), plan),
+                Placement::Exchanged => self.compare_keys(plan, stage, compare, &splits)?,
+            };
         }
         let outcomes = self.run_to_verdicts(source, None, plan, splits.len())?;
 
@@ -346,12 +370,9 @@ impl<'a> Verdicts<'a> {
         }
         self.context.host.meter.expect(splits.iter().map(Split::weight).sum());
         let name = &source.checks[check].name;
-        let probes = self.judge_plan(
-            source,
-            format!("list keys for {name}"),
-            JudgeMode::Probe(source.column_indices(&reference.on)),
-            splits,
-        )?;
+        let probe = self.judge_step(source, JudgeMode::Probe(source.column_indices(&reference.on)), splits)?;
+        let work = work_list(splits, Split::weight, &self.context.parallelism())?;
+        let probes = StepExec::plan(format!("list keys for {name}"), probe, work);
         let both = UnionExec::try_new(vec![probes, StepExec::plan(stage, Step::Keys(Keys::Exchange), rows)]);
         let unmatched =
             self.compare_keys(both.map_err(Error::internal)?, format!("join {name}"), CompareKeys::Unmatched, splits)?;
@@ -362,14 +383,15 @@ impl<'a> Verdicts<'a> {
         Ok(None)
     }
 
-    fn judge_plan(&self, source: &Arc<Source>, stage: String, mode: JudgeMode, splits: &[Split]) -> Result<Plan> {
+    fn judge_step(&self, source: &Arc<Source>, mode: JudgeMode, splits: &[Split]) -> Result<Step> {
         let is_whole = self.index_of(&source.name).is_none_or(|index| self.plans[index].is_whole());
-        let judge = Judge::new(source.clone(), is_whole, self.context.job.params.clone(), self.context.now, mode);
-        Ok(StepExec::plan(
-            stage,
-            Step::Judge(Arc::new(judge.for_splits(splits))),
-            work_list(splits, Split::weight, &self.context.parallelism())?,
-        ))
+        let mut sketched = self.context.program.column_use(&source.name)?.estimated;
+        sketched.retain(|column| {
+            matches!(mode, JudgeMode::Verdict(_)) && (is_whole || !source.partition_columns.contains(column))
+        });
+        let judge = Judge::new(source.clone(), is_whole, self.context.job.params.clone(), self.context.now, mode)
+            .sketching(sketched.into_iter());
+        Ok(Step::Judge(Arc::new(judge.for_splits(splits))))
     }
 
     fn compare_keys(&self, pairs: Plan, stage: String, compare: CompareKeys, splits: &[Split]) -> Result<Plan> {

@@ -23,6 +23,7 @@ mod remedy;
 mod review;
 mod rollback;
 mod rows;
+mod tables;
 
 use std::sync::Arc;
 
@@ -31,7 +32,7 @@ use chrono::{DateTime, Utc};
 use datafusion::execution::SessionState;
 use thresher_base::wording::counted;
 use thresher_base::{Error, Location, Result};
-use thresher_common::plan::{Parallelism, Plan, ProgressMeter, TaskRecord};
+use thresher_common::plan::{Parallelism, Plan, ProgressMeter, TaskRecord, planning_session};
 use thresher_common::trace::Span;
 use thresher_job::Job;
 use thresher_node::telemetry;
@@ -59,10 +60,10 @@ pub struct Host<'a> {
     pub cancel: &'a CancellationToken,
     pub allowed: &'a Allowed,
     /// Called with the name of each stage that begins.
-    pub progress: &'a dyn Fn(&str),
+    pub progress: &'a (dyn Fn(&str) + Sync),
     pub meter: &'a Arc<ProgressMeter>,
     /// Called once the job is valid and the run holds its output.
-    pub begun: &'a dyn Fn(&Report),
+    pub begun: &'a (dyn Fn(&Report) + Sync),
     pub leadership: Option<Leadership<'a>>,
 }
 
@@ -74,7 +75,7 @@ pub struct Leadership<'a> {
     /// Set if the run is not to be tried again. It then only fences the earlier leader, and fails unless that had committed.
     pub gives_up: Option<Error>,
     /// Fails once the term is over.
-    pub confirm: &'a dyn Fn() -> Result<()>,
+    pub confirm: &'a (dyn Fn() -> Result<()> + Sync),
 }
 
 impl Host<'_> {
@@ -97,7 +98,7 @@ pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
 }
 
 /// Runs a job in this process.
-pub fn run_here(request: &Request, report: Report, runner: &Local, progress: &dyn Fn(&str)) -> Report {
+pub fn run_here(request: &Request, report: Report, runner: &Local, progress: &(dyn Fn(&str) + Sync)) -> Report {
     let (cancel, meter, allowed) = (&runner.cancel, &runner.meter, &Allowed::default());
     run(request, report, &Host { runner, cancel, allowed, progress, meter, begun: &|_| {}, leadership: None })
 }
@@ -108,7 +109,7 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
     let resumed = host.leadership.as_ref().is_some_and(|leadership| leadership.resumed);
     let term = host.leadership.as_ref().map(|leadership| leadership.term);
     let attempt = Attempt { run: report.run.clone(), term, resumed };
-    let program = match prepare(job, request, host.allowed) {
+    let program = match prepare(job, request, host.allowed, prepare::when_to_optimize(job, host.allowed)) {
         Ok(program) => program,
         Err(error) => return fail_before_start(job, report, host, &error),
     };
@@ -130,7 +131,8 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
     let (job, program) = adjusted.as_ref().map_or((job, &program), |(job, program)| (job, program));
     (host.begun)(report);
     let (staged, in_place) = (store.files(), delta::folders_written_in_place(job, &old));
-    let context = Context { job, program, request, host, attempt, now: report.started, staged, in_place, span };
+    let stop = host.cancel.child_token();
+    let context = Context { job, program, request, host, attempt, now: report.started, staged, in_place, span, stop };
     let mut details = Details::new(job, history::past_runs(&job.output, &job.name));
     let result = context.resume_and_run(&mut store, &old, report, &mut details);
     if result.is_err() {
@@ -159,7 +161,7 @@ fn adjusted_job(
     }
     let mut job = request.job()?;
     (job.params.execution_day, job.sources) = (day.unwrap_or(job.params.execution_day), sources);
-    let program = futures::executor::block_on(Program::compile(&job))?;
+    let program = Program::compile(&job)?;
     Ok(Some((job, program)))
 }
 
@@ -194,6 +196,8 @@ struct Context<'a> {
     staged: Location,
     /// The Delta tables in whose folders they write instead.
     in_place: Vec<String>,
+    /// Cancelled with the run, and once one of several plans that run at once has failed for good.
+    stop: CancellationToken,
 }
 
 impl Context<'_> {
@@ -217,6 +221,7 @@ impl Context<'_> {
             traceparent: span.traceparent(),
             meter: self.host.meter.clone(),
             reads_sensitive,
+            cancel: self.stop.clone(),
         };
         let result = self.host.runner.run(&stage, plan);
         result
@@ -226,9 +231,9 @@ impl Context<'_> {
 
     /// Calls `attempt` with a session to plan SQL in, and again with joins that can spill if it ran out of memory.
     fn with_session<T>(&self, attempt: impl Fn(&SessionState) -> Result<T>) -> Result<T> {
-        let attempt = |joins| attempt(&thresher_sql::session(self.parallelism().slots, Arc::default(), joins));
+        let attempt = |joins| attempt(&planning_session(&self.parallelism(), joins));
         match attempt(Joins::Hash) {
-            Err(Error::Memory { .. }) => attempt(Joins::SortMerge),
+            Err(Error::Memory { in_window: false, .. }) => attempt(Joins::SortMerge),
             result => result,
         }
     }
@@ -256,6 +261,12 @@ impl Context<'_> {
     /// Reports the start of a stage that reads this many bytes.
     fn begin_stage(&self, stage: &str, bytes: u64) {
         self.host.meter.begin(stage, bytes);
+        (self.host.progress)(stage);
+    }
+
+    /// The same for one of several stages that share the progress of the first.
+    fn continue_stage(&self, stage: &str) {
+        self.host.meter.rename(stage);
         (self.host.progress)(stage);
     }
 

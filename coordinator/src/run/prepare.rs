@@ -7,7 +7,8 @@ use thresher_base::wording::did_you_mean;
 use thresher_base::{Error, Location, Result};
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Job, Partitioning, Source};
-use thresher_sql::Program;
+use thresher_sql::{Optimize, Program};
+use thresher_storage as storage;
 
 use super::capture::dated_source;
 use super::checks;
@@ -20,6 +21,9 @@ use crate::plan::sources::SourcePlan;
 use crate::request::{Request, Scope};
 use crate::sources::connector;
 use crate::store::CapturedFile;
+
+/// Optimizing fewer takes no time to speak of.
+const MANY_TABLES: usize = 8;
 
 /// The job's sources, in which those that are Delta tables are marked.
 pub fn examine_sources(job: &Job, allowed: &Allowed) -> Result<Vec<Arc<Source>>> {
@@ -35,9 +39,20 @@ pub fn examine_sources(job: &Job, allowed: &Allowed) -> Result<Vec<Arc<Source>>>
     try_map(&job.sources, examine)
 }
 
+/// A run on an existing output may have nothing to do, and then needs no optimized plan. A first run is refused before
+/// it creates a folder.
+pub(super) fn when_to_optimize(job: &Job, allowed: &Allowed) -> Optimize {
+    let would_create_folder = || {
+        storage::capabilities(&job.output).empty_folders
+            && (allowed.check(&job.output).is_err()
+                || !storage::names(&job.output).is_ok_and(|names| !names.is_empty()))
+    };
+    if job.tables.len() < MANY_TABLES || would_create_folder() { Optimize::Now } else { Optimize::WhenNeeded }
+}
+
 /// Validates the job's SQL and locations.
-pub fn prepare(job: &Job, request: &Request, allowed: &Allowed) -> Result<Program> {
-    let program = futures::executor::block_on(Program::compile(job))?;
+pub fn prepare(job: &Job, request: &Request, allowed: &Allowed, when: Optimize) -> Result<Program> {
+    let program = Program::compile_with(job, when)?;
     job.sources.iter().try_for_each(|source| connector(source).check_allowed(allowed))?;
     let guard = |location| allowed.check(location);
     job.sources.iter().map(|source| &source.location).chain([&job.output]).try_for_each(guard)?;

@@ -96,7 +96,8 @@ pub fn stage(
     };
     context.host.meter.begin(&stage, splits.iter().map(|split| split.split.weight()).sum());
     let work = work_list(splits, |split| split.split.weight(), &context.parallelism())?;
-    let view = StepExec::plan(&stage, Step::View(View { source: source.clone(), rows, measure: None }), work);
+    let view =
+        StepExec::plan(&stage, Step::View(View { source: source.clone(), rows, measure: None, sharing: None }), work);
     parse_json_messages(
         &context.execute(&format!("writing {folder}"), StepExec::plan(&stage, Step::WriteTable(write), view))?,
     )

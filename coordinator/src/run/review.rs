@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use thresher_base::digest::Digest;
 use thresher_base::{Error, Location, Result};
 use thresher_common::quality::{Counts, JudgedSplit, PartitionedFile, Split, SplitOutcome};
+use thresher_common::scan::ColumnSketch;
 use thresher_formats::input::stored::FileLayout;
 use thresher_formats::input::{Confirmed, Detected, FileRange, Findings, Review, SkippedLines, review};
 use thresher_formats::output::PartitionKey;
@@ -34,6 +35,8 @@ pub(super) struct PendingFile {
 pub struct Judged {
     pub splits: Vec<JudgedSplit>,
     pub counts: Counts,
+    /// Stored rows have none.
+    pub(super) sketches: Vec<(usize, ColumnSketch)>,
     /// Whether its splits are stored rows whose verdicts stand.
     pub is_stored: bool,
     pub(super) detected: Vec<(Detected, String)>,
@@ -47,6 +50,14 @@ pub struct Judged {
     /// If its rows are to be stored: each listed file's number of rows and a key of `layouts`, by its path.
     pub inputs: HashMap<String, (u64, Digest)>,
     pub layouts: BTreeMap<Digest, FileLayout>,
+}
+
+/// Both are of the same columns, unless one is empty.
+pub(super) fn merge_sketches(total: &mut Vec<(usize, ColumnSketch)>, more: &[(usize, ColumnSketch)]) {
+    match total.is_empty() {
+        true => total.extend_from_slice(more),
+        false => total.iter_mut().zip(more).for_each(|((_, own), (_, other))| own.merge(other)),
+    }
 }
 
 impl<'a> Pending<'a> {
@@ -110,12 +121,11 @@ impl<'a> Pending<'a> {
         for (split, outcome) in outcomes {
             findings.extend(outcome.findings);
             judged.counts.add(&outcome.counts);
-            splits.push(JudgedSplit {
-                split: Split { id: split.id, files: split.files, ..Split::default() },
-                verdict: outcome.verdict,
-                counts: outcome.counts,
-                measured_as: None,
-            });
+            merge_sketches(&mut judged.sketches, &outcome.sketches);
+            let ranges =
+                outcome.sketches.iter().filter_map(|(column, sketch)| Some((*column, sketch.range?))).collect();
+            let split = Split { id: split.id, files: split.files, ..Split::default() };
+            splits.push(JudgedSplit { ranges, ..JudgedSplit::new(split, outcome.verdict, outcome.counts) });
         }
         let mut in_splits = splits.iter_mut().flat_map(|judged| &mut judged.split.files);
         let (mut rest, mut is_confirmed) = (&findings[..], true);

@@ -9,7 +9,7 @@ use std::fmt;
 use ballista_core::serde::protobuf::ShuffleWritePartition;
 use thresher_proto::{ShuffleBlock, ShuffleRead};
 
-use super::graph::{StageTask, TaskAttempt};
+use super::graph::{Slice, StageTask, TaskAttempt};
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum AuditError {
@@ -45,7 +45,7 @@ impl fmt::Display for AuditError {
 /// What each attempt of one plan wrote and read, including the attempts that were superseded.
 #[derive(Default)]
 pub struct AuditLog {
-    started: HashMap<u32, StageTask>,
+    started: HashMap<u32, (StageTask, Option<Slice>)>,
     /// How many tasks each stage has.
     task_counts: HashMap<usize, usize>,
     finished: BTreeMap<u32, FinishedAttempt>,
@@ -53,6 +53,7 @@ pub struct AuditLog {
 
 struct FinishedAttempt {
     task: StageTask,
+    slice: Option<Slice>,
     written: Vec<ShuffleBlock>,
     reads: Vec<ShuffleRead>,
 }
@@ -62,7 +63,7 @@ type BlocksByPartition = BTreeMap<u32, Vec<(u32, u64)>>;
 
 impl AuditLog {
     pub fn record_start(&mut self, attempt: &TaskAttempt) {
-        self.started.insert(attempt.id, attempt.task);
+        self.started.insert(attempt.id, (attempt.task, attempt.slice.clone()));
         self.task_counts.insert(attempt.task.stage, attempt.stage_tasks);
     }
 
@@ -72,18 +73,19 @@ impl AuditLog {
             partition: block.partition_id as u32,
             rows: block.num_rows,
         };
-        if let Some(task) = self.started.remove(&attempt) {
+        if let Some((task, slice)) = self.started.remove(&attempt) {
             self.finished
-                .insert(attempt, FinishedAttempt { task, written: written.iter().map(block).collect(), reads });
+                .insert(attempt, FinishedAttempt { task, slice, written: written.iter().map(block).collect(), reads });
         }
     }
 
     pub fn audit(&self, result: &ShuffleRead) -> Result<(), AuditError> {
-        self.audit_stage(result.stage as usize, &[result])
+        self.audit_stage(result.stage as usize, &[result], false)
     }
 
-    /// `reads` are all reads of this stage's output by the stage above it.
-    fn audit_stage(&self, stage: usize, reads: &[&ShuffleRead]) -> Result<(), AuditError> {
+    /// `reads` are all reads of this stage's output by the stage above it. If it `is_replicated`, that stage has divided
+    /// some partitions of a join's other side.
+    fn audit_stage(&self, stage: usize, reads: &[&ShuffleRead], is_replicated: bool) -> Result<(), AuditError> {
         let attempts = self.counted_attempts(stage, reads)?;
         let written = by_partition(attempts.iter().flat_map(|finished_attempt| &finished_attempt.written));
         let mismatch = |&partition: &u32| Err(AuditError::Partition { stage, partition });
@@ -93,7 +95,7 @@ impl AuditLog {
             let is_broadcast = read.len() == written.len();
             for (partition, blocks) in &read {
                 let is_first_read = read_partitions.insert(*partition);
-                if written.get(partition) != Some(blocks) || (!is_first_read && !is_broadcast) {
+                if written.get(partition) != Some(blocks) || (!is_first_read && !is_broadcast && !is_replicated) {
                     return mismatch(partition);
                 }
             }
@@ -106,7 +108,15 @@ impl AuditLog {
         for read in attempts.iter().flat_map(|finished_attempt| &finished_attempt.reads) {
             inputs.entry(read.stage).or_default().push(read);
         }
-        inputs.iter().try_for_each(|(&input, reads)| self.audit_stage(input as usize, reads))
+        let slice = attempts.iter().find_map(|finished_attempt| finished_attempt.slice.as_ref());
+        inputs.iter().try_for_each(|(&input, reads)| match slice {
+            // Together, the slices must be one read of every block.
+            Some(slice) if slice.divided == input as usize => {
+                let blocks = reads.iter().flat_map(|read| &read.blocks).cloned().collect();
+                self.audit_stage(slice.divided, &[&ShuffleRead { stage: input, blocks }], false)
+            }
+            _ => self.audit_stage(input as usize, reads, slice.is_some_and(|slice| slice.replicated == input as usize)),
+        })
     }
 
     /// For each task of a stage, the one attempt whose blocks were read. If none were read, the task must have written
@@ -160,8 +170,12 @@ mod tests {
     fn audit(first: Blocks, second: Blocks, result: Blocks) -> Result<(), AuditError> {
         let mut log = AuditLog { task_counts: [(1, 3), (2, 2)].into(), ..AuditLog::default() };
         let mut add = |attempt, stage, index, written: Blocks, reads| {
-            let finished_attempt =
-                FinishedAttempt { task: StageTask { stage, index }, written: read(0, written).blocks, reads };
+            let finished_attempt = FinishedAttempt {
+                task: StageTask { stage, index },
+                slice: None,
+                written: read(0, written).blocks,
+                reads,
+            };
             log.finished.insert(attempt, finished_attempt);
         };
         add(1, 1, 0, &[(1, 0), (1, 1)], Vec::new());

@@ -71,6 +71,7 @@ impl Membership for MembershipService {
                 worker,
                 executor,
                 outgoing,
+                flushing: 0,
             }
             .serve(incoming),
         );
@@ -111,6 +112,8 @@ struct WorkerSession {
     worker: WorkerInfo,
     executor: ExecutorMetadata,
     outgoing: Outgoing,
+    /// The tasks that have left their slots, and wait until their files are durable.
+    flushing: u32,
 }
 
 impl WorkerSession {
@@ -141,14 +144,15 @@ impl WorkerSession {
         loop {
             let draining = self.worker.state == WorkerState::Draining;
             let has_plans = scheduler.has_plans();
-            if has_plans && !draining {
+            // A worker whose disk falls behind is given no more to write.
+            if has_plans && !draining && self.flushing <= self.worker.slots {
                 self.worker.running += scheduler.assign(&self.worker);
             }
             scheduler.update_worker(&self.worker, &self.outgoing);
             let should_linger = || {
                 scheduler.needs_files_of(&self.worker.id) && scheduler.slots() > 0 && last_task.elapsed() < DRAIN_LINGER
             };
-            if draining && self.worker.running == 0 && !should_linger() {
+            if draining && self.worker.running + self.flushing == 0 && !should_linger() {
                 return Ok(());
             }
 
@@ -160,10 +164,15 @@ impl WorkerSession {
                     last_heard = Instant::now();
                     match message?.ok_or_else(|| Status::unavailable("it closed its connection"))?.message {
                         Some(from_worker::Message::Done(done)) => {
+                            let count = if done.was_flushing { &mut self.flushing } else { &mut self.worker.running };
+                            *count = count.saturating_sub(1);
                             scheduler.record_task_end(&self.executor, done)?;
-                            self.worker.running = self.worker.running.saturating_sub(1);
                             self.worker.tasks_done += 1;
                             last_task = last_heard;
+                        }
+                        Some(from_worker::Message::Flushing(_)) => {
+                            self.worker.running = self.worker.running.saturating_sub(1);
+                            self.flushing += 1;
                         }
                         Some(from_worker::Message::Drain(_)) => {
                             self.worker.state = WorkerState::Draining;

@@ -12,8 +12,8 @@ use thresher_common::plan::{Parallelism, Plan, TaskRecord};
 use thresher_node::shuffle;
 use thresher_node::workarounds::rewrite_for_stages;
 use tokio::runtime::Handle;
-use tokio_util::sync::CancellationToken;
 
+use super::running_plan::is_straggler;
 use super::scheduler::Scheduler;
 use crate::runner::{Activity, Runner, Stage};
 
@@ -28,20 +28,14 @@ const CONCURRENT_FETCHES: usize = 32;
 pub struct ClusterRunner<'a> {
     scheduler: &'a Scheduler,
     network: Handle,
-    cancel: &'a CancellationToken,
     /// Is called with `true` when the run starts to wait for a worker, and with `false` when it stops.
-    on_waiting: &'a dyn Fn(bool),
+    on_waiting: &'a (dyn Fn(bool) + Sync),
     activity: Mutex<Activity>,
 }
 
 impl<'a> ClusterRunner<'a> {
-    pub fn new(
-        scheduler: &'a Scheduler,
-        network: Handle,
-        cancel: &'a CancellationToken,
-        on_waiting: &'a dyn Fn(bool),
-    ) -> Self {
-        Self { scheduler, network, cancel, on_waiting, activity: Mutex::default() }
+    pub fn new(scheduler: &'a Scheduler, network: Handle, on_waiting: &'a (dyn Fn(bool) + Sync)) -> Self {
+        Self { scheduler, network, on_waiting, activity: Mutex::default() }
     }
 
     /// Runs the plan, and again from the start if its audit fails.
@@ -49,7 +43,7 @@ impl<'a> ClusterRunner<'a> {
         let mut repeats = 0;
         loop {
             let id = self.scheduler.submit(stage, repeats, plan.clone())?;
-            let outcome = self.cancel.run_until_cancelled(self.wait_and_fetch(&id)).await;
+            let outcome = stage.cancel.run_until_cancelled(self.wait_and_fetch(&id)).await;
             let ended = self.scheduler.remove_plan(&id)?;
             let mut activity = self.activity.lock();
             activity.warnings.extend(straggler_warnings(&ended.tasks));
@@ -118,7 +112,7 @@ impl Runner for ClusterRunner<'_> {
         self.network.block_on(self.run_audited(stage, plan))
     }
 
-    /// A worker may be lost at any time, so each task has waited for its own files.
+    /// A worker may be lost at any time, so no task has ended before its own files were durable.
     fn flush(&self) -> Result<()> {
         Ok(())
     }
@@ -140,7 +134,7 @@ fn straggler_warnings(tasks: &[(u32, TaskRecord)]) -> Vec<String> {
         } else {
             "It had about as many rows as the others: look at that worker's machine"
         };
-        (slowest.millis > 3 * median.millis && slowest.millis > median.millis + 2000).then(|| {
+        is_straggler(slowest.millis, median.millis).then(|| {
             format!(
                 "the stage `{}` had a straggler: a task on {} took {:.1} s, and the median {:.1} s. {cause}",
                 slowest.stage,

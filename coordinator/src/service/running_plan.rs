@@ -33,6 +33,9 @@ const MAX_STORAGE_FAILURES: u32 = 5;
 const WORKERS_LOST_UNTIL_ALONE: u32 = 2;
 /// A task that has lost this many workers fails the run.
 const MAX_WORKERS_LOST: u32 = 5;
+/// A task is a straggler once it has taken this many times as long as is usual in its stage, and two seconds more.
+const STRAGGLER_FACTOR: u64 = 3;
+const STRAGGLER_DELAY_MILLIS: u64 = 2000;
 
 pub struct RunningPlan {
     id: JobId,
@@ -44,6 +47,8 @@ pub struct RunningPlan {
     pub graph: StageGraph,
     pub audit_log: AuditLog,
     history: HashMap<StageTask, TaskHistory>,
+    /// When each attempt that has not ended was started.
+    started: HashMap<u32, Instant>,
     /// The failed fetches, by the stage whose output is fetched.
     fetch_retries: HashMap<usize, FetchRetries>,
     /// The result is not fetched again before this time.
@@ -80,6 +85,7 @@ impl RunningPlan {
             network_timeout: timeout,
             audit_log: AuditLog::default(),
             history: HashMap::new(),
+            started: HashMap::new(),
             fetch_retries: HashMap::new(),
             result_paused_until: None,
             stage_names: HashMap::new(),
@@ -102,14 +108,33 @@ impl RunningPlan {
         self.graph.next_task(Instant::now()).filter(|_| self.error.is_none())
     }
 
+    /// A task that is worth a second attempt on this worker, which has nothing else to do.
+    pub fn straggler(&self, worker: &str) -> Option<StageTask> {
+        let is_slow = |(attempt, task): &(u32, StageTask)| {
+            let taken = self.started.get(attempt).map_or(0, |started| started.elapsed().as_millis() as u64);
+            taken > STRAGGLER_DELAY_MILLIS
+                && self.median_millis(task.stage).is_some_and(|usual| is_straggler(taken, usual))
+                && self.history.get(task).is_none_or(|history| history.workers_lost == 0)
+        };
+        self.graph.lone_attempts(worker).find(is_slow).map(|(_, task)| task).filter(|_| self.error.is_none())
+    }
+
+    fn median_millis(&self, stage: usize) -> Option<u64> {
+        let of_stage = self.tasks.iter().filter(|(own, _)| *own as usize == stage);
+        let mut millis = Vec::from_iter(of_stage.map(|(_, task)| task.millis));
+        millis.sort_unstable();
+        millis.get(millis.len() / 2).copied()
+    }
+
     pub fn must_run_alone(&self, task: StageTask) -> bool {
         self.history.get(&task).is_some_and(|history| history.workers_lost >= WORKERS_LOST_UNTIL_ALONE)
     }
 
-    /// Starts the next attempt of a pending task. `None` if it cannot be serialised, which fails the plan.
+    /// Starts the next attempt of a task. `None` if it cannot be serialised, which fails the plan.
     pub fn start(&mut self, task: StageTask, worker: &str) -> Option<(TaskDefinition, TaskLabel)> {
         let attempt = self.graph.start(task, worker)?;
         self.audit_log.record_start(&attempt);
+        self.started.insert(attempt.id, Instant::now());
         self.workers.insert(worker.to_owned());
         self.stage_names.entry(task.stage).or_insert_with(|| stage_name(&attempt.plan));
         let history = self.history.entry(task).or_default();
@@ -147,6 +172,7 @@ impl RunningPlan {
         mut done: TaskDone,
     ) -> Option<&TaskRecord> {
         let attempt = status.task_id;
+        self.started.remove(&attempt);
         let input_stages: Vec<usize> = done.shuffle_reads.iter().map(|read| read.stage as usize).collect();
         if let Some(Status::Successful(success)) = &status.status {
             self.audit_log.record_finish(attempt, &success.partitions, std::mem::take(&mut done.shuffle_reads));
@@ -258,6 +284,10 @@ impl RunningPlan {
     }
 }
 
+pub fn is_straggler(millis: u64, median_millis: u64) -> bool {
+    millis > STRAGGLER_FACTOR * median_millis && millis > median_millis + STRAGGLER_DELAY_MILLIS
+}
+
 fn unsupported_plan_error(stage: &Stage, error: Error) -> Error {
     match error {
         Error::Internal(cause) => Error::cluster(
@@ -271,6 +301,7 @@ fn unsupported_plan_error(stage: &Stage, error: Error) -> Error {
 /// The part of its stage's plan that an attempt runs, and the partitions that it writes.
 pub fn restrict_to_task(attempt: &TaskAttempt) -> Result<(Plan, Vec<usize>)> {
     let plan = restrict_plan_to_partitions(attempt.plan.clone(), &attempt.partitions).map_err(Error::internal)?;
+    let plan = attempt.slice.iter().try_fold(plan, |plan, slice| slice.restrict(plan))?;
     Ok((plan, compute_global_output_partition_ids(&attempt.plan, &attempt.partitions)))
 }
 

@@ -176,7 +176,7 @@ impl Runs {
 
     fn execute(&self, request: &Request, handle: &RunHandle, network: &Handle, resumptions: u32) -> Report {
         let waiting = |waiting| handle.set_waiting(waiting);
-        let runner = ClusterRunner::new(&self.service.scheduler, network.clone(), &handle.cancel, &waiting);
+        let runner = ClusterRunner::new(&self.service.scheduler, network.clone(), &waiting);
         let begun = |report: &Report| {
             tracing::info!("run {} of `{}` started", report.run, report.job.escape_debug());
             self.service.metrics.record_run_start(&report.job);

@@ -157,20 +157,25 @@ impl Scheduler {
         Ok(())
     }
 
-    /// Fills a worker's free slots, each from the plan that has the fewest tasks running. Returns the number of new
-    /// tasks.
+    /// Fills a worker's free slots, each from the plan that has the fewest tasks running, or else with a straggler.
+    /// Returns the number of new tasks.
     pub fn assign(&self, worker: &WorkerInfo) -> u32 {
         let SchedulerState { workers, plans } = &mut *self.state.lock();
         let Some(connection) = workers.get_mut(&worker.id) else { return 0 };
         let mut running = worker.running;
         while running < worker.slots && (running == 0 || !connection.is_exclusive) {
-            let ready = plans.values_mut().filter_map(|plan| Some((plan.next_task()?, plan)));
+            let has_pending = plans.values().any(|plan| plan.next_task().is_some());
+            let next = |plan: &RunningPlan| if has_pending { plan.next_task() } else { plan.straggler(&worker.id) };
+            let ready = plans.values_mut().filter_map(|plan| Some((next(plan)?, plan)));
             let Some((task, plan)) = ready.min_by_key(|(_, plan)| plan.graph.running_tasks()) else { break };
             let alone = plan.must_run_alone(task);
             if alone && running > 0 {
                 break;
             }
             let Some((definition, label)) = plan.start(task, &worker.id) else { break };
+            if !has_pending {
+                tracing::info!("a task of `{}` is slow, so {} runs it too", label.stage, worker.id);
+            }
             self.metrics.retries.inc_by((label.attempt > 1).into());
             let message = Some(Message::Task(definition.encode_to_vec()));
             let _ = connection.outgoing.send(Ok(ToWorker { message, label: Some(label) }));

@@ -42,8 +42,12 @@ pub enum Error {
     #[error("{stage} failed: {cause}\nhelp: {remedy}")]
     Query { stage: String, cause: String, remedy: String },
 
-    #[error("{stage} needs more memory than it may use\nhelp: raise --memory, or lower --threads")]
-    Memory { stage: String },
+    #[error("{stage} needs more memory than it may use{}", describe_memory(*.in_window))]
+    Memory {
+        stage: String,
+        #[serde(default)]
+        in_window: bool,
+    },
 
     #[error("{cause}\nhelp: {remedy}")]
     Cluster { cause: String, remedy: String },
@@ -61,6 +65,16 @@ pub enum Error {
 
     #[error("internal error: {0}\nhelp: this is a bug in Thresher; please report it with the job file")]
     Internal(String),
+}
+
+fn describe_memory(in_window: bool) -> &'static str {
+    match in_window {
+        true => {
+            ": a window function holds all rows of a partition, and cannot spill\nhelp: raise --memory; or divide the rows \
+             further with PARTITION BY; or compute the value with GROUP BY, and join it"
+        }
+        false => "\nhelp: raise --memory, or lower --threads",
+    }
 }
 
 fn describe_breaches(breaches: &[String], folders: &[String], names: &[String]) -> String {
@@ -96,7 +110,7 @@ impl Error {
 
     /// Names the stage in an error that a worker raised without knowing it.
     pub fn in_stage(mut self, name: &str) -> Self {
-        if let Self::Query { stage, .. } | Self::Memory { stage } = &mut self
+        if let Self::Query { stage, .. } | Self::Memory { stage, .. } = &mut self
             && stage.is_empty()
         {
             name.clone_into(stage);

@@ -40,11 +40,11 @@ pub fn external(error: Error) -> DataFusionError {
 /// Converts the error of a plan that ran as `stage`. If an error of ours caused it, that error is returned.
 pub fn plan_error(stage: &str, error: &DataFusionError) -> Error {
     if let Some(own) = find_wrapped_error(error) {
-        return own;
+        return own.in_stage(stage);
     }
     let stage = stage.to_owned();
     match error.find_root() {
-        DataFusionError::ResourcesExhausted(_) => Error::Memory { stage },
+        DataFusionError::ResourcesExhausted(_) => Error::Memory { stage, in_window: false },
         DataFusionError::IoError(cause) => {
             Error::io("spill to", std::env::temp_dir().display(), io::Error::new(cause.kind(), cause.to_string()))
         }

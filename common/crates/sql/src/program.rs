@@ -1,18 +1,23 @@
 //! All of a job's SQL, validated, with the tables in the order in which they can be built.
 
 use std::collections::HashMap;
+use std::sync::OnceLock;
 
 use datafusion::sql::parser::Statement;
 use datafusion::sql::resolve::resolve_table_references;
 use datafusion::sql::sqlparser::ast;
+use futures::executor::block_on;
 use thresher_base::digest::Digest;
+use thresher_base::parallel::try_map_deep;
+use thresher_base::resources::default_threads;
 use thresher_base::{Error, Result};
-use thresher_job::{Job, Params, dependency_order};
+use thresher_job::{Job, JobFile, Params, dependency_order};
 
 use super::catalog::refers_to;
 use super::checks::{CheckDependencies, Checks};
+use super::column_use::ColumnUse;
 use super::input::Input;
-use super::query::Query;
+use super::query::{Optimize, Query};
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::subject::Subject;
@@ -25,10 +30,17 @@ pub struct Program {
     /// The sources and then the tables, each in the order of the run.
     pub subjects: Vec<Subject>,
     checks: HashMap<String, CheckDependencies>,
+    file: JobFile,
+    /// Those of all tables together, by source or table.
+    column_uses: OnceLock<Result<HashMap<String, ColumnUse>>>,
 }
 
 impl Program {
-    pub async fn compile(job: &Job) -> Result<Self> {
+    pub fn compile(job: &Job) -> Result<Self> {
+        Self::compile_with(job, Optimize::Now)
+    }
+
+    pub fn compile_with(job: &Job, when: Optimize) -> Result<Self> {
         let mut checks = HashMap::new();
         let mut inputs = HashMap::new();
         for source in &job.sources {
@@ -42,27 +54,34 @@ impl Program {
 
         let sources = job.sources.iter().map(|source| source.name.as_str());
         let names: Vec<&str> = sources.chain(job.tables.iter().map(|table| table.name.as_str())).collect();
-        let reads = job.tables.iter().map(|table| {
+        let reads = try_map_deep(default_threads(), &job.tables, |table| {
             names_read(&table.sql.text, &job.params, &names).map_err(|error| error.in_file(&job.file, &table.sql))
-        });
-        let reads = reads.collect::<Result<Vec<_>>>()?;
+        })?;
         let position = |name: &&str| job.tables.iter().position(|table| table.name == *name);
         let dependencies: Vec<Vec<usize>> =
             reads.iter().map(|names| names.iter().filter_map(position).collect()).collect();
 
-        let mut queries = Vec::new();
-        for index in dependency_order(&dependencies).map_err(|cycle| cycle_error(job, &cycle))? {
-            let table = &job.tables[index];
-            let read = reads[index].iter().map(|&name| (name.to_owned(), inputs[name].clone())).collect();
-            let others: Vec<&str> = names.iter().copied().filter(|name| *name != table.name).collect();
-            let query = Query::compile(job, table, read, &others).await?;
-            let input = Input {
-                schema: query.schema.clone(),
-                partition_columns: query.partition_columns.clone(),
-                sensitive: query.sensitivity.columns.clone(),
+        let order = dependency_order(&dependencies).map_err(|cycle| cycle_error(job, &cycle))?;
+        let (mut queries, mut rest) = (Vec::new(), &order[..]);
+        while !rest.is_empty() {
+            let is_ready = |index: &&usize| reads[**index].iter().all(|name| inputs.contains_key(name));
+            let ready;
+            (ready, rest) = rest.split_at(rest.iter().take_while(is_ready).count());
+            let compile = |&index: &usize| {
+                let table = &job.tables[index];
+                let read = reads[index].iter().map(|&name| (name.to_owned(), inputs[name].clone())).collect();
+                let others: Vec<&str> = names.iter().copied().filter(|name| *name != table.name).collect();
+                Query::compile(job, table, read, &others, when)
             };
-            inputs.insert(&table.name, input);
-            queries.push(query);
+            for (&index, query) in ready.iter().zip(try_map_deep(default_threads(), ready, compile)?) {
+                let input = Input {
+                    schema: query.schema.clone(),
+                    partition_columns: query.partition_columns.clone(),
+                    sensitive: query.sensitivity.columns.clone(),
+                };
+                inputs.insert(&job.tables[index].name, input);
+                queries.push(query);
+            }
         }
 
         let in_order =
@@ -70,13 +89,31 @@ impl Program {
         let all: Vec<_> = in_order.map(|name| (name.clone(), inputs[name.as_str()].clone())).collect();
         let mut subjects = Vec::new();
         for subject in &all {
-            subjects.push(Subject::compile(job, subject, &all).await?);
+            subjects.push(block_on(Subject::compile(job, subject, &all))?);
         }
-        Ok(Self { queries, subjects, checks })
+        Ok(Self { queries, subjects, checks, file: job.file.clone(), column_uses: OnceLock::new() })
     }
 
     pub fn subject(&self, name: &str) -> Option<&Subject> {
         self.subjects.iter().find(|subject| subject.name == name)
+    }
+
+    /// How all tables together use the columns of a source or a table. It optimizes those that have waited.
+    pub fn column_use(&self, input: &str) -> Result<ColumnUse> {
+        let of_all = || {
+            let optimized =
+                try_map_deep(default_threads(), &self.queries, |query| query.optimized(&self.file).cloned())?;
+            let mut uses: HashMap<String, ColumnUse> = HashMap::new();
+            for (query, optimized) in self.queries.iter().zip(optimized) {
+                query
+                    .reads
+                    .iter()
+                    .zip(optimized.column_uses)
+                    .for_each(|(read, own)| uses.entry(read.clone()).or_default().add(own));
+            }
+            Ok(uses)
+        };
+        Ok(self.column_uses.get_or_init(of_all).as_ref().map_err(Clone::clone)?.get(input).cloned().unwrap_or_default())
     }
 
     /// Whether any SQL of the job uses `$date`.

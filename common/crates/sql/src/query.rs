@@ -1,7 +1,7 @@
 //! One table's query: what is known about it before a run, and its physical plan during one.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use chrono::{DateTime, Utc};
@@ -12,6 +12,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::sql::sqlparser::ast;
+use futures::executor::block_on;
 use thresher_base::Result;
 use thresher_base::digest::Digest;
 use thresher_base::wording::did_you_mean;
@@ -19,8 +20,9 @@ use thresher_job::{Job, JobFile, Table};
 
 use super::alignment::{self, Alignment, Unaligned};
 use super::catalog::Providers;
+use super::column_use::ColumnUse;
 use super::incremental::{ChangeTable, Method, Subplan, Target};
-use super::input::{Input, empty_providers};
+use super::input::{Input, bind, empty_providers};
 use super::message::type_name;
 use super::outline::Outline;
 use super::prepare::{analyze, datafusion_types, optimize, with_start_time};
@@ -63,21 +65,42 @@ pub struct Query {
     tree: Arc<ast::Query>,
     /// An empty table for each name in `reads`.
     inputs: Providers,
+    /// It scans `inputs`, as `optimized` does.
+    analyzed: LogicalPlan,
+    /// What `now()` gives in those two.
+    compiled_at: DateTime<Utc>,
+    optimized: OnceLock<Result<Optimized>>,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Optimized {
+    plan: LogicalPlan,
+    /// One for each of [`Query::reads`].
+    pub column_uses: Vec<ColumnUse>,
+}
+
+/// When the plans of tables are optimized, which takes longer than all else that compiling does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Optimize {
+    Now,
+    /// A table that can only be built whole waits until a run has something to do. Its [`Method`] gives no reason.
+    WhenNeeded,
 }
 
 impl Query {
     /// `others` are all the names that the query could have read.
-    pub(super) async fn compile(
+    pub(super) fn compile(
         job: &Job,
         table: &Table,
         inputs: Vec<(String, Input)>,
         others: &[&str],
+        when: Optimize,
     ) -> Result<Self> {
         let Some((declared, (_, input))) = table.changes.as_ref().zip(inputs.first()) else {
-            return Self::compile_sql(job, table, inputs, others).await;
+            return Self::compile_sql(job, table, inputs, others, when);
         };
         let changes = ChangeTable::compile(job, table, declared, input)?;
-        let query = Self::compile_sql(job, &Table { sql: changes.as_sql(), ..table.clone() }, inputs, others).await?;
+        let query = Self::compile_sql(job, &Table { sql: changes.as_sql(), ..table.clone() }, inputs, others, when)?;
         Ok(Self {
             rules: changes.rules.clone(),
             reads_execution_day: changes.reads_execution_day,
@@ -89,7 +112,13 @@ impl Query {
         })
     }
 
-    async fn compile_sql(job: &Job, table: &Table, inputs: Vec<(String, Input)>, others: &[&str]) -> Result<Self> {
+    fn compile_sql(
+        job: &Job,
+        table: &Table,
+        inputs: Vec<(String, Input)>,
+        others: &[&str],
+        when: Optimize,
+    ) -> Result<Self> {
         let in_file = |error: SqlError| error.in_file(&job.file, &table.sql);
         let tokens = Tokens::new(&table.sql.text).map_err(in_file)?;
         let planning = |error| in_file(SqlError::planning(&error, &tokens, others));
@@ -121,12 +150,16 @@ impl Query {
             warnings: time_zone::warnings(&table.name, &plan),
             only_joins: only_joins(&plan),
             tree: Arc::new(parsed.tree),
-            inputs: providers.clone(),
+            inputs: providers,
+            analyzed: plan.clone(),
+            compiled_at: now,
+            optimized: OnceLock::new(),
         };
-        // Some SQL is refused only by the optimizer or the physical planner.
-        let session = with_start_time(planning_session(), now);
-        let optimized = query.logical_plan(&session, &providers, now).map_err(planning)?;
-        query.physical_plan(&optimized, &session).await.map_err(planning)?;
+        let has_partitions = |(_, input): &(String, Input)| !input.partition_columns.is_empty();
+        if when == Optimize::WhenNeeded && query.partition_columns.is_empty() && !inputs.iter().any(has_partitions) {
+            return Ok(Self { alignment: Err(Unaligned::Unpartitioned), ..query });
+        }
+        let optimized = query.optimized(&job.file)?.plan.clone();
         let plan = stored::cast_to_schema(plan, &query.schema).map_err(planning)?;
         query.days_from =
             calendar::inputs_with_same_days(job, &plan, (&query.schema, &query.partition_columns), &inputs);
@@ -141,6 +174,22 @@ impl Query {
         };
         query.method = Method::choose(job, &target, &optimized, &inputs);
         Ok(query)
+    }
+
+    /// Fails for SQL that only the optimizer or the physical planner refuses.
+    pub(super) fn optimized(&self, file: &JobFile) -> Result<&Optimized> {
+        let optimize = || {
+            let session = with_start_time(planning_session(), self.compiled_at);
+            let plan = self.optimize(self.analyzed.clone(), &session)?;
+            block_on(self.physical_plan(&plan, &session))?;
+            Ok(Optimized { column_uses: ColumnUse::of(&plan, &self.reads, &self.table.partition_by)?, plan })
+        };
+        let in_file = |error| {
+            let error = Tokens::new(&self.table.sql.text)
+                .map_or_else(|error| error, |tokens| SqlError::planning(&error, &tokens, &[]));
+            error.in_file(file, &self.table.sql)
+        };
+        self.optimized.get_or_init(|| optimize().map_err(in_file)).as_ref().map_err(Clone::clone)
     }
 
     /// The physical plan over one provider for each name in `reads`. Its output has the types of `schema`; for a
@@ -185,7 +234,14 @@ impl Query {
     }
 
     fn logical_plan(&self, session: &SessionState, inputs: &Providers, now: DateTime<Utc>) -> PlanResult<LogicalPlan> {
-        let plan = ties::break_ties_in_sorts(analyze(&self.tree, inputs, now)?, self.table.export.is_some())?;
+        match self.optimized.get() {
+            Some(Ok(optimized)) if !self.volatile => bind(optimized.plan.clone(), inputs),
+            _ => self.optimize(analyze(&self.tree, inputs, now)?, session),
+        }
+    }
+
+    fn optimize(&self, analyzed: LogicalPlan, session: &SessionState) -> PlanResult<LogicalPlan> {
+        let plan = ties::break_ties_in_sorts(analyzed, self.table.export.is_some())?;
         optimize(stored::cast_to_schema(plan, &self.schema)?, session)
     }
 

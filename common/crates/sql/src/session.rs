@@ -6,6 +6,8 @@ use std::sync::{Arc, LazyLock};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SessionState, SessionStateBuilder, SessionStateDefaults};
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::join_selection::JoinSelection;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
 use thresher_base::limits::BATCH_ROWS;
@@ -22,7 +24,7 @@ use super::{has_word, json, latest, time_zone};
 const BROADCAST_BYTES: usize = 32 << 20;
 const BROADCAST_ROWS: usize = 1 << 20;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Joins {
     Hash,
     /// Slower, but it can spill. A table is built again with this after a hash join ran out of memory.
@@ -94,11 +96,30 @@ fn config(partitions: usize, joins: Joins) -> SessionConfig {
 }
 
 pub fn session(partitions: usize, runtime: Arc<RuntimeEnv>, joins: Joins) -> SessionState {
+    build_session(partitions, runtime, joins, None)
+}
+
+/// A session for planning, in which `plan_joins` takes the place of DataFusion's `JoinSelection`.
+pub fn session_with(partitions: usize, joins: Joins, plan_joins: PhysicalRule) -> SessionState {
+    build_session(partitions, Arc::default(), joins, Some(plan_joins))
+}
+
+type PhysicalRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
+
+fn build_session(
+    partitions: usize,
+    runtime: Arc<RuntimeEnv>,
+    joins: Joins,
+    plan_joins: Option<PhysicalRule>,
+) -> SessionState {
     let mut planners = SessionStateDefaults::default_expr_planners();
     planners.insert(0, Arc::new(unsigned_arithmetic::SignedOperandsPlanner));
     planners.insert(0, Arc::new(date_plus_hours::DatePlusHoursPlanner));
     let mut rules = PhysicalOptimizer::new().rules;
     filter_pushdown::remove_rules(&mut rules);
+    for (rule, own) in rules.iter_mut().filter(|rule| rule.name() == JoinSelection::new().name()).zip(plan_joins) {
+        *rule = own;
+    }
 
     SessionStateBuilder::new()
         .with_config(config(partitions, joins))

@@ -142,6 +142,9 @@ pub trait WriteHandle: Send {
     /// Takes some of the bytes, and returns how many.
     fn write(&mut self, bytes: &[u8]) -> Result<usize>;
 
+    /// Says that this run will read the file, whose name no other file will ever have.
+    fn expect_reads(&mut self) {}
+
     /// Ends the file, and hands `flusher` what is left to make it durable.
     fn finish(self: Box<Self>, flusher: &mut Flusher) -> Result<()>;
 }

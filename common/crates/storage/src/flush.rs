@@ -74,6 +74,10 @@ impl PendingFlushes {
     /// Bounds the threads, and the descriptors that they hold.
     const MAX_THREADS: usize = 4;
 
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().threads.is_empty()
+    }
+
     /// Returns once every file is durable.
     pub fn wait(&self) -> Result<()> {
         self.0.lock().wait_for_all_but(0)

@@ -35,6 +35,11 @@ impl Writer {
         Self { hasher: Some(Box::default()), ..self }
     }
 
+    /// See [`WriteHandle::expect_reads`].
+    pub fn expect_reads(&mut self) {
+        self.handle.expect_reads();
+    }
+
     /// The bytes written so far.
     pub fn size(&self) -> u64 {
         self.size

@@ -1,8 +1,8 @@
-//! A faster hash join for the commonest case: each row looks up at most one row of a small table.
+//! Our hash join. It reads the build side first, so that the scans of the probe side can be given its keys.
 //!
-//! DataFusion's join allows for many matches, so it copies both sides and compares keys through a function pointer.
-//! Here the large side passes through as it is. Whether the small side's keys are unique is known only once it has
-//! been read; if they are not, DataFusion's join takes over, with the rows that were read.
+//! In the commonest case each row then looks up at most one row. DataFusion's join allows for many matches, so it
+//! copies both sides and compares keys through a function pointer. In a lookup the probe side passes through as it is.
+//! If keys repeat, or the join is of another kind, DataFusion's join takes over, with the rows that were read.
 
 mod table;
 #[cfg(test)]
@@ -12,16 +12,13 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::RecordBatch;
-use arrow::compute::{BatchCoalescer, concat_batches};
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+use arrow::compute::BatchCoalescer;
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DataFusionError, JoinType, NullEquality, Result};
-use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef};
 use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
-use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, SendableRecordBatchStream,
@@ -31,33 +28,28 @@ use futures::{FutureExt, Stream, TryFutureExt, TryStreamExt, stream};
 
 use self::table::LookupTable;
 use super::Plan;
-
-/// Replaces each hash join that may turn out to be a lookup, in a plan that is about to run in this process.
-pub fn use_lookup_joins(plan: Plan) -> Result<Plan> {
-    let replace = |plan: Plan| match plan.downcast_ref::<HashJoinExec>() {
-        Some(join) if may_be_lookup(join) => Ok(Transformed::yes(LookupJoinExec::from_hash_join(join)?)),
-        // A recursive query runs its plan repeatedly, with other rows each time, so a small side must not be cached.
-        _ if plan.is::<RecursiveQueryExec>() => Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump)),
-        _ => Ok(Transformed::no(plan)),
-    };
-    Ok(plan.transform_down(replace)?.data)
-}
+use super::wrap::StreamExec;
+use crate::scan::{KeyFilter, KeySlot, compact_if_sparse, concat_compactly, used_bytes};
 
 /// Whether the join qualifies, provided that the keys of its left side, which is the small one, are unique.
 fn may_be_lookup(join: &HashJoinExec) -> bool {
     let has_supported_type = |(left, right): &(Arc<dyn PhysicalExpr>, Arc<dyn PhysicalExpr>)| {
         let types = (left.data_type(&join.left.schema()), right.data_type(&join.right.schema()));
-        matches!(types, (Ok(left), Ok(right)) if left == right && LookupTable::supports_key(&left))
+        matches!(types, (Ok(left), Ok(right)) if left == right && KeyFilter::supports(&left))
     };
     matches!(join.join_type, JoinType::Inner | JoinType::Right)
-        && (join.mode, join.null_equality) == (PartitionMode::CollectLeft, NullEquality::NullEqualsNothing)
-        && join.left.properties().partitioning.partition_count() == 1
+        && join.null_equality == NullEquality::NullEqualsNothing
         && (join.filter.is_none() && join.fetch().is_none())
         && join.on.iter().all(has_supported_type)
 }
 
-struct LookupJoinExec {
-    join: Arc<HashJoinExec>,
+/// A key of the build side, and where the scans of the probe side expect its values.
+type OfferedKey = (PhysicalExprRef, Arc<KeySlot>);
+
+pub(super) struct LookupJoinExec {
+    pub join: Arc<HashJoinExec>,
+    offered: Vec<OfferedKey>,
+    /// It is set only if all partitions share the small side.
     small_side: OnceLock<SmallSideFuture>,
 }
 
@@ -72,27 +64,41 @@ enum SmallSide {
 }
 
 impl LookupJoinExec {
-    fn from_hash_join(join: &HashJoinExec) -> Result<Plan> {
-        Ok(Arc::new(Self { join: Arc::new(join.builder().build()?), small_side: OnceLock::new() }))
+    pub fn plan(join: HashJoinExec, offered: Vec<OfferedKey>) -> Plan {
+        Arc::new(Self { join: Arc::new(join), offered, small_side: OnceLock::new() })
+    }
+
+    pub fn with_join(&self, join: HashJoinExec) -> Plan {
+        Self::plan(join, self.offered.clone())
     }
 }
 
-async fn read_small_side(join: Arc<HashJoinExec>, context: Arc<TaskContext>) -> Result<SmallSide> {
+async fn read_small_side(
+    join: Arc<HashJoinExec>,
+    partition: usize,
+    offered: Vec<OfferedKey>,
+    context: Arc<TaskContext>,
+) -> Result<SmallSide> {
     let reservation = MemoryConsumer::new("HashJoinInput").register(context.memory_pool());
-    let mut input = join.left.execute(0, context)?;
+    let mut input = join.left.execute(partition, context)?;
     let mut batches = Vec::new();
-    let mut counter = RecordBatchMemoryCounter::new();
     while let Some(batch) = input.try_next().await? {
-        reservation.try_grow(counter.count_batch(&batch))?;
+        let batch = compact_if_sparse(&batch)?;
+        reservation.try_grow(used_bytes(&batch))?;
         batches.push(batch);
     }
-    let schema = join.left.schema();
-    if reservation.try_grow(LookupTable::index_bytes(batches.iter().map(RecordBatch::num_rows).sum())).is_ok()
-        && let Some(table) = LookupTable::new(&join, &concat_batches(&schema, &batches)?)?
+    let rows = concat_compactly(&join.left.schema(), batches)?;
+    for (key, slot) in offered {
+        slot.set(KeyFilter::new(&key.evaluate(&rows)?.into_array(rows.num_rows())?)?);
+    }
+    if may_be_lookup(&join)
+        && reservation.try_grow(LookupTable::index_bytes(rows.num_rows())).is_ok()
+        && let Some(table) = LookupTable::new(&join, &rows)?
     {
         return Ok(SmallSide::Unique(Arc::new((table, reservation))));
     }
-    let read = MemorySourceConfig::try_new_exec(&[batches], schema, None)?;
+    let read =
+        StreamExec::plan(&join.left, Box::pin(RecordBatchStreamAdapter::new(rows.schema(), stream::iter([Ok(rows)]))));
     join.builder()
         .reset_state()
         .with_new_children(vec![read, join.right.clone()])?
@@ -152,13 +158,21 @@ impl ExecutionPlan for LookupJoinExec {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        Self::from_hash_join(&self.join.builder().with_new_children(children)?.build()?)
+        Ok(self.with_join(self.join.builder().with_new_children(children)?.build()?))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let join = self.join.clone();
-        let read = || read_small_side(join.clone(), context.clone()).map_err(Arc::new).boxed().shared();
-        let small_side = self.small_side.get_or_init(read).clone();
+        let read = |partition| {
+            read_small_side(join.clone(), partition, self.offered.clone(), context.clone())
+                .map_err(Arc::new)
+                .boxed()
+                .shared()
+        };
+        let small_side = match join.mode {
+            PartitionMode::Partitioned => read(partition),
+            _ => self.small_side.get_or_init(|| read(0)).clone(),
+        };
         let batches = async move {
             let small_side = match small_side.await.map_err(DataFusionError::Shared)? {
                 SmallSide::Unique(small_side) => small_side,

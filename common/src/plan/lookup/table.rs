@@ -30,12 +30,6 @@ pub struct LookupTable {
 }
 
 impl LookupTable {
-    /// Whether values of this type are equal exactly when their bytes are.
-    pub fn supports_key(key: &DataType) -> bool {
-        use DataType::*;
-        key.is_integer() || matches!(key, Utf8View | Boolean | Date32 | Timestamp(..) | Decimal128(..))
-    }
-
     fn slot_count(rows: usize) -> usize {
         (3 * rows).next_power_of_two()
     }

@@ -26,7 +26,7 @@ pub use self::outcome::{gate, prepare, will_stop};
 pub use self::source_rows::{judge_rows_read_later, judge_source_rows, tripping_reasons};
 use super::judge::Verdicts;
 use super::planning::Baseline;
-use super::{Context, build};
+use super::{Context, tables};
 use crate::check_result::CheckResult;
 use crate::manifest::{EPOCH, Judgement, Manifest, Measured, StoredCheck, StoredChecks};
 use crate::pages::Details;
@@ -111,7 +111,7 @@ impl<'a> Checker<'a> {
         let (later, first): (Vec<_>, Vec<_>) = context.program.subjects.iter().partition(needs_tables);
         let result = self.judge(first, verdicts, new, report, details).and_then(|()| {
             if !later.is_empty() {
-                build::build_tables(context, baseline, verdicts, self, new, report, details)?;
+                tables::build_all(context, baseline, verdicts, self, new, report, details)?;
             }
             self.judge(later, verdicts, new, report, details)
         });

@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 use thresher_base::digest::Digest;
 use thresher_base::{Error, Result};
 use thresher_common::plan::InputProvider;
+use thresher_common::scan::Sharing;
 use thresher_formats::output::PartitionKey;
 use thresher_sql::{Method, Query};
 
@@ -76,12 +77,17 @@ impl Work<'_, '_> {
         keys: impl Iterator<Item = &'k PartitionKey> + Clone,
     ) -> Result<InputProvider> {
         let context = self.keeper.context;
-        if let Some(source) = self.verdicts.index_of(input) {
-            return Ok(self.measurements.measuring(context, input, self.verdicts.accepted(source, keys)?));
-        }
-        let read = context.program.queries.iter().find(|query| query.table.name == input);
-        let read = read.ok_or_else(|| Error::internal(format!("the table {input} was not planned")))?;
-        stored_rows(context, input, &read.schema, keys.map(|key| (key, &self.new.tables[input].partitions[key])))
+        let mut rows = match (self.verdicts.index_of(input), context.program.subject(input)) {
+            (Some(source), _) => self.measurements.measuring(context, input, self.verdicts.accepted(source, keys)?),
+            (None, Some(table)) => {
+                let partitions = keys.map(|key| (key, &self.new.tables[input].partitions[key]));
+                stored_rows(context, input, &table.schema, partitions)?.with_statistics(&table.key, &[])
+            }
+            (None, None) => return Err(Error::internal(format!("the table {input} was not planned"))),
+        };
+        let columns = context.program.column_use(input)?.shared();
+        rows.sharing = (!columns.is_empty()).then(|| Sharing { run: context.attempt.run.clone(), columns });
+        Ok(rows)
     }
 
     pub fn all_rows<'n>(

@@ -7,8 +7,10 @@
 //! - A stage's output is what its finished tasks hold, and is recorded nowhere else.
 //! - All tasks of a stage read the same attempt of its inputs. If any input is lost, the stage starts again.
 //!
-//! Each attempt of a task has an id of its own, which names its files, so no attempt can touch or read another's.
+//! Each attempt of a task has an id of its own, which names its files, so no attempt can touch or read another's. A slow
+//! task may therefore have two attempts at once. The first to finish counts.
 
+mod skew;
 #[cfg(test)]
 mod tests;
 
@@ -30,6 +32,7 @@ use thresher_common::plan::Plan;
 use thresher_node::shuffle;
 use thresher_proto::ShuffleRead;
 
+pub use self::skew::Slice;
 use super::fault;
 
 /// A task of a stage, which may have several attempts.
@@ -48,6 +51,7 @@ pub struct TaskAttempt {
     /// The whole stage's plan, and the partitions of it that this task runs.
     pub plan: Plan,
     pub partitions: Vec<usize>,
+    pub slice: Option<Slice>,
 }
 
 pub struct StageGraph {
@@ -59,7 +63,7 @@ pub struct StageGraph {
     running: HashMap<u32, (StageTask, String)>,
     /// The number of attempts so far, which is also the id of the latest.
     attempts: u32,
-    /// Running attempts whose input was lost, with their workers.
+    /// Running attempts whose input was lost, or whose task another has finished, with their workers.
     superseded: Vec<(u32, String)>,
 }
 
@@ -74,7 +78,7 @@ struct StageNode {
 struct ResolvedStage {
     plan: Plan,
     /// The partitions of each task.
-    tasks: Vec<Vec<usize>>,
+    tasks: Vec<(Vec<usize>, Option<Slice>)>,
     pending: BTreeSet<usize>,
     /// For each finished task, its worker and the blocks that it wrote.
     finished: BTreeMap<usize, (String, Vec<PartitionLocation>)>,
@@ -144,14 +148,33 @@ impl StageGraph {
         })
     }
 
-    /// Starts a new attempt of a task. `None` unless the task is pending.
+    /// The running attempts that are the only one of their task, on another worker than this, and of a stage that is at
+    /// least half finished.
+    pub fn lone_attempts(&self, worker: &str) -> impl Iterator<Item = (u32, StageTask)> {
+        let is_lone = move |(task, own_worker): &(StageTask, String)| {
+            let stage = self.stages[&task.stage].resolved.as_ref();
+            stage.is_some_and(|stage| 2 * stage.finished.len() >= stage.tasks.len())
+                && own_worker != worker
+                && self.attempts_of(*task) == 1
+        };
+        self.running.iter().filter(move |(_, running)| is_lone(running)).map(|(attempt, (task, _))| (*attempt, *task))
+    }
+
+    fn attempts_of(&self, task: StageTask) -> usize {
+        self.running.values().filter(|(running, _)| *running == task).count()
+    }
+
+    /// Starts a new attempt of a task. `None` unless the task is pending or running.
     pub fn start(&mut self, task: StageTask, worker: &str) -> Option<TaskAttempt> {
+        if !self.resolved(task.stage)?.pending.remove(&task.index) && self.attempts_of(task) == 0 {
+            return None;
+        }
         let stage = self.resolved(task.stage)?;
-        stage.pending.take(&task.index)?;
-        let (plan, partitions, stage_tasks) = (stage.plan.clone(), stage.tasks[task.index].clone(), stage.tasks.len());
+        let (plan, (partitions, slice), stage_tasks) =
+            (stage.plan.clone(), stage.tasks[task.index].clone(), stage.tasks.len());
         self.attempts += 1;
         self.running.insert(self.attempts, (task, worker.to_owned()));
-        Some(TaskAttempt { id: self.attempts, task, stage_tasks, plan, partitions })
+        Some(TaskAttempt { id: self.attempts, task, stage_tasks, plan, partitions, slice })
     }
 
     /// The task of an attempt, unless the attempt has ended or was superseded.
@@ -164,13 +187,15 @@ impl StageGraph {
             && let Some(stage) = self.resolved(task.stage)
         {
             stage.finished.insert(task.index, (worker, blocks));
+            self.supersede(|other| other == task);
         }
         self.update(self.root)
     }
 
-    /// Makes an attempt's task pending again.
+    /// Makes an attempt's task pending again, unless it has another.
     pub fn retry(&mut self, attempt: u32) {
         if let Some((task, _)) = self.running.remove(&attempt)
+            && self.attempts_of(task) == 0
             && let Some(stage) = self.resolved(task.stage)
         {
             stage.pending.insert(task.index);
@@ -243,9 +268,13 @@ impl StageGraph {
 
     fn reset(&mut self, id: usize) {
         if self.stages.get_mut(&id).and_then(|stage| stage.resolved.take()).is_some() {
-            let superseded = self.running.extract_if(|_, (task, _)| task.stage == id);
-            self.superseded.extend(superseded.map(|(attempt, (_, worker))| (attempt, worker)));
+            self.supersede(|task| task.stage == id);
         }
+    }
+
+    fn supersede(&mut self, is_superseded: impl Fn(StageTask) -> bool) {
+        let superseded = self.running.extract_if(|_, (task, _)| is_superseded(*task));
+        self.superseded.extend(superseded.map(|(attempt, (_, worker))| (attempt, worker)));
     }
 
     fn resolve(&self, stage: &StageNode) -> Result<ResolvedStage> {
@@ -264,11 +293,10 @@ impl StageGraph {
             plan = JoinSelection::new().optimize(plan, &self.options).map_err(Error::internal)?;
         }
         let rows = plan.children().first().copied().ok_or_else(|| Error::internal("a stage has no input"))?;
-        let partitions = 0..rows.output_partitioning().partition_count().max(1);
-        let tasks: Vec<Vec<usize>> = if passes_through_one_partition(rows) {
-            vec![partitions.collect()]
+        let tasks: Vec<_> = if passes_through_one_partition(rows) {
+            vec![((0..rows.output_partitioning().partition_count().max(1)).collect(), None)]
         } else {
-            partitions.map(|partition| vec![partition]).collect()
+            skew::tasks(rows).into_iter().map(|(partition, slice)| (vec![partition], slice)).collect()
         };
         Ok(ResolvedStage {
             plan,

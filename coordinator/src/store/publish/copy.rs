@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use thresher_base::parallel::try_map;
 use thresher_base::{Error, Location, Result};
-use thresher_storage::{self as storage, fault, objects};
+use thresher_storage::{self as storage, FileRef, fault, objects};
 
 use super::{FolderMove, Journal, Publisher, Unfinished, in_the_way};
 use crate::manifest::{Manifest, StoredFile, is_part};
@@ -53,12 +53,18 @@ impl Publisher for CopyAndRemove {
         let staged = staging.join("files");
         let files: HashMap<&String, &StoredFile> =
             manifest.files().chain(manifest.exports()).map(|file| (&file.path, file)).collect();
+        let listed = objects::list(&staged)?;
+        let listed: HashMap<&str, &FileRef> = listed.iter().map(|file| (file.location.name(), file)).collect();
         // Returns the path if the file is neither staged nor already in place.
         let place = |name: &str, path: String| {
             let target = output.join(&path);
             fault::before_change("write", &target)?;
             let file = files.get(&path).ok_or_else(|| Error::internal(format!("{path} is not in the manifest")))?;
-            let is_placed = objects::copy(&staged.join(name), &target, Some(file.size))?
+            let is_copied = match listed.get(name).filter(|source| is_part(name) && source.size == file.size) {
+                Some(source) => objects::copy_to_new_name(source, &target)?,
+                None => objects::copy(&staged.join(name), &target, Some(file.size))?,
+            };
+            let is_placed = is_copied
                 || match is_part(name) {
                     true => storage::size_of(&target)? == Some(file.size),
                     false => audit::is_export_intact(output, file)?,

@@ -339,6 +339,11 @@ impl FileRange {
         self.suffix().strip_prefix('/').zip(self.part.member_size())
     }
 
+    /// Whether a column can be read without the others.
+    pub fn is_columnar(&self) -> bool {
+        matches!(self.format, Format::Parquet | Format::Stored(_))
+    }
+
     /// The columns whose values are not read from the file.
     pub fn path_columns(&self) -> &[usize] {
         &self.path_columns

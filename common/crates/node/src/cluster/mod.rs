@@ -15,6 +15,7 @@ use ballista_core::registry::BallistaFunctionRegistry;
 use ballista_core::serde::{BallistaCodec, BallistaLogicalExtensionCodec};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::SessionConfig;
+use thresher_common::plan::CLUSTER_BROADCAST_BYTES;
 use thresher_sql::{self as sql, Joins};
 
 pub use codec::Codec;
@@ -34,9 +35,8 @@ pub fn codec() -> BallistaCodec {
 /// The settings under which Ballista cuts and runs our plans.
 pub fn session_config(partitions: usize) -> SessionConfig {
     let session = sql::session(partitions, Arc::new(RuntimeEnv::default()), Joins::Hash);
-    let broadcast_bytes = session.config().options().optimizer.hash_join_single_partition_threshold;
     (session.config().clone().with_option_extension(BallistaConfig::default()))
-        .set_usize("ballista.optimizer.broadcast_join_threshold_bytes", broadcast_bytes)
+        .set_usize("ballista.optimizer.broadcast_join_threshold_bytes", CLUSTER_BROADCAST_BYTES)
         .set_usize("ballista.shuffle.sort_based.memory_limit_per_task_bytes", 128 << 20)
         // Most of what is exchanged is hashes, which do not compress.
         .set_str("ballista.shuffle.compression.codec", "none")

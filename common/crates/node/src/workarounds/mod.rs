@@ -6,6 +6,7 @@
 //! Ballista's `ExecutionGraph` is not worked around but replaced. See `coordinator/src/service/graph`, which has its
 //! own canary.
 
+mod broadcasts;
 #[cfg(test)]
 mod canary;
 mod detached_writers;
@@ -20,6 +21,7 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use thresher_common::plan::Plan;
 
+pub(crate) use broadcasts::SmallExec;
 pub use detached_writers::{LiveTaskGuard, LiveTasks};
 pub use first_error::FirstError;
 pub(crate) use recursive_queries::RecursionNode;
@@ -31,7 +33,10 @@ pub fn rewrite_for_stages(plan: Plan) -> Result<Plan> {
     let rewrite = |plan: Plan| {
         let rewritten = match windows::rewrite_window(&plan)?.or_else(|| limits::rewrite_merge(&plan)) {
             Some(rewritten) => Some(rewritten),
-            None => joins::rewrite_join(&plan)?,
+            None => broadcasts::keep_broadcast(&plan)
+                .transpose()
+                .or_else(|| joins::rewrite_join(&plan).transpose())
+                .transpose()?,
         };
         Ok(rewritten.map_or(Transformed::no(plan), Transformed::yes))
     };

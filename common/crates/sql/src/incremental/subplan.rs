@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use chrono::Utc;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNodeRecursion};
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Column, TableReference};
 use datafusion::datasource::empty::EmptyTable;
 use datafusion::datasource::provider_as_source;
@@ -15,7 +15,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use thresher_base::{OrInternal, Result};
 
 use crate::catalog::{Providers, refers_to};
-use crate::input::{Input, empty_providers};
+use crate::input::{Input, bind, empty_providers};
 use crate::session::planning_session;
 use crate::stored::stored_type;
 use crate::workarounds::changed_column_types;
@@ -59,15 +59,8 @@ impl Subplan {
         session: &SessionState,
         inputs: &Providers,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let bound = self.0.clone().transform_up_with_subqueries(|node| {
-            let LogicalPlan::TableScan(mut scan) = node else { return Ok(Transformed::no(node)) };
-            if let Some((_, provider)) = inputs.iter().find(|(name, _)| refers_to(&scan.table_name, name)) {
-                scan.source = provider_as_source(Arc::clone(provider));
-            }
-            Ok(Transformed::yes(LogicalPlan::TableScan(scan)))
-        });
         let planned = async {
-            let plan = session.query_planner().create_physical_plan(&bound.data()?, session).await?;
+            let plan = session.query_planner().create_physical_plan(&bind(self.0.clone(), inputs)?, session).await?;
             changed_column_types::restore(plan, &self.schema())
         };
         planned.await.map_err(|error| plan_error(stage, &error))

@@ -134,7 +134,7 @@ async fn a_table_built_by_month_equals_the_whole() {
 async fn the_examples_are_built_by_partition() {
     let mut found = Vec::new();
     for text in EXAMPLES {
-        let program = Program::compile(&parse(text).unwrap()).await.unwrap();
+        let program = Program::compile(&parse(text).unwrap()).unwrap();
         found
             .extend(program.queries.iter().map(|query| format!("{}: {}", query.table.name, describe_alignment(query))));
     }

@@ -56,7 +56,7 @@ fn a_test_for_null_needs_no_values() {
 
 #[tokio::test]
 async fn checks_depend_on_the_parameters_and_the_clock_that_they_use() {
-    let program = async |condition, floor| Program::compile(&job_checking(condition, floor)).await.unwrap();
+    let program = async |condition, floor| Program::compile(&job_checking(condition, floor)).unwrap();
     let digest = async |condition, floor| program(condition, floor).await.check_params("s");
     assert_ne!(digest("n > $floor", 1).await, digest("n > $floor", 2).await);
     assert_eq!(digest("n > 0", 1).await, digest("n > 0", 2).await);
@@ -70,9 +70,7 @@ fn the_longest_chain_that_is_allowed_fits_a_compute_thread_s_stack() {
     let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).build().unwrap();
     let deep = runtime.spawn(async {
         let chain = |terms| format!("{} > 0", vec!["n"; terms].join(" + "));
-        assert!(
-            Program::compile(&job_checking(&chain(100_000), 1)).await.unwrap_err().to_string().contains("in a row")
-        );
+        assert!(Program::compile(&job_checking(&chain(100_000), 1)).unwrap_err().to_string().contains("in a row"));
 
         let job = job_checking(&chain(crate::syntax::MAX_CHAIN), 1);
         let checks = compile(&job).unwrap();

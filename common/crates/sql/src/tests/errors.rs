@@ -75,7 +75,7 @@ const ENDINGS: &[&str] = &[
 async fn refusals(jobs: impl Iterator<Item = Job>) -> String {
     let mut text = String::new();
     for job in jobs {
-        let Err(error) = Program::compile(&job).await else { panic!("accepted: {}", job.file.text()) };
+        let Err(error) = Program::compile(&job) else { panic!("accepted: {}", job.file.text()) };
         assert_eq!(error.exit_code(), 2, "{error}");
         writeln!(text, "{error}\n").unwrap();
     }

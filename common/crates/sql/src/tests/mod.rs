@@ -68,7 +68,7 @@ fn job_with(sql: &str, keys: &str) -> Job {
 }
 
 async fn compile(sql: &str, keys: &str) -> Query {
-    let program = Program::compile(&job_with(sql, keys)).await;
+    let program = Program::compile(&job_with(sql, keys));
     program.unwrap_or_else(|error| panic!("{error}")).queries.remove(0)
 }
 

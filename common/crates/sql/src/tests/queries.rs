@@ -68,7 +68,7 @@ async fn a_table_is_built_after_those_that_it_reads() {
     let tables = "[tables]\n\
         last.sql = 'SELECT k FROM Middle WHERE k IN (SELECT k FROM b) AND k > (SELECT min(k) FROM middle)'\n\
         middle.sql = 'WITH last AS (SELECT k FROM c), a AS (SELECT k FROM a) SELECT k FROM last JOIN a USING (k)'";
-    let program = Program::compile(&parse(&format!("{SOURCES}{tables}")).unwrap()).await.unwrap();
+    let program = Program::compile(&parse(&format!("{SOURCES}{tables}")).unwrap()).unwrap();
     let reads: Vec<_> = program.queries.iter().map(|query| format!("{} {:?}", query.table.name, query.reads)).collect();
     assert_eq!(reads, [r#"middle ["a", "c"]"#, r#"last ["b", "middle"]"#]);
 }
@@ -76,7 +76,7 @@ async fn a_table_is_built_after_those_that_it_reads() {
 #[tokio::test]
 async fn the_rules_digest_changes_with_what_the_query_uses_and_nothing_else() {
     let text = format!("{SOURCES}[tables.t]\nsql = 'SELECT y, v FROM a WHERE v > $floor'\n");
-    let query = async |text: &str| Program::compile(&parse(text).unwrap()).await.unwrap().queries.remove(0);
+    let query = async |text: &str| Program::compile(&parse(text).unwrap()).unwrap().queries.remove(0);
     let original = query(&text).await;
     assert!(!original.volatile);
     assert!(query(&text.replace("$floor", "random()")).await.volatile);
@@ -149,6 +149,6 @@ async fn the_example_in_the_job_file_reference_is_a_valid_job() {
     let reference = include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/../../../docs/job-file.md"));
     let example = reference.split("```toml\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap();
     let file = JobFile::new("job.toml".into(), Location::root(), example.into());
-    let program = Program::compile(&Job::parse(file, &Overrides::default()).unwrap()).await.unwrap();
+    let program = Program::compile(&Job::parse(file, &Overrides::default()).unwrap()).unwrap();
     assert_eq!(program.queries.iter().map(|query| query.alignment.is_ok()).collect::<Vec<_>>(), [true, false]);
 }

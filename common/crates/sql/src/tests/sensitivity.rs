@@ -18,7 +18,7 @@ sql = "SELECT id AS k, lower(card) AS c FROM p"
 
 /// An `S` for each sensitive column and a `.` for each other, and then `!` if an error might quote a sensitive value.
 async fn marks(sql: &str) -> String {
-    let program = Program::compile(&parse(&format!("{JOB}sql = \"{sql}\"")).unwrap()).await;
+    let program = Program::compile(&parse(&format!("{JOB}sql = \"{sql}\"")).unwrap());
     let sensitivity = program.unwrap_or_else(|error| panic!("{error}")).queries.remove(1).sensitivity;
     let columns = sensitivity.columns.iter().map(|&sensitive| if sensitive { 'S' } else { '.' });
     columns.chain(sensitivity.is_read.then_some('!')).collect()
@@ -57,5 +57,5 @@ async fn sensitivity_follows_values_through_every_operator() {
 #[tokio::test]
 async fn a_sensitive_column_cannot_name_folders() {
     let job = parse(&format!("{JOB}sql = 'SELECT k, left(c, 4) AS bin FROM copy'\npartition_by = ['bin']")).unwrap();
-    assert!(Program::compile(&job).await.unwrap_err().to_string().contains("`bin` is sensitive"));
+    assert!(Program::compile(&job).unwrap_err().to_string().contains("`bin` is sensitive"));
 }

@@ -18,7 +18,7 @@ use datafusion::logical_expr::{
 
 use crate::rewrite::INTERNAL_PREFIX;
 
-pub(crate) const OPAQUE: &str = "thresher_opaque";
+pub const OPAQUE: &str = "thresher_opaque";
 
 /// The barriers that rewrites introduce, for a worker to find by name.
 pub fn functions() -> [Arc<ScalarUDF>; 3] {

@@ -23,12 +23,20 @@ pub fn copy(from: &Location, to: &Location, size: Option<u64>) -> Result<bool> {
     let Some(source) = head(from)?.filter(|source| size.is_none_or(|size| size == source.size)) else {
         return Ok(false);
     };
-    let before = head(to)?;
+    copy_over(&source, to, head(to)?)
+}
+
+/// The same, in two requests and not four, for a listed object and a name that no other content ever has.
+pub fn copy_to_new_name(source: &FileRef, to: &Location) -> Result<bool> {
+    copy_over(source, to, None)
+}
+
+fn copy_over(source: &FileRef, to: &Location, before: Option<FileRef>) -> Result<bool> {
     for _ in 0..ATTEMPTS {
-        if !request_copy(from, to)? {
+        if !request_copy(&source.location, to)? {
             return Ok(false);
         }
-        if wait_for_copy(&source, to, before.as_ref())? {
+        if wait_for_copy(source, to, before.as_ref())? {
             return Ok(true);
         }
     }

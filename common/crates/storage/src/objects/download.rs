@@ -11,13 +11,14 @@ use object_store::GetOptions;
 use parking_lot::Mutex;
 use thresher_base::{Error, Result};
 
+use super::cache::{self, BLOCK_BYTES, Key, TAIL_BYTES};
 use super::error;
-use super::request::{Object, Pending, repeated};
+use super::request::{Object, Pending, count_request, repeated};
 use crate::backend::{FileRef, ReadHandle};
 
 const SEGMENT_BYTES: u64 = 4 << 20;
 /// The first request for a range that was not prefetched. Most such reads are of a header or a footer.
-const FIRST_SEGMENT_BYTES: u64 = 128 << 10;
+const FIRST_SEGMENT_BYTES: u64 = TAIL_BYTES;
 const MAX_ON_DEMAND: usize = 4;
 /// How far all prefetched ranges together are fetched ahead.
 const AHEAD_BYTES: u64 = 48 << 20;
@@ -62,10 +63,16 @@ impl ReadHandle for ObjectReader {
     }
 }
 
-struct Download {
+/// An object as it was listed.
+#[derive(Clone)]
+struct Pinned {
     object: Object,
     size: u64,
     version: Option<String>,
+}
+
+struct Download {
+    source: Pinned,
     prefetched: Vec<ReadAhead>,
     on_demand: VecDeque<ReadAhead>,
 }
@@ -75,6 +82,8 @@ struct ReadAhead {
     /// The part that is not yet requested.
     rest: Range<u64>,
     segment_bytes: u64,
+    /// Whether the bytes around it are read too, so that whole blocks are worth downloading.
+    is_dense: bool,
 }
 
 struct Segment {
@@ -86,22 +95,23 @@ struct Segment {
 impl Download {
     fn open(file: &FileRef) -> Result<Self> {
         let (prefetched, on_demand) = Default::default();
-        Ok(Self {
-            object: Object::at(&file.location)?,
-            size: file.size,
-            version: file.version.clone(),
-            prefetched,
-            on_demand,
-        })
+        let source = Pinned { object: Object::at(&file.location)?, size: file.size, version: file.version.clone() };
+        Ok(Self { source, prefetched, on_demand })
     }
 
     /// Starts to fetch ranges that are about to be read, in place of those prefetched before.
     fn prefetch(&mut self, mut ranges: Vec<Range<u64>>) {
         ranges.sort_by_key(|range| range.start);
         let segment_bytes = (AHEAD_BYTES / 3 / ranges.len().max(1) as u64).clamp(FIRST_SEGMENT_BYTES, SEGMENT_BYTES);
+        let span = ranges.last().zip(ranges.first()).map_or(0, |(last, first)| last.end.saturating_sub(first.start));
+        let bytes =
+            ranges.iter().fold(0u64, |bytes, range| bytes.saturating_add(range.end.saturating_sub(range.start)));
+        let is_dense = bytes >= span / 2 && bytes > TAIL_BYTES;
         let mut read_aheads: Vec<ReadAhead> = Vec::new();
-        for range in
-            ranges.into_iter().map(|range| range.start..range.end.min(self.size)).filter(|range| !range.is_empty())
+        for range in ranges
+            .into_iter()
+            .map(|range| range.start..range.end.min(self.source.size))
+            .filter(|range| !range.is_empty())
         {
             match read_aheads.last_mut() {
                 Some(read_ahead)
@@ -111,19 +121,19 @@ impl Download {
                     read_ahead.rest.end = read_ahead.rest.end.max(range.end);
                     read_ahead.segment_bytes = SEGMENT_BYTES;
                 }
-                _ => read_aheads.push(ReadAhead { segments: VecDeque::new(), rest: range, segment_bytes }),
+                _ => read_aheads.push(ReadAhead { segments: VecDeque::new(), rest: range, segment_bytes, is_dense }),
             }
         }
-        read_aheads.iter_mut().for_each(|read_ahead| read_ahead.fetch(&self.object, &self.version, 1));
+        read_aheads.iter_mut().for_each(|read_ahead| read_ahead.fetch(&self.source, 1));
         self.prefetched = read_aheads;
     }
 
     /// Some bytes from `offset` on, which must lie in the object.
     fn read(&mut self, offset: u64) -> Result<Bytes> {
-        let Self { object, version, prefetched, on_demand, size } = self;
+        let Self { source, prefetched, on_demand } = self;
         if let Some(read_ahead) = prefetched.iter_mut().find(|read_ahead| read_ahead.holds(offset)) {
             read_ahead.skip_to(offset);
-            read_ahead.fetch(object, version, 3);
+            read_ahead.fetch(source, 3);
             return read_ahead.bytes(offset);
         }
         // Only a reader that goes straight on gets larger requests.
@@ -131,13 +141,14 @@ impl Download {
         let mut read_ahead =
             on_demand.iter().position(follows).and_then(|index| on_demand.remove(index)).unwrap_or_else(|| ReadAhead {
                 segments: VecDeque::new(),
-                rest: offset.min(size.saturating_sub(FIRST_SEGMENT_BYTES))..*size,
+                rest: offset.min(source.size.saturating_sub(TAIL_BYTES))..source.size,
                 segment_bytes: FIRST_SEGMENT_BYTES,
+                is_dense: false,
             });
         if read_ahead.skip_to(offset) {
             read_ahead.segment_bytes = (read_ahead.segment_bytes * 2).min(SEGMENT_BYTES);
         }
-        read_ahead.fetch(object, version, if read_ahead.segment_bytes < SEGMENT_BYTES { 1 } else { 3 });
+        read_ahead.fetch(source, if read_ahead.segment_bytes < SEGMENT_BYTES { 1 } else { 3 });
         let bytes = read_ahead.bytes(offset);
         on_demand.push_front(read_ahead);
         on_demand.truncate(MAX_ON_DEMAND);
@@ -160,11 +171,11 @@ impl ReadAhead {
         self.segments.len() < before
     }
 
-    fn fetch(&mut self, object: &Object, version: &Option<String>, segments: usize) {
+    fn fetch(&mut self, source: &Pinned, segments: usize) {
         while self.segments.len() < segments && !self.rest.is_empty() {
             let range = self.rest.start..self.rest.end.min(self.rest.start + self.segment_bytes);
             self.rest.start = range.end;
-            let pending = Pending::start(get(object.clone(), version.clone(), range.clone()));
+            let pending = Pending::start(source.clone().read(range.clone(), self.is_dense));
             self.segments.push_back(Segment { range, pending: Some(pending), bytes: Ok(Bytes::new()) });
         }
     }
@@ -178,12 +189,53 @@ impl ReadAhead {
     }
 }
 
-async fn get(object: Object, version: Option<String>, range: Range<u64>) -> Result<Bytes> {
-    let options = GetOptions { range: Some(range.clone().into()), if_match: version.clone(), ..GetOptions::default() };
-    match repeated(|| async { object.store.get_opts(&object.path, options.clone()).await?.bytes().await }).await {
-        Ok(bytes) if bytes.len() as u64 == range.end - range.start => Ok(bytes),
-        Ok(_) | Err(object_store::Error::Precondition { .. }) => Err(Error::changed(&object.location)),
-        Err(object_store::Error::NotFound { .. }) if version.is_some() => Err(Error::changed(&object.location)),
-        Err(error) => Err(error::of_request("read", &object.location, &error)),
+impl Pinned {
+    async fn read(self, range: Range<u64>, is_dense: bool) -> Result<Bytes> {
+        let tail = self.size.saturating_sub(TAIL_BYTES)..self.size;
+        if range.start >= tail.start
+            && let Some(bytes) = self.cached(None, tail, &range, true).await?
+        {
+            return Ok(bytes);
+        }
+        let mut parts = Vec::new();
+        for block in range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES) {
+            let whole = block * BLOCK_BYTES..self.size.min((block + 1) * BLOCK_BYTES);
+            match self.cached(Some(block), whole, &range, is_dense).await? {
+                Some(part) => parts.push(part),
+                None => return self.get(range).await,
+            }
+        }
+        Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
+    }
+
+    /// What a block or the tail, which lies at `whole`, has of `range`. With `may_add`, a listed object's is downloaded.
+    async fn cached(
+        &self,
+        block: Option<u64>,
+        whole: Range<u64>,
+        range: &Range<u64>,
+        may_add: bool,
+    ) -> Result<Option<Bytes>> {
+        let key = Key { location: self.object.location.clone(), version: self.version.clone(), block };
+        let entry = match may_add && self.version.is_some() {
+            true => cache::find_or_add(&key, whole.end - whole.start),
+            false => cache::find(&key),
+        };
+        let Some(entry) = entry else { return Ok(None) };
+        let part = range.start.max(whole.start) - whole.start..range.end.min(whole.end) - whole.start;
+        Ok(cache::filled(&entry, &key, self.get(whole)).await?.and_then(|content| content.read(part)))
+    }
+
+    async fn get(&self, range: Range<u64>) -> Result<Bytes> {
+        let Self { object, version, .. } = self;
+        let options =
+            GetOptions { range: Some(range.clone().into()), if_match: version.clone(), ..GetOptions::default() };
+        count_request();
+        match repeated(|| async { object.store.get_opts(&object.path, options.clone()).await?.bytes().await }).await {
+            Ok(bytes) if bytes.len() as u64 == range.end - range.start => Ok(bytes),
+            Ok(_) | Err(object_store::Error::Precondition { .. }) => Err(Error::changed(&object.location)),
+            Err(object_store::Error::NotFound { .. }) if version.is_some() => Err(Error::changed(&object.location)),
+            Err(error) => Err(error::of_request("read", &object.location, &error)),
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! An object store (`s3://`, `gs://` or `az://`) as a [`Storage`], and the calls that only such a store has.
 
+mod cache;
 mod client;
 mod copy;
 mod download;
@@ -14,10 +15,11 @@ use std::io::ErrorKind;
 use bytes::Bytes;
 use thresher_base::{Error, Location, Result};
 
-pub use self::copy::copy;
+pub use self::cache::{clear_cache_unused_for, enable_cache};
+pub use self::copy::{copy, copy_to_new_name};
 use self::download::ObjectReader;
-pub use self::request::{Version, get, put_if, requests};
-use self::request::{head, list, list_with_times, put, remove};
+pub use self::request::{Version, get, list, put_if, requests};
+use self::request::{head, list_with_times, put, remove};
 use self::upload::Upload;
 use crate::backend::{Capabilities, FileRef, FolderFilter, Listing, ReadHandle, Storage, WriteHandle, may_be_marker};
 use crate::fault;
@@ -87,7 +89,15 @@ impl Storage for Objects {
     }
 
     fn write_temporary(&self, file: &Location, bytes: &[u8]) -> Result<()> {
-        put(file, bytes)
+        put(file, bytes)?;
+        if bytes.len() as u64 <= cache::TAIL_BYTES {
+            cache::insert(file, None, bytes);
+        } else {
+            (0..)
+                .zip(bytes.chunks(cache::BLOCK_BYTES as usize))
+                .for_each(|(block, bytes)| cache::insert(file, Some(block), bytes));
+        }
+        Ok(())
     }
 
     fn write(&self, file: &Location, bytes: &[u8]) -> Result<()> {

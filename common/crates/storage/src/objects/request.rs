@@ -48,7 +48,6 @@ impl<T: Send + 'static> Pending<T> {
                 .enable_all()
                 .build()
         });
-        count_request();
         let (sender, receiver) = sync_channel(1);
         if let Ok(runtime) = &*RUNTIME {
             runtime.spawn(async move { drop(sender.send(request.await)) });
@@ -93,6 +92,7 @@ impl Object {
         T: Send + 'static,
         F: Future<Output = object_store::Result<T>> + Send + 'static,
     {
+        count_request();
         let (location, request) = (self.location.clone(), request(self.clone()));
         Pending::start(async move { request.await.map_err(|error| error::of_request(action, &location, &error)) })
     }

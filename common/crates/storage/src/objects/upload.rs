@@ -5,25 +5,42 @@ use std::collections::VecDeque;
 use object_store::{MultipartUpload, ObjectStoreExt};
 use thresher_base::{Location, Result};
 
+use super::cache::{self, BLOCK_BYTES};
 use super::request::{Object, Pending};
 use crate::backend::WriteHandle;
 use crate::flush::Flusher;
 
-const PART_BYTES: usize = 8 << 20;
-const PARTS_AT_ONCE: usize = 3;
+const PART_BYTES: usize = 2 * BLOCK_BYTES as usize;
+const PARTS_AT_ONCE: usize = 1;
 
 /// Aborts its parts if it is dropped unfinished.
 pub struct Upload {
     object: Object,
     buffer: Vec<u8>,
     size: u64,
+    is_cached: bool,
     multipart: Option<Box<dyn MultipartUpload>>,
     parts: VecDeque<Pending<()>>,
 }
 
 impl Upload {
     pub fn create(location: &Location) -> Result<Self> {
-        Ok(Self { object: Object::at(location)?, buffer: Vec::new(), size: 0, multipart: None, parts: VecDeque::new() })
+        Ok(Self {
+            object: Object::at(location)?,
+            buffer: Vec::new(),
+            size: 0,
+            is_cached: false,
+            multipart: None,
+            parts: VecDeque::new(),
+        })
+    }
+
+    fn take_buffer(&mut self) -> Vec<u8> {
+        let first = (self.size - self.buffer.len() as u64) / BLOCK_BYTES;
+        for (block, bytes) in (first..).zip(self.buffer.chunks(BLOCK_BYTES as usize)).filter(|_| self.is_cached) {
+            cache::insert(&self.object.location, Some(block), bytes);
+        }
+        std::mem::take(&mut self.buffer)
     }
 
     fn send_part(&mut self) -> Result<()> {
@@ -34,7 +51,8 @@ impl Upload {
                 .start_repeatable("write", |object| async move { object.store.put_multipart(&object.path).await })
                 .wait()?,
         };
-        let part = self.multipart.insert(multipart).put_part(std::mem::take(&mut self.buffer).into());
+        let bytes = self.take_buffer();
+        let part = self.multipart.insert(multipart).put_part(bytes.into());
         self.parts.push_back(self.object.start("write", |_| part));
         self.parts.drain(..self.parts.len().saturating_sub(PARTS_AT_ONCE)).try_for_each(Pending::wait)
     }
@@ -46,7 +64,8 @@ impl Upload {
             self.parts.drain(..).try_for_each(Pending::wait)?;
         }
         let Some(mut multipart) = self.multipart.take() else {
-            return Ok(self.object.put(std::mem::take(&mut self.buffer)));
+            let bytes = self.take_buffer();
+            return Ok(self.object.put(bytes));
         };
         let size = self.size;
         Ok(self.object.start("write", |object| async move {
@@ -73,6 +92,10 @@ impl WriteHandle for Upload {
         self.buffer.extend_from_slice(&bytes[..length]);
         self.size += length as u64;
         Ok(length)
+    }
+
+    fn expect_reads(&mut self) {
+        self.is_cached = true;
     }
 
     fn finish(self: Box<Self>, flusher: &mut Flusher) -> Result<()> {

@@ -5,9 +5,10 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader, RowGroupMetaData};
@@ -33,6 +34,8 @@ pub struct Fingerprint {
 pub struct StoredFileReader {
     file: ParquetFile,
     metadata: ArrowReaderMetadata,
+    /// Whether the footer had a checksum to match.
+    is_verified: bool,
     projection: ProjectionMask,
     /// The row groups after the current one, each with the rows to read of it.
     groups: VecDeque<(usize, VecDeque<Range<usize>>)>,
@@ -145,7 +148,23 @@ impl StoredFileReader {
         let projection = ProjectionMask::roots(metadata.parquet_schema(), roots);
         let all_rows = footer.row_groups().iter().map(|group| std::iter::once(0..group.num_rows() as usize).collect());
         let groups = all_rows.enumerate().collect();
-        Ok(Self { file, metadata, projection, groups, current: None })
+        Ok(Self { file, metadata, is_verified: expected.checksum.is_some(), projection, groups, current: None })
+    }
+
+    /// Skips the row groups that `may_match` refuses. That can ask for the least and the greatest value of a column.
+    ///
+    /// Statistics are trusted only in a footer that has its checksum, since some writers get them wrong.
+    pub fn retain_groups(&mut self, may_match: impl Fn(&dyn Fn(&Field) -> Option<[ArrayRef; 2]>) -> bool) {
+        let (schema, footer) = (self.metadata.schema(), &self.metadata);
+        self.groups.retain(|(group, _)| {
+            let group = footer.metadata().row_group(*group);
+            may_match(&|field| {
+                let stored = schema.field_with_name(field.name()).ok().filter(|_| self.is_verified)?;
+                (stored.data_type() == field.data_type()).then_some(())?;
+                let statistics = StatisticsConverter::try_new(field.name(), schema, footer.parquet_schema()).ok()?;
+                Some([statistics.row_group_mins([group]).ok()?, statistics.row_group_maxes([group]).ok()?])
+            })
+        });
     }
 
     pub fn location(&self) -> &Location {
