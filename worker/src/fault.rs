@@ -10,6 +10,8 @@ use thresher_base::{Error, Result};
 enum Fault {
     /// Suspends the process, so that the task does its work late.
     Suspend,
+    /// Makes the task take a minute, while the worker goes on answering.
+    Slow,
     /// Drains the worker.
     Terminate,
     /// Fails the task with a transient storage error.
@@ -27,6 +29,7 @@ fn configured_fault() -> Option<(Fault, String)> {
     let (kind, text) = variable.split_once(':')?;
     let fault = match kind {
         "stop" => Fault::Suspend,
+        "slow" => Fault::Slow,
         "term" => Fault::Terminate,
         "passing" => Fault::TransientError,
         "kill" => Fault::Kill,
@@ -47,6 +50,9 @@ pub fn before_task(stage: &str) -> Result<()> {
         let _ = kill_process(getpid(), Signal::STOP);
         // The signal stops this thread only once the main thread has been scheduled.
         std::thread::sleep(std::time::Duration::from_millis(200));
+    }
+    if should_inject(Fault::Slow, stage) {
+        std::thread::sleep(std::time::Duration::from_secs(60));
     }
     if should_inject(Fault::Terminate, stage) {
         let _ = kill_process(getpid(), Signal::TERM);

@@ -102,7 +102,7 @@ impl StepExec {
     }
 
     /// Whether its input is a list of splits, and not another plan.
-    pub(super) fn reads_splits(&self) -> bool {
+    pub fn reads_splits(&self) -> bool {
         self.is_scan() || matches!(self.description.step, Step::Judge(_))
     }
 

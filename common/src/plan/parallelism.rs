@@ -3,6 +3,10 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
+const MAX_PROJECTION_SCALE: usize = 8;
+/// Whoever asks for smaller tasks than this means it.
+const MIN_SCALED_BYTES: u64 = 16 << 20;
+
 /// How many tasks a runner can run at once, and how large they should be.
 #[derive(Debug, Clone, Copy)]
 pub struct Parallelism {
@@ -18,8 +22,20 @@ impl Parallelism {
         self.task_bytes.is_none()
     }
 
-    /// Cuts a list into ranges of about equal weight, one for each task, the heaviest first. There is always at least
-    /// one.
+    /// For a scan that decodes only some of the columns. Its tasks take more splits, since each has a fixed cost: it
+    /// builds the hash tables of its broadcast joins.
+    pub(super) fn reading(self, columns: usize, all_columns: usize) -> Self {
+        let scale = (all_columns / columns.max(1)).clamp(1, MAX_PROJECTION_SCALE) as u64;
+        Self {
+            task_bytes: self
+                .task_bytes
+                .map(|bytes| if bytes < MIN_SCALED_BYTES { bytes } else { bytes.saturating_mul(scale) }),
+            ..self
+        }
+    }
+
+    /// Cuts a list into ranges of about equal weight, one for each task. There is always at least one. They are in the
+    /// order of the list, except that any that are far heavier than the mean come first.
     ///
     /// Neighbouring items stay together because they tend to share a partition, and so an output file.
     pub fn assign(&self, weights: &[u64]) -> Vec<Range<usize>> {
@@ -45,7 +61,8 @@ impl Parallelism {
         if assignments.is_empty() {
             assignments.push(Assignment { task: 0, weight: 0, items: 0..0 });
         }
-        assignments.sort_by_key(|assignment| Reverse(assignment.weight));
+        let heavy = 3 * total / (2 * assignments.len() as u128);
+        assignments.sort_by_key(|assignment| Reverse(assignment.weight.max(heavy)));
         assignments.into_iter().map(|assignment| assignment.items).collect()
     }
 }
@@ -78,9 +95,10 @@ mod tests {
             prop_assert_eq!(items, (0..weights.len()).collect::<Vec<_>>());
 
             let sums: Vec<u64> = ranges.iter().map(|range| weights[range.clone()].iter().sum()).collect();
-            prop_assert!(sums.is_sorted_by(|a, b| a >= b));
+            let (heaviest, total) = (*sums.iter().max().unwrap(), sums.iter().sum::<u64>());
+            prop_assert!(sums[0] == heaviest || 2 * heaviest * sums.len() as u64 <= 3 * total);
             let fair = weights.iter().sum::<u64>().div_ceil(slots as u64).min(task_bytes.unwrap_or(u64::MAX));
-            prop_assert!(sums[0] <= fair + weights.iter().max().unwrap_or(&0));
+            prop_assert!(heaviest <= fair + weights.iter().max().unwrap_or(&0));
         }
     }
 }

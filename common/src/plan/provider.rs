@@ -6,7 +6,9 @@ use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::logical_expr::{Expr, TableType};
-use thresher_base::{Location, Result};
+use serde::Serialize;
+use serde_json::value::{RawValue, to_raw_value};
+use thresher_base::{Location, OrInternal, Result};
 use thresher_formats::output::TableFile;
 use thresher_job::Source;
 use thresher_sql::external;
@@ -26,10 +28,28 @@ pub struct InputProvider {
     /// As [`View::measure`].
     pub measure: Option<(Arc<Measure>, Location)>,
     pub sharing: Option<Sharing>,
-    work: Plan,
+    splits: Vec<SerializedSplit>,
+    parallelism: Parallelism,
+    /// Whether a scan decodes only the columns that it reads.
+    is_columnar: bool,
     estimate: Estimate,
     rows: u64,
     bytes: u64,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(transparent)]
+struct SerializedSplit {
+    json: Box<RawValue>,
+    #[serde(skip)]
+    weight: u64,
+}
+
+fn serialized<T: Serialize>(splits: &[T], weight: impl Fn(&T) -> u64) -> Result<Vec<SerializedSplit>> {
+    splits
+        .iter()
+        .map(|split| Ok(SerializedSplit { json: to_raw_value(split).or_internal()?, weight: weight(split) }))
+        .collect()
 }
 
 impl InputProvider {
@@ -47,7 +67,9 @@ impl InputProvider {
             measure: None,
             sharing: None,
             estimate: Estimate::of_input(rows, source.columns.len(), &source.key, &[]),
-            work: work_list(splits, |split| split.split.weight(), parallelism)?,
+            splits: serialized(splits, |split| split.split.weight())?,
+            parallelism: *parallelism,
+            is_columnar: splits.iter().flat_map(|split| &split.split.files).all(|file| file.file_range.is_columnar()),
             rows,
             bytes: splits.iter().map(|split| split.split.weight()).sum(),
         })
@@ -63,10 +85,17 @@ impl InputProvider {
             measure: None,
             sharing: None,
             estimate: Estimate::of_input(rows, schema.fields().len(), &[], &[]),
-            work: work_list(&splits, |split| split.weight(), parallelism)?,
+            splits: serialized(&splits, TableSplit::weight)?,
+            parallelism: *parallelism,
+            is_columnar: true,
             rows,
             bytes: files.iter().map(|file| file.file.size).sum(),
         })
+    }
+
+    /// For a plan that is only looked at: a table without files that is estimated to have this many rows.
+    pub fn expecting(self, rows: u64) -> Self {
+        Self { rows, ..self }
     }
 
     /// Tells the planner more than the number of rows.
@@ -86,6 +115,11 @@ impl InputProvider {
     /// A plan that gives these columns of every row.
     pub fn read(&self, columns: Vec<usize>) -> Result<Plan> {
         let (estimate, sharing) = (self.estimate.project(&columns), self.sharing.clone());
+        let parallelism = match self.is_columnar {
+            true => self.parallelism.reading(columns.len(), self.schema.fields().len()),
+            false => self.parallelism,
+        };
+        let work = work_list(&self.splits, |split| split.weight, &parallelism)?;
         let step = match &self.source {
             Some(source) => Step::View(View {
                 source: source.clone(),
@@ -95,7 +129,7 @@ impl InputProvider {
             }),
             None => Step::ReadTable(ReadTable::new(&self.schema, columns, sharing)?),
         };
-        Ok(StepExec::scan(format!("read {}", self.name), step, self.work.clone(), estimate))
+        Ok(StepExec::scan(format!("read {}", self.name), step, work, estimate))
     }
 }
 

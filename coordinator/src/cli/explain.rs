@@ -7,6 +7,7 @@ use thresher_base::wording::{abbreviated_list, counted, grouped};
 use thresher_base::{Result, resources};
 use thresher_sql::Optimize;
 use thresher_storage::{capabilities, size_of};
+use tokio_util::sync::CancellationToken;
 
 use super::args::Explain;
 use super::summary::{printable, table};
@@ -14,7 +15,8 @@ use super::{json, print, warn};
 use crate::allow::Allowed;
 use crate::request::Request;
 use crate::run::explain::{self, ExplainedPartition, ExplainedSource, ExplainedTable, Explanation};
-use crate::run::{examine_sources, prepare};
+use crate::run::{examine_sources, physical_plans, prepare};
+use crate::runner::Local;
 use crate::sources::connector;
 
 /// More partitions in a row than this, with one reason, share a line.
@@ -36,10 +38,16 @@ pub fn explain(args: &Explain) -> Result<u8> {
         && args.job.input.is_none()
         && capabilities(&job.input).empty_folders
         && matches!(size_of(&job.input), Ok(None));
+    let threads = args.threads.unwrap_or_else(resources::default_threads);
     let mut explanation = match args.job_only || is_absent {
         true => explain::of_job(&job, &program)?,
-        false => explain::of_run(&job, &program, &request, args.threads.unwrap_or_else(resources::default_threads))?,
+        false => explain::of_run(&job, &program, &request, threads)?,
     };
+    if args.physical {
+        let runner = Local::new(threads, resources::default_memory(), CancellationToken::new())?;
+        let plans = physical_plans::describe(&job, &program, &request, &runner)?;
+        explanation.tables.iter_mut().zip(plans).for_each(|(table, plan)| table.physical_plan = plan);
+    }
     if is_absent && !args.job_only {
         explanation.warnings.push(format!("the input {} does not exist, so only the job file was checked", job.input));
     }
@@ -177,5 +185,9 @@ fn render_table(table: &ExplainedTable) -> String {
     }
     text += " plan\n";
     text.extend(table.outline.plan.iter().map(|line| format!("   {line}\n")));
+    if let Some(plan) = &table.physical_plan {
+        text += " physical plan\n";
+        text.extend(plan.iter().map(|line| format!("   {line}\n")));
+    }
     text
 }

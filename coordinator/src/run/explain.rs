@@ -85,6 +85,9 @@ pub struct ExplainedTable {
     pub left: Vec<LeftTargets>,
     #[serde(flatten)]
     pub outline: Outline,
+    /// One operator a line, with its estimated rows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub physical_plan: Option<Vec<String>>,
 }
 
 #[derive(Serialize)]
@@ -125,6 +128,7 @@ pub fn of_job(job: &Job, program: &Program) -> Result<Explanation> {
             partitions: None,
             left: Vec::new(),
             outline: query.outline()?,
+            physical_plan: None,
         })
     };
     let tables = program.queries.iter().map(table).collect::<Result<_>>()?;

@@ -23,7 +23,7 @@ use thresher_node::cluster::Codec;
 use thresher_proto::{TaskDone, TaskLabel};
 
 use super::audit::AuditLog;
-use super::graph::{StageGraph, StageTask, TaskAttempt};
+use super::graph::{Seat, StageGraph, StageTask, TaskAttempt};
 use super::retry::{FetchRetries, RetryDecision};
 use crate::runner::Stage;
 
@@ -104,8 +104,8 @@ impl RunningPlan {
         }
     }
 
-    pub fn next_task(&self) -> Option<StageTask> {
-        self.graph.next_task(Instant::now()).filter(|_| self.error.is_none())
+    pub fn next_task(&self, seat: Seat) -> Option<StageTask> {
+        self.graph.next_task(Instant::now(), seat).filter(|_| self.error.is_none())
     }
 
     /// A task that is worth a second attempt on this worker, which has nothing else to do.

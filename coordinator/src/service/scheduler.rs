@@ -17,6 +17,7 @@ use thresher_storage::unique_name;
 use tokio::sync::{mpsc, watch};
 use tonic::Status;
 
+use super::graph::Seat;
 use super::metrics::Metrics;
 use super::running_plan::RunningPlan;
 use crate::runner::Stage;
@@ -161,11 +162,12 @@ impl Scheduler {
     /// Returns the number of new tasks.
     pub fn assign(&self, worker: &WorkerInfo) -> u32 {
         let SchedulerState { workers, plans } = &mut *self.state.lock();
+        let seat = Seat { index: workers.keys().take_while(|id| **id != worker.id).count(), count: workers.len() };
         let Some(connection) = workers.get_mut(&worker.id) else { return 0 };
         let mut running = worker.running;
         while running < worker.slots && (running == 0 || !connection.is_exclusive) {
-            let has_pending = plans.values().any(|plan| plan.next_task().is_some());
-            let next = |plan: &RunningPlan| if has_pending { plan.next_task() } else { plan.straggler(&worker.id) };
+            let has_pending = plans.values().any(|plan| plan.next_task(seat).is_some());
+            let next = |plan: &RunningPlan| if has_pending { plan.next_task(seat) } else { plan.straggler(&worker.id) };
             let ready = plans.values_mut().filter_map(|plan| Some((next(plan)?, plan)));
             let Some((task, plan)) = ready.min_by_key(|(_, plan)| plan.graph.running_tasks()) else { break };
             let alone = plan.must_run_alone(task);

@@ -131,6 +131,10 @@ pub struct Explain {
     #[arg(long)]
     pub job_only: bool,
 
+    /// Also show each table's physical plan, with estimated rows; this reads and judges the sources
+    #[arg(long, conflicts_with = "job_only")]
+    pub physical: bool,
+
     /// Print JSON
     #[arg(long)]
     pub json: bool,

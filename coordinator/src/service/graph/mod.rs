@@ -24,11 +24,12 @@ use ballista_scheduler::physical_optimizer::join_selection::JoinSelection;
 use ballista_scheduler::planner::{
     DefaultDistributedPlanner, DistributedPlanner, find_unresolved_shuffles, remove_unresolved_shuffles,
 };
+use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use thresher_base::{Error, Result};
-use thresher_common::plan::Plan;
+use thresher_common::plan::{Plan, StepExec};
 use thresher_node::shuffle;
 use thresher_proto::ShuffleRead;
 
@@ -79,11 +80,31 @@ struct ResolvedStage {
     plan: Plan,
     /// The partitions of each task.
     tasks: Vec<(Vec<usize>, Option<Slice>)>,
+    reads_files: bool,
     pending: BTreeSet<usize>,
     /// For each finished task, its worker and the blocks that it wrote.
     finished: BTreeMap<usize, (String, Vec<PartitionLocation>)>,
     /// No task starts before this time.
     paused_until: Option<Instant>,
+}
+
+/// A worker's place among the workers.
+#[derive(Debug, Clone, Copy)]
+pub struct Seat {
+    pub index: usize,
+    pub count: usize,
+}
+
+impl ResolvedStage {
+    /// Each worker has its own part of the tasks that read files, so that it finds what it has read in an earlier stage
+    /// in its caches. Once it has done those, it takes the last of another's.
+    fn next_for(&self, Seat { index, count }: Seat) -> Option<usize> {
+        if !self.reads_files {
+            return self.pending.first().copied();
+        }
+        let [start, end] = [index, index + 1].map(|seat| (seat * self.tasks.len()).div_ceil(count));
+        self.pending.range(start..end).next().or(self.pending.last()).copied()
+    }
 }
 
 impl StageNode {
@@ -139,11 +160,11 @@ impl StageGraph {
         self.runnable(self.root).iter().map(|(_, stage)| stage.pending.len()).sum()
     }
 
-    /// The task that should start next.
-    pub fn next_task(&self, now: Instant) -> Option<StageTask> {
+    /// The task that a worker should start next.
+    pub fn next_task(&self, now: Instant, seat: Seat) -> Option<StageTask> {
         let mut stages = self.runnable(self.root).into_iter();
         stages.find_map(|(id, stage)| {
-            let index = *stage.pending.first().filter(|_| stage.paused_until.is_none_or(|until| until <= now))?;
+            let index = stage.next_for(seat).filter(|_| stage.paused_until.is_none_or(|until| until <= now))?;
             Some(StageTask { stage: id, index })
         })
     }
@@ -299,6 +320,9 @@ impl StageGraph {
             skew::tasks(rows).into_iter().map(|(partition, slice)| (vec![partition], slice)).collect()
         };
         Ok(ResolvedStage {
+            reads_files: plan
+                .exists(|node| Ok(node.downcast_ref::<StepExec>().is_some_and(StepExec::reads_splits)))
+                .unwrap_or(false),
             plan,
             pending: (0..tasks.len()).collect(),
             tasks,

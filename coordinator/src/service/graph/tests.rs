@@ -86,7 +86,7 @@ fn every_block_is_read_once_whatever_is_lost() {
         let mut running: Vec<(TaskAttempt, String)> = Vec::new();
         let result = loop {
             let (worker_index, stages) = (random.random_range(0..workers.len()), graph.stages.len());
-            match (random.random_range(0..20), graph.next_task(Instant::now())) {
+            match (random.random_range(0..20), graph.next_task(Instant::now(), Seat { index: 0, count: 1 })) {
                 (0, _) if faults > 0 => {
                     graph.lose_worker(&workers[worker_index].to_string()).unwrap();
                     (workers[worker_index], faults) = (workers[worker_index] + 3, faults - 1);

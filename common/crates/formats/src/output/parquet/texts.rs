@@ -22,13 +22,59 @@ const STEP_BYTES: usize = 14 << 10;
 pub struct TextEncoder {
     /// Short texts, by their view.
     short: HashTable<(u128, u16)>,
-    /// Longer texts, which are compared with their entries.
-    long: HashTable<u16>,
+    long: LongTexts,
     hasher: RandomState,
     entries: Vec<u8>,
     /// Where each entry ends.
     ends: Vec<usize>,
     min_max: MinMax,
+}
+
+/// An open-addressed table of the entries that are too long for a view. A column of unique texts fills one in every
+/// chunk, so it grows without reading or hashing them again.
+#[derive(Default)]
+struct LongTexts {
+    /// Each has 16 bits of a hash, above an index into the entries.
+    slots: Vec<u32>,
+    /// The hash and the index of each text.
+    texts: Vec<(u32, u16)>,
+}
+
+impl LongTexts {
+    const VACANT: u32 = u32::MAX;
+    const MIN_SLOTS: usize = 1 << 9;
+    const MAX_SLOTS: usize = 1 << 18;
+
+    /// Keeps the table at most a quarter full.
+    #[inline]
+    fn reserve_one(&mut self) {
+        if 4 * self.texts.len() >= self.slots.len() && self.slots.len() < Self::MAX_SLOTS {
+            self.slots = vec![Self::VACANT; (8 * self.slots.len()).max(Self::MIN_SLOTS)];
+            for (hash, index) in std::mem::take(&mut self.texts) {
+                self.insert(self.probe(hash, |_| false), hash, index);
+            }
+        }
+    }
+
+    /// The slot of the entry that `is_text` accepts, or else the vacant one in which it belongs.
+    #[inline]
+    fn probe(&self, hash: u32, is_text: impl Fn(u16) -> bool) -> usize {
+        let mut slot = hash as usize & (self.slots.len() - 1);
+        loop {
+            match self.slots[slot] {
+                Self::VACANT => return slot,
+                found if (found ^ hash) >> 16 == 0 && is_text(found as u16) => return slot,
+                _ => slot = (slot + 1) & (self.slots.len() - 1),
+            }
+        }
+    }
+
+    /// No dictionary has an entry with the greatest index, so no slot in use is `VACANT`.
+    #[inline]
+    fn insert(&mut self, slot: usize, hash: u32, index: u16) {
+        self.slots[slot] = hash & !0xffff | u32::from(index);
+        self.texts.push((hash, index));
+    }
 }
 
 #[derive(Default)]
@@ -79,6 +125,7 @@ fn append_plain(text: &[u8], out: &mut Vec<u8>) {
 }
 
 impl TextEncoder {
+    #[inline]
     fn add(&mut self, text: &[u8]) -> u16 {
         self.min_max.update(text);
         append_plain(text, &mut self.entries);
@@ -86,14 +133,16 @@ impl TextEncoder {
         (self.ends.len() - 1) as u16
     }
 
+    #[inline]
     fn index_of_long(&mut self, text: &[u8]) -> u16 {
-        let hash = self.hasher.hash_one(text);
-        self.long.find(hash, |&index| &self.entry(index)[4..] == text).copied().unwrap_or_else(|| {
-            let (index, mut long) = (self.add(text), std::mem::take(&mut self.long));
-            long.insert_unique(hash, index, |&index| self.hasher.hash_one(&self.entry(index)[4..]));
-            self.long = long;
-            index
-        })
+        let hash = self.hasher.hash_one(text) as u32;
+        self.long.reserve_one();
+        let slot = self.long.probe(hash, |index| &self.entry(index)[4..] == text);
+        if self.long.slots[slot] == LongTexts::VACANT {
+            let index = self.add(text);
+            self.long.insert(slot, hash, index);
+        }
+        self.long.slots[slot] as u16
     }
 }
 
