@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Writes TPC-H or TPC-DS as a job: generate_tpc.py tpch|tpcds FOLDER --scale 1
+"""Writes TPC-H or TPC-DS as a job: generate_tpc.py tpch|tpcds FOLDER --rows 1000
 
 FOLDER gets a Parquet file for each source, `job.toml` with a table for each query, and the same as `spec.json` for the
 peers. It needs the packages of requirements-tpc.txt, whose DuckDB is older than the peer's.
@@ -133,11 +133,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Write TPC-H or TPC-DS as a job.")
     parser.add_argument("suite", choices=KEYS)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--scale", type=float, default=1.0)
+    parser.add_argument("--rows", type=int, default=1000, help="thousandths of scale 1")
     args = parser.parse_args()
     args.folder.mkdir(parents=True, exist_ok=True)
     db = connect(args.suite)
-    write_sources(db, args.suite, args.scale, args.folder)
+    write_sources(db, args.suite, args.rows / 1000, args.folder)
     spec = describe(db, args.suite, args.folder)
     (args.folder / "spec.json").write_text(json.dumps(spec))
     (args.folder / "job.toml").write_text(job_text(args.suite, spec))

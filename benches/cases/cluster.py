@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cases import crops
 from harness import cluster, inputs, programs
-from harness.case import Command, Contender, Setup
+from harness.case import Command, Contender, Setup, TimeTarget
 
 SKEW = 0.8
 TASKS = 10_000
@@ -21,20 +21,25 @@ def cores(count: int) -> list[int]:
     return list(islice(cycle(sorted(os.sched_getaffinity(0))), count))
 
 
-def on_workers(setup: Setup, name: str, count: int, skew: float | None = None) -> Contender:
+def on_workers(setup: Setup, name: str, count: int, skew: float | None = None, job: str = crops.JOB) -> Contender:
+    """All its processes share as many cores as it has workers."""
+    server_seconds: list[float] = []
+
     @contextmanager
     def stage(source: Path, output: Path) -> Iterator[Command]:
         with cluster.started(setup, cores(count), output.parent) as running:
-            yield [*programs.submit(setup, crops.JOB, source, output), "--cluster", running.url]
+            before = running.cpu_seconds()
+            yield cluster.pinned(cores(count), [*programs.submit(setup, job, source, output), "--cluster", running.url])
+            server_seconds.append(running.cpu_seconds() - before)
 
-    return Contender(name, stage, skew, measures_memory=False)
+    return Contender(name, stage, skew, measures_memory=False, server_seconds=server_seconds)
 
 
-def locally(setup: Setup, name: str, skew: float | None = None) -> Contender:
-    pinned = ["taskset", "--cpu-list", ",".join(map(str, cores(2)))]
-    return Contender(
-        name, lambda source, output: nullcontext([*pinned, *programs.submit(setup, crops.JOB, source, output)]), skew
-    )
+def locally(setup: Setup, name: str, skew: float | None = None, job: str = crops.JOB) -> Contender:
+    def command(source: Path, output: Path) -> Command:
+        return cluster.pinned(cores(2), programs.submit(setup, job, source, output))
+
+    return Contender(name, lambda source, output: nullcontext(command(source, output)), skew)
 
 
 def scaling(setup: Setup) -> list[Contender]:
@@ -74,5 +79,14 @@ def scheduling(setup: Setup) -> list[Contender]:
     ]
 
 
-SCALING = replace(crops.CASE, name="cluster", contenders=scaling, by_default=False)
+SCALING = replace(
+    crops.CASE,
+    name="cluster",
+    contenders=scaling,
+    by_default=False,
+    targets=[
+        TimeTarget("Two workers", 1 / 1.75, "One worker"),
+        TimeTarget("Two workers", 1.15, "Local, two cores", of_cpu=True),
+    ],
+)
 SCHEDULING = replace(crops.CASE, name="scheduling", contenders=scheduling, rows=2_000_000, by_default=False)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from harness import programs
-from harness.case import Case, Contender, Setup, Table
+from harness.case import Case, Contender, Setup, Table, TimeTarget
 
 JOB = "crops"
 
@@ -50,6 +50,8 @@ CASE = Case(
         Table("rejected/county_crop_abandonment"),
     ],
 )
+
+BESIDE_PEERS = replace(CASE, targets=[TimeTarget("Thresher", 1 / 2.3, "Polars")])
 
 FROM_CSV = replace(
     CASE,

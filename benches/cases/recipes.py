@@ -1,7 +1,9 @@
 """A first run of the recipe job: thirty days of JSON Lines, durations, each recipe's latest version and a report."""
 
+from dataclasses import replace
+
 from harness import programs
-from harness.case import Case, Contender, Setup, Table
+from harness.case import Case, Contender, Setup, Table, TimeTarget
 
 JOB = "recipes"
 
@@ -10,6 +12,7 @@ def contenders(setup: Setup) -> list[Contender]:
     return [
         programs.thresher(setup, JOB),
         programs.duckdb(JOB),
+        programs.polars(JOB),
         *programs.spark_if_asked(setup, JOB),
         *programs.floor_if_built(setup, JOB),
     ]
@@ -33,3 +36,5 @@ CASE = Case(
     ],
     csv_files=["report.csv"],
 )
+
+BESIDE_PEERS = replace(CASE, targets=[TimeTarget("Thresher", 1 / 3.5, "DuckDB")])

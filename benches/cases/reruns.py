@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -16,19 +16,23 @@ from harness.measure import measure
 DAYS = 3650
 
 
-def nothing_changed(setup: Setup) -> list[Contender]:
-    def submit(source: Path, output: Path) -> Command:
-        return [*programs.submit(setup, recipes.JOB, source, output), "--date", "2030-01-01"]
-
+def first_and_again(name: str, submit: Callable[[Path, Path], Command]) -> list[Contender]:
     @contextmanager
     def again(source: Path, output: Path) -> Iterator[Command]:
         measure(submit(source, output), output)
         yield submit(source, output)
 
     return [
-        Contender(f"First run, {DAYS:,} days", lambda source, output: nullcontext(submit(source, output))),
+        Contender(name, lambda source, output: nullcontext(submit(source, output))),
         Contender("Nothing changed", again),
     ]
+
+
+def nothing_changed(setup: Setup) -> list[Contender]:
+    def submit(source: Path, output: Path) -> Command:
+        return [*programs.submit(setup, recipes.JOB, source, output), "--date", "2030-01-01"]
+
+    return first_and_again(f"First run, {DAYS:,} days", submit)
 
 
 def one_year_changed(setup: Setup) -> list[Contender]:

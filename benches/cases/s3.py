@@ -15,7 +15,7 @@ from pyarrow import fs
 
 from cases import crops
 from harness import cluster, programs
-from harness.case import Command, Contender, Setup
+from harness.case import Command, Contender, Setup, TimeTarget
 
 KEYS = {"AWS_ACCESS_KEY_ID": "bench", "AWS_SECRET_ACCESS_KEY": "bench"}
 PORTS = [f"{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
@@ -77,4 +77,4 @@ def contenders(setup: Setup) -> list[Contender]:
     return [replace(programs.thresher(setup, crops.JOB), name="Disk"), on_s3(setup)]
 
 
-CASE = replace(crops.CASE, name="s3", contenders=contenders, by_default=False)
+CASE = replace(crops.CASE, name="s3", contenders=contenders, by_default=False, targets=[TimeTarget("S3", 2.5, "Disk")])

@@ -22,9 +22,9 @@ def is_same(expected: object, found: object) -> bool:
         # a quotient carries that rounding with it.
         last_digit = 10.0 ** int(found.as_tuple().exponent)
         return math.isclose(expected, found, rel_tol=1e-4, abs_tol=last_digit)
-    if isinstance(expected, int | float | Decimal) and isinstance(found, int | float | Decimal):
-        if isinstance(expected, float) or isinstance(found, float):
-            return math.isclose(expected, found, rel_tol=RELATIVE_TOLERANCE, abs_tol=1e-12)
+    is_inexact = isinstance(expected, float) or isinstance(found, float)
+    if is_inexact and isinstance(expected, int | float | Decimal) and isinstance(found, int | float | Decimal):
+        return math.isclose(expected, found, rel_tol=RELATIVE_TOLERANCE, abs_tol=1e-12)
     if isinstance(expected, date) and isinstance(found, date):
         return str(expected).removesuffix(" 00:00:00") == str(found).removesuffix(" 00:00:00")
     return expected == found
@@ -48,3 +48,9 @@ def differences(expected_folder: Path, found_folder: Path) -> list[str]:
         if len(left) != len(right) or not all(map(is_same, left, right)):
             return [f"{found_folder.name}: {[str(value) for value in left]} against {[str(value) for value in right]}"]
     return []
+
+
+def all_differences(expected_output: Path, found_output: Path) -> list[str]:
+    """Compares each table that is expected."""
+    tables = sorted(folder.name for folder in expected_output.iterdir() if folder.is_dir())
+    return [found for name in tables for found in differences(expected_output / name, found_output / name)]

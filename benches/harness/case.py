@@ -39,6 +39,8 @@ class Contender:
     """False where other processes than the command do the work."""
     notes: Sequence[str] = ()
     """What `stage` has measured besides, to be printed under the table."""
+    server_seconds: list[float] = field(default_factory=list)
+    """`stage` appends the CPU time that other processes than the command have spent on a run."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class TimeTarget:
     contender: str
     factor: float
     other: str
+    of_cpu: bool = False
+    """Compares the CPU time of all their processes."""
 
 
 @dataclass(frozen=True)
@@ -90,4 +94,6 @@ class Case:
     """What `rows` counts."""
     oracle: Contender | None = None
     """Runs once on each input, untimed. The contenders are then compared with it, and not with the first."""
+    has_answers: bool = False
+    """Each folder of the oracle's output is compared row by row, in place of `tables`."""
     targets: Sequence[TimeTarget | MemoryTarget] = ()

@@ -21,10 +21,22 @@ PATIENCE_SECONDS = 60
 class Cluster:
     url: str
     coordinator_pid: int
+    worker_pids: Sequence[int]
 
     def coordinator_cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.coordinator_pid}/stat").read_text().rsplit(")", 1)[1].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return cpu_seconds(self.coordinator_pid)
+
+    def cpu_seconds(self) -> float:
+        return sum(map(cpu_seconds, [self.coordinator_pid, *self.worker_pids]))
+
+
+def cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def pinned(cores: Sequence[int], command: Command) -> Command:
+    return ["taskset", "--cpu-list", ",".join(map(str, sorted(set(cores)))), *command]
 
 
 @contextmanager
@@ -46,18 +58,17 @@ def patiently(what: str, log: Path) -> Iterator[None]:
 
 @contextmanager
 def started(setup: Setup, cores: Sequence[int], scratch: Path) -> Iterator[Cluster]:
-    """One worker of one slot for each entry of `cores`, pinned to it. The coordinator may use any core."""
+    """One worker of one slot for each entry of `cores`, pinned to it. The coordinator may use only those cores."""
     coordinator = setup.bin_dir / "coordinator"
     with TemporaryDirectory(dir=scratch) as folder, ExitStack() as stack:
         log = Path(folder) / "cluster.log"
-        pid = stack.enter_context(process([coordinator, "serve", "--listen", "127.0.0.1:0"], log)).pid
+        pid = stack.enter_context(process(pinned(cores, [coordinator, "serve", "--listen", "127.0.0.1:0"]), log)).pid
         urls = (re.search(r"listening on (\S+)\n", log.read_text()) for _ in patiently("the coordinator", log))
         url = next(filter(None, urls))[1]
         worker: Command = [setup.bin_dir / "worker", "--coordinator", url, "--slots", "1", "--work-dir", folder]
-        for core in cores:
-            stack.enter_context(process(["taskset", "--cpu-list", str(core), *worker], log))
+        workers = [stack.enter_context(process(pinned([core], worker), log)).pid for core in cores]
         for _ in patiently("a worker", log):
             joined = json.loads(subprocess.check_output([coordinator, "workers", "--json", "--cluster", url]))
             if len(joined) == len(cores):
                 break
-        yield Cluster(url, pid)
+        yield Cluster(url, pid, workers)

@@ -19,6 +19,7 @@ class Sample:
     seconds: float
     peak_bytes: int
     output_bytes: int
+    cpu_seconds: float = 0.0
 
 
 def measure(command: Command, output: Path) -> Sample:
@@ -37,8 +38,8 @@ def measure(command: Command, output: Path) -> Sample:
     if code:
         tail = "\n".join(log.read_text(errors="replace").splitlines()[-20:])
         raise BenchmarkError(f"exit code {code} from {shlex.join(map(str, command))}\n{tail}\nFull log: {log}")
-    seconds, peak = result.read_text().split()
-    return Sample(float(seconds), int(peak), output_size(output))
+    seconds, peak, cpu_seconds = result.read_text().split()
+    return Sample(float(seconds), int(peak), output_size(output), float(cpu_seconds))
 
 
 def output_size(output: Path) -> int:

@@ -51,15 +51,17 @@ def job_file(job: str) -> Path:
 
 
 def submit(setup: Setup, job: str, source: Path | str, output: Path | str) -> Command:
-    return [setup.bin_dir / "coordinator", "submit", job_file(job), "--input", source, "--output", output, "--json"]
+    # Some generators write the job too.
+    file = job_file(job) if job_file(job).exists() else Path(source) / "job.toml"
+    return [setup.bin_dir / "coordinator", "submit", file, "--input", source, "--output", output, "--json"]
 
 
 def thresher(setup: Setup, job: str) -> Contender:
     return Contender("Thresher", lambda source, output: nullcontext(submit(setup, job, source, output)))
 
 
-def peer(name: str, script: str, job: str) -> Contender:
-    command = [sys.executable, str(BENCHES / "peers" / script), job]
+def peer(name: str, script: str, *arguments: str) -> Contender:
+    command = [sys.executable, str(BENCHES / "peers" / script), *arguments]
     return Contender(name, lambda source, output: nullcontext([*command, str(source), str(output)]))
 
 

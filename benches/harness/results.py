@@ -1,5 +1,6 @@
 """Writes a case's samples as a Markdown table of medians and ratios."""
 
+from operator import attrgetter
 from statistics import median
 
 from harness.case import Case, MemoryTarget, TimeTarget
@@ -21,9 +22,11 @@ def medians(samples: list[Sample]) -> tuple[float, float, float]:
 def verdict(target: TimeTarget | MemoryTarget, samples: dict[str, list[Sample]]) -> str:
     own = samples[target.contender]
     if isinstance(target, TimeTarget):
-        ratio = medians(own)[0] / medians(samples[target.other])[0]
+        seconds = attrgetter("cpu_seconds" if target.of_cpu else "seconds")
+        ratio = median(map(seconds, own)) / median(map(seconds, samples[target.other]))
         is_met = ratio <= target.factor
-        found = f"takes {ratio:.3f} times as long as {target.other}; the target is at most {target.factor:g}"
+        measure = "the CPU time of" if target.of_cpu else "as long as"
+        found = f"takes {ratio:.3f} times {measure} {target.other}; the target is at most {target.factor:.3g}"
     else:
         peak = max(sample.peak_bytes for sample in own)
         is_met = peak < target.peak_bytes

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from harness import agreement, inputs
+from harness import agreement, answers, inputs
 from harness.case import Case, Contender
 from harness.failure import BenchmarkError
 from harness.measure import Sample, measure, output_size
@@ -37,10 +37,17 @@ def run(case: Case, sources: Sequence[tuple[Contender, Path]], scratch: Path, ru
                 sample = measure(command, output)
             # Measured again, since `stage` may download the output when it exits.
             sample = replace(sample, output_bytes=output_size(output))
+            if contender.server_seconds:
+                sample = replace(sample, cpu_seconds=sample.cpu_seconds + contender.server_seconds.pop())
             samples[contender.name].append(sample if contender.measures_memory else replace(sample, peak_bytes=0))
             print(f"{case.name} {number}/{runs}: {contender.name} {sample.seconds:.2f} s", file=sys.stderr)
 
             if not contender.is_compared:
+                shutil.rmtree(output)
+                continue
+            if case.has_answers:
+                if found := answers.all_differences(folder / "oracle-input1", output):
+                    raise BenchmarkError(disagreement(firsts[source][0], contender.name, found, folder))
                 shutil.rmtree(output)
                 continue
             facts = agreement.fingerprint(case, output)

@@ -1,4 +1,4 @@
-"""Runs one command and writes "SECONDS PEAK_BYTES" to a file: stopwatch.py RESULT COMMAND...
+"""Runs one command and writes "SECONDS PEAK_BYTES CPU_SECONDS" to a file: stopwatch.py RESULT COMMAND...
 
 A process's ru_maxrss starts at the size of the process that spawned it. This script is therefore a process of its
 own and imports next to nothing, which keeps that floor at about 10 MB however large the benchmark has grown.
@@ -27,7 +27,7 @@ def main(result: str, command: list[str]) -> int:
     except ChildProcessError:
         pass
     with open(result, "w") as file:  # noqa: PTH123 (pathlib would raise the floor)
-        file.write(f"{seconds} {peak * MAXRSS_UNIT}")
+        file.write(f"{seconds} {peak * MAXRSS_UNIT} {usage.ru_utime + usage.ru_stime}")
     code = os.waitstatus_to_exitcode(status)
     return code if code >= 0 else 128 - code
 

@@ -1,8 +1,5 @@
 #!/usr/bin/env python3
-"""The crop job in Polars, on inputs from generate.py: with_polars.py crops INPUT OUTPUT
-
-Polars refuses a JSON Lines file that holds one broken line, so it has no recipe job.
-"""
+"""The crop and recipe jobs in Polars, on inputs from generate.py: with_polars.py crops|recipes INPUT OUTPUT"""
 
 import sys
 from collections.abc import Callable
@@ -16,6 +13,17 @@ DOUBLES = {
     "crop_yield": ["yield", "land_area", "planted_area"],
     "county_crop_abandonment": ["abandoned_area", "abandonment_percent"],
 }
+RECIPE_FIELDS = [
+    "name",
+    "ingredients",
+    "url",
+    "image",
+    "cookTime",
+    "recipeYield",
+    "datePublished",
+    "prepTime",
+    "description",
+]
 
 
 def scan(folder: Path) -> pl.LazyFrame:
@@ -29,25 +37,17 @@ def scan(folder: Path) -> pl.LazyFrame:
     )
 
 
-def split(rows: pl.LazyFrame, checks: dict[str, pl.Expr], key: list[str]) -> tuple[pl.LazyFrame, pl.LazyFrame]:
+def split(
+    rows: pl.LazyFrame, checks: dict[str, pl.Expr], key: list[str], keep_last: bool = False
+) -> tuple[pl.LazyFrame, pl.LazyFrame]:
     """Accepted and rejected rows. Only rejected rows build a list of reasons."""
     checks = {name: check.fill_null(False) for name, check in checks.items()}
     marked = rows.with_columns(_valid=pl.all_horizontal(checks.values())).collect()
-    repeats = (
-        marked.lazy()
-        .filter("_valid")
-        .group_by(key)
-        .agg(_first=col("_row").min(), _count=pl.len())
-        .filter(col("_count") > 1)
-    )
-    losers = (
-        marked.lazy()
-        .filter("_valid")
-        .join(repeats, on=key)
-        .filter(col("_row") > col("_first"))
-        .select("_row")
-        .collect()["_row"]
-    )
+    # Repeats are found by hash, and then compared exactly, in the order of the files.
+    hashed = marked.select("_row", "_valid", *key, _hash=col(key[0]).hash(1) ^ col(key[1]).hash(2))
+    repeats = hashed.lazy().filter(~col("_hash").is_first_distinct()).select("_hash").collect()["_hash"]
+    candidates = hashed.filter(col("_hash").is_in(repeats.implode()) & col("_valid")).sort("_row", descending=keep_last)
+    losers = candidates.filter(~pl.struct(key).is_first_distinct())["_row"]
     checks["duplicate_key"] = ~col("_row").is_in(losers.implode())
     judged = marked.with_columns(col("_valid") & checks["duplicate_key"]).lazy()
     errors = pl.concat_list(pl.when(~check).then(pl.lit(name)) for name, check in checks.items())
@@ -118,6 +118,59 @@ def crops(source: Path, output: Path, write: Callable[[dict[str, pl.LazyFrame], 
         write(tables, output, year)
 
 
+def minutes(column: str) -> pl.Expr:
+    """Of an ISO 8601 duration. An empty one has none, and an invalid one is null."""
+    parts = col(column).str.extract_groups(r"^(?:P(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+)S)?)?)?$")
+    amounts = (parts.struct[index].cast(pl.Float64) * factor for index, factor in enumerate([1440, 60, 1, 1 / 60]))
+    return pl.when(col(column).str.contains(r"^(?:P[\dDTHMS]*)?$")).then(pl.sum_horizontal(amounts))
+
+
+def recipes(source: Path, output: Path) -> None:
+    """Polars refuses a JSON Lines file with one broken line, so the lines are read as text and decoded one by one."""
+    record = pl.Struct(dict.fromkeys(RECIPE_FIELDS, pl.String))
+    is_whole = col("line").str.starts_with("{") & col("line").str.ends_with("}")
+    checks = {
+        "has_identity": col("name").is_not_null() | col("url").is_not_null(),
+        "has_a_time": ~col("cookTime").is_in(["", "PT"]) | ~col("prepTime").is_in(["", "PT"]),
+        "duration": col("minutes").is_not_null(),
+    }
+    for day in sorted(source.glob("*/*/*")):
+        lines = pl.scan_lines(day / "*.json", name="line", row_index_name="_row")
+        events = lines.select("_row", pl.when(is_whole).then("line").str.json_decode(record).struct.unnest())
+        timed = events.with_columns(minutes=minutes("cookTime") + minutes("prepTime"))
+        accepted, rejected = split(timed, checks, ["url", "name"], keep_last=True)
+        folder = "year={}/month={}/day={}".format(*map(int, day.parts[-3:]))
+        to_folders({"recipes": accepted, "rejected/recipe_changes": rejected}, output, folder)
+
+    stored = pl.scan_parquet(output / "recipes", hive_partitioning=True)
+    time = col("total_cook_time")
+    current = (
+        stored.select(
+            "url",
+            "name",
+            day=col("year") * 10000 + col("month") * 100 + col("day"),
+            total_cook_time="minutes",
+            has_ingredient=col("ingredients").str.contains(r"(?i)\bbeef(e?s)?\b"),
+        )
+        .group_by("url", "name")
+        .agg(col("total_cook_time", "has_ingredient").max_by("day"))
+        .with_columns(
+            difficulty=pl.when(time < 30)
+            .then(pl.lit("easy"))
+            .when(time <= 60)
+            .then(pl.lit("medium"))
+            .otherwise(pl.lit("hard"))
+        )
+        .collect()
+    )
+    current.write_parquet(output / "current_recipes/data.parquet", compression="snappy", mkdir=True)
+    report = current.filter("has_ingredient").group_by("difficulty").agg(avg_total_cooking_time=time.mean().round(2))
+    report.sort("avg_total_cooking_time").write_csv(output / "report.csv")
+
+
 if __name__ == "__main__":
-    job, source, output = sys.argv[1:]
-    crops(Path(source), Path(output), {"crops": to_folders, "crops-delta": to_delta}[job])
+    job, source, output = sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3])
+    if job == "recipes":
+        recipes(source, output)
+    else:
+        crops(source, output, {"crops": to_folders, "crops-delta": to_delta}[job])

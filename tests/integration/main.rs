@@ -23,6 +23,7 @@ mod messages;
 mod mistakes;
 mod output;
 mod pages;
+mod planning;
 mod properties;
 mod publishing;
 mod readers;

@@ -212,4 +212,26 @@ mod tests {
             assert_eq!(audit(first, second, result), expected, "{first:?} {second:?} {result:?}");
         }
     }
+
+    #[test]
+    fn the_slices_of_a_partition_must_together_read_each_block_once() {
+        // Stage 3 has two slices of partition 0, which divide stage 1 and each read all of stage 2.
+        let audit = |first: Blocks, second: Blocks| {
+            let mut log = AuditLog { task_counts: [(1, 2), (2, 1), (3, 2)].into(), ..AuditLog::default() };
+            let mut add = |attempt, stage, index, written: Blocks, reads: Vec<ShuffleRead>| {
+                let slice = (stage == 3).then_some(Slice { divided: 1, blocks: 0..0, replicated: 2 });
+                let (task, written) = (StageTask { stage, index }, read(0, written).blocks);
+                log.finished.insert(attempt, FinishedAttempt { task, slice, written, reads });
+            };
+            add(1, 1, 0, &[(1, 0)], Vec::new());
+            add(2, 1, 1, &[(2, 0)], Vec::new());
+            add(3, 2, 0, &[(3, 0)], Vec::new());
+            add(4, 3, 0, &[(4, 0)], vec![read(1, first), read(2, &[(3, 0)])]);
+            add(5, 3, 1, &[(5, 0)], vec![read(1, second), read(2, &[(3, 0)])]);
+            log.audit(&read(3, &[(4, 0), (5, 0)]))
+        };
+        assert_eq!(audit(&[(1, 0)], &[(2, 0)]), Ok(()));
+        assert_eq!(audit(&[(1, 0), (2, 0)], &[(2, 0)]), Err(AuditError::Partition { stage: 1, partition: 0 }));
+        assert_eq!(audit(&[(1, 0)], &[]), Err(AuditError::TaskMissing(StageTask { stage: 1, index: 1 })));
+    }
 }

@@ -1,5 +1,6 @@
 //! What only a cluster has. Scenarios of other modules that depend on workers run on one too.
 
+mod balance;
 mod cancelling;
 mod chaos;
 mod commands;

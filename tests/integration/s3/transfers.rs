@@ -36,6 +36,16 @@ fn a_rerun_reads_only_what_changed_and_an_expired_source_is_frozen() {
 }
 
 #[test]
+fn a_run_downloads_its_input_once_and_nothing_that_it_has_written() {
+    let trial = Trial::new();
+    trial.s3.proxy.requests();
+    run(&mut trial.command("submit")).succeeds();
+    let requests = trial.s3.proxy.requests();
+    let downloads = |name: &str| requests.iter().filter(|line| line.starts_with("GET") && line.contains(name)).count();
+    assert_eq!([downloads("1/a.csv"), downloads("2/a.csv"), downloads(".parquet")], [1, 1, 0], "{requests:#?}");
+}
+
+#[test]
 fn a_listing_goes_past_a_thousand_keys() {
     let trial = Trial::new();
     (0..1100).for_each(|file| trial.s3.put(&format!("data/s/year=1/_ignored-{file}"), "x"));

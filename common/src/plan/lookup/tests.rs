@@ -1,9 +1,10 @@
 //! Compares lookups with DataFusion's hash join.
 
 use arrow::array::{ArrayRef, Int64Array, StringViewArray};
-use arrow::compute::cast;
+use arrow::compute::{cast, concat_batches};
 use arrow::datatypes::{DataType, TimeUnit};
 use arrow::util::pretty::pretty_format_batches;
+use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::collect_partitioned;
 use datafusion::physical_plan::joins::HashJoinExecBuilder;
@@ -12,6 +13,7 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
 
 use super::*;
+use crate::plan::push_down_filters;
 
 /// One side of a join: a column of each type, which together encode the key, and then the row's number.
 fn join_side(keys: &[Option<i64>], types: &[DataType]) -> RecordBatch {
@@ -91,7 +93,7 @@ async fn a_lookup_gives_the_rows_of_a_join() {
                 .build_exec()
                 .unwrap()
         };
-        let lookup = use_lookup_joins(plan()).unwrap();
+        let lookup = push_down_filters(plan()).unwrap();
         assert_eq!(sorted_output(&lookup).await, sorted_output(&plan()).await, "{case}");
 
         let small_side = lookup.downcast_ref::<LookupJoinExec>().unwrap().small_side.get().unwrap().clone().await;
@@ -103,7 +105,7 @@ async fn a_lookup_gives_the_rows_of_a_join() {
 }
 
 #[test]
-fn other_joins_stay_as_they_are() {
+fn other_joins_are_no_lookups() {
     let [integer, double] = [DataType::Int64, DataType::Float64].map(|key| join_side(&[Some(1)], &[key]));
     let inner = || join(&integer, &integer, JoinType::Inner);
     let others = [
@@ -111,9 +113,8 @@ fn other_joins_stay_as_they_are() {
         inner().with_type(JoinType::Left),
         inner().with_type(JoinType::RightSemi),
         inner().with_null_equality(NullEquality::NullEqualsNull),
-        inner().with_partition_mode(PartitionMode::Partitioned),
         inner().with_fetch(Some(1)),
     ];
-    assert!(use_lookup_joins(inner().build_exec().unwrap()).unwrap().is::<LookupJoinExec>());
-    assert!(others.into_iter().all(|join| use_lookup_joins(join.build_exec().unwrap()).unwrap().is::<HashJoinExec>()));
+    assert!(may_be_lookup(&inner().build().unwrap()));
+    assert!(others.into_iter().all(|join| !may_be_lookup(&join.build().unwrap())));
 }

@@ -70,7 +70,7 @@ fn ballistas_graph_keeps_the_output_of_a_stage_that_it_runs_again() {
     );
 }
 
-/// Tasks start, end, fail and lose their workers in any order. The audit shares no state with the graph.
+/// Tasks start, run twice at once, end, fail and lose their workers in any order. The audit shares no state with the graph.
 #[test]
 fn every_block_is_read_once_whatever_is_lost() {
     let id = JobId::from("plan".to_owned());
@@ -86,7 +86,9 @@ fn every_block_is_read_once_whatever_is_lost() {
         let mut running: Vec<(TaskAttempt, String)> = Vec::new();
         let result = loop {
             let (worker_index, stages) = (random.random_range(0..workers.len()), graph.stages.len());
-            match (random.random_range(0..20), graph.next_task(Instant::now(), Seat { index: 0, count: 1 })) {
+            let straggler = graph.lone_attempts(&workers[worker_index].to_string()).min().map(|(_, task)| task);
+            let pending = graph.next_task(Instant::now(), Seat { index: worker_index, count: workers.len() });
+            match (random.random_range(0..20), pending.or(straggler)) {
                 (0, _) if faults > 0 => {
                     graph.lose_worker(&workers[worker_index].to_string()).unwrap();
                     (workers[worker_index], faults) = (workers[worker_index] + 3, faults - 1);
