@@ -86,7 +86,8 @@ pub fn probe(
         fields.names.require(source, reader.location(), path_columns, is_stored)?;
     }
     let is_current = |field: usize| table.is_none() || !footer.schema().field(field).name().is_empty();
-    Ok((fields.names.notes(source, is_stored, is_current), divide_rows(&groups, target_weight)))
+    let columns = footer.parquet_schema().num_columns();
+    Ok((fields.names.notes(source, is_stored, is_current), divide_rows(&groups, columns, target_weight)))
 }
 
 /// The name of a `RangeIndex`, of which pandas stores only the start and the step, in the key-value metadata.
@@ -97,8 +98,12 @@ fn pandas_range_index(footer: &ArrowReaderMetadata) -> Option<String> {
     pandas["index_columns"][0]["name"].as_str().map(str::to_owned)
 }
 
+const NARROW_COLUMNS: usize = 32;
+
 /// Joins small row groups, and divides those that are far over `target_weight`.
-fn divide_rows(groups: &[RowGroupSize], target_weight: u64) -> WeightedRanges {
+fn divide_rows(groups: &[RowGroupSize], columns: usize, target_weight: u64) -> WeightedRanges {
+    // Each part of a row group decodes a dictionary and a page of every column, so wide files have larger parts.
+    let part_weight = target_weight.saturating_mul(columns.div_ceil(NARROW_COLUMNS).max(1) as u64);
     let mut ranges = WeightedRanges::new();
     let mut start = 0;
     for &RowGroupSize { rows, bytes } in groups {
@@ -111,7 +116,7 @@ fn divide_rows(groups: &[RowGroupSize], target_weight: u64) -> WeightedRanges {
                 *last_weight += weight;
             }
             _ => {
-                let count = if weight / 2 > target_weight { weight.div_ceil(target_weight).min(rows) } else { 1 };
+                let count = if weight / 2 > part_weight { weight.div_ceil(part_weight).min(rows) } else { 1 };
                 let step = rows.div_ceil(count);
                 let starts = (start..end).step_by(step as usize);
                 ranges.extend(starts.map(|first| (first..end.min(first + step), weight.div_ceil(count))));

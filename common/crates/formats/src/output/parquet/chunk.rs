@@ -57,11 +57,6 @@ pub trait ValueEncoder: Default + Send {
     const PAGE_BYTES: usize;
     const IS_TEXT: bool;
 
-    /// An encoder that may use a [`super::direct_index`], which takes 256 KiB however few the values are.
-    fn with_direct_index() -> Self {
-        Self::default()
-    }
-
     /// `STEP_ROWS`, or fewer where the values are long.
     fn step_rows(_array: &ArrayRef) -> usize {
         Self::STEP_ROWS
@@ -89,23 +84,19 @@ pub fn has_own_encoder(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Utf8View | DataType::Float64 | DataType::Int64 | DataType::Timestamp(..))
 }
 
-#[derive(Clone, Copy)]
-pub struct EncoderOptions {
-    pub allow_direct_index: bool,
-    pub delta_encoding: bool,
-}
-
-pub fn encoder(data_type: &DataType, column: ColumnDescPtr, options: EncoderOptions) -> Option<Box<dyn ColumnEncoder>> {
+pub fn encoder(data_type: &DataType, column: ColumnDescPtr, delta_encoding: bool) -> Option<Box<dyn ColumnEncoder>> {
     has_own_encoder(data_type).then(|| match data_type {
-        DataType::Utf8View => Box::new(ChunkEncoder::<TextEncoder>::new(column, options, 0)) as Box<dyn ColumnEncoder>,
-        DataType::Float64 => Box::new(ChunkEncoder::<NumberEncoder<true>>::new(column, options, 0)),
-        _ => Box::new(ChunkEncoder::<NumberEncoder<false>>::new(column, options, 0)),
+        DataType::Utf8View => {
+            Box::new(ChunkEncoder::<TextEncoder>::new(column, delta_encoding, 0)) as Box<dyn ColumnEncoder>
+        }
+        DataType::Float64 => Box::new(ChunkEncoder::<NumberEncoder<true>>::new(column, delta_encoding, 0)),
+        _ => Box::new(ChunkEncoder::<NumberEncoder<false>>::new(column, delta_encoding, 0)),
     })
 }
 
 struct ChunkEncoder<V> {
     column: ColumnDescPtr,
-    options: EncoderOptions,
+    delta_encoding: bool,
     values: V,
     /// How many chunks, this one included, are plain from here on.
     plain_chunks: usize,
@@ -120,13 +111,12 @@ struct ChunkEncoder<V> {
 }
 
 impl<V: ValueEncoder> ChunkEncoder<V> {
-    fn new(column: ColumnDescPtr, options: EncoderOptions, plain_chunks: usize) -> Self {
+    fn new(column: ColumnDescPtr, delta_encoding: bool, plain_chunks: usize) -> Self {
         let (validity, indices, plain) = (BooleanBufferBuilder::new(0), Vec::new(), Vec::new());
-        let (values, pages) =
-            (if options.allow_direct_index { V::with_direct_index() } else { V::default() }, ChunkPages::default());
+        let (values, pages) = (V::default(), ChunkPages::default());
         Self {
             column,
-            options,
+            delta_encoding,
             values,
             plain_chunks,
             validity,
@@ -140,7 +130,7 @@ impl<V: ValueEncoder> ChunkEncoder<V> {
     }
 
     fn forbids_fallback(&self) -> bool {
-        V::IS_TEXT && !self.options.delta_encoding
+        V::IS_TEXT && !self.delta_encoding
     }
 
     fn step(&mut self, array: ArrayRef) -> Result<()> {
@@ -202,8 +192,7 @@ impl<V: ValueEncoder> ChunkEncoder<V> {
             rle::encode_levels(&validity, page);
             // A page of nulls must not call for a dictionary that may stay empty.
             if self.plain_chunks > 0 || count == 0 {
-                let delta_encoding =
-                    if self.options.delta_encoding { V::delta_encode(&self.plain, page) } else { None };
+                let delta_encoding = if self.delta_encoding { V::delta_encode(&self.plain, page) } else { None };
                 let (content, encoding) = match delta_encoding {
                     Some(encoding) => (PageContent::binary(page), encoding),
                     None => (PageContent { head: page, body: &self.plain, is_text: V::IS_TEXT }, Encoding::PLAIN),
@@ -255,8 +244,10 @@ impl<V: ValueEncoder> ColumnEncoder for ChunkEncoder<V> {
             let (count, entries) = self.values.dictionary();
             self.pages.add_dictionary(PageContent { head: &[], body: entries, is_text: V::IS_TEXT }, count)?;
         }
-        let finished =
-            std::mem::replace(self, Self::new(self.column.clone(), self.options, self.plain_chunks.saturating_sub(1)));
+        let finished = std::mem::replace(
+            self,
+            Self::new(self.column.clone(), self.delta_encoding, self.plain_chunks.saturating_sub(1)),
+        );
         let chunk = ColumnChunkMetaData::builder(finished.column)
             .set_num_values(finished.rows as i64)
             .set_statistics(finished.values.statistics(finished.nulls as u64));

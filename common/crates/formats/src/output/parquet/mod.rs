@@ -6,7 +6,6 @@
 
 mod chunk;
 mod delta;
-mod direct_index;
 mod numbers;
 mod page_writer;
 mod pages;
@@ -36,7 +35,7 @@ use thresher_base::error::find_wrapped_error;
 use thresher_base::{Error, OrInternal, Result};
 use thresher_storage::{Finished, Flusher, Writer};
 
-use self::chunk::{ColumnEncoder, EncoderOptions};
+use self::chunk::ColumnEncoder;
 use self::page_writer::PageWriter;
 use self::pages::ChunkPages;
 
@@ -47,8 +46,6 @@ pub use self::snappy::{ROUND_BYTES, TextCompressor};
 const WRITE_ROWS: usize = 8192;
 const ROW_GROUP_ROWS: usize = 512 << 10;
 const ROW_GROUP_BYTES: usize = 24 << 20;
-/// Only this many columns may have a [`direct_index`], whose memory would add up in a very wide file.
-const DIRECT_INDEX_COLUMNS: usize = 20;
 /// In the form that readers parse: an application, `version`, and a number.
 const CREATED_BY: &str = concat!("Thresher version ", env!("CARGO_PKG_VERSION"));
 
@@ -80,8 +77,7 @@ impl ParquetWriter {
         let leaves = Arc::new(ArrowSchemaConverter::new().convert(&schema).map_err(write_error)?);
         let data_type = |leaf| schema.field(leaves.get_column_root_idx(leaf)).data_type();
         let delta_encoding = delta_encoding && delta::is_allowed();
-        let options = |leaf| EncoderOptions { allow_direct_index: leaf < DIRECT_INDEX_COLUMNS, delta_encoding };
-        let encoder = |leaf| chunk::encoder(data_type(leaf), leaves.column(leaf), options(leaf));
+        let encoder = |leaf| chunk::encoder(data_type(leaf), leaves.column(leaf), delta_encoding);
         let encoders = (0..leaves.num_columns()).map(encoder).collect();
         let is_general = |column: &usize| !chunk::has_own_encoder(schema.field(*column).data_type());
         let general_columns: Vec<usize> = (0..schema.fields().len()).filter(is_general).collect();

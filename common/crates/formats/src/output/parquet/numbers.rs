@@ -10,10 +10,9 @@ use parquet::file::statistics::Statistics;
 
 use super::chunk::ValueEncoder;
 use super::delta;
-use super::direct_index::DirectIndex;
 
 /// Marks an empty slot. No dictionary has this many entries.
-pub const VACANT: u16 = u16::MAX;
+const VACANT: u16 = u16::MAX;
 
 /// Values of 64 bits, as their bits: doubles if `FLOAT`, and otherwise signed integers.
 #[derive(Default)]
@@ -22,9 +21,6 @@ pub struct NumberEncoder<const FLOAT: bool> {
     /// and size decides its speed.
     slots: Vec<u16>,
     hasher: RandomState,
-    /// Takes the place of `slots` if the chunk's first values lie close together.
-    direct_index: Option<DirectIndex<FLOAT>>,
-    allow_direct_index: bool,
     entries: Vec<[u8; 8]>,
     /// The minimum and the maximum, as [`Self::ordered`] gives them.
     min_max: Option<(i64, i64)>,
@@ -72,7 +68,7 @@ impl<const FLOAT: bool> NumberEncoder<FLOAT> {
         }
     }
 
-    fn index_by_hash(&mut self, bits: &[i64], indices: &mut Vec<u16>) {
+    fn index(&mut self, bits: &[i64], indices: &mut Vec<u16>) {
         let start = indices.len();
         self.reserve(bits.len());
         // The first guesses are made without a branch, so that their cache misses overlap.
@@ -96,10 +92,6 @@ impl<const FLOAT: bool> ValueEncoder for NumberEncoder<FLOAT> {
     const PAGE_BYTES: usize = 112 << 10;
     const IS_TEXT: bool = false;
 
-    fn with_direct_index() -> Self {
-        Self { allow_direct_index: true, ..Self::default() }
-    }
-
     fn encode_plain(&mut self, array: &ArrayRef, out: &mut Vec<u8>) {
         let bits = Self::bits(array);
         self.update_min_max(bits.iter().copied());
@@ -112,13 +104,7 @@ impl<const FLOAT: bool> ValueEncoder for NumberEncoder<FLOAT> {
 
     fn encode_indices(&mut self, array: &ArrayRef, indices: &mut Vec<u16>) {
         let (bits, known) = (Self::bits(array), self.entries.len());
-        if known == 0 && self.allow_direct_index {
-            self.direct_index = DirectIndex::fitting(&bits);
-        }
-        match &mut self.direct_index {
-            Some(direct_index) => direct_index.index(&bits, &mut self.entries, indices),
-            None => self.index_by_hash(&bits, indices),
-        }
+        self.index(&bits, indices);
         let entries = std::mem::take(&mut self.entries);
         self.update_min_max(entries[known..].iter().map(|bytes| i64::from_le_bytes(*bytes)));
         self.entries = entries;

@@ -131,7 +131,7 @@ fn close_together(random: &mut StdRng, numbers: impl Iterator<Item = i64>, outli
 }
 
 #[test]
-fn values_that_are_close_together_read_back_from_a_direct_index_or_from_deltas() {
+fn values_that_are_close_together_read_back_from_a_dictionary_or_from_deltas() {
     let mut random = StdRng::seed_from_u64(2);
     let uses = |metadata: &ParquetMetaData, column, encoding| {
         metadata.row_group(0).column(column).encodings().any(|used| used == encoding)

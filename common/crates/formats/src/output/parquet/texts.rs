@@ -1,6 +1,7 @@
 //! The dictionary and the statistics of a chunk of text.
 
 use std::hash::BuildHasher;
+use std::hint::black_box;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use foldhash::fast::RandomState;
@@ -42,18 +43,21 @@ struct LongTexts {
 
 impl LongTexts {
     const VACANT: u32 = u32::MAX;
-    const MIN_SLOTS: usize = 1 << 9;
-    const MAX_SLOTS: usize = 1 << 18;
+    /// Enough for the largest dictionary.
+    const MAX_SLOTS: usize = 1 << 17;
 
-    /// Keeps the table at most a quarter full.
-    #[inline]
-    fn reserve_one(&mut self) {
-        if 4 * self.texts.len() >= self.slots.len() && self.slots.len() < Self::MAX_SLOTS {
-            self.slots = vec![Self::VACANT; (8 * self.slots.len()).max(Self::MIN_SLOTS)];
+    /// Makes room for texts with these hashes, and reads their slots without a branch, so that the cache misses
+    /// overlap.
+    fn prepare(&mut self, hashes: &[u32]) {
+        let needed = (2 * (self.texts.len() + hashes.len())).next_power_of_two();
+        if needed > self.slots.len() {
+            self.slots = vec![Self::VACANT; (4 * needed).min(Self::MAX_SLOTS).max(needed)];
             for (hash, index) in std::mem::take(&mut self.texts) {
                 self.insert(self.probe(hash, |_| false), hash, index);
             }
         }
+        let mask = self.slots.len() - 1;
+        black_box(hashes.iter().fold(0, |all, hash| all ^ self.slots[*hash as usize & mask]));
     }
 
     /// The slot of the entry that `is_text` accepts, or else the vacant one in which it belongs.
@@ -134,9 +138,7 @@ impl TextEncoder {
     }
 
     #[inline]
-    fn index_of_long(&mut self, text: &[u8]) -> u16 {
-        let hash = self.hasher.hash_one(text) as u32;
-        self.long.reserve_one();
+    fn index_of_long(&mut self, text: &[u8], hash: u32) -> u16 {
         let slot = self.long.probe(hash, |index| &self.entry(index)[4..] == text);
         if self.long.slots[slot] == LongTexts::VACANT {
             let index = self.add(text);
@@ -168,11 +170,20 @@ impl ValueEncoder for TextEncoder {
         let texts = array.as_string_view();
         let (views, end) = (texts.views(), indices.len() + texts.len());
         let is_constant = views.iter().all(|view| *view == views[0]);
-        let mut last = None;
-        for (row, &view) in views.iter().enumerate().take(if is_constant { 1 } else { views.len() }) {
-            let index = match last {
-                Some((same, index)) if same == view => index,
-                _ if view as u32 as usize > MAX_INLINE_BYTES => self.index_of_long(texts.value(row).as_bytes()),
+        let views = if is_constant { &views[..views.len().min(1)] } else { &views[..] };
+        let is_long = |view: u128| view as u32 as usize > MAX_INLINE_BYTES;
+        let is_repeat = |row: usize| row > 0 && views[row - 1] == views[row];
+        let long_rows = (0..views.len()).filter(|&row| is_long(views[row]) && !is_repeat(row));
+        let hashes: Vec<u32> = long_rows.map(|row| self.hasher.hash_one(texts.value(row).as_bytes()) as u32).collect();
+        self.long.prepare(&hashes);
+        let (mut index, mut long_texts) = (0, 0);
+        for (row, &view) in views.iter().enumerate() {
+            index = match view {
+                _ if is_repeat(row) => index,
+                _ if is_long(view) => {
+                    long_texts += 1;
+                    self.index_of_long(texts.value(row).as_bytes(), hashes[long_texts - 1])
+                }
                 _ => {
                     let hash = self.hasher.hash_one(view);
                     self.short.find(hash, |(known, _)| *known == view).map(|(_, index)| *index).unwrap_or_else(|| {
@@ -182,10 +193,9 @@ impl ValueEncoder for TextEncoder {
                     })
                 }
             };
-            last = Some((view, index));
             indices.push(index);
         }
-        indices.resize(end, last.map_or(0, |(_, index)| index));
+        indices.resize(end, index);
     }
 
     fn delta_encode(plain: &[u8], out: &mut Vec<u8>) -> Option<Encoding> {
