@@ -26,7 +26,7 @@ fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let [job, input, output, bytes] = &arguments[..] else { return Err("usage: floor JOB INPUT OUTPUT BYTES".into()) };
     let (input, output) = (Some(Location::from_argument(input)?), Some(Location::from_argument(output)?));
-    let job = Job::parse(JobFile::read(Path::new(job))?, &Overrides { input, output, set: Vec::new() })?;
+    let job = Job::parse(JobFile::read(Path::new(job))?, &Overrides { input, output, ..Overrides::default() })?;
     std::fs::create_dir_all(job.output.path())?;
 
     let file_ranges = file_ranges(&job)?;

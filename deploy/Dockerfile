@@ -12,7 +12,7 @@ COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/source/target \
     cargo build --release --locked --features etcd --package thresher-coordinator --package thresher-worker \
-    && install -D --target-directory /programs target/release/coordinator target/release/worker
+    && install -D --target-directory /programs target/release/coordinator target/release/thresher target/release/worker
 
 FROM debian:bookworm-slim
 # hadolint ignore=DL3008

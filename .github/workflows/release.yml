@@ -58,7 +58,7 @@ jobs:
       - name: Pack the same programs without Python
         run: |
           tar --create --gzip --file "dist/thresher-$GITHUB_REF_NAME-$(uname -m)-linux.tar.gz" \
-            LICENSE --directory /tmp/clean/bin coordinator worker
+            LICENSE --directory /tmp/clean/bin coordinator thresher worker
           cd dist
           sha256sum thresher-* >SHA256SUMS
       - uses: actions/upload-artifact@v6

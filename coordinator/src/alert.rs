@@ -20,7 +20,7 @@ const MAX_CHARACTERS: usize = 3000;
 /// Calls the job's webhook if the run ended as `on` lists. A failure to do so becomes a warning in the report, which
 /// never shows the URL.
 pub fn notify(job: &Job, report: &mut Report) {
-    let Some(Alert { webhook_env: variable, on }) = &job.alert else { return };
+    let Some(Alert { webhook_env: variable, on }) = job.alert.as_ref().filter(|_| !report.dry_run) else { return };
     let url = std::env::var(variable).ok().and_then(|url| Url::parse(url.trim()).ok());
     let Some(url) = url.filter(|url| matches!(url.scheme(), "http" | "https")) else {
         let warning = format!("no alert can be sent: {variable} holds no URL. Set it where the run happens");
@@ -39,7 +39,7 @@ pub fn notify(job: &Job, report: &mut Report) {
 
 /// Sends the alert for a failure that the run itself could not report, if this process has the webhook's variable.
 pub fn notify_for_request(request: &Request, report: &mut Report) {
-    let job = request.job().ok();
+    let job = request.job().ok().filter(|_| !request.dry_run);
     if let Some(job) =
         job.filter(|job| job.alert.as_ref().is_some_and(|alert| std::env::var_os(&alert.webhook_env).is_some()))
     {

@@ -19,6 +19,8 @@ mod runner;
 mod service;
 mod sources;
 mod store;
+mod unit_tests;
 
 pub use cli::main;
-pub use embedded::{Failure, Outcome, Rows, Submission};
+pub use embedded::{Failure, Outcome, Rows, Submission, TableChange};
+pub use unit_tests::TestResult;

@@ -8,6 +8,7 @@ use indexmap::IndexMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use thresher_base::Error;
+use thresher_base::wording::{abbreviated_list, grouped};
 use thresher_common::plan::TaskRecord;
 use thresher_common::quality::Counts;
 use thresher_common::trace::Span;
@@ -26,6 +27,9 @@ pub struct Report {
     pub job: String,
     pub run: String,
     pub status: Status,
+    /// Whether it was to commit nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
     /// The command's exit code, once the run has ended.
@@ -123,6 +127,43 @@ pub struct TableReport {
     pub path: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub preview: Option<Preview>,
+    /// Only in a dry run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub diff: Option<TableDiff>,
+}
+
+/// How a table would change. Rows are compared in the columns that it has both before and after.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TableDiff {
+    pub added: u64,
+    pub removed: u64,
+    /// Only for a table with a key. These rows count neither as added nor as removed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub changed: Option<u64>,
+    /// The columns whose values change, each with the number of rows.
+    pub columns: IndexMap<String, u64>,
+    pub columns_added: Vec<String>,
+    pub columns_removed: Vec<String>,
+    pub columns_retyped: Vec<String>,
+    /// The first column has `-` for a row that goes, and `+` for one that comes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub samples: Option<Preview>,
+}
+
+impl TableDiff {
+    /// What changes about the columns, in words.
+    pub fn describe_columns(&self) -> String {
+        let values = Vec::from_iter(self.columns.iter().map(|(name, rows)| format!("{name} ({})", grouped(*rows))));
+        let kinds = [
+            ("values of", &values),
+            ("adds", &self.columns_added),
+            ("removes", &self.columns_removed),
+            ("retypes", &self.columns_retyped),
+        ];
+        let kinds = kinds.into_iter().filter(|(_, names)| !names.is_empty());
+        Vec::from_iter(kinds.map(|(kind, names)| format!("{kind} {}", abbreviated_list(names)))).join("; ")
+    }
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -146,6 +187,8 @@ pub struct PastRun {
     /// The execution day.
     pub date: NaiveDate,
     pub sources: BTreeMap<String, Counts>,
+    #[serde(default)]
+    dry_run: bool,
 }
 
 impl PastRun {
@@ -160,11 +203,13 @@ impl PastRun {
             started: *started,
             date: *date,
             sources,
+            dry_run: report.dry_run,
         }
     }
 
+    /// `None` for a dry run too.
     pub fn parse(json: &[u8]) -> Option<Self> {
-        serde_json::from_slice::<Self>(json).ok().filter(|run| run.format <= FORMAT_VERSION)
+        serde_json::from_slice::<Self>(json).ok().filter(|run| run.format <= FORMAT_VERSION && !run.dry_run)
     }
 }
 
@@ -177,6 +222,7 @@ impl Report {
             job: String::new(),
             run: format!("{}-{fraction:04x}", started.format("%Y%m%dT%H%M%SZ")),
             status: Status::Queued,
+            dry_run: false,
             error: None,
             exit_code: None,
             started,

@@ -11,6 +11,10 @@ pub struct Request {
     /// The execution day.
     pub date: NaiveDate,
     pub scope: Scope,
+    /// The only tables to bring up to date, with what they need. `T+` also has those that depend on T.
+    pub select: Vec<String>,
+    /// Say how the tables would change, and commit nothing.
+    pub dry_run: bool,
     pub ignore_gates: bool,
     /// The checks and gates to let through, each as `NAME` or `SUBJECT.NAME`.
     pub ignore_gate: Vec<String>,
@@ -50,13 +54,31 @@ pub enum Scope {
 impl Request {
     /// With no flag set.
     pub fn new((file, overrides): (JobFile, Overrides), date: NaiveDate, scope: Scope) -> Self {
-        let (ignore_gates, ignore_gate, forget, confirm, tuning, traceparent) = Default::default();
-        Self { file, overrides, date, scope, ignore_gates, ignore_gate, forget, confirm, tuning, traceparent }
+        let (ignore_gates, ignore_gate, forget, confirm, tuning, traceparent, select, dry_run) = Default::default();
+        Self {
+            file,
+            overrides,
+            date,
+            scope,
+            select,
+            dry_run,
+            ignore_gates,
+            ignore_gate,
+            forget,
+            confirm,
+            tuning,
+            traceparent,
+        }
     }
 
+    /// If the job has an error, this fails with those of its SQL too.
     pub fn job(&self) -> thresher_base::Result<Job> {
-        let mut job = Job::parse(self.file.clone(), &self.overrides)?;
+        let (mut job, mut errors) = Job::parse_what_is_valid(self.file.clone(), &self.overrides)?;
         job.params.execution_day = self.date;
+        if !errors.is_empty() {
+            errors.extend(thresher_sql::Program::compile(&job).err());
+        }
+        thresher_base::Error::all(errors)?;
         Ok(job)
     }
 

@@ -26,7 +26,7 @@ def test_the_main_job_runs_in_a_clean_virtual_environment(wheel):
     install(wheel, "clean/bin/python")
     bare = {"PATH": str(Path("clean/bin").resolve())}
 
-    report = json.loads(run("coordinator", "submit", "crops/job.toml", "--output=first", "--json", env=bare).stdout)
+    report = json.loads(run("thresher", "run", "crops/job.toml", "--output=first", "--json", env=bare).stdout)
     assert {name: table["rows"] for name, table in report["tables"].items()} == expected["tables"]
     version = tomllib.loads((REPOSITORY / "Cargo.toml").read_text())["workspace"]["package"]["version"]
     assert run("worker", "--version", env=bare).stdout == f"worker {version}\n"

@@ -24,12 +24,20 @@ def flags(**values: Location | int | None) -> list[str]:
     return arguments
 
 
+def repeated(name: str, values: str | Iterable[str]) -> list[str]:
+    return [f"--{name}={value}" for value in ([values] if isinstance(values, str) else values)]
+
+
 def job_arguments(
-    job: Location, input: Location | None, output: Location | None, params: Mapping[str, Value] | None
+    job: Location,
+    input: Location | None,
+    output: Location | None,
+    params: Mapping[str, Value] | None,
+    env: str | None = None,
 ) -> list[str]:
     """The arguments that every command takes. They end with `--` and the job file, so flags go before them."""
     settings = [_name_value_flag("set", name, value) for name, value in (params or {}).items()]
-    return [*flags(input=input, output=output), *settings, "--", os.fspath(job)]
+    return [*flags(input=input, output=output, env=env), *settings, "--", os.fspath(job)]
 
 
 def partition_flags(partition: Mapping[str, Value | Iterable[Value]] | None) -> list[str]:

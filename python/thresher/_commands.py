@@ -1,4 +1,4 @@
-"""`coordinator submit` and `coordinator query` as functions."""
+"""`coordinator submit`, `query` and `test` as functions."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from . import _program
-from ._arguments import Location, Value, day, flags, job_arguments, partition_flags
-from ._errors import error_for
-from ._report import Report
+from ._arguments import Location, Value, day, flags, job_arguments, partition_flags, repeated
+from ._errors import UsageError, error_for
+from ._report import Report, TestResult
 
 if TYPE_CHECKING:
     import pyarrow
@@ -32,6 +32,10 @@ def submit(
     memory: str | None = None,
     cluster: str | Sequence[str] | None = None,
     quiet: bool = False,
+    env: str | None = None,
+    select: str | Iterable[str] | None = None,
+    dry_run: bool = False,
+    forget: bool = False,
 ) -> Report:
     """Runs a job to its end and returns its report. An interrupt cancels the run.
 
@@ -49,25 +53,45 @@ def submit(
         memory: The memory that the run may use before it spills to disk, such as `"2GiB"`.
         cluster: The URL of `coordinator serve`, or several.
         quiet: Write no progress or warnings to `sys.stderr`.
+        env: The job file's `[env.NAME]` to use.
+        select: The only tables to bring up to date, with what they need. `"T+"` adds those that depend on T.
+        dry_run: Commit nothing, and give each table in the report its `diff`.
+        forget: Also remove the earlier commits and reports.
 
     Raises:
         UsageError: The call or the job file is wrong.
         GateError: A quality gate stopped the run.
         RunError: The run failed.
     """
-    common_arguments = job_arguments(job, input, output, params)
-    folder = Path.cwd()
     options = flags(
-        json=True,
         date=day(date),
         full_refresh=bool(full_refresh),
         ignore_gates=bool(ignore_gates),
+        dry_run=bool(dry_run),
+        forget=bool(forget),
         threads=threads,
         memory=memory,
-        cluster=cluster if cluster is None or isinstance(cluster, str) else ",".join(cluster),
     )
-    options += [f"--ignore-gate={name}" for name in ([ignore_gate] if isinstance(ignore_gate, str) else ignore_gate)]
-    result = _program.run("submit", [*options, *partition_flags(partition), *common_arguments], show=not quiet)
+    selected = [] if select is None else repeated("select", select)
+    # Without the flag the run would build every table, which is the opposite of none.
+    if select is not None and not selected:
+        raise UsageError("`select` has no table\nhelp: give at least one, or leave it out")
+    options += [*repeated("ignore-gate", ignore_gate), *selected, *partition_flags(partition)]
+    return run_to_report("submit", options, job_arguments(job, input, output, params, env), cluster, quiet)
+
+
+def run_to_report(
+    command: str,
+    options: Sequence[str],
+    common_arguments: Sequence[str],
+    cluster: str | Sequence[str] | None,
+    quiet: bool,
+    last: Sequence[str] = (),
+) -> Report:
+    """`last` follows the job file."""
+    folder = Path.cwd()
+    shared = flags(json=True, cluster=cluster if cluster is None or isinstance(cluster, str) else ",".join(cluster))
+    result = _program.run(command, [*shared, *options, *common_arguments, *last], show=not quiet)
     try:
         report = Report._from_json(json.loads(result.stdout), common_arguments, folder)
     except json.JSONDecodeError:
@@ -86,8 +110,9 @@ def query(
     output: Location | None = None,
     params: Mapping[str, Value] | None = None,
     run: str | None = None,
+    env: str | None = None,
 ) -> pyarrow.Table:
-    """Runs SQL over a job's tables, `rejected.SOURCE`, `warned.SOURCE`, `warned.TABLE` and `quality.checks`.
+    """Runs SQL over a job's sources, tables, `rejected.SOURCE`, `warned.SOURCE`, `warned.TABLE` and `quality.checks`.
 
     The SQL uses `params` as `$name`. With `run`, the rejected and warned rows are those of that gated run.
 
@@ -99,7 +124,24 @@ def query(
     import pyarrow.ipc
 
     options = flags(format="arrow", run=run)
-    result = _program.run("query", [*options, *job_arguments(job, input, output, params), sql], show=True)
+    result = _program.run("query", [*options, *job_arguments(job, input, output, params, env), sql], show=True)
     if result.exit_code != 0:
         raise result.error()
     return pyarrow.ipc.open_stream(pyarrow.py_buffer(result.stdout)).read_all()
+
+
+def test(job: Location, name: str | None = None, *, env: str | None = None) -> list[TestResult]:
+    """Runs the job's test of this name, or all of them. A test that fails raises nothing.
+
+    Raises:
+        UsageError: The call or the job file is wrong.
+    """
+    arguments = [*flags(json=True), *job_arguments(job, None, None, None, env), *([] if name is None else [name])]
+    result = _program.run("test", arguments, show=False)
+    if not result.stdout:
+        raise result.error()
+    return [TestResult(own["name"], own["passed"], own["message"]) for own in json.loads(result.stdout)]
+
+
+# pytest would take it for a test wherever it is imported.
+test.__test__ = False  # type: ignore[attr-defined]

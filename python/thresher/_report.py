@@ -11,7 +11,7 @@ from typing import Any, Literal, Self, TypeVar
 from . import _program
 from ._errors import ThresherError
 
-_Section = TypeVar("_Section", "Source", "Table", "Partitions", "Check")
+_Section = TypeVar("_Section", "Source", "Partitions", "Check")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,27 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Diff:
+    """How a dry run has found that a table would change. `changed` is `None` for a table without a key."""
+
+    added: int
+    removed: int
+    changed: int | None
+    columns: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """`message` has the rows that differ, or the error of the test's run."""
+
+    __test__ = False
+
+    name: str
+    passed: bool
+    message: str | None
+
+
+@dataclass(frozen=True)
 class Table:
     """`rows` counts the rows that this run wrote, and `stored_rows` all rows. `path` is relative to the output."""
 
@@ -33,6 +54,7 @@ class Table:
     stored_rows: int
     rebuilt: bool
     path: str
+    diff: Diff | None = None
 
 
 @dataclass(frozen=True)
@@ -83,7 +105,7 @@ class Report:
             date=datetime.date.fromisoformat(json["date"]),
             output=json["output"],
             sources={name: _section_from_json(Source, source) for name, source in json["sources"].items()},
-            tables={name: _section_from_json(Table, table) for name, table in json["tables"].items()},
+            tables={name: _table_from_json(table) for name, table in json["tables"].items()},
             partitions=_section_from_json(Partitions, json["partitions"]),
             checks=[_section_from_json(Check, check) for check in json.get("checks", [])],
             warnings=json["warnings"],
@@ -116,3 +138,9 @@ class Report:
 
 def _section_from_json(kind: type[_Section], json: Mapping[str, Any]) -> _Section:
     return kind(**{member.name: json[member.name] for member in dataclasses.fields(kind)})
+
+
+def _table_from_json(json: Mapping[str, Any]) -> Table:
+    diff = json.get("diff")
+    change = None if diff is None else Diff(diff["added"], diff["removed"], diff.get("changed"), diff["columns"])
+    return Table(json["rows"], json["stored_rows"], json["rebuilt"], json["path"], change)

@@ -22,11 +22,20 @@ pub const SUBMIT: &str = "Examples:
   coordinator submit job.toml
   coordinator submit job.toml --date 2024-01-31 --set limit=10 --json
   coordinator submit job.toml --partition year=2024
+  coordinator submit job.toml --env prod --select revenue+ --dry-run
   coordinator submit job.toml --output s3://bucket/results --cluster http://127.0.0.1:50050
 
 Exit codes: 0 succeeded; 1 failed; 2 invalid arguments or job file; 3 stopped by a quality gate";
 
+pub const TEST: &str = "Examples:
+  coordinator test job.toml
+  coordinator test job.toml refunds_count_as_negative
+
+Exit codes: 0 all passed; 1 a test failed; 2 invalid arguments or job file";
+
 pub const QUERY: &str = r#"Examples:
+  coordinator query job.toml
+  coordinator query job.toml "DESCRIBE orders"
   coordinator query job.toml "SELECT * FROM revenue ORDER BY 2 DESC LIMIT 10"
   coordinator query job.toml "SELECT _errors, count(*) FROM rejected.orders GROUP BY 1"
   coordinator query job.toml "SELECT * FROM warned.orders" --format csv > warned.csv"#;

@@ -3,6 +3,7 @@
 mod args;
 mod examples;
 mod explain;
+mod prompt;
 mod query;
 mod remote;
 mod remove;
@@ -11,6 +12,7 @@ mod runs;
 mod submit;
 mod summary;
 mod terminal;
+mod test;
 mod verify;
 
 use std::process::ExitCode;
@@ -43,6 +45,7 @@ pub fn main() -> ExitCode {
 fn dispatch(command: Command) -> Result<u8> {
     match command {
         Command::Submit(args) => Ok(submit::submit(&args)),
+        Command::Test(args) => test::test(&args),
         Command::Init { data } => {
             let job = crate::init::infer_job(&Location::from_argument(&data)?)?;
             print(&job.text);
@@ -68,7 +71,14 @@ fn dispatch(command: Command) -> Result<u8> {
         Command::Completions { shell } => {
             // `clap_complete` panics if it cannot write, so it writes to memory.
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "coordinator", &mut script);
+            let is_thresher =
+                std::env::args_os().next().is_some_and(|name| std::path::Path::new(&name).ends_with("thresher"));
+            clap_complete::generate(
+                shell,
+                &mut Cli::command(),
+                if is_thresher { "thresher" } else { "coordinator" },
+                &mut script,
+            );
             print(&String::from_utf8_lossy(&script));
             Ok(0)
         }

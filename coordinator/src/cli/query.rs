@@ -9,12 +9,12 @@ use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use thresher_base::{Error, Result};
 use thresher_formats::output::{Printer, value_text};
-use thresher_job::Job;
 use tokio_util::sync::CancellationToken;
 
 use super::args::{Format, Query};
-use super::{summary, terminal};
-use crate::query::{Sink, answer};
+use super::{prompt, summary, terminal};
+use crate::query::{Question, Sink, answer};
+use crate::request::Scope;
 
 /// A table is printed in pages of this many rows, each with its own header and column widths.
 const PAGE_ROWS: usize = 1000;
@@ -22,15 +22,19 @@ const PAGE_ROWS: usize = 1000;
 const MAX_CELL_CHARS: usize = 60;
 
 pub fn query(args: &Query) -> Result<u8> {
-    let (file, overrides) = args.job.read()?;
-    let job = Job::parse(file, &overrides)?;
+    let job = args.job.request(Scope::Changed)?.job()?;
     if args.format == Format::Arrow && terminal::stdout_is_terminal() {
         return Err(Error::usage("--format arrow is not text", "send it to a file or a pipe"));
     }
-    let runner = args.resources.runner(CancellationToken::new())?;
-    let mut printer =
-        RowPrinter { format: args.format, destination: Destination::default(), schema: None, writer: None };
-    match answer(&job, &args.sql, args.run.as_deref(), &runner, &mut printer).and_then(|()| printer.finish()) {
+    // The prompt sees what has been changed in the job since its last statement.
+    let show = |sql: &str| {
+        let (request, runner) = (args.job.request(Scope::Changed)?, args.resources.runner(CancellationToken::new())?);
+        let question = Question { request: &request, job: &request.job()?, sql, gated_run: args.run.as_deref() };
+        let mut printer =
+            RowPrinter { format: args.format, destination: Destination::default(), schema: None, writer: None };
+        answer(&question, &runner, &mut printer).and_then(|()| printer.finish())
+    };
+    match args.sql.as_deref().map_or_else(|| prompt::repeat(&job.name, job.dialect, show), show) {
         // `main` reports a failed write to stdout, unless the reader only closed the pipe.
         Err(_) if terminal::has_stdout_error() => Ok(0),
         result => result.map(|()| 0),

@@ -33,7 +33,7 @@ fn row(report: &Report) -> Vec<String> {
     let leading = counts.leading_reasons().first().map(|(reason, rows)| format!("{reason} {}", grouped(*rows)));
     vec![
         report.run.clone(),
-        report.status.to_string(),
+        format!("{}{}", report.status, if report.dry_run { " (dry run)" } else { "" }),
         report.date.to_string(),
         grouped(report.partitions.processed),
         grouped(counts.read),

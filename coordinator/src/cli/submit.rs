@@ -15,7 +15,8 @@ use crate::request::{Request, Scope};
 use crate::run;
 
 pub fn submit(args: &Submit) -> u8 {
-    let request = args.scope.request(&args.job).map(|request| Request { forget: args.forget.forget, ..request });
+    let (select, dry_run, forget) = (args.select.clone(), args.dry_run, args.forget.forget);
+    let request = args.scope.request(&args.job).map(|request| Request { select, dry_run, forget, ..request });
     let date = request.as_ref().map_or(args.scope.day(), |request| request.date);
     run_and_print(request, date, &args.run)
 }
@@ -41,7 +42,7 @@ pub fn run_and_print(request: Result<Request>, date: NaiveDate, args: &RunArgs) 
 
 /// On a terminal, a run that would drop rows which exist nowhere else stops first, and starts again if the user agrees.
 fn run_with_consent(request: Request, args: &RunArgs) -> Result<Report> {
-    let confirm = !args.yes && !args.detach && terminal::can_ask();
+    let confirm = !args.yes && !request.dry_run && !args.detach && terminal::can_ask();
     let (tuning, traceparent) = (args.tuning.clone(), thresher_common::trace::caller());
     let request = Request {
         ignore_gates: args.ignore_gates,

@@ -16,7 +16,8 @@ pub fn render(report: &Report) -> String {
     if report.sources.is_empty() && report.error.is_some() {
         return String::new();
     }
-    let mut text = format!("{}: run {} {}\n", report.job, report.run, outcome(report));
+    let mut text =
+        format!("{}: {}run {} {}\n", report.job, if report.dry_run { "dry " } else { "" }, report.run, outcome(report));
     for kafka in report.sources.values().flat_map(|source| &source.kafka) {
         let _ = writeln!(text, "{} landed from the topic {}", counted(kafka.landed, "message"), kafka.topic);
     }
@@ -30,13 +31,15 @@ pub fn render(report: &Report) -> String {
     for (name, source) in report.sources.iter().filter(|(_, source)| !source.counts.checks.is_empty()) {
         let _ = writeln!(text, "\n{name} failed: {}", leading_reasons(&source.counts));
         for (kind, rows) in [("rejected", source.counts.rejected), ("warned", source.counts.warned)] {
-            if rows > 0 && report.status == Status::Succeeded {
+            if rows > 0 && report.status == Status::Succeeded && !report.dry_run {
                 let _ = writeln!(text, "  {kind} rows: {}", display_path(report, &format!("{kind}/{name}")));
             }
         }
     }
     text += &checks(report);
-    if report.status == Status::Succeeded && !report.tables.is_empty() {
+    if report.status == Status::Succeeded && report.dry_run {
+        text += &changes(report);
+    } else if report.status == Status::Succeeded && !report.tables.is_empty() {
         let rows = report.tables.iter().map(|(name, table)| {
             let written = if table.rebuilt { grouped(table.rows) } else { "unchanged".into() };
             vec![name.clone(), written, grouped(table.stored_rows), display_path(report, &table.path)]
@@ -52,6 +55,22 @@ pub fn render(report: &Report) -> String {
         let _ = writeln!(text, "\nreport: {}", display_path(report, page));
     }
     printable(&text)
+}
+
+fn changes(report: &Report) -> String {
+    let diffs = || report.tables.iter().filter_map(|(name, table)| Some((name, table.diff.as_ref()?)));
+    let rows = diffs().map(|(name, diff)| {
+        let changed = diff.changed.map(grouped).unwrap_or_default();
+        vec![name.clone(), grouped(diff.added), grouped(diff.removed), changed, diff.describe_columns()]
+    });
+    let mut text = format!(
+        "\nnothing was committed; a run would change\n{}",
+        table(&["table", "added", "removed", "changed", "columns"], 1..4, rows)
+    );
+    for (name, samples) in diffs().filter_map(|(name, diff)| Some((name, diff.samples.as_ref()?))) {
+        text += &format!("\n{name}\n{}", preview_table(samples));
+    }
+    text
 }
 
 fn outcome(report: &Report) -> String {

@@ -50,8 +50,11 @@ pub fn infer_job(data: &Location) -> Result<InferredJob> {
     let sources = layout.groups.into_iter().map(infer_source).collect::<Result<Vec<_>>>()?;
     let text = render::job(&layout.name, &layout.input, output, &sources);
 
-    let valid = Job::parse(JobFile::received("the job".into(), working_folder, text.clone())?, &Overrides::default())
-        .and_then(|job| Program::compile(&job));
+    let valid = Job::parse(
+        JobFile::received("the job".into(), working_folder, text.clone(), Default::default())?,
+        &Overrides::default(),
+    )
+    .and_then(|job| Program::compile(&job));
     valid.map_err(|error| Error::internal(format!("the job that was inferred from {data} is not valid: {error}")))?;
     Ok(InferredJob { text, warnings: layout.warnings })
 }

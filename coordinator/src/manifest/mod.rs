@@ -7,7 +7,9 @@ mod delta;
 mod state;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::sync::Arc;
 
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
 use thresher_base::Location;
@@ -379,6 +381,13 @@ impl Manifest {
 }
 
 impl StoredTable {
+    /// The columns of the partitions that have the most.
+    pub fn widest_schema(&self) -> Option<SchemaRef> {
+        let columns = self.columns.values().max_by_key(|columns| columns.len())?;
+        let fields = columns.iter().map(|(name, kind)| Some(Field::new(name, kind.parse().ok()?, true)));
+        Some(Arc::new(Schema::new(fields.collect::<Option<Vec<_>>>()?)))
+    }
+
     pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
         self.partitions.values().flat_map(|partition| &partition.files)
     }

@@ -7,10 +7,11 @@ use thresher_common::quality::Counts;
 use thresher_common::table::{SampleSpec, Samples, read_as_text};
 use thresher_formats::output::{PartitionKey, withhold};
 use thresher_job::{Job, Source};
-use thresher_sql::Query;
+use thresher_sql::{Program, Query};
 use thresher_storage::FileRef;
 
 use super::catch_render_panic;
+use super::graph::Graph;
 use super::rates::PartitionRates;
 use super::rules::{CheckRule, FailedRule, rules_of};
 use super::tables::SmallTable;
@@ -40,6 +41,7 @@ pub struct Details {
     pub(super) series: Vec<Vec<(CheckResult, bool)>>,
     /// Oldest first.
     pub(super) past: Vec<PastRun>,
+    pub(super) graph: Graph,
 }
 
 pub(super) struct SourceDetails {
@@ -51,12 +53,18 @@ pub(super) struct SourceDetails {
 }
 
 impl Details {
-    pub fn new(job: &Job, past: Vec<PastRun>) -> Self {
+    pub fn new(job: &Job, program: &Program, past: Vec<PastRun>) -> Self {
         let entry = |source: &Arc<Source>| {
             let (samples, partitions, kept) = Default::default();
             (source.name.clone(), SourceDetails { source: source.clone(), samples, partitions, kept })
         };
-        Self { sources: job.sources.iter().map(entry).collect(), rules: rules_of(job), past, ..Self::default() }
+        Self {
+            sources: job.sources.iter().map(entry).collect(),
+            rules: rules_of(job),
+            past,
+            graph: Graph::of(job, program),
+            ..Self::default()
+        }
     }
 
     /// Chooses what to sample of a source: its commonest reasons, and those that stop the run in their own partitions.

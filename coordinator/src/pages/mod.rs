@@ -4,12 +4,14 @@
 //! bounded size, and [`render_run`] is a pure function of the two. `maud` escapes whatever it is given, and
 //! `text::sanitize` limits its length.
 
+mod changes;
 mod charts;
 mod checks;
 mod cluster;
 mod colour;
 mod details;
 mod frame;
+mod graph;
 mod quality;
 mod rates;
 mod rules;

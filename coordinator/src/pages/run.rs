@@ -7,7 +7,7 @@ use thresher_common::quality::Counts;
 use super::colour::Colour;
 use super::details::Details;
 use super::text::{self, format_duration, format_percent, format_time, name, percentage, sanitize};
-use super::{checks, frame, quality, tables, timeline};
+use super::{changes, checks, frame, graph, quality, tables, timeline};
 use crate::report::{Report, Status};
 
 const MAX_WARNINGS: usize = 50;
@@ -15,12 +15,14 @@ const MAX_WARNINGS: usize = 50;
 const MAX_EXPANDED_WARNINGS: usize = 3;
 
 pub fn page(report: &Report, details: &Details) -> Markup {
-    let has_tables = report.status == Status::Succeeded && !report.tables.is_empty();
+    let has_tables = report.status == Status::Succeeded && !report.tables.is_empty() && !report.dry_run;
     let stopped_by = checks::stopped_by(report);
     let sections = [
+        changes::section(report).map(|section| ("#changes", "Changes", section)),
         checks::section(report, details).map(|section| ("#checks", "Checks", section)),
         (!report.sources.is_empty()).then(|| ("#sources", "Sources", quality::section(report, details))),
         has_tables.then(|| ("#tables", "Tables", tables::section(report, details))),
+        graph::section(report, details).map(|section| ("#job", "Job", section)),
         (!report.tasks.is_empty()).then(|| ("#tasks", "Tasks", timeline::section(report))),
     ];
     let links = html! { @for (target, title, _) in sections.iter().flatten() { a href=(target) { (title) } } };
@@ -79,6 +81,7 @@ fn lead_sentence(report: &Report, counts: &Counts) -> String {
         built => format!(" and published {}", counted(built, "table")),
     };
     match report.status {
+        Status::Succeeded if report.dry_run => "This was a dry run. The output is as it was before it.".into(),
         Status::Succeeded if counts.read == 0 && built + report.partitions.pruned as usize == 0 => {
             "The run found no row to judge and no table to build.".into()
         }

@@ -1,8 +1,9 @@
-//! Answers SQL from one committed state of a job's output.
+//! Answers SQL from a job's input, and from one committed state of its output.
 
+mod catalog;
 mod runs;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -16,12 +17,14 @@ use thresher_common::quality::failed_rows_schema;
 use thresher_common::table::failing_rows_schema;
 use thresher_formats::output::PartitionKey;
 use thresher_job::{Job, Source};
-use thresher_sql::{self as sql, AdHocQuery, Joins, Program};
+use thresher_sql::{self as sql, AdHocPlan, AdHocQuery, Joins, Program};
 
-use crate::manifest::{Columns, Manifest, StoredFile, StoredTable};
+use crate::manifest::{Manifest, StoredFile, StoredTable};
 use crate::output;
 use crate::plan::partition_label;
 use crate::plan::stored_rows::as_judged;
+use crate::request::Request;
+use crate::run;
 use crate::runner::{Local, Runner};
 use crate::store::Snapshot;
 
@@ -39,13 +42,46 @@ pub trait Sink {
     fn has_shown(&self) -> bool;
 }
 
-/// With `gated_run`, the rejected and warned rows are those that this run has kept.
-pub fn answer(job: &Job, sql: &str, gated_run: Option<&str>, runner: &Local, sink: &mut dyn Sink) -> Result<()> {
+pub struct Question<'a> {
+    pub request: &'a Request,
+    pub job: &'a Job,
+    pub sql: &'a str,
+    /// The rejected and warned rows are those that this run has kept.
+    pub gated_run: Option<&'a str>,
+}
+
+/// Keeps all rows of a small answer.
+#[derive(Default)]
+pub struct Collector {
+    pub batches: Vec<RecordBatch>,
+}
+
+impl Sink for Collector {
+    fn begin(&mut self, schema: &SchemaRef, _: bool) -> Result<()> {
+        self.batches = vec![RecordBatch::new_empty(schema.clone())];
+        Ok(())
+    }
+
+    fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.batches.push(batch.clone());
+        Ok(())
+    }
+
+    fn has_shown(&self) -> bool {
+        false
+    }
+}
+
+pub fn answer(question: &Question, runner: &Local, sink: &mut dyn Sink) -> Result<()> {
+    let Question { job, sql, gated_run, .. } = *question;
+    if let Some(rows) = catalog::answer(job, sql)? {
+        return sink.begin(&rows.schema(), true).and_then(|()| sink.write(&rows));
+    }
     let gated = gated_run.map(|run| runs::folder_of_gated(job, run)).transpose()?;
     let (mut joins, mut attempts) = (Joins::Hash, 1);
     loop {
         let mut snapshot = output::snapshot(job)?;
-        match run_once(job, sql, gated.as_ref(), &mut snapshot, runner, joins, sink) {
+        match run_once(question, gated.as_ref(), &mut snapshot, runner, joins, sink) {
             // A hash join cannot spill.
             Err(Error::Memory { .. }) if joins == Joins::Hash && !sink.has_shown() => joins = Joins::SortMerge,
             Err(Error::Output { .. } | Error::Input { .. } | Error::Storage { .. })
@@ -59,15 +95,18 @@ pub fn answer(job: &Job, sql: &str, gated_run: Option<&str>, runner: &Local, sin
 }
 
 fn run_once(
-    job: &Job,
-    sql: &str,
+    question: &Question,
     gated: Option<&Location>,
     snapshot: &mut Snapshot,
     runner: &Local,
     joins: Joins,
     sink: &mut dyn Sink,
 ) -> Result<()> {
-    let mut names: Vec<String> = snapshot.manifest.tables.keys().cloned().collect();
+    let Question { request, job, sql, .. } = *question;
+    // A table that has become a view or a source may still be stored.
+    let is_view = |name: &str| job.views.iter().any(|view| view.name == name);
+    let is_stored = |name: &&String| !is_view(name) && job.source(name).is_none();
+    let mut names: Vec<String> = snapshot.manifest.tables.keys().filter(is_stored).cloned().collect();
     names.extend(
         job.sources
             .iter()
@@ -76,13 +115,22 @@ fn run_once(
     let checked = job.tables.iter().map(|table| &table.name).filter(|name| gated.is_some() || names.contains(name));
     names.extend(Vec::from_iter(checked.map(|name| format!("warned.{name}"))));
     names.push(runs::CHECKS.to_owned());
+    let tables = job.tables.iter().chain(&job.views).map(|table| &table.name);
+    let declared = job.sources.iter().map(|source| &source.name).chain(tables);
+    names.extend(Vec::from_iter(declared.filter(|name| !names.contains(name)).cloned()));
     let query = AdHocQuery::new(job, sql, names.iter().map(String::as_str).collect());
-    let reads = query.reads()?;
+    let named = query.named()?;
+    let program = named.iter().any(|name| is_view(name)).then(|| Program::compile(job)).transpose()?;
+    let views = program.iter().flat_map(|program| &program.views).filter(|view| named.contains(&&*view.table.name));
+    let views = Vec::from_iter(views);
+    let of_views = views.iter().flat_map(|view| &view.reads).map(String::as_str);
+    let reads = BTreeSet::from_iter(named.iter().copied().filter(|name| !is_view(name)).chain(of_views));
+    let (sources, reads): (Vec<_>, Vec<_>) = reads.into_iter().partition(|name| job.source(name).is_some());
     let is_of_runs = |name: &&str| {
         *name == runs::CHECKS || gated.is_some() && (name.starts_with("rejected.") || name.starts_with("warned."))
     };
     // A first run that was gated has published nothing, but has its rows and its report.
-    if reads.is_empty() || !reads.iter().all(is_of_runs) {
+    if !reads.iter().all(is_of_runs) {
         snapshot.require_commit(job)?;
     }
 
@@ -105,8 +153,15 @@ fn run_once(
         let files: Vec<_> = located.map(|((file, partition), stored)| stored.readable_at(file, partition)).collect();
         inputs.insert(name.to_owned(), Arc::new(InputProvider::table(name, &schema, &files, &runner.parallelism())?));
     }
-    let planned_query = block_on(query.plan(&planning_session(&runner.parallelism(), joins), &inputs, Utc::now()))?;
+    let streamed = run::with_accepted_rows(job, request, runner, &sources, |of_sources| {
+        inputs.extend(of_sources);
+        let session = planning_session(&runner.parallelism(), joins);
+        stream(block_on(query.plan(&session, &inputs, &views, Utc::now()))?, runner, snapshot.is_pinned, sink)
+    });
+    streamed.map_err(|error| if reads_sensitive(job, inputs.keys()) { sql::without_values(error) } else { error })
+}
 
+fn stream(planned_query: AdHocPlan, runner: &Local, is_final: bool, sink: &mut dyn Sink) -> Result<()> {
     let planned = planned_query.plan.schema();
     let fields = planned
         .fields()
@@ -114,14 +169,13 @@ fn run_once(
         .zip(planned_query.columns)
         .map(|(field, name)| Field::new(name, field.data_type().clone(), true));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-    sink.begin(&schema, snapshot.is_pinned)?;
-    let streamed = runner.stream("the query", planned_query.plan, |batch| {
+    sink.begin(&schema, is_final)?;
+    runner.stream("the query", planned_query.plan, |batch| {
         let options = arrow::array::RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         sink.write(
             &RecordBatch::try_new_with_options(schema.clone(), batch.columns().to_vec(), &options).or_internal()?,
         )
-    });
-    streamed.map_err(|error| if reads_sensitive(job, inputs.keys()) { sql::without_values(error) } else { error })
+    })
 }
 
 /// Whether any of these tables or stored sources has a sensitive column, or may have.
@@ -164,7 +218,8 @@ fn contents(job: &Job, manifest: &Manifest, name: &str) -> Result<(SchemaRef, Ve
         return Ok((failing_rows_schema(&*table_schema(job, name, table)?), partitions, files));
     }
     let Some((kind, source)) = name.split_once('.').and_then(|(kind, source)| Some((kind, job.source(source)?))) else {
-        let table = &manifest.tables[name];
+        let unbuilt = || Error::usage(format!("no run has published the table `{name}` yet"), "`submit` the job first");
+        let table = manifest.tables.get(name).ok_or_else(unbuilt)?;
         let files = table
             .partitions
             .iter()
@@ -182,11 +237,7 @@ fn contents(job: &Job, manifest: &Manifest, name: &str) -> Result<(SchemaRef, Ve
 
 /// As it was stored, whatever the job file says by now. That decides only where the partitions do not.
 fn table_schema(job: &Job, name: &str, table: &StoredTable) -> Result<SchemaRef> {
-    let parsed = |columns: &Columns| {
-        let fields = columns.iter().map(|(name, kind)| Some(Field::new(name, kind.parse().ok()?, true)));
-        Some(Arc::new(Schema::new(fields.collect::<Option<Vec<_>>>()?)))
-    };
-    let stored = table.columns.values().max_by_key(|columns| columns.len()).and_then(parsed);
+    let stored = table.widest_schema();
     if let Some(schema) = stored.clone().filter(|_| table.columns.len() == 1) {
         return Ok(schema);
     }

@@ -27,7 +27,8 @@ pub const CHECKS: &str = "quality.checks";
 
 /// Every result of every kept run.
 pub fn checks(job: &Job) -> Result<MemTable> {
-    let reports = history::reports(&job.output)?;
+    let mut reports = history::reports(&job.output)?;
+    reports.retain(|report| !report.dry_run);
     if reports.is_empty() {
         let remedy = "`submit` the job first; or check --output, and `output` in the job file";
         return Err(Error::output(&job.output, "no run has left a report here", remedy));

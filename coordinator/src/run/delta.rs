@@ -69,16 +69,18 @@ impl Context<'_> {
                 add(format!("{kind}/{}", source.name), &failed_rows_schema(source), &source.partition_names());
             }
         }
-        for query in &self.program.queries {
+        for query in self.queries() {
             let (table, warned) = (&query.table, format!("warned/{}", query.table.name));
             add(table.name.clone(), &query.schema, &table.partition_by);
             if !table.checks.is_empty() || !new.files_in(&warned).is_empty() {
                 add(warned, &failing_rows_schema(&query.schema), &table.partition_by);
             }
         }
-        // A table that stays although it has left the job.
-        let is_retired =
-            |name: &String| new.tables.contains_key(name) && job.tables.iter().all(|table| table.name != *name);
+        // A table that stays although it has left the job, and all that `--select` leaves out.
+        let is_retired = |folder: &String| match self.request.select.is_empty() {
+            true => new.tables.contains_key(folder) && job.tables.iter().all(|table| table.name != *folder),
+            false => !job.has(folder.rsplit('/').next().unwrap_or(folder)),
+        };
         tables.extend(
             old.delta.iter().filter(|(name, _)| is_retired(name)).map(|(name, table)| (name.clone(), table.clone())),
         );

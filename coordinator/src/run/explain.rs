@@ -132,14 +132,15 @@ pub fn of_job(job: &Job, program: &Program) -> Result<Explanation> {
         })
     };
     let tables = program.queries.iter().map(table).collect::<Result<_>>()?;
-    let (sources, gates, losses, warnings) = Default::default();
+    let (sources, gates, losses) = Default::default();
+    let warnings = program.queries.iter().flat_map(Query::remarks).collect();
     Ok(Explanation { format: 1, job: job.name.clone(), sources, tables, gates, losses, warnings })
 }
 
 /// From the job file, the input and the output.
 pub fn of_run(job: &Job, program: &Program, request: &Request, slots: usize) -> Result<Explanation> {
     let mut explanation = of_job(job, program)?;
-    let mut report = Report::new(request.date);
+    let mut report = Report { warnings: std::mem::take(&mut explanation.warnings), ..Report::new(request.date) };
     let (run, allowed) = (report.run.clone(), Default::default());
     let planning = Planning { job, program, request, allowed: &allowed, run: &run, slots };
     let snapshot = output::snapshot(job)?;

@@ -4,7 +4,7 @@ use thresher_base::Result;
 
 use super::checks::Checker;
 use super::judge::{Reach, Verdicts};
-use super::{Context, capture, checks, gate, land, losses, publish, refine, rejects, rows, tables};
+use super::{Context, capture, checks, dry_run, gate, land, losses, publish, refine, rejects, rows, tables};
 use crate::manifest::Manifest;
 use crate::pages::Details;
 use crate::report::Report;
@@ -33,9 +33,11 @@ pub fn flow(
     let span = context.stage_span("planning");
     let captured_before = CapturedFile::load(&context.job.output)?;
     let mut captured = captured_before.clone();
-    let pending = capture::pending(context.job, old, &captured);
+    let mut pending = capture::pending(context.job, old, &captured);
+    pending.retain(|file| context.request.select.is_empty() || context.job.has(&file.source));
+    let is_dry = context.request.dry_run;
     let listings = planning.list_sources(&baseline, &pending);
-    if context.request.scope.reads_new_input() {
+    if context.request.scope.reads_new_input() && !is_dry {
         capture::capture(context, store, old, &listings, &mut captured)?;
     }
     landed?;
@@ -48,7 +50,9 @@ pub fn flow(
     gate::check_plans(context, &baseline, &plans, report)?;
     let lost = planning.losses(&baseline, &plans, &pending)?;
     losses::confirm(context, &lost, old, report)?;
-    capture::release_superseded(context.job, store, (old, new.pruned_before), &plans, &mut captured)?;
+    if !is_dry {
+        capture::release_superseded(context.job, store, (old, new.pruned_before), &plans, &mut captured)?;
+    }
 
     // 3. Judge the partitions that changed, and stage their rejected and warned rows.
     let mut verdicts = Verdicts::resume(context, &plans, judged);
@@ -67,12 +71,16 @@ pub fn flow(
     }
     rows::store(context, &verdicts, &mut new)?;
     let tables = tables::build_all(context, &baseline, &mut verdicts, &mut checker, &mut new, report, details)?;
-    checker.judge(&context.program.subjects, &mut verdicts, &mut new, report, details)?;
+    checker.judge(context.subjects(), &mut verdicts, &mut new, report, details)?;
     gate::check_cut_files(context, store, &verdicts, Reach::ReadLater, report)?;
     checks::judge_rows_read_later(&verdicts, report, details);
     checks::gate(context, &new, report)?;
 
-    // 6. Publish.
+    // 6. Publish, or say what that would change.
+    if is_dry {
+        losses::announce(&lost, old, report);
+        return dry_run::compare(context, &baseline, old, &new, report);
+    }
     publish::complete_manifest(context, (store, old), &baseline, &plans, &tables, &mut new, report)?;
     losses::announce(&lost, old, report);
     publish::publish(context, store, old, &mut new, report, details)?;

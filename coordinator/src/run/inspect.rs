@@ -2,17 +2,20 @@
 
 use std::collections::BTreeSet;
 
+use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Location, Result};
 use thresher_common::resources::ScratchFolder;
 use thresher_common::trace::Span;
 use thresher_job::Job;
-use thresher_sql::Program;
+use thresher_sql::{Optimize, Program};
 
 use super::judge::Verdicts;
-use super::{Context, Host, capture};
+use super::keeper::{Providers, providers};
+use super::{Context, Host, capture, examine_sources, subset};
 use crate::allow::Allowed;
 use crate::manifest::Manifest;
 use crate::output;
+use crate::plan::partition_label;
 use crate::plan::sources::Refinements;
 use crate::report::Report;
 use crate::request::Request;
@@ -54,4 +57,38 @@ pub(super) fn with_sources<T>(
         (planning.list_sources(&baseline, &captured), Refinements::stored(job, &baseline.manifest, &baseline.missing));
     let plans = planning.plan_sources(&baseline, listings, &refinements, &mut report)?;
     inspect(&context, &mut Verdicts::new(&context, &plans), &snapshot.manifest)
+}
+
+/// Calls `read` with the rows that a run would accept of these sources. No other source is looked at, unless one of
+/// them references it.
+pub fn with_accepted_rows<T>(
+    job: &Job,
+    request: &Request,
+    runner: &Local,
+    sources: &[&str],
+    read: impl FnOnce(Providers) -> Result<T>,
+) -> Result<T> {
+    if sources.is_empty() {
+        return read(Providers::new());
+    }
+    let mut needed = job.narrowed(&subset::needed(job, None, sources.iter().copied(), |_| false));
+    needed.sources = examine_sources(&needed, &Allowed::default())?;
+    needed.dataset_checks.clear();
+    // A source can be read while the tables over it are still wrong.
+    let program = Program::compile_with(job, Optimize::WhenNeeded).or_else(|_| Program::compile(&needed))?;
+    let request = Request { select: sources.iter().map(|name| name.to_string()).collect(), ..request.clone() };
+    with_sources((&needed, &program, &request), runner, |_, verdicts, _| {
+        let mut inputs = Vec::new();
+        for (index, plan) in verdicts.plans.iter().enumerate().filter(|(_, plan)| sources.contains(&&*plan.source.name))
+        {
+            let frozen = Vec::from_iter(plan.frozen().map(|key| partition_label(&plan.source, key)));
+            if !frozen.is_empty() {
+                let (name, frozen) = (&plan.source.name, abbreviated_list(frozen));
+                let cause = format!("the input of `{name}` is gone, and its rows are not stored, for {frozen}");
+                return Err(Error::usage(cause, "read a table that holds them"));
+            }
+            inputs.push((&plan.source.name, verdicts.accepted(index, plan.partitions.keys())?));
+        }
+        read(providers(inputs))
+    })
 }

@@ -139,7 +139,7 @@ impl<'a> Keeper<'a> {
 
     pub fn write_rows(&self, rows: Plan, partition_columns: usize) -> Result<Vec<WrittenFile>> {
         let write = WriteTable::new(self.subject, &self.context.staged, &Vec::from_iter(0..partition_columns));
-        self.run(Step::WriteTable(WriteTable { delta_encoding: true, ..write }), rows)
+        self.run(Step::WriteTable(WriteTable { delta_encoding: true, is_read_again: true, ..write }), rows)
     }
 
     /// Counts a query's rows, and gives up to `limit` of them.
@@ -184,7 +184,7 @@ impl<'a> Keeper<'a> {
         let (keys, all) = (column_list(schema, 0..key_columns), column_list(schema, 0..schema.fields().len()));
         // Only its text tells -0.0 from 0.0.
         let floats = schema.fields().iter().filter(|field| field.data_type().is_floating());
-        let all = floats.fold(all, |all, field| format!("{all}, CAST({} AS TEXT)", quoted(field.name())));
+        let all = floats.fold(all, |all, field| format!("{all}, CAST({} AS TEXT) || ''", quoted(field.name())));
         let sql = format!(
             "SELECT DISTINCT {keys} FROM (SELECT {keys} FROM (SELECT *, -1 AS _sign FROM old UNION ALL SELECT *, 1 AS _sign FROM new) \
              GROUP BY {all} HAVING sum(_sign) <> 0)"

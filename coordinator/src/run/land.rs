@@ -13,6 +13,13 @@ pub fn land(context: &Context, old: &Manifest, new: &mut Manifest, report: &mut 
     if !request.scope.reads_new_input() {
         return Ok(());
     }
+    if request.dry_run {
+        let unlanded = job.sources.iter().filter(|source| source.kafka.is_some());
+        report.warnings.extend(
+            unlanded.map(|source| format!("{}: a dry run reads only the messages that have landed", source.name)),
+        );
+        return Ok(());
+    }
     // All connect before any lands, so that the sources end at one moment.
     let feeds = job.sources.iter().map(|source| connector(source).connect(job, host.cancel));
     let feeds = feeds.collect::<Result<Vec<_>>>()?;

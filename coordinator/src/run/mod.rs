@@ -4,6 +4,7 @@ mod build;
 pub mod capture;
 mod checks;
 mod delta;
+mod dry_run;
 pub mod explain;
 mod flow;
 mod gate;
@@ -25,6 +26,7 @@ mod remedy;
 mod review;
 mod rollback;
 mod rows;
+pub mod subset;
 mod tables;
 
 use std::sync::Arc;
@@ -38,9 +40,10 @@ use thresher_common::plan::{Parallelism, Plan, ProgressMeter, TaskRecord, planni
 use thresher_common::trace::Span;
 use thresher_job::Job;
 use thresher_node::telemetry;
-use thresher_sql::{Joins, Program, without_values};
+use thresher_sql::{Joins, Program, Query, Subject, without_values};
 use tokio_util::sync::CancellationToken;
 
+pub use self::inspect::with_accepted_rows;
 use self::planning::Planning;
 pub use self::prepare::{examine_sources, prepare};
 use crate::allow::Allowed;
@@ -89,7 +92,7 @@ impl Host<'_> {
 /// Runs a job to its end, which the returned report describes.
 pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
     let span = Span::start("run", request.traceparent.as_deref());
-    (report.status, report.trace_id) = (Status::Running, span.trace_id());
+    (report.status, report.trace_id, report.dry_run) = (Status::Running, span.trace_id(), request.dry_run);
     let _log = telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
     match request.job() {
         Ok(job) => run_job(&job, request, &mut report, host, &span),
@@ -105,6 +108,15 @@ pub fn run_here(request: &Request, report: Report, runner: &Local, progress: &(d
     run(request, report, &Host { runner, cancel, allowed, progress, meter, begun: &|_| {}, leadership: None })
 }
 
+/// The same for a job that is made from the request's, and with `now()` at this time.
+pub fn run_derived(job: &Job, request: &Request, now: DateTime<Utc>, runner: &Local) -> Report {
+    let (cancel, meter, allowed) = (&runner.cancel, &runner.meter, &Allowed::default());
+    let host = Host { runner, cancel, allowed, progress: &|_| {}, meter, begun: &|_| {}, leadership: None };
+    let mut report = Report { started: now, ..Report::new(request.date) };
+    run_job(job, request, &mut report, &host, &Span::start("test", None));
+    report
+}
+
 fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span: &Span) {
     report.job.clone_from(&job.name);
     report.output = job.output.to_string();
@@ -113,6 +125,10 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
     let attempt = Attempt { run: report.run.clone(), term, resumed };
     let program = match prepare(job, request, host.allowed, prepare::when_to_optimize(job, host.allowed)) {
         Ok(program) => program,
+        Err(error) => return fail_before_start(job, report, host, &error),
+    };
+    let selected = match subset::selected(job, &program, request) {
+        Ok(selected) => selected,
         Err(error) => return fail_before_start(job, report, host, &error),
     };
     let opened = host.confirm().and_then(|()| output::open_for_run(job, &attempt, &request.scope));
@@ -131,11 +147,14 @@ fn run_job(job: &Job, request: &Request, report: &mut Report, host: &Host, span:
         Err(error) => return fail_before_start(job, report, host, &error),
     };
     let (job, program) = adjusted.as_ref().map_or((job, &program), |(job, program)| (job, program));
+    let mut details = Details::new(job, program, history::past_runs(&job.output, &job.name));
+    let selected = selected.map(|names| job.narrowed(&names));
+    let job = selected.as_ref().unwrap_or(job);
     (host.begun)(report);
-    let (staged, in_place) = (store.files(), delta::folders_written_in_place(job, &old));
+    let in_place = if request.dry_run { Vec::new() } else { delta::folders_written_in_place(job, &old) };
+    let staged = store.files();
     let stop = host.cancel.child_token();
     let context = Context { job, program, request, host, attempt, now: report.started, staged, in_place, span, stop };
-    let mut details = Details::new(job, history::past_runs(&job.output, &job.name));
     let result = context.resume_and_run(&mut store, &old, report, &mut details);
     if result.is_err() {
         store.discard_files_in_place(&context.in_place, &context.attempt);
@@ -202,7 +221,18 @@ struct Context<'a> {
     stop: CancellationToken,
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
+    /// Those of the run. With `--select` the program has others too.
+    fn queries(&self) -> impl Iterator<Item = &'a Query> + use<'a> {
+        let job = self.job;
+        self.program.queries.iter().filter(move |query| job.has(&query.table.name))
+    }
+
+    fn subjects(&self) -> impl Iterator<Item = &'a Subject> + use<'a> {
+        let job = self.job;
+        self.program.subjects.iter().filter(move |subject| job.has(&subject.name))
+    }
+
     fn stage_span(&self, name: &str) -> Span {
         let span = Span::start(name, self.span.traceparent().as_deref());
         span.text("thresher.stage", name);

@@ -10,7 +10,7 @@ use thresher_job::{Job, Source};
 use thresher_sql::Program;
 
 use super::remedy::Commands;
-use super::{capture, losses, prepare};
+use super::{capture, losses, prepare, subset};
 use crate::allow::Allowed;
 use crate::manifest::{Manifest, StoredSource};
 use crate::plan::gates::{Loss, LossCause};
@@ -81,6 +81,9 @@ impl<'a> Planning<'a> {
         if self.request.scope == Scope::FullRefresh {
             manifest = Cow::Owned(Manifest::empty(&self.job.name));
             manifest.to_mut().sources.clone_from(&old.sources);
+        }
+        if !self.request.select.is_empty() {
+            subset::set_aside(self.job, manifest.to_mut());
         }
         let damage = match self.request.scope {
             Scope::Repair => verify::find_damage(&self.job.output, old)?,

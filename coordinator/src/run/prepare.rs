@@ -52,6 +52,10 @@ pub(super) fn when_to_optimize(job: &Job, allowed: &Allowed) -> Optimize {
 
 /// Validates the job's SQL and locations.
 pub fn prepare(job: &Job, request: &Request, allowed: &Allowed, when: Optimize) -> Result<Program> {
+    if !request.scope.reads_new_input() && (request.dry_run || !request.select.is_empty()) {
+        let cause = format!("a dry run or a selection of tables cannot {}", request.scope.verb());
+        return Err(Error::usage(cause, "use those only to submit"));
+    }
     let program = Program::compile_with(job, when)?;
     job.sources.iter().try_for_each(|source| connector(source).check_allowed(allowed))?;
     let guard = |location| allowed.check(location);

@@ -37,6 +37,9 @@ pub fn complete_manifest(
             Retired::Remove => format!("{name} is no longer in the job, and was removed"),
         });
     }
+    if !context.request.select.is_empty() {
+        super::subset::put_back(context, old, new, report)?;
+    }
     report.warnings.extend(out_of_date_warning(sources, tables));
     check_restored(context, baseline, new)?;
     if !context.request.scope.takes_all_changes() {

@@ -41,6 +41,7 @@ impl<'a> Commands<'a> {
         for (name, location) in [("input", &overrides.input), ("output", &overrides.output)] {
             text.extend(location.iter().map(|location| flag(name, location.as_str())));
         }
+        text.extend(overrides.env.iter().map(|name| flag("env", name)));
         text += &pair_flags("set", &overrides.set);
         if name == "submit" && *date != Utc::now().date_naive() {
             text += &flag("date", &date.to_string());
@@ -64,7 +65,9 @@ impl<'a> Commands<'a> {
             }
             Scope::Repair => ("verify", " --repair".into()),
         };
-        self.command(name, &(flags + " --ignore-gates"))
+        let selected = String::from_iter(self.request.select.iter().map(|table| flag("select", table)));
+        let dry_run = if self.request.dry_run { " --dry-run" } else { "" };
+        self.command(name, &format!("{flags}{selected}{dry_run} --ignore-gates"))
     }
 
     /// Values of several columns would combine with each other. So `submit` needs a command for each such partition,

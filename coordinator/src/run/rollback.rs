@@ -41,6 +41,7 @@ pub fn rollback(
     let may_be_sensitive = context.job.sources.iter().any(|source| source.has_sensitive_column());
     for (name, table) in &new.tables {
         let entry = TableReport {
+            diff: None,
             rows: table.files().filter(|file| file.staged.is_some()).map(|file| file.rows).sum(),
             stored_rows: table.files().map(|file| file.rows).sum(),
             rebuilt: old.tables.get(name) != Some(table),

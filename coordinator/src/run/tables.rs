@@ -58,7 +58,7 @@ pub fn build_all<'a>(
     let planner = context.planning().table_planner(baseline, verdicts.plans);
     let mut builder = Builder { context, baseline, planner, verdicts, checker, new, report, details };
     let mut group: Vec<Started> = Vec::new();
-    for query in &context.program.queries {
+    for query in context.queries() {
         // A source is measured by the first table that reads it, and the others need not do so too.
         let must_precede = |started: &Started| {
             query.reads.contains(&started.query.table.name) || started.build.as_ref().is_some_and(Build::measures_input)
@@ -147,6 +147,7 @@ impl<'a> Builder<'_, 'a> {
             rebuilt: !plan.build.is_empty(),
             path: query.table.export.as_ref().map_or(name, |export| &export.path).clone(),
             preview: table.preview.clone(),
+            diff: None,
         };
         self.report.tables.insert(name.clone(), entry);
         self.details.add_table(query, &table, |file| locate(context, file));

@@ -1,7 +1,7 @@
 //! Requests, reports and errors as they cross gRPC.
 
 use thresher_base::{Error, Location, Result};
-use thresher_job::{JobFile, Overrides};
+use thresher_job::{AttachedFile, Attachments, JobFile, Overrides};
 use thresher_proto::{HistoryRequest, Pair, Run, SubmitRequest};
 use thresher_storage::unique_name;
 use tonic::{Code, Status};
@@ -29,7 +29,17 @@ pub fn encode_request(request: &Request) -> SubmitRequest {
         confirm: request.confirm,
         ..SubmitRequest::default()
     };
-    let mut history = HistoryRequest { forget: request.forget, ..HistoryRequest::default() };
+    let Attachments { files, variables } = request.file.attachments().clone();
+    let file = |AttachedFile { path, text, is_sql }| thresher_proto::AttachedFile { path, text, is_sql };
+    let mut history = HistoryRequest {
+        forget: request.forget,
+        files: files.into_iter().map(file).collect(),
+        variables: pairs(&Vec::from_iter(variables)),
+        env: request.overrides.env.clone(),
+        select: request.select.clone(),
+        dry_run: request.dry_run,
+        ..HistoryRequest::default()
+    };
     match &request.scope {
         Scope::Changed => {}
         Scope::FullRefresh => encoded.full_refresh = true,
@@ -76,12 +86,21 @@ pub fn decode_request(request: SubmitRequest) -> Result<Request> {
         ));
     }
 
+    let file = |thresher_proto::AttachedFile { path, text, is_sql }| AttachedFile { path, text, is_sql };
+    let attachments = Attachments {
+        files: history.files.into_iter().map(file).collect(),
+        variables: pairs(history.variables).into_iter().collect(),
+    };
+    let folder = Location::from_argument(&request.job_folder)?;
     Ok(Request {
-        file: JobFile::received(request.job_name, Location::from_argument(&request.job_folder)?, request.job_text)?,
+        file: JobFile::received(request.job_name, folder, request.job_text, attachments)?,
+        select: history.select,
+        dry_run: history.dry_run,
         overrides: Overrides {
             input: location(request.input)?,
             output: location(request.output)?,
             set: pairs(request.set),
+            env: history.env,
         },
         date: day(&history.date)?,
         scope,

@@ -76,7 +76,7 @@ pub struct LastRuns {
 
 impl LastRuns {
     pub fn update(jobs: &mut BTreeMap<String, Self>, report: &Report) {
-        if report.status == Status::Cancelled || report.job.is_empty() {
+        if report.status == Status::Cancelled || report.job.is_empty() || report.dry_run {
             return;
         }
         let last_runs = jobs.entry(report.job.clone()).or_default();
@@ -127,6 +127,9 @@ impl Metrics {
     }
 
     pub fn record_run_end(&self, report: &Report) {
+        if report.dry_run {
+            return;
+        }
         let job = ("job_name", &*report.job);
         self.runs.get_or_create(&labels([job, ("status", &report.status.to_string())])).inc();
         for (name, source) in &report.sources {

@@ -62,7 +62,7 @@ fn explain_shows_the_join_order_and_the_estimates_that_the_rows_lead_to() {
     // The three days are joined first, although they are named last, and each build side is the smaller input.
     assert!(line_of("on=[(shop") < line_of("on=[(day") && line_of("read days") < line_of("read sales"), "{lines:#?}");
     assert!(lines[line_of("read sales")].ends_with("[rows: 10000]"), "{lines:#?}");
-    assert!(lines[line_of("FilterExec: shop@0 < 500")].ends_with("[rows: 500]"), "{lines:#?}");
+    assert!(lines[line_of("read shops") - 1].ends_with("shop@0 < 500 [rows: 500]"), "{lines:#?}");
     assert!(!project.path("output").exists());
 }
 
@@ -127,7 +127,7 @@ fn rows_that_mix_many_partitions_get_one_file_for_each_and_keep_their_order(back
         sources.s.columns = { n = "int" }
         [tables.t]
         partition_by = ["p"]
-        sql = "SELECT n, n % 50 AS p, repeat('x', 5000) || n % 3 AS padding FROM s ORDER BY n DESC"
+        sql = "SELECT n, n % 50 AS p, repeat('x', 5000) || (n % 3) AS padding FROM s ORDER BY n DESC"
     "#;
     // The rows take three times the writer's buffer.
     let project = Project::new(backend, job);
@@ -158,4 +158,21 @@ fn a_window_holds_one_partition_at_a_time_and_says_if_that_is_too_much(backend: 
     for window in ["PARTITION BY hot", "ORDER BY hot"] {
         submit(window).exits(1).says(&["building t needs more memory", "window function", "PARTITION BY"]);
     }
+}
+
+#[test]
+fn a_changed_double_in_a_dimension_reaches_the_partitions_that_have_its_key() {
+    let job = r#"
+        sources.sales = { partition_by = ["day"], columns = { day = "int", shop = "int" } }
+        sources.shops.columns = { shop = "int", rate = "double" }
+        tables.t = { partition_by = ["day"], sql = "SELECT day, rate FROM sales JOIN shops USING (shop)" }
+    "#;
+    let project = Project::new(&Backend::Local, job);
+    project.input("sales/day=1/a.csv", "shop\n1\n").input("sales/day=2/a.csv", "shop\n2\n");
+    project.input("shops/a.csv", "shop,rate\n1,0.5\n2,0.5\n").submit(&[]).succeeds();
+    let report = project.input("shops/a.csv", "shop,rate\n1,0.5\n2,1.25\n").submit(&[]).succeeds().report();
+    assert_eq!(
+        (&report["tables"]["t"]["rows"], project.output().table("t").column("rate")),
+        (&json!(1), json!([0.5, 1.25]))
+    );
 }

@@ -89,8 +89,7 @@ fn a_pending_copy_is_waited_for() {
     let requests =
         trial.s3.proxy.requests().into_iter().filter(|line| line.contains(NEW_PART) && !line.starts_with("GET"));
     let methods: Vec<_> = requests.map(|line| line.split(' ').next().unwrap().to_owned()).collect();
-    // The first request is for the old file, which is kept for a rollback.
-    assert_eq!(methods.join(" "), format!("HEAD HEAD PUT{}", " HEAD".repeat(7)));
+    assert_eq!(methods.join(" "), format!("HEAD PUT{}", " HEAD".repeat(7)));
     assert_eq!(each(&trial), json!([1, 30]));
 }
 

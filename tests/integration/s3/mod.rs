@@ -55,7 +55,8 @@ impl Trial {
 
     /// Adds the table `big`, of two parts, and `sum`, which reads it.
     fn add_a_large_table(&self) {
-        let noise = "SELECT value, sha512(CAST(value AS text)) AS noise FROM (SELECT unnest(range(150000)) AS value)";
+        let noise = "SELECT value, sha512(CAST(value AS text)) AS noise, sha512(CAST(-value AS text)) AS more \
+                     FROM (SELECT unnest(range(150000)) AS value)";
         self.project.job(&format!(
             "{JOB}[tables.big]\nsql = '{noise}'\n[tables.sum]\nsql = 'SELECT sum(value) n, count(noise) m FROM big'"
         ));

@@ -15,6 +15,10 @@ pub enum Error {
     #[error("{file}, line {line}: {cause}\n{excerpt}help: {remedy}")]
     Job { file: String, line: usize, cause: String, excerpt: String, remedy: String },
 
+    /// Two or more errors in a job's files.
+    #[error("{}", Vec::from_iter(.0.iter().map(Error::to_string)).join("\n\nerror: "))]
+    Several(Vec<Error>),
+
     /// A command or a call with invalid arguments.
     #[error("{cause}\nhelp: {remedy}")]
     Usage { cause: String, remedy: String },
@@ -92,10 +96,33 @@ fn describe_breaches(breaches: &[String], folders: &[String], names: &[String]) 
 impl Error {
     pub fn exit_code(&self) -> u8 {
         match self {
-            Self::Job { .. } | Self::Usage { .. } => 2,
+            Self::Job { .. } | Self::Several(_) | Self::Usage { .. } => 2,
             Self::Gated { .. } | Self::HistoryGated { .. } => 3,
             _ => 1,
         }
+    }
+
+    /// Fails with all of these errors, if there is any.
+    pub fn all(errors: Vec<Self>) -> Result<()> {
+        let mut all = Vec::new();
+        for error in errors {
+            let parts = if let Self::Several(parts) = error { parts } else { vec![error] };
+            for part in parts {
+                all.extend((!all.contains(&part)).then_some(part));
+            }
+        }
+        match all.len() {
+            0 => Ok(()),
+            1 => Err(all.remove(0)),
+            _ => Err(Self::Several(all)),
+        }
+    }
+
+    /// The values of all results, or else the errors of all.
+    pub fn gather<T>(results: impl IntoIterator<Item = Result<T>>) -> Result<Vec<T>> {
+        let mut errors = Vec::new();
+        let values = results.into_iter().filter_map(|result| result.map_err(|error| errors.push(error)).ok()).collect();
+        Self::all(errors).map(|()| values)
     }
 
     /// The message and its remedy on one line, for a warning or a log.

@@ -58,6 +58,17 @@ pub fn closest<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> O
         .map(|(_, name)| name)
 }
 
+/// Whether two names differ by one letter, or long ones by two. Among hundreds of names, any looser match misleads.
+pub fn is_slip(written: &str, meant: &str) -> bool {
+    let is_swap = written.len() == meant.len() && written.chars().all(|letter| meant.contains(letter));
+    let allowed = match written.len() {
+        ..4 => usize::from(is_swap),
+        4..10 => 1,
+        _ => 2,
+    };
+    strsim::damerau_levenshtein(written, meant) <= allowed
+}
+
 /// A remedy for an unknown name: the closest known name, or else a list of them all.
 pub fn did_you_mean<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.into_iter().collect();

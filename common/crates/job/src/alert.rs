@@ -24,8 +24,12 @@ impl Alert {
     /// Its errors have no excerpt, since the line may contain the secret URL.
     pub(super) fn parse(alert: &Entry) -> Result<Self> {
         Self::parse_fields(alert).map_err(|mut error| {
-            if let Error::Job { excerpt, .. } = &mut error {
-                excerpt.clear();
+            let errors =
+                if let Error::Several(errors) = &mut error { errors } else { std::slice::from_mut(&mut error) };
+            for error in errors {
+                if let Error::Job { excerpt, .. } = error {
+                    excerpt.clear();
+                }
             }
             error
         })

@@ -38,12 +38,13 @@ pub enum Versions {
 impl Changes {
     /// `None` for a table with `sql`.
     pub(super) fn parse(fields: &Fields) -> Result<Option<Self>> {
-        let mut kinds = ["sql", "changes", "snapshots"].into_iter().filter_map(|key| fields.get(key));
-        let (input, second) = (kinds.next().filter(|entry| entry.key != "sql"), kinds.next());
+        let mut kinds = ["sql", "sql_file", "changes", "snapshots"].into_iter().filter_map(|key| fields.get(key));
+        let (input, second) = (kinds.next().filter(|entry| !entry.key.starts_with("sql")), kinds.next());
         if let Some(second) = second {
-            return Err(
-                second.key_error("a table has only one of `sql`, `changes` and `snapshots`", "remove the other")
-            );
+            return Err(second.key_error(
+                "a table has only one of `sql`, `sql_file`, `changes` and `snapshots`",
+                "remove the other",
+            ));
         }
         let refuse = |keys: &[&str], why: &str, remedy: &str| match keys.iter().find_map(|key| fields.get(key)) {
             Some(entry) => Err(entry.key_error(format!("`{}` {why}", entry.key), remedy)),
@@ -85,7 +86,7 @@ impl Changes {
 
     /// A query that reads what the table reads.
     pub(super) fn as_sql(&self) -> Sql {
-        Sql { text: format!("SELECT * FROM \"{}\"", self.input.replace('"', "\"\"")), span: self.input_span.clone() }
+        Sql::generated(format!("SELECT * FROM \"{}\"", self.input.replace('"', "\"\"")), self.input_span.clone())
     }
 
     pub(super) fn check_input(&self, sources: &[impl AsRef<Source>], tables: &[Table], file: &JobFile) -> Result<()> {

@@ -249,7 +249,7 @@ fn parse_columns(declared: &Entry, depth: usize) -> Result<Vec<Column>> {
         let cause = format!("`{}` differs from another column only in letter case", entry.key);
         return Err(entry.key_error(cause, "rename one; Spark and DuckDB could not tell them apart"));
     }
-    entries.iter().map(|entry| Column::parse(entry, depth)).collect()
+    thresher_base::Error::gather(entries.iter().map(|entry| Column::parse(entry, depth)))
 }
 
 pub(super) fn parse_null_markers(entry: &Entry) -> Result<Vec<String>> {

@@ -89,7 +89,7 @@ pub(super) fn parse_rule(main: &Entry, fields: &Fields) -> Result<DatasetRule> {
         }
         "no_rows" => DatasetRule::NoRows(main.sql()?),
         _ => DatasetRule::Equals {
-            location: main.location(main.file().folder())?,
+            location: main.location_beside_file()?,
             tolerance: fields.read("tolerance", |entry| not_negative(entry, "1e-9"))?.unwrap_or(0.0),
         },
     })

@@ -9,11 +9,12 @@ use thresher_base::{Error, Location, Result};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::file::Part;
 use super::keys::Key;
-use super::{JobFile, Span, Sql};
+use super::{Dialect, JobFile, Span, Sql, variables};
 
-pub fn parse(file: &JobFile) -> Result<Spanned<DeValue<'_>>> {
-    let table = DeTable::parse(file.text()).map_err(|error| {
+pub fn parse<'a>(file: &JobFile, part: Part<'a>) -> Result<Spanned<DeValue<'a>>> {
+    let table = DeTable::parse(part.text).map_err(|error| {
         let cause = error.message().trim().replace('\n', "; ");
         let remedy = match SyntaxErrorKind::of(&error) {
             SyntaxErrorKind::DuplicateKey => "give each key and each [section] once",
@@ -24,9 +25,13 @@ pub fn parse(file: &JobFile) -> Result<Spanned<DeValue<'_>>> {
                 "write `key = value`, with text in quotes and SQL of several lines between \"\"\" and \"\"\""
             }
         };
-        file.error(&error.span().unwrap_or_default(), format!("this is not valid TOML: {cause}"), remedy)
+        file.error(&in_part(part, error.span().unwrap_or_default()), format!("this is not valid TOML: {cause}"), remedy)
     })?;
     Ok(Spanned::new(0..0, DeValue::Table(table.into_inner())))
+}
+
+fn in_part(part: Part, span: Span) -> Span {
+    part.offset + span.start..part.offset + span.end
 }
 
 enum SyntaxErrorKind {
@@ -52,6 +57,9 @@ impl SyntaxErrorKind {
 #[derive(Clone)]
 pub struct Entry<'a> {
     file: &'a JobFile,
+    part: Part<'a>,
+    /// That of the SQL in it.
+    dialect: Dialect,
     pub key: &'a str,
     key_span: Span,
     value: &'a Spanned<DeValue<'a>>,
@@ -64,8 +72,16 @@ pub struct Fields<'a> {
 }
 
 impl<'a> Entry<'a> {
-    pub fn root(file: &'a JobFile, value: &'a Spanned<DeValue<'a>>) -> Self {
-        Self { file, key: "", key_span: 0..0, value }
+    pub fn root(file: &'a JobFile, part: Part<'a>, value: &'a Spanned<DeValue<'a>>) -> Self {
+        Self { file, part, dialect: Dialect::default(), key: "", key_span: in_part(part, 0..0), value }
+    }
+
+    pub fn in_dialect(self, dialect: Dialect) -> Self {
+        Self { dialect, ..self }
+    }
+
+    pub fn key_span(&self) -> Span {
+        self.key_span.clone()
     }
 
     pub fn file(&self) -> &'a JobFile {
@@ -77,7 +93,7 @@ impl<'a> Entry<'a> {
     }
 
     pub fn span(&self) -> Span {
-        self.value.span()
+        in_part(self.part, self.value.span())
     }
 
     pub fn error(&self, cause: impl Display, remedy: impl Display) -> Error {
@@ -97,10 +113,10 @@ impl<'a> Entry<'a> {
     pub fn entries(&self) -> Result<Vec<Entry<'a>>> {
         let table = self.value().as_table().ok_or_else(|| self.expected("a table", "{ ... }"))?;
         let entry = |(key, value): (&'a Spanned<toml::de::DeString<'a>>, _)| Entry {
-            file: self.file,
             key: key.get_ref(),
-            key_span: key.span(),
+            key_span: in_part(self.part, key.span()),
             value,
+            ..self.clone()
         };
         Ok(table.iter().map(entry).collect())
     }
@@ -109,12 +125,19 @@ impl<'a> Entry<'a> {
     pub fn table(&self, known: &[Key]) -> Result<Fields<'a>> {
         let entries = self.entries()?;
         let known = || known.iter().map(|key| key.name);
-        match entries.iter().find(|entry| known().all(|name| name != entry.key)) {
-            Some(entry) => {
-                Err(entry.key_error(format!("unknown key `{}`", entry.key), did_you_mean(entry.key, known())))
-            }
-            None => Ok(Fields { owner: self.clone(), entries }),
-        }
+        let unknown = entries.iter().filter(|entry| known().all(|name| name != entry.key));
+        let error =
+            |entry: &Entry| entry.key_error(format!("unknown key `{}`", entry.key), did_you_mean(entry.key, known()));
+        Error::all(unknown.map(error).collect())?;
+        let fields = Fields { owner: self.clone(), entries };
+        fields.read("description", Entry::text)?;
+        Ok(fields)
+    }
+
+    /// The text of the key `description` in it.
+    pub fn description(&self) -> Option<String> {
+        let description = self.value().as_table()?.iter().find(|(key, _)| key.get_ref() == "description")?.1;
+        Some(description.get_ref().as_str()?.trim().to_owned())
     }
 
     pub fn text(&self) -> Result<&'a str> {
@@ -129,11 +152,39 @@ impl<'a> Entry<'a> {
     }
 
     pub fn sql(&self) -> Result<Sql> {
-        Ok(Sql { text: self.non_empty_text()?.to_owned(), span: self.span() })
+        Ok(Sql { text: self.non_empty_text()?.to_owned(), dialect: self.dialect, span: self.span() })
+    }
+
+    /// The SQL of the file that it names.
+    pub fn sql_file(&self) -> Result<Sql> {
+        let path = self.part.resolve(self.non_empty_text()?);
+        let is_named = |part: &Part| part.attached.is_some_and(|file| file.is_sql && file.path == path);
+        let part = self.file.parts().find(is_named);
+        let part =
+            part.ok_or_else(|| self.error(format!("{path} did not come with the job"), "submit it from its files"))?;
+        Ok(Sql { text: part.text.to_owned(), dialect: self.dialect, span: in_part(part, 0..part.text.len()) })
+    }
+
+    /// Its text, with the values of the variables in it.
+    pub fn path(&self) -> Result<String> {
+        variables::expand(self.non_empty_text()?, &self.file.attachments().variables).map_err(|name| {
+            let cause = format!("the variable `{name}` is not set, or is empty");
+            self.error(cause, "set it where you run this command, which on a cluster is not where the job runs")
+        })
     }
 
     pub fn location(&self, base: &Location) -> Result<Location> {
-        base.resolve(self.non_empty_text()?).map_err(|(cause, remedy)| self.error(cause, remedy))
+        base.resolve(&self.path()?).map_err(|(cause, remedy)| self.error(cause, remedy))
+    }
+
+    /// The same, relative to the file in which it stands.
+    pub fn location_beside_file(&self) -> Result<Location> {
+        match self.part.resolve(".").as_str() {
+            "" => self.location(self.file.folder()),
+            own => {
+                self.location(&self.file.folder().resolve(own).map_err(|(cause, remedy)| self.error(cause, remedy))?)
+            }
+        }
     }
 
     pub fn boolean(&self) -> Result<bool> {
@@ -154,12 +205,14 @@ impl<'a> Entry<'a> {
         percent.ok_or_else(|| self.expected("a number from 0 to 100", "5"))
     }
 
+    /// `None` unless it is a list.
+    pub fn elements(&self) -> Option<Vec<Entry<'a>>> {
+        Some(self.value().as_array()?.iter().map(|value| Entry { value, ..self.clone() }).collect())
+    }
+
     /// The items of a list of texts. A lone text counts as a list of one.
     pub fn items(&self) -> Result<Vec<Entry<'a>>> {
-        let items = match self.value() {
-            DeValue::Array(items) => items.iter().map(|value| Entry { value, ..self.clone() }).collect(),
-            _ => vec![self.clone()],
-        };
+        let items = self.elements().unwrap_or_else(|| vec![self.clone()]);
         match items.iter().find(|item| !item.value().is_str()) {
             Some(item) => Err(item.expected("a list of texts", "[\"a\", \"b\"]")),
             None => Ok(items),

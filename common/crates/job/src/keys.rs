@@ -3,7 +3,7 @@
 use thresher_base::parse::number::DecimalMark;
 
 use super::dataset_check::MAX_PREVIOUS;
-use super::{AlertEvent, Case, ColumnType, FileFormat, History, Keep, OnFail, OnRewrite, Raw, Versions};
+use super::{AlertEvent, Case, ColumnType, Dialect, FileFormat, History, Keep, OnFail, OnRewrite, Raw, Versions};
 
 pub struct Key {
     pub name: &'static str,
@@ -32,6 +32,8 @@ pub enum ValueType {
     AnyOf(&'static [ValueType]),
     /// The same as a source's `columns`.
     Columns,
+    /// Rows of a test, or tables of them.
+    Rows,
 }
 
 const fn key(name: &'static str, value_type: ValueType, description: &'static str) -> Key {
@@ -92,6 +94,32 @@ pub const TABLE_FORMATS: &[(&str, bool)] = &[("parquet", false), ("delta", true)
 
 const TABLE_FORMAT: ValueType = ValueType::Choice(|| choice_names(TABLE_FORMATS));
 
+pub const DIALECTS: &[(&str, Dialect)] = &[("datafusion", Dialect::DataFusion), ("spark", Dialect::Spark)];
+
+const SOURCES: Key =
+    key("sources", ValueType::Map(&ValueType::Table(SOURCE)), "The input, by name. Every row of a source is judged.");
+const TABLES: Key = key("tables", ValueType::Map(&ValueType::Table(TABLE)), "The results, by name: each is one query.");
+const TESTS: Key = key("tests", ValueType::Map(&ValueType::Table(TEST)), "What `test` runs, by name.");
+const DESCRIPTION: Key = key("description", ValueType::Text, "What it is, for the report page and for DESCRIBE.");
+
+/// The top of a file that `include` names.
+pub const INCLUDED: &[Key] =
+    &[key("include", ValueType::Texts, "Further files, relative to this one."), SOURCES, TABLES, TESTS];
+
+pub const ENVIRONMENT: &[Key] = &[
+    key("input", ValueType::Text, "Replaces the job's input."),
+    key("output", ValueType::Text, "Replaces the job's output."),
+    key("params", ValueType::Map(&ValueType::Scalar), "Replace the values of these parameters."),
+];
+
+pub const TEST: &[Key] = &[
+    key("description", ValueType::Text, "What it tests."),
+    key("given", ValueType::Map(&ValueType::Rows), "The rows of sources and tables. Other sources have none."),
+    required("expect", ValueType::Map(&ValueType::Rows), "The rows of tables, and under `rejected` of sources."),
+    key("params", ValueType::Map(&ValueType::Scalar), "Replace the values of these parameters."),
+    key("date", ValueType::Scalar, "The execution day, at whose start the clock stands."),
+];
+
 pub const JOB: &[Key] = &[
     required("name", ValueType::Text, "The job's identity, in reports and in its output."),
     key("input", ValueType::Text, "A path relative to this file, or an s3:// URL. --input replaces it."),
@@ -104,16 +132,17 @@ pub const JOB: &[Key] = &[
     key("format", TABLE_FORMAT, "That of rejected and warned rows, and the default for tables."),
     key("keep_versions", ValueType::Text, "How long Delta tables keep replaced files. P7D by default."),
     key("params", ValueType::Map(&ValueType::Scalar), "Typed values that SQL names as $name, and that --set replaces."),
-    required(
-        "sources",
-        ValueType::Map(&ValueType::Table(SOURCE)),
-        "The input, by name. Every row of a source is judged.",
-    ),
-    key("tables", ValueType::Map(&ValueType::Table(TABLE)), "The results, by name: each is one query."),
+    key("include", ValueType::Texts, "Files with further sources, tables and tests, such as models/*.toml."),
+    key("dialect", ValueType::Choice(|| choice_names(DIALECTS)), "Whose SQL the job is written in."),
+    key("env", ValueType::Map(&ValueType::Table(ENVIRONMENT)), "Other locations and values, which --env chooses."),
+    SOURCES,
+    TABLES,
+    TESTS,
     key("alert", ValueType::Table(ALERT), "Who is told when a run fails, a gate stops it, or a check warns."),
 ];
 
 pub const SOURCE: &[Key] = &[
+    DESCRIPTION,
     key(
         "path",
         ValueType::Text,
@@ -208,6 +237,7 @@ pub const COLUMN: &[Key] = &[
         TYPE,
         "text, int, double, decimal(p,s), bool, date, timestamp, timestamptz, duration, json, list<T>, list or struct.",
     ),
+    DESCRIPTION,
     key("optional", ValueType::Boolean, "Whether a row may have no value here."),
     key(
         "from",
@@ -294,7 +324,10 @@ pub const KAFKA: &[Key] = &[
 pub const VERSIONS: &[(&str, Versions)] = &[("latest", Versions::Latest), ("all", Versions::All)];
 
 pub const TABLE: &[Key] = &[
+    DESCRIPTION,
     key("sql", ValueType::Text, "One query over sources and other tables. A table has this, `changes` or `snapshots`."),
+    key("sql_file", ValueType::Text, "A file with the query, relative to this one, in the place of `sql`."),
+    key("view", ValueType::Boolean, "Whether it is only a name for its query, and never stored."),
     key("changes", ValueType::Text, "A source or table of events, of which this table has the outcome."),
     key("snapshots", ValueType::Text, "A source with a full dump for each day, of which this table has the outcome."),
     key("order_by", ValueType::Texts, "The columns that order the events of one key."),

@@ -1,6 +1,7 @@
 //! `[params]`: typed values that SQL names as `$name`, and that `--set` replaces; and `$date`.
 
 use std::collections::BTreeMap;
+use std::mem::discriminant;
 
 use chrono::{NaiveDate, NaiveDateTime, Utc};
 use indexmap::IndexMap;
@@ -38,7 +39,7 @@ impl Default for Params {
 }
 
 impl Params {
-    pub(super) fn parse(declared: Option<&Entry>, set: &[(String, String)]) -> Result<Self> {
+    pub(super) fn parse(declared: Option<&Entry>) -> Result<Self> {
         let mut params = Self::default();
         for entry in declared.map(Entry::entries).transpose()?.unwrap_or_default() {
             if entry.key.is_empty() || !entry.key.chars().all(|c| c.is_alphanumeric() || c == '_') {
@@ -46,11 +47,34 @@ impl Params {
             }
             params.declared.insert(entry.key.to_owned(), Param::parse(&entry)?);
         }
+        Ok(params)
+    }
+
+    /// With the values of an environment or a test.
+    pub(super) fn replaced_by(mut self, values: Option<&Entry>) -> Result<Self> {
+        for entry in values.map(Entry::entries).transpose()?.unwrap_or_default() {
+            let Some(declared) = self.declared.get(entry.key) else {
+                let cause = format!("[params] has no parameter `{}`", entry.key);
+                return Err(entry.key_error(cause, did_you_mean(entry.key, self.names())));
+            };
+            let value = match (declared, Param::parse(&entry)?) {
+                (Param::Double(_), Param::Int(number)) => Some(Param::Double(number as f64)),
+                (_, Param::Text(text)) => declared.parse_as_same_type(&text),
+                (_, value) => Some(value).filter(|value| discriminant(value) == discriminant(declared)),
+            };
+            let (kind, example) = declared.type_name_and_example();
+            let value = value.ok_or_else(|| entry.expected(&format!("{kind}, as in [params]"), example))?;
+            self.declared.insert(entry.key.to_owned(), value);
+        }
+        Ok(self)
+    }
+
+    /// With the values of `--set`.
+    pub(super) fn with_settings(mut self, set: &[(String, String)]) -> Result<Self> {
         for (name, text) in set {
-            let Some(param) = params.declared.get(name) else {
+            let Some(param) = self.declared.get(name) else {
                 let cause = format!("--set {name}: the job has no parameter `{name}`");
-                let remedy =
-                    if name == DATE { "--date sets `$date`".into() } else { did_you_mean(name, params.names()) };
+                let remedy = if name == DATE { "--date sets `$date`".into() } else { did_you_mean(name, self.names()) };
                 return Err(Error::usage(cause, remedy));
             };
             let value = param.parse_as_same_type(text).ok_or_else(|| {
@@ -60,9 +84,9 @@ impl Params {
                     format!("give a value such as {example}, or change its type in [params]"),
                 )
             })?;
-            params.declared.insert(name.clone(), value);
+            self.declared.insert(name.clone(), value);
         }
-        Ok(params)
+        Ok(self)
     }
 
     pub fn get(&self, name: &str) -> Option<Param> {

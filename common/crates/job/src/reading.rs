@@ -95,7 +95,7 @@ impl ReadOptions {
 impl PathPattern {
     /// Divides a `path` into the folder that is listed, and the pattern for what lies in that.
     pub(super) fn parse(entry: &Entry, input: &Location) -> Result<(Location, Option<Self>)> {
-        let path = entry.non_empty_text()?;
+        let path = entry.path()?;
         let Some(wildcard) = path.find(['*', '?']) else { return Ok((entry.location(input)?, None)) };
         let (folder, pattern) = path.split_at(path[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
         let pattern = Self(pattern.trim_end_matches('/').to_owned());

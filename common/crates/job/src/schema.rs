@@ -26,6 +26,7 @@ fn schema_of(value_type: &ValueType) -> Value {
         ValueType::Pattern(pattern) => json!({ "type": "string", "pattern": pattern }),
         ValueType::Map(value_type) => json!({ "type": "object", "additionalProperties": schema_of(value_type) }),
         ValueType::AnyOf(alternatives) => json!({ "anyOf": alternatives.iter().map(schema_of).collect::<Vec<_>>() }),
+        ValueType::Rows => json!({ "type": ["array", "object"], "items": { "type": "object" } }),
         ValueType::Columns => {
             json!({ "allOf": [{ "$ref": "#/properties/sources/additionalProperties/properties/columns" }] })
         }

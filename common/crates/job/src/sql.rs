@@ -10,15 +10,49 @@ use super::{JobFile, Span};
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Sql {
     pub text: String,
-    /// The span of the TOML string, with its quotes.
+    /// Left out unless it is set, so that the digests of rules stay as they were stored.
+    #[serde(default, skip_serializing_if = "Dialect::is_default")]
+    pub dialect: Dialect,
+    /// The span of the TOML string, with its quotes; or of a whole file of SQL.
     #[serde(skip)]
     pub span: Span,
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Dialect {
+    #[default]
+    DataFusion,
+    Spark,
+}
+
+impl Dialect {
+    pub fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
 impl Sql {
+    /// SQL that Thresher has written, in the place of what stands at `span`.
+    pub fn generated(text: String, span: Span) -> Self {
+        Self { text, dialect: Dialect::default(), span }
+    }
+
+    /// What a digest of rules has for it.
+    pub fn identity(&self) -> String {
+        match self.dialect {
+            Dialect::DataFusion => self.text.clone(),
+            Dialect::Spark => format!("spark\0{}", self.text),
+        }
+    }
+
     /// Maps a range of `text` to its span in the file, where the string also has quotes and escapes.
     pub fn span_in_file(&self, file: &JobFile, bytes: Range<usize>) -> Span {
-        let literal = file.text().get(self.span.clone()).unwrap_or_default();
+        let part = file.part_at(self.span.start);
+        if part.attached.is_some_and(|file| file.is_sql) {
+            return part.offset + bytes.start..part.offset + bytes.end;
+        }
+        let literal = part.text.get(self.span.start - part.offset..self.span.end - part.offset).unwrap_or_default();
         let at = |offset| self.span.start + literal.len() - self.literal_from(literal, offset).len();
         at(bytes.start)..at(bytes.end)
     }

@@ -11,6 +11,8 @@ use super::{Check, DatasetCheck, Span, Sql, TableFormat};
 #[derive(Debug, Clone)]
 pub struct Table {
     pub name: String,
+    /// Whether it is only a name for its query, and never stored.
+    pub is_view: bool,
     /// With `changes`, this only names what it reads.
     pub sql: Sql,
     pub changes: Option<Changes>,
@@ -46,11 +48,16 @@ pub enum ExportFormat {
 
 const RESERVED_FOLDERS: [&str; 2] = ["rejected", "warned"];
 
+/// The keys that only make sense for what is stored.
+const NOT_OF_VIEWS: [&str; 9] =
+    ["changes", "snapshots", "partition_by", "format", "keep_versions", "file", "delta_encoding", "key", "checks"];
+
+/// One result for each entry.
 pub(super) fn parse_all(
     entries: &[Entry],
     format: TableFormat,
     dataset_checks: &mut Vec<DatasetCheck>,
-) -> Result<Vec<Table>> {
+) -> Vec<Result<Table>> {
     let mut taken_paths: Vec<String> = entries.iter().map(|entry| entry.key.to_lowercase()).collect();
     taken_paths.extend(RESERVED_FOLDERS.map(String::from));
     entries.iter().map(|entry| parse(entry, format, &mut taken_paths, dataset_checks)).collect()
@@ -66,6 +73,11 @@ fn parse(
         return Err(entry.key_error(format!("the output's `{}` folder is taken", entry.key), "rename the table"));
     }
     let fields = entry.table(super::keys::TABLE)?;
+    let is_view = fields.read("view", Entry::boolean)?.unwrap_or(false);
+    if let Some(key) = NOT_OF_VIEWS.iter().find_map(|key| fields.get(key)).filter(|_| is_view) {
+        let cause = format!("a view is never stored, so it cannot have `{}`", key.key);
+        return Err(key.key_error(cause, "remove `view`, or give this to a table that reads the view"));
+    }
     let partition_by = fields.get("partition_by");
     if let (Some(file), Some(_)) = (fields.get("file"), partition_by) {
         return Err(file.key_error("a table has `partition_by` or `file`, not both", "remove one of them"));
@@ -74,10 +86,14 @@ fn parse(
     // The key of a table of changes needs no check.
     let (sql, key) = match &changes {
         Some(changes) => (changes.as_sql(), None),
-        None => (fields.require("sql", "sql = \"SELECT ...\"")?.sql()?, fields.read("key", changes::names)?),
+        None => {
+            let inline = || fields.require("sql", "sql = \"SELECT ...\"")?.sql();
+            (fields.get("sql_file").map_or_else(inline, Entry::sql_file)?, fields.read("key", changes::names)?)
+        }
     };
     Ok(Table {
         name: entry.key.to_owned(),
+        is_view,
         sql,
         changes,
         partition_spans: fields.read("partition_by", Entry::names)?.iter().flatten().map(Entry::span).collect(),

@@ -12,6 +12,7 @@ use thresher_job::{Job, JobFile};
 
 use super::input::Input;
 use super::program::names_read;
+use super::query::Query;
 use super::sql_error::SqlError;
 use super::statement::Statement;
 use super::syntax::Tokens;
@@ -20,7 +21,7 @@ pub struct AdHocQuery<'a> {
     job: &'a Job,
     /// The SQL, which errors point into.
     text: JobFile,
-    /// The names of all that it could read.
+    /// The names of all that it could read, views included.
     names: Vec<&'a str>,
 }
 
@@ -35,35 +36,26 @@ impl<'a> AdHocQuery<'a> {
         Self { job, text: JobFile::new("the query".into(), job.file.folder().clone(), sql.to_owned()), names }
     }
 
-    pub fn reads(&self) -> Result<Vec<&'a str>> {
-        let in_text = |error: SqlError| error.in_text(&self.text);
-        let sources = self.job.sources.iter().map(|source| source.name.as_str());
-        let sources: Vec<&str> = sources.filter(|name| !self.names.contains(name)).collect();
-        let read = |names| names_read(self.text.text(), &self.job.params, names).map_err(in_text);
-        if let Some(source) = read(&sources)?.first() {
-            let at = Tokens::new(self.text.text()).map_err(in_text)?.find_table(source);
-            let cause = format!("`{source}` is a source, whose files a query does not read");
-            return Err(in_text(SqlError::new(
-                at,
-                cause,
-                format!("read a table, rejected.{source}, warned.{source} or stored.{source}"),
-            )));
-        }
-        read(&self.names)
+    /// The names that its SQL has.
+    pub fn named(&self) -> Result<Vec<&'a str>> {
+        let tokens = Tokens::new(self.text.text(), self.job.dialect);
+        tokens
+            .and_then(|tokens| names_read(&tokens, &self.job.params, &self.names))
+            .map_err(|error| error.in_text(&self.text))
     }
 
-    /// `inputs` has a provider for each name in [`Self::reads`].
+    /// `inputs` has a provider for all that it reads, itself or through the `views` that it names.
     pub async fn plan(
         &self,
         session: &SessionState,
         inputs: &HashMap<String, Arc<dyn TableProvider>>,
+        views: &[&Query],
         now: DateTime<Utc>,
     ) -> Result<AdHocPlan> {
         let in_text = |error: SqlError| error.in_text(&self.text);
-        let tokens = Tokens::new(self.text.text()).map_err(in_text)?;
-        let plain = inputs.iter().map(|(name, input)| (name.clone(), Input::plain(input.schema())));
-        let statement =
-            Statement::parse(&tokens, &Vec::from_iter(plain), &self.job.params, &self.names).map_err(in_text)?.tree;
+        let tokens = Tokens::new(self.text.text(), self.job.dialect).map_err(in_text)?;
+        let plain = Vec::from_iter(inputs.iter().map(|(name, input)| (name.clone(), Input::plain(input.schema()))));
+        let statement = Statement::parse(&tokens, &plain, views, &self.job.params, &self.names).map_err(in_text)?.tree;
         let plan = statement.physical_plan(session, inputs, now).await;
         let plan = plan.map_err(|error| in_text(SqlError::planning(&error, &tokens, &self.names)))?;
         Ok(AdHocPlan { columns: statement.columns, plan })

@@ -11,7 +11,7 @@ use datafusion::common::{DFSchema, DFSchemaRef, TableReference};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::error::{DataFusionError, Result};
-use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner};
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, ScalarUDF, TableSource, WindowUDF};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
@@ -19,7 +19,9 @@ use datafusion::sql::planner::{ParserOptions, SqlToRel};
 
 use super::rewrite::INTERNAL_PREFIX;
 use super::session::planning_session;
+use super::spark;
 use super::workarounds::series_serialization::SeriesProvider;
+use super::workarounds::stale_unique_keys;
 
 /// A name in FROM that the catalog does not have.
 #[derive(Debug, thiserror::Error)]
@@ -41,9 +43,17 @@ pub type Providers = HashMap<String, Arc<dyn TableProvider>>;
 pub struct Catalog<'a> {
     pub inputs: &'a Providers,
     pub now: DateTime<Utc>,
+    /// Set for the SQL of Spark's macros.
+    pub sees_native_functions: bool,
+    /// Whether a `GROUP BY` may select the columns that depend on a subquery's keys.
+    pub trusts_keys: bool,
 }
 
-impl Catalog<'_> {
+impl<'a> Catalog<'a> {
+    pub fn new(inputs: &'a Providers, now: DateTime<Utc>) -> Self {
+        Self { inputs, now, sees_native_functions: false, trusts_keys: false }
+    }
+
     pub fn planner(&self) -> SqlToRel<'_, Self> {
         // Names have their final spelling already.
         let options = ParserOptions::from(&self.options().sql_parser).with_enable_ident_normalization(false);
@@ -71,6 +81,7 @@ pub fn function_names() -> Vec<String> {
     names.extend(public_names(session.aggregate_functions()));
     names.extend(public_names(session.window_functions()));
     names.extend(public_names(session.higher_order_functions()));
+    names.extend(spark::function_names().map(str::to_owned));
     names
 }
 
@@ -111,8 +122,16 @@ impl ContextProvider for Catalog<'_> {
         planning_session().expr_planners()
     }
 
+    fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
+        if self.trusts_keys { &[] } else { stale_unique_keys::relation_planners() }
+    }
+
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        look_up(planning_session().scalar_functions(), name)
+        let functions = planning_session().scalar_functions();
+        match self.sees_native_functions && name.starts_with('_') {
+            true => functions.get(&format!("{}{name}", spark::native::PREFIX)).cloned(),
+            false => look_up(functions, name).or_else(|| spark::macros::find(name)),
+        }
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {

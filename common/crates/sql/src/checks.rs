@@ -21,7 +21,7 @@ use super::catalog::{Catalog, Providers};
 use super::elements::Elements;
 use super::fields::is_qualified;
 use super::message::{plain_message, type_name};
-use super::prepare::analyze;
+use super::prepare::analyze_in;
 use super::session::planning_session;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
@@ -91,20 +91,24 @@ impl Checks {
         params: &Params,
         file: &JobFile,
     ) -> Result<CheckDependencies> {
-        let mut dependencies = CheckDependencies::default();
-        for check in checks {
-            if let Rule::Expect(sql) = &check.rule {
-                let compiler = Compiler::new(rows, &check.each, params, Utc::now())?;
-                let condition = compiler.condition(sql).map_err(|error| error.in_file(file, sql))?;
-                if let Err(error) = planning_session().create_physical_expr(condition.tree, &compiler.schema) {
-                    let remedy = "write a condition on one row, such as `amount >= 0`";
-                    return Err(SqlError::new(None, plain_message(&error), remedy).in_file(file, sql));
-                }
-                dependencies.params.extend(condition.params);
-                dependencies.volatile |= condition.volatile;
+        let validate = |check: &Check, sql: &Sql| {
+            let compiler = Compiler::new(rows, &check.each, params, Utc::now())?;
+            let condition = compiler.condition(sql).map_err(|error| error.in_file(file, sql))?;
+            if let Err(error) = planning_session().create_physical_expr(condition.tree.clone(), &compiler.schema) {
+                let remedy = "write a condition on one row, such as `amount >= 0`";
+                return Err(SqlError::new(None, plain_message(&error), remedy).in_file(file, sql));
             }
-        }
-        Ok(dependencies)
+            Ok(condition)
+        };
+        let conditions = Error::gather(checks.iter().filter_map(|check| match &check.rule {
+            Rule::Expect(sql) => Some(validate(check, sql)),
+            Rule::References(_) => None,
+        }))?;
+        let volatile = conditions.iter().any(|condition| condition.volatile);
+        Ok(CheckDependencies {
+            params: conditions.into_iter().flat_map(|condition| condition.params).collect(),
+            volatile,
+        })
     }
 
     /// The columns that any check reads, ascending.
@@ -224,7 +228,7 @@ impl<'a> Compiler<'a> {
     }
 
     fn condition(&self, sql: &Sql) -> Result<Parsed<Expr>, SqlError> {
-        let tokens = Tokens::new(&sql.text)?;
+        let tokens = Tokens::of(sql)?;
         let Parsed { tree, params, volatile } = tokens.expression(Scope::Row, &self.spellings, self.params)?;
         if self.sees_elements
             && !self.schema.has_column_with_unqualified_name(self.subject)
@@ -237,12 +241,12 @@ impl<'a> Compiler<'a> {
         }
         let tree = select_from(self.subject, vec![tree]);
         let planning = |error| SqlError::planning(&error, &tokens, &[]);
-        let plan = analyze(&tree, &self.inputs, self.now).map_err(planning)?;
+        let plan = analyze_in(sql.dialect, &tree, &self.inputs, self.now).map_err(planning)?;
         let LogicalPlan::Projection(select) = plan else {
             return Err(SqlError::new(None, "this is not a condition on one row", "write one such as `amount >= 0`"));
         };
         let expr = unnormalize_col(select.expr[0].clone().unalias_nested().data);
-        let simplifier = Catalog { inputs: &self.inputs, now: self.now }.simplifier(Arc::clone(&self.schema));
+        let simplifier = Catalog::new(&self.inputs, self.now).simplifier(Arc::clone(&self.schema));
         match expr.get_type(&self.schema).map_err(planning)? {
             DataType::Boolean => Ok(Parsed { tree: simplifier.simplify(expr).map_err(planning)?, params, volatile }),
             other => {

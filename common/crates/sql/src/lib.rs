@@ -33,6 +33,7 @@ mod query;
 mod rewrite;
 mod sensitivity;
 mod session;
+mod spark;
 mod spelling;
 mod sql_error;
 mod statement;
@@ -44,6 +45,8 @@ mod syntax;
 mod tests;
 mod ties;
 mod time_zone;
+mod views;
+mod whole_division;
 mod workarounds;
 
 pub use ad_hoc::{AdHocPlan, AdHocQuery};
@@ -66,5 +69,6 @@ pub use session::{Joins, aggregate_functions, scalar_functions, session, session
 pub use statement::{Statement, quoted};
 pub use stored::stored_type;
 pub use subject::{Assertion, Compiled, RowRule, Subject};
+pub use syntax::end_of_statement;
 pub use workarounds::optimizer_barrier::OPAQUE;
 pub use workarounds::window_serialization::window_functions;

@@ -51,6 +51,7 @@ const REWORDINGS: &[(&str, &str)] = &[
         r"(?:Error during planning|This feature is not implemented|Invalid argument error|(?:Arrow|Execution|External|Internal|Schema|SQL|Cast|Compute|Parser) error): ",
         "",
     ),
+    (r"\bspark:|\bthresher_spark_", ""),
     (r"Divide by zero error", "division by zero"),
     (r"Arithmetic overflow: ", "a number is too large for its type: "),
     (r#"\b(?:Large)?Utf8(?:View)?\("(.*?)"\)"#, "'$1'"),
@@ -124,7 +125,7 @@ pub(super) fn kind_of_failure(message: &str) -> &'static str {
 
 /// The kinds of planning error that have a remedy of their own.
 pub(super) enum ErrorKind {
-    UnknownFunction { name: String, suggestion: String },
+    UnknownFunction(String),
     UnknownField,
     DuplicateName,
     CorrelatedSubquery,
@@ -138,9 +139,8 @@ pub(super) enum ErrorKind {
 /// are matched after [`REWORDINGS`], which gives several of DataFusion's messages one form.
 pub(super) fn classify(error: &DataFusionError) -> ErrorKind {
     let original = error.find_root().message();
-    if let Some((name, rest)) = original.strip_prefix("Invalid function '").and_then(|rest| rest.split_once('\'')) {
-        let suggestion = rest.split('\'').nth(1).unwrap_or_default();
-        return ErrorKind::UnknownFunction { name: name.to_owned(), suggestion: suggestion.to_owned() };
+    if let Some((name, _)) = original.strip_prefix("Invalid function '").and_then(|rest| rest.split_once('\'')) {
+        return ErrorKind::UnknownFunction(name.to_owned());
     }
     let message = plain_message(error);
     let mentions = |words: &[&str]| words.iter().any(|word| message.contains(word));

@@ -8,6 +8,7 @@ use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast;
+use thresher_job::Dialect;
 
 use super::catalog::{Catalog, Providers};
 use super::session::planning_session;
@@ -19,11 +20,16 @@ use super::workarounds::{
     range_frame_offsets, reversed_distinct_aggregates, set_operation_duplicates, subquery_joins, using_columns,
     window_serialization,
 };
-use super::{date_patterns, ties};
+use super::{date_patterns, spark, ties};
 
 /// Builds the logical plan, with its final types, and without the forms that DataFusion gets wrong.
 pub fn analyze(tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> Result<LogicalPlan> {
-    let catalog = Catalog { inputs, now };
+    analyze_in(Dialect::default(), tree, inputs, now)
+}
+
+/// The same for SQL that is not yet accepted, and that its dialect may refuse.
+pub fn analyze_in(dialect: Dialect, tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> Result<LogicalPlan> {
+    let catalog = Catalog::new(inputs, now);
     let mut marked_tree = tree.clone();
     let literals = Literals::collect(&mut marked_tree);
 
@@ -39,6 +45,10 @@ pub fn analyze(tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> Res
 
     let plan = run_analyzer(plan)?;
     date_patterns::check(&plan, &catalog)?;
+    if dialect == Dialect::Spark {
+        spark::macros::refuse_implicit_casts(&plan)?;
+    }
+    let plan = spark::macros::expand(plan)?;
     lag_lead_arguments::check(&plan, |schema| catalog.simplifier(schema))?;
     offset_serialization::check(&plan, |schema| catalog.simplifier(schema))?;
 
@@ -61,7 +71,7 @@ pub fn optimize(plan: LogicalPlan, session: &SessionState) -> Result<LogicalPlan
 
 /// The types that DataFusion gives a query's columns by its own rules, if it can.
 pub fn datafusion_types(tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> Option<DFSchemaRef> {
-    let plan = plan_query(tree, &Catalog { inputs, now }).and_then(run_analyzer).ok()?;
+    let plan = plan_query(tree, &Catalog::new(inputs, now)).and_then(run_analyzer).ok()?;
     Some(plan.schema().clone())
 }
 
@@ -74,8 +84,11 @@ pub fn with_start_time(session: &SessionState, now: DateTime<Utc>) -> SessionSta
 }
 
 fn plan_query(tree: &ast::Query, catalog: &Catalog) -> Result<LogicalPlan> {
-    let plan = |tree| catalog.planner().sql_statement_to_plan(ast::Statement::Query(Box::new(tree)));
-    name_resolution::plan_query(tree, plan, is_multi_row_function)
+    let plan_with = |catalog: &Catalog| {
+        let plan = |tree| catalog.planner().sql_statement_to_plan(ast::Statement::Query(Box::new(tree)));
+        name_resolution::plan_query(tree, plan, is_multi_row_function)
+    };
+    plan_with(catalog).or_else(|error| plan_with(&Catalog { trusts_keys: true, ..*catalog }).map_err(|_| error))
 }
 
 fn run_analyzer(plan: LogicalPlan) -> Result<LogicalPlan> {

@@ -1,6 +1,6 @@
 //! One table's query: what is known about it before a run, and its physical plan during one.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -16,7 +16,7 @@ use futures::executor::block_on;
 use thresher_base::Result;
 use thresher_base::digest::Digest;
 use thresher_base::wording::did_you_mean;
-use thresher_job::{Job, JobFile, Table};
+use thresher_job::{Job, JobFile, Param, Sql, Table};
 
 use super::alignment::{self, Alignment, Unaligned};
 use super::catalog::Providers;
@@ -25,21 +25,23 @@ use super::incremental::{ChangeTable, Method, Subplan, Target};
 use super::input::{Input, bind, empty_providers};
 use super::message::type_name;
 use super::outline::Outline;
-use super::prepare::{analyze, datafusion_types, optimize, with_start_time};
+use super::prepare::{analyze, analyze_in, datafusion_types, optimize, with_start_time};
 use super::sensitivity::Sensitivity;
 use super::session::planning_session;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::syntax::Tokens;
 use super::workarounds::changed_column_types;
-use super::{calendar, stored, ties, time_zone};
+use super::{calendar, stored, ties, time_zone, views, whole_division};
 use crate::plan_error;
 
 #[derive(Debug, Clone)]
 pub struct Query {
     pub table: Table,
-    /// The sources and tables that it reads, by their names in the job file, each once.
+    /// The sources and stored tables that it reads, itself or through views, by their names in the job file, each once.
     pub reads: Vec<String>,
+    /// The sources, tables and views that its own SQL names.
+    pub names: Vec<String>,
     /// The columns as they are stored: all nullable, partition columns included, in the query's order.
     pub schema: SchemaRef,
     /// Indices into `schema`, in the order of `partition_by`.
@@ -62,6 +64,9 @@ pub struct Query {
     pub only_joins: bool,
     /// What its SQL does that its author may not mean.
     pub warnings: Vec<String>,
+    pub(super) params: BTreeMap<String, Param>,
+    /// How many views there are on the longest way to a source or a stored table.
+    pub(super) view_depth: usize,
     tree: Arc<ast::Query>,
     /// An empty table for each name in `reads`.
     inputs: Providers,
@@ -87,20 +92,23 @@ pub enum Optimize {
     WhenNeeded,
 }
 
+/// What a query reads.
+pub(super) struct Reads<'a> {
+    /// As [`Query::names`].
+    pub names: &'a [&'a str],
+    pub views: Vec<&'a Query>,
+    /// As [`Query::reads`].
+    pub inputs: Vec<(String, Input)>,
+}
+
 impl Query {
     /// `others` are all the names that the query could have read.
-    pub(super) fn compile(
-        job: &Job,
-        table: &Table,
-        inputs: Vec<(String, Input)>,
-        others: &[&str],
-        when: Optimize,
-    ) -> Result<Self> {
-        let Some((declared, (_, input))) = table.changes.as_ref().zip(inputs.first()) else {
-            return Self::compile_sql(job, table, inputs, others, when);
+    pub(super) fn compile(job: &Job, table: &Table, reads: Reads, others: &[&str], when: Optimize) -> Result<Self> {
+        let Some((declared, (_, input))) = table.changes.as_ref().zip(reads.inputs.first()) else {
+            return Self::compile_sql(job, table, reads, others, when);
         };
         let changes = ChangeTable::compile(job, table, declared, input)?;
-        let query = Self::compile_sql(job, &Table { sql: changes.as_sql(), ..table.clone() }, inputs, others, when)?;
+        let query = Self::compile_sql(job, &Table { sql: changes.as_sql(), ..table.clone() }, reads, others, when)?;
         Ok(Self {
             rules: changes.rules.clone(),
             reads_execution_day: changes.reads_execution_day,
@@ -112,24 +120,21 @@ impl Query {
         })
     }
 
-    fn compile_sql(
-        job: &Job,
-        table: &Table,
-        inputs: Vec<(String, Input)>,
-        others: &[&str],
-        when: Optimize,
-    ) -> Result<Self> {
+    fn compile_sql(job: &Job, table: &Table, reads: Reads, others: &[&str], when: Optimize) -> Result<Self> {
         let in_file = |error: SqlError| error.in_file(&job.file, &table.sql);
-        let tokens = Tokens::new(&table.sql.text).map_err(in_file)?;
+        let tokens = Tokens::of(&table.sql).map_err(in_file)?;
         let planning = |error| in_file(SqlError::planning(&error, &tokens, others));
 
-        let columns = inputs.iter().flat_map(|(_, input)| input.schema.fields());
+        let Reads { names, views, inputs } = reads;
+        let named = inputs.iter().filter(|(name, _)| names.contains(&name.as_str())).map(|(_, input)| &input.schema);
+        let columns = named.chain(views.iter().map(|view| &view.schema)).flat_map(|schema| schema.fields());
         let spellings = Spellings::of_columns(columns).with_fallback(tokens.quoted_names());
-        let parsed = tokens.query(&spellings, &job.params).map_err(in_file)?;
+        let mut parsed = tokens.query(&spellings, &job.params).map_err(in_file)?;
+        views::inline(&mut parsed, &views, &table.name);
         let providers = empty_providers(&inputs);
         let now = Utc::now();
 
-        let plan = analyze(&parsed.tree, &providers, now).map_err(planning)?;
+        let plan = analyze_in(table.sql.dialect, &parsed.tree, &providers, now).map_err(planning)?;
         let schema = stored_schema(&plan, &tokens, &parsed.tree).map_err(in_file)?;
         let schema = stored::with_datafusion_scales(schema, || datafusion_types(&parsed.tree, &providers, now));
         let sensitivity = Sensitivity::of(&plan, &inputs);
@@ -139,7 +144,9 @@ impl Query {
             reads: inputs.iter().map(|(name, _)| name.clone()).collect(),
             schema,
             partition_columns,
-            rules: Digest::of(&(&table.sql.text, &parsed.params, &table.partition_by, &table.export)),
+            names: names.iter().map(|name| name.to_string()).collect(),
+            rules: Digest::of(&(identity(&table.sql, &views), &parsed.params, &table.partition_by, &table.export)),
+            view_depth: views.iter().map(|view| view.view_depth + 1).max().unwrap_or(0),
             volatile: parsed.volatile,
             reads_execution_day: job.params.has_execution_day(&parsed.params),
             sensitivity,
@@ -149,6 +156,7 @@ impl Query {
             days_from: Vec::new(),
             warnings: time_zone::warnings(&table.name, &plan),
             only_joins: only_joins(&plan),
+            params: parsed.params,
             tree: Arc::new(parsed.tree),
             inputs: providers,
             analyzed: plan.clone(),
@@ -185,7 +193,7 @@ impl Query {
             Ok(Optimized { column_uses: ColumnUse::of(&plan, &self.reads, &self.table.partition_by)?, plan })
         };
         let in_file = |error| {
-            let error = Tokens::new(&self.table.sql.text)
+            let error = Tokens::of(&self.table.sql)
                 .map_or_else(|error| error, |tokens| SqlError::planning(&error, &tokens, &[]));
             error.in_file(file, &self.table.sql)
         };
@@ -213,6 +221,16 @@ impl Query {
         inputs: &Providers,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         self.finish(rest.plan(&self.stage(), session, inputs).await?).map_err(|error| plan_error(&self.stage(), &error))
+    }
+
+    pub(super) fn tree(&self) -> &ast::Query {
+        &self.tree
+    }
+
+    /// What its SQL does that is often a mistake, and may be meant all the same.
+    pub fn remarks(&self) -> impl Iterator<Item = String> + use<> {
+        let is_whole = self.table.sql.dialect.is_default();
+        is_whole.then(|| whole_division::warnings(&self.table.name, &self.analyzed)).into_iter().flatten()
     }
 
     /// How errors name it.
@@ -258,6 +276,11 @@ impl Query {
             false => plan,
         })
     }
+}
+
+/// What a digest of rules has for SQL that reads these views.
+pub(super) fn identity(sql: &Sql, views: &[&Query]) -> String {
+    views.iter().fold(sql.identity(), |text, view| format!("{text}\0{} {}", view.table.name, view.rules))
 }
 
 fn only_joins(plan: &LogicalPlan) -> bool {

@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SessionState, SessionStateBuilder, SessionStateDefaults};
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
+use datafusion::optimizer::Optimizer;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::join_selection::JoinSelection;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
@@ -13,11 +14,12 @@ use datafusion::prelude::SessionConfig;
 use thresher_base::limits::BATCH_ROWS;
 
 use super::workarounds::{
-    aggregate_schema_check, date_plus_hours, filter_pushdown, float_extremes, integer_overflow, optimizer_barrier,
-    percentile_precision, reversed_distinct_aggregates, single_partition_hash_join, subquery_joins, subquery_order,
-    topk_prints_to_stdout, unsigned_arithmetic, window_serialization,
+    aggregate_schema_check, date_plus_hours, filter_pushdown, filters_below_totals, float_extremes, integer_overflow,
+    optimizer_barrier, percentile_precision, reversed_distinct_aggregates, single_partition_hash_join, stale_constants,
+    stale_unique_keys, subquery_joins, subquery_order, topk_prints_to_stdout, unsigned_arithmetic,
+    window_serialization,
 };
-use super::{has_word, json, latest, time_zone};
+use super::{has_word, json, latest, spark, time_zone};
 
 /// A join's smaller side is broadcast to all partitions if it is under this size or, if its size is unknown, this many
 /// rows.
@@ -39,6 +41,7 @@ pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
     functions.extend(optimizer_barrier::functions());
     functions.extend(integer_overflow::functions().map(Arc::new));
     functions.extend(json::functions());
+    functions.extend_from_slice(spark::native::functions());
     functions
 }
 
@@ -117,15 +120,20 @@ fn build_session(
     planners.insert(0, Arc::new(date_plus_hours::DatePlusHoursPlanner));
     let mut rules = PhysicalOptimizer::new().rules;
     filter_pushdown::remove_rules(&mut rules);
-    for (rule, own) in rules.iter_mut().filter(|rule| rule.name() == JoinSelection::new().name()).zip(plan_joins) {
-        *rule = own;
+    if let Some(at) = rules.iter().position(|rule| rule.name() == JoinSelection::new().name()) {
+        rules[at] = plan_joins.unwrap_or_else(|| rules[at].clone());
+        rules.insert(at + 1, Arc::new(stale_constants::HideConstants));
     }
+    let mut logical_rules = Optimizer::new().rules;
+    filters_below_totals::guard(&mut logical_rules);
+    stale_unique_keys::forget_before_readers(&mut logical_rules);
 
     SessionStateBuilder::new()
         .with_config(config(partitions, joins))
         .with_runtime_env(runtime)
         .with_default_features()
         .with_expr_planners(planners)
+        .with_optimizer_rules(logical_rules)
         .with_physical_optimizer_rules(rules)
         .with_table_factories(HashMap::new())
         .with_file_formats(Vec::new())

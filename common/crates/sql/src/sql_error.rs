@@ -6,7 +6,7 @@ use std::ops::Range;
 use datafusion::common::{Column, SchemaError};
 use datafusion::error::DataFusionError;
 use thresher_base::Error;
-use thresher_base::wording::{closest, did_you_mean};
+use thresher_base::wording::{closest, did_you_mean, is_slip};
 use thresher_job::{JobFile, Sql};
 
 use super::catalog::{self, UnknownNameError};
@@ -64,8 +64,8 @@ impl SqlError {
         }
 
         let remedy = match classify(error) {
-            ErrorKind::UnknownFunction { name, suggestion } => {
-                let remedy = function_remedy(&name, &suggestion);
+            ErrorKind::UnknownFunction(name) => {
+                let remedy = function_remedy(&name, catalog::function_names().iter().map(String::as_str));
                 return Self::new(marked.or_else(|| tokens.find(&name)), format!("unknown function `{name}`"), remedy);
             }
             ErrorKind::UnknownField => "correct the name, or declare the field in its column's `columns`",
@@ -114,12 +114,13 @@ fn schema_remedy<'a>(error: &'a SchemaError, tokens: &Tokens) -> (&'a str, Strin
     }
 }
 
-/// `suggestion` is DataFusion's, which it makes however far it is from `name`.
-fn function_remedy(name: &str, suggestion: &str) -> String {
-    let known = catalog::function_names();
-    match closest(name, known.iter().map(String::as_str)) {
-        Some(likely) => format!("did you mean `{likely}`?"),
-        None => format!("did you mean `{suggestion}`? The functions are DataFusion's, and `has_word`"),
+/// It names another function only if the two differ by a slip of the hand.
+pub(crate) fn function_remedy<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known = known.into_iter().filter(|other| *other != name && is_slip(name, other));
+    match (super::spark::hints::rewrite_of(name), closest(name, known)) {
+        (Some(rewrite), _) => rewrite.to_owned(),
+        (None, Some(likely)) => format!("did you mean `{likely}`?"),
+        (None, None) => "the SQL section of docs/job-file.md says which functions there are".into(),
     }
 }
 

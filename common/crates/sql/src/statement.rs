@@ -12,16 +12,17 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::sql::sqlparser::ast::{self, Expr, SelectItem};
 use thresher_base::{Error, Result};
-use thresher_job::Params;
+use thresher_job::{Dialect, Params};
 
 use super::catalog::Providers;
 use super::input::{Input, empty_providers};
-use super::prepare::{analyze, optimize, with_start_time};
+use super::prepare::{analyze, analyze_in, optimize, with_start_time};
+use super::query::Query;
 use super::sensitivity::Sensitivity;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::syntax::{Parsed, Tokens};
-use super::ties;
+use super::{ties, views};
 use crate::plan_error;
 
 #[derive(Debug, Clone)]
@@ -37,13 +38,16 @@ impl Statement {
     pub(super) fn parse(
         tokens: &Tokens,
         inputs: &[(String, Input)],
+        views: &[&Query],
         params: &Params,
         others: &[&str],
     ) -> Result<Parsed<Self>, SqlError> {
-        let known = inputs.iter().flat_map(|(_, input)| input.schema.fields());
-        let Parsed { tree, params, volatile } =
-            tokens.query(&Spellings::of_columns(known).with_fallback(tokens.quoted_names()), params)?;
-        let plan = analyze(&tree, &empty_providers(inputs), Utc::now())
+        let schemas = inputs.iter().map(|(_, input)| &input.schema).chain(views.iter().map(|view| &view.schema));
+        let known = schemas.flat_map(|schema| schema.fields());
+        let mut parsed = tokens.query(&Spellings::of_columns(known).with_fallback(tokens.quoted_names()), params)?;
+        views::inline(&mut parsed, views, "");
+        let Parsed { tree, params, volatile } = parsed;
+        let plan = analyze_in(tokens.dialect, &tree, &empty_providers(inputs), Utc::now())
             .map_err(|error| SqlError::planning(&error, tokens, others))?;
         let columns = column_names(&plan.schema().columns(), tokens, &tree);
         if columns.is_empty() {
@@ -56,7 +60,8 @@ impl Statement {
     /// SQL that Thresher has written, over inputs with these names and columns.
     pub fn generated(sql: &str, inputs: impl IntoIterator<Item = (String, SchemaRef)>) -> Result<Self> {
         let inputs: Vec<_> = inputs.into_iter().map(|(name, schema)| (name, Input::plain(schema))).collect();
-        let parsed = Tokens::new(sql).and_then(|tokens| Self::parse(&tokens, &inputs, &Params::default(), &[]));
+        let parsed = Tokens::new(sql, Dialect::default())
+            .and_then(|tokens| Self::parse(&tokens, &inputs, &[], &Params::default(), &[]));
         parsed.map(|parsed| parsed.tree).map_err(|error| Error::internal(format!("{}, in {sql}", error.cause)))
     }
 

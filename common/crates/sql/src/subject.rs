@@ -15,7 +15,8 @@ use super::checks::Checks;
 use super::input::{Input, empty_providers};
 use super::message::type_name;
 use super::metric::{Metric, MetricKind, MetricSpec};
-use super::program::names_read;
+use super::program::{names_read, through_views};
+use super::query::{Query, identity};
 use super::session::planning_session;
 use super::sql_error::SqlError;
 use super::statement::Statement;
@@ -86,8 +87,13 @@ impl Assertion {
 
 impl Subject {
     /// `all` has every source and table of the job.
-    pub(super) async fn compile(job: &Job, (name, input): &(String, Input), all: &[(String, Input)]) -> Result<Self> {
-        let compiler = Compiler { job, name, input, all };
+    pub(super) async fn compile(
+        job: &Job,
+        (name, input): &(String, Input),
+        all: &[(String, Input)],
+        views: &[Query],
+    ) -> Result<Self> {
+        let compiler = Compiler { job, name, input, all, views };
         let (key, row_checks) = match job.tables.iter().find(|table| table.name == *name) {
             Some(table) => compiler.key_and_row_checks(table)?,
             None => (job.source(name).map(|source| source.key.clone()).unwrap_or_default(), Vec::new()),
@@ -133,6 +139,7 @@ struct Compiler<'a> {
     name: &'a String,
     input: &'a Input,
     all: &'a [(String, Input)],
+    views: &'a [Query],
 }
 
 impl Compiler<'_> {
@@ -174,6 +181,10 @@ impl Compiler<'_> {
     }
 
     fn check_reference(&self, reference: &Reference, span: &Span) -> Result<()> {
+        if self.views.iter().any(|view| view.table.name == reference.target) {
+            let cause = format!("`{}` is a view, and `references` looks rows up in what is stored", reference.target);
+            return Err(self.job.file.error(span, cause, "remove its `view`, or write the check as `no_rows`"));
+        }
         let Some((target, input)) = self.all.iter().find(|(name, _)| *name == reference.target) else {
             let remedy = did_you_mean(&reference.target, self.all.iter().map(|(name, _)| name.as_str()));
             return Err(self.job.file.error(span, format!("unknown source or table `{}`", reference.target), remedy));
@@ -197,17 +208,18 @@ impl Compiler<'_> {
         let (text, rule) = match &check.rule {
             DatasetRule::Metric { sql, bounds } => {
                 self.check_has_history(bounds, &check.span)?;
-                (&*sql.text, self.metric(MetricKind::Aggregate, sql)?.map(|metric| Assertion::Metric(metric, *bounds)))
+                (
+                    sql.identity(),
+                    self.metric(MetricKind::Aggregate, sql)?.map(|metric| Assertion::Metric(metric, *bounds)),
+                )
             }
             DatasetRule::Newest { sql, within } => {
                 let metric = self.metric(MetricKind::Newest, sql)?;
-                (&*sql.text, metric.map(|metric| Assertion::Newest(metric, within.clone())))
+                (sql.identity(), metric.map(|metric| Assertion::Newest(metric, within.clone())))
             }
-            DatasetRule::NoRows(sql) => {
-                (&*sql.text, self.no_rows(sql).await.map_err(|error| error.in_file(&self.job.file, sql))?)
-            }
+            DatasetRule::NoRows(sql) => self.no_rows(sql).await.map_err(|error| error.in_file(&self.job.file, sql))?,
             DatasetRule::Equals { location, tolerance } => {
-                ("", without_sql(Assertion::Equals { location: location.clone(), tolerance: *tolerance }))
+                (String::new(), without_sql(Assertion::Equals { location: location.clone(), tolerance: *tolerance }))
             }
         };
         if let (Some(metric), DatasetRule::Metric { sql, .. } | DatasetRule::Newest { sql, .. }) =
@@ -235,25 +247,28 @@ impl Compiler<'_> {
         Err(self.job.file.error(span, cause.replace("{}", self.name), remedy))
     }
 
-    async fn no_rows(&self, sql: &Sql) -> Result<Parsed<Assertion>, SqlError> {
-        let names: Vec<&str> = self.all.iter().map(|(name, _)| name.as_str()).collect();
-        let reads: Vec<String> =
-            names_read(&sql.text, &self.job.params, &names)?.into_iter().map(String::from).collect();
-        let inputs: Vec<_> = self.all.iter().filter(|(name, _)| reads.contains(name)).cloned().collect();
-        let parsed = Statement::parse(&Tokens::new(&sql.text)?, &inputs, &self.job.params, &names)?;
+    /// Also gives what its digest has for the SQL.
+    async fn no_rows(&self, sql: &Sql) -> Result<(String, Parsed<Assertion>), SqlError> {
+        let names = self.all.iter().map(|(name, _)| name).chain(self.views.iter().map(|view| &view.table.name));
+        let (names, tokens) = (Vec::from_iter(names.map(String::as_str)), Tokens::of(sql)?);
+        let named = names_read(&tokens, &self.job.params, &names)?;
+        let (views, reads) = through_views(&named, self.views, &names);
+        let inputs: Vec<_> = self.all.iter().filter(|(name, _)| reads.contains(&name.as_str())).cloned().collect();
+        let parsed = Statement::parse(&tokens, &inputs, &views, &self.job.params, &names)?;
         self.check_plan(&parsed.tree, sql).await?;
-        Ok(parsed.map(|statement| Assertion::NoRows(statement, reads)))
+        let reads = reads.into_iter().map(String::from).collect();
+        Ok((identity(sql, &views), parsed.map(|statement| Assertion::NoRows(statement, reads))))
     }
 
     /// Some SQL is refused only by the optimizer or the physical planner.
     async fn check_plan(&self, statement: &Statement, sql: &Sql) -> Result<(), SqlError> {
-        let tokens = Tokens::new(&sql.text)?;
+        let tokens = Tokens::of(sql)?;
         let plan = statement.physical_plan(planning_session(), &empty_providers(self.all), Utc::now()).await;
         plan.map(drop).map_err(|error| SqlError::planning(&error, &tokens, &[]))
     }
 
     fn metric(&self, kind: MetricKind, sql: &Sql) -> Result<Parsed<Box<Metric>>> {
-        let spec = MetricSpec { kind, sql: sql.text.clone() };
+        let spec = MetricSpec { kind, sql: sql.text.clone(), dialect: sql.dialect };
         let parsed = Metric::parse(spec, (self.name.clone(), self.input.clone()), &self.job.params);
         Ok(parsed.map_err(|error| error.in_file(&self.job.file, sql))?.map(Box::new))
     }

@@ -13,14 +13,14 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan, Tokenizer, Word};
 use thresher_base::wording::did_you_mean;
-use thresher_job::{Param, Params};
+use thresher_job::{Dialect, Param, Params, Sql};
 
 use super::session::planning_session;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::supported::{self, UnsupportedError};
 use super::workarounds::{decimals_and_doubles, distinct_from_precedence, from_without_select};
-use super::{fields, json, time_zone};
+use super::{fields, json, spark, time_zone};
 
 const MAX_NESTING: usize = 50;
 /// The most operators in a row. The parser builds `a + b + c + ...` in a loop, but the code that walks the tree
@@ -31,6 +31,7 @@ const RELATION_WEIGHT: usize = 4;
 
 pub struct Tokens<'a> {
     text: &'a str,
+    pub dialect: Dialect,
     /// Without white space and comments.
     tokens: Vec<TokenWithSpan>,
 }
@@ -60,11 +61,21 @@ pub enum Scope {
 }
 
 impl<'a> Tokens<'a> {
-    pub fn new(text: &'a str) -> Result<Self, SqlError> {
-        let mut this = Self { text, tokens: Vec::new() };
-        this.tokens = Tokenizer::new(&GenericDialect, text).tokenize_with_location().map_err(|error| {
+    pub fn of(sql: &'a Sql) -> Result<Self, SqlError> {
+        Self::new(&sql.text, sql.dialect)
+    }
+
+    pub fn new(text: &'a str, dialect: Dialect) -> Result<Self, SqlError> {
+        let mut this = Self { text, dialect, tokens: Vec::new() };
+        let (tokens, quotes) = match dialect {
+            Dialect::DataFusion => {
+                (Tokenizer::new(&GenericDialect, text).tokenize_with_location(), "\"double quotes\"")
+            }
+            Dialect::Spark => (spark::lexer::tokenize(text), "`backticks`"),
+        };
+        this.tokens = tokens.map_err(|error| {
             let at = this.offset(error.location.line, error.location.column);
-            let remedy = "text goes in 'single quotes', and a name with spaces in \"double quotes\"";
+            let remedy = format!("text goes in 'single quotes', and a name with spaces in {quotes}");
             SqlError::new(Some(at..at), format!("this is not valid SQL: {}", error.message.to_lowercase()), remedy)
         })?;
         this.tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
@@ -105,14 +116,16 @@ impl<'a> Tokens<'a> {
         spellings: &Spellings,
         rule: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
     ) -> Result<T, SqlError> {
-        let mut tokens = json::operators_as_subscripts(&self.tokens);
+        let (mut tokens, parser) = match self.dialect {
+            Dialect::DataFusion => (json::operators_as_subscripts(&self.tokens), Parser::new(&GenericDialect)),
+            Dialect::Spark => (self.tokens.clone(), Parser::new(&spark::lexer::Spark)),
+        };
         for token in &mut tokens {
             if let Token::Word(Word { value, quote_style: None, .. }) = &mut token.token {
                 *value = spellings.spell(value);
             }
         }
-        let mut parser =
-            Parser::new(&GenericDialect).with_recursion_limit(MAX_NESTING).with_tokens_with_locations(tokens);
+        let mut parser = parser.with_recursion_limit(MAX_NESTING).with_tokens_with_locations(tokens);
         let tree = rule(&mut parser).map_err(|error| self.syntax_error(error))?;
         let mut ended = false;
         while parser.consume_token(&Token::SemiColon) {
@@ -165,13 +178,15 @@ impl<'a> Tokens<'a> {
         declared: &Params,
         scope: Scope,
     ) -> Result<Parsed<T>, SqlError> {
+        let unsupported = |UnsupportedError { what, word, remedy }| {
+            SqlError::new(self.find(&word), format!("{what} is not supported"), remedy)
+        };
+        spark::translate::translate(&mut tree, self.dialect).map_err(unsupported)?;
         let mut binder = Binder { tokens: self, spellings, declared, scope, params: BTreeMap::new(), volatile: false };
         if let ControlFlow::Break(error) = VisitMut::visit(&mut tree, &mut binder) {
             return Err(error);
         }
-        supported::check(&tree).map_err(|UnsupportedError { what, word, remedy }| {
-            SqlError::new(self.find(&word), format!("{what} is not supported"), remedy)
-        })?;
+        supported::check(&tree).map_err(unsupported)?;
         Ok(Parsed { tree, params: binder.params, volatile: binder.volatile })
     }
 
@@ -285,6 +300,18 @@ impl Chain {
     fn length(self) -> usize {
         self.operators + self.relations + self.enclosing
     }
+}
+
+/// Where the first `;` outside quotes and comments is, and whether there is nothing before it.
+pub fn end_of_statement(text: &str, dialect: Dialect) -> Option<(usize, bool)> {
+    text.match_indices(';').find_map(|(at, _)| {
+        let mut tokens = match dialect {
+            Dialect::DataFusion => Tokenizer::new(&GenericDialect, &text[..=at]).tokenize().ok()?,
+            Dialect::Spark => Tokenizer::new(&spark::lexer::Spark, &text[..=at]).tokenize().ok()?,
+        };
+        tokens.retain(|token| !matches!(token, Token::Whitespace(_)));
+        (tokens.pop()? == Token::SemiColon).then_some((at, tokens.is_empty()))
+    })
 }
 
 /// The query `SELECT columns FROM table`.

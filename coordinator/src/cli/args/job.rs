@@ -22,6 +22,10 @@ pub struct JobArgs {
     #[arg(long, value_name = "PATH")]
     pub output: Option<String>,
 
+    /// Use the locations and parameters of the job file's [env.NAME]
+    #[arg(long, value_name = "NAME")]
+    pub env: Option<String>,
+
     /// Override one of the job's parameters
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_pair)]
     pub set: Vec<(String, String)>,
@@ -30,8 +34,12 @@ pub struct JobArgs {
 impl JobArgs {
     pub fn read(&self) -> Result<(JobFile, Overrides)> {
         let location = |text: &Option<String>| text.as_deref().map(Location::from_argument).transpose();
-        let overrides =
-            Overrides { input: location(&self.input)?, output: location(&self.output)?, set: self.set.clone() };
+        let overrides = Overrides {
+            input: location(&self.input)?,
+            output: location(&self.output)?,
+            set: self.set.clone(),
+            env: self.env.clone(),
+        };
         Ok((JobFile::read(&self.job)?, overrides))
     }
 

@@ -40,9 +40,12 @@ pub enum Command {
     #[command(after_help = examples::EXPLAIN)]
     Explain(Box<Explain>),
     /// Run a job
-    #[command(after_help = examples::SUBMIT)]
+    #[command(visible_alias = "run", after_help = examples::SUBMIT)]
     Submit(Box<Submit>),
-    /// Run SQL on a job's tables, and on its rejected and warned rows
+    /// Run a job's tests; reads no input and writes no output
+    #[command(after_help = examples::TEST)]
+    Test(Box<Test>),
+    /// Run SQL on a job's sources and tables, and on its rejected and warned rows
     #[command(after_help = examples::QUERY)]
     Query(Box<Query>),
     /// Print a run's report as a web page
@@ -112,11 +115,36 @@ pub struct Submit {
     #[command(flatten)]
     pub scope: ScopeArgs,
 
+    /// Bring only this table up to date, with what it needs; TABLE+ adds those that depend on it
+    #[arg(long, value_name = "TABLE", value_delimiter = ',')]
+    pub select: Vec<String>,
+
+    /// Judge, build and check, and show how each table would change; commits nothing
+    #[arg(long)]
+    pub dry_run: bool,
+
     #[command(flatten)]
     pub forget: ForgetArg,
 
     #[command(flatten)]
     pub run: RunArgs,
+}
+
+#[derive(Args)]
+pub struct Test {
+    /// The job file
+    pub job: std::path::PathBuf,
+
+    /// Run only this test
+    pub name: Option<String>,
+
+    /// Use the parameters of the job file's [env.NAME]
+    #[arg(long, value_name = "NAME")]
+    pub env: Option<String>,
+
+    /// Print the results as a JSON array
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Args)]
@@ -152,8 +180,8 @@ pub struct Query {
     #[command(flatten)]
     pub job: JobArgs,
 
-    /// One query over the tables, rejected.SOURCE, warned.SOURCE, warned.TABLE, stored.SOURCE and quality.checks; it may use the job's $parameters
-    pub sql: String,
+    /// One query over the sources, the tables, rejected.SOURCE, warned.SOURCE, warned.TABLE, stored.SOURCE and quality.checks; or SHOW TABLES, or DESCRIBE NAME [default: a prompt]
+    pub sql: Option<String>,
 
     /// Read the rejected and warned rows of this gated run, instead of the published ones
     #[arg(long, value_name = "RUN")]

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use thresher_job::{History, Job, OnRewrite, Reference, Source};
+use thresher_job::{History, Job, OnRewrite, Partitioning, Reference, Source};
 use thresher_sql::{Program, Query, Subject};
 
 /// `whole` has the sources that are one partition.
@@ -72,7 +72,17 @@ impl Rules<'_, '_> {
                 && other.partition_names() == names
                 && names.iter().all(|name| reference.pairs().any(|pair| pair == (name, name)))
         };
-        self.program.checks_are_volatile(&source.name)
+        // With `--select`, what is left out comes to these rows later, when a daily file may have been replaced.
+        let is_left_for_later = source.partitioning == Partitioning::Date
+            && readers.iter().any(|query| !self.job.has(&query.table.name))
+            || self
+                .job
+                .other_sources
+                .iter()
+                .flat_map(|other| other.references())
+                .any(|(_, own)| own.target == source.name);
+        is_left_for_later
+            || self.program.checks_are_volatile(&source.name)
             || source.has_key_across_partitions() && !self.whole.contains(&*source.name)
             || self.program.checks_read_execution_day(&source.name, &self.job.params)
             || self.program.subjects.iter().flat_map(Subject::read_again).any(|name| *name == source.name)

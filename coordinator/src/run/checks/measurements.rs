@@ -48,7 +48,7 @@ pub struct Observed {
 impl Measurements {
     pub(super) fn new(context: &Context, verdicts: &mut Verdicts) -> Self {
         let (mut this, mut numbers) = (Self::default(), 0..);
-        for subject in &context.program.subjects {
+        for subject in context.subjects() {
             let of_rows = subject.row_checks.iter().filter_map(|check| match &check.rule {
                 RowRule::Expect(metric) => Some(&**metric),
                 RowRule::Key | RowRule::References(_) => None,

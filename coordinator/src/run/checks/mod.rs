@@ -108,7 +108,7 @@ impl<'a> Checker<'a> {
             let is_table = |name: &String| context.job.source(name).is_none();
             subject.has_checks() && (is_table(&subject.name) || subject.read_again().any(is_table))
         };
-        let (later, first): (Vec<_>, Vec<_>) = context.program.subjects.iter().partition(needs_tables);
+        let (later, first): (Vec<_>, Vec<_>) = context.subjects().partition(needs_tables);
         let result = self.judge(first, verdicts, new, report, details).and_then(|()| {
             if !later.is_empty() {
                 tables::build_all(context, baseline, verdicts, self, new, report, details)?;

@@ -145,7 +145,7 @@ impl ChangeTable {
         let delete_when = declared.delete_when.as_ref().map(condition).transpose()?;
         let params = delete_when.as_ref().map(|parsed| &parsed.params);
         let track = track.unwrap_or(others);
-        let deletion = (declared.delete_when.as_ref().map(|sql| &sql.text), params);
+        let deletion = (declared.delete_when.as_ref().map(Sql::identity), params);
         Ok(Self {
             rules: Digest::of(&(
                 &declared.input,
@@ -189,10 +189,10 @@ impl ChangeTable {
         };
         let validity = VALIDITY.iter().filter(|_| self.has_all_versions()).map(|name| format!("{time} AS {name}"));
         let columns = Vec::from_iter(self.columns.iter().map(|name| quoted(name)).chain(validity)).join(", ");
-        Sql {
-            text: format!("SELECT {columns} FROM {}", quoted(&self.declared.input)),
-            span: self.declared.input_span.clone(),
-        }
+        Sql::generated(
+            format!("SELECT {columns} FROM {}", quoted(&self.declared.input)),
+            self.declared.input_span.clone(),
+        )
     }
 
     /// The rows to fold: the columns of the `table`, then an [`EventKind`], and the day of a snapshot.

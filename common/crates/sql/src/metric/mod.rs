@@ -13,12 +13,12 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use serde::{Deserialize, Serialize};
 use thresher_base::{Error, Result};
-use thresher_job::Params;
+use thresher_job::{Dialect, Params};
 
 pub use self::mergeable::{MergeableMetric, PartialMetric};
 use super::input::{Input, empty_providers};
 use super::message::type_name;
-use super::prepare::analyze;
+use super::prepare::analyze_in;
 use super::sensitivity::Sensitivity;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
@@ -30,6 +30,8 @@ use super::syntax::{Parsed, Scope, Tokens, select_from};
 pub struct MetricSpec {
     pub kind: MetricKind,
     pub sql: String,
+    #[serde(default, skip_serializing_if = "Dialect::is_default")]
+    pub dialect: Dialect,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,17 +97,22 @@ impl Metric {
     ) -> Result<Parsed<Self>, SqlError> {
         let schema = &subject.1.schema;
         if spec.kind == MetricKind::Newest && schema.index_of(&spec.sql).is_ok() {
-            spec.sql = quoted(&spec.sql);
+            (spec.sql, spec.dialect) = (quoted(&spec.sql), Dialect::default());
         }
-        let tokens = Tokens::new(&spec.sql)?;
+        let tokens = Tokens::new(&spec.sql, spec.dialect)?;
         let spellings = Spellings::of_columns(schema.fields());
         let scope = if spec.kind == MetricKind::Aggregate { Scope::Partition } else { Scope::Row };
         let Parsed { tree: written, params, volatile } = tokens.expression(scope, &spellings, params)?;
 
         let inputs = [subject];
         let plan = |expr: &Expr| {
-            analyze(&select_from(&inputs[0].0, vec![expr.clone()]), &empty_providers(&inputs), Utc::now())
-                .map_err(|error| SqlError::planning(&error, &tokens, &[]))
+            analyze_in(
+                spec.dialect,
+                &select_from(&inputs[0].0, vec![expr.clone()]),
+                &empty_providers(&inputs),
+                Utc::now(),
+            )
+            .map_err(|error| SqlError::planning(&error, &tokens, &[]))
         };
         let as_written = plan(&written)?;
         spec.kind.check(&as_written)?;

@@ -6,6 +6,7 @@
 
 mod expressions;
 mod functions;
+mod reshaping;
 
 use std::ops::ControlFlow;
 
@@ -14,6 +15,8 @@ use datafusion::sql::sqlparser::ast::{
     OrderBy, OrderByKind, PipeOperator, Query, Select, SelectItem, SetExpr, SetOperator, SetQuantifier, TableAlias,
     TableFactor, TableFunctionArgs, Visit, Visitor, WildcardAdditionalOptions, WindowType,
 };
+
+pub use self::reshaping::refuse_reshaping;
 
 /// A clause that is refused.
 #[derive(Debug)]

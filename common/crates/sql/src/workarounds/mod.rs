@@ -18,6 +18,7 @@
 //! | [`decimals_and_doubles`] | A decimal beside a literal or a double is inexact |
 //! | [`distinct_from_precedence`] | `IS DISTINCT FROM` takes a following AND or OR as its operand |
 //! | [`filter_pushdown`] | A filter is pushed to the wrong side of a join |
+//! | [`filters_below_totals`] | A false condition leaves the row of an aggregate without keys |
 //! | [`float_extremes`] | `min` and `max` of doubles are wrong with NaN or infinity |
 //! | [`from_without_select`] | `FROM t` gives no column |
 //! | [`in_list_merging`] | `IN` lists are merged as sets of constants |
@@ -38,6 +39,8 @@
 //! | [`set_operation_duplicates`] | `EXCEPT ALL` and `INTERSECT ALL` do not count duplicates |
 //! | [`single_partition_hash_join`] | One partition always gets a hash join |
 //! | [`sliding_float_aggregates`] | A sliding sum keeps the rounding errors of earlier rows |
+//! | [`stale_constants`] | A column counts as constant after nulls were added to it |
+//! | [`stale_unique_keys`] | A key counts as unique after its rows were repeated |
 //! | [`subquery_joins`] | Subqueries become joins that give other rows |
 //! | [`subquery_order`] | A subquery's ORDER BY is dropped under a LIMIT |
 //! | [`topk_prints_to_stdout`] | Top-k aggregation prints to stdout |
@@ -64,6 +67,7 @@ mod decimal_rounding;
 pub mod decimals_and_doubles;
 pub mod distinct_from_precedence;
 pub mod filter_pushdown;
+pub mod filters_below_totals;
 pub mod float_extremes;
 pub mod from_without_select;
 pub mod in_list_merging;
@@ -85,6 +89,8 @@ pub mod series_serialization;
 pub mod set_operation_duplicates;
 pub mod single_partition_hash_join;
 mod sliding_float_aggregates;
+pub mod stale_constants;
+pub mod stale_unique_keys;
 pub mod subquery_joins;
 pub mod subquery_order;
 pub mod topk_prints_to_stdout;

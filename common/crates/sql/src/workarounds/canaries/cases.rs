@@ -307,6 +307,14 @@ pub const CANARIES: &[Canary] = &[
         right: Rows("4"),
     },
     Canary {
+        workaround: "filters_below_totals",
+        sql: "SELECT * FROM (SELECT 't' AS what, count(*) AS n FROM t UNION ALL SELECT 'u', count(*) FROM u) \
+              WHERE what = 't'",
+        setup: Setup::Default,
+        wrong: Rows("t|4 u|0"),
+        right: Rows("t|4"),
+    },
+    Canary {
         workaround: "float_extremes",
         sql: "SELECT min(x * 1e300) > 1.7976931348623157e308 FROM t WHERE id = 2 GROUP BY g",
         setup: Setup::Default,
@@ -412,6 +420,34 @@ pub const CANARIES: &[Canary] = &[
         setup: Setup::Default,
         wrong: Rows("0.0 1e17 1e17"),
         right: Rows("1e17 1e17 3.0"),
+    },
+    Canary {
+        workaround: "stale_constants",
+        sql: "SELECT t.id, u.n FROM t LEFT JOIN u ON t.id = u.id AND u.n = 3 ORDER BY u.n NULLS FIRST, t.id LIMIT 1",
+        setup: Setup::Default,
+        wrong: Rows("1|3"),
+        right: Rows("2|null"),
+    },
+    Canary {
+        workaround: "stale_constants",
+        sql: "SELECT g, rank() OVER (ORDER BY g) + rank() OVER (ORDER BY g DESC) * 10 FROM t WHERE g = 'a' GROUP BY ROLLUP (g)",
+        setup: Setup::Default,
+        wrong: Rows("a|11 null|22"),
+        right: Rows("a|21 null|12"),
+    },
+    Canary {
+        workaround: "stale_unique_keys",
+        sql: "SELECT DISTINCT g FROM (SELECT g, unnest(l) AS x FROM (SELECT g, array_agg(id) AS l FROM t GROUP BY g))",
+        setup: Setup::Default,
+        wrong: Rows("a a b b"),
+        right: Rows("a b"),
+    },
+    Canary {
+        workaround: "stale_unique_keys",
+        sql: "SELECT c.g, count(DISTINCT t.d) FROM t JOIN (SELECT DISTINCT g FROM t) c ON t.g = c.g GROUP BY c.g, t.id",
+        setup: Setup::Default,
+        wrong: Rows("a|2 b|2"),
+        right: Rows("a|1 a|1 b|1 b|1"),
     },
     Canary {
         workaround: "subquery_joins",
