@@ -20,7 +20,7 @@ pub fn next(weights: &[u64], round_bytes: u64, parallelism: &Parallelism) -> (Ve
     let (total, slots) = (weights.iter().sum::<u64>(), parallelism.slots as u64);
     // In one process an exchange costs little, and lets tasks steal each other's splits.
     let limit = parallelism.task_bytes.map(|task| match slots {
-        1 => task.saturating_mul(6).min(MAX_PARTITION_BYTES),
+        1 => task.saturating_mul(2).min(MAX_PARTITION_BYTES),
         _ => (total / (2 * slots)).max(task / 4).min(MAX_PARTITION_BYTES),
     });
     let is_small = |index: &usize| limit.is_some_and(|limit| weights[*index] <= limit);

@@ -186,8 +186,8 @@ impl<'a> Comparison<'a> {
         };
         let (values, all) = (list(&self.columns, value, ", "), list(&self.columns, plain, ", "));
         let sql = format!(
-            "SELECT {all}, sum(n) AS n FROM (SELECT {values}, -1 AS n FROM old UNION ALL SELECT {values}, 1 AS n FROM new) \
-             GROUP BY {all} HAVING sum(n) <> 0"
+            "SELECT {all}, sum(side) AS n FROM (SELECT {values}, -1 AS side FROM old UNION ALL SELECT {values}, 1 AS side FROM new) \
+             GROUP BY {all} HAVING sum(side) <> 0"
         );
         let read = |schema, files| -> Result<InputProvider> { self.keeper.read_partitioned(schema, files) };
         let (query, inputs) = Keeper::generated(

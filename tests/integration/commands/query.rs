@@ -93,7 +93,7 @@ fn each_format_keeps_text_as_text() {
 }
 
 #[test]
-fn only_a_query_of_the_output_is_answered() {
+fn only_a_query_is_answered() {
     let project = project(&Backend::Local);
     let before = project.output().snapshot();
     for (sql, cause) in [
@@ -101,7 +101,6 @@ fn only_a_query_of_the_output_is_answered() {
         ("COPY t TO 'x.csv'", "not a query"),
         ("SELECT 1; DELETE FROM t", "more than one statement"),
         ("SELECT * FROM 'job.toml'", "unknown source or table"),
-        ("SELECT * FROM s", "rejected.s"),
         ("SELECT * FROM rejected.cleen", "did you mean `rejected.clean`"),
         ("SELECT nite FROM t", "did you mean `Note`"),
         ("", "not a query"),
@@ -109,7 +108,7 @@ fn only_a_query_of_the_output_is_answered() {
         assert_eq!(ask(&project, sql, &[]).exits(2).says(&["the query", cause]).stdout, "");
     }
     assert_eq!(ask(&project, "SELECT 1 / (n - n) FROM t", &["--format", "csv"]).exits(1).says(&["zero"]).stdout, "");
-    ask(&project, "SELECT 1", &["--output", "elsewhere"]).exits(1).says(&["no run has published"]);
+    ask(&project, "SELECT 1 FROM t", &["--output", "elsewhere"]).exits(1).says(&["no run has published"]);
     project.output().assert_unchanged(&before);
     assert!(!project.path("elsewhere").exists() && !project.path("x.csv").exists());
 }

@@ -35,7 +35,7 @@ fn sources_views_and_tables_can_be_joined_and_described() {
     assert!(csv(&project, "DESCRIBE orders").contains("cents,int,Before tax\n"));
     assert_eq!(
         csv(&project, "DESCRIBE big"),
-        "column_name,data_type,description\nshop,text,\ntotal,int,\ntown,text,\n"
+        "column_name,data_type,description\ntotal,int,\nshop,text,\ntown,text,\n"
     );
 
     project.remove("data/orders/2024-01-01").input("shops/a.csv", "shop,town\n");

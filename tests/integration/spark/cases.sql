@@ -593,3 +593,21 @@ SELECT q FROM t EXCEPT SELECT k FROM t
 WITH halves AS (SELECT id, k / 2 AS half FROM t) SELECT sum(half) FROM halves
 SELECT * EXCEPT (s, csv, js, iso, us) FROM t
 SELECT a / b FROM VALUES (1, 2), (3, 4) AS v(a, b)
+-- Where DataFusion's own way differs
+sqrt(x) > 1
+greatest(-sqrt(x), 1D)
+x * double('inf') - x * double('inf') < 0
+q ^ q
+to_json(struct(n AS orderId))
+named_struct('a', n, 'b', k) = named_struct('b', n, 'a', k)
+array_max(array(array(1, q), array(1, 2)))
+from_json(js, 'l STRING').l
+from_json('{"a": {"x": 1.50}}', 'a STRING').a
+get_json_object('{"a":1,"a":2}', '$.a')
+get_json_object('{"a":{"x":-0,"x":2}}', '$.a')
+SELECT max(struct(g, q)) FROM t
+SELECT max_by(struct(g, q), struct(g, q)), min_by(id, struct(g, q)) FROM t
+SELECT count(*) FROM t WHERE id > 9 GROUP BY ROLLUP (g)
+SELECT g, count(*) FROM t GROUP BY CUBE (g) HAVING count(*) > 1 OR g = 'y'
+SELECT CAST(k AS DECIMAL(38,0)) FROM t UNION ALL SELECT CAST(m AS DECIMAL(38,10)) FROM t
+SELECT x / (y + 1) FROM VALUES (10.25, 2) AS v(x, y)

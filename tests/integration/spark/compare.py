@@ -48,9 +48,7 @@ def judge(some):
     while some and (run := submit(some)).returncode != 0:
         refusals = re.findall(r"error: job.toml, line (\d+): (.*)", run.stderr)
         failed = {int(line) - 1 - HEAD.count("\n"): ("refused", cause) for line, cause in refusals}
-        failed |= {
-            int(index): ("failed", cause) for index, cause in re.findall(r"\bc(\d+)`? failed: (.*)", run.stderr)
-        }
+        failed |= {int(index): ("failed", cause) for index, cause in re.findall(r"\bc(\d+)`? failed: (.*)", run.stderr)}
         assert failed, run.stderr
         for index, (how, cause) in failed.items():
             outcome = "same" if "error" in ANSWERS[some[index]] else "refused" if how == "refused" else "differs"

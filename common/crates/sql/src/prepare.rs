@@ -46,7 +46,7 @@ pub fn analyze_in(dialect: Dialect, tree: &ast::Query, inputs: &Providers, now: 
     let plan = run_analyzer(plan)?;
     date_patterns::check(&plan, &catalog)?;
     if dialect == Dialect::Spark {
-        spark::macros::refuse_implicit_casts(&plan)?;
+        spark::differences::refuse(&plan)?;
     }
     let plan = spark::macros::expand(plan)?;
     lag_lead_arguments::check(&plan, |schema| catalog.simplifier(schema))?;

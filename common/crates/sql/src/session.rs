@@ -87,6 +87,8 @@ fn config(partitions: usize, joins: Joins) -> SessionConfig {
     optimizer.prefer_hash_join = joins == Joins::Hash;
     optimizer.hash_join_single_partition_threshold = BROADCAST_BYTES;
     optimizer.hash_join_single_partition_threshold_rows = BROADCAST_ROWS;
+    // Our scans read whole columns, and this rule fails on a struct that a WITH has renamed.
+    optimizer.enable_leaf_expression_pushdown = false;
     // Splits are balanced already, and on a cluster each exchange is a stage that writes its rows to disk.
     optimizer.enable_round_robin_repartition = false;
     // These features share state between operators, which on a cluster may be in different processes.

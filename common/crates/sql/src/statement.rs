@@ -42,7 +42,9 @@ impl Statement {
         params: &Params,
         others: &[&str],
     ) -> Result<Parsed<Self>, SqlError> {
-        let schemas = inputs.iter().map(|(_, input)| &input.schema).chain(views.iter().map(|view| &view.schema));
+        let is_named = |name: &str| views.is_empty() || name.split('.').all(|part| tokens.find(part).is_some());
+        let named = inputs.iter().filter(|(name, _)| is_named(name));
+        let schemas = named.map(|(_, input)| &input.schema).chain(views.iter().map(|view| &view.schema));
         let known = schemas.flat_map(|schema| schema.fields());
         let mut parsed = tokens.query(&Spellings::of_columns(known).with_fallback(tokens.quoted_names()), params)?;
         views::inline(&mut parsed, views, "");

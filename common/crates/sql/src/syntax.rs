@@ -120,6 +120,15 @@ impl<'a> Tokens<'a> {
             Dialect::DataFusion => (json::operators_as_subscripts(&self.tokens), Parser::new(&GenericDialect)),
             Dialect::Spark => (self.tokens.clone(), Parser::new(&spark::lexer::Spark)),
         };
+        // In Spark an alias keeps its letter case, also where it names a struct's field.
+        let aliases = self.tokens.windows(2).filter_map(|pair| match &pair[1].token {
+            Token::Word(alias) if self.dialect == Dialect::Spark && is_keyword(&pair[0].token, &[Keyword::AS]) => {
+                Some(&*alias.value)
+            }
+            _ => None,
+        });
+        let with_aliases = (self.dialect == Dialect::Spark).then(|| spellings.clone().with_fallback(aliases));
+        let spellings = with_aliases.as_ref().unwrap_or(spellings);
         for token in &mut tokens {
             if let Token::Word(Word { value, quote_style: None, .. }) = &mut token.token {
                 *value = spellings.spell(value);

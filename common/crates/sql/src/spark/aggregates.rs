@@ -44,6 +44,13 @@ fn is_not_null(value: &Expr) -> Expr {
 
 pub(super) fn translate(name: &str, function: &Function, arguments: Vec<Expr>) -> Result<Expr, UnsupportedError> {
     let other = |name: &str, arguments: &[Expr]| with_call(function, name, arguments.to_vec());
+    if name.starts_with("bit_") && function.over.is_some() {
+        return unsupported(
+            format!("with dialect = \"spark\", `{name}` with OVER"),
+            name,
+            "use GROUP BY, and join the result",
+        );
+    }
     if let Some((_, own, conversion)) = SAME.iter().find(|(names, ..)| names.split(' ').any(|own| own == name)) {
         let convert = |argument: Expr| conversion.iter().fold(argument, |argument, name| apply(name, [argument]));
         return Ok(Expr::Function(with_call(
@@ -86,7 +93,7 @@ pub(super) fn translate(name: &str, function: &Function, arguments: Vec<Expr>) -
         ("max_by" | "min_by", [_, order]) if function.over.is_none() => {
             let mut call = filtered(other("first_value", &arguments[..1]), is_not_null(order));
             if let FunctionArguments::List(list) = &mut call.args {
-                let options = OrderByOptions { asc: Some(name == "min_by"), nulls_first: Some(false) };
+                let options = OrderByOptions { asc: Some(name == "min_by"), nulls_first: Some(name == "min_by") };
                 let order = OrderByExpr { expr: order.clone(), options, with_fill: None };
                 list.clauses.push(FunctionArgumentClause::OrderBy(vec![order]));
             }

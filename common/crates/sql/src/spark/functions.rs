@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `t`, `i`, `f`, `b`, `d`, `s` | Text, a whole number, a double, a boolean, a date, a timestamp |
 //! | `r`, `p`, `q`, `j` | Text that is a regular expression, a pattern to format times with, one to parse them, a JSON path |
-//! | `w`, `y`, `l`, `m`, `a` | As it is: a whole number, text or bytes, a list, a map, any value |
+//! | `w`, `y`, `l`, `o`, `m`, `a` | As it is: a whole number, text or bytes, a list, a list of plain values, a map, any value |
 
 use arrow::datatypes::DataType;
 
@@ -90,18 +90,18 @@ const TEMPLATES: &[(&str, &str, &str)] = &[
     ("cbrt", "f", "cbrt($1)"),
     ("exp", "f", "exp($1)"),
     ("ln log", "f", "_ln($1)"),
-    ("log", "ff", "_ln($2) / _ln($1)"),
+    ("log", "ff", "nanvl(_ln($2) / _ln($1), CAST('NaN' AS DOUBLE))"),
     ("log10", "f", "_log10($1)"),
     ("log2", "f", "_ln($1) / ln(2e0)"),
     ("log1p", "f", "_log1p($1)"),
     ("pow power", "ff", "_power($1, $2)"),
     ("sign signum", "f", "signum($1)"),
     ("rint", "f", "_round_double($1, 0, true)"),
-    ("sin", "f", "sin($1)"),
-    ("cos", "f", "cos($1)"),
-    ("tan", "f", "tan($1)"),
-    ("asin", "f", "asin($1)"),
-    ("acos", "f", "acos($1)"),
+    ("sin", "f", "nanvl(sin($1), CAST('NaN' AS DOUBLE))"),
+    ("cos", "f", "nanvl(cos($1), CAST('NaN' AS DOUBLE))"),
+    ("tan", "f", "nanvl(tan($1), CAST('NaN' AS DOUBLE))"),
+    ("asin", "f", "nanvl(asin($1), CAST('NaN' AS DOUBLE))"),
+    ("acos", "f", "nanvl(acos($1), CAST('NaN' AS DOUBLE))"),
     ("atan", "f", "atan($1)"),
     ("atan2", "ff", "atan2($1 + 0e0, $2 + 0e0)"),
     ("sinh", "f", "sinh($1)"),
@@ -116,7 +116,8 @@ const TEMPLATES: &[(&str, &str, &str)] = &[
     ("factorial", "i", "CASE WHEN $1 BETWEEN 0 AND 20 THEN factorial($1) END"),
     ("&", "ww", "($1 & $2)"),
     ("|", "ww", "($1 | $2)"),
-    ("^", "ww", "($1 ^ $2)"),
+    // DataFusion takes `x ^ x` for 0 even if x is null.
+    ("^", "ww", "(($1 | $2) - ($1 & $2))"),
     // Nulls
     ("isnull", "a", "($1 IS NULL)"),
     ("isnotnull", "a", "($1 IS NOT NULL)"),
@@ -173,9 +174,9 @@ const TEMPLATES: &[(&str, &str, &str)] = &[
     ("size cardinality", "m", "CAST(array_length(map_keys($1)) AS INT)"),
     ("array_distinct", "l", "array_distinct($1)"),
     ("array_compact", "l", "array_compact($1)"),
-    ("array_max", "l", "array_max($1)"),
-    ("array_min", "l", "array_min($1)"),
-    ("array_sort", "l", "array_sort($1, 'ASC', 'NULLS LAST')"),
+    ("array_max", "o", "array_max($1)"),
+    ("array_min", "o", "array_min($1)"),
+    ("array_sort", "o", "array_sort($1, 'ASC', 'NULLS LAST')"),
     ("sort_array", "l", "array_sort($1, 'ASC', 'NULLS FIRST')"),
     ("sort_array", "lb", "CASE WHEN $2 THEN array_sort($1, 'ASC', 'NULLS FIRST') ELSE array_sort($1, 'DESC', 'NULLS LAST') END"),
     ("array_repeat", "ai", "CASE WHEN $2 IS NOT NULL THEN array_repeat($1, $2) END"),
@@ -231,6 +232,7 @@ pub(super) fn convert(argument: &Argument, letter: char) -> Result<Option<String
     let target = match (letter, kind) {
         ('l', Type::List(_)) | ('m', Type::Other(DataType::Map(..))) | ('a', _) | ('w', Type::Int(_)) => kind.clone(),
         ('y', Type::Other(DataType::Binary | DataType::BinaryView)) => kind.clone(),
+        ('o', Type::List(item)) if !matches!(**item, Type::List(_) | Type::Other(_)) => kind.clone(),
         (_, Type::List(_) | Type::Other(_)) => return Ok(None),
         ('y', Type::Text | Type::Null) | ('t' | 'r' | 'p' | 'q' | 'j', _) => Type::Text,
         ('i', _) if kind.is_number() || matches!(kind, Type::Text | Type::Null) => Type::Int(64),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use chrono::DateTime;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, ScalarValue, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::merge_schema;
@@ -22,7 +22,6 @@ use super::types::Argument;
 use super::{Refusal, functions};
 use crate::catalog::{Catalog, Providers};
 use crate::error::RefusalError;
-use crate::message::type_name;
 use crate::rewrite::rewrite_expressions;
 
 const PREFIX: &str = "spark:";
@@ -143,33 +142,4 @@ fn expand_in(expr: Expr, schema: &DFSchema) -> Result<Expr> {
         Ok(Transformed::yes(arguments[index].clone()))
     });
     filled.data()
-}
-
-/// Refuses the conversions that DataFusion has added to an analyzed plan, where Spark would add others. The casts that
-/// the SQL has itself are still macros.
-pub fn refuse_implicit_casts(plan: &LogicalPlan) -> Result<()> {
-    let checked = plan.apply_with_subqueries(|node| {
-        let schema = merge_schema(&node.inputs());
-        node.apply_expressions(|expr| {
-            expr.apply(|part| {
-                if let Expr::Cast(cast) = part
-                    && let (Ok(from), to) = (cast.expr.get_type(&schema), cast.field.data_type())
-                    && (to.is_string() && !from.is_string() && !from.is_null()
-                        || from.is_string() && to.is_decimal()
-                        || from.is_integer() && to.is_temporal())
-                {
-                    let (from, to) = (type_name(&from), type_name(to));
-                    let cause =
-                        format!("a value of type {from} meets one of type {to}, which Spark converts in its own way");
-                    let remedy = "CAST one of them to the type of the other";
-                    return Err(match cast.expr.try_as_col() {
-                        Some(column) => RefusalError::at(&column.name, cause, remedy),
-                        None => RefusalError::of_whole_query(cause, remedy),
-                    });
-                }
-                Ok(TreeNodeRecursion::Continue)
-            })
-        })
-    });
-    checked.map(drop)
 }

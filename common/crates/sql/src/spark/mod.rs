@@ -12,6 +12,7 @@
 
 mod aggregates;
 mod arithmetic;
+pub mod differences;
 mod formatting;
 mod functions;
 mod generic;
@@ -40,4 +41,14 @@ pub fn function_names() -> impl Iterator<Item = &'static str> {
 
 fn text_literal(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_guide_names_every_function() {
+        let guide = include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/../../../docs/from-spark.md"));
+        let missing = Vec::from_iter(super::function_names().filter(|name| !guide.contains(&format!("`{name}`"))));
+        assert_eq!(missing, [""; 0]);
+    }
 }

@@ -4,9 +4,10 @@ use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
     AccessExpr, BinaryOperator, CastKind, CeilFloorKind, DataType, DateTimeField, ExactNumberInfo, Expr, Function,
-    FunctionArg, FunctionArgExpr, FunctionArgumentClause, FunctionArguments, Ident, NamedWindowExpr,
-    OneOrManyWithParens, OrderByExpr, OrderByKind, OrderByOptions, Query, Select, SelectItem, Subscript, TimezoneInfo,
-    TrimWhereField, UnaryOperator, Value, ValueWithSpan, Visit, VisitMut, VisitorMut, WindowType, visit_expressions,
+    FunctionArg, FunctionArgExpr, FunctionArgumentClause, FunctionArguments, GroupByExpr, Ident, NamedWindowExpr,
+    OneOrManyWithParens, OrderByExpr, OrderByKind, OrderByOptions, Query, Select, SelectItem, SetExpr, Subscript,
+    TimezoneInfo, TrimWhereField, UnaryOperator, Value, ValueWithSpan, Visit, VisitMut, VisitorMut, WindowType,
+    visit_expressions,
 };
 use thresher_job::Dialect;
 
@@ -111,6 +112,13 @@ fn place_nulls_in(orders: &mut [OrderByExpr]) {
     orders.iter_mut().for_each(|order| place_nulls(&mut order.options));
 }
 
+fn is_number(expr: &Expr) -> bool {
+    match expr {
+        Expr::UnaryOp { op: UnaryOperator::Minus, expr } => is_number(expr),
+        other => matches!(other, Expr::Value(ValueWithSpan { value: Value::Number(..), .. })),
+    }
+}
+
 struct Translator {
     is_spark: bool,
 }
@@ -123,6 +131,10 @@ impl VisitorMut for Translator {
     type Break = UnsupportedError;
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<UnsupportedError> {
+        if let (true, SetExpr::Values(values)) = (self.is_spark, &mut *query.body) {
+            let cells = values.rows.iter_mut().flat_map(|row| row.iter_mut());
+            cells.filter(|cell| is_number(cell)).for_each(|cell| *cell = apply("literal value", [cell.clone()]));
+        }
         match query.order_by.as_mut().filter(|_| self.is_spark).map(|order_by| &mut order_by.kind) {
             Some(OrderByKind::Expressions(orders)) => place_nulls_in(orders),
             Some(OrderByKind::All(options)) => place_nulls(options),
@@ -147,6 +159,16 @@ impl VisitorMut for Translator {
             if let (true, SelectItem::ExprWithAlias { expr: expr @ Expr::Value(_), .. }) = (self.is_spark, item) {
                 *expr = apply("literal value", [expr.clone()]);
             }
+        }
+        // Over no rows, Spark has no grand total.
+        if let (true, GroupByExpr::Expressions(keys, _)) = (self.is_spark, &select.group_by)
+            && keys.iter().any(|key| matches!(key, Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_)))
+        {
+            let both = |left, op, right| Expr::BinaryOp { left: Box::new(left), op, right: Box::new(right) };
+            let [zero, one] = ["0", "1"].map(|digit| Expr::value(Value::Number(digit.into(), false)));
+            let has_rows = both(call("max", vec![one]), BinaryOperator::Gt, zero);
+            select.having =
+                Some(select.having.take().into_iter().fold(has_rows, |all, own| both(all, BinaryOperator::And, own)));
         }
         for window in select.named_window.iter_mut().filter(|_| self.is_spark) {
             if let NamedWindowExpr::WindowSpec(window) = &mut window.1 {

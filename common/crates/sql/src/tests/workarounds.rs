@@ -11,7 +11,7 @@ use crate::{AdHocQuery, aggregate_functions, plain_message, scalar_functions, wi
 async fn run_canary(canary: &Canary, job: &Job, inputs: &Providers) -> Result<String, String> {
     let mut session = session_with_threads(2);
     let query = AdHocQuery::new(job, canary.sql, TABLES.map(|(name, _)| name).to_vec());
-    let mut plan = query.plan(&session, inputs, now()).await.map_err(|error| error.to_string())?.plan;
+    let mut plan = query.plan(&session, inputs, &[], now()).await.map_err(|error| error.to_string())?.plan;
     if canary.setup == Setup::Serialized {
         session = SessionStateBuilder::new_with_default_features()
             .with_scalar_functions(scalar_functions())

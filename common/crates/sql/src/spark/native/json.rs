@@ -1,7 +1,7 @@
 //! JSON. Text that is no JSON gives null.
 
 use arrow::array::AsArray;
-use indexmap::IndexMap;
+use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::numbers::double_text;
@@ -49,7 +49,8 @@ fn steps(path: &str) -> Result<Vec<Step<'_>>, Refusal> {
         let (index, rest) = rest.strip_prefix('[')?.split_once(']')?;
         Some((Step::Index(index.parse().ok()?), rest))
     }
-    let (mut steps, mut rest) = (Vec::new(), path.strip_prefix('$').filter(|_| !path.contains('*')));
+    let (mut steps, mut rest) =
+        (Vec::new(), path.strip_prefix('$').filter(|_| !path.contains('*') && !path.contains(". ")));
     while let Some((step, after)) = rest.and_then(next) {
         steps.push(step);
         rest = Some(after);
@@ -86,8 +87,21 @@ fn parse(text: &str) -> Outcome<Option<&RawValue>> {
     }
 }
 
-fn members(value: &RawValue) -> Option<IndexMap<String, &RawValue>> {
-    serde_json::from_str(value.get()).ok()
+/// In their order. A key may be repeated.
+fn members(value: &RawValue) -> Option<Vec<(String, &RawValue)>> {
+    struct Members;
+    impl<'a> Visitor<'a> for Members {
+        type Value = Vec<(String, &'a RawValue)>;
+
+        fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+            out.write_str("an object")
+        }
+
+        fn visit_map<M: MapAccess<'a>>(self, mut members: M) -> Result<Self::Value, M::Error> {
+            std::iter::from_fn(|| members.next_entry().transpose()).collect()
+        }
+    }
+    serde_json::Deserializer::from_str(value.get()).deserialize_map(Members).ok()
 }
 
 fn elements(value: &RawValue) -> Option<Vec<&RawValue>> {
@@ -110,6 +124,7 @@ fn compact(value: &RawValue, depth: usize) -> Outcome<String> {
         b'[' => {
             format!("[{}]", elements(value).into_iter().flatten().map(inner).collect::<Outcome<Vec<_>>>()?.join(","))
         }
+        _ if text == "-0" => "0".into(),
         b'"' => serde_json::from_str(text).map_or_else(|_| text.to_owned(), |text: String| quoted(&text)),
         _ => text.parse().ok().filter(|_| text.contains(['.', 'e', 'E'])).map_or_else(|| text.to_owned(), double_text),
     })
@@ -124,7 +139,10 @@ fn follow_path(row: &Row) -> Outcome {
     let mut value = parse(row.text(0))?;
     for step in steps(row.text(1)).map_err(|refusal| Fault::Unsupported(refusal.cause))? {
         value = value.and_then(|value| match step {
-            Step::Key(key) => members(value)?.get(key).copied().filter(|value| value.get() != "null"),
+            Step::Key(key) => members(value)?
+                .into_iter()
+                .find(|(own, value)| own == key && value.get() != "null")
+                .map(|(_, value)| value),
             Step::Index(index) => elements(value)?.get(index).copied(),
         });
     }
@@ -133,11 +151,13 @@ fn follow_path(row: &Row) -> Outcome {
 
 /// The text of a member, if that is of the type which the row names.
 fn field(row: &Row) -> Outcome {
-    let value = parse(row.text(0))?.and_then(members).and_then(|members| members.get(row.text(1)).copied());
+    let value = parse(row.text(0))?
+        .and_then(members)
+        .and_then(|members| members.into_iter().rfind(|(key, _)| key == row.text(1)).map(|(_, value)| value));
     let Some(value) = value.filter(|value| value.get() != "null") else { return ok(None::<String>) };
     let (text, kind) = (value.get(), row.text(2));
     let fits = match kind {
-        "STRING" => return ok(if text.starts_with('"') { as_text(value)? } else { text.to_owned() }),
+        "STRING" => return ok(as_text(value)?),
         "BOOLEAN" => ["true", "false"].contains(&text),
         "DOUBLE" => text.parse::<f64>().is_ok() || ["\"NaN\"", "\"Infinity\"", "\"-Infinity\""].contains(&text),
         _ => text.parse::<i64>().is_ok(),

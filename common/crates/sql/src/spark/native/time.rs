@@ -48,9 +48,9 @@ pub(super) const ALL: &[Definition] = &[
         (hour, minute, seconds) => invalid(format!("{hour}:{minute}:{seconds} is out of range for a time")),
     }),
     ("from_utc", "st>s", |row| {
-        ok(row.time(0)?.checked_add_offset(zone(row.text(1))?.offset_from_utc_datetime(&row.time(0)?).fix()))
+        ok(row.time(0)?.checked_add_offset(zone_at(row)?.offset_from_utc_datetime(&row.time(0)?).fix()))
     }),
-    ("to_utc", "st>s", |row| ok(to_utc(row.time(0)?, &zone(row.text(1))?))),
+    ("to_utc", "st>s", |row| ok(to_utc(row.time(0)?, &zone_at(row)?))),
 ];
 
 #[derive(Clone, Copy)]
@@ -159,6 +159,14 @@ fn truncate_time(row: &Row) -> Outcome {
 pub(super) fn zone(name: &str) -> Outcome<Tz> {
     let unknown = |_| Fault::Unsupported(format!("'{name}' is no time zone such as 'Europe/Paris' or '+02:00'"));
     if name == "Z" { "UTC" } else { name }.parse().map_err(unknown)
+}
+
+/// The zone of a row that has a time and a zone's name.
+fn zone_at(row: &Row) -> Outcome<Tz> {
+    if row.time(0)?.year() > 2099 && row.text(1).contains('/') {
+        return Err(Fault::Unsupported(format!("the clocks of '{}' are known only until 2099", row.text(1))));
+    }
+    zone(row.text(1))
 }
 
 /// A time that is skipped or repeated has the offset from before the change.

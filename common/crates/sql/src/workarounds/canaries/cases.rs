@@ -432,7 +432,7 @@ pub const CANARIES: &[Canary] = &[
         workaround: "stale_constants",
         sql: "SELECT g, rank() OVER (ORDER BY g) + rank() OVER (ORDER BY g DESC) * 10 FROM t WHERE g = 'a' GROUP BY ROLLUP (g)",
         setup: Setup::Default,
-        wrong: Rows("a|11 null|22"),
+        wrong: Rows("a|22 null|11"),
         right: Rows("a|21 null|12"),
     },
     Canary {
