@@ -213,11 +213,13 @@ impl<'a> Comparison<'a> {
             None => !differing.contains(column) && !self.query.schema.field(*column).data_type().is_nested(),
         };
         let order = list(&Vec::from_iter(shown.iter().copied().filter(identifies)), |at| format!("c{at}, "), "");
+        // Rows are collected in the order of their texts, so each starts with its place.
         let sql = format!(
-            "SELECT CASE WHEN n > 0 THEN '+' ELSE '-' END, {} FROM differences ORDER BY {order}n LIMIT {SAMPLE_ROWS}",
+            "SELECT 100 + row_number() OVER (ORDER BY {order}n), CASE WHEN n > 0 THEN '+' ELSE '-' END, {} \
+             FROM (SELECT * FROM differences ORDER BY {order}n LIMIT {SAMPLE_ROWS})",
             list(&shown, plain, ", ")
         );
-        let mut rows = collect(&sql, SAMPLE_ROWS)?;
+        let mut rows = Vec::from_iter(collect(&sql, SAMPLE_ROWS)?.into_iter().map(|mut row| row.split_off(1)));
         rows.iter_mut().flatten().flatten().for_each(|cell| *cell = truncate_chars(cell, Preview::CELL_CHARS));
         withhold(
             &mut rows,

@@ -38,8 +38,21 @@ fn sources_views_and_tables_can_be_joined_and_described() {
         "column_name,data_type,description\ntotal,int,\nshop,text,\ntown,text,\n"
     );
 
-    project.remove("data/orders/2024-01-01").input("shops/a.csv", "shop,town\n");
-    project.run_alone(&["query", "job.toml", "SELECT * FROM orders"], "").exits(2).says(&["input of `orders` is gone"]);
+    assert_eq!(
+        csv(project.remove("data/orders/2024-01-01"), "SELECT count(*) AS n FROM orders"),
+        "n\n3\n",
+        "they are stored"
+    );
+}
+
+#[test]
+fn a_source_is_not_read_without_the_rows_whose_input_is_gone() {
+    let job = "sources.s = { partition_by = 'p', columns = { p = 'int', n = 'int' } }
+        tables.t = { partition_by = 'p', sql = 'SELECT * FROM s' }";
+    let project = Project::new(&Backend::Local, job);
+    project.input("s/p=1/a.csv", "n\n1\n").input("s/p=2/a.csv", "n\n2\n").submit(&[]).succeeds();
+    let outcome = project.remove("data/s/p=1").run_alone(&["query", "job.toml", "SELECT * FROM s"], "");
+    outcome.exits(2).says(&["input of `s` is gone", "p=1"]);
 }
 
 #[test]

@@ -37,7 +37,7 @@ fn given_rows_are_judged_and_only_named_columns_are_compared() {
         expect.totals = [{ total = 70 }]
         expect.latest = [{ id = 2 }]
         expect.towns = []
-        expect.rejected.orders = [{ id = 4, _errors = ["missing:shop", "invalid:cents"] }, { id = 3, _errors = ["positive"] }]"#,
+        expect.rejected.orders = [{ id = 4, _errors = ["shop.missing", "cents.invalid"] }, { id = 3, _errors = ["positive"] }]"#,
     );
     assert_eq!(outcome.succeeds().stdout, "ok      t\n1 test: 1 passed, 0 failed\n");
 }
@@ -63,7 +63,7 @@ fn a_failure_shows_the_rows_that_differ() {
         ("expect.lines = [{ price = 6 }]", "+ { price = 6 }"),
         ("expect.lines = [{ id = 1, price = 6 }, { id = 2 }]", "- { id = 2, price = null }"),
         ("expect.totals = []", "+ { shop = \"a\", total = 12 }"),
-        ("expect.rejected.orders = []", "1 of the 3 given rows of `orders` were rejected: missing:"),
+        ("expect.rejected.orders = []", "1 of the 3 given rows of `orders` were rejected: cents.missing"),
     ] {
         let stdout = test(&format!("{given}{expected}")).exits(1).stdout;
         assert!(stdout.contains(shown) && stdout.starts_with("FAILED  t\n"), "{stdout}");

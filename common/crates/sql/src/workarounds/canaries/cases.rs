@@ -430,10 +430,11 @@ pub const CANARIES: &[Canary] = &[
     },
     Canary {
         workaround: "stale_constants",
-        sql: "SELECT g, rank() OVER (ORDER BY g) + rank() OVER (ORDER BY g DESC) * 10 FROM t WHERE g = 'a' GROUP BY ROLLUP (g)",
+        sql: "SELECT max(r) FROM (SELECT rank() OVER (ORDER BY g) + rank() OVER (ORDER BY g DESC) * 10 AS r \
+              FROM t WHERE g = 'a' GROUP BY ROLLUP (g))",
         setup: Setup::Default,
-        wrong: Rows("a|22 null|11"),
-        right: Rows("a|21 null|12"),
+        wrong: Rows("22"),
+        right: Rows("21"),
     },
     Canary {
         workaround: "stale_unique_keys",
