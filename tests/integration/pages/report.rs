@@ -79,7 +79,7 @@ fn a_run_that_stops_says_why_first() {
         let error = browser.texts(".outcome + :is(.error, #stopped)").concat();
         assert!(error.contains(cause), "{error}");
         assert_eq!(browser.texts(".source .samples tbody tr").len(), if code == 3 { 1 } else { 2 });
-        assert_eq!(browser.texts("h2"), ["Checks", "Sources", "Tasks"], "no table was published");
+        assert_eq!(browser.texts("h2"), ["Checks", "Sources", "Job", "Tasks"], "no table was published");
     }
 }
 

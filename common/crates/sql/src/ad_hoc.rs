@@ -55,7 +55,9 @@ impl<'a> AdHocQuery<'a> {
         let in_text = |error: SqlError| error.in_text(&self.text);
         let tokens = Tokens::new(self.text.text(), self.job.dialect).map_err(in_text)?;
         let plain = Vec::from_iter(inputs.iter().map(|(name, input)| (name.clone(), Input::plain(input.schema()))));
-        let statement = Statement::parse(&tokens, &plain, views, &self.job.params, &self.names).map_err(in_text)?.tree;
+        let statement = Statement::parse(&tokens, &plain, &Query::as_views(views), &self.job.params, &self.names)
+            .map_err(in_text)?
+            .tree;
         let plan = statement.physical_plan(session, inputs, now).await;
         let plan = plan.map_err(|error| in_text(SqlError::planning(&error, &tokens, &self.names)))?;
         Ok(AdHocPlan { columns: statement.columns, plan })

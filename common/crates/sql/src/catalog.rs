@@ -81,7 +81,6 @@ pub fn function_names() -> Vec<String> {
     names.extend(public_names(session.aggregate_functions()));
     names.extend(public_names(session.window_functions()));
     names.extend(public_names(session.higher_order_functions()));
-    names.extend(spark::function_names().map(str::to_owned));
     names
 }
 
@@ -130,7 +129,7 @@ impl ContextProvider for Catalog<'_> {
         let functions = planning_session().scalar_functions();
         match self.sees_native_functions && name.starts_with('_') {
             true => functions.get(&format!("{}{name}", spark::native::PREFIX)).cloned(),
-            false => look_up(functions, name).or_else(|| spark::macros::find(name)),
+            false => look_up(functions, name).or_else(|| super::spark_macros::find(name)),
         }
     }
 

@@ -20,7 +20,7 @@ use super::workarounds::{
     range_frame_offsets, reversed_distinct_aggregates, set_operation_duplicates, subquery_joins, using_columns,
     window_serialization,
 };
-use super::{date_patterns, spark, ties};
+use super::{date_patterns, spark, spark_macros, ties};
 
 /// Builds the logical plan, with its final types, and without the forms that DataFusion gets wrong.
 pub fn analyze(tree: &ast::Query, inputs: &Providers, now: DateTime<Utc>) -> Result<LogicalPlan> {
@@ -48,7 +48,7 @@ pub fn analyze_in(dialect: Dialect, tree: &ast::Query, inputs: &Providers, now: 
     if dialect == Dialect::Spark {
         spark::differences::refuse(&plan)?;
     }
-    let plan = spark::macros::expand(plan)?;
+    let plan = spark_macros::expand(plan)?;
     lag_lead_arguments::check(&plan, |schema| catalog.simplifier(schema))?;
     offset_serialization::check(&plan, |schema| catalog.simplifier(schema))?;
 

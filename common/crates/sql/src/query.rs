@@ -64,7 +64,7 @@ pub struct Query {
     pub only_joins: bool,
     /// What its SQL does that its author may not mean.
     pub warnings: Vec<String>,
-    pub(super) params: BTreeMap<String, Param>,
+    params: BTreeMap<String, Param>,
     /// How many views there are on the longest way to a source or a stored table.
     pub(super) view_depth: usize,
     tree: Arc<ast::Query>,
@@ -130,7 +130,7 @@ impl Query {
         let columns = named.chain(views.iter().map(|view| &view.schema)).flat_map(|schema| schema.fields());
         let spellings = Spellings::of_columns(columns).with_fallback(tokens.quoted_names());
         let mut parsed = tokens.query(&spellings, &job.params).map_err(in_file)?;
-        views::inline(&mut parsed, &views, &table.name);
+        views::inline(&mut parsed, &Self::as_views(&views), &table.name);
         let providers = empty_providers(&inputs);
         let now = Utc::now();
 
@@ -223,8 +223,15 @@ impl Query {
         self.finish(rest.plan(&self.stage(), session, inputs).await?).map_err(|error| plan_error(&self.stage(), &error))
     }
 
-    pub(super) fn tree(&self) -> &ast::Query {
-        &self.tree
+    pub(super) fn as_views<'a>(queries: &[&'a Self]) -> Vec<views::View<'a>> {
+        let view = |&own: &&'a Self| views::View {
+            name: &own.table.name,
+            schema: &own.schema,
+            tree: &own.tree,
+            params: &own.params,
+            volatile: own.volatile,
+        };
+        queries.iter().map(view).collect()
     }
 
     /// What its SQL does that is often a mistake, and may be meant all the same.

@@ -65,7 +65,9 @@ impl SqlError {
 
         let remedy = match classify(error) {
             ErrorKind::UnknownFunction(name) => {
-                let remedy = function_remedy(&name, catalog::function_names().iter().map(String::as_str));
+                let mut known = catalog::function_names();
+                known.extend(super::spark_syntax::function_names().map(str::to_owned));
+                let remedy = function_remedy(&name, known.iter().map(String::as_str));
                 return Self::new(marked.or_else(|| tokens.find(&name)), format!("unknown function `{name}`"), remedy);
             }
             ErrorKind::UnknownField => "correct the name, or declare the field in its column's `columns`",

@@ -17,12 +17,12 @@ use thresher_job::{Dialect, Params};
 use super::catalog::Providers;
 use super::input::{Input, empty_providers};
 use super::prepare::{analyze, analyze_in, optimize, with_start_time};
-use super::query::Query;
 use super::sensitivity::Sensitivity;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::syntax::{Parsed, Tokens};
-use super::{ties, views};
+use super::ties;
+use super::views::{self, View};
 use crate::plan_error;
 
 #[derive(Debug, Clone)]
@@ -38,13 +38,13 @@ impl Statement {
     pub(super) fn parse(
         tokens: &Tokens,
         inputs: &[(String, Input)],
-        views: &[&Query],
+        views: &[View],
         params: &Params,
         others: &[&str],
     ) -> Result<Parsed<Self>, SqlError> {
         let is_named = |name: &str| views.is_empty() || name.split('.').all(|part| tokens.find(part).is_some());
         let named = inputs.iter().filter(|(name, _)| is_named(name));
-        let schemas = named.map(|(_, input)| &input.schema).chain(views.iter().map(|view| &view.schema));
+        let schemas = named.map(|(_, input)| &input.schema).chain(views.iter().map(|view| view.schema));
         let known = schemas.flat_map(|schema| schema.fields());
         let mut parsed = tokens.query(&Spellings::of_columns(known).with_fallback(tokens.quoted_names()), params)?;
         views::inline(&mut parsed, views, "");

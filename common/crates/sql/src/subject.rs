@@ -254,7 +254,7 @@ impl Compiler<'_> {
         let named = names_read(&tokens, &self.job.params, &names)?;
         let (views, reads) = through_views(&named, self.views, &names);
         let inputs: Vec<_> = self.all.iter().filter(|(name, _)| reads.contains(&name.as_str())).cloned().collect();
-        let parsed = Statement::parse(&tokens, &inputs, &views, &self.job.params, &names)?;
+        let parsed = Statement::parse(&tokens, &inputs, &Query::as_views(&views), &self.job.params, &names)?;
         self.check_plan(&parsed.tree, sql).await?;
         let reads = reads.into_iter().map(String::from).collect();
         Ok((identity(sql, &views), parsed.map(|statement| Assertion::NoRows(statement, reads))))

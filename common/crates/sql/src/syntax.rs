@@ -20,7 +20,7 @@ use super::spelling::Spellings;
 use super::sql_error::SqlError;
 use super::supported::{self, UnsupportedError};
 use super::workarounds::{decimals_and_doubles, distinct_from_precedence, from_without_select};
-use super::{fields, json, spark, time_zone};
+use super::{fields, json, spark, spark_syntax, time_zone};
 
 const MAX_NESTING: usize = 50;
 /// The most operators in a row. The parser builds `a + b + c + ...` in a loop, but the code that walks the tree
@@ -190,7 +190,7 @@ impl<'a> Tokens<'a> {
         let unsupported = |UnsupportedError { what, word, remedy }| {
             SqlError::new(self.find(&word), format!("{what} is not supported"), remedy)
         };
-        spark::translate::translate(&mut tree, self.dialect).map_err(unsupported)?;
+        spark_syntax::translate(&mut tree, self.dialect).map_err(unsupported)?;
         let mut binder = Binder { tokens: self, spellings, declared, scope, params: BTreeMap::new(), volatile: false };
         if let ControlFlow::Break(error) = VisitMut::visit(&mut tree, &mut binder) {
             return Err(error);

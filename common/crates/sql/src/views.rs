@@ -1,27 +1,38 @@
 //! Puts the queries of views into the SQL that reads them, as if they stood in its WITH.
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
+use arrow::datatypes::SchemaRef;
 use datafusion::sql::sqlparser::ast::helpers::attached_token::AttachedToken;
 use datafusion::sql::sqlparser::ast::{
     self, Cte, Ident, SetExpr, TableAlias, TableAliasColumnDef, TableFactor, VisitMut, VisitorMut, With,
 };
+use thresher_job::Param;
 
-use super::query::Query;
 use super::syntax::Parsed;
 
+/// What a reader needs of a view.
+pub(super) struct View<'a> {
+    pub name: &'a str,
+    pub schema: &'a SchemaRef,
+    pub tree: &'a ast::Query,
+    pub params: &'a BTreeMap<String, Param>,
+    pub volatile: bool,
+}
+
 /// `reader` makes the names in WITH its own, since an inner query may not declare an outer one's again.
-pub(super) fn inline(parsed: &mut Parsed<ast::Query>, views: &[&Query], reader: &str) {
+pub(super) fn inline(parsed: &mut Parsed<ast::Query>, views: &[View], reader: &str) {
     if views.is_empty() {
         return;
     }
     let _ = parsed.tree.visit(&mut Renamer { views, reader, hidden: Vec::new(), open: Vec::new() });
-    let declare = |view: &&Query| {
+    let declare = |view: &View| {
         let column = |name: &String| TableAliasColumnDef { name: Ident::with_quote('"', name), data_type: None };
         let columns = view.schema.fields().iter().map(|field| column(field.name())).collect();
         // In brackets, a union is not taken for recursive.
         let query = ast::Query {
-            body: Box::new(SetExpr::Query(Box::new(view.tree().clone()))),
+            body: Box::new(SetExpr::Query(Box::new(view.tree.clone()))),
             ..super::syntax::select_from("", Vec::new())
         };
         Cte {
@@ -38,8 +49,8 @@ pub(super) fn inline(parsed: &mut Parsed<ast::Query>, views: &[&Query], reader: 
     parsed.volatile |= views.iter().any(|view| view.volatile);
 }
 
-fn name_in(reader: &str, view: &Query) -> Ident {
-    Ident::with_quote('"', format!("{}, in {reader}", view.table.name))
+fn name_in(reader: &str, view: &View) -> Ident {
+    Ident::with_quote('"', format!("{}, in {reader}", view.name))
 }
 
 fn alias(name: Ident) -> TableAlias {
@@ -47,7 +58,7 @@ fn alias(name: Ident) -> TableAlias {
 }
 
 struct Renamer<'a> {
-    views: &'a [&'a Query],
+    views: &'a [View<'a>],
     reader: &'a str,
     /// The names that a WITH has declared, and that hide views here.
     hidden: Vec<String>,
@@ -82,8 +93,7 @@ impl VisitorMut for Renamer<'_> {
         if let TableFactor::Table { name, alias: own_alias, args: None, .. } = table
             && let [part] = &name.0[..]
             && let Some(written) = part.as_ident().filter(|written| !self.hidden.contains(&written.value))
-            && let Some(view) =
-                self.views.iter().find(|view| view.table.name.to_lowercase() == written.value.to_lowercase())
+            && let Some(view) = self.views.iter().find(|view| view.name.to_lowercase() == written.value.to_lowercase())
         {
             own_alias.get_or_insert(alias(written.clone()));
             *name = vec![name_in(self.reader, view)].into();

@@ -195,12 +195,12 @@ const TEMPLATES: &[(&str, &str, &str)] = &[
     ("json_array_length", "t", "CAST(_json_array_length($1) AS INT)"),
 ];
 
-pub(super) fn names() -> impl Iterator<Item = &'static str> {
+pub fn names() -> impl Iterator<Item = &'static str> {
     let names = TEMPLATES.iter().map(|(names, ..)| *names).chain([generic::NAMES]).flat_map(str::split_whitespace);
     names.filter(|name| name.starts_with(char::is_alphabetic))
 }
 
-pub(super) fn sql_for(name: &str, arguments: &[Argument]) -> Result<String, Refusal> {
+pub fn sql_for(name: &str, arguments: &[Argument]) -> Result<String, Refusal> {
     if let Some(sql) = generic::sql_for(name, arguments)? {
         return Ok(sql);
     }

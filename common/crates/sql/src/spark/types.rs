@@ -11,7 +11,7 @@ pub(super) const MAX_DIGITS: i32 = 38;
 const DOUBLE_DIGITS: i32 = 15;
 
 #[derive(Debug, Clone, PartialEq)]
-pub(super) enum Type {
+pub enum Type {
     Null,
     Boolean,
     /// Of this many bits.
@@ -28,7 +28,7 @@ pub(super) enum Type {
 
 /// A value, as the SQL that gives it.
 #[derive(Debug, Clone)]
-pub(super) struct Argument<'a> {
+pub struct Argument<'a> {
     pub sql: String,
     pub kind: Type,
     pub literal: Option<&'a ScalarValue>,

@@ -77,7 +77,7 @@ pub fn check(function: &Function) -> CheckResult {
     let session = planning_session();
     let is_scalar = session.scalar_functions().contains_key(&call.name)
         || session.higher_order_functions().contains_key(&call.name)
-        || crate::spark::macros::is_macro(&call.name)
+        || crate::spark::is_macro(&call.name)
         || ["unnest", "unnest_outer", "make_map"].contains(&call.name.as_str());
     match over {
         _ if is_scalar => call.check_scalar(over.is_some()),

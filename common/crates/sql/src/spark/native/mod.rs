@@ -157,7 +157,7 @@ fn from_library() -> [Arc<ScalarUDF>; 8] {
     ]
 }
 
-pub(super) fn is_from_library(name: &str) -> bool {
+pub fn is_from_library(name: &str) -> bool {
     from_library()
         .iter()
         .any(|function| function.name() == name || function.aliases().iter().any(|alias| alias == name))

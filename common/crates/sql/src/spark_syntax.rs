@@ -11,15 +11,16 @@ use datafusion::sql::sqlparser::ast::{
 };
 use thresher_job::Dialect;
 
-use super::{aggregates, functions, macros, native};
 use crate::call::call;
 use crate::session::planning_session;
+use crate::spark::{functions, is_macro, native};
 use crate::supported::UnsupportedError;
+use crate::{spark_aggregates as aggregates, spark_macros as macros};
 
 type Checked<T = ()> = Result<T, UnsupportedError>;
 
 /// Functions that DataFusion has, with the same meaning, under the second name.
-pub(super) const RENAMED: &[(&str, &str)] = &[
+const RENAMED: &[(&str, &str)] = &[
     ("now", "now"),
     ("current_timestamp", "now"),
     ("localtimestamp", "now"),
@@ -38,6 +39,11 @@ pub(super) const RENAMED: &[(&str, &str)] = &[
 /// With three arguments, the first of these is a bare word such as DAY.
 const WITH_UNIT: [&str; 7] =
     ["timestampadd", "timestampdiff", "timediff", "dateadd", "date_add", "datediff", "date_diff"];
+
+/// The names of Spark's functions that are translated.
+pub fn function_names() -> impl Iterator<Item = &'static str> {
+    functions::names().chain(aggregates::names()).chain(RENAMED.iter().map(|(name, _)| *name))
+}
 
 pub fn translate(tree: &mut impl VisitMut, dialect: Dialect) -> Checked {
     tree.visit(&mut Translator { is_spark: dialect == Dialect::Spark }).break_value().map_or(Ok(()), Err)
@@ -91,7 +97,7 @@ fn is_free(name: &str) -> bool {
         || session.window_functions().contains_key(name)
         || session.higher_order_functions().contains_key(name);
     // These take a lambda, which only Spark's dialect reads.
-    !is_taken && !["transform", "filter", "exists"].contains(&name) && super::function_names().any(|own| own == name)
+    !is_taken && !["transform", "filter", "exists"].contains(&name) && function_names().any(|own| own == name)
 }
 
 fn count_calls(tree: &impl Visit, is_wanted: impl Fn(&str) -> bool) -> usize {
@@ -183,7 +189,7 @@ impl VisitorMut for Translator {
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<UnsupportedError> {
         let translated = match &mut *expr {
-            Expr::Function(function) if macros::is_macro(&name_of(function)) => Ok(None),
+            Expr::Function(function) if is_macro(&name_of(function)) => Ok(None),
             Expr::Function(function) if self.is_spark || is_free(&name_of(function)) => self.function(function),
             other if self.is_spark => expression(other),
             _ => Ok(None),
@@ -226,7 +232,7 @@ impl Translator {
             return Ok(Some(Expr::Function(with_call(function, own, arguments))));
         }
         if !functions::names().any(|own| own == name) {
-            let remedy = crate::sql_error::function_remedy(name, super::function_names());
+            let remedy = crate::sql_error::function_remedy(name, function_names());
             return unsupported(format!("with dialect = \"spark\", the function `{name}`"), name, &remedy);
         }
         match arguments.as_mut_slice() {
@@ -395,4 +401,14 @@ fn subscripts(root: Expr, chain: &[AccessExpr]) -> Checked<Expr> {
         (before, AccessExpr::Dot(Expr::Identifier(name))) => Ok(apply("[]", [before, text(&name.value)])),
         _ => unsupported("this kind of subscript", "", "write slice(list, start, length)"),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_guide_names_every_function() {
+        let guide = include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/../../../docs/from-spark.md"));
+        let missing = Vec::from_iter(super::function_names().filter(|name| !guide.contains(&format!("`{name}`"))));
+        assert_eq!(missing, [""; 0]);
+    }
 }

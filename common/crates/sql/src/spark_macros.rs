@@ -18,22 +18,17 @@ use datafusion::sql::planner::PlannerContext;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 
-use super::types::Argument;
-use super::{Refusal, functions};
 use crate::catalog::{Catalog, Providers};
 use crate::error::RefusalError;
 use crate::rewrite::rewrite_expressions;
+use crate::spark::types::Argument;
+use crate::spark::{MACRO_PREFIX, Refusal, functions, is_macro};
 
-const PREFIX: &str = "spark:";
 const CACHED_EXPANSIONS: usize = 4096;
 
 /// The name by which the syntax tree calls it.
 pub(super) fn name_of(function: &str) -> String {
-    format!("{PREFIX}{function}")
-}
-
-pub fn is_macro(name: &str) -> bool {
-    name.starts_with(PREFIX)
+    format!("{MACRO_PREFIX}{function}")
 }
 
 pub fn find(name: &str) -> Option<Arc<ScalarUDF>> {
@@ -67,7 +62,7 @@ impl ScalarUDFImpl for Macro {
     }
 
     fn invoke_with_args(&self, _: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let name = &self.name[PREFIX.len()..];
+        let name = &self.name[MACRO_PREFIX.len()..];
         Err(RefusalError::at(name, format!("`{name}` cannot stand in this place"), "write its value"))
     }
 }
@@ -78,7 +73,7 @@ fn expansion(name: &str, types: Vec<DataType>, literals: &[Option<&ScalarValue>]
     thread_local! {
         static PLANNED: RefCell<BySqlAndTypes> = RefCell::default();
     }
-    let name = &name[PREFIX.len()..];
+    let name = &name[MACRO_PREFIX.len()..];
     let argument = |(index, data_type)| Argument::new(format!("\"{index}\""), data_type, literals[index]);
     let sql = functions::sql_for(name, &Vec::from_iter(types.iter().enumerate().map(argument)))
         .map_err(|Refusal { cause, remedy }| RefusalError::at(name.split(' ').next().unwrap_or(name), cause, remedy))?;
@@ -129,7 +124,7 @@ fn expand_in(expr: Expr, schema: &DFSchema) -> Result<Expr> {
     };
     let types = call.args.iter().map(|argument| argument.get_type(schema)).collect::<Result<_>>()?;
     let (template, _) = expansion(call.name(), types, &Vec::from_iter(call.args.iter().map(Expr::as_literal)))?;
-    let name = call.name()[PREFIX.len()..].to_owned();
+    let name = call.name()[MACRO_PREFIX.len()..].to_owned();
     let arguments = call.args.into_iter().map(|argument| expand_in(argument, schema)).collect::<Result<Vec<_>>>()?;
     let mut is_used = vec![false; arguments.len()];
     let filled = template.transform_up(|part| {

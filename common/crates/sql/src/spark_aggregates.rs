@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::ast::{
     OrderByOptions, Value, ValueWithSpan,
 };
 
-use super::translate::{apply, text, unsupported, with_call};
+use crate::spark_syntax::{apply, text, unsupported, with_call};
 use crate::supported::UnsupportedError;
 
 /// Spark's names, DataFusion's function if its name differs, and the macro that converts the arguments, if any.
@@ -106,7 +106,7 @@ pub(super) fn translate(name: &str, function: &Function, arguments: Vec<Expr>) -
         }
         ("approx_count_distinct", _) => {
             let what = format!("with dialect = \"spark\", the estimate of `{name}`");
-            return unsupported(what, name, super::hints::rewrite_of(name).unwrap_or_default());
+            return unsupported(what, name, crate::spark::hints::rewrite_of(name).unwrap_or_default());
         }
         _ => return unsupported(format!("`{name}` with this number of arguments"), name, "correct the call"),
     }))
