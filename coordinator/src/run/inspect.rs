@@ -36,8 +36,7 @@ pub(super) fn with_sources<T>(
     let scratch = ScratchFolder::create(&temporary, SCRATCH_PREFIX)
         .map_err(|error| Error::io("write", temporary.display(), error))?;
     let (mut report, allowed, span) = (Report::new(request.date), Allowed::default(), Span::start("inspect", None));
-    let (cancel, meter) = (&runner.cancel, &runner.meter);
-    let host = Host { runner, cancel, allowed: &allowed, progress: &|_| {}, meter, begun: &|_| {}, leadership: None };
+    let host = Host::local(runner, &allowed);
     let context = Context {
         job,
         program,
@@ -48,7 +47,7 @@ pub(super) fn with_sources<T>(
         now: report.started,
         staged: Location::from_argument(&scratch.path().to_string_lossy())?,
         in_place: Vec::new(),
-        stop: cancel.child_token(),
+        stop: runner.cancel.child_token(),
     };
     let (planning, snapshot) = (context.planning(), output::snapshot(job)?);
     let baseline = planning.baseline(&snapshot.manifest, BTreeSet::new(), &mut report)?;

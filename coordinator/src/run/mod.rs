@@ -83,7 +83,13 @@ pub struct Leadership<'a> {
     pub confirm: &'a (dyn Fn() -> Result<()> + Sync),
 }
 
-impl Host<'_> {
+impl<'a> Host<'a> {
+    /// This process, which reports no progress.
+    fn local(runner: &'a Local, allowed: &'a Allowed) -> Self {
+        let (cancel, meter) = (&runner.cancel, &runner.meter);
+        Self { runner, cancel, allowed, progress: &|_| {}, meter, begun: &|_| {}, leadership: None }
+    }
+
     fn confirm(&self) -> Result<()> {
         self.leadership.as_ref().map_or(Ok(()), |leadership| (leadership.confirm)())
     }
@@ -104,16 +110,13 @@ pub fn run(request: &Request, mut report: Report, host: &Host) -> Report {
 
 /// Runs a job in this process.
 pub fn run_here(request: &Request, report: Report, runner: &Local, progress: &(dyn Fn(&str) + Sync)) -> Report {
-    let (cancel, meter, allowed) = (&runner.cancel, &runner.meter, &Allowed::default());
-    run(request, report, &Host { runner, cancel, allowed, progress, meter, begun: &|_| {}, leadership: None })
+    run(request, report, &Host { progress, ..Host::local(runner, &Allowed::default()) })
 }
 
 /// The same for a job that is made from the request's, and with `now()` at this time.
 pub fn run_derived(job: &Job, request: &Request, now: DateTime<Utc>, runner: &Local) -> Report {
-    let (cancel, meter, allowed) = (&runner.cancel, &runner.meter, &Allowed::default());
-    let host = Host { runner, cancel, allowed, progress: &|_| {}, meter, begun: &|_| {}, leadership: None };
     let mut report = Report { started: now, ..Report::new(request.date) };
-    run_job(job, request, &mut report, &host, &Span::start("test", None));
+    run_job(job, request, &mut report, &Host::local(runner, &Allowed::default()), &Span::start("test", None));
     report
 }
 

@@ -14,7 +14,7 @@ use thresher_job::Dialect;
 use crate::call::call;
 use crate::session::planning_session;
 use crate::spark::{functions, is_macro, native};
-use crate::supported::UnsupportedError;
+use crate::supported::{UnsupportedError, break_on_error};
 use crate::{spark_aggregates as aggregates, spark_macros as macros};
 
 type Checked<T = ()> = Result<T, UnsupportedError>;
@@ -129,10 +129,6 @@ struct Translator {
     is_spark: bool,
 }
 
-fn flow(result: Checked) -> ControlFlow<UnsupportedError> {
-    result.map_or_else(ControlFlow::Break, ControlFlow::Continue)
-}
-
 impl VisitorMut for Translator {
     type Break = UnsupportedError;
 
@@ -181,7 +177,7 @@ impl VisitorMut for Translator {
                 place_nulls_in(&mut window.order_by);
             }
         }
-        flow(match count_calls(&select.projection, |name| name.starts_with("explode")) {
+        break_on_error(match count_calls(&select.projection, |name| name.starts_with("explode")) {
             0 | 1 => Ok(()),
             _ => unsupported("a second `explode` in one SELECT", "explode", "explode the first list in a subquery"),
         })
@@ -194,7 +190,7 @@ impl VisitorMut for Translator {
             other if self.is_spark => expression(other),
             _ => Ok(None),
         };
-        flow(translated.map(|translated| translated.into_iter().for_each(|translated| *expr = translated)))
+        break_on_error(translated.map(|translated| translated.into_iter().for_each(|translated| *expr = translated)))
     }
 }
 

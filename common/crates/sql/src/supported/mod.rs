@@ -49,7 +49,7 @@ pub fn check(tree: &impl Visit) -> CheckResult {
 
 struct Checker;
 
-fn break_on_error(result: CheckResult) -> ControlFlow<UnsupportedError> {
+pub fn break_on_error(result: CheckResult) -> ControlFlow<UnsupportedError> {
     result.map_or_else(ControlFlow::Break, ControlFlow::Continue)
 }
 
