@@ -25,6 +25,15 @@ pub struct Request {
     pub tuning: Tuning,
     /// The span under which the run is traced.
     pub traceparent: Option<String>,
+    pub key: Option<RunKey>,
+}
+
+/// Makes a retry follow the run that its first try has left on a cluster.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RunKey {
+    pub name: String,
+    /// The execution day, if it was given. The default may have changed by the time of the retry.
+    pub date: Option<NaiveDate>,
 }
 
 /// The partitions that a run processes.
@@ -68,6 +77,7 @@ impl Request {
             confirm,
             tuning,
             traceparent,
+            key: None,
         }
     }
 

@@ -6,10 +6,16 @@ from contextlib import redirect_stderr
 from datetime import UTC, datetime
 
 from airflow.providers.standard.operators.python import PythonOperator
-from airflow.sdk import DAG, CronTriggerTimetable, get_current_context
-from airflow.sdk.exceptions import AirflowFailException
+from airflow.sdk import DAG, get_current_context
 
 import thresher
+
+try:
+    from airflow.sdk import CronTriggerTimetable
+    from airflow.sdk.exceptions import AirflowFailException
+except ImportError:  # The first releases of Airflow 3 have these elsewhere.
+    from airflow.exceptions import AirflowFailException
+    from airflow.timetables.trigger import CronTriggerTimetable
 
 FIRST_DAY = os.environ.get("THRESHER_FIRST_DAY")
 
@@ -19,6 +25,7 @@ def submit() -> dict[str, object]:
     if not job:
         raise AirflowFailException("THRESHER_JOB is not set. Set it to the job file's path wherever tasks run.")
     run = get_current_context()["dag_run"]
+    cluster = os.environ.get("THRESHER_CLUSTER") or None
     try:
         # Airflow logs each line of stderr as an error, and these are progress.
         with redirect_stderr(sys.stdout):
@@ -28,7 +35,9 @@ def submit() -> dict[str, object]:
                 date=run.logical_date or run.run_after,
                 input=os.environ.get("THRESHER_INPUT") or None,
                 output=os.environ.get("THRESHER_OUTPUT") or None,
-                cluster=os.environ.get("THRESHER_CLUSTER") or None,
+                cluster=cluster,
+                # If this task is killed, its run goes on, and the next try follows it.
+                run_key=f"{run.dag_id}/{run.run_id}" if cluster else None,
             )
     except (thresher.GateError, thresher.UsageError) as error:
         # The same input and job file would fail again, and raise the job's alert again.

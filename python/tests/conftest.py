@@ -1,8 +1,10 @@
 """The tests use the installed wheel, from folders outside the checkout. `./test --python` builds it and runs them."""
 
 import os
+import re
 import shutil
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -60,6 +62,7 @@ def wheel(request):
 def pytest_addoption(parser):
     parser.addoption("--wheel", required=True, help="the wheel that is installed here")
     parser.addoption("--airflow", required=True, help="a virtual environment with Airflow and that wheel")
+    parser.addoption("--oldest-airflow", required=True, help="a virtual environment with Airflow 3.0")
 
 
 def write(path, text):
@@ -88,3 +91,33 @@ def wait_until(is_so):
     while not is_so():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
+
+
+class Cluster:
+    def __init__(self):
+        self.processes = []
+
+    def start(self, program, *arguments, until):
+        log = Path(f"{program}.log")
+        with log.open("w") as stderr:
+            self.processes.append(subprocess.Popen([Path(sys.executable).parent / program, *arguments], stderr=stderr))
+        wait_until(lambda: re.search(until, log.read_text()) or self.processes[-1].poll() is not None)
+        found = re.search(until, log.read_text())
+        assert found, log.read_text()
+        return found[1]
+
+    def add_worker(self):
+        self.start("worker", "--coordinator", self.url, until="(joined)")
+
+
+@pytest.fixture
+def cluster():
+    """The wheel's coordinator, without a worker."""
+    cluster = Cluster()
+    try:
+        cluster.url = cluster.start("coordinator", "serve", "--listen=127.0.0.1:0", until=r"listening on (\S+)\n")
+        yield cluster
+    finally:
+        for process in cluster.processes:
+            process.kill()
+            process.wait()

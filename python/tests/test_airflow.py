@@ -4,11 +4,13 @@ import contextlib
 import json
 import os
 import shutil
+import signal
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from conftest import REPOSITORY, SHOP, example, orders, run, write
+from conftest import REPOSITORY, SHOP, example, orders, run, wait_until, write
 
 
 class Airflow:
@@ -78,6 +80,40 @@ def test_another_failure_is_retried(airflow, shop):
     shutil.rmtree("data")
     assert airflow.test("2024-03-05", code=1, job=shop.resolve()) == ("failed", 3)
     assert runs("output") == [("2024-03-05", "failed")] * 3
+
+
+def clients_of(cluster):
+    """The ids of the processes that submit to it."""
+    found = set()
+    for path in Path("/proc").glob("[0-9]*/cmdline"):
+        with contextlib.suppress(OSError):
+            if f"--cluster={cluster.url}\0".encode() in path.read_bytes():
+                found.add(int(path.parent.name))
+    return found
+
+
+def test_a_task_that_was_killed_follows_its_run_when_it_is_retried(airflow, shop, cluster):
+    with ThreadPoolExecutor() as threads:
+        task = threads.submit(airflow.test, "2024-03-06", job=shop.resolve(), cluster=cluster.url)
+        wait_until(lambda: " started" in Path("coordinator.log").read_text() or task.done())
+        (first,) = clients_of(cluster)
+        os.kill(first, signal.SIGKILL)
+        wait_until(lambda: "with the same key" in Path("coordinator.log").read_text() or task.done())
+        cluster.add_worker()
+        assert task.result() == ("success", 2)
+    assert runs("output") == [("2024-03-06", "succeeded")]
+
+
+def test_the_dag_imports_on_the_first_airflow_3(request):
+    python = Path(request.config.getoption("--oldest-airflow"), "bin/python")
+    script = "import airflow, runpy, sys; print(airflow.__version__, runpy.run_path(sys.argv[1])['dag'].task_ids)"
+    environment = {
+        "AIRFLOW_HOME": str(Path.cwd()),
+        "PYTHONPATH": str(REPOSITORY / "python"),
+        "PYTHONDONTWRITEBYTECODE": "1",
+    }
+    printed = run(python, "-c", script, REPOSITORY / "deploy/airflow/thresher_daily.py", env=environment)
+    assert printed.stdout.splitlines()[-1] == "3.0.0 ['submit']"
 
 
 NEXT_RUNS = """

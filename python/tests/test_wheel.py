@@ -2,13 +2,11 @@
 
 import json
 import re
-import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
-import pytest
-from conftest import REPOSITORY, example, run, wait_until, write
+from conftest import REPOSITORY, example, run, write
 
 import thresher
 
@@ -57,31 +55,9 @@ def test_a_type_checker_sees_its_types():
     assert "Found 1 error" in found
 
 
-@pytest.fixture
-def cluster():
-    started = []
-
-    def start(program, *arguments, until):
-        log = Path(f"{program}.log")
-        with log.open("w") as stderr:
-            started.append(subprocess.Popen([PROGRAMS / program, *arguments], stderr=stderr))
-        wait_until(lambda: re.search(until, log.read_text()) or started[-1].poll() is not None)
-        found = re.search(until, log.read_text())
-        assert found, log.read_text()
-        return found[1]
-
-    try:
-        url = start("coordinator", "serve", "--listen=127.0.0.1:0", until=r"listening on (\S+)\n")
-        start("worker", "--coordinator", url, until="(joined)")
-        yield url
-    finally:
-        for process in started:
-            process.kill()
-            process.wait()
-
-
 def test_its_two_programs_make_a_cluster(shop, cluster):
-    report = thresher.submit(shop, cluster=[cluster])
+    cluster.add_worker()
+    report = thresher.submit(shop, cluster=[cluster.url])
     assert report.tables["sales"].rows == 3
     assert {task["worker"] for task in report.json["tasks"]} - {"local"}
     assert report.run in report.html()

@@ -36,6 +36,7 @@ def submit(
     select: str | Iterable[str] | None = None,
     dry_run: bool = False,
     forget: bool = False,
+    run_key: str | None = None,
 ) -> Report:
     """Runs a job to its end and returns its report. An interrupt cancels the run.
 
@@ -57,6 +58,7 @@ def submit(
         select: The only tables to bring up to date, with what they need. `"T+"` adds those that depend on T.
         dry_run: Commit nothing, and give each table in the report its `diff`.
         forget: Also remove the earlier commits and reports.
+        run_key: With `cluster`, follow the unfinished run that the same call with this key has started, if any.
 
     Raises:
         UsageError: The call or the job file is wrong.
@@ -69,6 +71,7 @@ def submit(
         ignore_gates=bool(ignore_gates),
         dry_run=bool(dry_run),
         forget=bool(forget),
+        run_key=run_key,
         threads=threads,
         memory=memory,
     )

@@ -14,7 +14,7 @@ scenarios! {
         folders_are_named_as_spark_names_them,
         a_later_table_sees_partition_values_unchanged,
         an_empty_table_keeps_its_columns;
-    [local, cluster; extended: s3, s3_cluster] because "a single file is staged and published in its own way":
+    [local, cluster; extended: s3, s3_cluster, minio, azurite] because "a single file is staged and published in its own way":
         a_table_may_be_one_file;
     [extended: local, cluster] because "it is slow, and each process has its own limit on open files":
         a_table_may_have_many_partitions;

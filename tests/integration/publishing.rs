@@ -11,7 +11,7 @@ scenarios! {
         a_partition_that_loses_its_rows_goes,
         an_output_refuses_another_job,
         files_of_others_stay;
-    [local, cluster; extended: s3, s3_cluster] because "the files that workers staged are published or discarded":
+    [local, cluster; extended: s3, s3_cluster, minio, azurite] because "the files that workers staged are published or discarded":
         a_run_that_does_not_succeed_changes_nothing,
         a_second_run_replaces;
 }

@@ -15,7 +15,7 @@ scenarios! {
         the_output_is_never_input;
     [local, cluster; extended: s3] because "a read error names its file, from a worker and from a store":
         a_file_that_cannot_be_read_fails_the_run;
-    [local, cluster; extended: s3, s3_cluster] because "each format has its own splits and its own reads":
+    [local, cluster; extended: s3, s3_cluster, minio, azurite] because "each format has its own splits and its own reads":
         one_source_mixes_formats;
 }
 

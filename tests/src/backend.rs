@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::s3::S3;
+use crate::stores::Store;
 use crate::{Cluster, Faults};
 
 /// A way to run jobs.
@@ -24,6 +25,11 @@ impl Backend {
             Self::Cluster(Box::new(Cluster::start_with(workers, s3.variables())))
         };
         Self::S3(Box::new(runner), s3)
+    }
+
+    /// Local runs on another store than the usual one, with the same faults.
+    pub fn in_store(store: Store) -> Self {
+        Self::S3(Box::new(Self::Local), S3::in_store(store, Faults::Transient))
     }
 
     /// The seeds of a random scenario. S3 is slower, so `s3` gets the first eighth and `s3_cluster` the last.

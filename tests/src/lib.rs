@@ -19,6 +19,7 @@ mod project;
 mod proxy;
 mod rows;
 pub mod s3;
+pub mod stores;
 mod tier;
 
 pub use backend::Backend;

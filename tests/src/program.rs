@@ -28,7 +28,9 @@ pub fn thresher(name: &str) -> Command {
     assert!(path.is_file(), "{} is missing. Run `cargo build --workspace` first, or use ./test.", path.display());
     let mut command = Command::new(path);
     for (variable, _) in env::vars_os().filter(|(variable, _)| {
-        ["THRESHER_", "AWS_", "OTEL_", "TRACEPARENT"].iter().any(|start| variable.to_string_lossy().starts_with(start))
+        ["THRESHER_", "AWS_", "AZURE_", "GOOGLE_", "OTEL_", "TRACEPARENT"]
+            .iter()
+            .any(|start| variable.to_string_lossy().starts_with(start))
     }) {
         command.env_remove(variable);
     }

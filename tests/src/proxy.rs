@@ -42,7 +42,15 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn start(server: u16, faults: Faults) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::listen(TcpListener::bind("127.0.0.1:0").unwrap(), server, faults)
+    }
+
+    /// A proxy in front of this one.
+    pub fn another_on(&self, listener: TcpListener) -> Self {
+        Self::listen(listener, self.port, Faults::None)
+    }
+
+    fn listen(listener: TcpListener, server: u16, faults: Faults) -> Self {
         let (heads, forbidden, written) = Default::default();
         let state = State { faults, random: StdRng::seed_from_u64(1), heads, forbidden, written, stopped: false };
         let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::new(Mutex::new(state)) };

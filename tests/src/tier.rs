@@ -26,8 +26,8 @@ pub(crate) fn require_extended(service: &str) {
 /// }
 /// ```
 ///
-/// The back ends are `local`, `cluster`, `s3` and `s3_cluster`, and the last two must be extended. Anything but
-/// `[local]` needs a reason. The tests are named like `a_setting::cluster` and `a_listing::extended::s3`.
+/// The back ends are `local`, `cluster`, `s3`, `s3_cluster`, `minio` and `azurite`, of which the last four must be
+/// extended. Anything but `[local]` needs a reason. The tests are named like `a_setting::cluster` and `a_listing::extended::s3`.
 /// A scenario that is not listed is dead code, which Clippy refuses.
 #[macro_export]
 macro_rules! scenarios {
@@ -66,11 +66,13 @@ macro_rules! scenarios {
 
     (@extended s3) => { $crate::Backend::s3(0) };
     (@extended s3_cluster) => { $crate::Backend::s3(2) };
+    (@extended minio) => { $crate::Backend::in_store($crate::stores::Store::MinIo) };
+    (@extended azurite) => { $crate::Backend::in_store($crate::stores::Store::Azurite) };
     (@extended $other:ident) => { $crate::scenarios!(@quick $other) };
     (@quick local) => { $crate::Backend::Local };
     (@quick cluster) => { $crate::Backend::Cluster(Box::new($crate::Cluster::start(2))) };
     (@quick $other:ident) => {
-        compile_error!("the back ends are `local` and `cluster`, and after `extended:` also `s3` and `s3_cluster`")
+        compile_error!("the back ends are `local` and `cluster`, and after `extended:` also `s3`, `s3_cluster`, `minio` and `azurite`")
     };
 }
 

@@ -22,7 +22,7 @@ use thresher_base::{Error, Result};
 use thresher_common::resources;
 use thresher_common::scan::ColumnCache;
 use thresher_node::cluster::etcd::EtcdArgs;
-use thresher_node::cluster::{FlightClients, Listener, SecurityArgs};
+use thresher_node::cluster::{FlightArgs, FlightClients, Listener, SecurityArgs};
 use thresher_node::process::{configure_allocator, on_interrupt};
 use thresher_node::telemetry;
 use thresher_node::telemetry::http::HttpArgs;
@@ -69,6 +69,9 @@ struct Args {
 
     #[command(flatten)]
     security: SecurityArgs,
+
+    #[command(flatten)]
+    flight: FlightArgs,
 
     #[command(flatten)]
     etcd: EtcdArgs,
@@ -127,7 +130,7 @@ fn run(args: Args) -> Result<()> {
 
         let host = args.advertise.or_else(|| (!address.ip().is_unspecified()).then(|| address.ip().to_string()));
         let hello = Hello { version: VERSION.into(), host, port: address.port().into(), slots: slots as u32, memory };
-        let clients = Arc::new(FlightClients::new(security.clone()));
+        let clients = Arc::new(FlightClients::new(security.clone(), &args.flight));
         thresher_storage::objects::enable_cache(memory);
         let cache = Arc::new(ColumnCache::new(memory));
         let runtime_env = resources::runtime_env(memory, cache.clone())?;

@@ -12,6 +12,7 @@ use ballista_core::serde::protobuf::TaskDefinition;
 use prost::Message as _;
 use thresher_base::{Error, Result};
 use thresher_node::cluster::{HEARTBEAT_INTERVAL, Security, root_cause};
+use thresher_node::telemetry::FaultLog;
 use thresher_node::workarounds::LiveTasks;
 use thresher_proto::membership_client::MembershipClient;
 use thresher_proto::{
@@ -70,7 +71,7 @@ impl Member<'_> {
     /// Returns when the worker has drained, or is refused permanently.
     pub async fn serve(&self, discovery: &Discovery) -> Result<()> {
         let mut backoff = MIN_BACKOFF;
-        let mut logged_errors = Vec::new();
+        let mut faults = FaultLog::default();
         for attempt in 0.. {
             let joining = async {
                 let coordinator = discovery.find(attempt).await?;
@@ -93,14 +94,10 @@ impl Member<'_> {
                         tracing::warn!("no longer a member: {}", root_cause(&status));
                     }
                     backoff = MIN_BACKOFF;
-                    logged_errors.clear();
+                    faults.clear();
                 }
                 Err(error @ Error::Usage { .. }) => return Err(error),
-                Err(error) if logged_errors.contains(&error) => {}
-                Err(error) => {
-                    tracing::warn!("{}; trying again", error.one_line());
-                    logged_errors.push(error);
-                }
+                Err(error) => faults.record(&error, "trying again"),
             }
             self.drain.run_until_cancelled(tokio::time::sleep(backoff)).await;
             if self.drain.is_cancelled() {

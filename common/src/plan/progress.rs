@@ -1,6 +1,7 @@
 //! How much of the current stage's input has been read, for a progress bar.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
@@ -8,7 +9,11 @@ use crate::step::ReadProgress;
 
 /// A session extension to which the steps that read files add their progress.
 #[derive(Debug, Default)]
-pub struct ProgressMeter(Mutex<Progress>);
+pub struct ProgressMeter {
+    stage: Mutex<Progress>,
+    /// The bytes that later stages are known to read.
+    later_bytes: AtomicU64,
+}
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Progress {
@@ -22,30 +27,47 @@ pub struct Progress {
 
 impl ProgressMeter {
     pub fn begin(&self, stage: &str, total: u64) {
-        *self.0.lock() = Progress { stage: stage.to_owned(), total, ..Progress::default() };
+        *self.stage.lock() = Progress { stage: stage.to_owned(), total, ..Progress::default() };
     }
 
     pub fn rename(&self, stage: &str) {
-        stage.clone_into(&mut self.0.lock().stage);
+        stage.clone_into(&mut self.stage.lock().stage);
     }
 
     /// Adds to the total, when the stage turns out to read more.
     pub fn expect(&self, bytes: u64) {
-        self.0.lock().total += bytes;
+        self.stage.lock().total += bytes;
     }
 
     pub fn add(&self, rows: u64, bytes: u64) {
-        let mut progress = self.0.lock();
+        let mut progress = self.stage.lock();
         progress.rows += rows;
         progress.bytes += bytes;
     }
 
+    /// Takes back work that must be done again.
+    pub fn subtract(&self, rows: u64, bytes: u64) {
+        let mut progress = self.stage.lock();
+        progress.rows = progress.rows.saturating_sub(rows);
+        progress.bytes = progress.bytes.saturating_sub(bytes);
+    }
+
+    pub fn expect_later(&self, bytes: u64) {
+        self.later_bytes.store(bytes, Ordering::Relaxed);
+    }
+
+    /// What this stage and the later ones are known to have left to read.
+    pub fn remaining_bytes(&self) -> u64 {
+        let progress = self.stage.lock();
+        progress.total.saturating_sub(progress.bytes) + self.later_bytes.load(Ordering::Relaxed)
+    }
+
     pub fn read(&self) -> Progress {
-        self.0.lock().clone()
+        self.stage.lock().clone()
     }
 
     pub fn set(&self, progress: Progress) {
-        *self.0.lock() = progress;
+        *self.stage.lock() = progress;
     }
 }
 

@@ -94,6 +94,8 @@ fn warn(warnings: &[String], rest_are: &str) {
     }
 }
 
+/// Under `--log-format json` it is one line, since a container's log has stdout and stderr together.
 fn json(value: &impl serde::Serialize) -> String {
-    serde_json::to_string_pretty(value).expect("results have only string keys") + "\n"
+    let text = if terminal::is_json() { serde_json::to_string(value) } else { serde_json::to_string_pretty(value) };
+    text.expect("results have only string keys") + "\n"
 }

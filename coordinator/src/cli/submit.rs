@@ -1,8 +1,8 @@
 //! `coordinator submit` and `rollback`, and how any command runs a request.
 
 use chrono::{NaiveDate, Utc};
-use thresher_base::Result;
 use thresher_base::panic::catch_panics;
+use thresher_base::{Error, Result};
 use thresher_common::plan::ProgressMeter;
 use thresher_node::process::on_interrupt;
 use tokio_util::sync::CancellationToken;
@@ -11,12 +11,13 @@ use super::args::{Rollback, RunArgs, Submit};
 use super::terminal::{self, log_error, log_progress, log_warning};
 use super::{print, remote, summary, warn};
 use crate::report::Report;
-use crate::request::{Request, Scope};
+use crate::request::{Request, RunKey, Scope};
 use crate::run;
 
 pub fn submit(args: &Submit) -> u8 {
     let (select, dry_run, forget) = (args.select.clone(), args.dry_run, args.forget.forget);
-    let request = args.scope.request(&args.job).map(|request| Request { select, dry_run, forget, ..request });
+    let key = args.run_key.clone().map(|name| RunKey { name, date: args.scope.date });
+    let request = args.scope.request(&args.job).map(|request| Request { select, dry_run, forget, key, ..request });
     let date = request.as_ref().map_or(args.scope.day(), |request| request.date);
     run_and_print(request, date, &args.run)
 }
@@ -32,12 +33,25 @@ pub fn run_and_print(request: Result<Request>, date: NaiveDate, args: &RunArgs) 
         report.end(Some(&error));
         report
     });
-    // With --detach, the run has not ended.
-    if report.exit_code.is_none() && !args.json {
-        print(&format!("{}\n", report.run));
+    if report.exit_code.is_some() {
+        return print_report(&report, args.json);
+    }
+    match args.json {
+        true => drop(print_report(&report, true)),
+        false => print(&format!("{}\n", report.run)),
+    }
+    if args.detach {
         return 0;
     }
-    print_report(&report, args.json)
+    let left = Error::cluster(
+        format!("run {} goes on without this process, which got SIGTERM", report.run),
+        format!(
+            "submit again with the same --run-key to follow it, or stop it with `coordinator cancel {}`",
+            report.run
+        ),
+    );
+    log_error(&left);
+    left.exit_code()
 }
 
 /// On a terminal, a run that would drop rows which exist nowhere else stops first, and starts again if the user agrees.
@@ -85,7 +99,7 @@ fn run_once(request: &Request, args: &RunArgs, interrupted: &CancellationToken) 
 pub fn print_report(report: &Report, json: bool) -> u8 {
     let _log = thresher_node::telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
     if json {
-        print(&report.json());
+        print(&super::json(report));
     } else if !terminal::is_quiet() {
         print(&summary::render(report));
     }

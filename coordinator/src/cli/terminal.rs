@@ -40,7 +40,7 @@ pub fn is_quiet() -> bool {
     LOG_SETTINGS.get().is_some_and(|settings| settings.quiet)
 }
 
-fn is_json() -> bool {
+pub fn is_json() -> bool {
     LOG_SETTINGS.get().is_some_and(|settings| settings.format == LogFormat::Json)
 }
 

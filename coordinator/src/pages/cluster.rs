@@ -10,7 +10,7 @@ use thresher_proto::Worker;
 
 use super::colour::Colour;
 use super::frame::Heading::{Number, Text};
-use super::site::{LiveRun, Overview};
+use super::site::{LiveRun, LostWorker, Overview};
 use super::text::{format_duration, format_percent, format_time, name, percentage, sanitize};
 use super::{charts, frame, run};
 use crate::report::{Report, Status};
@@ -22,7 +22,7 @@ pub fn back_link() -> Markup {
     html! { a href="../" { "← All runs" } }
 }
 
-/// A page that reloads itself. A reload resets the keyboard focus, so the first link pauses reloading.
+/// A page that updates itself, until its first link pauses it.
 fn live_page(title: &str, is_paused: bool, links: Markup, content: Markup) -> Markup {
     let links = html! {
         @if is_paused { a.paused href="?" { "Paused · resume" } } @else { a.live href="?paused" { "Live · pause" } }
@@ -53,7 +53,7 @@ pub fn follower(leader: Option<&str>, is_paused: bool) -> Markup {
 }
 
 pub fn overview(overview: &Overview, is_paused: bool) -> Markup {
-    let Overview { runs, workers, pending_tasks } = overview;
+    let Overview { runs, workers, lost_workers, has_had_workers, pending_tasks } = overview;
     let with_status = |status| runs.iter().filter(|run| run.report.status == status).collect::<Vec<_>>();
     let (running, queued) = (with_status(Status::Running), with_status(Status::Queued));
     let mut ended: Vec<&Report> = runs.iter().map(|run| &*run.report).filter(|run| run.exit_code.is_some()).collect();
@@ -68,7 +68,8 @@ pub fn overview(overview: &Overview, is_paused: bool) -> Markup {
         (Colour::Accepted, "Workers", workers.len(), format!("with {}", counted(slots, "slot"))),
         (Colour::Plain, "Ended", ended.len(), format!("{} did not succeed", count(unsuccessful))),
     ];
-    let no_workers = "No worker has joined. Start one with worker --coordinator URL.";
+    let no_workers = if *has_had_workers { "No worker is left." } else { "No worker has joined." };
+    let no_workers = format!("{no_workers} Start one with worker --coordinator URL.");
     let content = html! {
         header.outcome { h1 { "Cluster" } p.note { "As of " (format_time(Utc::now())) } }
         dl.tiles {
@@ -76,7 +77,8 @@ pub fn overview(overview: &Overview, is_paused: bool) -> Markup {
         }
         (section("running", "Running", "No run is in progress.", unfinished_table(&running)))
         (section("queue", "Queue", "No run is waiting.", unfinished_table(&queued)))
-        (section("workers", "Workers", no_workers, workers_table(workers)))
+        (section("workers", "Workers", &no_workers, workers_table(workers)))
+        @if !lost_workers.is_empty() { (section("lost", "Lost workers", "", Some(lost_table(lost_workers)))) }
         (section("ended", "Ended", "No run has ended yet.", ended_table(&ended)))
     };
     live_page("Cluster", is_paused, html! {}, content)
@@ -121,10 +123,13 @@ fn unfinished_table(runs: &[&LiveRun]) -> Option<Markup> {
         html! {
             (frame::table_header(&[Text("Run"), Text("Status"), Number("Elapsed"), Text("Step"), Text("Progress")]))
             tbody { @for run in runs {
-                tr {
+                tr id=(run.report.run) {
                     (run_and_status_cells(&run.report))
                     td.number { (age(&run.report)) }
-                    td.prose { (sanitize(run.steps.last().map_or("starting", String::as_str), 200)) }
+                    td.prose {
+                        (sanitize(&run.step, 200))
+                        @if !run.losses.is_empty() { span.tag.warned { (counted(run.losses.len(), "worker")) " lost" } }
+                    }
                     td.gauge { (progress_bar(&run.progress)) }
                 }
             } }
@@ -162,6 +167,20 @@ fn workers_table(workers: &[Worker]) -> Option<Markup> {
     })
 }
 
+fn lost_table(workers: &[LostWorker]) -> Markup {
+    html! {
+        (frame::table_header(&[Text("Worker"), Text("Lost"), Text("Address"), Text("Cause")]))
+        tbody { @for worker in workers {
+            tr {
+                th scope="row" { (name(&worker.id)) }
+                td { (format_time(worker.time)) }
+                td.file { (name(&worker.address)) }
+                td.prose { (sanitize(&worker.cause, 160)) }
+            }
+        } }
+    }
+}
+
 fn ended_table(reports: &[&Report]) -> Option<Markup> {
     (!reports.is_empty()).then(|| {
         html! {
@@ -175,7 +194,7 @@ fn ended_table(reports: &[&Report]) -> Option<Markup> {
             ]))
             tbody { @for report in reports {
                 @let counts = Counts::sum(report.sources.values().map(|source| &source.counts));
-                tr {
+                tr id=(report.run) {
                     (run_and_status_cells(report))
                     td.number { (format_duration(report.millis)) }
                     td.number { (grouped(counts.read)) }
@@ -200,12 +219,13 @@ fn error_summary(error: &str, status: Status) -> &str {
 }
 
 pub fn unfinished_run(live_run: &LiveRun, is_paused: bool) -> Markup {
-    let LiveRun { report, steps, progress } = live_run;
+    let LiveRun { report, steps, step, losses, progress } = live_run;
     let skipped = steps.len().saturating_sub(MAX_STEPS);
     let sentence = format!("The run was submitted {} ago. Its report will be here when it ends.", age(report));
     let content = html! {
         (run::outcome(report, &sentence))
-        (progress_bar(progress))
+        div id="now" { p.caption { (sanitize(step, 200)) } (progress_bar(progress)) }
+        @if !losses.is_empty() { div.warnings id="losses" { @for loss in losses { p { (sanitize(loss, 300)) } } } }
         section id="steps" {
             h2 { "Steps" }
             @if steps.is_empty() { p.empty { "No step has started." } } @else {

@@ -11,6 +11,7 @@ use axum::http::uri::Authority;
 use axum::middleware::{Next, from_fn};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
+use chrono::{DateTime, Utc};
 use maud::Markup;
 use thresher_common::plan::Progress;
 use thresher_proto::Worker;
@@ -33,13 +34,27 @@ pub trait ClusterView: Send + Sync + 'static {
 pub struct Overview {
     pub runs: Vec<LiveRun>,
     pub workers: Vec<Worker>,
+    pub lost_workers: Vec<LostWorker>,
+    pub has_had_workers: bool,
     pub pending_tasks: usize,
+}
+
+#[derive(Clone)]
+pub struct LostWorker {
+    pub id: String,
+    pub address: String,
+    pub time: DateTime<Utc>,
+    pub cause: String,
 }
 
 pub struct LiveRun {
     pub report: Arc<Report>,
     /// The steps that the run has started so far.
     pub steps: Vec<String>,
+    /// What it does or waits for now.
+    pub step: String,
+    /// A sentence for each worker that it has lost.
+    pub losses: Vec<String>,
     pub progress: Progress,
 }
 
@@ -76,8 +91,10 @@ fn html_response(status: StatusCode, page: String, extra_policy: &str) -> Respon
     (status, headers, Html(page)).into_response()
 }
 
-fn ok_response(page: Markup) -> Response {
-    html_response(StatusCode::OK, page.into_string(), "")
+/// The header tells `live.js` that this is no stored page, and so may be shown in place of the one that is open.
+fn live_response(page: Markup) -> Response {
+    let policy = frame::script_policy("'unsafe-inline'");
+    ([("thresher-live", "1")], html_response(StatusCode::OK, page.into_string(), &policy)).into_response()
 }
 
 fn is_paused(RawQuery(query): &RawQuery) -> bool {
@@ -85,7 +102,7 @@ fn is_paused(RawQuery(query): &RawQuery) -> bool {
 }
 
 async fn overview(State(coordinator): State<Arc<dyn ClusterView>>, query: RawQuery) -> Response {
-    ok_response(match coordinator.overview().await {
+    live_response(match coordinator.overview().await {
         Ok(overview) => cluster::overview(&overview, is_paused(&query)),
         Err(leader) => cluster::follower(leader.as_deref(), is_paused(&query)),
     })
@@ -97,7 +114,7 @@ async fn run(State(coordinator): State<Arc<dyn ClusterView>>, Path(name): Path<S
         return html_response(StatusCode::NOT_FOUND, cluster::notice("No such run", text).into_string(), "");
     };
     if run.report.exit_code.is_none() {
-        return ok_response(cluster::unfinished_run(&run, is_paused(&query)));
+        return live_response(cluster::unfinished_run(&run, is_paused(&query)));
     }
     let page = tokio::task::spawn_blocking(move || {
         coordinator.stored_page(&run.report).or_else(|| super::render_run(&run.report, &Details::default()).ok())

@@ -134,6 +134,10 @@ impl<'a> Verdicts<'a> {
     /// Judges the partitions that this run processes, and reports on them.
     pub fn judge_processed(&mut self, report: &mut Report) -> Result<()> {
         for (index, plan) in self.plans.iter().enumerate() {
+            let later =
+                self.plans[index + 1..].iter().flat_map(|plan| plan.processed().map(|key| &plan.partitions[key]));
+            let files = later.filter(|partition| !partition.reads_stored).flat_map(|partition| &partition.files);
+            self.context.host.meter.expect_later(files.map(|file| file.file.size).sum());
             self.judge(index, plan.processed())?;
 
             let entry = report.sources.entry(plan.source.name.clone()).or_default();

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use thresher_base::{Error, Result};
 use thresher_node::cluster::etcd::{Etcd, LEASE_TTL, Leader, POLL_INTERVAL};
+use thresher_node::telemetry::FaultLog;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -34,7 +35,7 @@ impl Election {
     /// Returns after `stop`, and leaves the runs to the next leader. Fails only if etcd refuses this process from the
     /// start.
     pub async fn run(mut self, stop: &CancellationToken) -> Result<()> {
-        let mut last_error = None;
+        let mut faults = FaultLog::default();
         let mut has_reached_etcd = false;
         while !stop.is_cancelled() {
             let term = self.leading.as_ref().map(|(term, _)| term.clone());
@@ -47,20 +48,18 @@ impl Election {
                 }
                 result = self.poll_etcd() => result,
             };
+            let has_failed = result.is_err();
             match result {
                 Ok(()) => {
-                    last_error = None;
+                    if faults.clear() {
+                        tracing::info!("etcd answers again");
+                    }
                     has_reached_etcd = true;
                 }
                 Err(error @ Error::Usage { .. }) if !has_reached_etcd => return Err(error),
-                Err(error) => {
-                    if last_error.as_ref() != Some(&error) {
-                        tracing::warn!("{}; trying again", error.one_line());
-                    }
-                    last_error = Some(error);
-                }
+                Err(error) => faults.record(&error, "trying again"),
             }
-            if last_error.is_some() && self.leading.is_none() {
+            if has_failed && self.leading.is_none() {
                 self.service.role.send_if_modified(|role| role.follow(None));
             }
             let _ = timeout(POLL_INTERVAL, wait_for_end(term.as_deref())).await;

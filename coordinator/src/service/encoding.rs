@@ -1,16 +1,30 @@
 //! Requests, reports and errors as they cross gRPC.
 
+use prost::Message;
 use thresher_base::{Error, Location, Result};
 use thresher_job::{AttachedFile, Attachments, JobFile, Overrides};
 use thresher_proto::{HistoryRequest, Pair, Run, SubmitRequest};
 use thresher_storage::unique_name;
 use tonic::{Code, Status};
+use xxhash_rust::xxh3::xxh3_128;
 
 use super::error::CallError;
 use crate::report::Report;
-use crate::request::{Request, Scope, Tuning};
+use crate::request::{Request, RunKey, Scope, Tuning};
 
 pub fn encode_request(request: &Request) -> SubmitRequest {
+    let key = request.key.as_ref().map(|key| digest_with_key(request, key));
+    SubmitRequest { token: Some(unique_name()), key, ..encode_content(request) }
+}
+
+/// It covers all that was asked, so that another job or other flags under the same name never get this run's outcome.
+fn digest_with_key(request: &Request, key: &RunKey) -> String {
+    let asked = Request { date: key.date.unwrap_or_default(), traceparent: None, confirm: false, ..request.clone() };
+    let named = SubmitRequest { key: Some(key.name.clone()), ..encode_content(&asked) };
+    format!("{:032x}", xxh3_128(&named.encode_to_vec()))
+}
+
+fn encode_content(request: &Request) -> SubmitRequest {
     let pairs = |pairs: &[(String, String)]| pairs.iter().cloned().map(|(name, value)| Pair { name, value }).collect();
     let mut encoded = SubmitRequest {
         job_name: request.file.name().to_owned(),
@@ -25,7 +39,6 @@ pub fn encode_request(request: &Request) -> SubmitRequest {
         split_size: request.tuning.split_size,
         broadcast_keys: request.tuning.broadcast_keys,
         traceparent: request.traceparent.clone(),
-        token: Some(unique_name()),
         confirm: request.confirm,
         ..SubmitRequest::default()
     };
@@ -109,6 +122,7 @@ pub fn decode_request(request: SubmitRequest) -> Result<Request> {
         forget: history.forget,
         confirm: request.confirm,
         traceparent: request.traceparent,
+        key: None,
         tuning: Tuning {
             split_size: request.split_size.map(|bytes| bytes.max(1)),
             broadcast_keys: request.broadcast_keys,

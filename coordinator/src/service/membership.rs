@@ -120,7 +120,8 @@ impl WorkerSession {
     async fn serve(mut self, incoming: Streaming<FromWorker>) {
         let ended = self.dispatch(incoming).await;
         let id = &self.worker.id;
-        self.scheduler.remove_worker(id);
+        let cause = ended.as_ref().err().filter(|_| !self.term_ended.is_cancelled()).map(|status| root_cause(status));
+        self.scheduler.remove_worker(&self.worker, cause.as_deref());
         match ended {
             Ok(()) => {
                 tracing::info!("{id} has drained");

@@ -13,6 +13,7 @@ use thresher_common::plan::TaskRecord;
 use thresher_node::cluster::WorkerState;
 use thresher_node::telemetry::http::{Monitored, register_gauge};
 
+use super::runner::remaining_tasks;
 use super::{Role, Service};
 use crate::check_result::{CheckResult, CheckStatus, most_severe};
 use crate::report::{Report, Status};
@@ -260,6 +261,8 @@ impl Monitored for Service {
             WorkerState::ALL.map(in_state).into_iter(),
         );
         let all = runs.as_ref().map(|runs| runs.all()).unwrap_or_default();
+        let remaining = all.iter().filter(|run| !run.has_ended()).map(|run| remaining_tasks(&self.scheduler, run));
+        register_gauge(registry, "remaining_tasks", "Tasks that runs are known to have left", remaining.sum::<u64>());
         let count_runs = |(name, status)| (name, all.iter().filter(|run| run.report().status == status).count() as f64);
         let unfinished = [("queued", Status::Queued), ("running", Status::Running)].map(count_runs);
         register_gauges(registry, "active_runs", "Runs that have not ended", "status", unfinished.into_iter());

@@ -32,7 +32,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use thresher_base::{Error, Result};
 use thresher_node::cluster::etcd::{Etcd, EtcdArgs, POLL_INTERVAL};
-use thresher_node::cluster::{Listener, Security, SecurityArgs};
+use thresher_node::cluster::{FlightArgs, FlightClients, Listener, Security, SecurityArgs};
 use thresher_node::process::on_interrupt;
 use thresher_node::telemetry::http::HttpArgs;
 use thresher_proto::MAX_MESSAGE_BYTES;
@@ -69,6 +69,9 @@ pub struct Serve {
 
     #[command(flatten)]
     security: SecurityArgs,
+
+    #[command(flatten)]
+    flight: FlightArgs,
 
     #[command(flatten)]
     etcd: EtcdArgs,
@@ -171,7 +174,8 @@ async fn serve_until(args: Serve, stop: &CancellationToken) -> Result<()> {
     let url = args.advertise.unwrap_or_else(|| format!("{}://{address}", security.scheme()));
 
     let metrics = Arc::new(Metrics::new());
-    let scheduler = Scheduler::new(security.clone(), metrics.clone(), Duration::from_secs(args.network_timeout));
+    let flight = FlightClients::new(security.clone(), &args.flight);
+    let scheduler = Scheduler::new(flight, metrics.clone(), Duration::from_secs(args.network_timeout));
     let (role, coordinators) = (watch::Sender::new(Role::Following(None)), Mutex::default());
     let etcd = etcd.map(Arc::new);
     let service = Arc::new(Service { scheduler, allowed, security, metrics, role, etcd: etcd.clone(), coordinators });

@@ -5,13 +5,15 @@ use thresher_base::Location;
 use super::run_handle::RunHandle;
 use super::{Role, Service};
 use crate::pages::site::{ClusterView, LiveRun, Overview};
-use crate::report::Report;
+use crate::report::{Report, Status};
 use crate::store::history;
 
 fn live_run(run: &RunHandle) -> LiveRun {
     let state = run.state.borrow();
     let steps = if state.has_ended() { Vec::new() } else { state.progress.clone() };
-    LiveRun { report: state.report.clone(), steps, progress: run.meter.read() }
+    let step = if state.report.status == Status::Queued { steps.last() } else { state.step.as_ref() };
+    let (step, losses) = (step.map_or("starting", String::as_str).to_owned(), state.losses.clone());
+    LiveRun { report: state.report.clone(), step, steps, losses, progress: run.meter.read() }
 }
 
 #[tonic::async_trait]
@@ -24,7 +26,8 @@ impl ClusterView for Service {
         let pending_tasks = self.scheduler.pending_tasks();
         let runs = runs.all().iter().map(|run| live_run(run)).collect();
         let workers = self.scheduler.workers().into_iter().map(Into::into).collect();
-        Ok(Overview { runs, workers, pending_tasks })
+        let (lost_workers, has_had_workers) = (self.scheduler.lost_workers(), self.scheduler.has_had_workers());
+        Ok(Overview { runs, workers, lost_workers, has_had_workers, pending_tasks })
     }
 
     fn run(&self, name: &str) -> Option<LiveRun> {

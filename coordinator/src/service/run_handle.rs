@@ -15,6 +15,8 @@ pub struct RunHandle {
     pub meter: Arc<ProgressMeter>,
     /// The client's idempotency token.
     pub token: Option<String>,
+    /// The key by which a retry follows it.
+    pub key: Option<String>,
     /// The run's record in etcd, without the report. It is locked while it is written.
     pub record: Mutex<StoredRun>,
 }
@@ -22,7 +24,11 @@ pub struct RunHandle {
 #[derive(Clone)]
 pub struct RunState {
     pub report: Arc<Report>,
+    /// The steps so far, and the notices between them.
     pub progress: Vec<String>,
+    pub step: Option<String>,
+    /// A sentence for each worker that the run has lost.
+    pub losses: Vec<String>,
     /// Whether the run has locked its output, or has ended.
     pub has_started: bool,
 }
@@ -35,13 +41,19 @@ impl RunState {
 
 impl RunHandle {
     pub fn new(record: StoredRun, report: Report, cancel: CancellationToken) -> Self {
-        let state =
-            RunState { has_started: report.exit_code.is_some(), report: Arc::new(report), progress: Vec::new() };
+        let state = RunState {
+            has_started: report.exit_code.is_some(),
+            report: Arc::new(report),
+            progress: Vec::new(),
+            step: None,
+            losses: Vec::new(),
+        };
         Self {
             state: watch::Sender::new(state),
             cancel,
             meter: Arc::default(),
             token: record.token.clone(),
+            key: record.request.as_ref().and_then(|request| request.key.clone()),
             record: record.into(),
         }
     }
@@ -66,12 +78,30 @@ impl RunHandle {
     }
 
     pub fn push_progress(&self, line: &str) {
+        self.state.send_modify(|state| state.progress.push(state.step.insert(line.to_owned()).clone()));
+    }
+
+    /// A line that starts no step.
+    pub fn push_notice(&self, line: &str) {
         self.state.send_modify(|state| state.progress.push(line.to_owned()));
     }
 
-    pub fn set_waiting(&self, waiting: bool) {
+    /// Returns whether it is news.
+    pub fn record_loss(&self, loss: &str) -> bool {
+        self.state.send_if_modified(|state| {
+            let is_new = !state.losses.iter().any(|known| known == loss);
+            if is_new {
+                state.losses.push(loss.to_owned());
+                state.progress.push(loss.to_owned());
+            }
+            is_new
+        })
+    }
+
+    pub fn set_waiting(&self, waiting: bool, has_had_workers: bool) {
         if waiting {
-            self.push_progress("waiting for a worker: none has joined; start one with `worker --coordinator URL`");
+            let why = if has_had_workers { "none is left" } else { "none has joined" };
+            self.push_notice(&format!("waiting for a worker: {why}; start one with `worker --coordinator URL`"));
         }
         let status = if waiting { Status::Queued } else { Status::Running };
         self.state.send_modify(|state| Arc::make_mut(&mut state.report).status = status);

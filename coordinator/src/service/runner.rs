@@ -13,6 +13,7 @@ use thresher_node::shuffle;
 use thresher_node::workarounds::rewrite_for_stages;
 use tokio::runtime::Handle;
 
+use super::run_handle::RunHandle;
 use super::running_plan::is_straggler;
 use super::scheduler::Scheduler;
 use crate::runner::{Activity, Runner, Stage};
@@ -28,14 +29,22 @@ const CONCURRENT_FETCHES: usize = 32;
 pub struct ClusterRunner<'a> {
     scheduler: &'a Scheduler,
     network: Handle,
-    /// Is called with `true` when the run starts to wait for a worker, and with `false` when it stops.
-    on_waiting: &'a (dyn Fn(bool) + Sync),
+    run: &'a RunHandle,
     activity: Mutex<Activity>,
 }
 
 impl<'a> ClusterRunner<'a> {
-    pub fn new(scheduler: &'a Scheduler, network: Handle, on_waiting: &'a (dyn Fn(bool) + Sync)) -> Self {
-        Self { scheduler, network, on_waiting, activity: Mutex::default() }
+    pub fn new(scheduler: &'a Scheduler, network: Handle, run: &'a RunHandle) -> Self {
+        Self { scheduler, network, run, activity: Mutex::default() }
+    }
+
+    /// Several plans of the run may have lost the same worker.
+    fn report_losses(&self, losses: Vec<String>) {
+        for loss in losses {
+            if self.run.record_loss(&loss) {
+                self.activity.lock().warnings.push(loss);
+            }
+        }
     }
 
     /// Runs the plan, and again from the start if its audit fails.
@@ -44,14 +53,16 @@ impl<'a> ClusterRunner<'a> {
         loop {
             let id = self.scheduler.submit(stage, repeats, plan.clone())?;
             let outcome = stage.cancel.run_until_cancelled(self.wait_and_fetch(&id)).await;
-            let ended = self.scheduler.remove_plan(&id)?;
+            let mut ended = self.scheduler.remove_plan(&id)?;
+            self.report_losses(std::mem::take(&mut ended.losses));
             let mut activity = self.activity.lock();
             activity.warnings.extend(straggler_warnings(&ended.tasks));
-            activity.tasks.extend(ended.tasks.into_iter().map(|(_, task)| task));
+            activity.tasks.extend(ended.tasks.drain(..).map(|(_, task)| task));
             let (locations, messages) = outcome.ok_or(Error::Cancelled)??;
             let Err(mismatch) = ended.audit_log.audit(&ended.graph.result_read(&locations)) else {
                 return Ok(messages);
             };
+            ended.take_back_progress(|_, _| true);
             repeats += 1;
             if repeats == MAX_AUDITS {
                 return Err(Error::internal(format!("{} failed its audit {MAX_AUDITS} times: {mismatch}", stage.name)));
@@ -78,9 +89,10 @@ impl<'a> ClusterRunner<'a> {
         loop {
             let result = self.scheduler.result(id);
             let lacks_workers = result.is_none() && self.scheduler.slots() == 0;
+            self.report_losses(self.scheduler.take_losses(id));
             if lacks_workers != waiting {
                 waiting = lacks_workers;
-                (self.on_waiting)(waiting);
+                self.run.set_waiting(waiting, self.scheduler.has_had_workers());
             }
             if let Some(result) = result {
                 return result;
@@ -120,6 +132,11 @@ impl Runner for ClusterRunner<'_> {
     fn take_activity(&self) -> Activity {
         std::mem::take(&mut self.activity.lock())
     }
+}
+
+/// The tasks that a run is known to have left. Its plans hold only a round of them, which is sized by the present slots.
+pub fn remaining_tasks(scheduler: &Scheduler, run: &RunHandle) -> u64 {
+    (scheduler.tasks_of(&run.report().run) as u64).max(run.meter.remaining_bytes().div_ceil(TASK_BYTES))
 }
 
 /// A warning for each stage whose slowest task took several times as long as the median, and seconds longer.

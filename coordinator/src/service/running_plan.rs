@@ -59,6 +59,8 @@ pub struct RunningPlan {
     pub workers: HashSet<String>,
     /// Each finished task, with its stage's id.
     pub tasks: Vec<(u32, TaskRecord)>,
+    /// A sentence for each lost worker of which the run has not been told.
+    pub losses: Vec<String>,
     error: Option<Error>,
 }
 
@@ -66,7 +68,8 @@ pub struct RunningPlan {
 #[derive(Default)]
 struct TaskHistory {
     attempts: u32,
-    has_succeeded: bool,
+    /// The rows and bytes that it has added to the run's progress.
+    progress: Option<(u64, u64)>,
     /// This and `workers_lost` are counted since the task last succeeded.
     storage_failures: u32,
     workers_lost: u32,
@@ -91,6 +94,7 @@ impl RunningPlan {
             stage_names: HashMap::new(),
             workers: HashSet::new(),
             tasks: Vec::new(),
+            losses: Vec::new(),
             error: None,
         })
     }
@@ -102,6 +106,10 @@ impl RunningPlan {
             None if self.result_paused_until.is_some_and(|until| Instant::now() < until) => None,
             None => self.graph.result().map(Ok),
         }
+    }
+
+    pub fn run(&self) -> &str {
+        &self.stage.run
     }
 
     pub fn next_task(&self, seat: Seat) -> Option<StageTask> {
@@ -213,10 +221,20 @@ impl RunningPlan {
         self.result_paused_until = self.record_fetch_failure(self.graph.root(), cause);
     }
 
-    pub fn lose_worker(&mut self, worker: &str) {
+    /// Takes out of the run's progress the finished tasks that must run again.
+    pub fn take_back_progress(&mut self, must_repeat: impl Fn(&StageGraph, StageTask) -> bool) {
+        let repeated = self.history.iter_mut().filter(|(task, _)| must_repeat(&self.graph, **task));
+        for (rows, bytes) in repeated.filter_map(|(_, history)| history.progress.take()) {
+            self.stage.meter.subtract(rows, bytes);
+        }
+    }
+
+    /// `cause` is `None` for a worker that has drained.
+    pub fn lose_worker(&mut self, worker: &str, cause: Option<&str>) {
         if !self.workers.remove(worker) {
             return;
         }
+        self.losses.extend(cause.map(|cause| format!("{worker} was lost ({cause}), and its work is done again")));
         // The worker's loss explains the fetches that have failed so far.
         self.fetch_retries.clear();
         for task in self.or_fail_plan(|graph| graph.lose_worker(worker)).unwrap_or_default() {
@@ -231,6 +249,7 @@ impl RunningPlan {
                 ));
             }
         }
+        self.take_back_progress(StageGraph::is_outstanding);
     }
 
     fn record_success(&mut self, task: StageTask, worker: &str, input_stages: &[usize], done: TaskDone) {
@@ -238,10 +257,11 @@ impl RunningPlan {
             self.fetch_retries.entry(input).and_modify(FetchRetries::record_success);
         }
         let history = self.history.entry(task).or_default();
-        if !history.has_succeeded {
+        let progress = history.progress.or_else(|| {
             self.stage.meter.add(done.read_rows, done.read_bytes);
-        }
-        *history = TaskHistory { attempts: history.attempts, has_succeeded: true, ..TaskHistory::default() };
+            Some((done.read_rows, done.read_bytes))
+        });
+        *history = TaskHistory { attempts: history.attempts, progress, ..TaskHistory::default() };
         let (attempt, start) = (history.attempts + self.repeats, epoch_millis().saturating_sub(done.millis));
         let (stage, worker) = (done.stage.unwrap_or_else(|| self.name_of(task.stage)), worker.to_owned());
         let record = TaskRecord { stage, worker, rows: done.rows, millis: done.millis, attempt, start };
@@ -257,13 +277,16 @@ impl RunningPlan {
         }
         match retries.record_failure(now, self.network_timeout) {
             RetryDecision::After(wait) => return Some(now + wait),
-            RetryDecision::Recompute => drop(self.or_fail_plan(|graph| graph.discard_output(input))),
+            RetryDecision::Recompute => {
+                self.or_fail_plan(|graph| graph.discard_output(input));
+                self.take_back_progress(StageGraph::is_outstanding);
+            }
             RetryDecision::Fail => {
                 let seconds = self.network_timeout.as_secs();
                 self.error.get_or_insert(Error::cluster(
                     format!("{name} failed, because a worker's Arrow Flight port could not be reached for {seconds} s"),
                     "check that the addresses in `coordinator workers` can be reached from every machine (--listen, \
-                     --advertise), and that each certificate names its host; the coordinator's log has the details, \
+                     --advertise), and that each certificate names its host or --tls-worker-name; the coordinator's log has the details, \
                      and its --network-timeout sets how long a run waits",
                 ));
             }

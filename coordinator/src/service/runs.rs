@@ -90,6 +90,13 @@ impl Runs {
         if let Some(first) = self.all().into_iter().find(|run| token.is_some() && run.token == token) {
             return Ok(first);
         }
+        // A run that has ended says nothing of the input that has come since, so its key is free again.
+        let has_key = |run: &Arc<RunHandle>| run.key.is_some() && run.key == submitted.key && !run.has_ended();
+        if let Some(unfinished) = self.all().into_iter().find(has_key) {
+            tracing::info!("a request with the same key follows run {}", unfinished.report().run);
+            unfinished.push_notice("a request with the same key follows this run");
+            return Ok(unfinished);
+        }
         let request = decode_request(submitted.clone())?;
         let report = Report::new(request.date);
         let record = StoredRun { request: Some(submitted), token, ..StoredRun::default() };
@@ -175,8 +182,7 @@ impl Runs {
     }
 
     fn execute(&self, request: &Request, handle: &RunHandle, network: &Handle, resumptions: u32) -> Report {
-        let waiting = |waiting| handle.set_waiting(waiting);
-        let runner = ClusterRunner::new(&self.service.scheduler, network.clone(), &waiting);
+        let runner = ClusterRunner::new(&self.service.scheduler, network.clone(), handle);
         let begun = |report: &Report| {
             tracing::info!("run {} of `{}` started", report.run, report.job.escape_debug());
             self.service.metrics.record_run_start(&report.job);

@@ -1,16 +1,17 @@
 //! Assigns the tasks of the running plans to workers.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use ballista_core::serde::protobuf::TaskStatus;
 use ballista_core::serde::scheduler::{ExecutorMetadata, PartitionLocation};
+use chrono::Utc;
 use parking_lot::Mutex;
 use prost::Message as _;
 use thresher_base::{Error, Result};
 use thresher_common::plan::Plan;
-use thresher_node::cluster::{FlightClients, Security, WorkerState};
+use thresher_node::cluster::{FlightClients, WorkerState};
 use thresher_proto::to_worker::Message;
 use thresher_proto::{TaskDone, TaskId, ToWorker};
 use thresher_storage::unique_name;
@@ -20,7 +21,11 @@ use tonic::Status;
 use super::graph::Seat;
 use super::metrics::Metrics;
 use super::running_plan::RunningPlan;
+use crate::pages::site::LostWorker;
 use crate::runner::Stage;
+
+/// How many lost workers the pages show.
+const MAX_LOST_WORKERS: usize = 20;
 
 pub type Outgoing = mpsc::UnboundedSender<Result<ToWorker, Status>>;
 
@@ -62,6 +67,9 @@ pub struct Scheduler {
 struct SchedulerState {
     workers: BTreeMap<String, WorkerConnection>,
     plans: HashMap<String, RunningPlan>,
+    /// The latest first.
+    lost_workers: VecDeque<LostWorker>,
+    has_had_workers: bool,
 }
 
 struct WorkerConnection {
@@ -72,9 +80,8 @@ struct WorkerConnection {
 }
 
 impl Scheduler {
-    /// Must be called on the network runtime.
-    pub fn new(security: Security, metrics: Arc<Metrics>, network_timeout: Duration) -> Arc<Self> {
-        let (flight, changes) = (FlightClients::new(security), watch::Sender::new(()));
+    pub fn new(flight: FlightClients, metrics: Arc<Metrics>, network_timeout: Duration) -> Arc<Self> {
+        let changes = watch::Sender::new(());
         Arc::new(Self { flight, changes, metrics, network_timeout, state: Mutex::default() })
     }
 
@@ -94,6 +101,27 @@ impl Scheduler {
         self.state.lock().plans.values().map(|plan| plan.graph.pending_tasks()).sum()
     }
 
+    /// The tasks of one run that wait for a slot or are running.
+    pub fn tasks_of(&self, run: &str) -> usize {
+        let state = self.state.lock();
+        let plans = state.plans.values().filter(|plan| plan.run() == run);
+        plans.map(|plan| plan.graph.pending_tasks() + plan.graph.running_tasks()).sum()
+    }
+
+    pub fn lost_workers(&self) -> Vec<LostWorker> {
+        self.state.lock().lost_workers.clone().into()
+    }
+
+    /// Whether any worker has left.
+    pub fn has_had_workers(&self) -> bool {
+        self.state.lock().has_had_workers
+    }
+
+    /// What is to be said of the workers that a plan has lost since the last call.
+    pub fn take_losses(&self, id: &str) -> Vec<String> {
+        self.state.lock().plans.get_mut(id).map(|plan| std::mem::take(&mut plan.losses)).unwrap_or_default()
+    }
+
     pub fn has_plans(&self) -> bool {
         !self.state.lock().plans.is_empty()
     }
@@ -109,11 +137,18 @@ impl Scheduler {
         self.state.lock().plans.values().any(|plan| plan.workers.contains(worker))
     }
 
-    /// Removes a lost or drained worker, and reschedules the tasks that it was running or whose output it held.
-    pub fn remove_worker(&self, worker: &str) {
+    /// Removes a worker, and reschedules the tasks that it was running or whose output it held. `cause` says why it
+    /// counts as lost, if it does.
+    pub fn remove_worker(&self, worker: &WorkerInfo, cause: Option<&str>) {
         self.change(|state| {
-            state.workers.remove(worker);
-            state.plans.values_mut().for_each(|plan| plan.lose_worker(worker));
+            state.workers.remove(&worker.id);
+            state.has_had_workers = true;
+            state.plans.values_mut().for_each(|plan| plan.lose_worker(&worker.id, cause));
+            if let Some(cause) = cause {
+                let WorkerInfo { id, address, .. } = worker.clone();
+                state.lost_workers.push_front(LostWorker { id, address, time: Utc::now(), cause: cause.to_owned() });
+                state.lost_workers.truncate(MAX_LOST_WORKERS);
+            }
         });
     }
 
@@ -161,7 +196,7 @@ impl Scheduler {
     /// Fills a worker's free slots, each from the plan that has the fewest tasks running, or else with a straggler.
     /// Returns the number of new tasks.
     pub fn assign(&self, worker: &WorkerInfo) -> u32 {
-        let SchedulerState { workers, plans } = &mut *self.state.lock();
+        let SchedulerState { workers, plans, .. } = &mut *self.state.lock();
         let seat = Seat { index: workers.keys().take_while(|id| **id != worker.id).count(), count: workers.len() };
         let Some(connection) = workers.get_mut(&worker.id) else { return 0 };
         let mut running = worker.running;

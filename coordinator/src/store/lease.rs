@@ -1,4 +1,4 @@
-//! The lock of an output in an object store: an object that its holder rewrites every second.
+//! The lock of an output in an object store: an object that its holder rewrites every two seconds.
 //!
 //! No clocks are compared. Another run watches the object: if it changes, its holder lives, and if
 //! it stays the same for [`LEASE`], it is taken over. A holder that was only slow must then be kept
@@ -19,7 +19,11 @@ use super::attempt::{Attempt, Holder};
 use super::lock::Taken;
 
 const FORMAT: u32 = 1;
-const RENEWAL: Duration = Duration::from_secs(1);
+const RENEWAL: Duration = Duration::from_secs(2);
+/// Google Cloud Storage and R2 take one write a second to an object.
+const WRITE_GAP: Duration = Duration::from_millis(1050);
+/// For so long after a renewal, most of the lease is left, and it is enough to look at it.
+const FRESH: Duration = Duration::from_secs(4);
 const LEASE: Duration = Duration::from_secs(15);
 const WATCH: Duration = Duration::from_millis(200);
 
@@ -64,16 +68,34 @@ struct Held {
     version: Option<Version>,
     /// A renewal that failed, and that the store may have taken all the same. Only its own bytes can tell.
     in_doubt: Option<Vec<u8>>,
+    /// When the last write that succeeded was sent.
+    renewed: Instant,
+    /// When the last write ended, in whichever way.
+    written: Instant,
 }
 
 impl Held {
     fn renew(&mut self) -> Result<bool> {
         if let Some(version) = &self.version {
+            sleep(WRITE_GAP.saturating_sub(self.written.elapsed()));
+            let sent = if self.in_doubt.is_some() { self.renewed } else { Instant::now() };
             let json = self.in_doubt.get_or_insert_with(|| self.content.json());
-            self.version = objects::put_if(&self.location, json, Some(version))?;
-            self.in_doubt = None;
+            let result = objects::put_if(&self.location, json, Some(version));
+            self.written = Instant::now();
+            (self.version, self.in_doubt, self.renewed) = (result?, None, sent);
         }
         Ok(self.version.is_some())
+    }
+
+    fn check(&mut self) -> Result<bool> {
+        if self.in_doubt.is_none() && self.renewed.elapsed() < FRESH {
+            let found = objects::get(&self.location)?.map(|(_, found)| found.e_tag);
+            let is_unchanged = found == self.version.as_ref().map(|version| version.e_tag.clone());
+            if self.version.is_some() && is_unchanged && self.renewed.elapsed() < FRESH {
+                return Ok(true);
+            }
+        }
+        self.renew()
     }
 }
 
@@ -93,7 +115,7 @@ impl Lease {
             ..LeaseFile::default()
         };
         let mut watched: Option<(Version, Instant)> = None;
-        let (version, taken_over) = loop {
+        let (version, renewed, taken_over) = loop {
             let found = objects::get(&location)?;
             let other: LeaseFile =
                 found.as_ref().and_then(|(json, _)| serde_json::from_slice(json).ok()).unwrap_or_default();
@@ -108,15 +130,18 @@ impl Lease {
                     continue;
                 }
             }
+            let sent = Instant::now();
             if let Some(version) =
                 objects::put_if(&location, &content.json(), found.as_ref().map(|(_, version)| version))?
             {
-                break (version, !holder.is_nobody());
+                break (version, sent, !holder.is_nobody());
             }
         };
+        let written = Instant::now();
         Self::check_conditions(&location)?;
 
-        let held = Arc::new(Mutex::new(Held { location, content, version: Some(version), in_doubt: None }));
+        let held =
+            Arc::new(Mutex::new(Held { location, content, version: Some(version), in_doubt: None, renewed, written }));
         let ((stop, stopped), renewed) = (channel(), held.clone());
         let renew = move || {
             // A renewal that fails is tried again; whether the lease was lost meanwhile shows then.
@@ -143,9 +168,9 @@ impl Lease {
         Ok(())
     }
 
-    /// Renews it now, and says whether this run still has it.
+    /// Whether this run still has it, with most of its time left.
     pub fn is_held(&self) -> Result<bool> {
-        self.held.lock().renew()
+        self.held.lock().check()
     }
 }
 

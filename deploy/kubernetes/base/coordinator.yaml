@@ -33,10 +33,12 @@ spec:
             - secretRef: { name: alert, optional: true }
           env:
             - { name: POD_NAME, valueFrom: { fieldRef: { fieldPath: metadata.name } } }
+            - { name: POD_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
             - { name: THRESHER_ADVERTISE, value: "https://$(POD_NAME).coordinator:50050" }
             # The web pages, for `kubectl port-forward` only.
             - { name: THRESHER_HTTP, value: "127.0.0.1:8080" }
-            - { name: THRESHER_LISTEN, value: "0.0.0.0:50050" }
+            - { name: THRESHER_LISTEN, value: "[::]:50050" }
+            - { name: THRESHER_TLS_WORKER_NAME, value: "worker.$(POD_NAMESPACE).pod" }
             - { name: TMPDIR, value: /scratch }
           ports:
             - { name: grpc, containerPort: 50050 }

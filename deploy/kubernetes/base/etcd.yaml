@@ -30,6 +30,7 @@ spec:
             - --name=$(POD_NAME)
             - --data-dir=/var/lib/etcd/data
             - --auto-compaction-retention=1h
+            # To a program in Go, 0.0.0.0 is every address, also of IPv6.
             - --listen-metrics-urls=http://0.0.0.0:2381
             - --listen-client-urls=https://0.0.0.0:2379
             - --advertise-client-urls=https://$(POD_NAME).etcd:2379

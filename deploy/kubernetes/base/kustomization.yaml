@@ -19,7 +19,7 @@ configMapGenerator:
       - THRESHER_ETCD_CA=/etc/thresher/etcd/ca.crt
       - THRESHER_ETCD_CERT=/etc/thresher/etcd/tls.crt
       - THRESHER_ETCD_KEY=/etc/thresher/etcd/tls.key
-      - THRESHER_INSECURE_PROBES=0.0.0.0:9464
+      - THRESHER_INSECURE_PROBES=[::]:9464
       - THRESHER_LOG_FORMAT=json
       - THRESHER_TLS_CA=/etc/thresher/tls/ca.crt
       - THRESHER_TLS_CERT=/etc/thresher/tls/tls.crt

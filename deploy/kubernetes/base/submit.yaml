@@ -10,6 +10,9 @@ spec:
       backoffLimit: 2
       podFailurePolicy:
         rules:
+          # An eviction uses up no try. The next pod follows the same run, by its key.
+          - action: Ignore
+            onPodConditions: [{ type: DisruptionTarget, status: "True" }]
           # A wrong job file or a gate would stop a second try too.
           - action: FailJob
             onExitCodes: { containerName: submit, operator: In, values: [2, 3] }
@@ -33,10 +36,14 @@ spec:
                 - submit
                 - /etc/thresher/job/job.toml
                 - --json
+                - --detach-on-sigterm
+                - --run-key=$(JOB_ID)
                 - --cluster=https://coordinator-0.coordinator:50050,https://coordinator-1.coordinator:50050
               envFrom:
                 - secretRef: { name: alert, optional: true }
               env:
+                - name: JOB_ID
+                  valueFrom: { fieldRef: { fieldPath: "metadata.labels['batch.kubernetes.io/controller-uid']" } }
                 - { name: OTEL_EXPORTER_OTLP_ENDPOINT, value: "http://collector:4318" }
                 - { name: THRESHER_LOG_FORMAT, value: json }
                 - { name: THRESHER_TLS_CA, value: /etc/thresher/tls/ca.crt }

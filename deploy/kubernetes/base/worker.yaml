@@ -20,18 +20,18 @@ spec:
       containers:
         - name: worker
           image: thresher
-          # A certificate cannot know a pod's address, but it can cover the name that the cluster's DNS gives
-          # every address: 10.1.2.3 is 10-1-2-3.NAMESPACE.pod.
-          command: [bash, -c, 'exec worker --advertise "${POD_IP//[.:]/-}.$POD_NAMESPACE.pod"']
+          command: [worker]
           envFrom:
             - configMapRef: { name: settings }
             - secretRef: { name: storage, optional: true }
           env:
-            - { name: POD_IP, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
             - { name: POD_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
-            - { name: THRESHER_LISTEN, value: "0.0.0.0:50051" }
+            - { name: THRESHER_ADVERTISE, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
+            - { name: THRESHER_LISTEN, value: "[::]:50051" }
             - { name: THRESHER_MEMORY, value: 2GiB }
             - { name: THRESHER_SLOTS, value: "2" }
+            # Workers are dialled by their addresses. This name is only in their certificate, and is never looked up.
+            - { name: THRESHER_TLS_WORKER_NAME, value: "worker.$(POD_NAMESPACE).pod" }
             # For shuffle files and spills.
             - { name: TMPDIR, value: /scratch }
           ports:

@@ -14,8 +14,7 @@ spec:
     - type: prometheus
       metadata:
         serverAddress: http://prometheus.thresher.svc:9090
-        # Running tasks count too, or workers would be taken away as soon as they had caught up.
-        query: max(thresher_pending_tasks + thresher_running_tasks)
+        query: max(thresher_remaining_tasks)
         # A worker's slots.
         threshold: "2"
         # Without an answer, the workers stay as they are.

@@ -10,6 +10,8 @@ scrape_configs:
   - job_name: thresher-coordinator
     dns_sd_configs:
       - { names: [coordinator], type: A, port: 9464, refresh_interval: 10s }
+      - { names: [coordinator], type: AAAA, port: 9464, refresh_interval: 10s }
   - job_name: thresher-worker
     dns_sd_configs:
       - { names: [worker], type: A, port: 9464, refresh_interval: 10s }
+      - { names: [worker], type: AAAA, port: 9464, refresh_interval: 10s }

@@ -2,9 +2,11 @@
 
 mod balance;
 mod cancelling;
+mod certificates;
 mod chaos;
 mod commands;
 mod failures;
+mod following;
 mod namespaces;
 mod network;
 mod security;

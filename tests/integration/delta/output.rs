@@ -16,7 +16,7 @@ scenarios! {
         no_filter_loses_rows_of_a_column_whose_range_is_awkward,
         forget_leaves_nothing_of_earlier_versions,
         mistakes_in_the_job_name_their_remedy;
-    [local, cluster; extended: s3, s3_cluster] because "workers write the files and their statistics, on S3 in place":
+    [local, cluster; extended: s3, s3_cluster, minio, azurite] because "workers write the files and their statistics, on S3 in place":
         each_run_that_changes_a_table_is_one_commit,
         a_table_of_changes_keeps_its_settled_files;
     [local; extended: s3] because "on S3, files are written and kept in place":

@@ -7,7 +7,7 @@ use std::path::Path;
 use serde_json::Value;
 use thresher_tests::kafka::{Broker, Message, TOPIC};
 use thresher_tests::program::{run, wait_until};
-use thresher_tests::s3::{KEY, SECRET};
+use thresher_tests::stores::{KEY, SECRET};
 
 use super::manifests::{Manifests, template};
 use super::stack::{Container, Files, Stack};

@@ -45,11 +45,11 @@ fn the_cron_job_runs_on_the_cluster_that_the_manifests_make() {
     let mut client = stack.of("submit")[0].clone();
     client.command = ["coordinator", "workers", "--cluster=coordinator:50050"].map(String::from).into();
     let listed = run(&mut stack.command(&client)).succeeds().stdout;
-    assert!(listed.contains(".thresher.pod:50051"), "{listed}");
+    assert!(listed.contains(&format!("{}:50051", stack.of("worker")[0].address)), "{listed}");
     client.variables.retain(|name, _| !name.starts_with("THRESHER_TLS"));
     run(&mut stack.command(&client)).exits(1);
 
-    // As a kubelet ends a pod. A shell that stayed in front of the worker would die of the signal instead.
+    // As a kubelet ends a pod.
     for process in workers.into_iter().chain(coordinators) {
         process.signal(Signal::TERM);
         let log = process.wait().succeeds().stderr;

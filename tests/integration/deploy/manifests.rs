@@ -89,10 +89,11 @@ impl Manifests {
         let (pod, namespace) = (template(workload), text(&workload["metadata"]["namespace"]));
         let (spec, app) = (&pod["spec"]["containers"][0], text(&pod["metadata"]["labels"]["app"]));
         let name = format!("{}-{ordinal}", text(&workload["metadata"]["name"]));
-        let fields = json!({ "metadata.name": name, "metadata.namespace": namespace, "status.podIP": address });
+        let fields = json!({ "metadata.name": name, "metadata.namespace": namespace, "status.podIP": address,
+            "metadata.labels['batch.kubernetes.io/controller-uid']": "job-1" });
         let variables = self.variables(spec, &fields);
 
-        let mut names = vec![format!("{}.{namespace}.pod", address.replace('.', "-"))];
+        let mut names = Vec::new();
         for service in self.all("Service").filter(|service| selects(&service["spec"]["selector"], pod)) {
             let own = text(&service["metadata"]["name"]);
             names.push(own.to_owned());

@@ -1,6 +1,7 @@
 //! What lies in `deploy/`. No container is run: the files are validated, and their programs started as processes.
 
 mod compose;
+mod helm;
 mod image;
 mod kubernetes;
 mod manifests;

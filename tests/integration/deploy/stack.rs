@@ -103,7 +103,9 @@ impl Stack {
             assert!(is_mounted, "{} has no volume for {value}", container.app);
             return format!("{flag}{}", below(root, value).display());
         }
-        self.redirect(&text.replace("127.0.0.1", &container.address).replace("0.0.0.0", &container.address))
+        self.redirect(&["127.0.0.1", "0.0.0.0", "[::]"].iter().fold(text.to_owned(), |text, any| {
+            if text == container.address { text } else { text.replace(any, &container.address) }
+        }))
     }
 
     /// Waits until a page of a container answers 200.

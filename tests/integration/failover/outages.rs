@@ -143,3 +143,20 @@ fn members_of_etcd_that_refuse_or_are_silent_are_passed_over() {
     let (leader, _worker) = (trial.leader(""), trial.worker(""));
     trial.assert_new(trial.submit(&[&leader]).wait());
 }
+
+#[test]
+fn an_etcd_that_stays_away_is_logged_once_whichever_member_is_tried() {
+    let members = [(); 3].map(|()| format!("http://{}", thresher_tests::kafka::free_address())).join(",");
+    let work = tempfile::tempdir().unwrap();
+    let processes = [("coordinator", &["serve", "--listen=127.0.0.1:0"][..]), ("worker", &[])].map(|(name, flags)| {
+        let mut command = thresher_tests::program::thresher(name);
+        thresher_tests::program::Running::start(
+            command.args(flags).args(["--etcd", &members]).env("TMPDIR", work.path()),
+        )
+    });
+    processes.iter().for_each(|process| drop(process.await_log("cannot use etcd")));
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    for log in processes.map(|process| process.log()) {
+        assert_eq!(log.matches("cannot use etcd").count(), 1, "{log}");
+    }
+}

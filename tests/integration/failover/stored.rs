@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use thresher_proto::SubmitRequest;
 use thresher_proto::coordinator_client::CoordinatorClient;
 use thresher_tests::program::{Running, repository, wait_until};
-use thresher_tests::s3::SECRET;
+use thresher_tests::stores::SECRET;
 
 use super::{Coordinator, LEADER_KEY, LEADING, Storage, Trial};
 

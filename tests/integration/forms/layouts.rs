@@ -6,7 +6,7 @@ use serde_json::json;
 use thresher_tests::{Backend, Project, scenarios};
 
 scenarios! {
-    [local; extended: s3] because "odd names must survive as object keys":
+    [local; extended: s3, minio, azurite] because "odd names must survive as object keys":
         what_tools_leave_behind_is_no_input,
         a_value_from_a_folder_stays_inside_the_output;
 }

@@ -1,9 +1,12 @@
 //! Brokers and topics that are not there, not the same, or not well.
 
+use std::time::Duration;
+
 use rdkafka::mocking::MockCluster;
 use rdkafka::types::{RDKafkaApiKey as Request, RDKafkaRespErr as Refusal};
 use serde_json::json;
 use thresher_tests::kafka::{Sender, TOPIC, free_address};
+use thresher_tests::program::{Running, run};
 
 use super::scripted::{Scripted, batch};
 use super::trial::{Trial, all, assert_warns, drained, job, numbers};
@@ -115,6 +118,30 @@ fn a_broker_that_falls_silent_fails_the_run() {
     let broker = Scripted::start(&[]);
     broker.holds(json!({"end": 4, "batches": [batch(&[0, 1]), batch(&[2, 3])], "silent_at": 2}));
     let trial = Trial::at(&broker.address);
-    trial.project.submit(&["--split-size", "1"]).exits(1).says(&["no message came"]);
+    run(trial.command(&["--split-size", "1"]).env("THRESHER_RETRY_SECONDS", "3")).exits(1).says(&["no message came"]);
     assert_eq!(trial.landed(), all(0..2));
+}
+
+#[test]
+fn a_leader_that_is_replaced_only_after_half_a_minute_is_outlasted() {
+    let cluster = MockCluster::new(2).unwrap();
+    cluster.create_topic(TOPIC, 1, 2).unwrap();
+    cluster.partition_leader(TOPIC, 0, Some(2)).unwrap();
+    Sender::new(&cluster.bootstrap_servers(), &[]).send(&numbers(0..30, 1));
+    cluster.broker_down(2).unwrap();
+    let listing = Trial::at(&cluster.bootstrap_servers());
+
+    // This one loses its broker between two messages.
+    let broker = Scripted::start(&[]);
+    let mut log = json!({"end": 4, "batches": [batch(&[0, 1]), batch(&[2, 3])], "silent_at": 2});
+    broker.holds(log.clone());
+    let fetching = Trial::at(&broker.address);
+
+    let runs = [&listing, &fetching].map(|trial| Running::start(&mut trial.command(&[])));
+    std::thread::sleep(Duration::from_secs(30));
+    cluster.partition_leader(TOPIC, 0, Some(1)).unwrap();
+    log["silent_at"].take();
+    broker.holds(log);
+    runs.into_iter().for_each(|running| drop(running.wait().succeeds()));
+    assert_eq!([listing.stored(), fetching.stored()], [all(0..30), all(0..4)]);
 }

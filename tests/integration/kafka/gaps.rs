@@ -89,3 +89,16 @@ fn the_time_of_arrival_wins_and_no_time_is_a_warning() {
     assert_warns(&trial.submit(), "1970-01-01");
     assert_eq!(trial.project.output().table("each").select("n, year, day"), json!([[0, 2020, 9], [1, 1970, 1]]));
 }
+
+#[test]
+fn only_a_transaction_that_has_long_been_open_is_a_warning() {
+    let open = with(batch(&[1]), "producer", 1);
+    let log = |open: Value| json!({"end": 4, "batches": [batch(&[0]), open, batch(&[2, 3])]});
+    let (trial, broker) = scripted(log(with(open.clone(), "millis", chrono::Utc::now().timestamp_millis())));
+    assert_eq!(trial.submit().warnings(), "");
+    broker.holds(log(open));
+    let outcome = trial.submit();
+    assert_warns(&outcome, "is open since 2020-03-01T");
+    assert_warns(&outcome, "holds back 3 offsets of partition 0, from 1 on");
+    assert_eq!(trial.stored(), all(0..1));
+}

@@ -31,6 +31,7 @@ LATEST = {PRODUCE: 3, FETCH: 4, LIST_OFFSETS: 2, METADATA: 1, COMMIT: 2, COORDIN
 LATEST |= {HANDSHAKE: 1, VERSIONS: 0, LOG_IN: 0}
 OUT_OF_RANGE, UNSUPPORTED_VERSION, LOGIN_FAILED = 1, 35, 58
 START_FETCHED = threading.Event()
+HANG_UPS = threading.Semaphore(4)
 Json = dict[str, Any]
 
 
@@ -160,6 +161,8 @@ def serve(client: socket.socket, args: argparse.Namespace, tls: ssl.SSLContext |
             frame = BytesIO(incoming.read(int.from_bytes(length)))
             kind, version, number, name_length = struct.unpack(">hhih", frame.read(10))
             request = frame.read()[max(name_length, 0) :]
+            if kind == {"handshake": HANDSHAKE, "login": LOG_IN}.get(args.hang_up) and HANG_UPS.acquire(blocking=False):
+                return
             if kind == VERSIONS:
                 ranges = (pack("hhh", known, 0, latest) for known, latest in LATEST.items())
                 reply = pack("h", UNSUPPORTED_VERSION if version else 0) + array(*ranges)
@@ -185,6 +188,7 @@ def main() -> None:
     parser.add_argument("log", type=Path)
     for flag in ("--tls-cert", "--tls-key", "--tls-ca", "--password"):
         parser.add_argument(flag)
+    parser.add_argument("--hang-up", choices=["handshake", "login"], help="at this step, the first four times")
     args, tls = parser.parse_args(), None
     if args.tls_cert:
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

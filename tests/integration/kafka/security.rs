@@ -118,3 +118,13 @@ fn a_coordinator_with_allow_needs_each_broker_listed() {
     trial.project.job(&super::trial::job(&format!("{},{other}", broker.address)));
     run(trial.command(&[]).args(cluster.flags())).exits(2).says(&[&format!("--allow kafka://{other}")]);
 }
+
+#[test]
+fn a_broker_that_hangs_up_during_the_login_is_tried_again() {
+    for step in ["handshake", "login"] {
+        let (trial, _broker) = secured(&[format!("--password={PASSWORD}"), format!("--hang-up={step}")]);
+        let user = [("SASL_MECHANISM", "PLAIN"), ("SASL_USERNAME", "user"), ("SASL_PASSWORD", PASSWORD)];
+        submit(&trial, &[&user[..], &[("SECURITY_PROTOCOL", "sasl_plaintext")]].concat()).succeeds();
+        assert_eq!(trial.stored(), all(0..2));
+    }
+}

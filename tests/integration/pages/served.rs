@@ -16,6 +16,7 @@ use super::{HOSTILE, assert_sound, hostile_project, page_of, project};
 extended! {
     because "they need Chromium":
         a_run_is_followed_from_the_queue_to_its_report,
+        a_lost_worker_and_the_true_progress_show_on_a_phone_without_a_reload,
         a_stored_page_is_not_trusted_and_is_not_needed;
     because "it needs etcd": a_follower_names_the_leader;
 }
@@ -56,12 +57,44 @@ fn a_run_is_followed_from_the_queue_to_its_report() {
     browser.await_that("document.querySelector('#ended a')");
     browser.open(&format!("{url}/?paused"));
     assert_sound(&mut browser);
-    assert_eq!(browser.evaluate("document.querySelector('meta[http-equiv=refresh]')"), json!(null));
+    assert_eq!(browser.evaluate("document.querySelector('script, noscript')"), json!(null));
     assert_eq!(browser.texts(".tiles .figure"), ["0", "0", "1", "1"]);
     assert_eq!(browser.texts("#workers tbody th"), [id]);
     assert_eq!(browser.texts("#ended .status, #ended small"), [&run, "Succeeded"]);
     browser.open(&format!("{url}/runs/{run}"));
     assert_sound(&mut browser);
+}
+
+fn a_lost_worker_and_the_true_progress_show_on_a_phone_without_a_reload() {
+    let ((cluster, url), mut browser) = (serve(&[]), Browser::start());
+    let job = "sources.s.columns.n = 'int'\ntables.t.sql = 'SELECT n % 7 AS k, count(*) AS c FROM s GROUP BY k'";
+    let project = Project::new(&Backend::Local, job);
+    project.input("s/a.csv", (0..20_000).fold("n\n".to_owned(), |text, n| text + &format!("{n}\n")));
+    // By then it has read all rows, and holds their partial counts.
+    let (worker, id) = cluster.add_worker("stop:write t");
+    let client =
+        Running::start(project.submission("job.toml", &["--json", "--split-size=16KiB"]).args(cluster.flags()));
+    wait_until("the worker to stop", || worker.is_stopped());
+    browser.show(320, "light");
+    browser.open(&format!("{url}/"));
+    assert_eq!(browser.texts("#running .progress"), ["100% · 20,000 rows"]);
+    let in_view =
+        "[...document.querySelectorAll('#running td')].every(cell => cell.getBoundingClientRect().right <= 320)";
+    assert_eq!(browser.evaluate(in_view), true);
+    browser.tab_to("nav a");
+    browser.evaluate("window.kept = true");
+
+    drop(worker);
+    browser.await_that("document.querySelector('#queue .progress')");
+    assert_eq!(browser.evaluate("[window.kept, document.activeElement.className]"), json!([true, "live"]));
+    assert_eq!(browser.texts("#queue .progress"), ["0% · 0 rows"]);
+    assert!(
+        browser.texts("#queue .prose")[0].contains("none is left") && browser.texts("#queue .tag") == ["1 worker lost"]
+    );
+    assert_eq!((browser.texts("#lost tbody th"), browser.complaints()), (vec![id.clone()], vec![]));
+
+    let _worker = cluster.add_worker("");
+    assert!(client.wait().succeeds().warnings().contains(&format!("{id} was lost")));
 }
 
 #[test]

@@ -27,7 +27,7 @@ scenarios! {
         size_time_or_name_alone_is_a_change,
         a_copied_or_moved_output_stays_usable,
         a_moved_input_is_no_change;
-    [local, cluster; extended: s3, s3_cluster] because "it is a whole rerun, which reads and replaces one partition":
+    [local, cluster; extended: s3, s3_cluster, minio, azurite] because "it is a whole rerun, which reads and replaces one partition":
         a_corrected_year_redoes_that_year_alone;
 }
 

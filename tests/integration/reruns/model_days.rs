@@ -13,7 +13,7 @@ use super::daily::prune;
 use super::model_years::{crash, rows, seeds};
 
 scenarios! {
-    [local; extended: s3] because "its crashes are recovered in another way in a store":
+    [local; extended: s3, minio, azurite] because "its crashes are recovered in another way in a store":
         history_equals_a_fresh_run_on_input_that_never_expires;
 }
 

@@ -18,7 +18,7 @@ scenarios! {
     [local; extended: s3] because "it deletes objects": frozen_days_are_pruned_too;
     [local, cluster; extended: s3] because "--dry-run crosses gRPC, and must write to no store":
         a_dry_run_changes_nothing;
-    [local, cluster; extended: s3, s3_cluster] because "it is a whole prune, which deletes and rebuilds":
+    [local, cluster; extended: s3, s3_cluster, minio, azurite] because "it is a whole prune, which deletes and rebuilds":
         pruned_days_go_and_do_not_come_back;
 }
 

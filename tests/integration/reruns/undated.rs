@@ -23,7 +23,7 @@ scenarios! {
         a_kept_dump_is_not_published_beside_its_correction,
         the_loss_of_a_kept_dump_is_announced_and_can_be_undone,
         a_kept_dump_is_not_forgotten_by_accident;
-    [local, cluster; extended: s3, s3_cluster] because "the copy is written to the output, and workers read it":
+    [local, cluster; extended: s3, s3_cluster, minio, azurite] because "the copy is written to the output, and workers read it":
         a_stopped_run_loses_no_dump;
     [local; extended: s3] because "a store shows a change by its ETags": a_dump_that_is_replaced_daily_builds_a_history;
     [local, cluster; extended: s3] because "the content is read from storage, by the service too":

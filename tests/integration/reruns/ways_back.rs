@@ -15,7 +15,7 @@ scenarios! {
         a_commit_with_a_damaged_file_is_not_restored,
         explain_and_a_dry_run_name_the_loss;
     [local, cluster] because "the run stops on the cluster, and the client asks": a_terminal_is_asked_first;
-    [local, cluster; extended: s3, s3_cluster] because "each is a command of its own, which copies and deletes":
+    [local, cluster; extended: s3, s3_cluster, minio, azurite] because "each is a command of its own, which copies and deletes":
         a_dropped_day_goes_with_all_that_came_from_it,
         a_rollback_restores_every_file,
         forgetting_leaves_no_trace;

@@ -3,7 +3,9 @@
 mod copies;
 mod crashes;
 mod lease;
+mod outages;
 mod settings;
+mod stores;
 mod transfers;
 
 use std::process::Command;
@@ -11,6 +13,7 @@ use std::sync::mpsc::channel;
 
 use thresher_tests::program::{Running, Signal};
 use thresher_tests::s3::S3;
+use thresher_tests::stores::Store;
 use thresher_tests::{Backend, Faults, Output, Project};
 
 const JOB: &str = r#"
@@ -33,7 +36,11 @@ struct Trial {
 
 impl Trial {
     fn new() -> Self {
-        let trial = Self { project: Project::new(&Backend::Local, JOB), s3: S3::new(Faults::None) };
+        Self::in_store(Store::SeaweedFs)
+    }
+
+    fn in_store(store: Store) -> Self {
+        let trial = Self { project: Project::new(&Backend::Local, JOB), s3: S3::in_store(store, Faults::None) };
         trial.s3.put("data/s/year=1/a.csv", "n\n1\n-1\n");
         trial.s3.put("data/s/year=2/a.csv", "n\n20\n");
         trial

@@ -5,7 +5,8 @@ use std::process::Command;
 
 use thresher_tests::kafka::free_address;
 use thresher_tests::program::{Running, python, run};
-use thresher_tests::s3::{KEY, S3, SECRET};
+use thresher_tests::s3::S3;
+use thresher_tests::stores::{KEY, SECRET};
 use thresher_tests::{Authority, Faults, Outcome};
 
 use super::Trial;
@@ -236,10 +237,10 @@ fn a_store_that_is_away_or_silent_says_so() {
     let trial = Trial::new();
     let submit = |endpoint: &str| {
         let mut command = trial.command("submit");
-        command.envs([("AWS_ENDPOINT", endpoint), ("AWS_TIMEOUT", "500ms")]);
+        command.envs([("AWS_ENDPOINT", endpoint), ("AWS_TIMEOUT", "500ms"), ("THRESHER_RETRY_SECONDS", "2")]);
         command
     };
-    assert!(unanswered(submit, &["did not answer in time", "AWS_TIMEOUT"]) <= 9);
+    assert!(unanswered(submit, &["did not answer in time", "AWS_TIMEOUT"]) > 1);
     fails(submit(&format!("http://{}", free_address())).env_remove("AWS_TIMEOUT"), &["cannot be reached"]);
 }
 

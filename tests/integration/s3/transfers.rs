@@ -115,8 +115,10 @@ fn a_store_that_keeps_failing_ends_the_run() {
     // A key's words must not be taken for the store's.
     trial.s3.put("data/s/year=3/redirects.csv", "n\n3\n");
     trial.refuse("redirects.csv", "503 Slow Down");
-    run(&mut trial.command("submit")).exits(1).says(&["redirects.csv", "kept failing (503)"]);
-    assert!(trial.s3.proxy.requests().iter().filter(|line| line.contains("redirects.csv")).count() > 8);
+    run(trial.command("submit").env("THRESHER_RETRY_SECONDS", "5"))
+        .exits(1)
+        .says(&["redirects.csv", "kept failing (503)"]);
+    assert!(trial.s3.proxy.requests().iter().filter(|line| line.contains("redirects.csv")).count() > 3);
     assert_eq!(trial.output().published(), [""; 0]);
 }
 

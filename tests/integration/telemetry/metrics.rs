@@ -1,9 +1,9 @@
 //! The values of `/metrics`, against runs whose numbers are known.
 
 use chrono::Utc;
-use thresher_tests::Cluster;
 use thresher_tests::probe::Metrics;
 use thresher_tests::program::{Running, Signal, wait_until};
+use thresher_tests::{Backend, Cluster, Project};
 
 use super::{AWKWARD_NAME, FAILING, GATED, project, serve_http, start, worker_http};
 
@@ -122,4 +122,27 @@ fn each_check_has_a_series_that_outlasts_runs_which_do_not_judge_it() {
         start(&project, &cluster).wait().succeeds();
         assert_eq!(state(), [1.0, 0.0, 30.0]);
     }
+}
+
+#[test]
+fn remaining_tasks_count_later_rounds_and_later_sources() {
+    let cluster = Cluster::serve("127.0.0.1:0", &["--http", "127.0.0.1:0"], Vec::new());
+    let url = cluster.coordinator.await_log("serving HTTP on ");
+    let source = |name| format!("[sources.{name}]\npartition_by = ['p']\ncolumns = {{ p = 'int', n = 'int' }}\n");
+    let project =
+        Project::new(&Backend::Local, &format!("{}{}[tables.t]\nsql = 'SELECT 1 n'", source("a"), source("b")));
+    // Each file is one task's input. Without a worker, none is ever read to its end.
+    project.write("rows.csv", format!("n\n{}", "1\n".repeat((12 << 20) - 1)));
+    for folder in ["a", "b"].iter().flat_map(|source| (0..40).map(move |p| format!("data/{source}/p={p}"))) {
+        std::fs::create_dir_all(project.path(&folder)).unwrap();
+        std::fs::hard_link(project.path("rows.csv"), project.path(&folder).join("a.csv")).unwrap();
+    }
+    let client = start(&project, &cluster);
+    client.await_log("waiting for a worker");
+    let value = |name: &str| Metrics::of(&url).value(name, &[]);
+    let (pending, remaining) = (value("thresher_pending_tasks"), value("thresher_remaining_tasks"));
+    assert!(pending < 40.0 && (80.0..=81.0).contains(&remaining), "{pending} pending, {remaining} remaining");
+    client.signal(Signal::INT);
+    client.wait().exits(1);
+    assert_eq!(value("thresher_remaining_tasks"), 0.0);
 }

@@ -1,6 +1,20 @@
-//! The cores and memory that a process may use: their defaults, and the parsers of their flags.
+//! The cores, memory and patience that a process may use: their defaults, and the parsers of their settings.
+
+use std::time::Duration;
+
+use crate::{Error, Result};
 
 const MIN_MEMORY: u64 = 16 << 20;
+
+/// How long an object store or a Kafka broker may keep failing before a run gives up.
+pub fn retry_time() -> Result<Duration> {
+    let Some(text) = std::env::var_os("THRESHER_RETRY_SECONDS").filter(|text| !text.is_empty()) else {
+        return Ok(Duration::from_secs(120));
+    };
+    let seconds = text.to_str().and_then(|text| text.parse::<u32>().ok()).filter(|seconds| *seconds > 0);
+    let invalid = || Error::usage("THRESHER_RETRY_SECONDS is no number of seconds", "set it to 1 or more, such as 120");
+    seconds.map(|seconds| Duration::from_secs(seconds.into())).ok_or_else(invalid)
+}
 
 pub fn default_threads() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)

@@ -1,9 +1,18 @@
 //! What both programs need of their process: signals and the allocator.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use thresher_base::resources::default_memory;
 use thresher_base::{Error, Result};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
+
+static WAS_TERMINATED: AtomicBool = AtomicBool::new(false);
+
+/// Whether the signal that [`on_interrupt`] saw was SIGTERM.
+pub fn was_terminated() -> bool {
+    WAS_TERMINATED.load(Ordering::SeqCst)
+}
 
 /// Cancels `token` at the first SIGINT or SIGTERM. A second one ends the process at once.
 pub fn on_interrupt(token: CancellationToken) -> Result<()> {
@@ -18,7 +27,10 @@ pub fn on_interrupt(token: CancellationToken) -> Result<()> {
     drop(listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     let wait = async move {
         loop {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => WAS_TERMINATED.store(true, Ordering::SeqCst),
+            }
             if token.is_cancelled() {
                 std::process::exit(1);
             }

@@ -13,8 +13,8 @@ use crate::objects::{error, request};
 /// Paths in it are relative to `folder`, which must exist.
 pub fn object_store(folder: &Location) -> Result<Arc<dyn ObjectStore>> {
     if folder.is_remote() {
-        let request::Object { store, path, .. } = request::Object::at(folder)?;
-        return Ok(Arc::new(PrefixStore::new(Repeating(store), path)));
+        let object = request::Object::at(folder)?;
+        return Ok(Arc::new(PrefixStore::new(Repeating(object.clone()), object.path)));
     }
     let store = LocalFileSystem::new_with_prefix(folder.path());
     Ok(Arc::new(store.map_err(|error| Error::io("read", folder, error.into()))?))

@@ -35,6 +35,10 @@ pub struct RunArgs {
     #[arg(long, requires = "cluster")]
     pub detach: bool,
 
+    /// At SIGTERM, leave the run going and exit 1; Ctrl-C still cancels it
+    #[arg(long, requires = "cluster", conflicts_with = "detach")]
+    pub detach_on_sigterm: bool,
+
     #[command(flatten)]
     pub cluster: ClusterArgs,
 

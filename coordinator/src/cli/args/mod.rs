@@ -123,6 +123,10 @@ pub struct Submit {
     #[arg(long)]
     pub dry_run: bool,
 
+    /// If the same request was made with this key, and its run has not ended, follow that run and start none
+    #[arg(long, value_name = "KEY", requires = "cluster", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub run_key: Option<String>,
+
     #[command(flatten)]
     pub forget: ForgetArg,
 

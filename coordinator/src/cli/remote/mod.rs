@@ -7,6 +7,7 @@ use std::time::Duration;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{Progress, ProgressMeter};
 use thresher_common::trace::Span;
+use thresher_node::process::was_terminated;
 use thresher_proto::run_event::Event;
 use thresher_proto::{Empty, Gauge, RunId};
 use tokio::time::{Instant, timeout_at};
@@ -101,6 +102,7 @@ pub fn run(
         if report.exit_code.is_none() && !args.detach {
             *report = match interrupted.run_until_cancelled(watch_run(connection, &report.run, meter)).await {
                 Some(ended) => ended?,
+                None if args.detach_on_sigterm && was_terminated() => return Ok(()),
                 None => cancel_run(connection, &report.run).await?,
             };
         }
@@ -136,7 +138,7 @@ pub fn status(run: Option<String>, args: &ClusterCommand) -> Result<u8> {
 pub fn cancel(run: &str, args: &ClusterCommand) -> Result<u8> {
     let report = with_connection(&args.cluster, async |connection| cancel_run(connection, run).await)?;
     print(&match report.status {
-        _ if args.json => report.json(),
+        _ if args.json => super::json(&report),
         crate::report::Status::Cancelled => format!("run {run} is cancelled, and published nothing\n"),
         status => format!("run {run} had already ended: {status}\n"),
     });

@@ -160,6 +160,21 @@ impl StageGraph {
         self.runnable(self.root).iter().map(|(_, stage)| stage.pending.len()).sum()
     }
 
+    /// Whether the plan needs this task's output, and does not have it.
+    pub fn is_outstanding(&self, task: StageTask) -> bool {
+        self.is_outstanding_below(self.root, task)
+    }
+
+    fn is_outstanding_below(&self, id: usize, task: StageTask) -> bool {
+        match &self.stages[&id] {
+            stage if stage.is_complete() => false,
+            StageNode { resolved, .. } if id == task.stage => {
+                resolved.as_ref().is_none_or(|stage| !stage.finished.contains_key(&task.index))
+            }
+            StageNode { inputs, .. } => inputs.iter().any(|&input| self.is_outstanding_below(input, task)),
+        }
+    }
+
     /// The task that a worker should start next.
     pub fn next_task(&self, now: Instant, seat: Seat) -> Option<StageTask> {
         let mut stages = self.runnable(self.root).into_iter();

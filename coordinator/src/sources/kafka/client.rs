@@ -11,6 +11,7 @@ use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
+use thresher_base::resources::retry_time;
 use thresher_base::{Error, Result};
 use thresher_job::Kafka;
 use tokio_util::sync::CancellationToken;
@@ -22,8 +23,8 @@ const CONNECT_TIMEOUT_SECONDS: [u64; 4] = [1, 2, 4, 8];
 /// How long librdkafka's queue is polled for errors after a failed attempt.
 const ERROR_POLL_DURATION: Duration = Duration::from_secs(1);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long the brokers may send nothing while messages are expected.
-const STALL_TIMEOUT: Duration = Duration::from_secs(15);
+/// How librdkafka describes a connection that broke, as opposed to a broker's answer.
+const CONNECTION_FAILURES: [&str; 2] = ["Local: Broker transport failure", "Local: Timed out"];
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// While reading past an understated end offset, the end is listed again after this many messages.
 const MESSAGES_BETWEEN_LISTINGS: i64 = 5000;
@@ -32,6 +33,8 @@ pub struct Client {
     consumer: BaseConsumer<ErrorContext>,
     pub kafka: Kafka,
     settings: Settings,
+    /// How long brokers that have answered once may be away, as during a failover.
+    retry_time: Duration,
     cancel: CancellationToken,
 }
 
@@ -68,12 +71,45 @@ impl ClientContext for ErrorContext {
 
 impl ConsumerContext for ErrorContext {}
 
+/// Whether this error ends by itself once a broker is back, or another has taken its place.
+fn is_failover(code: Code) -> bool {
+    use Code::*;
+    matches!(
+        code,
+        AllBrokersDown
+            | BrokerTransportFailure
+            | Resolve
+            | OperationTimedOut
+            | TimedOutQueue
+            | RequestTimedOut
+            | NetworkException
+            | BrokerNotAvailable
+            | LeaderNotAvailable
+            | NotLeaderForPartition
+            | ReplicaNotAvailable
+            | OffsetNotAvailable
+            | KafkaStorageError
+            | FencedLeaderEpoch
+            | UnknownLeaderEpoch
+    )
+}
+
 impl Client {
     pub fn new(kafka: &Kafka, group: &str, cancel: &CancellationToken) -> Result<Self> {
-        let settings = Settings::from_environment()?;
-        let consumer = settings.config(kafka, group).create_with_context(ErrorContext::default());
+        Self::create(kafka, group, cancel, "read_committed")
+    }
+
+    /// A client that also sees open transactions. Nothing that it reads may land.
+    pub fn uncommitted(kafka: &Kafka, group: &str, cancel: &CancellationToken) -> Result<Self> {
+        Self::create(kafka, group, cancel, "read_uncommitted")
+    }
+
+    fn create(kafka: &Kafka, group: &str, cancel: &CancellationToken, isolation: &str) -> Result<Self> {
+        let (settings, retry_time) = (Settings::from_environment()?, retry_time()?);
+        let mut config = settings.config(kafka, group);
+        let consumer = config.set("isolation.level", isolation).create_with_context(ErrorContext::default());
         let consumer = consumer.map_err(|error| settings.creation_error(error))?;
-        Ok(Self { consumer, kafka: kafka.clone(), settings, cancel: cancel.clone() })
+        Ok(Self { consumer, kafka: kafka.clone(), settings, retry_time, cancel: cancel.clone() })
     }
 
     /// An input error that names the topic and shows no secret.
@@ -119,13 +155,18 @@ impl Client {
             return Err(Error::Cancelled);
         }
         match error.rdkafka_error_code() {
-            Some(Code::AllBrokersDown | Code::BrokerTransportFailure | Code::Resolve | Code::OperationTimedOut) => {
-                Ok(())
-            }
+            Some(code) if is_failover(code) => Ok(()),
+            // librdkafka reports any failure of the SASL handshake as this, even a broker that restarts.
+            Some(Code::Authentication) if self.has_connection_failed() => Ok(()),
             // Reading needs no consumer group. `commit` reports this error later.
             Some(Code::GroupAuthorizationFailed | Code::InvalidGroupId) => Ok(()),
             code => Err(self.broker_error("it cannot be read", code)),
         }
+    }
+
+    fn has_connection_failed(&self) -> bool {
+        let reason = self.consumer.context().last_reason.lock();
+        reason.as_ref().is_some_and(|reason| CONNECTION_FAILURES.iter().any(|failure| reason.contains(failure)))
     }
 
     /// The offsets that each partition holds now. They end before any transaction that is still open.
@@ -171,16 +212,16 @@ impl Client {
     }
 
     /// The first or the end offset of each partition. It retries, since a partition's leader may be changing.
-    fn list_offsets(&self, partitions: &[i32], which: Offset) -> Result<BTreeMap<i32, i64>> {
+    pub fn list_offsets(&self, partitions: &[i32], which: Offset) -> Result<BTreeMap<i32, i64>> {
         if partitions.is_empty() {
             return Ok(BTreeMap::new());
         }
-        let request = |timeout: Duration| {
+        let request = || {
             let mut list = TopicPartitionList::new();
             partitions
                 .iter()
                 .try_for_each(|partition| list.add_partition_offset(&self.kafka.topic, *partition, which))?;
-            let response = self.consumer.offsets_for_times(list, timeout)?;
+            let response = self.consumer.offsets_for_times(list, REQUEST_TIMEOUT)?;
             let offsets = response.elements().into_iter().map(|found| match (found.error(), found.offset()) {
                 (Ok(()), Offset::Offset(offset)) => Ok((found.partition(), offset)),
                 (result, _) => result.and(Err(KafkaError::OffsetFetch(Code::OffsetNotAvailable))),
@@ -189,23 +230,35 @@ impl Client {
         };
         let started = Instant::now();
         loop {
-            match request(REQUEST_TIMEOUT.saturating_sub(started.elapsed())) {
+            let patience = |error: &KafkaError| match error.rdkafka_error_code().is_some_and(is_failover) {
+                true => self.retry_time,
+                false => REQUEST_TIMEOUT,
+            };
+            match request() {
                 Err(_) if self.cancel.is_cancelled() => return Err(Error::Cancelled),
-                Err(_) if started.elapsed() + 2 * POLL_INTERVAL < REQUEST_TIMEOUT => std::thread::sleep(POLL_INTERVAL),
+                Err(error) if started.elapsed() < patience(&error) => {
+                    std::thread::sleep(POLL_INTERVAL);
+                    // Only this tells a client that is not fetching of a partition's new leader.
+                    let _ = self.consumer.fetch_metadata(Some(&self.kafka.topic), ERROR_POLL_DURATION);
+                }
                 result => return self.or_broker_error(result),
             }
         }
     }
 
     fn partitions(&self) -> Result<Vec<i32>> {
-        for seconds in CONNECT_TIMEOUT_SECONDS {
+        let (first_try, mut timeouts) = (Instant::now(), CONNECT_TIMEOUT_SECONDS.into_iter().peekable());
+        while let Some(&seconds) = timeouts.peek() {
             match self.consumer.fetch_metadata(Some(&self.kafka.topic), Duration::from_secs(seconds)) {
                 Ok(metadata) => {
                     let topic = metadata.topics().first();
                     match (topic.and_then(|topic| topic.error()).map(Code::from), topic.map(|topic| topic.partitions()))
                     {
                         (None, Some(all @ [_, ..])) => return Ok(all.iter().map(|partition| partition.id()).collect()),
-                        (Some(Code::LeaderNotAvailable), _) => std::thread::sleep(Duration::from_secs(seconds)),
+                        (Some(Code::LeaderNotAvailable), _) if first_try.elapsed() < self.retry_time => {
+                            self.ignore_if_transient(&KafkaError::MetadataFetch(Code::LeaderNotAvailable))?;
+                            std::thread::sleep(ERROR_POLL_DURATION);
+                        }
                         (code, _) => {
                             return Err(self.broker_error("it cannot be read", code.or(Some(Code::UnknownTopic))));
                         }
@@ -220,6 +273,7 @@ impl Client {
                         }
                     }
                     self.ignore_if_transient(&error)?;
+                    timeouts.next();
                 }
             }
         }
@@ -256,9 +310,9 @@ impl Client {
                     if let Some(Err(error)) = no_event {
                         self.ignore_if_transient(&error)?;
                     }
-                    if idle_since.get_or_insert_with(Instant::now).elapsed() > STALL_TIMEOUT {
+                    if idle_since.get_or_insert_with(Instant::now).elapsed() > self.retry_time {
                         return Err(
-                            self.broker_error(&format!("no message came for {} s", STALL_TIMEOUT.as_secs()), None)
+                            self.broker_error(&format!("no message came for {} s", self.retry_time.as_secs()), None)
                         );
                     }
                     continue;

@@ -6,6 +6,7 @@ mod message;
 mod registry;
 mod settings;
 mod topic;
+mod transactions;
 
 use thresher_base::{Location, Result};
 use thresher_job::{Job, Kafka, Source};

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::mpsc::sync_channel;
 use std::time::Instant;
 
 use chrono::{DateTime, Datelike, NaiveDate, Utc};
@@ -17,6 +18,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::client::{Client, Event};
 use super::cursor::Cursor;
 use super::message::Decoder;
+use super::transactions;
 use crate::manifest::{LastMessage, Positions};
 use crate::report::KafkaReport;
 use crate::sources::LandingOptions;
@@ -31,6 +33,7 @@ const NO_DAY: NaiveDate = DateTime::UNIX_EPOCH.naive_utc().date();
 pub struct Topic<'a> {
     pub source: &'a Source,
     client: Client,
+    group: String,
     cancel: CancellationToken,
     available: BTreeMap<i32, Range<i64>>,
 }
@@ -42,11 +45,14 @@ pub struct Drained {
 }
 
 type Cursors = BTreeMap<i32, Cursor>;
+/// A batch: the path and the lines of each file.
+type Files = Vec<(String, Vec<u8>)>;
 
 impl<'a> Topic<'a> {
     pub fn connect(job: &Job, source: &'a Source, kafka: &Kafka, cancel: &CancellationToken) -> Result<Self> {
-        let client = Client::new(kafka, &format!("thresher.{}.{}", job.name, source.name), cancel)?;
-        Ok(Self { source, available: client.offsets()?, client, cancel: cancel.clone() })
+        let group = format!("thresher.{}.{}", job.name, source.name);
+        let client = Client::new(kafka, &group, cancel)?;
+        Ok(Self { source, available: client.offsets()?, client, group, cancel: cancel.clone() })
     }
 
     pub fn label(&self) -> String {
@@ -90,6 +96,11 @@ impl<'a> Topic<'a> {
         if cursors.values().all(|cursor| cursor.last.is_none()) {
             warnings.push("it has no message yet".into());
         }
+        match self.hanging_transactions() {
+            Ok(found) => warnings.extend(found),
+            Err(Error::Cancelled) => return Err(Error::Cancelled),
+            Err(error) => warnings.push(format!("it is not known whether a transaction hangs: {}", error.one_line())),
+        }
         if let Err(cause) = self.client.commit(&report.offsets) {
             warnings.push(format!(
                 "its offsets were not committed to the consumer group, which only lag monitors read: {cause}"
@@ -99,6 +110,12 @@ impl<'a> Topic<'a> {
         let warnings = warnings.into_iter().map(named).collect();
         let positions = cursors.iter().map(|(partition, cursor)| (*partition, cursor.position())).collect();
         Ok(Drained { positions, report, warnings })
+    }
+
+    fn hanging_transactions(&self) -> Result<Vec<String>> {
+        let uncommitted = Client::uncommitted(&self.client.kafka, &self.group, &self.cancel)?;
+        let ends = self.available.iter().map(|(partition, range)| (*partition, range.end)).collect();
+        transactions::warnings(&self.client, &uncommitted, &ends)
     }
 
     fn cursors(&self, recorded: &Positions, output: &Location) -> Result<Cursors> {
@@ -162,11 +179,28 @@ impl<'a> Topic<'a> {
         )
     }
 
-    /// Returns the days that got files.
+    /// Returns the days that got files. Batches land one at a time and in order, each while the next is read.
     fn land_messages(
         &self,
         options: &LandingOptions,
         landing: &Landing,
+        cursors: &mut Cursors,
+        report: &mut KafkaReport,
+    ) -> Result<BTreeSet<NaiveDate>> {
+        std::thread::scope(|scope| {
+            let (sender, batches) = sync_channel::<Files>(0);
+            let writer = scope.spawn(move || batches.iter().try_for_each(|files| landing.land(&files)));
+            let land = move |files| sender.send(files).map_err(|_| Error::internal("messages no longer land"));
+            let read = self.read_batches(options, land, cursors, report);
+            // If the writer has failed, its error is why the reading stopped.
+            writer.join().map_err(|_| thresher_base::panic::panicked())?.and(read)
+        })
+    }
+
+    fn read_batches(
+        &self,
+        options: &LandingOptions,
+        land: impl Fn(Files) -> Result<()>,
         cursors: &mut Cursors,
         report: &mut KafkaReport,
     ) -> Result<BTreeSet<NaiveDate>> {
@@ -181,7 +215,7 @@ impl<'a> Topic<'a> {
                 days.insert(day);
                 files.push((path, lines));
             }
-            if files.is_empty() { Ok(()) } else { landing.land(&files) }
+            if files.is_empty() { Ok(()) } else { land(files) }
         };
         let starts = cursors.iter().map(|(partition, cursor)| (*partition, cursor.next));
         let (mut waiting, mut decoder) = (0, Decoder::new(self.source, &self.client.kafka, &self.cancel)?);

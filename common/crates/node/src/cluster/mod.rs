@@ -1,8 +1,10 @@
 //! What the coordinator and its workers share about the network and about Ballista.
 
+mod certificates;
 mod codec;
 pub mod etcd;
 mod flight;
+mod incoming;
 mod security;
 mod worker_state;
 
@@ -19,7 +21,7 @@ use thresher_common::plan::CLUSTER_BROADCAST_BYTES;
 use thresher_sql::{self as sql, Joins};
 
 pub use codec::Codec;
-pub use flight::FlightClients;
+pub use flight::{FlightArgs, FlightClients};
 pub use security::{Listener, Security, SecurityArgs, root_cause};
 pub use worker_state::WorkerState;
 

@@ -1,13 +1,14 @@
 //! Who may connect: anyone on loopback, and elsewhere only the holder of a certificate.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use thresher_base::{Error, Result};
-use tokio::net::TcpListener;
-use tonic::transport::server::TcpIncoming;
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server, ServerTlsConfig};
+use tonic::transport::{Channel, Endpoint, Server};
 
+use super::certificates::{Credentials, TlsFiles, TlsPaths, unusable_tls_error};
+use super::incoming::{self, Incoming};
 use super::{HEARTBEAT_INTERVAL, PEER_TIMEOUT};
 
 #[derive(Debug, Clone, clap::Args)]
@@ -32,14 +33,14 @@ pub struct SecurityArgs {
 
 #[derive(Clone)]
 pub struct Security {
-    tls: Option<(Identity, Certificate)>,
+    tls: Option<Arc<TlsFiles>>,
     insecure: bool,
 }
 
 /// A bound port, and a server that is ready for its services.
 pub struct Listener {
     pub address: SocketAddr,
-    pub incoming: TcpIncoming,
+    pub incoming: Incoming,
     pub server: Server,
 }
 
@@ -47,13 +48,11 @@ impl SecurityArgs {
     pub fn load(&self) -> Result<Security> {
         let tls = match (&self.tls_cert, &self.tls_key, &self.tls_ca) {
             (None, None, None) => None,
-            (Some(certificate), Some(key), Some(authority)) => Some((
-                Identity::from_pem(
-                    read_pem("--tls-cert", certificate, "CERTIFICATE")?,
-                    read_pem("--tls-key", key, "PRIVATE KEY")?,
-                ),
-                Certificate::from_pem(read_pem("--tls-ca", authority, "CERTIFICATE")?),
-            )),
+            (Some(certificate), Some(key), Some(authority)) => {
+                let paths =
+                    TlsPaths { certificate: certificate.clone(), key: key.clone(), authority: authority.clone() };
+                Some(Arc::new(TlsFiles::open(paths)?))
+            }
             _ => {
                 return Err(Error::usage(
                     "mutual TLS needs --tls-cert, --tls-key and --tls-ca",
@@ -63,30 +62,6 @@ impl SecurityArgs {
         };
         Ok(Security { tls, insecure: self.insecure })
     }
-}
-
-/// `label` names the PEM section that the file must have, such as `CERTIFICATE`.
-pub(super) fn read_pem(flag: &str, path: &Path, label: &str) -> Result<String> {
-    let usage_error = |cause: String| {
-        Error::usage(
-            format!("{flag} {}: {cause}", path.display()),
-            "give a PEM file; docs/cluster.md shows how to make one",
-        )
-    };
-    let text =
-        std::fs::read_to_string(path).map_err(|error| usage_error(format!("cannot read it: {}", error.kind())))?;
-    if text.contains(&format!("{label}-----")) {
-        Ok(text)
-    } else {
-        Err(usage_error(format!("it holds no {}", label.to_lowercase())))
-    }
-}
-
-fn unusable_tls_error(error: tonic::transport::Error) -> Error {
-    Error::usage(
-        format!("the TLS files cannot be used: {}", root_cause(&error)),
-        "check that --tls-key belongs to --tls-cert",
-    )
 }
 
 impl Security {
@@ -118,22 +93,18 @@ impl Security {
     }
 
     pub async fn listen(&self, flag: &str, address: SocketAddr) -> Result<Listener> {
-        let mut server = Server::builder()
+        let server = Server::builder()
             .http2_keepalive_interval(Some(PEER_TIMEOUT))
             .http2_keepalive_timeout(Some(PEER_TIMEOUT * 10));
-        if let Some((identity, authority)) = self.tls.clone() {
-            let tls = ServerTlsConfig::new().identity(identity).client_ca_root(authority).timeout(PEER_TIMEOUT);
-            server = server.tls_config(tls).map_err(unusable_tls_error)?;
-        }
         let listen_error = |error: std::io::Error| {
             Error::cluster(
                 format!("cannot listen on {address}: {}", error.kind()),
                 format!("choose another with {flag}"),
             )
         };
-        let listener = TcpListener::bind(address).await.map_err(listen_error)?;
+        let listener = incoming::bind(address).await.map_err(listen_error)?;
         let address = listener.local_addr().map_err(listen_error)?;
-        Ok(Listener { address, incoming: TcpIncoming::from(listener).with_nodelay(Some(true)), server })
+        Ok(Listener { address, incoming: incoming::accept(listener, self.tls.clone()), server })
     }
 
     /// The endpoint for a URL that a user gave. With TLS files it is always `https`, so that nothing
@@ -150,24 +121,27 @@ impl Security {
             None => url,
         };
         let endpoint = Endpoint::from_shared(format!("{}://{address}", self.scheme())).map_err(|_| invalid_url())?;
-        self.configure(endpoint).map_err(unusable_tls_error)
+        self.configure(endpoint, None).map_err(|error| unusable_tls_error(root_cause(&error)))
     }
 
-    /// Adds our certificate, and the keep-alive pings that detect an unresponsive peer.
-    pub(super) fn configure(&self, endpoint: Endpoint) -> Result<Endpoint, tonic::transport::Error> {
-        let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
+    pub(super) fn credentials(&self) -> Option<Arc<Credentials>> {
+        self.tls.as_ref().map(|files| files.current())
+    }
+
+    /// Adds our certificate, and the keep-alive pings that detect an unresponsive peer. The peer's certificate must
+    /// have `name`, or else the host that is dialled.
+    pub(super) fn configure(
+        &self,
+        endpoint: Endpoint,
+        name: Option<&str>,
+    ) -> Result<Endpoint, tonic::transport::Error> {
+        let name = name.or(endpoint.uri().host()).unwrap_or_default().trim_matches(['[', ']']).to_owned();
         let endpoint = endpoint
             .connect_timeout(PEER_TIMEOUT)
             .http2_keep_alive_interval(HEARTBEAT_INTERVAL)
             .keep_alive_timeout(PEER_TIMEOUT);
-        match self.tls.clone() {
-            Some((identity, authority)) => endpoint.tls_config(
-                ClientTlsConfig::new()
-                    .identity(identity)
-                    .ca_certificate(authority)
-                    .domain_name(host)
-                    .timeout(PEER_TIMEOUT),
-            ),
+        match self.credentials() {
+            Some(credentials) => endpoint.tls_config(credentials.client().domain_name(name).timeout(PEER_TIMEOUT)),
             None => Ok(endpoint),
         }
     }

@@ -6,14 +6,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
-use object_store::azure::MicrosoftAzureBuilder;
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::{BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig};
+use parking_lot::Mutex;
+use thresher_base::resources::retry_time;
 use thresher_base::{Location, Result};
 
-use super::error::{self, CREDENTIALS, NO_CREDENTIALS};
-use super::request::{RETRIES, RETRY_TIME};
+use super::error::{self, NO_CREDENTIALS};
+use super::transport::{Connector, Observed};
+use super::vendor::{self, Vendor};
 
 /// A cause and its remedy. Neither quotes a value, which may be a secret.
 type SettingError = (String, &'static str);
@@ -25,21 +28,75 @@ const PAIRS: [[&str; 2]; 3] = [
     ["AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"],
 ];
 
-/// `location` is what a failure names.
-pub fn connect(bucket: &str, location: &Location) -> Result<Arc<dyn ObjectStore>> {
-    let backoff =
-        BackoffConfig { init_backoff: Duration::from_millis(50), max_backoff: Duration::from_secs(3), base: 2.5 };
-    let retry = RetryConfig { backoff, max_retries: RETRIES, retry_timeout: RETRY_TIME };
-    let store = match bucket.split_once("://") {
-        Some(("gs", _)) => GoogleCloudStorageBuilder::from_env().with_url(bucket).with_retry(retry).build().map(shared),
-        Some(("az", _)) => MicrosoftAzureBuilder::from_env().with_url(bucket).with_retry(retry).build().map(shared),
-        _ => {
-            let s3 = s3().map_err(|(cause, remedy)| error::of_settings(location, &cause, remedy))?;
-            with_short_ec2_timeout(s3.with_url(bucket)).and_then(|s3| s3.with_retry(retry).build()).map(shared)
+const DEFAULT_REGION: &str = "us-east-1";
+
+pub struct Bucket {
+    observed: Arc<Observed>,
+    /// The client, and the region that the bucket had named when that was made.
+    client: Mutex<(Arc<dyn ObjectStore>, Option<String>)>,
+    /// From this a client for another region is made.
+    s3: Option<AmazonS3Builder>,
+}
+
+impl Bucket {
+    /// `location` is what a failure names.
+    pub fn connect(url: &str, location: &Location) -> Result<Self> {
+        let observed = Arc::new(Observed::new(url, retry_time()?));
+        let backoff =
+            BackoffConfig { init_backoff: Duration::from_millis(50), max_backoff: Duration::from_secs(3), base: 3.0 };
+        let retry = RetryConfig { backoff, max_retries: usize::MAX, retry_timeout: observed.retry_time };
+        let connector = Connector { observed: observed.clone(), region: None };
+        let made = match url.split_once("://") {
+            Some(("gs", _)) => {
+                let builder = GoogleCloudStorageBuilder::from_env().with_url(url).with_retry(retry);
+                builder.with_http_connector(connector).build().map(|store| (shared(store), None))
+            }
+            Some(("az", _)) => {
+                let builder = azure().with_url(url).with_retry(retry);
+                builder.with_http_connector(connector).build().map(|store| (shared(store), None))
+            }
+            _ => {
+                let s3 = s3().map_err(|(cause, remedy)| error::of_settings(location, &cause, remedy))?;
+                with_short_ec2_timeout(s3.with_url(url)).and_then(|s3| {
+                    let s3 = s3.with_retry(retry);
+                    let store = build_s3(s3.clone(), &observed)?;
+                    let template = s3.with_credentials(store.credentials().clone());
+                    Ok((shared(store), Some(template)))
+                })
+            }
+        };
+        let invalid =
+            |_| error::of_settings(location, "the store's settings are not valid", Vendor::of(location).settings);
+        let (store, s3) = made.map_err(invalid)?;
+        Ok(Self { observed, client: Mutex::new((store, None)), s3 })
+    }
+
+    /// The client for the next request.
+    pub fn store(&self) -> Arc<dyn ObjectStore> {
+        let (mut client, region) = (self.client.lock(), self.observed.region.lock().clone());
+        if let (Some(s3), Some(name)) = (&self.s3, &region)
+            && region != client.1
+            && let Ok(store) = build_s3(s3.clone().with_region(name), &self.observed)
+        {
+            *client = (shared(store), region);
         }
-    };
-    let remedy = "check the AWS_*, GOOGLE_* or AZURE_* variables";
-    store.map_err(|_| error::of_settings(location, "the store's settings are not valid", remedy))
+        client.0.clone()
+    }
+
+    pub fn retry_time(&self) -> Duration {
+        self.observed.retry_time
+    }
+}
+
+fn build_s3(s3: AmazonS3Builder, observed: &Arc<Observed>) -> object_store::Result<AmazonS3> {
+    let region = s3.get_config_value(&AmazonS3ConfigKey::Region).unwrap_or_else(|| DEFAULT_REGION.into());
+    s3.with_http_connector(Connector { observed: observed.clone(), region: Some(region) }).build()
+}
+
+fn azure() -> MicrosoftAzureBuilder {
+    let azure = MicrosoftAzureBuilder::from_env();
+    let is_plain = azure.get_config_value(&AzureConfigKey::Endpoint).is_some_and(|url| url.starts_with("http://"));
+    if is_plain && !is_set("AZURE_ALLOW_HTTP") { azure.with_allow_http(true) } else { azure }
 }
 
 /// Away from EC2, and in a container that may not have the role, nothing answers. With the timeouts that the store
@@ -136,7 +193,7 @@ fn check_credentials(endpoint: Option<&str>) -> Result<(), SettingError> {
         let (set, unset) = if is_set(one) { (one, other) } else { (other, one) };
         return Err((format!("{NO_CREDENTIALS}: {set} is set without {unset}"), "set both, or neither"));
     }
-    if may_ask { Ok(()) } else { Err((NO_CREDENTIALS.into(), CREDENTIALS)) }
+    if may_ask { Ok(()) } else { Err((NO_CREDENTIALS.into(), vendor::S3.credentials)) }
 }
 
 fn check_encryption() -> Result<(), SettingError> {

@@ -7,10 +7,11 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use object_store::ObjectStoreExt;
+use thresher_base::resources::retry_time;
 use thresher_base::{Location, Result};
 
 use super::error;
-use super::request::{Object, RETRY_TIME, head, optional};
+use super::request::{Object, head, optional};
 use crate::{FileRef, digest_of};
 
 const ATTEMPTS: usize = 3;
@@ -47,7 +48,7 @@ fn request_copy(from: &Location, to: &Location) -> Result<bool> {
     let from = Object::at(from)?.path;
     let copy = move |to: Object| {
         let from = from.clone();
-        async move { Ok(optional(to.store.copy(&from, &to.path).await)?.is_some()) }
+        async move { Ok(optional(to.store().copy(&from, &to.path).await)?.is_some()) }
     };
     Object::at(to)?.start_repeatable("write", copy).wait()
 }
@@ -63,7 +64,7 @@ fn wait_for_copy(source: &FileRef, to: &Location, before: Option<&FileRef>) -> R
             // Either the copy failed, or it had the same bytes: equal objects need not have equal ETags.
             Some(found) if found.size == source.size => return Ok(digest_of(found)? == digest_of(source)?),
             // The target of a pending copy exists, without its content.
-            Some(found) if is_new && found.size < source.size => RETRY_TIME,
+            Some(found) if is_new && found.size < source.size => retry_time()?,
             _ => TIMEOUT,
         };
         if started.elapsed() >= timeout {

@@ -13,7 +13,7 @@ use thresher_base::{Error, Result};
 
 use super::cache::{self, BLOCK_BYTES, Key, TAIL_BYTES};
 use super::error;
-use super::request::{Object, Pending, count_request, repeated};
+use super::request::{Object, Pending, count_request};
 use crate::backend::{FileRef, ReadHandle};
 
 const SEGMENT_BYTES: u64 = 4 << 20;
@@ -231,7 +231,10 @@ impl Pinned {
         let options =
             GetOptions { range: Some(range.clone().into()), if_match: version.clone(), ..GetOptions::default() };
         count_request();
-        match repeated(|| async { object.store.get_opts(&object.path, options.clone()).await?.bytes().await }).await {
+        match object
+            .repeated(|| async { object.store().get_opts(&object.path, options.clone()).await?.bytes().await })
+            .await
+        {
             Ok(bytes) if bytes.len() as u64 == range.end - range.start => Ok(bytes),
             Ok(_) | Err(object_store::Error::Precondition { .. }) => Err(Error::changed(&object.location)),
             Err(object_store::Error::NotFound { .. }) if version.is_some() => Err(Error::changed(&object.location)),

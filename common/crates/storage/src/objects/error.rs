@@ -6,12 +6,14 @@
 
 use object_store::Error as StoreError;
 use object_store::client::{HttpError, HttpErrorKind};
+use object_store::path::Error as KeyError;
 use thresher_base::wording::counted;
 use thresher_base::{Error, Location};
 
+use super::transport::Refusal;
+use super::vendor::Vendor;
+
 pub const NO_CREDENTIALS: &str = "no credentials were found";
-pub const CREDENTIALS: &str =
-    "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give this process a role; docs/s3.md has the ways";
 const CONDITIONS: &str = "keep the output in a store that has If-None-Match and If-Match, or on a disk";
 
 fn storage_error(action: &str, location: &Location, cause: &str, remedy: &str, retryable: bool) -> Error {
@@ -55,14 +57,43 @@ pub fn is_missing_bucket(failure: &StoreError) -> bool {
     text.contains("<Code>NoSuchBucket") || text.contains("<Code>ContainerNotFound")
 }
 
-/// Whether a request failed on its way, before the library had used up its own tries.
-pub fn broke_off(failure: &StoreError) -> bool {
+fn causes<T: std::error::Error + 'static>(failure: &StoreError) -> impl Iterator<Item = &T> {
+    let chain = std::iter::successors(Some(failure as &dyn std::error::Error), |error| error.source());
+    chain.filter_map(|error| error.downcast_ref())
+}
+
+/// Whether to repeat a request that the library has given up.
+#[derive(PartialEq)]
+pub enum Repeat {
+    Never,
+    /// The answer made no sense, which it may never do.
+    FewTimes,
+    /// The connection failed.
+    UntilTimeout,
+}
+
+pub fn should_repeat(failure: &StoreError) -> Repeat {
     let text = failure.to_string();
-    matches!(failure, StoreError::Generic { .. })
-        && !text.contains("status code: ")
-        && !is_about_ec2_role(&text)
-        && code(&text) != Some("AccessDenied")
-        && !text.contains(&format!("after {} retries", super::request::RETRIES))
+    let is_answered = text.contains("status code: ") || code(&text) == Some("AccessDenied");
+    match causes(failure).next() {
+        Some(Refusal::GaveUp(_)) => Repeat::Never,
+        Some(Refusal::WrongRegion) => Repeat::FewTimes,
+        None if !matches!(failure, StoreError::Generic { .. }) || is_answered || is_about_ec2_role(&text) => {
+            Repeat::Never
+        }
+        None if causes::<HttpError>(failure).next().is_some() => Repeat::UntilTimeout,
+        None => Repeat::FewTimes,
+    }
+}
+
+/// The library lists no further once it meets such a key.
+fn describe_key(failure: &KeyError) -> String {
+    let (key, fault) = match failure {
+        KeyError::EmptySegment { path } => (path, "an empty name between two slashes"),
+        KeyError::BadSegment { path, .. } => (path, "`.` or `..` as a name, or a control character"),
+        _ => return "it has a key that is not valid".into(),
+    };
+    format!("the key `{}` has {fault}", key.escape_debug())
 }
 
 pub fn of_request(action: &str, location: &Location, failure: &StoreError) -> Error {
@@ -71,12 +102,17 @@ pub fn of_request(action: &str, location: &Location, failure: &StoreError) -> Er
     let code = code(&text);
     let answer =
         [status.map(|status| status.to_string()).as_deref(), code].into_iter().flatten().collect::<Vec<_>>().join(" ");
-    let permanent = |cause: &str, remedy| storage_error(action, location, cause, remedy, false);
+    let permanent = |cause: &str, remedy: &str| storage_error(action, location, cause, remedy, false);
+    let Vendor { credentials, settings, endpoint, timeout } = Vendor::of(location);
     match (failure, status, code) {
+        (StoreError::InvalidPath { source }, ..) => permanent(&describe_key(source), "rename or remove that object"),
         _ if is_missing_bucket(failure) => {
-            permanent("the bucket does not exist", "create it, or check its name and AWS_ENDPOINT")
+            permanent("the bucket does not exist", &format!("create it, or check its name and {endpoint}"))
         }
-        _ if is_about_ec2_role(&text) => permanent(NO_CREDENTIALS, CREDENTIALS),
+        _ if is_about_ec2_role(&text) => permanent(NO_CREDENTIALS, credentials),
+        _ if text.contains("/computeMetadata/") || text.contains("/metadata/identity/") => {
+            permanent(NO_CREDENTIALS, credentials)
+        }
         _ if text.contains("Failed to read token file") => {
             permanent("the token file of the web identity cannot be read", "check AWS_WEB_IDENTITY_TOKEN_FILE")
         }
@@ -91,39 +127,41 @@ pub fn of_request(action: &str, location: &Location, failure: &StoreError) -> Er
             &format!("the encryption key cannot be used ({answer})"),
             "check AWS_SSE_KMS_KEY_ID, and that these credentials may use the key",
         ),
-        (.., Some("InvalidAccessKeyId" | "SignatureDoesNotMatch" | "ExpiredToken" | "InvalidToken")) => {
-            permanent(&format!("access is denied, because the credentials are not valid ({answer})"), CREDENTIALS)
+        (.., Some("InvalidAccessKeyId" | "SignatureDoesNotMatch" | "ExpiredToken" | "InvalidToken"))
+        | (.., Some("AuthenticationFailed" | "AuthenticationRequired")) => {
+            permanent(&format!("access is denied, because the credentials are not valid ({answer})"), credentials)
         }
         (StoreError::PermissionDenied { .. } | StoreError::Unauthenticated { .. }, ..)
         | (_, Some(401 | 403), _)
         | (.., Some("AccessDenied")) => permanent(
             "access is denied",
-            "let these credentials list and read the input, and also write and delete in the output",
+            &format!(
+                "let these credentials list and read the input, and also write and delete in the output; or {settings}"
+            ),
         ),
         (StoreError::NotImplemented { .. }, ..) | (_, Some(501), _) if action == "write" => {
             permanent("the store has no conditional writes", CONDITIONS)
         }
         (StoreError::NotFound { .. }, ..) => permanent("there is no such object", "check the path"),
         _ if text.contains("Received redirect") => {
-            permanent("the bucket is in another region", "set AWS_REGION to the bucket's")
+            permanent("the bucket is in another region", "set AWS_REGION to the bucket's, and check AWS_ENDPOINT")
         }
         (_, Some(400..=407 | 409..=428), _) => {
-            permanent(&format!("the store refused the request ({answer})"), "check the AWS_* variables")
+            permanent(&format!("the store refused the request ({answer})"), settings)
         }
         (_, Some(_), _) | (.., Some(_)) => {
             storage_error(action, location, &format!("the store kept failing ({answer})"), "run again later", true)
         }
         _ => {
-            let chain = std::iter::successors(Some(failure as &dyn std::error::Error), |error| error.source());
-            let network = "check the network and AWS_ENDPOINT, then run again";
-            let (cause, remedy) = match chain.into_iter().find_map(|error| error.downcast_ref().map(HttpError::kind)) {
+            let (cause, advice) = match causes(failure).last().map(HttpError::kind) {
                 Some(HttpErrorKind::Timeout) => (
                     "the store did not answer in time",
-                    "check the network and AWS_ENDPOINT; for a slow link or a large copy, set AWS_TIMEOUT=10m",
+                    format!("; for a slow link or a large copy, set {timeout}=10m"),
                 ),
-                Some(_) => ("the store cannot be reached", network),
-                None => ("the store's answer cannot be read", network),
+                Some(_) => ("the store cannot be reached", ", then run again".into()),
+                None => ("the store's answer cannot be read", ", then run again".into()),
             };
+            let remedy = &format!("check the network and {endpoint}{advice}");
             storage_error(action, location, cause, remedy, true)
         }
     }

@@ -7,7 +7,9 @@ mod download;
 pub(crate) mod error;
 pub(crate) mod repeating;
 pub(crate) mod request;
+mod transport;
 mod upload;
+mod vendor;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::io::ErrorKind;

@@ -17,12 +17,13 @@ use parking_lot::Mutex;
 use thresher_base::{Error, Location, Result};
 use tokio::runtime::Runtime;
 
-use super::{client, error};
+use super::client::Bucket;
+use super::error::{self, Repeat};
 use crate::backend::FileRef;
 
-pub const RETRIES: usize = 8;
-/// No request is tried again after this long.
-pub const RETRY_TIME: Duration = Duration::from_secs(120);
+/// How often a request is made whose answer makes no sense.
+const FEW_TIMES: u32 = 5;
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
 static REQUESTS: AtomicU64 = AtomicU64::new(0);
 
@@ -64,26 +65,49 @@ impl<T: Send + 'static> Pending<T> {
 #[derive(Clone)]
 pub struct Object {
     pub location: Location,
-    pub store: Arc<dyn ObjectStore>,
+    bucket: Arc<Bucket>,
     pub path: Path,
 }
 
 impl Object {
     pub fn at(location: &Location) -> Result<Self> {
-        static STORES: LazyLock<Mutex<HashMap<String, Arc<dyn ObjectStore>>>> = LazyLock::new(Mutex::default);
+        static BUCKETS: LazyLock<Mutex<HashMap<String, Arc<Bucket>>>> = LazyLock::new(Mutex::default);
         let (bucket, key) =
             location.bucket_and_key().ok_or_else(|| Error::internal(format!("{location} is no URL")))?;
         let path = Path::parse(key)
             .map_err(|_| Error::input(location, "this is no valid key", "leave control characters out of it"))?;
-        let mut stores = STORES.lock();
-        let store = match stores.get(bucket) {
-            Some(store) => store.clone(),
+        let mut buckets = BUCKETS.lock();
+        let bucket = match buckets.get(bucket) {
+            Some(known) => known.clone(),
             None => {
-                let store = client::connect(bucket, location)?;
-                stores.entry(bucket.to_owned()).or_insert(store).clone()
+                let connected = Arc::new(Bucket::connect(bucket, location)?);
+                buckets.entry(bucket.to_owned()).or_insert(connected).clone()
             }
         };
-        Ok(Self { location: location.clone(), store, path })
+        Ok(Self { location: location.clone(), bucket, path })
+    }
+
+    /// Each try of a request must ask for it again, since the one before may have found the bucket's region.
+    pub fn store(&self) -> Arc<dyn ObjectStore> {
+        self.bucket.store()
+    }
+
+    /// The library repeats a request that fails, but not one whose answer breaks off, nor a conditional write.
+    pub async fn repeated<T, F: Future<Output = object_store::Result<T>>>(
+        &self,
+        request: impl Fn() -> F,
+    ) -> object_store::Result<T> {
+        let (started, mut backoff, mut senseless) = (Instant::now(), Duration::from_millis(50), 0);
+        loop {
+            let result = request().await;
+            let repeat = result.as_ref().err().map_or(Repeat::Never, error::should_repeat);
+            senseless += u32::from(repeat == Repeat::FewTimes);
+            if repeat == Repeat::Never || senseless == FEW_TIMES || started.elapsed() >= self.bucket.retry_time() {
+                return result;
+            }
+            tokio::time::sleep(backoff).await;
+            backoff = (backoff * 2).min(MAX_BACKOFF);
+        }
     }
 
     /// Starts a request. `action` is what a failure says could not be done.
@@ -107,7 +131,7 @@ impl Object {
         T: Send + 'static,
         F: Future<Output = object_store::Result<T>> + Send + 'static,
     {
-        self.start(action, |object| async move { repeated(|| request(object.clone())).await })
+        self.start(action, |object| async move { object.repeated(|| request(object.clone())).await })
     }
 
     fn file(&self, found: ObjectMeta) -> FileRef {
@@ -119,21 +143,6 @@ impl Object {
             version: Some(version),
         }
     }
-}
-
-/// The library repeats a request that fails, but not one whose answer breaks off, nor a conditional write.
-pub async fn repeated<T, F: Future<Output = object_store::Result<T>>>(
-    request: impl Fn() -> F,
-) -> object_store::Result<T> {
-    let started = Instant::now();
-    for attempt in 1..5 {
-        match request().await {
-            Err(error) if error::broke_off(&error) && started.elapsed() < RETRY_TIME => {}
-            result => return result,
-        }
-        tokio::time::sleep(Duration::from_millis(25 << attempt)).await;
-    }
-    request().await
 }
 
 /// `None` where there is no such object. A missing bucket stays an error.
@@ -153,7 +162,7 @@ pub fn list(folder: &Location) -> Result<Vec<FileRef>> {
 pub fn list_with_times(folder: &Location) -> Result<Vec<(i64, FileRef)>> {
     let list = |folder: Object| async move {
         let with_time = |found: ObjectMeta| (found.last_modified.timestamp_millis(), folder.file(found));
-        folder.store.list(Some(&folder.path)).map_ok(with_time).try_collect().await
+        folder.store().list(Some(&folder.path)).map_ok(with_time).try_collect().await
     };
     let mut files: Vec<(i64, FileRef)> = Object::at(folder)?.start_repeatable("list", list).wait()?;
     files.sort_by(|(_, a), (_, b)| a.location.cmp(&b.location));
@@ -162,7 +171,7 @@ pub fn list_with_times(folder: &Location) -> Result<Vec<(i64, FileRef)>> {
 
 /// The names of the objects and folders in a folder.
 pub fn names(folder: &Location) -> Result<Vec<String>> {
-    let list = |folder: Object| async move { folder.store.list_with_delimiter(Some(&folder.path)).await };
+    let list = |folder: Object| async move { folder.store().list_with_delimiter(Some(&folder.path)).await };
     let found = Object::at(folder)?.start_repeatable("list", list).wait()?;
     let paths = found.common_prefixes.iter().chain(found.objects.iter().map(|object| &object.location));
     Ok(paths.filter_map(Path::filename).map(str::to_owned).collect())
@@ -170,7 +179,7 @@ pub fn names(folder: &Location) -> Result<Vec<String>> {
 
 pub fn head(file: &Location) -> Result<Option<FileRef>> {
     let head = |object: Object| async move {
-        Ok(optional(object.store.head(&object.path).await)?.map(|found| object.file(found)))
+        Ok(optional(object.store().head(&object.path).await)?.map(|found| object.file(found)))
     };
     Object::at(file)?.start_repeatable("read", head).wait()
 }
@@ -181,7 +190,7 @@ pub type Version = UpdateVersion;
 /// A small object, whole.
 pub fn get(file: &Location) -> Result<Option<(Bytes, Version)>> {
     let get = |object: Object| async move {
-        let Some(found) = optional(object.store.get(&object.path).await)? else { return Ok(None) };
+        let Some(found) = optional(object.store().get(&object.path).await)? else { return Ok(None) };
         let version = Version { e_tag: found.meta.e_tag.clone(), version: found.meta.version.clone() };
         Ok(Some((found.bytes().await?, version)))
     };
@@ -194,7 +203,11 @@ pub fn put(file: &Location, bytes: &[u8]) -> Result<()> {
 
 impl Object {
     pub fn put(&self, bytes: Vec<u8>) -> Pending<()> {
-        self.start("write", |object| async move { object.store.put(&object.path, bytes.into()).await.map(drop) })
+        let bytes = Bytes::from(bytes);
+        self.start_repeatable("write", move |object| {
+            let bytes = bytes.clone();
+            async move { object.store().put(&object.path, bytes.into()).await.map(drop) }
+        })
     }
 }
 
@@ -223,7 +236,7 @@ fn try_put_if(file: &Location, bytes: &[u8], expected: Option<&Version>) -> Resu
     let put = move |object: Object| {
         let (bytes, mode) = (bytes.clone(), mode.clone());
         async move {
-            match object.store.put_opts(&object.path, bytes.into(), mode.into()).await {
+            match object.store().put_opts(&object.path, bytes.into(), mode.into()).await {
                 Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Ok(None),
                 result => result.map(|written| Some(written.into())),
             }
@@ -237,7 +250,7 @@ pub fn remove(files: &[Location]) -> Result<()> {
     let Some(first) = files.first() else { return Ok(()) };
     let paths = files.iter().map(|file| Ok(Object::at(file)?.path)).collect::<Result<Vec<_>>>()?;
     let remove = move |first: Object| {
-        let removed = first.store.delete_stream(stream::iter(paths.clone()).map(Ok).boxed());
+        let removed = first.store().delete_stream(stream::iter(paths.clone()).map(Ok).boxed());
         removed.map(optional).try_for_each(|_| std::future::ready(Ok(())))
     };
     Object::at(first)?.start_repeatable("remove", remove).wait()

@@ -48,7 +48,7 @@ impl Upload {
             Some(multipart) => multipart,
             None => self
                 .object
-                .start_repeatable("write", |object| async move { object.store.put_multipart(&object.path).await })
+                .start_repeatable("write", |object| async move { object.store().put_multipart(&object.path).await })
                 .wait()?,
         };
         let bytes = self.take_buffer();
@@ -71,7 +71,7 @@ impl Upload {
         Ok(self.object.start("write", |object| async move {
             // A repeated request finds no upload if the first went through, and only its answer was lost.
             match multipart.complete().await {
-                Err(error) if !object.store.head(&object.path).await.is_ok_and(|found| found.size == size) => {
+                Err(error) if !object.store().head(&object.path).await.is_ok_and(|found| found.size == size) => {
                     let _ = multipart.abort().await;
                     Err(error)
                 }

@@ -9,8 +9,8 @@ use tonic::Code;
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
 use super::{Entry, EtcdArgs, GuardedWrite};
+use crate::cluster::certificates::read_pem;
 use crate::cluster::root_cause;
-use crate::cluster::security::read_pem;
 
 const DEADLINE: Duration = Duration::from_secs(2);
 /// The keys in one page of a listing. It is small because a value may take a mebibyte, and a page has one deadline.
@@ -18,7 +18,9 @@ const PAGE_KEYS: i64 = 16;
 
 pub struct Client {
     urls: Vec<String>,
-    options: ConnectOptions,
+    args: EtcdArgs,
+    /// Those that could last be read.
+    options: Mutex<ConnectOptions>,
     current: Mutex<CurrentMember>,
 }
 
@@ -30,31 +32,38 @@ struct CurrentMember {
     connection: Option<etcd_client::Client>,
 }
 
+fn has_tls(args: &EtcdArgs) -> bool {
+    args.etcd_ca.is_some() || args.etcd_cert.is_some() || args.etcd.iter().any(|url| url.starts_with("https:"))
+}
+
+fn read_options(args: &EtcdArgs) -> Result<ConnectOptions> {
+    let mut options = ConnectOptions::new().with_connect_timeout(DEADLINE).with_require_leader(true);
+    if let Some(user) = &args.etcd_user {
+        let password = std::env::var("THRESHER_ETCD_PASSWORD")
+            .map_err(|_| Error::usage("--etcd-user has no password", "set THRESHER_ETCD_PASSWORD"))?;
+        options = options.with_user(user, password).with_auto_token_refresh(true);
+    }
+    if has_tls(args) {
+        let mut tls = match &args.etcd_ca {
+            Some(file) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read_pem(
+                "--etcd-ca",
+                file,
+                "CERTIFICATE",
+            )?)),
+            None => ClientTlsConfig::new().with_native_roots(),
+        };
+        if let Some((certificate, key)) = args.etcd_cert.as_ref().zip(args.etcd_key.as_ref()) {
+            let certificate = read_pem("--etcd-cert", certificate, "CERTIFICATE")?;
+            tls = tls.identity(Identity::from_pem(certificate, read_pem("--etcd-key", key, "PRIVATE KEY")?));
+        }
+        options = options.with_tls(tls);
+    }
+    Ok(options)
+}
+
 impl Client {
     pub fn new(args: &EtcdArgs) -> Result<Self> {
-        let mut options = ConnectOptions::new().with_connect_timeout(DEADLINE).with_require_leader(true);
-        if let Some(user) = &args.etcd_user {
-            let password = std::env::var("THRESHER_ETCD_PASSWORD")
-                .map_err(|_| Error::usage("--etcd-user has no password", "set THRESHER_ETCD_PASSWORD"))?;
-            options = options.with_user(user, password).with_auto_token_refresh(true);
-        }
-        let has_tls =
-            args.etcd_ca.is_some() || args.etcd_cert.is_some() || args.etcd.iter().any(|url| url.starts_with("https:"));
-        if has_tls {
-            let mut tls = match &args.etcd_ca {
-                Some(file) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read_pem(
-                    "--etcd-ca",
-                    file,
-                    "CERTIFICATE",
-                )?)),
-                None => ClientTlsConfig::new().with_native_roots(),
-            };
-            if let Some((certificate, key)) = args.etcd_cert.as_ref().zip(args.etcd_key.as_ref()) {
-                let certificate = read_pem("--etcd-cert", certificate, "CERTIFICATE")?;
-                tls = tls.identity(Identity::from_pem(certificate, read_pem("--etcd-key", key, "PRIVATE KEY")?));
-            }
-            options = options.with_tls(tls);
-        }
+        let options = read_options(args)?.into();
         let url = |argument: &String| {
             let address = argument
                 .strip_prefix("http://")
@@ -63,7 +72,7 @@ impl Client {
                 .trim_end_matches('/');
             match address.parse::<http::uri::Authority>() {
                 Ok(_) if !address.contains('@') => {
-                    Ok(format!("{}://{address}", if has_tls { "https" } else { "http" }))
+                    Ok(format!("{}://{address}", if has_tls(args) { "https" } else { "http" }))
                 }
                 // The message does not quote the argument, since it may hold a password.
                 _ => Err(Error::usage(
@@ -72,7 +81,21 @@ impl Client {
                 )),
             }
         };
-        Ok(Self { urls: args.etcd.iter().map(url).collect::<Result<_>>()?, options, current: Mutex::default() })
+        Ok(Self {
+            urls: args.etcd.iter().map(url).collect::<Result<_>>()?,
+            args: args.clone(),
+            options,
+            current: Mutex::default(),
+        })
+    }
+
+    /// Each new connection reads the certificates again, since they may have been renewed.
+    fn options(&self) -> ConnectOptions {
+        let mut options = self.options.lock();
+        if let Ok(latest) = read_options(&self.args) {
+            *options = latest;
+        }
+        options.clone()
     }
 
     async fn call<T, F>(&self, call: impl FnOnce(etcd_client::Client) -> F) -> Result<T>
@@ -84,7 +107,7 @@ impl Client {
         let response = tokio::time::timeout(DEADLINE, async {
             let connection = match connection {
                 Some(connection) => connection,
-                None => etcd_client::Client::connect([url], Some(self.options.clone())).await?,
+                None => etcd_client::Client::connect([url], Some(self.options())).await?,
             };
             Ok((call(connection.clone()).await?, connection))
         });
