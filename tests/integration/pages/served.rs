@@ -70,11 +70,11 @@ fn a_lost_worker_and_the_true_progress_show_on_a_phone_without_a_reload() {
     let job = "sources.s.columns.n = 'int'\ntables.t.sql = 'SELECT n % 7 AS k, count(*) AS c FROM s GROUP BY k'";
     let project = Project::new(&Backend::Local, job);
     project.input("s/a.csv", (0..20_000).fold("n\n".to_owned(), |text, n| text + &format!("{n}\n")));
-    // By then it has read all rows, and holds their partial counts.
-    let (worker, id) = cluster.add_worker("stop:write t");
+    // At that task it has read all rows, and holds their partial counts.
+    let (worker, id) = cluster.add_worker("slow:build t");
     let client =
         Running::start(project.submission("job.toml", &["--json", "--split-size=16KiB"]).args(cluster.flags()));
-    wait_until("the worker to stop", || worker.is_stopped());
+    wait_until("the last task", || ["building t", "100% ·"].iter().all(|text| get(&url).body.contains(text)));
     browser.show(320, "light");
     browser.open(&format!("{url}/"));
     assert_eq!(browser.texts("#running .progress"), ["100% · 20,000 rows"]);

@@ -78,6 +78,7 @@ fn is_failover(code: Code) -> bool {
         code,
         AllBrokersDown
             | BrokerTransportFailure
+            | DestroyBroker
             | Resolve
             | OperationTimedOut
             | TimedOutQueue
@@ -230,9 +231,14 @@ impl Client {
         };
         let started = Instant::now();
         loop {
-            let patience = |error: &KafkaError| match error.rdkafka_error_code().is_some_and(is_failover) {
-                true => self.retry_time,
-                false => REQUEST_TIMEOUT,
+            let patience = |error: &KafkaError| match error.rdkafka_error_code() {
+                Some(
+                    Code::TopicAuthorizationFailed
+                    | Code::Authentication
+                    | Code::UnknownTopic
+                    | Code::UnknownTopicOrPartition,
+                ) => REQUEST_TIMEOUT,
+                _ => self.retry_time,
             };
             match request() {
                 Err(_) if self.cancel.is_cancelled() => return Err(Error::Cancelled),
@@ -240,6 +246,10 @@ impl Client {
                     std::thread::sleep(POLL_INTERVAL);
                     // Only this tells a client that is not fetching of a partition's new leader.
                     let _ = self.consumer.fetch_metadata(Some(&self.kafka.topic), ERROR_POLL_DURATION);
+                }
+                // The partition exists, so this code means that its leader is not among the brokers.
+                Err(error) if error.rdkafka_error_code() == Some(Code::UnknownPartition) => {
+                    return Err(self.broker_error("a partition has no leader", None));
                 }
                 result => return self.or_broker_error(result),
             }
