@@ -21,7 +21,7 @@ pub fn section(report: &Report) -> Option<Markup> {
                 th scope="row" { (name(table)) }
                 td.number { (grouped(diff.added)) }
                 td.number { (grouped(diff.removed)) }
-                td.number { @if let Some(changed) = diff.changed { (grouped(changed)) } @else { span.null { "no key" } } }
+                td.number { @if let Some(changed) = diff.changed { (grouped(changed)) } @else { span.null { "not by key" } } }
                 td.prose { (sanitize(&diff.describe_columns(), 600)) }
             }
         } }

@@ -123,7 +123,7 @@ impl Node {
         let rows = self.rows(report, details).map_or_else(|| self.kind.to_owned(), |rows| counted(rows, "row"));
         let (verdict, class) = match worst {
             Some(CheckStatus::Failed) => (", failed", "rejected"),
-            Some(CheckStatus::Warned) => (", warned", "warned"),
+            Some(CheckStatus::Warned) => (", not all met", "warned"),
             _ => ("", if self.kind == "source" { "judge" } else { "build" }),
         };
         html! {

@@ -56,7 +56,7 @@ pub fn outcome(report: &Report, sentence: &str) -> Markup {
         [(partitions.skipped, "skipped"), (partitions.frozen, "of them frozen"), (partitions.pruned, "pruned")];
     html! {
         header.outcome {
-            div.title { h1 { (job_name(report)) } (frame::status(report.status)) }
+            div.title { h1 { (job_name(report)) } (frame::status(report.status)) @if report.dry_run { span.status { "dry run" } } }
             p.lead { (sentence) }
             dl.facts {
                 div { dt { "Run" } dd { (name(&report.run)) } }

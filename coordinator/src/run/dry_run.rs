@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use arrow::datatypes::{Schema, SchemaRef};
-use thresher_base::wording::truncate_chars;
+use thresher_base::wording::{counted, truncate_chars};
 use thresher_base::{Error, Result};
 use thresher_common::plan::InputProvider;
 use thresher_formats::output::{PartitionKey, Preview, withhold};
@@ -43,10 +43,10 @@ pub(super) fn compare(
         report.tables.entry(name.clone()).or_default().diff = Some(diff);
     }
     let retired = old.tables.keys().filter(|name| context.request.select.is_empty() && !context.job.has(name));
-    report.warnings.extend(
-        retired
-            .map(|name| format!("{name} is no longer in the job, and a run would remove it unless it holds history")),
-    );
+    report.warnings.extend(retired.map(|name| {
+        let rows = counted(old.tables[name].files().map(|file| file.rows).sum::<u64>(), "row");
+        format!("{name} is no longer in the job, and a run would remove its {rows} unless they are history")
+    }));
     Ok(())
 }
 

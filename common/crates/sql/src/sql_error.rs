@@ -24,6 +24,10 @@ pub struct SqlError {
     remedy: String,
 }
 
+fn is_window_function(name: &str) -> bool {
+    super::session::planning_session().window_functions().contains_key(name)
+}
+
 impl SqlError {
     pub fn new(at: Option<Range<usize>>, cause: impl Display, remedy: impl Display) -> Self {
         Self { at, cause: cause.to_string(), remedy: remedy.to_string() }
@@ -64,6 +68,10 @@ impl SqlError {
         }
 
         let remedy = match classify(error) {
+            ErrorKind::UnknownFunction(name) if is_window_function(&name) => {
+                let remedy = format!("say over which rows, as in `{name}(…) OVER (PARTITION BY … ORDER BY …)`");
+                return Self::new(marked.or_else(|| tokens.find(&name)), format!("`{name}` needs OVER"), remedy);
+            }
             ErrorKind::UnknownFunction(name) => {
                 let mut known = catalog::function_names();
                 known.extend(super::spark_syntax::function_names().map(str::to_owned));

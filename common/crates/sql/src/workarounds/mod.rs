@@ -10,6 +10,7 @@
 //! | [`aggregate_order_by`] | `ORDER BY` in `count` skips rows, and in `any_value` is ignored |
 //! | [`aggregate_schema_check`] | An aggregate over `x IS TRUE` fails an internal check |
 //! | [`aliased_distinct_aggregates`] | `stddev(DISTINCT ...)` fails beside an alias |
+//! | [`bitwise_identities`] | `n ^ n` is zero for a null, and `n & -n` is zero |
 //! | [`changed_column_types`] | The optimizer changes a column's type |
 //! | [`concat_ws_nulls`] | `concat_ws` fails if all its values are null |
 //! | [`date_plus_hours`] | A date plus hours loses the hours |
@@ -38,7 +39,7 @@
 //! | [`series_serialization`] | A serialized `range` loses its projection |
 //! | [`set_operation_duplicates`] | `EXCEPT ALL` and `INTERSECT ALL` do not count duplicates |
 //! | [`single_partition_hash_join`] | One partition always gets a hash join |
-//! | [`sliding_float_aggregates`] | A sliding sum keeps the rounding errors of earlier rows |
+//! | [`sliding_float_aggregates`] | A sliding sum keeps the rounding errors of earlier rows, and `bit_xor` of nulls is zero |
 //! | [`stale_constants`] | A column counts as constant after nulls were added to it |
 //! | [`stale_unique_keys`] | A key counts as unique after its rows were repeated |
 //! | [`subquery_joins`] | Subqueries become joins that give other rows |
@@ -57,6 +58,7 @@
 pub mod aggregate_order_by;
 pub mod aggregate_schema_check;
 pub mod aliased_distinct_aggregates;
+mod bitwise_identities;
 #[cfg(test)]
 pub mod canaries;
 pub mod changed_column_types;
@@ -114,6 +116,7 @@ pub fn correct_expressions(plan: LogicalPlan) -> Result<LogicalPlan> {
             negative_zero::normalize(&mut expr, &schema)?;
             nanosecond_comparisons::compare_in_microseconds(&mut expr, &schema);
             decimal_identities::hide_operands(&mut expr, &schema);
+            bitwise_identities::hide_operands(&mut expr);
             concat_ws_nulls::keep_arguments(&mut expr);
             Ok(Transformed::yes(unwrapped_comparisons::prevent_unwrapping(expr, &schema)))
         };

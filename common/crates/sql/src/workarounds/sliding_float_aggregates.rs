@@ -2,6 +2,7 @@
 //!
 //! They subtract each row that leaves. In `sum(x) OVER (ORDER BY id ROWS 1 PRECEDING)`, the sum of 1 and 2 is 0 after
 //! 1e17 has left. We keep the frame as a queue made of two stacks, so that each result comes only from the rows in it.
+//! That also mends `bit_xor`, which gives zero for a frame of nulls once a value has left it.
 
 use std::sync::Arc;
 
@@ -18,7 +19,8 @@ const SUMMING_PREFIXES: [&str; 7] = ["sum", "avg", "var", "stddev", "covar", "co
 
 pub fn accumulator(function: &Arc<AggregateUDF>, call: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
     let has_doubles = call.expr_fields.first().is_some_and(|field| field.data_type().is_floating());
-    if call.is_distinct || !has_doubles || !SUMMING_PREFIXES.iter().any(|prefix| function.name().starts_with(prefix)) {
+    let sums_doubles = has_doubles && SUMMING_PREFIXES.iter().any(|prefix| function.name().starts_with(prefix));
+    if call.is_distinct || !(sums_doubles || function.name() == "bit_xor") {
         return function.create_sliding_accumulator(call);
     }
     let factory = AccumulatorFactory {

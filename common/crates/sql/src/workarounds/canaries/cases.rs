@@ -47,6 +47,20 @@ pub const CANARIES: &[Canary] = &[
         right: Rows("1.0"),
     },
     Canary {
+        workaround: "bitwise_identities",
+        sql: "SELECT (n ^ n) IS NULL FROM t WHERE id = 4",
+        setup: Setup::Default,
+        wrong: Rows("false"),
+        right: Rows("true"),
+    },
+    Canary {
+        workaround: "bitwise_identities",
+        sql: "SELECT value & -value FROM range(12, 13)",
+        setup: Setup::Default,
+        wrong: Rows("0"),
+        right: Rows("4"),
+    },
+    Canary {
         workaround: "changed_column_types",
         sql: "SELECT coalesce(price, 0) * 0 FROM t WHERE id = 1",
         setup: Setup::Default,
@@ -420,6 +434,13 @@ pub const CANARIES: &[Canary] = &[
         setup: Setup::Default,
         wrong: Rows("0.0 1e17 1e17"),
         right: Rows("1e17 1e17 3.0"),
+    },
+    Canary {
+        workaround: "sliding_float_aggregates",
+        sql: "SELECT bit_xor(v) OVER (ORDER BY id ROWS 1 PRECEDING) IS NULL FROM (VALUES (1, 1), (2, NULL), (3, NULL)) z(id, v)",
+        setup: Setup::Default,
+        wrong: Rows("false false false"),
+        right: Rows("false false true"),
     },
     Canary {
         workaround: "stale_constants",
