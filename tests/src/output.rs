@@ -95,6 +95,19 @@ impl Output {
         assert!(changed.is_empty(), "files were added, changed or removed: {changed:?}");
     }
 
+    /// Like `assert_unchanged`, whatever the `part-` files in each folder are called.
+    #[track_caller]
+    pub fn assert_same_bytes(&self, before: &Snapshot) {
+        let unnamed = |snapshot: &Snapshot| {
+            let files =
+                snapshot.0.iter().map(|(path, bytes)| (path.split("/part-").next().unwrap().to_owned(), bytes.clone()));
+            let mut files = Vec::from_iter(files);
+            files.sort();
+            files
+        };
+        assert!(unnamed(&self.snapshot()) == unnamed(before), "other bytes are published than before");
+    }
+
     /// Asserts the same rows in the same folders, however they are cut into files. Doubles agree to a relative 1e-9.
     #[track_caller]
     pub fn assert_same_as(&self, other: &Output) {

@@ -45,10 +45,7 @@ pub fn run_and_print(request: Result<Request>, date: NaiveDate, args: &RunArgs) 
     }
     let left = Error::cluster(
         format!("run {} goes on without this process, which got SIGTERM", report.run),
-        format!(
-            "submit again with the same --run-key to follow it, or stop it with `coordinator cancel {}`",
-            report.run
-        ),
+        format!("if it has a --run-key, the same command follows it; `coordinator cancel {}` stops it", report.run),
     );
     log_error(&left);
     left.exit_code()

@@ -30,7 +30,10 @@ async function update() {
     const text = (await response.text()).replace(/<(style|script|noscript)\b[^]*?<\/\1>|<(meta|link) [^>]*>/g, "");
     const fresh = new DOMParser().parseFromString(text, "text/html");
     document.title = fresh.title;
+    const focused = document.activeElement;
     patch(document.body, fresh.body);
+    // A run's link has moved to another table.
+    if (!focused.isConnected) [...document.links].find((link) => link.href === focused.href)?.focus({ preventScroll: true });
   } catch {
     Object.assign(document.querySelector("nav a[href='?paused']"), { className: "paused", textContent: "No answer · retrying" });
   }

@@ -9,7 +9,7 @@ use thresher_formats::output::PartitionKey;
 use thresher_storage::{self as storage};
 
 use super::{Context, losses, publish};
-use crate::manifest::{InputFile, Manifest};
+use crate::manifest::{InputFile, Manifest, StoredFile};
 use crate::pages::Details;
 use crate::plan::gates::{Loss, LossCause};
 use crate::report::{Report, Status, TableReport};
@@ -130,17 +130,30 @@ fn check_restorable(
 /// Puts the files that only `new` has into staging, as if tasks had written them.
 fn stage_retired_files(context: &Context, old: &Manifest, new: &mut Manifest) -> Result<()> {
     let (output, staged) = (&context.job.output, &context.staged);
+    // A store cannot refuse a removal that comes late. The run that replaced a file may have stalled before it removed
+    // it, so the file must not come back under the same name.
+    let takes_new_name = |file: &StoredFile| {
+        let is_in_delta_table = old.is_in_delta_table(&file.path) || new.is_in_delta_table(&file.path);
+        !storage::capabilities(output).atomic_rename && !is_in_delta_table && new.exports().all(|own| own != file)
+    };
     // The commit checks that each is there.
     let restored = try_map(&Vec::from_iter(commits::files_not_in(new, old)), |(name, file)| {
         let kept = commits::retired_file(output, old, name, file)?;
+        let (mut name, mut path) = (name.clone(), file.path.clone());
+        if takes_new_name(file) {
+            name = format!("part-{}.parquet", storage::unique_name());
+            path = format!("{}/{name}", file.folder_and_name().0);
+        }
         let is_in_place = kept == output.join(&file.path);
         if !is_in_place {
-            storage::duplicate(&kept, &staged.join(name))?;
+            storage::duplicate(&kept, &staged.join(&name))?;
         }
-        Ok((file.path.clone(), (Some(name.clone()), is_in_place)))
+        Ok((file.path.clone(), (path, Some(name), is_in_place)))
     })?;
     let mut restored = HashMap::<_, _>::from_iter(restored);
-    new.all_files_mut()
-        .for_each(|file| (file.staged, file.is_in_place) = restored.remove(&file.path).unwrap_or_default());
+    for file in new.all_files_mut() {
+        let unchanged = (file.path.clone(), None, false);
+        (file.path, file.staged, file.is_in_place) = restored.remove(&file.path).unwrap_or(unchanged);
+    }
     Ok(())
 }

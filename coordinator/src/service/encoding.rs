@@ -19,7 +19,9 @@ pub fn encode_request(request: &Request) -> SubmitRequest {
 
 /// It covers all that was asked, so that another job or other flags under the same name never get this run's outcome.
 fn digest_with_key(request: &Request, key: &RunKey) -> String {
-    let asked = Request { date: key.date.unwrap_or_default(), traceparent: None, confirm: false, ..request.clone() };
+    let mut asked =
+        Request { date: key.date.unwrap_or_default(), traceparent: None, confirm: false, ..request.clone() };
+    asked.overrides.set.sort_by(|(one, _), (other, _)| one.cmp(other));
     let named = SubmitRequest { key: Some(key.name.clone()), ..encode_content(&asked) };
     format!("{:032x}", xxh3_128(&named.encode_to_vec()))
 }

@@ -68,8 +68,8 @@ pub fn load_restorable(output: &Location, commit: &str, current: &Manifest) -> R
     Ok(earlier)
 }
 
-/// Keeps all that `new` replaces and that its earlier commits need. `staging` takes a temporary file.
-pub(super) fn retire(output: &Location, staging: &Location, old: &Manifest, new: &Manifest) -> Result<()> {
+/// Keeps all that `new` replaces and that its earlier commits need. `staging` takes temporary files.
+pub(super) fn retire(output: &Location, staging: &Location, lock: &Lock, old: &Manifest, new: &Manifest) -> Result<()> {
     if new.earlier.is_empty() || new.commit == old.commit {
         return Ok(());
     }
@@ -78,7 +78,16 @@ pub(super) fn retire(output: &Location, staging: &Location, old: &Manifest, new:
     // A file that is gone is found missing by whoever wants it back.
     let mut files = Vec::from_iter(files_not_in(old, new));
     files.retain(|(_, file)| !(keeps_delta_files_in_place(output) && new.is_in_delta_table(&file.path)));
-    try_map(&files, |(name, file)| storage::duplicate(&output.join(&file.path), &retired.join(name)))?;
+    try_map(&files, |(name, file)| {
+        let mut source = output.join(&file.path);
+        // The path of a table's `file` holds what a later run has put there, if this one has stalled.
+        if old.exports().any(|export| export.path == file.path) {
+            let own = staging.join(&format!("earlier-{name}"));
+            storage::duplicate(&source, &own).and_then(|_| lock.check_held(output))?;
+            source = own;
+        }
+        storage::duplicate(&source, &retired.join(name))
+    })?;
     let file = commits.join(&format!("{}.json", old.commit));
     storage::of(&file).write_atomically(&staging.join("earlier.json"), &file, &manifest_file::encode(old)?)?;
     [&commits, &retired].into_iter().try_for_each(storage::flush_folder)

@@ -194,7 +194,8 @@ pub fn commit(output: &Location, state: &Location, staging: &Location, number: u
             || Attempt::of(&load(output, state, &manifest.job)?.manifest) == Attempt::of(manifest))
     };
     if !written || !is_in_effect()? {
-        let cause = "another run committed to this output meanwhile, so this one published nothing";
+        let cause =
+            "another run committed to this output meanwhile, so this one published nothing that is still in effect";
         return Err(Error::output(
             output,
             cause,

@@ -314,7 +314,8 @@ impl Store {
         let delta = DeltaChange::all_between(places, (old, new), &self.unfinished.delta, is_rollback)?;
         let journal = Journal::between(old, new, &self.unfinished, delta);
         journal.check(&self.output, new)?;
-        commits::retire(&self.output, &self.staging, old, new)?;
+        commits::retire(&self.output, &self.staging, &self.lock, old, new)
+            .or_else(|error| self.lock.check_held(&self.output).and(Err(error)))?;
         journal.stage(&self.output, &self.staging, &self.files(), report)?;
         // Whoever has the lock after this sees the journal, and so fences this commit.
         self.lock.check_held(&self.output)?;
@@ -367,6 +368,15 @@ impl Committed<'_> {
         // The next run writes a copy that is missing.
         let _ = manifest_file::place_copy(&state, staging, *number);
         let finish = storage::flush_folder(&state).and_then(|()| publish::finish(output, staging, self.manifest));
+        let is_lock_lost = || matches!(lock.check_held(output), Err(Error::Output { .. }));
+        if !matches!(finish, Ok(Finish::Published { .. })) && is_lock_lost() {
+            let cause = "the run is committed, but then stalled, and the run that took the output over publishes it";
+            return Err(Error::output(
+                output,
+                cause,
+                "`runs` shows what has happened since; `verify` checks the output",
+            ));
+        }
         let finish =
             finish.map_err(|error| incomplete(error.one_line(), "the next command on this output finishes it"))?;
         if let Finish::Incomplete(left) = finish {

@@ -17,7 +17,7 @@ storage:
   # For the volumes of etcd, Prometheus and Tempo. The cluster's default, if empty.
   className: ""
 
-# Further variables for coordinators and workers, such as AWS_ENDPOINT.
+# Further variables for coordinators and workers, such as AWS_ENDPOINT. The jobs' pods get those that start with OTEL_.
 env: {}
 
 # A CronJob for each, of the same name.
@@ -47,6 +47,7 @@ worker:
   slots: 2
   # What a worker holds before it spills: about half of its limit.
   memory: 2GiB
+  # Kubernetes writes its sizes without a B.
   scratch: 50Gi
   drainSeconds: 120
   nodeSelector: {}

@@ -76,5 +76,10 @@ fn values_reach_the_workloads_and_a_job_s_text_stays_text() {
     assert!(scaler["maxReplicaCount"] == 3 && scaler["triggers"][0]["metadata"]["threshold"] == "8", "{scaler}");
 
     render(&json!({"worker": {"slot": 8}})).exits(1).says(&["slot"]);
+    render(&json!({"worker": {"scratch": "50GiB"}})).exits(1).says(&["scratch"]);
+    render(&json!({"env": {"THRESHER_SLOTS": "4"}})).exits(1).says(&["THRESHER_SLOTS"]);
+    render(&json!({"scaler": {"minWorkers": 30}})).exits(1).says(&["more than scaler.maxWorkers"]);
+    let private = render(&json!({"image": {"pullSecrets": ["registry"]}})).succeeds().stdout;
+    assert_eq!(private.matches("imagePullSecrets").count(), 7);
     render(&json!({"monitoring": {"enabled": false}})).exits(1).says(&["monitoring.prometheusAddress"]);
 }

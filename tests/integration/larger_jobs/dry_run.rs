@@ -67,7 +67,12 @@ fn it_counts_the_rows_of_a_table_that_would_go_and_its_page_says_what_it_is() {
     let source = "sources.s.columns.n = 'int'\ntables.kept.sql = 'FROM s'\n";
     let project = Project::new(&Backend::Local, &format!("{source}tables.gone.sql = 'FROM s'"));
     project.input("s/a.csv", "n\n1\n2\n").submit(&[]).succeeds();
-    let outcome = project.job(source).submit(&["--dry-run"]).succeeds().says(&["gone is no longer in the job", "its 2 rows"]);
+    let outcome =
+        project.job(source).submit(&["--dry-run"]).succeeds().says(&["gone is no longer in the job", "its 2 rows"]);
     assert!(project.output().text(outcome.report()["page"].as_str().unwrap()).contains(">dry run<"));
-    project.job(&source.replace("FROM s", "SELECT lag(n) AS m FROM s")).submit(&[]).exits(2).says(&["`lag` needs OVER"]);
+    project
+        .job(&source.replace("FROM s", "SELECT lag(n) AS m FROM s"))
+        .submit(&[])
+        .exits(2)
+        .says(&["`lag` needs OVER"]);
 }

@@ -81,12 +81,12 @@ fn a_lost_worker_and_the_true_progress_show_on_a_phone_without_a_reload() {
     let in_view =
         "[...document.querySelectorAll('#running td')].every(cell => cell.getBoundingClientRect().right <= 320)";
     assert_eq!(browser.evaluate(in_view), true);
-    browser.tab_to("nav a");
+    browser.tab_to("#running a");
     browser.evaluate("window.kept = true");
 
     drop(worker);
     browser.await_that("document.querySelector('#queue .progress')");
-    assert_eq!(browser.evaluate("[window.kept, document.activeElement.className]"), json!([true, "live"]));
+    assert_eq!(browser.evaluate("[window.kept, document.activeElement.matches('#queue a')]"), json!([true, true]));
     assert_eq!(browser.texts("#queue .progress"), ["0% · 0 rows"]);
     assert!(
         browser.texts("#queue .prose")[0].contains("none is left") && browser.texts("#queue .tag") == ["1 worker lost"]

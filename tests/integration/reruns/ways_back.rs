@@ -85,10 +85,13 @@ fn a_rollback_restores_every_file(backend: &Backend) {
     // A run that changes no file does not push the last commit out of reach.
     project.job(&with_keys("history = 'keep'\nallow_empty = true")).submit(&[]).succeeds();
 
+    // In a store, restored files have new names.
+    let assert_restored =
+        if matches!(backend, Backend::S3(..)) { Output::assert_same_bytes } else { Output::assert_unchanged };
     rollback(&project, &[]).succeeds();
-    project.output().assert_unchanged(&before);
+    assert_restored(&project.output(), &before);
     warns(&rollback(&project, &[]).succeeds(), &["the rollback drops 4 rows"]);
-    project.output().assert_unchanged(&pruned);
+    assert_restored(&project.output(), &pruned);
     rollback(&project, &[]).succeeds();
 
     project.job(&with_keys(KEEP).replace("n > 0", "n > -5")).submit(&[]).succeeds();

@@ -132,3 +132,38 @@ fn a_free_lease_of_format_1_is_taken_and_written_in_that_format() {
     free["nonce"] = lock(&trial)["nonce"].clone();
     assert_eq!(lock(&trial), free);
 }
+
+/// The second of two runs, frozen at a request.
+fn stalled_rerun(trial: &Trial, at: &'static str) -> Running {
+    run(&mut trial.command("submit")).succeeds();
+    trial.s3.put("data/s/year=2/a.csv", "n\n30\n");
+    trial.stopped_at(at)
+}
+
+#[test]
+fn a_run_that_stalled_after_its_commit_removes_nothing_that_a_rollback_has_restored() {
+    let trial = Trial::new();
+    let stalled = stalled_rerun(&trial, "POST ?delete");
+    run(&mut trial.command("rollback")).succeeds();
+    stalled.signal(Signal::CONT);
+    stalled.wait().exits(1).says(&["committed, but then stalled"]);
+    assert_eq!((trial.total(), trial.output().table("each").column("n")), ("21".into(), json!([1, 20])));
+    run(&mut trial.command("verify")).succeeds();
+    for total in ["31", "21"] {
+        run(&mut trial.command("rollback")).succeeds();
+        assert_eq!(trial.total(), total);
+        run(&mut trial.command("verify")).succeeds();
+    }
+}
+
+#[test]
+fn a_run_that_stalled_before_its_commit_spoils_no_kept_file() {
+    let trial = Trial::new();
+    let stalled = stalled_rerun(&trial, "PUT .export");
+    trial.s3.put("data/s/year=2/a.csv", "n\n40\n");
+    run(&mut trial.command("submit")).succeeds();
+    stalled.signal(Signal::CONT);
+    stalled.wait().exits(1).says(&["published nothing"]);
+    run(&mut trial.command("rollback")).succeeds();
+    assert_eq!(trial.total(), "21");
+}

@@ -42,15 +42,15 @@ pub fn on_interrupt(token: CancellationToken) -> Result<()> {
 
 /// Sets how long the allocator keeps freed memory, given `--memory`. It must be called before a thread is started.
 ///
-/// Stages free and allocate much memory in turn, and the kernel zeroing it again costs a tenth of a run. But the
-/// retained memory and the unused parts of huge pages come to 100 MB or so, which is too much beside a low limit.
+/// Stages free and allocate much memory in turn, and the kernel zeroing it again costs a tenth of a run. A quarter of a
+/// second saves most of that. But the retained memory and the unused parts of huge pages are too much beside a low limit.
 pub fn configure_allocator(memory: Option<u64>) {
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
     let is_low_limit = memory.unwrap_or_else(default_memory) < 1 << 30;
     // SAFETY: this stores one integer. It is not synchronised, but there is no other thread yet.
     #[expect(unsafe_code)]
     unsafe {
-        libmimalloc_sys::mi_option_set_default(PURGE_DELAY, if is_low_limit { 25 } else { 10_000 });
+        libmimalloc_sys::mi_option_set_default(PURGE_DELAY, if is_low_limit { 25 } else { 250 });
     }
     #[cfg(target_os = "linux")]
     if is_low_limit {

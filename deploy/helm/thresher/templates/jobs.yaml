@@ -48,6 +48,11 @@ spec:
                 {{- with include "thresher.otlpEndpoint" $ }}
                 - { name: OTEL_EXPORTER_OTLP_ENDPOINT, value: {{ quote . }} }
                 {{- end }}
+                {{- range $variable, $value := $.Values.env }}
+                {{- if hasPrefix "OTEL_" $variable }}
+                - { name: {{ quote $variable }}, value: {{ toJson $value }} }
+                {{- end }}
+                {{- end }}
                 - { name: THRESHER_LOG_FORMAT, value: json }
                 - { name: THRESHER_TLS_CA, value: /etc/thresher/tls/ca.crt }
                 - { name: THRESHER_TLS_CERT, value: /etc/thresher/tls/tls.crt }

@@ -19,6 +19,10 @@ data: {{- toYaml $data | nindent 2 }}
 {{- $object := fromYaml . }}
 {{- with $object.spec.template }}
 {{- $_ := set .metadata "annotations" (dict "checksum/settings" (sha256sum $configMaps)) }}
+{{- $pod := .spec }}
+{{- range $.Values.image.pullSecrets }}
+{{- $_ := set $pod "imagePullSecrets" (append ($pod.imagePullSecrets | default list) (dict "name" .)) }}
+{{- end }}
 {{- $_ := mergeOverwrite (first .spec.containers) (get $.Values.monitoring.overrides $app | default dict) }}
 {{- end }}
 {{- range $claim := $object.spec.volumeClaimTemplates }}

@@ -1,4 +1,7 @@
 {{- $scaler := .Values.scaler }}
+{{- if and (ne $scaler.kind "none") (gt (int $scaler.minWorkers) (int $scaler.maxWorkers)) }}
+{{- fail "scaler.minWorkers is more than scaler.maxWorkers" }}
+{{- end }}
 {{- if eq $scaler.kind "keda" }}
 {{- $own := ternary (printf "http://prometheus.%s.svc:9090" .Release.Namespace) "" .Values.monitoring.enabled }}
 {{- $address := .Values.monitoring.prometheusAddress | default $own }}

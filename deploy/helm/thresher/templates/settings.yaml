@@ -1,6 +1,6 @@
 {{- $settings := dict
   "AWS_REGION" .Values.storage.region
-  "THRESHER_ALLOW" (join "," .Values.storage.allow)
+  "THRESHER_ALLOW" (join "," .Values.storage.allow | required "storage.allow must name what jobs may use")
   "THRESHER_ETCD" "https://etcd-0.etcd:2379,https://etcd-1.etcd:2379,https://etcd-2.etcd:2379"
   "THRESHER_ETCD_CA" "/etc/thresher/etcd/ca.crt"
   "THRESHER_ETCD_CERT" "/etc/thresher/etcd/tls.crt"
