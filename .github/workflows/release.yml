@@ -44,7 +44,9 @@ jobs:
           python3 -m venv /tmp/maturin
           /tmp/maturin/bin/pip install --constraint python/tests/requirements.txt maturin
       - name: Build the wheel
-        run: /tmp/maturin/bin/maturin build --release --features programs,etcd --out dist
+        run: |
+          /tmp/maturin/bin/maturin build --release --features programs,etcd --out dist
+          test -z "$(find dist -name '*.whl' -size +100000000c)"
       - name: Run a job from the wheel
         run: |
           python3 -m venv /tmp/clean

@@ -96,7 +96,7 @@ fn run_once(request: &Request, args: &RunArgs, interrupted: &CancellationToken) 
 pub fn print_report(report: &Report, json: bool) -> u8 {
     let _log = thresher_node::telemetry::run_span(&report.run, report.trace_id.as_deref()).entered();
     if json {
-        print(&super::json(report));
+        terminal::print_apart_from_log(&super::json(report));
     } else if !terminal::is_quiet() {
         print(&summary::render(report));
     }

@@ -49,6 +49,17 @@ pub fn print(text: &str) {
     let _ = write(text.as_bytes());
 }
 
+/// Prints a run's report. A container's runtime stores a long line in pieces, and `kubectl logs` shows between them any
+/// line that came on stderr at the same moment. So the runtime gets time to store what comes before, and the line itself.
+pub fn print_apart_from_log(text: &str) {
+    const PIECE_BYTES: usize = 16 << 10;
+    let is_split = is_json() && text.len() >= PIECE_BYTES;
+    let pause = || std::thread::sleep(Duration::from_millis(if is_split { 250 } else { 0 }));
+    pause();
+    print(text);
+    pause();
+}
+
 /// Keeps stdout for results: whatever a library prints from now on goes to stderr.
 pub fn reserve_stdout() {
     if let Ok(stdout) = io::stdout().as_fd().try_clone_to_owned()

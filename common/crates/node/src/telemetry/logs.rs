@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 use thresher_common::trace;
 use tracing::field::{Field, Visit};
 use tracing::{Event, Span, Subscriber};
-use tracing_subscriber::filter::{FilterExt, filter_fn};
+use tracing_subscriber::filter::{FilterExt, LevelFilter, filter_fn};
 use tracing_subscriber::fmt::format::{JsonFields, Writer};
 use tracing_subscriber::fmt::{self, FmtContext, FormatEvent, FormattedFields};
 use tracing_subscriber::registry::LookupSpan;
@@ -36,7 +36,9 @@ pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(format: LogFormat) -> impl 
     // A target is matched by its start, so this covers every crate of ours.
     let default_filter = || EnvFilter::new("thresher_=info");
     let events = EnvFilter::try_from_env("THRESHER_LOG").unwrap_or_else(|_| default_filter());
-    let filter = events.and(filter_fn(|metadata| metadata.target() != trace::TARGET));
+    // Without a hint here, the whole filter has none, and libraries dispatch a record for each message that they read.
+    let is_no_span = filter_fn(|metadata| metadata.target() != trace::TARGET).with_max_level_hint(LevelFilter::TRACE);
+    let filter = events.and(is_no_span);
     let lines = fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|set| set.is_empty());
     match format {
