@@ -25,7 +25,7 @@ use crate::sources::LandingOptions;
 use crate::store::Landing;
 
 /// How many bytes of messages are buffered before they land.
-const BATCH_BYTES: u64 = 32 << 20;
+const BATCH_BYTES: u64 = 16 << 20;
 /// The day of a message without a usable timestamp. It must be the same whenever that is read.
 const NO_DAY: NaiveDate = DateTime::UNIX_EPOCH.naive_utc().date();
 
