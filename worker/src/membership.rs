@@ -12,7 +12,7 @@ use ballista_core::serde::protobuf::TaskDefinition;
 use prost::Message as _;
 use thresher_base::{Error, Result};
 use thresher_node::cluster::{HEARTBEAT_INTERVAL, Security, root_cause};
-use thresher_node::telemetry::FaultLog;
+use thresher_node::faults::FaultLog;
 use thresher_node::workarounds::LiveTasks;
 use thresher_proto::membership_client::MembershipClient;
 use thresher_proto::{

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use thresher_base::{Error, Result};
 use thresher_node::cluster::etcd::{Etcd, LEASE_TTL, Leader, POLL_INTERVAL};
-use thresher_node::telemetry::FaultLog;
+use thresher_node::faults::FaultLog;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 

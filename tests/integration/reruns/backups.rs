@@ -85,7 +85,8 @@ fn files_without_a_manifest_are_refused(backend: &Backend) {
     for job in [JOB.to_owned(), JOB.replace("each", "renamed")] {
         project.job(&job).submit(&[]).exits(1).says(&["no manifest", "each/year=2020/month=3/day=1/part-"]);
     }
-    for command in [&["explain", "job.toml"][..], &["query", "job.toml", "SELECT 1"]] {
+    let queries = ["FROM renamed", "FROM rejected.s"].map(|sql| vec!["query", "job.toml", sql]);
+    for command in queries.iter().chain([&vec!["explain", "job.toml"]]) {
         project.run_alone(command, "").exits(1).says(&["no manifest"]);
     }
     project.output().assert_unchanged(&before);

@@ -5,6 +5,7 @@
 
 pub mod cluster;
 mod error;
+pub mod faults;
 pub mod process;
 pub mod shuffle;
 pub mod telemetry;

@@ -12,7 +12,7 @@ use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{RootCertStore, ServerConfig, crypto};
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
-use crate::telemetry::FaultLog;
+use crate::faults::FaultLog;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 

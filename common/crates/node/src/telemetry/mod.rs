@@ -4,7 +4,6 @@
 //! and a trace must not depend on the level of the log.
 
 mod export;
-mod faults;
 pub mod http;
 mod logs;
 
@@ -15,7 +14,6 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
 use self::export::TraceExport;
-pub use self::faults::FaultLog;
 pub use self::logs::{LogArgs, LogFormat, run_span};
 
 /// Sends the last spans when it is dropped.
