@@ -4,13 +4,14 @@ use std::fmt::Write;
 use std::path::Path;
 
 use serde_json::json;
-use thresher_tests::program::{Running, Signal, run, wait_until};
+use thresher_tests::program::{Running, Signal, run, wait_until, with_ulimit};
 use thresher_tests::{Backend, Cluster, Project, scenarios};
 
 scenarios! {
     [extended: local] because "they are slow; a cluster ignores --memory, and no spill goes to S3":
         keys_and_references_spill,
         sorts_spill,
+        spill_files_may_outnumber_descriptors,
         aggregates_spill,
         joins_spill;
 }
@@ -42,9 +43,12 @@ fn project<'a>(backend: &'a Backend, job: &str) -> Project<'a> {
     project
 }
 
+fn project_with_table<'a>(backend: &'a Backend, sql: &str) -> Project<'a> {
+    project(backend, &format!("sources.s.columns = {{ n = 'int', id = 'text' }}\ntables.t.sql = '''{sql}'''"))
+}
+
 fn assert_gives(backend: &Backend, sql: &str, wanted: u64) {
-    let job = format!("sources.s.columns = {{ n = 'int', id = 'text' }}\ntables.t.sql = '''{sql}'''");
-    let project = project(backend, &job);
+    let project = project_with_table(backend, sql);
     project.submit(&["--memory", "64MiB", "--threads", "2"]).succeeds();
     assert_eq!(project.output().table("t").column("a"), json!([wanted]));
 }
@@ -120,11 +124,35 @@ fn the_next_worker_removes_what_a_killed_one_has_spilled() {
     assert!(left.iter().all(|folder| spill_files(folder) == 0), "{left:?}");
 }
 
+/// Counts the rows that equal the one before them, in a sort of rows that are `width` ids wide.
+fn wide_sort(width: usize) -> String {
+    format!(
+        "SELECT count(*) AS a
+         FROM (SELECT wide, lag(wide) OVER (ORDER BY wide) AS before FROM (SELECT repeat(id, {width}) AS wide FROM s))
+         WHERE wide = before"
+    )
+}
+
 fn sorts_spill(backend: &Backend) {
-    let sql = "SELECT count(*) AS a
-               FROM (SELECT wide, lag(wide) OVER (ORDER BY wide) AS before FROM (SELECT repeat(id, 32) AS wide FROM s))
-               WHERE wide = before";
-    assert_gives(backend, sql, ROWS / 2);
+    assert_gives(backend, &wide_sort(32), ROWS / 2);
+}
+
+fn spill_files_may_outnumber_descriptors(backend: &Backend) {
+    let project = project_with_table(backend, &wide_sort(128));
+    run(&mut with_ulimit("-n 40", &project.submission("job.toml", LEAST_MEMORY))).succeeds();
+    assert_eq!(project.output().table("t").column("a"), json!([ROWS / 2]));
+}
+
+#[test]
+fn a_spill_that_finds_no_room_names_its_folder() {
+    let project = project_with_table(&Backend::Local, &wide_sort(128));
+    std::fs::create_dir(project.path("scratch")).unwrap();
+    let mut command = with_ulimit("-f 2000", &project.submission("job.toml", LEAST_MEMORY));
+    run(command.env("TMPDIR", project.path("scratch"))).exits(1).says(&[
+        "cannot spill to",
+        "scratch",
+        "free some space",
+    ]);
 }
 
 fn aggregates_spill(backend: &Backend) {

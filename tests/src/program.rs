@@ -56,6 +56,23 @@ pub fn installed(name: &str) -> PathBuf {
     found.unwrap_or_else(|| panic!("{name} is not on PATH. Use `./test --all`, which installs it."))
 }
 
+/// The same command under a limit of the shell's `ulimit`, such as `-n 256`.
+pub fn with_ulimit(limit: &str, command: &Command) -> Command {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", &format!("ulimit {limit} && exec \"$@\""), "sh"]);
+    shell.arg(command.get_program()).args(command.get_args());
+    for (variable, value) in command.get_envs() {
+        match value {
+            Some(value) => shell.env(variable, value),
+            None => shell.env_remove(variable),
+        };
+    }
+    if let Some(folder) = command.get_current_dir() {
+        shell.current_dir(folder);
+    }
+    shell
+}
+
 /// Runs a command and waits for it to exit.
 pub fn run(command: &mut Command) -> Outcome {
     Running::start(command).wait()

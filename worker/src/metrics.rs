@@ -16,8 +16,6 @@ pub struct Metrics {
     pub running: Gauge,
     pub tasks: Counter,
     pub busy_seconds: Counter<f64, AtomicU64>,
-    /// What DataFusion's operators have spilled. [`SpilledBytes`] counts our own.
-    pub spilled_bytes: Counter,
     slots: usize,
     memory: u64,
     runtime_env: Arc<RuntimeEnv>,
@@ -26,8 +24,8 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new(slots: usize, memory: u64, runtime_env: Arc<RuntimeEnv>, drain: CancellationToken) -> Self {
-        let (joined, running, tasks, busy_seconds, spilled_bytes) = Default::default();
-        Self { joined, running, tasks, busy_seconds, spilled_bytes, slots, memory, runtime_env, drain }
+        let (joined, running, tasks, busy_seconds) = Default::default();
+        Self { joined, running, tasks, busy_seconds, slots, memory, runtime_env, drain }
     }
 }
 
@@ -54,7 +52,6 @@ impl Monitored for Metrics {
         );
         register_gauge(registry, "memory_limit_bytes", "--memory", self.memory);
         register_gauge(registry, "spill_bytes", "Spill files on disk", SpilledBytes::on_disk());
-        let spilled = SpilledBytes::total() + self.spilled_bytes.get();
-        registry.register("spilled_bytes", "All that was spilled", ConstCounter::new(spilled));
+        registry.register("spilled_bytes", "All that was spilled", ConstCounter::new(SpilledBytes::total()));
     }
 }

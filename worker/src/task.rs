@@ -229,9 +229,7 @@ impl TaskRunner {
             functions.window_functions.clone(),
             runtime,
         );
-        let result = executor.execute_query_stage(key, stage.clone(), Arc::new(context)).await;
-        let spilled = stage.collect_plan_metrics().iter().filter_map(|set| set.spilled_bytes()).sum::<usize>();
-        self.metrics.spilled_bytes.inc_by(spilled as u64);
+        let result = executor.execute_query_stage(key, stage, Arc::new(context)).await;
         fault::after_task(name);
         result
     }

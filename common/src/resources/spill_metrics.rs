@@ -1,4 +1,4 @@
-//! Counts what our own operators spill. DataFusion counts its operators' files itself.
+//! Counts what this process spills.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -20,12 +20,12 @@ impl SpilledBytes {
         self.0
     }
 
-    /// The bytes that this process has in spill files now, including DataFusion's.
+    /// The bytes that this process has in spill files now.
     pub fn on_disk() -> u64 {
-        ON_DISK.load(Ordering::Relaxed) + super::spill_folder::bytes_on_disk()
+        ON_DISK.load(Ordering::Relaxed)
     }
 
-    /// The bytes that our own operators have spilled since this process started.
+    /// The bytes that this process has spilled since it started.
     pub fn total() -> u64 {
         TOTAL.load(Ordering::Relaxed)
     }

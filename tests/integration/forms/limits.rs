@@ -2,14 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::{ArrayRef, Int64Array};
 use serde_json::json;
 use thresher_tests::input::parquet_columns;
-use thresher_tests::program::{run, wait_until};
+use thresher_tests::program::{run, wait_until, with_ulimit};
 use thresher_tests::{Backend, Project, scenarios};
 
 scenarios! {
@@ -76,15 +75,7 @@ fn files_may_outnumber_descriptors(backend: &Backend) {
         project.input(&format!("s/{n}.csv"), format!("n\n{n}\nmany\n"));
     }
     let submission = project.submission("job.toml", &["--json", "--threads", "2"]);
-    let mut limited = Command::new("sh");
-    limited
-        .args(["-c", "ulimit -n 256 && exec \"$@\"", "sh"])
-        .arg(submission.get_program())
-        .args(submission.get_args());
-    for (variable, _) in submission.get_envs() {
-        limited.env_remove(variable);
-    }
-    assert_eq!(run(limited.current_dir(project.root())).succeeds().counts("s"), [1200, 600, 600, 0]);
+    assert_eq!(run(&mut with_ulimit("-n 256", &submission)).succeeds().counts("s"), [1200, 600, 600, 0]);
 }
 
 fn a_file_that_changes_fails_the_run(backend: &Backend) {

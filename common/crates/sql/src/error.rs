@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io;
 
+use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
 use thresher_base::Error;
 use thresher_base::error::find_wrapped_error;
@@ -43,16 +44,28 @@ pub fn plan_error(stage: &str, error: &DataFusionError) -> Error {
         return own.in_stage(stage);
     }
     let stage = stage.to_owned();
+    if let Some(cause) = io_cause(error.find_root()) {
+        return Error::io("spill to", std::env::temp_dir().display(), io::Error::new(cause.kind(), cause.to_string()));
+    }
     match error.find_root() {
         DataFusionError::ResourcesExhausted(_) => Error::Memory { stage, in_window: false },
-        DataFusionError::IoError(cause) => {
-            Error::io("spill to", std::env::temp_dir().display(), io::Error::new(cause.kind(), cause.to_string()))
-        }
         root => Error::Query {
             stage,
             cause: plain_message(root),
             remedy: "guard the expression (NULLIF, TRY_CAST), or add a check that rejects such rows".into(),
         },
+    }
+}
+
+/// DataFusion touches no files but those that it spills, which it writes through Arrow.
+fn io_cause(root: &DataFusionError) -> Option<&io::Error> {
+    match root {
+        DataFusionError::IoError(cause) => Some(cause),
+        DataFusionError::ArrowError(arrow, _) => match arrow.as_ref() {
+            ArrowError::IoError(_, cause) => Some(cause),
+            _ => None,
+        },
+        _ => None,
     }
 }
 

@@ -14,10 +14,10 @@ use datafusion::prelude::SessionConfig;
 use thresher_base::limits::BATCH_ROWS;
 
 use super::workarounds::{
-    aggregate_schema_check, date_plus_hours, filter_pushdown, filters_below_totals, float_extremes, integer_overflow,
-    optimizer_barrier, percentile_precision, reversed_distinct_aggregates, single_partition_hash_join, stale_constants,
-    stale_unique_keys, subquery_joins, subquery_order, topk_prints_to_stdout, unsigned_arithmetic,
-    window_serialization,
+    aggregate_schema_check, date_plus_hours, exchange_spill_deadlock, filter_pushdown, filters_below_totals,
+    float_extremes, integer_overflow, optimizer_barrier, percentile_precision, reversed_distinct_aggregates,
+    single_partition_hash_join, stale_constants, stale_unique_keys, subquery_joins, subquery_order,
+    topk_prints_to_stdout, unsigned_arithmetic, window_serialization,
 };
 use super::{has_word, json, latest, spark, time_zone};
 
@@ -80,6 +80,7 @@ fn config(partitions: usize, joins: Joins) -> SessionConfig {
     // Each sort would reserve 10 MiB for its merge in advance. Our memory pool grants that when it is needed.
     options.execution.sort_spill_reservation_bytes = 0;
     aggregate_schema_check::disable(options);
+    exchange_spill_deadlock::finish_each_file_at_once(options);
     subquery_order::keep(options);
     topk_prints_to_stdout::disable_operator(options);
 

@@ -18,6 +18,7 @@
 //! | [`decimal_rounding`] | `floor`, `ceil` and `round` of a decimal have the wrong type |
 //! | [`decimals_and_doubles`] | A decimal beside a literal or a double is inexact |
 //! | [`distinct_from_precedence`] | `IS DISTINCT FROM` takes a following AND or OR as its operand |
+//! | [`exchange_spill_deadlock`] | An exchange that spills can wait for ever |
 //! | [`filter_pushdown`] | A filter is pushed to the wrong side of a join |
 //! | [`filters_below_totals`] | A false condition leaves the row of an aggregate without keys |
 //! | [`float_extremes`] | `min` and `max` of doubles are wrong with NaN or infinity |
@@ -68,6 +69,7 @@ mod decimal_identities;
 mod decimal_rounding;
 pub mod decimals_and_doubles;
 pub mod distinct_from_precedence;
+pub mod exchange_spill_deadlock;
 pub mod filter_pushdown;
 pub mod filters_below_totals;
 pub mod float_extremes;

@@ -59,7 +59,8 @@ impl Answer {
     }
 }
 
-/// The workarounds whose bug does not show in a query's result. Each has a test of its own below.
+/// The workarounds whose bug does not show in a query's result. Each has a test of its own, below or in its module.
+const EXCHANGE_SPILL_DEADLOCK: &str = "exchange_spill_deadlock";
 const SINGLE_PARTITION_HASH_JOIN: &str = "single_partition_hash_join";
 const TOPK_PRINTS_TO_STDOUT: &str = "topk_prints_to_stdout";
 
@@ -171,8 +172,8 @@ fn every_workaround_has_a_canary_and_is_in_the_index() {
         assert!(modules.remove(not_a_workaround), "{not_a_workaround}");
     }
 
-    let with_canary =
-        CANARIES.iter().map(|canary| canary.workaround).chain([SINGLE_PARTITION_HASH_JOIN, TOPK_PRINTS_TO_STDOUT]);
+    let with_own_test = [EXCHANGE_SPILL_DEADLOCK, SINGLE_PARTITION_HASH_JOIN, TOPK_PRINTS_TO_STDOUT];
+    let with_canary = CANARIES.iter().map(|canary| canary.workaround).chain(with_own_test);
     assert_eq!(modules, with_canary.map(String::from).collect(), "the modules, and those that have a canary");
 
     let index_rows = include_str!("../mod.rs").lines().filter_map(|line| line.strip_prefix("//! | [`"));
