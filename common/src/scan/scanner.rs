@@ -10,8 +10,8 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::BatchCoalescer;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Result as PlanResult;
-use thresher_base::limits::BATCH_ROWS;
 use thresher_base::{Error, OrInternal, Result};
+use thresher_formats::input::batch_rows;
 use thresher_sql::plan_error;
 
 use super::bounds::Known;
@@ -82,6 +82,7 @@ impl Scanner {
         let ScanOptions { filter, cache } = options;
         let output = filter.projection.as_ref().map(|projection| schema.project(projection).map(Arc::new));
         let output = output.transpose().or_internal()?.unwrap_or_else(|| schema.clone());
+        let rows = batch_rows(output.fields().len());
         Ok(Self {
             sharing: cache.zip(sharing.cloned()).filter(|_| !columns.is_empty()),
             columns,
@@ -90,7 +91,7 @@ impl Scanner {
             split: OpenSplit::default(),
             batches: 0,
             rows: 0,
-            coalescer: BatchCoalescer::new(output, BATCH_ROWS).with_biggest_coalesce_batch_size(Some(BATCH_ROWS / 2)),
+            coalescer: BatchCoalescer::new(output, rows).with_biggest_coalesce_batch_size(Some(rows / 2)),
             ready: VecDeque::new(),
         })
     }

@@ -233,7 +233,11 @@ impl WriteTableTask {
         let batch = all.project(&self.stored_columns).or_internal()?;
         let mut file = match self.open.iter().position(|file| file.written.partition == key) {
             Some(index) => self.open.remove(index),
-            None => self.create(key, batch.schema())?,
+            None => {
+                // Rows mostly come partition by partition, so the other files are unlikely to get more.
+                self.open.iter_mut().try_for_each(|file| file.parquet.release_memory())?;
+                self.create(key, batch.schema())?
+            }
         };
         file.parquet.write(&batch)?;
         if let Some((measure, measuring)) = self.step.measure.as_ref().zip(file.measuring.as_mut()) {

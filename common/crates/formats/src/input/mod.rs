@@ -355,6 +355,6 @@ impl FileRange {
 }
 
 /// The most rows in a batch. Even a null takes memory, so very wide batches have fewer rows.
-fn batch_rows(columns: usize) -> usize {
+pub fn batch_rows(columns: usize) -> usize {
     (BATCH_BYTES / 8 / columns.max(1)).clamp(1, BATCH_ROWS)
 }

@@ -46,6 +46,7 @@ pub use self::snappy::{ROUND_BYTES, TextCompressor};
 const WRITE_ROWS: usize = 8192;
 const ROW_GROUP_ROWS: usize = 512 << 10;
 const ROW_GROUP_BYTES: usize = 24 << 20;
+const SMALL_ROW_GROUP_BYTES: usize = 1 << 20;
 /// In the form that readers parse: an application, `version`, and a number.
 const CREATED_BY: &str = concat!("Thresher version ", env!("CARGO_PKG_VERSION"));
 
@@ -156,6 +157,11 @@ impl ParquetWriter {
     pub fn memory(&self) -> usize {
         let general = self.general.iter().map(ArrowWriter::in_progress_size);
         self.encoders.iter().flatten().map(|encoder| encoder.memory()).chain(general).sum()
+    }
+
+    /// Ends the current row group early, unless it is too small to be worth that.
+    pub fn release_memory(&mut self) -> Result<()> {
+        if self.memory() >= SMALL_ROW_GROUP_BYTES { self.end_row_group().map_err(write_error) } else { Ok(()) }
     }
 
     /// Those of all that was written, as a Delta log has them.

@@ -13,6 +13,8 @@ use super::delta;
 
 /// Marks an empty slot. No dictionary has this many entries.
 const VACANT: u16 = u16::MAX;
+/// The largest dictionary fills half of these. Twice as many would not stay in the processor's cache beside it.
+const MAX_SLOTS: usize = 1 << 17;
 
 /// Values of 64 bits, as their bits: doubles if `FLOAT`, and otherwise signed integers.
 #[derive(Default)]
@@ -43,11 +45,11 @@ impl<const FLOAT: bool> NumberEncoder<FLOAT> {
         self.hasher.hash_one(bits) as usize & (self.slots.len() - 1)
     }
 
-    /// Grows the table, so that it is under a quarter full with this many more values.
+    /// Grows the table, so that it is under a quarter full with this many more values, or else as large as it gets.
     fn reserve(&mut self, values: usize) {
-        let capacity = (4 * (self.entries.len() + values)).next_power_of_two();
-        if capacity > self.slots.len() {
-            self.slots = vec![VACANT; capacity];
+        let needed = (4 * (self.entries.len() + values)).next_power_of_two().min(MAX_SLOTS);
+        if needed > self.slots.len() {
+            self.slots = vec![VACANT; (4 * needed).min(MAX_SLOTS)];
             for entry in std::mem::take(&mut self.entries) {
                 self.find_or_add(i64::from_le_bytes(entry));
             }
@@ -73,11 +75,24 @@ impl<const FLOAT: bool> NumberEncoder<FLOAT> {
         self.reserve(bits.len());
         // The first guesses are made without a branch, so that their cache misses overlap.
         indices.extend(bits.iter().map(|&bits| self.slots[self.slot(bits)]));
-        let is_wrong = |(bits, index): (&i64, &u16)| self.entries.get(usize::from(*index)) != Some(&bits.to_le_bytes());
-        let wrong: Vec<bool> = bits.iter().zip(&indices[start..]).map(is_wrong).collect();
-        for row in (0..bits.len()).filter(|&row| wrong[row]) {
-            indices[start + row] = self.find_or_add(bits[row]);
+        for (values, guesses) in bits.chunks(64).zip(indices[start..].chunks_mut(64)) {
+            let mut wrong = self.wrong_guesses(values, guesses);
+            while wrong != 0 {
+                let row = wrong.trailing_zeros() as usize;
+                guesses[row] = self.find_or_add(values[row]);
+                wrong &= wrong - 1;
+            }
         }
+    }
+
+    /// A bit for each of up to 64 values. Which are wrong cannot be predicted, so this does not branch on it.
+    #[inline]
+    fn wrong_guesses(&self, values: &[i64], guesses: &[u16]) -> u64 {
+        let Some(last) = self.entries.len().checked_sub(1) else { return u64::MAX >> (64 - values.len()) };
+        values.iter().zip(guesses).rev().fold(0, |wrong, (bits, &guess)| {
+            let is_wrong = (guess == VACANT) | (self.entries[usize::from(guess).min(last)] != bits.to_le_bytes());
+            wrong << 1 | u64::from(is_wrong)
+        })
     }
 
     fn update_min_max(&mut self, values: impl Iterator<Item = i64>) {
