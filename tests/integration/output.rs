@@ -2,10 +2,11 @@
 
 use serde_json::{Value, json};
 use thresher_tests::input::jsonl;
+use thresher_tests::program::run;
 use thresher_tests::{Backend, Project, scenarios};
 
 scenarios! {
-    [local]: types_are_stored_as_declared, csv_text_is_never_a_formula;
+    [local]: types_are_stored_as_declared, csv_text_is_never_a_formula, json_keeps_nan_and_infinity;
     [local, cluster] because "workers write the files, in order, and their errors cross gRPC":
         partition_values_are_in_the_path_only,
         empty_text_is_never_stored_as_null,
@@ -26,6 +27,16 @@ fn build<'a>(backend: &'a Backend, rows: i32, tables: &str) -> Project<'a> {
     project.input("s/a.jsonl", jsonl((1..=rows).map(|n| json!({"n": n})).collect()));
     project.submit(&["--split-size", "32KiB"]).succeeds();
     project
+}
+
+fn json_keeps_nan_and_infinity(backend: &Backend) {
+    let sql = "SELECT x / 0 AS a, [-x / 0, (x - x) / 0, x, NULL] AS b FROM (SELECT CAST(n AS DOUBLE) AS x FROM s)";
+    let project = build(backend, 1, &format!("[tables.t]\nfile = 't.json'\nsql = '{sql}'"));
+    let expected = json!([{"a": "inf", "b": ["-inf", "NaN", 1.0, null]}]);
+    let written = std::fs::read(project.path("output/t.json")).unwrap();
+    assert_eq!(serde_json::from_slice::<Value>(&written).unwrap(), expected);
+    let printed = run(&mut project.coordinator(&["query", "job.toml", sql, "--format", "json"])).succeeds().stdout;
+    assert_eq!(serde_json::from_str::<Value>(&printed).unwrap(), expected);
 }
 
 fn partition_values_are_in_the_path_only(backend: &Backend) {

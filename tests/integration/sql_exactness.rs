@@ -12,6 +12,7 @@ scenarios! {
         lists_are_not_merged_as_sets,
         checks_mean_what_tables_mean,
         the_optimizer_changes_no_value,
+        every_nan_is_the_greatest_double,
         correlation_under_or,
         window_functions_keep_their_clauses,
         a_limit_takes_the_order_of_its_subquery,
@@ -155,6 +156,36 @@ fn the_optimizer_changes_no_value(backend: &Backend) {
         ("SELECT id FROM t WHERE g = 'a' AND n IS DISTINCT FROM 3 OR id = 4", "2 4"),
         ("SELECT id FROM t WHERE NOT n IS NOT DISTINCT FROM 3 AND g = 'a'", "2"),
         ("SELECT id FROM t WHERE price >= 16.990000000000000001 OR price = 1.15 OR price = -16.99", "2 3"),
+    ];
+    assert_rows(backend, &cases);
+}
+
+fn every_nan_is_the_greatest_double(backend: &Backend) {
+    let cases = [
+        ("SELECT id FROM t WHERE x * x - x * x > 1", "2"),
+        ("SELECT id FROM t ORDER BY x * x - x * x DESC, id LIMIT 2", "2 1"),
+        ("SELECT id FROM t WHERE -(x / x) > 5 OR x * x * 0 = CAST('NaN' AS DOUBLE)", "2 3"),
+        (
+            "SELECT count(*) n FROM (SELECT x / x FROM t UNION SELECT -(x / x) FROM t UNION SELECT CAST('-NaN' AS DOUBLE))",
+            "3",
+        ),
+        ("SELECT a.id, b.id AS other FROM t a JOIN t b ON a.x / a.x = -(b.x * b.x * 0) AND a.id = 3", "3,2"),
+        (
+            "SELECT g FROM (SELECT g, x * x AS v FROM t UNION ALL SELECT g, -x * x FROM t) \
+             GROUP BY g HAVING sum(v) > 1 AND avg(v) > 1",
+            "a",
+        ),
+        (
+            "SELECT DISTINCT g FROM (SELECT g, sum(v) OVER (PARTITION BY g) AS s \
+             FROM (SELECT g, x * x AS v FROM t UNION ALL SELECT g, -x * x FROM t)) WHERE s > 1",
+            "a",
+        ),
+        (
+            "SELECT id FROM t WHERE id = 1 \
+             AND (SELECT sum(u.x * u.x * s) FROM t u, (VALUES (1), (-1)) v(s) WHERE u.g = t.g) > 1",
+            "1",
+        ),
+        ("SELECT id FROM t WHERE greatest(x / x, 7) > 7", "3"),
     ];
     assert_rows(backend, &cases);
 }

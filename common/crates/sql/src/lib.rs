@@ -9,6 +9,7 @@
 
 mod ad_hoc;
 mod alignment;
+mod blocking;
 mod calendar;
 mod call;
 mod cancellation;

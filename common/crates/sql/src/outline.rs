@@ -1,12 +1,16 @@
 //! A table's optimised plan, for a person to read.
 
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use serde::Serialize;
 
-use super::workarounds::optimizer_barrier::{OPAQUE, without_opaque};
+use super::workarounds::nan_sign::CLEAR_SIGN;
+use super::workarounds::optimizer_barrier::OPAQUE;
+
+/// The functions that workarounds put around a value, and that say nothing to a reader.
+const WRAPPERS: [&str; 2] = [OPAQUE, CLEAR_SIGN];
 
 #[derive(Debug, Serialize)]
 pub struct Outline {
@@ -40,15 +44,25 @@ impl Outline {
                     name: scan.table_name.to_string(),
                     columns: scan.projected_schema.fields().iter().map(|field| field.name().clone()).collect(),
                     all_columns: scan.source.schema().fields().len(),
-                    filter: parent_filter.map(|filter| as_sql(&without_opaque(unnormalize_col(filter)))),
+                    filter: parent_filter.map(|filter| as_sql(&without_wrappers(unnormalize_col(filter)))),
                 }),
                 _ => {}
             }
             Ok(TreeNodeRecursion::Continue)
         })?;
-        let text = plan.display_indent().to_string().replace(&format!("{OPAQUE}("), "(");
+        let text = WRAPPERS
+            .iter()
+            .fold(plan.display_indent().to_string(), |text, name| text.replace(&format!("{name}("), "("));
         Ok(Self { scans, plan: text.lines().map(String::from).collect() })
     }
+}
+
+fn without_wrappers(expr: Expr) -> Expr {
+    let unwrap = |subexpr: Expr| match subexpr {
+        Expr::ScalarFunction(mut call) if WRAPPERS.contains(&call.name()) => Ok(Transformed::yes(call.args.remove(0))),
+        other => Ok(Transformed::no(other)),
+    };
+    expr.clone().transform_up(unwrap).data().unwrap_or(expr)
 }
 
 fn as_sql(filter: &Expr) -> String {

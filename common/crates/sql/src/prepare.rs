@@ -16,7 +16,7 @@ use super::syntax::is_multi_row_function;
 use super::workarounds::decimals_and_doubles::{self, Literals};
 use super::workarounds::{
     self, aggregate_order_by, aliased_distinct_aggregates, in_list_merging, integer_overflow, join_key_names,
-    lag_lead_arguments, name_resolution, natural_outer_join, null_safe_join_keys, offset_serialization,
+    lag_lead_arguments, name_resolution, nan_sign, natural_outer_join, null_safe_join_keys, offset_serialization,
     range_frame_offsets, reversed_distinct_aggregates, set_operation_duplicates, subquery_joins, using_columns,
     window_serialization,
 };
@@ -66,6 +66,7 @@ pub fn optimize(plan: LogicalPlan, session: &SessionState) -> Result<LogicalPlan
     let plan = join_key_names::make_unique(plan)?;
     let plan = reversed_distinct_aggregates::wrap_functions(plan)?;
     let plan = integer_overflow::widen_sums(plan)?;
+    let plan = nan_sign::clear_after_aggregates(plan)?;
     window_serialization::wrap_functions(plan)
 }
 

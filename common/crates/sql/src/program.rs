@@ -6,13 +6,13 @@ use std::sync::OnceLock;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::resolve::resolve_table_references;
 use datafusion::sql::sqlparser::ast;
-use futures::executor::block_on;
 use thresher_base::digest::Digest;
 use thresher_base::parallel::try_map_deep;
 use thresher_base::resources::default_threads;
 use thresher_base::{Error, Result};
 use thresher_job::{Job, JobFile, Params, Table, dependency_order};
 
+use super::blocking::block_on;
 use super::catalog::refers_to;
 use super::checks::{CheckDependencies, Checks};
 use super::column_use::ColumnUse;

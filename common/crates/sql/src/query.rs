@@ -12,13 +12,13 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::sql::sqlparser::ast;
-use futures::executor::block_on;
 use thresher_base::Result;
 use thresher_base::digest::Digest;
 use thresher_base::wording::did_you_mean;
 use thresher_job::{Job, JobFile, Param, Sql, Table};
 
 use super::alignment::{self, Alignment, Unaligned};
+use super::blocking::block_on;
 use super::catalog::Providers;
 use super::column_use::ColumnUse;
 use super::incremental::{ChangeTable, Method, Subplan, Target};

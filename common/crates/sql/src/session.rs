@@ -15,7 +15,7 @@ use thresher_base::limits::BATCH_ROWS;
 
 use super::workarounds::{
     aggregate_schema_check, date_plus_hours, exchange_spill_deadlock, filter_pushdown, filters_below_totals,
-    float_extremes, integer_overflow, optimizer_barrier, percentile_precision, reversed_distinct_aggregates,
+    float_extremes, integer_overflow, nan_sign, optimizer_barrier, percentile_precision, reversed_distinct_aggregates,
     single_partition_hash_join, stale_constants, stale_unique_keys, subquery_joins, subquery_order,
     topk_prints_to_stdout, unsigned_arithmetic, window_serialization,
 };
@@ -36,7 +36,10 @@ pub enum Joins {
 /// DataFusion's scalar functions and ours, including those that rewrites introduce.
 pub fn scalar_functions() -> Vec<Arc<ScalarUDF>> {
     let mut functions = SessionStateDefaults::default_scalar_functions();
-    functions.extend([has_word::function(), time_zone::function(), latest::pack(), latest::unpack()].map(Arc::new));
+    functions.extend(
+        [nan_sign::function(), has_word::function(), time_zone::function(), latest::pack(), latest::unpack()]
+            .map(Arc::new),
+    );
     functions.extend([subquery_joins::in_result(), subquery_joins::only_row()].map(Arc::new));
     functions.extend(optimizer_barrier::functions());
     functions.extend(integer_overflow::functions().map(Arc::new));

@@ -1,14 +1,15 @@
-//! Writes Arrow values as JSON, for `_raw` and for `json` columns.
+//! Writes Arrow values as JSON, for `_raw`, for `json` columns and for whole tables.
 //!
 //! Arrow's own writer would make a null of NaN, fail on a map whose keys are not text, and put an error's text in
 //! place of a time that is out of range.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use arrow::array::{Array, ArrayRef, AsArray, OffsetSizeTrait, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, FieldRef, Fields, Float32Type, Float64Type, Int64Type};
-use arrow::json::writer::{EncoderOptions, make_encoder};
+use arrow::error::ArrowError;
+use arrow::json::writer::{Encoder, EncoderFactory, EncoderOptions, NullableEncoder, WriterBuilder, make_encoder};
 use arrow::util::display::{ArrayFormatter, FormatOptions, array_value_to_string};
 
 use crate::block::as_text;
@@ -24,6 +25,35 @@ pub fn rows_as_json(batch: &RecordBatch) -> Vec<String> {
         as_text(&json).map_or_else(|| String::from_utf8_lossy(&json).into_owned(), |(text, _)| text.to_owned())
     };
     (0..batch.num_rows()).map(object).collect()
+}
+
+/// Arrow's writer of rows, with our way of writing doubles and times.
+pub fn rows_writer() -> WriterBuilder {
+    WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(LosslessScalars))
+}
+
+#[derive(Debug)]
+struct LosslessScalars;
+
+impl EncoderFactory for LosslessScalars {
+    fn make_default_encoder<'a>(
+        &self,
+        field: &'a FieldRef,
+        array: &'a dyn Array,
+        _: &'a EncoderOptions,
+    ) -> Result<Option<NullableEncoder<'a>>, ArrowError> {
+        let encoder = || Box::new(WriterAsEncoder(scalar_writer(field, array)));
+        let is_ours = array.data_type().is_floating() || array.data_type().is_temporal();
+        Ok(is_ours.then(|| NullableEncoder::new(encoder(), array.nulls().cloned())))
+    }
+}
+
+struct WriterAsEncoder<'a>(Writer<'a>);
+
+impl Encoder for WriterAsEncoder<'_> {
+    fn encode(&mut self, row: usize, json: &mut Vec<u8>) {
+        self.0(row, json)
+    }
 }
 
 pub fn push_quoted(json: &mut Vec<u8>, text: &str) {
@@ -93,7 +123,7 @@ fn map_writer(array: &ArrayRef) -> Writer<'_> {
     })
 }
 
-fn scalar_writer<'a>(field: &'a FieldRef, array: &'a ArrayRef) -> Writer<'a> {
+fn scalar_writer<'a>(field: &'a FieldRef, array: &'a dyn Array) -> Writer<'a> {
     static OPTIONS: LazyLock<EncoderOptions> = LazyLock::new(|| EncoderOptions::default().with_explicit_nulls(true));
     if array.data_type().is_temporal()
         && let Ok(formatter) = ArrayFormatter::try_new(array, &FormatOptions::new().with_display_error(false))

@@ -7,7 +7,7 @@ use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, SchemaRef};
 use arrow::error::ArrowError;
 use arrow::json::writer::{JsonArray, LineDelimited};
-use arrow::json::{ArrayWriter, LineDelimitedWriter, WriterBuilder};
+use arrow::json::{ArrayWriter, LineDelimitedWriter};
 use arrow::util::display::ArrayFormatter;
 use serde::{Deserialize, Serialize};
 use thresher_base::error::find_wrapped_error;
@@ -18,7 +18,7 @@ use thresher_storage::{Finished, Flusher, Writer};
 
 use super::parquet::ParquetWriter;
 use super::partition::{text_options, value_text};
-use crate::json::write::writer as json_writer;
+use crate::json::write::{rows_writer, writer as json_writer};
 
 pub enum ExportFile {
     Csv(Box<csv::Writer<Writer>>),
@@ -47,7 +47,7 @@ fn json_error(error: ArrowError) -> Error {
 
 impl ExportFile {
     pub fn create(format: ExportFormat, writer: Writer, schema: SchemaRef, delta_encoding: bool) -> Result<Self> {
-        let json = WriterBuilder::new().with_explicit_nulls(true);
+        let json = rows_writer();
         Ok(match format {
             ExportFormat::Csv => Self::Csv(csv_writer(writer, &schema)?),
             ExportFormat::Json => Self::Json(json.build::<_, JsonArray>(writer)),

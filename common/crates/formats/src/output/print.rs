@@ -8,11 +8,12 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, FieldRef, Fields, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use arrow::ipc::writer::StreamWriter;
+use arrow::json::ArrayWriter;
 use arrow::json::writer::JsonArray;
-use arrow::json::{ArrayWriter, WriterBuilder};
 use thresher_base::{Error, Result};
 
 use super::export::{csv_writer, write_csv};
+use crate::json::write::rows_writer;
 
 pub enum Printer<W: Write> {
     Csv(Box<csv::Writer<W>>),
@@ -62,7 +63,7 @@ impl<W: Write> Printer<W> {
     }
 
     pub fn json(out: W) -> Self {
-        Self::Json(WriterBuilder::new().with_explicit_nulls(true).build::<_, JsonArray>(out))
+        Self::Json(rows_writer().build::<_, JsonArray>(out))
     }
 
     pub fn arrow(out: W, schema: &SchemaRef) -> Result<Self> {

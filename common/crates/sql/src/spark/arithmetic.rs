@@ -39,14 +39,8 @@ pub(super) fn binary(operator: &str, left: &Argument, right: &Argument) -> Sql {
         (_, Type::Decimal(..)) => of_decimals(operator, left, right)?,
         ("/", _) => both(&Type::Double).map(|(a, b)| format!("_divide({a}, {b})"))?,
         ("%", Type::Double) => both(&common).map(|(a, b)| format!("_remainder({a}, {b})"))?,
-        (_, Type::Double) => both(&common).map(|(a, b)| with_positive_nan(&format!("{a} {operator} {b}")))?,
         _ => both(&common).map(|(a, b)| format!("({a} {operator} {b})"))?,
     })
-}
-
-/// Arrow takes a NaN with a sign for the least number, and Spark every NaN for the greatest.
-pub(super) fn with_positive_nan(double: &str) -> String {
-    format!("nanvl({double}, CAST('NaN' AS DOUBLE))")
 }
 
 /// Null where the divisor is zero.

@@ -53,10 +53,7 @@ pub(super) fn sql_for(name: &str, arguments: &[Argument]) -> Result<Option<Strin
         ("try_divide", [left, right]) => arithmetic::guarded("/", left, right)?,
         ("try_mod", [left, right]) => arithmetic::guarded("%", left, right)?,
         ("positive", [value]) => arithmetic::number(value)?.sql,
-        ("negative", [value]) => match arithmetic::number(value)? {
-            Argument { sql, kind: Type::Double, .. } => arithmetic::with_positive_nan(&format!("- {sql}")),
-            number => format!("(- {})", number.sql),
-        },
+        ("negative", [value]) => format!("(- {})", arithmetic::number(value)?.sql),
         ("abs", [value]) => format!("abs({})", arithmetic::number(value)?.sql),
         ("round" | "bround", [value] | [value, _]) => arithmetic::round(name, value, arguments.get(1))?,
         ("ceil" | "ceiling", [value]) => arithmetic::to_whole("ceil", value)?,

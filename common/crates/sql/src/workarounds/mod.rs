@@ -28,6 +28,7 @@
 //! | [`join_key_names`] | Computed join keys get the same name |
 //! | [`lag_lead_arguments`] | The offset and the default of `lag` and `lead` are changed |
 //! | [`name_resolution`] | Aggregates that differ by a cast clash, and `* REPLACE` ignores an unknown name |
+//! | [`nan_sign`] | A NaN with a sign bit is the least double |
 //! | [`nanosecond_comparisons`] | Dates are compared in nanoseconds, which overflow |
 //! | [`natural_outer_join`] | An outer `NATURAL` join becomes a cross join |
 //! | [`negative_zero`] | 0.0 and -0.0 differ in `IN`, `CASE`, `nullif`, DISTINCT and windows |
@@ -79,6 +80,7 @@ pub mod integer_overflow;
 pub mod join_key_names;
 pub mod lag_lead_arguments;
 pub mod name_resolution;
+pub mod nan_sign;
 mod nanosecond_comparisons;
 pub mod natural_outer_join;
 mod negative_zero;
@@ -120,6 +122,7 @@ pub fn correct_expressions(plan: LogicalPlan) -> Result<LogicalPlan> {
             decimal_identities::hide_operands(&mut expr, &schema);
             bitwise_identities::hide_operands(&mut expr);
             concat_ws_nulls::keep_arguments(&mut expr);
+            nan_sign::clear_in_expression(&mut expr, &schema);
             Ok(Transformed::yes(unwrapped_comparisons::prevent_unwrapping(expr, &schema)))
         };
         rewrite_expressions(node, |expr| expr.transform_up(correct))

@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::internal_err;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::utils::take_function_args;
 use datafusion::error::Result;
 use datafusion::functions::math::round;
@@ -28,15 +27,6 @@ pub fn functions() -> [Arc<ScalarUDF>; 3] {
 /// The same value, of which the optimizer knows only its type and that it may be null.
 pub fn opaque(expr: Expr) -> Expr {
     opaque_function().call(vec![expr])
-}
-
-/// Removes each [`opaque`] from an expression, in order to show it to the user.
-pub fn without_opaque(expr: Expr) -> Expr {
-    let unwrap = |subexpr: Expr| match subexpr {
-        Expr::ScalarFunction(mut call) if *call.func == opaque_function() => Ok(Transformed::yes(call.args.remove(0))),
-        other => Ok(Transformed::no(other)),
-    };
-    expr.clone().transform_up(unwrap).data().unwrap_or(expr)
 }
 
 fn opaque_function() -> ScalarUDF {

@@ -258,11 +258,6 @@ impl ScalarUDFImpl for Native {
     }
 }
 
-/// Arrow takes a NaN with a sign for the least number, and Spark every NaN for the greatest.
-fn positive_nan(number: f64) -> f64 {
-    if number.is_nan() { f64::NAN } else { number }
-}
-
 fn array_of(letter: char, values: Vec<Value>) -> ArrayRef {
     macro_rules! all {
         ($variant:ident) => {
@@ -271,7 +266,7 @@ fn array_of(letter: char, values: Vec<Value>) -> ArrayRef {
     }
     match letter {
         'i' => Arc::new(Int64Array::from_iter(all!(Int))),
-        'f' => Arc::new(Float64Array::from_iter(all!(Double).map(|number| number.map(positive_nan)))),
+        'f' => Arc::new(Float64Array::from_iter(all!(Double))),
         'b' => Arc::new(BooleanArray::from_iter(all!(Boolean))),
         'd' => Arc::new(Date32Array::from_iter(all!(Date).map(|date| date.map(Date32Type::from_naive_date)))),
         's' => Arc::new(TimestampMicrosecondArray::from_iter(

@@ -286,6 +286,13 @@ pub const CANARIES: &[Canary] = &[
         right: Rows("1|null 2|null 5|null"),
     },
     Canary {
+        workaround: "nan_sign",
+        sql: "SELECT -(x * CAST('NaN' AS DOUBLE)) > 1, CAST('-NaN' AS DOUBLE) > 1 FROM t WHERE id = 1",
+        setup: Setup::Default,
+        wrong: Rows("false|false"),
+        right: Rows("true|true"),
+    },
+    Canary {
         workaround: "negative_zero",
         sql: "SELECT x = 0, x IN (0, 1, 2, 3) FROM t WHERE id = 3",
         setup: Setup::Default,
