@@ -16,4 +16,4 @@ pub use hash_rows::{HashRows, HashSums};
 pub(crate) use read::TableSplit;
 pub use read::{ReadTable, read_as_text};
 pub use sample::{Sample, SampleSpec, Samples};
-pub use write::{DeltaFiles, WriteTable, WrittenExport, WrittenFile};
+pub use write::{DeltaFiles, WriteTable, WrittenExport, WrittenFile, new_part_name};

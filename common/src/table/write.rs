@@ -79,6 +79,11 @@ impl DeltaFiles {
     }
 }
 
+/// A name for a table's file that no other file has had.
+pub fn new_part_name(ending: &str) -> String {
+    format!("part-{}{ending}", unique_name())
+}
+
 /// The outcome for one staged file.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct WrittenFile {
@@ -265,7 +270,7 @@ impl WriteTableTask {
         let writer = |name: &str| Writer::create(self.step.folder.join(name));
         let in_place = self.step.delta.as_ref().and_then(|delta| Some((delta.folder_of(&partition)?, &*delta.ending)));
         let (folder, ending) = in_place.clone().unwrap_or_else(|| (self.step.folder.clone(), ".parquet"));
-        let name = format!("part-{}{ending}", unique_name());
+        let name = new_part_name(ending);
         let export = self.step.export.map(|format| {
             let name = format!("{}.export", unique_name());
             ExportFile::create(format, writer(&name)?.with_digest(), schema.clone(), self.step.delta_encoding)

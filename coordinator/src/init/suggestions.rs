@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use thresher_base::wording::grouped;
+use thresher_base::wording::{grouped, sql_text};
 use thresher_job::{Column, ColumnType};
 
 use super::InferredSource;
@@ -95,7 +95,7 @@ fn category_check(inferred: &InferredColumn, all: usize) -> Option<String> {
     {
         return None;
     }
-    let values: Vec<String> = counts.keys().map(|text| format!("'{}'", text.replace('\'', "''"))).collect();
+    let values: Vec<String> = counts.keys().map(|text| sql_text(text)).collect();
     let sql = format!("{} IN ({})", sql_identifier(&inferred.column.name), values.join(", "));
     let check = format!("{{ expect = {}, on_fail = \"warn\" }}", toml_string(&sql));
     Some(check_line(&format!("known_{}", inferred.column.name), &check, 0))

@@ -53,7 +53,7 @@ pub fn follower(leader: Option<&str>, is_paused: bool) -> Markup {
 }
 
 pub fn overview(overview: &Overview, is_paused: bool) -> Markup {
-    let Overview { runs, workers, lost_workers, has_had_workers, pending_tasks } = overview;
+    let Overview { runs, workers, lost_workers, has_a_worker_left, pending_tasks } = overview;
     let with_status = |status| runs.iter().filter(|run| run.report.status == status).collect::<Vec<_>>();
     let (running, queued) = (with_status(Status::Running), with_status(Status::Queued));
     let mut ended: Vec<&Report> = runs.iter().map(|run| &*run.report).filter(|run| run.exit_code.is_some()).collect();
@@ -68,7 +68,7 @@ pub fn overview(overview: &Overview, is_paused: bool) -> Markup {
         (Colour::Accepted, "Workers", workers.len(), format!("with {}", counted(slots, "slot"))),
         (Colour::Plain, "Ended", ended.len(), format!("{} did not succeed", count(unsuccessful))),
     ];
-    let no_workers = if *has_had_workers { "No worker is left." } else { "No worker has joined." };
+    let no_workers = if *has_a_worker_left { "No worker is left." } else { "No worker has joined." };
     let no_workers = format!("{no_workers} Start one with worker --coordinator URL.");
     let content = html! {
         header.outcome { h1 { "Cluster" } p.note { "As of " (format_time(Utc::now())) } }

@@ -35,7 +35,7 @@ pub struct Overview {
     pub runs: Vec<LiveRun>,
     pub workers: Vec<Worker>,
     pub lost_workers: Vec<LostWorker>,
-    pub has_had_workers: bool,
+    pub has_a_worker_left: bool,
     pub pending_tasks: usize,
 }
 

@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use thresher_base::parallel::try_map;
 use thresher_base::wording::abbreviated_list;
 use thresher_base::{Error, Result};
+use thresher_common::table::new_part_name;
 use thresher_formats::output::PartitionKey;
 use thresher_storage::{self as storage};
 
@@ -141,7 +142,7 @@ fn stage_retired_files(context: &Context, old: &Manifest, new: &mut Manifest) ->
         let kept = commits::retired_file(output, old, name, file)?;
         let (mut name, mut path) = (name.clone(), file.path.clone());
         if takes_new_name(file) {
-            name = format!("part-{}.parquet", storage::unique_name());
+            name = new_part_name(".parquet");
             path = format!("{}/{name}", file.folder_and_name().0);
         }
         let is_in_place = kept == output.join(&file.path);

@@ -26,8 +26,8 @@ impl ClusterView for Service {
         let pending_tasks = self.scheduler.pending_tasks();
         let runs = runs.all().iter().map(|run| live_run(run)).collect();
         let workers = self.scheduler.workers().into_iter().map(Into::into).collect();
-        let (lost_workers, has_had_workers) = (self.scheduler.lost_workers(), self.scheduler.has_had_workers());
-        Ok(Overview { runs, workers, lost_workers, has_had_workers, pending_tasks })
+        let (lost_workers, has_a_worker_left) = (self.scheduler.lost_workers(), self.scheduler.has_a_worker_left());
+        Ok(Overview { runs, workers, lost_workers, has_a_worker_left, pending_tasks })
     }
 
     fn run(&self, name: &str) -> Option<LiveRun> {

@@ -98,9 +98,9 @@ impl RunHandle {
         })
     }
 
-    pub fn set_waiting(&self, waiting: bool, has_had_workers: bool) {
+    pub fn set_waiting(&self, waiting: bool, has_a_worker_left: bool) {
         if waiting {
-            let why = if has_had_workers { "none is left" } else { "none has joined" };
+            let why = if has_a_worker_left { "none is left" } else { "none has joined" };
             self.push_notice(&format!("waiting for a worker: {why}; start one with `worker --coordinator URL`"));
         }
         let status = if waiting { Status::Queued } else { Status::Running };

@@ -92,7 +92,7 @@ impl<'a> ClusterRunner<'a> {
             self.report_losses(self.scheduler.take_losses(id));
             if lacks_workers != waiting {
                 waiting = lacks_workers;
-                self.run.set_waiting(waiting, self.scheduler.has_had_workers());
+                self.run.set_waiting(waiting, self.scheduler.has_a_worker_left());
             }
             if let Some(result) = result {
                 return result;

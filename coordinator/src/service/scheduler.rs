@@ -69,7 +69,7 @@ struct SchedulerState {
     plans: HashMap<String, RunningPlan>,
     /// The latest first.
     lost_workers: VecDeque<LostWorker>,
-    has_had_workers: bool,
+    has_a_worker_left: bool,
 }
 
 struct WorkerConnection {
@@ -113,8 +113,8 @@ impl Scheduler {
     }
 
     /// Whether any worker has left.
-    pub fn has_had_workers(&self) -> bool {
-        self.state.lock().has_had_workers
+    pub fn has_a_worker_left(&self) -> bool {
+        self.state.lock().has_a_worker_left
     }
 
     /// What is to be said of the workers that a plan has lost since the last call.
@@ -142,7 +142,7 @@ impl Scheduler {
     pub fn remove_worker(&self, worker: &WorkerInfo, cause: Option<&str>) {
         self.change(|state| {
             state.workers.remove(&worker.id);
-            state.has_had_workers = true;
+            state.has_a_worker_left = true;
             state.plans.values_mut().for_each(|plan| plan.lose_worker(&worker.id, cause));
             if let Some(cause) = cause {
                 let WorkerInfo { id, address, .. } = worker.clone();

@@ -99,8 +99,7 @@ impl Landing {
             file.parent().iter().try_for_each(storage::create_folder)?;
             storage::rename(&self.drafts.join(draft), &file).inspect(|()| inject_fault_after_landing())
         });
-        // A lost lock is the likeliest reason for a draft to be gone.
-        moved.or_else(|error| self.lock.check_held(&self.folder).and(Err(error)))?;
+        moved.map_err(|error| self.lock.explain(&self.folder, error))?;
         let above = files.iter().flat_map(|(path, _)| path.match_indices('/').map(|(end, _)| &path[..end]));
         let changed: BTreeSet<_> = above.chain([""]).map(|folder| self.folder.join(folder)).collect();
         try_map(&Vec::from_iter(changed), storage::flush_folder)?;

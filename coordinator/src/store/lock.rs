@@ -112,6 +112,11 @@ impl Lock {
         }
     }
 
+    /// The loss of this lock if it is lost, since that explains whatever else has failed; otherwise `error`.
+    pub fn explain(&self, output: &Location, error: Error) -> Error {
+        self.check_held(output).err().unwrap_or(error)
+    }
+
     pub fn check_held(&self, output: &Location) -> Result<()> {
         let cause = match self {
             Self::Lease(lease) if !lease.is_held()? => {

@@ -161,7 +161,7 @@ impl Store {
         }
         // A run that took the output over meanwhile has files that this manifest does not know.
         audit::refuse_unlisted_files(job, &manifest, &unfinished.superseded_parts)
-            .or_else(|error| lock.check_held(&output).and(Err(error)))?;
+            .map_err(|error| lock.explain(&output, error))?;
         // A backup that is copied over an output brings its earlier manifest along, and overwrites each table's `file`.
         let earlier = manifest_file::earlier(&state, number)?;
         for export in manifest.exports().filter(|_| !earlier.is_empty()) {
@@ -315,7 +315,7 @@ impl Store {
         let journal = Journal::between(old, new, &self.unfinished, delta);
         journal.check(&self.output, new)?;
         commits::retire(&self.output, &self.staging, &self.lock, old, new)
-            .or_else(|error| self.lock.check_held(&self.output).and(Err(error)))?;
+            .map_err(|error| self.lock.explain(&self.output, error))?;
         journal.stage(&self.output, &self.staging, &self.files(), report)?;
         // Whoever has the lock after this sees the journal, and so fences this commit.
         self.lock.check_held(&self.output)?;

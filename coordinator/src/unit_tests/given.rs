@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Schema};
 use chrono::NaiveDate;
 use serde_json::{Map, Value};
+use thresher_base::wording::sql_text;
 use thresher_base::{Error, Result};
 use thresher_job::{
     Column, FileFormat, HistoryOptions, Job, Partitioning, ReadOptions, Source, Sql, TestCell, TestRows, UnitTest,
@@ -118,7 +119,6 @@ fn select(schema: &Schema, rows: &[Vec<TestCell>]) -> String {
 }
 
 fn literal(value: &Value, data_type: &DataType) -> String {
-    let text = |text: &str| format!("'{}'", text.replace('\'', "''"));
     let untyped = match (value, data_type) {
         (Value::Null, _) => "NULL".into(),
         (Value::Array(items), DataType::List(item)) => {
@@ -128,13 +128,13 @@ fn literal(value: &Value, data_type: &DataType) -> String {
             )
         }
         (Value::Object(_), DataType::Struct(fields)) => {
-            let fields = fields
-                .iter()
-                .map(|field| format!("{}, {}", text(field.name()), literal(&value[field.name()], field.data_type())));
+            let fields = fields.iter().map(|field| {
+                format!("{}, {}", sql_text(field.name()), literal(&value[field.name()], field.data_type()))
+            });
             format!("named_struct({})", Vec::from_iter(fields).join(", "))
         }
-        (Value::String(own), _) => text(own),
-        (other, _) => text(other.to_string().trim_end_matches(".0")),
+        (Value::String(own), _) => sql_text(own),
+        (other, _) => sql_text(other.to_string().trim_end_matches(".0")),
     };
-    format!("arrow_cast({untyped}, {})", text(&data_type.to_string()))
+    format!("arrow_cast({untyped}, {})", sql_text(&data_type.to_string()))
 }

@@ -83,3 +83,8 @@ pub fn did_you_mean<'a>(unknown: &str, known: impl IntoIterator<Item = &'a str>)
 pub fn truncate_name(name: &str) -> &str {
     &name[..name.floor_char_boundary(120)]
 }
+
+/// The text as a literal of SQL.
+pub fn sql_text(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}

@@ -14,6 +14,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
+use thresher_base::wording::sql_text;
 
 use super::catalog::Catalog;
 use super::error::RefusalError;
@@ -156,7 +157,7 @@ fn check_pattern(pattern: &str) -> Result<()> {
         return Ok(());
     }
     let cause = format!("the date pattern '{pattern}' is not written as strftime's are");
-    let remedy = format!("write '{}'", as_strftime(pattern).replace('\'', "''"));
+    let remedy = format!("write {}", sql_text(&as_strftime(pattern)));
     Err(RefusalError::at(pattern, cause, remedy))
 }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use datafusion::catalog::TableProvider;
 use thresher_base::digest::Digest;
+use thresher_base::wording::sql_text;
 use thresher_base::{Error, Result};
 use thresher_common::plan::{InputProvider, Step, StepExec};
 use thresher_common::step::message::parse_json_messages;
@@ -254,8 +255,7 @@ impl<'a> Judging<'_, 'a> {
         let (names, sensitive) =
             (subject.column_names(&columns), Vec::from_iter(columns.iter().map(|&column| subject.sensitive[column])));
         let selected = Vec::from_iter(names.iter().map(|name| quoted(name))).join(", ");
-        let sql =
-            format!("SELECT {selected} FROM failing WHERE array_has(_errors, '{}')", check.name.replace('\'', "''"));
+        let sql = format!("SELECT {selected} FROM failing WHERE array_has(_errors, {})", sql_text(&check.name));
         Ok(samples(names, self.query_failing_rows(&sql, keys, SAMPLE_ROWS)?, &sensitive))
     }
 }

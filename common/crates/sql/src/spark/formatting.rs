@@ -4,9 +4,10 @@ use std::sync::LazyLock;
 
 use arrow::datatypes::DataType;
 use regex::Regex;
+use thresher_base::wording::sql_text;
 
 use super::types::{Argument, Type};
-use super::{Refusal, refuse, text_literal};
+use super::{Refusal, refuse};
 
 type Sql = Result<String, Refusal>;
 
@@ -20,7 +21,7 @@ pub(super) fn printf(format: &Argument, values: &[Argument]) -> Sql {
         let Some(field) = FIELD.captures(after) else { return unknown() };
         let [flag, width, places, letter] = [1, 2, 3, 4].map(|group| field.get(group).map(|found| found.as_str()));
         rest = &after[field[0].len()..];
-        parts.push(text_literal(before));
+        parts.push(sql_text(before));
         if &field[0] == "%" {
             parts.push("'%'".into());
             continue;
@@ -36,7 +37,7 @@ pub(super) fn printf(format: &Argument, values: &[Argument]) -> Sql {
         };
         parts.push(format!("_widen({text}, {}, '{}')", width.unwrap_or("0"), flag.unwrap_or_default()));
     }
-    parts.push(text_literal(rest));
+    parts.push(sql_text(rest));
     Ok(format!("concat({})", parts.join(", ")))
 }
 
@@ -75,7 +76,7 @@ fn json_of(value: &Argument) -> Sql {
         Type::List(item) if **item == Type::Text => format!("_json_texts({x})"),
         Type::Other(DataType::Struct(fields)) => {
             let member = |field: &arrow::datatypes::FieldRef| {
-                let name = text_literal(field.name());
+                let name = sql_text(field.name());
                 let value = Argument::computed(format!("get_field({x}, {name})"), Type::of(field.data_type()));
                 Ok(format!("_json_quote({name}) || ':' || {}", json_of(&value)?))
             };
@@ -107,7 +108,7 @@ pub(super) fn from_json(value: &Argument, schema: &Argument) -> Sql {
             "BOOLEAN" => Type::Boolean,
             _ => return unknown(),
         };
-        let (name, kind) = (text_literal(name.trim_matches('`')), kind.name());
+        let (name, kind) = (sql_text(name.trim_matches('`')), kind.name());
         fields.push(format!("{name}, TRY_CAST(_json_field({json}, {name}, '{kind}') AS {kind})"));
     }
     Ok(format!("CASE WHEN btrim({json}) <> '' THEN named_struct({}) END", fields.join(", ")))

@@ -1,10 +1,11 @@
 //! The functions and operators whose SQL depends on the types or the number of their arguments.
 
 use arrow::datatypes::DataType;
+use thresher_base::wording::sql_text;
 
 use super::functions::{self, convert};
 use super::types::{Argument, Type, unify};
-use super::{Refusal, arithmetic, formatting, refuse, text_literal};
+use super::{Refusal, arithmetic, formatting, refuse};
 
 /// Those that SQL can call. The others stand for syntax, and have a space in their names.
 pub(super) const NAMES: &str = "if coalesce nvl ifnull nvl2 nullif zeroifnull nullifzero greatest least \
@@ -107,13 +108,13 @@ pub(super) fn sql_for(name: &str, arguments: &[Argument]) -> Result<Option<Strin
         }
         ("named_struct", [_, _, ..]) => {
             let own =
-                arguments.iter().map(|value| value.text().map(text_literal).map_or_else(|| value.to(&value.kind), Ok));
+                arguments.iter().map(|value| value.text().map(sql_text).map_or_else(|| value.to(&value.kind), Ok));
             format!("named_struct({})", own.collect::<Result<Vec<_>, _>>()?.join(", "))
         }
         ("[]", [Argument { sql, kind: Type::Other(DataType::Struct(fields)), .. }, key]) if key.text().is_some() => {
             let written = key.text().unwrap_or_default();
             let field = fields.iter().find(|field| field.name().eq_ignore_ascii_case(written));
-            format!("get_field({sql}, {})", text_literal(field.map_or(written, |field| field.name())))
+            format!("get_field({sql}, {})", sql_text(field.map_or(written, |field| field.name())))
         }
         _ => return Ok(None),
     }))

@@ -37,7 +37,3 @@ pub const MACRO_PREFIX: &str = "spark:";
 pub fn is_macro(name: &str) -> bool {
     name.starts_with(MACRO_PREFIX)
 }
-
-fn text_literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
-}
