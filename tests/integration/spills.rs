@@ -13,7 +13,8 @@ scenarios! {
         sorts_spill,
         spill_files_may_outnumber_descriptors,
         aggregates_spill,
-        joins_spill;
+        joins_spill,
+        a_join_that_spills_matches_both_zeros;
 }
 
 const ROWS: u64 = 300_000;
@@ -164,4 +165,10 @@ fn joins_spill(backend: &Backend) {
     let sql =
         "WITH wide AS (SELECT repeat(id, 32) AS id FROM s) SELECT count(*) AS a FROM wide x JOIN wide y USING (id)";
     assert_gives(backend, sql, ROWS * 2);
+}
+
+fn a_join_that_spills_matches_both_zeros(backend: &Backend) {
+    let sql = "WITH wide AS (SELECT n, repeat(id, 32) AS id, CAST(n % 2 - 0.5 AS DOUBLE) * 0 AS zero FROM s)
+               SELECT count(*) AS a FROM wide x JOIN wide y ON x.zero = -y.zero AND x.id = y.id AND x.n = y.n";
+    assert_gives(backend, sql, ROWS);
 }

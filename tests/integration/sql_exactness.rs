@@ -13,6 +13,7 @@ scenarios! {
         checks_mean_what_tables_mean,
         the_optimizer_changes_no_value,
         every_nan_is_the_greatest_double,
+        keys_may_be_computed_doubles,
         correlation_under_or,
         window_functions_keep_their_clauses,
         a_limit_takes_the_order_of_its_subquery,
@@ -186,6 +187,32 @@ fn every_nan_is_the_greatest_double(backend: &Backend) {
             "1",
         ),
         ("SELECT id FROM t WHERE greatest(x / x, 7) > 7", "3"),
+    ];
+    assert_rows(backend, &cases);
+}
+
+fn keys_may_be_computed_doubles(backend: &Backend) {
+    let cases = [
+        ("SELECT id FROM t ORDER BY x * 0, id LIMIT 1", "1"),
+        ("SELECT DISTINCT ON (x * 0) id FROM t ORDER BY x * 0, id", "1"),
+        (
+            "SELECT string_agg(CAST(id AS TEXT), '' ORDER BY x * 0, id) a, first_value(id ORDER BY x * 0, id) b FROM t",
+            "1234,1",
+        ),
+        ("SELECT array_length(array_agg(DISTINCT x * 0 ORDER BY x * 0)) n FROM t", "1"),
+        (
+            "SELECT id, rank() OVER (ORDER BY abs(x - id)) a, rank() OVER (ORDER BY ln(x + 1)) b FROM t",
+            "1,3,3 2,4,4 3,1,1 4,2,1",
+        ),
+        ("SELECT id, count(*) OVER (PARTITION BY -sign(x - 1)) n FROM t", "1,2 2,2 3,2 4,2"),
+        ("SELECT id FROM t QUALIFY row_number() OVER (PARTITION BY upper(g) ORDER BY sqrt(x * id + 1)) = 1", "1 3"),
+        (
+            "SELECT g, string_agg(CAST(id AS TEXT), '' ORDER BY -(x + id)) ids FROM t GROUP BY ROLLUP (g) ORDER BY g",
+            "a,21 b,43 ,2143",
+        ),
+        ("SELECT id FROM t ORDER BY abs(ln(x + 1) - 3) DESC, id LIMIT 3", "2 3 4"),
+        ("SELECT count(*) n FROM (SELECT 1 FROM t GROUP BY CUBE (-x, nullif(x, 16.99)))", "13"),
+        ("SELECT DISTINCT upper(g) AS u FROM t ORDER BY upper(g) DESC", "B A"),
     ];
     assert_rows(backend, &cases);
 }

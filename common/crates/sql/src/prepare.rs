@@ -2,11 +2,14 @@
 //!
 //! The order of the rewrites matters: each one says which kind of plan it takes.
 
+use std::sync::Arc;
+
 use chrono::{DateTime, Utc};
 use datafusion::common::DFSchemaRef;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::sql::sqlparser::ast;
 use thresher_job::Dialect;
 
@@ -15,10 +18,10 @@ use super::session::planning_session;
 use super::syntax::is_multi_row_function;
 use super::workarounds::decimals_and_doubles::{self, Literals};
 use super::workarounds::{
-    self, aggregate_order_by, aliased_distinct_aggregates, in_list_merging, integer_overflow, join_key_names,
-    lag_lead_arguments, name_resolution, nan_sign, natural_outer_join, null_safe_join_keys, offset_serialization,
-    range_frame_offsets, reversed_distinct_aggregates, set_operation_duplicates, subquery_joins, using_columns,
-    window_serialization,
+    self, aggregate_order_by, aliased_distinct_aggregates, computed_sort_keys, in_list_merging, integer_overflow,
+    join_key_names, lag_lead_arguments, name_resolution, nan_sign, natural_outer_join, negative_zero,
+    null_safe_join_keys, offset_serialization, range_frame_offsets, reversed_distinct_aggregates,
+    set_operation_duplicates, subquery_joins, using_columns, window_serialization,
 };
 use super::{date_patterns, spark, spark_macros, ties};
 
@@ -68,6 +71,14 @@ pub fn optimize(plan: LogicalPlan, session: &SessionState) -> Result<LogicalPlan
     let plan = integer_overflow::widen_sums(plan)?;
     let plan = nan_sign::clear_after_aggregates(plan)?;
     window_serialization::wrap_functions(plan)
+}
+
+/// Takes an optimized plan. Its last rewrites would only be in the way of the proofs about it.
+pub async fn physical_plan(mut plan: LogicalPlan, session: &SessionState) -> Result<Arc<dyn ExecutionPlan>> {
+    if !session.config_options().optimizer.prefer_hash_join {
+        plan = negative_zero::normalize_join_keys(plan)?;
+    }
+    session.query_planner().create_physical_plan(&computed_sort_keys::compute_first(plan)?, session).await
 }
 
 /// The types that DataFusion gives a query's columns by its own rules, if it can.

@@ -25,7 +25,7 @@ use super::incremental::{ChangeTable, Method, Subplan, Target};
 use super::input::{Input, bind, empty_providers};
 use super::message::type_name;
 use super::outline::Outline;
-use super::prepare::{analyze, analyze_in, datafusion_types, optimize, with_start_time};
+use super::prepare::{analyze, analyze_in, datafusion_types, optimize, physical_plan, with_start_time};
 use super::sensitivity::Sensitivity;
 use super::session::planning_session;
 use super::spelling::Spellings;
@@ -271,7 +271,7 @@ impl Query {
     }
 
     async fn physical_plan(&self, plan: &LogicalPlan, session: &SessionState) -> PlanResult<Arc<dyn ExecutionPlan>> {
-        self.finish(session.query_planner().create_physical_plan(plan, session).await?)
+        self.finish(physical_plan(plan.clone(), session).await?)
     }
 
     fn finish(&self, plan: Arc<dyn ExecutionPlan>) -> PlanResult<Arc<dyn ExecutionPlan>> {

@@ -1,6 +1,6 @@
 //! What all rewrites of a plan share: they keep the names of columns, and mark the functions that they introduce.
 
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -14,9 +14,14 @@ pub fn rewrite_expressions(
     mut rewrite: impl FnMut(Expr) -> Result<Transformed<Expr>>,
 ) -> Result<Transformed<LogicalPlan>> {
     let names = NamePreserver::new(&node);
-    node.map_expressions(|expr| {
+    let mut keeping_name = |expr: Expr| {
         let name = names.save(&expr);
         Ok(rewrite(expr)?.update_data(|expr| name.restore(expr)))
+    };
+    node.map_expressions(|expr| match expr {
+        // Each key of a ROLLUP or a CUBE is a column of its own.
+        Expr::GroupingSet(_) => expr.map_children(&mut keeping_name),
+        _ => keeping_name(expr),
     })
 }
 

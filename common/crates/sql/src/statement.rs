@@ -16,7 +16,7 @@ use thresher_job::{Dialect, Params};
 
 use super::catalog::Providers;
 use super::input::{Input, empty_providers};
-use super::prepare::{analyze, analyze_in, optimize, with_start_time};
+use super::prepare::{analyze, analyze_in, optimize, physical_plan, with_start_time};
 use super::sensitivity::Sensitivity;
 use super::spelling::Spellings;
 use super::sql_error::SqlError;
@@ -99,7 +99,7 @@ impl Statement {
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
         let session = with_start_time(session, now);
         let plan = self.logical_plan(&session, inputs, now)?;
-        session.query_planner().create_physical_plan(&plan, &session).await
+        physical_plan(plan, &session).await
     }
 }
 

@@ -16,6 +16,7 @@ use thresher_base::{OrInternal, Result};
 
 use crate::catalog::{Providers, refers_to};
 use crate::input::{Input, bind, empty_providers};
+use crate::prepare::physical_plan;
 use crate::session::planning_session;
 use crate::stored::stored_type;
 use crate::workarounds::changed_column_types;
@@ -60,7 +61,7 @@ impl Subplan {
         inputs: &Providers,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let planned = async {
-            let plan = session.query_planner().create_physical_plan(&bind(self.0.clone(), inputs)?, session).await?;
+            let plan = physical_plan(bind(self.0.clone(), inputs)?, session).await?;
             changed_column_types::restore(plan, &self.schema())
         };
         planned.await.map_err(|error| plan_error(stage, &error))

@@ -12,6 +12,7 @@
 //! | [`aliased_distinct_aggregates`] | `stddev(DISTINCT ...)` fails beside an alias |
 //! | [`bitwise_identities`] | `n ^ n` is zero for a null, and `n & -n` is zero |
 //! | [`changed_column_types`] | The optimizer changes a column's type |
+//! | [`computed_sort_keys`] | A plan that sorts by `ln(x)` is refused |
 //! | [`concat_ws_nulls`] | `concat_ws` fails if all its values are null |
 //! | [`date_plus_hours`] | A date plus hours loses the hours |
 //! | [`decimal_identities`] | A decimal `% 1` is taken for zero |
@@ -27,11 +28,11 @@
 //! | [`integer_overflow`] | Integer arithmetic wraps around |
 //! | [`join_key_names`] | Computed join keys get the same name |
 //! | [`lag_lead_arguments`] | The offset and the default of `lag` and `lead` are changed |
-//! | [`name_resolution`] | Aggregates that differ by a cast clash, and `* REPLACE` ignores an unknown name |
+//! | [`name_resolution`] | Aggregates that differ by a cast clash, DISTINCT refuses a sort key, and `* REPLACE` ignores an unknown name |
 //! | [`nan_sign`] | A NaN with a sign bit is the least double |
 //! | [`nanosecond_comparisons`] | Dates are compared in nanoseconds, which overflow |
 //! | [`natural_outer_join`] | An outer `NATURAL` join becomes a cross join |
-//! | [`negative_zero`] | 0.0 and -0.0 differ in `IN`, `CASE`, `nullif`, DISTINCT and windows |
+//! | [`negative_zero`] | 0.0 and -0.0 differ in `IN`, `CASE`, `nullif`, DISTINCT, windows, sorts and joins that sort |
 //! | [`null_safe_join_keys`] | Join keys with `=` and with `IS NOT DISTINCT FROM` are mixed up |
 //! | [`offset_serialization`] | A serialized OFFSET is truncated to 32 bits |
 //! | [`percentile_precision`] | `percentile_cont` interpolates with six decimals |
@@ -64,6 +65,7 @@ mod bitwise_identities;
 #[cfg(test)]
 pub mod canaries;
 pub mod changed_column_types;
+pub mod computed_sort_keys;
 mod concat_ws_nulls;
 pub mod date_plus_hours;
 mod decimal_identities;
@@ -83,7 +85,7 @@ pub mod name_resolution;
 pub mod nan_sign;
 mod nanosecond_comparisons;
 pub mod natural_outer_join;
-mod negative_zero;
+pub mod negative_zero;
 pub mod null_safe_join_keys;
 pub mod offset_serialization;
 pub mod optimizer_barrier;
@@ -125,7 +127,8 @@ pub fn correct_expressions(plan: LogicalPlan) -> Result<LogicalPlan> {
             nan_sign::clear_in_expression(&mut expr, &schema);
             Ok(Transformed::yes(unwrapped_comparisons::prevent_unwrapping(expr, &schema)))
         };
-        rewrite_expressions(node, |expr| expr.transform_up(correct))
+        let corrected = rewrite_expressions(node, |expr| expr.transform_up(correct))?;
+        corrected.transform_data(|node| negative_zero::normalize_sort(node, &schema))
     });
     corrected.data()
 }

@@ -1,8 +1,10 @@
-//! DataFusion's SQL planner goes wrong in two places where it matches by name.
+//! DataFusion's SQL planner goes wrong in three places where it matches by name.
 //!
 //! - It leaves casts out of an expression's name, so `SELECT sum(price) a, sum(CAST(price AS INT)) b` fails for having
 //!   two columns of one name. After that error we plan the query again, with each cast inside a CASE that names its
 //!   type.
+//! - It refuses `SELECT DISTINCT a + b AS c ... ORDER BY a + b`. After an error we plan the query again, with the
+//!   column's name in place of such a key.
 //! - It ignores `SELECT * REPLACE (1 AS nonesuch)` if no column has that name. We also plan a copy of the query in
 //!   which each replacement reads its column, and report an unknown column from that.
 
@@ -13,7 +15,9 @@ use datafusion::common::SchemaError;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast::helpers::attached_token::AttachedToken;
-use datafusion::sql::sqlparser::ast::{CaseWhen, Expr, Query, Select, SelectItem, Value, VisitMut, VisitorMut};
+use datafusion::sql::sqlparser::ast::{
+    CaseWhen, Distinct, Expr, OrderByKind, Query, Select, SelectItem, Value, VisitMut, VisitorMut,
+};
 
 /// Plans `tree` with `plan`, which is DataFusion's planner. `is_multi_row` says whether the function of a given name
 /// works over several rows.
@@ -26,7 +30,10 @@ pub fn plan_query(
         Some(SchemaError::DuplicateUnqualifiedField { .. }) => {
             plan(rewritten_copy(tree, &mut CastNamer { is_multi_row, enclosing_calls: 0 })).map_err(|_| error)
         }
-        _ => Err(error),
+        _ => match with_named_distinct_keys(tree) {
+            Some(renamed) => plan(renamed).map_err(|_| error),
+            None => Err(error),
+        },
     })?;
 
     let mut replacements = ReplacedColumnReader::default();
@@ -51,6 +58,34 @@ fn rewritten_copy(tree: &Query, visitor: &mut impl VisitorMut<Break = Infallible
     let mut tree = tree.clone();
     let ControlFlow::Continue(()) = tree.visit(visitor);
     tree
+}
+
+/// `None` if the query has no such key.
+fn with_named_distinct_keys(tree: &Query) -> Option<Query> {
+    Some(rewritten_copy(tree, &mut DistinctKeyNamer)).filter(|renamed| renamed != tree)
+}
+
+/// Replaces each key in the ORDER BY of a SELECT DISTINCT that is a column's expression with that column's alias.
+struct DistinctKeyNamer;
+
+impl VisitorMut for DistinctKeyNamer {
+    type Break = Infallible;
+
+    fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<Infallible> {
+        if let Some(select) = query.body.as_select().filter(|select| select.distinct == Some(Distinct::Distinct))
+            && let Some(OrderByKind::Expressions(keys)) = query.order_by.as_mut().map(|order| &mut order.kind)
+        {
+            // A bare name may be another column's alias, and a number is a position.
+            for key in keys.iter_mut().filter(|key| !matches!(key.expr, Expr::Identifier(_) | Expr::Value(_))) {
+                let alias = select.projection.iter().find_map(|item| match item {
+                    SelectItem::ExprWithAlias { expr, alias } if *expr == key.expr => Some(alias.clone()),
+                    _ => None,
+                });
+                key.expr = alias.map_or_else(|| key.expr.clone(), Expr::Identifier);
+            }
+        }
+        ControlFlow::Continue(())
+    }
 }
 
 /// Puts an expression in `CASE WHEN tested IS NOT NULL THEN ... END`.

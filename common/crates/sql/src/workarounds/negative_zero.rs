@@ -1,14 +1,15 @@
-//! DataFusion tells 0.0 from -0.0 in `IN`, `CASE x WHEN`, `nullif`, DISTINCT aggregates and the keys of a window,
-//! although `=` does not.
+//! DataFusion tells 0.0 from -0.0 in `IN`, `CASE x WHEN`, `nullif`, DISTINCT aggregates, the keys of a window and every
+//! sort, although `=` does not. A join that sorts therefore misses matches.
 //!
 //! For an `x` of -0.0, `x = 0` is true and `x IN (0, 1, 2, 3)` is false. We add zero to each floating-point value in
 //! these places, which turns -0.0 into 0.0.
 
 use arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::WindowFunctionParams;
-use datafusion::logical_expr::{Expr, ExprSchemable, lit};
+use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan, cast, lit};
 
 pub fn normalize(expr: &mut Expr, schema: &DFSchema) -> Result<()> {
     let compared: Vec<&mut Expr> = match expr {
@@ -18,10 +19,9 @@ pub fn normalize(expr: &mut Expr, schema: &DFSchema) -> Result<()> {
             case.expr.as_deref_mut().into_iter().chain(tests).collect()
         }
         Expr::ScalarFunction(call) if call.name() == "nullif" => call.args.iter_mut().collect(),
-        // The ORDER BY of a DISTINCT aggregate must be exactly its argument, so an aggregate that has one is left
-        // alone.
-        Expr::AggregateFunction(call) if call.params.distinct && call.params.order_by.is_empty() => {
-            call.params.args.iter_mut().take(1).collect()
+        Expr::AggregateFunction(call) => {
+            let distinct_value = call.params.args.iter_mut().take(usize::from(call.params.distinct));
+            distinct_value.chain(call.params.order_by.iter_mut().map(|key| &mut key.expr)).collect()
         }
         Expr::WindowFunction(call) => {
             let WindowFunctionParams { args, distinct, partition_by, order_by, .. } = &mut call.params;
@@ -30,10 +30,47 @@ pub fn normalize(expr: &mut Expr, schema: &DFSchema) -> Result<()> {
         }
         _ => Vec::new(),
     };
-    for value in compared {
+    add_zero(compared, schema).map(drop)
+}
+
+/// `schema` is that of the node's input.
+pub fn normalize_sort(mut node: LogicalPlan, schema: &DFSchema) -> Result<Transformed<LogicalPlan>> {
+    let changed = match &mut node {
+        LogicalPlan::Sort(sort) => add_zero(sort.expr.iter_mut().map(|key| &mut key.expr), schema)?,
+        LogicalPlan::Distinct(Distinct::On(distinct)) => {
+            let order = distinct.sort_expr.iter_mut().flatten().map(|key| &mut key.expr);
+            add_zero(distinct.on_expr.iter_mut().chain(order), schema)?
+        }
+        _ => false,
+    };
+    Ok(Transformed::new_transformed(node, changed))
+}
+
+/// Takes an optimized plan, in which a join's keys are known.
+pub fn normalize_join_keys(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let normalized = plan.transform_up_with_subqueries(|node| {
+        let LogicalPlan::Join(mut join) = node else { return Ok(Transformed::no(node)) };
+        for (left, right) in &mut join.on {
+            for (key, side) in [(left, &join.left), (right, &join.right)] {
+                if add_zero([&mut *key], side.schema())? {
+                    // See `join_key_names`.
+                    *key = cast(key.clone(), key.get_type(side.schema())?);
+                }
+            }
+        }
+        Ok(Transformed::yes(LogicalPlan::Join(join)))
+    });
+    normalized.data()
+}
+
+/// Returns whether any of the values is a floating-point one.
+fn add_zero<'a>(values: impl IntoIterator<Item = &'a mut Expr>, schema: &DFSchema) -> Result<bool> {
+    let mut changed = false;
+    for value in values {
         if let Some(data_type) = value.get_type(schema).ok().filter(DataType::is_floating) {
             *value = std::mem::take(value) + lit(ScalarValue::new_zero(&data_type)?);
+            changed = true;
         }
     }
-    Ok(())
+    Ok(changed)
 }

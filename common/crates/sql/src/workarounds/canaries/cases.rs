@@ -286,6 +286,27 @@ pub const CANARIES: &[Canary] = &[
         right: Rows("1|null 2|null 5|null"),
     },
     Canary {
+        workaround: "computed_sort_keys",
+        sql: "SELECT rank() OVER (ORDER BY ln(x + 1)) FROM t",
+        setup: Setup::Default,
+        wrong: Fails("does not satisfy order requirements"),
+        right: Rows("1 1 3 4"),
+    },
+    Canary {
+        workaround: "negative_zero",
+        sql: "SELECT id FROM t ORDER BY x * 0, id LIMIT 1",
+        setup: Setup::Default,
+        wrong: Rows("3"),
+        right: Rows("1"),
+    },
+    Canary {
+        workaround: "name_resolution",
+        sql: "SELECT DISTINCT upper(g) AS u FROM t ORDER BY upper(g) DESC LIMIT 1",
+        setup: Setup::Default,
+        wrong: Fails("must appear in select list"),
+        right: Rows("B"),
+    },
+    Canary {
         workaround: "nan_sign",
         sql: "SELECT -(x * CAST('NaN' AS DOUBLE)) > 1, CAST('-NaN' AS DOUBLE) > 1 FROM t WHERE id = 1",
         setup: Setup::Default,
