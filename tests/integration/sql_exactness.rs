@@ -14,6 +14,7 @@ scenarios! {
         the_optimizer_changes_no_value,
         every_nan_is_the_greatest_double,
         keys_may_be_computed_doubles,
+        no_sort_key_is_lost,
         correlation_under_or,
         window_functions_keep_their_clauses,
         a_limit_takes_the_order_of_its_subquery,
@@ -167,7 +168,8 @@ fn every_nan_is_the_greatest_double(backend: &Backend) {
         ("SELECT id FROM t ORDER BY x * x - x * x DESC, id LIMIT 2", "2 1"),
         ("SELECT id FROM t WHERE -(x / x) > 5 OR x * x * 0 = CAST('NaN' AS DOUBLE)", "2 3"),
         (
-            "SELECT count(*) n FROM (SELECT x / x FROM t UNION SELECT -(x / x) FROM t UNION SELECT CAST('-NaN' AS DOUBLE))",
+            "SELECT count(*) n FROM (SELECT x / x FROM t UNION SELECT -(x / x) FROM t \
+             UNION SELECT CAST('-NaN' AS DOUBLE))",
             "3",
         ),
         ("SELECT a.id, b.id AS other FROM t a JOIN t b ON a.x / a.x = -(b.x * b.x * 0) AND a.id = 3", "3,2"),
@@ -215,6 +217,50 @@ fn keys_may_be_computed_doubles(backend: &Backend) {
         ("SELECT DISTINCT upper(g) AS u FROM t ORDER BY upper(g) DESC", "B A"),
     ];
     assert_rows(backend, &cases);
+}
+
+fn no_sort_key_is_lost(backend: &Backend) {
+    let cases = [
+        (
+            "SELECT id, k FROM (SELECT id + 4 AS id, 1 AS k FROM t UNION ALL SELECT id, 2 FROM t) ORDER BY k, \
+             id LIMIT 3",
+            "5,1 6,1 7,1",
+        ),
+        (
+            "SELECT a, b, rank() OVER (ORDER BY b) r FROM (SELECT id a, id b FROM t WHERE id < 3) GROUP BY \
+             GROUPING SETS ((a), (b)) ORDER BY a, b",
+            "1,,3 2,,3 ,1,1 ,2,2",
+        ),
+        (
+            "SELECT t.id a, u.id b, rank() OVER (ORDER BY t.id) r, rank() OVER (ORDER BY u.id) s FROM t JOIN t \
+             u ON t.id = u.id AND t.id < 3 GROUP BY GROUPING SETS ((t.id), (u.id)) ORDER BY a, b",
+            "1,,1,3 2,,2,3 ,1,3,1 ,2,3,2",
+        ),
+        ("SELECT string_agg(CAST(id AS TEXT), '' ORDER BY g, g, id DESC) a FROM t", "2143"),
+        ("SELECT array_to_string(array_agg(id ORDER BY 1), '') a, max(id ORDER BY 2) b FROM t", "1234,4"),
+        ("SELECT array_to_string(array_agg(DISTINCT g ORDER BY 1 DESC), '') a FROM (SELECT g FROM t)", "ba"),
+        ("SELECT array_to_string(array_agg(id ORDER BY g, 1, id DESC), '') a FROM t", "2143"),
+        ("SELECT id, count(*) OVER (PARTITION BY g, g ORDER BY id) n FROM t ORDER BY id", "1,1 2,2 3,1 4,2"),
+        (
+            "SELECT id, z FROM (SELECT id, x * 0 AS z, x * 0 * id AS y FROM t LIMIT 9) WHERE z = 0 ORDER BY y, id",
+            "1,0.0 2,0.0 3,-0.0 4,0.0",
+        ),
+        (
+            "SELECT id, rank() OVER (ORDER BY 1 / z) r FROM (SELECT id, x * 0 AS z FROM t LIMIT 9) WHERE z = 0 \
+             ORDER BY id",
+            "1,2 2,2 3,1 4,2",
+        ),
+    ];
+    assert_rows(backend, &cases);
+}
+
+/// Whether the rows would be wrong depends on which thread ends first, so this looks at the plan.
+#[test]
+fn a_limit_over_a_union_sorts_by_the_constants_of_its_branches() {
+    let sql = "SELECT id, k FROM (SELECT id, 1 AS k FROM t UNION ALL SELECT id, 2 FROM t) ORDER BY k, id LIMIT 3";
+    let project = project(&Backend::Local, &format!("[tables.first]\nsql = '{sql}'"));
+    let plan = run(&mut project.coordinator(&["explain", "job.toml", "--physical"])).succeeds().stdout;
+    assert!(plan.contains("TopK(fetch=3), expr=[k@") && !plan.contains("TopK(fetch=3), expr=[id@"), "{plan}");
 }
 
 fn correlation_under_or(backend: &Backend) {

@@ -74,10 +74,8 @@ pub fn optimize(plan: LogicalPlan, session: &SessionState) -> Result<LogicalPlan
 }
 
 /// Takes an optimized plan. Its last rewrites would only be in the way of the proofs about it.
-pub async fn physical_plan(mut plan: LogicalPlan, session: &SessionState) -> Result<Arc<dyn ExecutionPlan>> {
-    if !session.config_options().optimizer.prefer_hash_join {
-        plan = negative_zero::normalize_join_keys(plan)?;
-    }
+pub async fn physical_plan(plan: LogicalPlan, session: &SessionState) -> Result<Arc<dyn ExecutionPlan>> {
+    let plan = negative_zero::normalize_equalities(plan)?;
     session.query_planner().create_physical_plan(&computed_sort_keys::compute_first(plan)?, session).await
 }
 

@@ -1,8 +1,10 @@
-//! DataFusion refuses its own plan if it sorts by a function whose range it cannot work out.
+//! DataFusion refuses its own plan if it sorts by a function whose range it cannot work out, and misreads the keys of
+//! an aggregate or a window that follow a repeated one.
 //!
 //! `rank() OVER (ORDER BY ln(x + 1))` fails because `x + 1` might be negative: that error makes the planner forget that
-//! it has just sorted by this key. We compute each key that calls a function as a column first.
+//! it has just sorted by this key. We compute each key that calls a function as a column first, and leave out repeats.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
@@ -13,7 +15,12 @@ use crate::rewrite::{INTERNAL_PREFIX, named_like};
 
 /// Takes an optimized plan. The optimizer would merge the new projections away.
 pub fn compute_first(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let rewritten = plan.transform_up_with_subqueries(|node| {
+    let rewritten = plan.transform_up_with_subqueries(|mut node| {
+        match &mut node {
+            LogicalPlan::Window(window) => window.window_expr.iter_mut().for_each(remove_repeated_keys),
+            LogicalPlan::Aggregate(aggregate) => aggregate.aggr_expr.iter_mut().for_each(remove_repeated_keys),
+            _ => {}
+        }
         let mut keys = Keys::default();
         let with_columns = match &node {
             LogicalPlan::Sort(sort) => {
@@ -32,11 +39,26 @@ pub fn compute_first(plan: LogicalPlan) -> Result<LogicalPlan> {
             }
             _ => None,
         };
-        let Some(with_columns) = with_columns.transpose()? else { return Ok(Transformed::no(node)) };
+        let Some(with_columns) = with_columns.transpose()? else { return Ok(Transformed::yes(node)) };
         let original_columns = node.schema().iter().map(Expr::from).collect();
         Ok(Transformed::yes(LogicalPlan::Projection(Projection::try_new(original_columns, Arc::new(with_columns))?)))
     });
     rewritten.data()
+}
+
+fn remove_repeated_keys(original: &mut Expr) {
+    let mut seen = HashSet::new();
+    let mut is_new = |key: &Expr| seen.insert(key.clone());
+    let unchanged = original.clone().unalias_nested().data;
+    let mut call = unchanged.clone();
+    match &mut call {
+        Expr::WindowFunction(call) => call.params.partition_by.retain(is_new),
+        Expr::AggregateFunction(call) => call.params.order_by.retain(|key| is_new(&key.expr)),
+        _ => {}
+    }
+    if call != unchanged {
+        *original = named_like(original, call);
+    }
 }
 
 /// The keys of one node that have become columns.

@@ -12,7 +12,7 @@
 //! | [`aliased_distinct_aggregates`] | `stddev(DISTINCT ...)` fails beside an alias |
 //! | [`bitwise_identities`] | `n ^ n` is zero for a null, and `n & -n` is zero |
 //! | [`changed_column_types`] | The optimizer changes a column's type |
-//! | [`computed_sort_keys`] | A plan that sorts by `ln(x)` is refused |
+//! | [`computed_sort_keys`] | A plan that sorts by `ln(x)` is refused, and a repeated key upsets the later ones |
 //! | [`concat_ws_nulls`] | `concat_ws` fails if all its values are null |
 //! | [`date_plus_hours`] | A date plus hours loses the hours |
 //! | [`decimal_identities`] | A decimal `% 1` is taken for zero |
@@ -28,7 +28,7 @@
 //! | [`integer_overflow`] | Integer arithmetic wraps around |
 //! | [`join_key_names`] | Computed join keys get the same name |
 //! | [`lag_lead_arguments`] | The offset and the default of `lag` and `lead` are changed |
-//! | [`name_resolution`] | Aggregates that differ by a cast clash, DISTINCT refuses a sort key, and `* REPLACE` ignores an unknown name |
+//! | [`name_resolution`] | Aggregates that differ by a cast clash, sort keys are refused or misread, and `* REPLACE` ignores an unknown name |
 //! | [`nan_sign`] | A NaN with a sign bit is the least double |
 //! | [`nanosecond_comparisons`] | Dates are compared in nanoseconds, which overflow |
 //! | [`natural_outer_join`] | An outer `NATURAL` join becomes a cross join |
@@ -43,7 +43,7 @@
 //! | [`set_operation_duplicates`] | `EXCEPT ALL` and `INTERSECT ALL` do not count duplicates |
 //! | [`single_partition_hash_join`] | One partition always gets a hash join |
 //! | [`sliding_float_aggregates`] | A sliding sum keeps the rounding errors of earlier rows, and `bit_xor` of nulls is zero |
-//! | [`stale_constants`] | A column counts as constant after nulls were added to it |
+//! | [`stale_constants`] | A column counts as constant, or as equal to another, when it no longer is |
 //! | [`stale_unique_keys`] | A key counts as unique after its rows were repeated |
 //! | [`subquery_joins`] | Subqueries become joins that give other rows |
 //! | [`subquery_order`] | A subquery's ORDER BY is dropped under a LIMIT |

@@ -1,10 +1,12 @@
-//! DataFusion's SQL planner goes wrong in three places where it matches by name.
+//! DataFusion's SQL planner goes wrong in four places where it matches by name or position.
 //!
 //! - It leaves casts out of an expression's name, so `SELECT sum(price) a, sum(CAST(price AS INT)) b` fails for having
 //!   two columns of one name. After that error we plan the query again, with each cast inside a CASE that names its
 //!   type.
 //! - It refuses `SELECT DISTINCT a + b AS c ... ORDER BY a + b`. After an error we plan the query again, with the
 //!   column's name in place of such a key.
+//! - It takes the 1 in `array_agg(a ORDER BY 1)` for the first column of the FROM clause, though it is a constant. We put
+//!   it in parentheses.
 //! - It ignores `SELECT * REPLACE (1 AS nonesuch)` if no column has that name. We also plan a copy of the query in
 //!   which each replacement reads its column, and report an unknown column from that.
 
@@ -16,7 +18,8 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast::helpers::attached_token::AttachedToken;
 use datafusion::sql::sqlparser::ast::{
-    CaseWhen, Distinct, Expr, OrderByKind, Query, Select, SelectItem, Value, VisitMut, VisitorMut,
+    CaseWhen, Distinct, DuplicateTreatment, Expr, Function, FunctionArgumentClause, FunctionArguments, OrderByKind,
+    Query, Select, SelectItem, Value, VisitMut, VisitorMut,
 };
 
 /// Plans `tree` with `plan`, which is DataFusion's planner. `is_multi_row` says whether the function of a given name
@@ -26,6 +29,7 @@ pub fn plan_query(
     plan: impl Fn(Query) -> Result<LogicalPlan>,
     is_multi_row: fn(&str) -> bool,
 ) -> Result<LogicalPlan> {
+    let tree = &rewritten_copy(tree, &mut ConstantKeyMarker);
     let planned = plan(tree.clone()).or_else(|error| match schema_error(&error) {
         Some(SchemaError::DuplicateUnqualifiedField { .. }) => {
             plan(rewritten_copy(tree, &mut CastNamer { is_multi_row, enclosing_calls: 0 })).map_err(|_| error)
@@ -58,6 +62,28 @@ fn rewritten_copy(tree: &Query, visitor: &mut impl VisitorMut<Break = Infallible
     let mut tree = tree.clone();
     let ControlFlow::Continue(()) = tree.visit(visitor);
     tree
+}
+
+/// Puts each number in an aggregate's ORDER BY in parentheses.
+struct ConstantKeyMarker;
+
+impl VisitorMut for ConstantKeyMarker {
+    type Break = Infallible;
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Infallible> {
+        let Expr::Function(Function { args: FunctionArguments::List(arguments), .. }) = expr else {
+            return ControlFlow::Continue(());
+        };
+        // With DISTINCT, DataFusion refuses any key but the argument itself.
+        let is_distinct = arguments.duplicate_treatment == Some(DuplicateTreatment::Distinct);
+        for clause in arguments.clauses.iter_mut().filter(|_| !is_distinct) {
+            let FunctionArgumentClause::OrderBy(keys) = clause else { continue };
+            for key in keys.iter_mut().filter(|key| matches!(key.expr, Expr::Value(_))) {
+                key.expr = Expr::Nested(Box::new(key.expr.clone()));
+            }
+        }
+        ControlFlow::Continue(())
+    }
 }
 
 /// `None` if the query has no such key.

@@ -9,7 +9,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::WindowFunctionParams;
-use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan, cast, lit};
+use datafusion::logical_expr::{BinaryExpr, Distinct, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
 
 pub fn normalize(expr: &mut Expr, schema: &DFSchema) -> Result<()> {
     let compared: Vec<&mut Expr> = match expr {
@@ -46,21 +46,42 @@ pub fn normalize_sort(mut node: LogicalPlan, schema: &DFSchema) -> Result<Transf
     Ok(Transformed::new_transformed(node, changed))
 }
 
-/// Takes an optimized plan, in which a join's keys are known.
-pub fn normalize_join_keys(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let normalized = plan.transform_up_with_subqueries(|node| {
-        let LogicalPlan::Join(mut join) = node else { return Ok(Transformed::no(node)) };
-        for (left, right) in &mut join.on {
-            for (key, side) in [(left, &join.left), (right, &join.right)] {
-                if add_zero([&mut *key], side.schema())? {
-                    // See `join_key_names`.
-                    *key = cast(key.clone(), key.get_type(side.schema())?);
+/// Takes an optimized plan. DataFusion takes the two sides of an equality in a filter or a join for the very same value,
+/// and so may sort by one in place of the other.
+pub fn normalize_equalities(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let normalized = plan.transform_up_with_subqueries(|mut node| {
+        match &mut node {
+            LogicalPlan::Filter(filter) => normalize_condition(&mut filter.predicate, filter.input.schema())?,
+            LogicalPlan::Join(join) => {
+                for (left, right) in &mut join.on {
+                    normalize_join_key(left, join.left.schema())?;
+                    normalize_join_key(right, join.right.schema())?;
                 }
             }
+            _ => return Ok(Transformed::no(node)),
         }
-        Ok(Transformed::yes(LogicalPlan::Join(join)))
+        Ok(Transformed::yes(node))
     });
     normalized.data()
+}
+
+fn normalize_condition(condition: &mut Expr, schema: &DFSchema) -> Result<()> {
+    let is_other_than_zero =
+        |value: &Expr| matches!(value, Expr::Literal(ScalarValue::Float64(Some(x)), _) if *x != 0.0);
+    let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return Ok(()) };
+    match op {
+        Operator::And => normalize_condition(left, schema).and_then(|()| normalize_condition(right, schema)),
+        Operator::Eq if !is_other_than_zero(right) => add_zero([left.as_mut(), right.as_mut()], schema).map(drop),
+        _ => Ok(()),
+    }
+}
+
+fn normalize_join_key(key: &mut Expr, schema: &DFSchema) -> Result<()> {
+    if add_zero([&mut *key], schema)? {
+        // See `join_key_names`.
+        *key = cast(key.clone(), key.get_type(schema)?);
+    }
+    Ok(())
 }
 
 /// Returns whether any of the values is a floating-point one.

@@ -1,8 +1,13 @@
-//! DataFusion takes a constant column for constant even after an outer join or a `ROLLUP` has added nulls to it.
+//! DataFusion relies on what it knew of a column after that has ceased to be true.
 //!
-//! It then leaves the column out of sorts, windows and exchanges. We pass each such column through an expression that it
-//! cannot know to be constant.
+//! - A constant column counts as constant after an outer join or a `ROLLUP` has added nulls to it, and two equal
+//!   columns count as equal after a `ROLLUP` has made one null. It is then left out of sorts, windows and exchanges.
+//! - A column that has another constant in each branch of a union is left out of each partition's sort. With a LIMIT,
+//!   those sorts share one threshold all the same, and so drop rows that belong first.
+//!
+//! We pass each such column through an expression of which DataFusion knows nothing.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::JoinType;
@@ -10,12 +15,15 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::error::Result;
 use datafusion::functions::math::random;
-use datafusion::physical_expr::expressions::{Column, case, is_not_null};
-use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{Column, binary, case, lit};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{AcrossPartitions, PhysicalExprRef, ScalarFunctionExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -36,9 +44,18 @@ impl PhysicalOptimizerRule for HideConstants {
     fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
         let hidden = plan.transform_up(|node| {
             let mut gets_nulls = inputs_that_get_nulls(&node).into_iter();
-            node.map_children(|input| match gets_nulls.next() {
-                Some(true) => hide(input, options),
-                _ => Ok(Transformed::no(input)),
+            let keys = keys_of_grouping_sets(&node);
+            let node = node.map_children(|input| {
+                let gets_nulls = gets_nulls.next() == Some(true);
+                let columns = columns_where(&input, |column| {
+                    keys.contains(column) || gets_nulls && constancy(&input, column).is_some()
+                });
+                hide(input, &columns, options)
+            })?;
+            node.transform_data(|node| {
+                let differs = |column: &Column| constancy(&node, column) == Some(AcrossPartitions::Heterogeneous);
+                let columns = columns_where(&node, |column| node.is::<UnionExec>() && differs(column));
+                hide(node, &columns, options)
             })
         });
         hidden.data()
@@ -53,25 +70,48 @@ fn inputs_that_get_nulls(node: &Plan) -> [bool; 2] {
         Some(JoinType::Left) => [false, true],
         Some(JoinType::Right) => [true, false],
         Some(JoinType::Full) => [true, true],
-        _ => [node.downcast_ref::<AggregateExec>().is_some_and(|own| own.group_expr().has_grouping_set()), false],
+        _ => [false, false],
     }
 }
 
-fn hide(input: Plan, options: &ConfigOptions) -> Result<Transformed<Plan>> {
-    let schema = input.schema();
-    let columns = schema.fields().iter().enumerate().map(|(index, field)| Column::new(field.name(), index));
-    let columns = Vec::from_iter(columns.map(|column| Arc::new(column) as Arc<dyn PhysicalExpr>));
-    let is_constant =
-        |column: &Arc<dyn PhysicalExpr>| input.equivalence_properties().is_expr_constant(column).is_some();
-    if !columns.iter().any(is_constant) {
+/// The input columns from which an aggregate makes keys that some of its grouping sets replace with null.
+fn keys_of_grouping_sets(node: &Plan) -> HashSet<Column> {
+    let groups = node.downcast_ref::<AggregateExec>().map(AggregateExec::group_expr);
+    let keys = groups.filter(|groups| groups.has_grouping_set()).into_iter().flat_map(|groups| groups.expr());
+    keys.flat_map(|(key, _)| collect_columns(key)).collect()
+}
+
+fn constancy(plan: &Plan, column: &Column) -> Option<AcrossPartitions> {
+    plan.equivalence_properties().is_expr_constant(&(Arc::new(column.clone()) as PhysicalExprRef))
+}
+
+fn columns_where(plan: &Plan, is_wanted: impl Fn(&Column) -> bool) -> Vec<Column> {
+    let schema = plan.schema();
+    schema
+        .fields()
+        .iter()
+        .enumerate()
+        .map(|(index, field)| Column::new(field.name(), index))
+        .filter(is_wanted)
+        .collect()
+}
+
+fn hide(input: Plan, hidden: &[Column], options: &ConfigOptions) -> Result<Transformed<Plan>> {
+    if hidden.is_empty() {
         return Ok(Transformed::no(input));
     }
-    let always =
-        is_not_null(Arc::new(ScalarFunctionExpr::try_new(random(), Vec::new(), &schema, Arc::new(options.clone()))?))?;
-    let mut hidden = Vec::new();
-    for (column, field) in columns.into_iter().zip(schema.fields()) {
-        let value = if is_constant(&column) { case(None, vec![(always.clone(), column)], None)? } else { column };
-        hidden.push((value, field.name().clone()));
+    let schema = input.schema();
+    let random: PhysicalExprRef =
+        Arc::new(ScalarFunctionExpr::try_new(random(), Vec::new(), &schema, Arc::new(options.clone()))?);
+    let mut values = Vec::new();
+    for column in columns_where(&input, |_| true) {
+        let mut value: PhysicalExprRef = Arc::new(column.clone());
+        if hidden.contains(&column) {
+            // Each column has a condition of its own, or equal columns would stay equal.
+            let always = binary(random.clone(), Operator::Lt, lit(column.index() as f64 + 2.0), &schema)?;
+            value = case(None, vec![(always, value)], None)?;
+        }
+        values.push((value, column.name().to_owned()));
     }
-    Ok(Transformed::yes(Arc::new(ProjectionExec::try_new(hidden, input)?)))
+    Ok(Transformed::yes(Arc::new(ProjectionExec::try_new(values, input)?)))
 }

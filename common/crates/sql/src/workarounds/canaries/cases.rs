@@ -307,6 +307,20 @@ pub const CANARIES: &[Canary] = &[
         right: Rows("B"),
     },
     Canary {
+        workaround: "computed_sort_keys",
+        sql: "SELECT string_agg(CAST(id AS TEXT), '' ORDER BY g, g, id DESC, CAST(id AS TEXT)) FROM t",
+        setup: Setup::Default,
+        wrong: Rows("1234"),
+        right: Rows("2143"),
+    },
+    Canary {
+        workaround: "name_resolution",
+        sql: "SELECT array_agg(id ORDER BY g, 1, id DESC) FROM t",
+        setup: Setup::Default,
+        wrong: Rows("[1, 2, 3, 4]"),
+        right: Rows("[2, 1, 4, 3]"),
+    },
+    Canary {
         workaround: "nan_sign",
         sql: "SELECT -(x * CAST('NaN' AS DOUBLE)) > 1, CAST('-NaN' AS DOUBLE) > 1 FROM t WHERE id = 1",
         setup: Setup::Default,
