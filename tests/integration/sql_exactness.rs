@@ -15,6 +15,7 @@ scenarios! {
         every_nan_is_the_greatest_double,
         keys_may_be_computed_doubles,
         no_sort_key_is_lost,
+        a_branch_of_a_union_counts_once,
         correlation_under_or,
         window_functions_keep_their_clauses,
         a_limit_takes_the_order_of_its_subquery,
@@ -261,6 +262,22 @@ fn a_limit_over_a_union_sorts_by_the_constants_of_its_branches() {
     let project = project(&Backend::Local, &format!("[tables.first]\nsql = '{sql}'"));
     let plan = run(&mut project.coordinator(&["explain", "job.toml", "--physical"])).succeeds().stdout;
     assert!(plan.contains("TopK(fetch=3), expr=[k@") && !plan.contains("TopK(fetch=3), expr=[id@"), "{plan}");
+}
+
+fn a_branch_of_a_union_counts_once(backend: &Backend) {
+    let cases = [
+        (
+            "SELECT g, array_to_string(array_agg(id ORDER BY d, id), '') a \
+             FROM (SELECT * FROM t WHERE id < 3 UNION ALL SELECT * FROM t WHERE id > 2) GROUP BY g",
+            "a,21 b,34",
+        ),
+        (
+            "SELECT r, count(*) n FROM (SELECT row_number() OVER (ORDER BY id) r FROM t UNION ALL SELECT id FROM t \
+             UNION ALL SELECT count(*) FROM t UNION ALL (SELECT id FROM t ORDER BY d LIMIT 1)) GROUP BY r",
+            "1,2 2,3 3,2 4,3",
+        ),
+    ];
+    assert_rows(backend, &cases);
 }
 
 fn correlation_under_or(backend: &Backend) {

@@ -11,7 +11,6 @@ use ballista_core::serde::protobuf::failed_task::FailedReason;
 use ballista_core::serde::protobuf::task_status::Status;
 use ballista_core::serde::protobuf::{FailedTask, KeyValuePair, ShuffleWritePartition, TaskDefinition, TaskStatus};
 use ballista_core::serde::scheduler::{ExecutorMetadata, PartitionId, PartitionLocation, PartitionStats};
-use ballista_scheduler::state::task_builder::restrict_plan_to_partitions;
 use datafusion::config::ConfigOptions;
 use datafusion_proto::physical_plan::AsExecutionPlan;
 use datafusion_proto::protobuf::PhysicalPlanNode;
@@ -23,7 +22,7 @@ use thresher_node::cluster::Codec;
 use thresher_proto::{TaskDone, TaskLabel};
 
 use super::audit::AuditLog;
-use super::graph::{Seat, StageGraph, StageTask, TaskAttempt};
+use super::graph::{Seat, StageGraph, StageTask, TaskAttempt, restrict_stage};
 use super::retry::{FetchRetries, RetryDecision};
 use crate::runner::Stage;
 
@@ -323,7 +322,7 @@ fn unsupported_plan_error(stage: &Stage, error: Error) -> Error {
 
 /// The part of its stage's plan that an attempt runs, and the partitions that it writes.
 pub fn restrict_to_task(attempt: &TaskAttempt) -> Result<(Plan, Vec<usize>)> {
-    let plan = restrict_plan_to_partitions(attempt.plan.clone(), &attempt.partitions).map_err(Error::internal)?;
+    let plan = restrict_stage(attempt.plan.clone(), &attempt.partitions).map_err(Error::internal)?;
     let plan = attempt.slice.iter().try_fold(plan, |plan, slice| slice.restrict(plan))?;
     Ok((plan, compute_global_output_partition_ids(&attempt.plan, &attempt.partitions)))
 }

@@ -13,6 +13,7 @@
 mod skew;
 #[cfg(test)]
 mod tests;
+mod unions;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Instant;
@@ -34,6 +35,7 @@ use thresher_node::shuffle;
 use thresher_proto::ShuffleRead;
 
 pub use self::skew::Slice;
+pub use self::unions::restrict_stage;
 use super::fault;
 
 /// A task of a stage, which may have several attempts.
