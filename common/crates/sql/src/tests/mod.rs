@@ -3,6 +3,7 @@
 mod alignment;
 mod checks;
 mod errors;
+mod exchange_spills;
 mod has_word;
 mod latest;
 mod queries;

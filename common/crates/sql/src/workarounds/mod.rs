@@ -28,7 +28,7 @@
 //! | [`integer_overflow`] | Integer arithmetic wraps around |
 //! | [`join_key_names`] | Computed join keys get the same name |
 //! | [`lag_lead_arguments`] | The offset and the default of `lag` and `lead` are changed |
-//! | [`name_resolution`] | Aggregates that differ by a cast clash, sort keys are refused or misread, and `* REPLACE` ignores an unknown name |
+//! | [`name_resolution`] | Aggregates clash, sort keys are misread, and `* REPLACE` ignores an unknown name |
 //! | [`nan_sign`] | A NaN with a sign bit is the least double |
 //! | [`nanosecond_comparisons`] | Dates are compared in nanoseconds, which overflow |
 //! | [`natural_outer_join`] | An outer `NATURAL` join becomes a cross join |

@@ -46,8 +46,8 @@ pub fn normalize_sort(mut node: LogicalPlan, schema: &DFSchema) -> Result<Transf
     Ok(Transformed::new_transformed(node, changed))
 }
 
-/// Takes an optimized plan. DataFusion takes the two sides of an equality in a filter or a join for the very same value,
-/// and so may sort by one in place of the other.
+/// Takes an optimized plan. DataFusion takes the two sides of an equality in a filter or a join for the very same
+/// value, and so may sort by one in place of the other.
 pub fn normalize_equalities(plan: LogicalPlan) -> Result<LogicalPlan> {
     let normalized = plan.transform_up_with_subqueries(|mut node| {
         match &mut node {

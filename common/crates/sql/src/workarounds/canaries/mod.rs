@@ -59,7 +59,7 @@ impl Answer {
     }
 }
 
-/// The workarounds whose bug does not show in a query's result. Each has a test of its own, below or in its module.
+/// The workarounds whose bug does not show in a query's result. Each has a test of its own, below or in `tests`.
 const EXCHANGE_SPILL_DEADLOCK: &str = "exchange_spill_deadlock";
 const SINGLE_PARTITION_HASH_JOIN: &str = "single_partition_hash_join";
 const TOPK_PRINTS_TO_STDOUT: &str = "topk_prints_to_stdout";
